@@ -1,0 +1,104 @@
+"""Array aliases, and the few array idioms that every layer uses."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+# The names tell the reader the element type; NumPy's stubs cannot follow it through arithmetic.
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[Any]
+
+_SMALL = 2500
+
+
+def as_rows(values: Floats, like: Floats) -> Floats:
+    """Reshape `values` so that they scale the rows of `like`, be it a vector or a matrix."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def one_hot(group: Ints, n_groups: int, values: Floats | None = None) -> sparse.csr_array:
+    """Return a sparse matrix whose row i holds ``values[i]`` (or 1) in column ``group[i]``."""
+    n = len(group)
+    data = np.ones(n) if values is None else values
+    return sparse.csr_array((data, group, np.arange(n + 1)), shape=(n, n_groups))
+
+
+class LinearMap:
+    """A sparse matrix, given as runs of (row, column, value) entries.
+
+    Building a SciPy matrix costs more than applying a small one, so for small arguments the
+    entries are summed directly.
+    """
+
+    def __init__(self, runs: Sequence[tuple[Ints, Ints, Floats]], shape: tuple[int, int]) -> None:
+        self._rows, self._columns, self._values = map(np.concatenate, zip(*runs, strict=True))
+        self._shape = shape
+
+    @cached_property
+    def _matrices(self) -> tuple[Any, Any]:
+        matrix = sparse.csr_array((self._values, (self._rows, self._columns)), shape=self._shape)
+        return matrix, matrix.T.tocsr()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # SciPy's layout may change between versions, and is quickly rebuilt.
+        return {name: value for name, value in vars(self).items() if name != "_matrices"}
+
+    def apply(self, vectors: Floats) -> Floats:
+        """Return the matrix times a vector or matrix."""
+        if vectors.size < _SMALL:
+            entries = vectors.take(self._columns, axis=0)
+            return group_sums(entries * as_rows(self._values, entries), self._rows, self._shape[0])
+        return self._matrices[0] @ vectors
+
+    def apply_transposed(self, vectors: Floats) -> Floats:
+        """Return the transposed matrix times a vector or matrix."""
+        if vectors.size < _SMALL:
+            entries = vectors.take(self._rows, axis=0)
+            return group_sums(
+                entries * as_rows(self._values, entries), self._columns, self._shape[1]
+            )
+        return self._matrices[1] @ vectors
+
+
+def group_sums(values: Floats, group: Ints, n_groups: int) -> Floats:
+    """Sum the rows of a vector or matrix by group."""
+    if values.ndim == 1:
+        return np.bincount(group, values, n_groups).astype(float, copy=False)
+    if values.size < 4 * _SMALL:
+        sums = np.empty((n_groups, values.shape[1]))
+        for j, column in enumerate(values.T):
+            sums[:, j] = np.bincount(group, column, n_groups)
+        return sums
+    return one_hot(group, n_groups).T @ values
+
+
+def cumulate(values: Floats) -> Floats:
+    """Replace the rows of a vector or matrix by their cumulative sums."""
+    # NumPy walks down one column at a time. Seen as complex numbers, it takes two at once.
+    paired = values.ndim == 2 and values.shape[1] % 2 == 0 and values.strides[1] == 8
+    view = values.view(complex) if paired else values
+    np.add.accumulate(view, axis=0, out=view)
+    return values
+
+
+def running_total(increments: Floats) -> Floats:
+    """Return cumulative sums down the rows, after a first row of zeros."""
+    totals = np.empty((len(increments) + 1, *increments.shape[1:]))
+    totals[0], totals[1:] = 0.0, increments
+    return cumulate(totals)
+
+
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """Divide, giving zero where the denominator is not positive."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def matrix_root(covariance: Floats) -> Floats:
+    """Return R such that R R' is the given positive semi-definite matrix."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T

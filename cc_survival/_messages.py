@@ -1,0 +1,47 @@
+"""Helpers for the wording and delivery of errors and warnings."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lifelines.exceptions import StatisticalWarning
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+def warn(message: str, category: type[Warning] = StatisticalWarning) -> None:
+    """Warn, pointing at the user's line. The categories are lifelines', so its filters apply."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def quote(values: Iterable[Any], limit: int = 6) -> str:
+    """List the first few values as the user would type them."""
+    items = list(values)
+    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items[:limit]]
+    return ", ".join(shown) + (f" and {len(items) - limit} more" if len(items) > limit else "")
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse an argument that is not one of the named options."""
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {quote(options, len(options))}; got {value!r}.")
+
+
+def check_whole_number(name: str, value: Any, minimum: int) -> None:
+    """Refuse an argument that is not an integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+
+
+def check_alpha(alpha: Any) -> float:
+    """Return a valid significance level."""
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95% limits); got {alpha!r}.")
+    return float(alpha)

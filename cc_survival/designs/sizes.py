@@ -1,0 +1,97 @@
+"""Work out the size of each stratum of the cohort, from a roster or from the design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._messages import quote
+from cc_survival.inputs.columns import locate, read_numbers
+from cc_survival.inputs.frames import column
+
+
+@dataclass(frozen=True)
+class Strata:
+    """The sampling stratum of each person in a frame, and how many people each entry holds."""
+
+    codes: Ints
+    labels: list[Any]
+    count: Floats
+
+    def total(self, values: Floats | Bools | float) -> Floats:
+        """Sum over the people of each stratum."""
+        return np.bincount(self.codes, self.count * values, len(self.labels))
+
+    def name(self, chosen: Bools) -> str:
+        """Name some strata for a message."""
+        if len(self.labels) == 1:
+            return "the cohort"
+        return f"stratum {quote(self.labels[code] for code in np.flatnonzero(chosen))}"
+
+
+def _by_label(given: Any, strata: Strata, name: str) -> Floats:
+    """Return a number, or a mapping's values matched by label, for each stratum."""
+    if isinstance(given, Mapping | pd.Series):
+        mapping = dict(given.items())
+        missing = [label for label in strata.labels if label not in mapping]
+        # A stratum of the cohort that is absent from the data would go unrepresented.
+        extra = [key for key in mapping if key not in strata.labels and mapping[key] != 0]
+        if missing or (extra and name == "cohort_size"):
+            raise ValueError(
+                f"The keys of {name} ({quote(mapping, 12)}) differ from the stratum labels in the "
+                f"data ({quote(strata.labels, 12)}). Use the labels of stratum_col as they are, "
+                "of the same type, with a tuple for several columns."
+            )
+        values = [mapping[label] for label in strata.labels]
+    else:
+        values = [given] * len(strata.labels)
+    if not all(isinstance(value, Real) and np.isfinite(float(value)) for value in values):
+        raise ValueError(
+            f"{name} must be a number, or a mapping from stratum label to number; got {given!r}."
+        )
+    return np.array(values, dtype=float)
+
+
+def read_cohort_sizes(given: Any, strata: Strata) -> Floats:
+    """Return the cohort's size in each stratum."""
+    if isinstance(given, Real) and len(strata.labels) > 1:
+        raise ValueError(
+            f"cohort_size is one number, but the sample has the strata {quote(strata.labels)}. "
+            "Give a mapping from each label to its size in the cohort."
+        )
+    return _by_label(given, strata, "cohort_size")
+
+
+def read_probabilities(given: Any, frame: pd.DataFrame, strata: Strata, needed: Bools) -> Floats:
+    """Return each person's chance of being drawn. A column may be blank where not `needed`."""
+    if isinstance(given, str):
+        series = column(frame, given, "sampling_fraction")
+        usable = needed | series.notna().to_numpy()
+        chance = np.full(len(frame), np.nan)
+        chance[usable] = read_numbers(series[usable])
+        bad = (chance <= 0) | (chance > 1)
+        if bad.any():
+            raise ValueError(
+                f"Column {given!r} (sampling_fraction) lies outside (0, 1] in "
+                f"{locate(series, bad)}. Give probabilities, not weights or percentages."
+            )
+        return chance
+    chance = _by_label(given, strata, "sampling_fraction")
+    if ((chance <= 0) | (chance > 1)).any():
+        raise ValueError(
+            f"sampling_fraction must lie in (0, 1]; got {given!r}. Give a probability, not a "
+            "weight or a percentage."
+        )
+    return chance[strata.codes]
+
+
+def fits_roster(drawn: Bools, chance: Floats, strata: Strata) -> bool:
+    """Tell whether the frame, taken as the whole cohort, agrees with the stated chances."""
+    stated = ~np.isnan(chance)
+    chance = np.where(stated, chance, 0.0)
+    surplus = strata.count @ (drawn * stated - chance)
+    return bool(abs(surplus) <= 5 * np.sqrt(strata.count @ (chance * (1 - chance))) + 1)

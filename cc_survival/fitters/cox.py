@@ -1,0 +1,298 @@
+"""The Cox fitter."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival._messages import check_choice
+from cc_survival.designs.designs import Design, FullCohort
+from cc_survival.designs.study import Study
+from cc_survival.designs.weighting import Weighting
+from cc_survival.fitters import methods
+from cc_survival.fitters.base import one_of
+from cc_survival.fitters.diagnostics import CoxDiagnostics
+from cc_survival.fitters.imputation import impute_for_everyone, with_influence_columns
+from cc_survival.fitters.regression import Problem, warn_of_divergence
+from cc_survival.inputs.frames import as_frame, as_list
+from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
+from cc_survival.models.cox import CoxModel
+from cc_survival.models.elastic_net import Penalty
+from cc_survival.models.layout import Layout
+from cc_survival.models.partial_likelihood import PartialLikelihood
+from cc_survival.variance import Linearization, MultiplierBootstrap, VarianceStrategy
+
+
+class CaseCohortCoxFitter(CoxDiagnostics):
+    """Cox regression for a case-cohort or two-phase study.
+
+    Parameters
+    ----------
+    design : CaseCohort, TwoPhase or FullCohort
+    variance : VarianceStrategy, optional
+        By default `Linearization`, or `MultiplierBootstrap` with time-varying weights.
+    method : str, default "ipw"
+        ``"ipw"`` uses the design's own weights. The others are ``"prentice"``,
+        ``"self-prentice"``, ``"barlow"``, ``"chen-lo-1"``, ``"chen-lo-2"``, ``"lin-ying"``,
+        ``"borgan-1"``, ``"borgan-2"`` and ``"borgan-3"``.
+    time_varying_weights : bool, default False
+        Recompute Borgan's weights at each event from those still at risk. It needs a roster.
+    ties : {"efron", "breslow"}, default "efron"
+    penalizer : float or array, default 0
+        The strength of an elastic-net penalty, on lifelines' scale. An array has one strength
+        for each coefficient.
+    l1_ratio : float, default 0
+        The lasso's share of the penalty.
+    alpha : float, default 0.05
+        One less the confidence level.
+    random_state : int or numpy.random.Generator, optional
+        Governs bootstraps, bands and the swapper of ``"borgan-3"``.
+
+    Examples
+    --------
+    >>> from cc_survival import CaseCohort, CaseCohortCoxFitter
+    >>> from cc_survival.datasets import load_wilms
+    >>> cox = CaseCohortCoxFitter(CaseCohort("subcohort", stratum_col="stratum"))
+    >>> cox = cox.fit(load_wilms(), "time", "event", formula="unfavourable + age")
+    >>> list(cox.summary.index)
+    ['unfavourable', 'age']
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        variance: VarianceStrategy | None = None,
+        *,
+        method: str = "ipw",
+        time_varying_weights: bool = False,
+        ties: str = "efron",
+        penalizer: Any = 0.0,
+        l1_ratio: float = 0.0,
+        alpha: float = 0.05,
+        random_state: Any = None,
+    ) -> None:
+        self.design = design
+        self.variance = variance
+        self.method = method
+        self.time_varying_weights = time_varying_weights
+        self.ties = ties
+        self.penalizer = penalizer
+        self.l1_ratio = l1_ratio
+        self.alpha = alpha
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: Any = None,
+        y: Any = None,
+        event_col: Any = None,
+        *,
+        df: Any = None,
+        duration_col: Any = None,
+        entry_col: Any = None,
+        formula: str | None = None,
+        strata: Any = None,
+        cluster_col: Any = None,
+        id_col: Any = None,
+        weights_col: Any = None,
+        show_progress: bool = False,
+    ) -> Self:
+        """Fit the model, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
+
+        Parameters
+        ----------
+        X, df : DataFrame or array
+            The roster or the sampled rows; or the `X` of ``design.to_xy``.
+        y, duration_col : str or DataFrame
+            The column of durations; or the `y` of ``design.to_xy``.
+        event_col : str, optional
+            Without it, every row ends in an event.
+        entry_col : str, optional
+            When each row starts to be at risk, on the scale of the durations.
+        formula : str, optional
+            The covariates, in formulaic's notation. By default, every column not otherwise used.
+        strata : str or list of str, optional
+            Groups with a baseline hazard of their own.
+        cluster_col : str, optional
+            Groups of correlated people. It needs `FullCohort` or known Bernoulli probabilities.
+        id_col : str, optional
+            The person, where people have several start-stop rows.
+        weights_col : str, optional
+            Whole numbers count identical people. Other weights multiply the design's.
+        show_progress : bool, default False
+            Show a progress bar for a bootstrap.
+
+        Returns
+        -------
+        self
+        """
+        self._start_fit()
+        self._fit_regression(
+            self.design,
+            one_of("the data", X, df),
+            one_of("duration_col", y, duration_col),
+            {"event": event_col, "entry": entry_col},
+            {"id": id_col, "cluster": cluster_col, "weights": weights_col},
+            formula,
+            strata,
+            show_progress,
+        )
+        return self
+
+    def fit_calibrated(
+        self,
+        df: Any,
+        duration_col: Any,
+        event_col: Any,
+        *,
+        impute: Mapping[Any, Any],
+        predictors: Any,
+        formula: str,
+        entry_col: Any = None,
+        strata: Any = None,
+        show_progress: bool = False,
+    ) -> Self:
+        """Fit with weights calibrated to the whole cohort, as Breslow et al. (2009) advise.
+
+        It predicts each expensive covariate for everyone, fits the whole cohort with the
+        predictions, and rakes the weights to that fit's influence functions. Poor predictions
+        cost precision but cause no bias.
+
+        Parameters
+        ----------
+        df : DataFrame
+            The whole roster, with a row for each person.
+        duration_col, event_col : str
+        impute : mapping
+            From each expensive column to an unfitted scikit-learn classifier or regressor.
+        predictors : list of str
+            The columns, known for everyone, to predict them from.
+        formula : str
+            The covariates of the Cox model.
+        entry_col, strata, show_progress
+            As for `fit`.
+
+        Returns
+        -------
+        self
+        """
+        self._start_fit()
+        roster, outcome = as_frame(df, "df"), {"event": event_col, "entry": entry_col}
+        study, _ = self._read_for_fit(self.design, roster, duration_col, outcome, {})
+        imputed = impute_for_everyone(
+            study, impute, as_list(predictors), formula, self.random_state
+        )
+        whole = CaseCohortCoxFitter(FullCohort(), ties=self.ties).fit(
+            imputed, duration_col, event_col, entry_col=entry_col, formula=formula, strata=strata
+        )
+        roster, names = with_influence_columns(
+            roster, whole._fitted.model.influence(), whole._index
+        )
+        design = clone(self.design).set_params(
+            calibrate_to=self.design._auxiliary_columns() + names
+        )
+        self._fit_regression(
+            design, roster, duration_col, outcome, {}, formula, strata, show_progress
+        )
+        return self
+
+    def _start_fit(self) -> None:
+        super()._start_fit()
+        check_choice("method", self.method, methods.METHODS)
+        check_choice("ties", self.ties, ("efron", "breslow"))
+        if not isinstance(self.l1_ratio, Real) or not 0 <= self.l1_ratio <= 1:
+            raise ValueError(f"l1_ratio must lie between 0 and 1; got {self.l1_ratio!r}.")
+
+    def _default_strategy(self) -> VarianceStrategy:
+        return MultiplierBootstrap() if self.time_varying_weights else Linearization()
+
+    def _rows_in_use(self, study: Study) -> Study:
+        if self.time_varying_weights or methods.METHODS[self.method].risk_sets != "subcohort":
+            methods.warn_if_histories_are_cut(self.method, study)
+        return super()._rows_in_use(study)
+
+    def _penalty(self, problem: Problem, scale: Floats) -> Penalty | None:
+        strength = np.asarray(self.penalizer)
+        valid = strength.dtype.kind in "fiu" and strength.shape in ((), scale.shape)
+        if not valid or not (np.isfinite(strength) & (strength >= 0)).all():
+            raise ValueError(
+                f"penalizer must be a non-negative number, or one for each of the {len(scale)} "
+                f"coefficients; got {self.penalizer!r}."
+            )
+        if not strength.any():
+            return None
+        # lifelines penalises standardised coefficients, in proportion to the number of people.
+        # Here that is the cohort's, so that the sample estimates the cohort's penalised fit.
+        problem.study.sample.require_size("A penalty")
+        strength = strength * problem.study.sample.weights.sum()
+        return Penalty(strength * self.l1_ratio * scale, strength * (1 - self.l1_ratio) * scale**2)
+
+    def _solve(self, problem: Problem) -> tuple[CoxModel, Weighting]:
+        study, names, varying = problem.study, problem.names, self.time_varying_weights
+        sample, outcome = study.sample, study.follow_up
+        if varying:
+            methods.check_time_varying(self.method, sample)
+        methods.check_method(self.method, sample)
+        self._check_strategy(study)
+        layout = methods.layout_of(self.method, study, self.ties, problem.rng, varying)
+        rows = layout.rows(
+            problem.X, outcome.duration, outcome.event, outcome.entry, problem.stratum
+        )
+        if varying:
+            sums = rows.denominators
+            weighting = methods.time_varying_weighting(
+                self.method, study, sums.risk_sets.times, sums.n_layers
+            )
+        else:
+            weighting = methods.fixed_weighting(self.method, sample)
+        likelihood = PartialLikelihood(rows, weighting.weights)
+        self._warn_of_empty_risk_sets(likelihood)
+
+        scale = np.where(problem.scale > 0, problem.scale, 1.0)
+        penalty = self._penalty(problem, scale)
+        free = np.flatnonzero(np.broadcast_to(np.asarray(self.penalizer) == 0, scale.shape))
+        if len(free):  # a penalty settles what the data cannot
+            free_names = [names[j] for j in free]
+            refuse_constant(problem.scale[free], free_names)
+            information = likelihood.information(np.zeros(len(scale)))
+            refuse_collinear(information[np.ix_(free, free)], scale[free], free_names)
+        model = CoxModel(
+            likelihood,
+            weighting.weights,
+            scale,
+            sample.count[study.person],
+            sample.by_chance[study.person],
+            penalty,
+            # R's cch, after Self and Prentice and Borgan et al., takes the variance of these two
+            # from the estimator that leaves the case out of its own risk set.
+            subcohort_variance=layout.own_slot is not None and self.method != "barlow",
+        )
+        warn_of_divergence(model.solution.unsettled, names)
+        return model, weighting
+
+    def _likelihood_at_fit(
+        self, layout: Layout, weights: Floats, study: Study, X: Floats, stratum: Ints
+    ) -> float:
+        outcome = study.follow_up
+        rows = layout.rows(X, outcome.duration, outcome.event, outcome.entry, stratum)
+        return PartialLikelihood(rows, weights).terms(self._fitted.model.coef).log_likelihood
+
+    def _model_facts(self) -> dict[str, Any]:
+        facts = super()._model_facts()
+        if self.time_varying_weights:
+            facts["method"] += ", with time-varying weights"
+        if self._fitted.model.penalty is not None:
+            facts |= {"penalizer": self.penalizer, "l1_ratio": self.l1_ratio}
+        return facts
+
+    def _notes(self) -> list[str]:
+        if self._fitted.model.penalty is None:
+            return []
+        return [
+            "The penalty shrinks the estimates. Errors, intervals and bands describe the spread of\n"
+            "the shrunken estimates, not their distance from the true effects, and they ignore the\n"
+            "choice of the penalty and of the covariates. The p-values are not valid tests."
+        ]

@@ -1,0 +1,90 @@
+"""Counts of a weighted Kaplan-Meier fit, and the fit as an object that lifelines accepts."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines import KaplanMeierFitter
+from lifelines.utils import CensoringType
+
+from cc_survival._arrays import Floats
+from cc_survival.models.product_limit import ProductLimit
+
+
+def event_table(model: ProductLimit, group: int) -> pd.DataFrame:
+    """Return lifelines' event table of one group, weighted, beside the counts in the sample."""
+    sets = model.risk_sets
+    own = sets.stratum == group
+    exit, event = sets.exit[own], sets.event[own]
+    entry = np.zeros(len(exit)) if sets.entry is None else sets.entry[own]
+    times = np.union1d(entry, exit)
+    leaves, enters = times.searchsorted(exit), times.searchsorted(entry)
+
+    def tally(weights: Floats) -> dict[str, Floats]:
+        removed = np.bincount(leaves, weights, len(times))
+        observed = np.bincount(leaves, weights * event, len(times))
+        entrance = np.bincount(enters, weights, len(times))
+        return {
+            "removed": removed,
+            "observed": observed,
+            "censored": removed - observed,
+            "entrance": entrance,
+            "at_risk": np.cumsum(entrance - removed) + removed,
+        }
+
+    # lifelines truncates these counts, which would turn 99.999... into 99.
+    table = pd.DataFrame(
+        tally(model.weights[model.slot[own]]), pd.Index(times, name="event_at")
+    ).round(8)
+    sampled = tally(model.count[own])
+    return table.assign(
+        observed_in_sample=sampled["observed"].astype(int),
+        at_risk_in_sample=sampled["at_risk"].astype(int),
+    )
+
+
+def at_risk_rows(model: ProductLimit, labels: list[Any], ticks: Floats) -> dict[str, list[str]]:
+    """Return, for each group, the people observed at risk at each tick and their weighted total."""
+    sets, rows = model.risk_sets, {}
+    for code, label in enumerate(labels):
+        at_risk = [
+            (sets.stratum == code) & (sets.exit >= tick) & _has_entered(sets.entry, tick)
+            for tick in ticks
+        ]
+        for name, weights in (("observed", model.count), ("weighted", model.weights[model.slot])):
+            rows[f"{label}: {name}"] = [f"{weights[chosen].sum():,.0f}" for chosen in at_risk]
+    return rows
+
+
+def _has_entered(entry: Floats | None, time: float) -> Any:
+    return True if entry is None else (entry < time) | (entry == entry.min()) & (entry == time)
+
+
+def as_lifelines_curve(
+    label: Any,
+    table: pd.DataFrame,
+    hazard: Floats,
+    hazard_limits: tuple[Floats, Floats],
+    log_variance: Floats,
+    alpha: float,
+) -> KaplanMeierFitter:
+    """Fill a lifelines fitter with a curve, given as minus its log at the times of `table`."""
+    name, times = str(label), pd.Index(table.index.to_numpy(), name="timeline")
+    curve = KaplanMeierFitter(alpha=alpha, label=name)
+    CensoringType.set_censoring_type(curve, CensoringType.RIGHT)
+    curve._estimation_method = curve._estimate_name = "survival_function_"
+    curve.timeline, curve.event_table = times.to_numpy(), table
+    curve.survival_function_ = pd.DataFrame({name: np.exp(-hazard)}, times)
+    curve.cumulative_density_ = 1 - curve.survival_function_
+    columns = [f"{name}_{side}_{1 - alpha:g}" for side in ("lower", "upper")]
+    limits = np.exp(-np.column_stack(hazard_limits[::-1]))
+    curve.confidence_interval_ = pd.DataFrame(limits, times, columns)
+    curve.confidence_interval_survival_function_ = curve.confidence_interval_
+    curve.confidence_interval_cumulative_density_ = pd.DataFrame(
+        1 - limits[:, ::-1], times, columns
+    )
+    curve._median = curve.percentile(0.5)
+    # lifelines interpolates this linearly, so each step is given both its corners.
+    corners = np.column_stack([np.nextafter(curve.timeline, -np.inf), curve.timeline]).ravel()[1:]
+    curve._cumulative_sq_ = pd.Series(np.repeat(log_variance, 2)[:-1], corners)
+    return curve

@@ -1,0 +1,3 @@
+"""From frames and formulas to validated arrays. Internal."""
+
+__all__: list[str] = []

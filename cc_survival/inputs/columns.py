@@ -1,0 +1,201 @@
+"""Read one column as numbers, times, a yes-or-no indicator, or labels."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._messages import quote
+from cc_survival.inputs.frames import column
+
+_TRUTH = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True) | dict.fromkeys(
+    ["0", "0.0", "false", "f", "no", "n"], False
+)
+_NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*([eE][+-]?\d+)?")
+_DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_SECONDS_IN_A_DAY = 86400.0
+
+FILL_IN = "Fill them in, or remove those people from the cohort; no row is dropped for you."
+
+
+def locate(series: pd.Series, bad: Bools) -> str:
+    """Say how many rows are at fault, and which."""
+    count = int(bad.sum())
+    return f"{count} row{'s' * (count > 1)} (index {quote(series.index[bad], 3)})"
+
+
+def refuse_missing(series: pd.Series, missing: Bools, remedy: str = FILL_IN) -> None:
+    """Raise if any value is missing."""
+    if missing.any():
+        raise ValueError(
+            f"Column {series.name!r} has missing values (NaN) in {locate(series, missing)}. {remedy}"
+        )
+
+
+def distinct(series: pd.Series) -> tuple[Ints, list[Any]]:
+    """Return codes and sorted distinct values. Text is trimmed; missing or blank is code -1."""
+    try:
+        codes, uniques = pd.factorize(series, sort=True)
+    except TypeError as error:
+        raise TypeError(
+            f"Column {series.name!r} holds values that are neither numbers nor text: each "
+            "argument must be a string or a number. Convert or remove the column."
+        ) from error
+    values = uniques.tolist()
+    trimmed = [(value.strip() or None) if isinstance(value, str) else value for value in values]
+    if trimmed != values:
+        keep_order = isinstance(series.dtype, pd.CategoricalDtype)
+        merged, uniques = pd.factorize(np.array(trimmed, dtype=object), sort=not keep_order)
+        codes, values = np.append(merged, -1)[codes], uniques.tolist()
+    return codes.astype(np.intp, copy=False), values
+
+
+def truth_values(values: Sequence[Any]) -> list[bool] | None:
+    """Read each value as yes or no, or return None if some value is neither."""
+    words = [str(value).casefold() for value in values]
+    return [_TRUTH[word] for word in words] if all(word in _TRUTH for word in words) else None
+
+
+def parse_numbers(values: Sequence[Any]) -> Floats:
+    """Return each value as a number, or NaN where it is none."""
+    return np.array([_parse_number(value) for value in values], dtype=float)
+
+
+def _parse_number(value: Any) -> float:
+    try:
+        return np.nan if isinstance(value, str) and "_" in value else float(value)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def refuse_disguised_values(name: Any, values: Sequence[Any]) -> None:
+    """Raise if text or objects are really dates, or numbers written with commas."""
+    if any(hasattr(value, "year") or _DATE_AS_TEXT.fullmatch(str(value)) for value in values):
+        raise ValueError(
+            f"Column {name!r} holds dates, such as {str(values[0])!r}, where numbers are needed. "
+            "Subtract each person's start date to get a duration, as in df['end'] - df['start']."
+        )
+    with_comma = [value for value in values if _NUMBER_WITH_COMMA.fullmatch(str(value))]
+    if with_comma:
+        raise ValueError(
+            f"Column {name!r} holds numbers as text with commas, such as {with_comma[0]!r}. Read "
+            "the file with decimal=',' if that is a decimal comma, or else with thousands=','."
+        )
+
+
+def to_floats(series: pd.Series) -> Floats:
+    """Return a column as floats, with NaN for missing values. A timedelta is counted in days."""
+    dtype = series.dtype
+    if dtype.kind in "fiub":
+        if isinstance(dtype, np.dtype):
+            return series.to_numpy(dtype=float)
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    if dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: take the real part of {series.name!r}.")
+    if dtype.kind == "m" or pd.api.types.infer_dtype(series) == "timedelta":
+        seconds = pd.to_timedelta(series).dt.total_seconds()
+        return seconds.to_numpy(dtype=float, na_value=np.nan) / _SECONDS_IN_A_DAY
+    codes, values = distinct(series)
+    numbers = parse_numbers(values)
+    unread = [value for value, number in zip(values, numbers, strict=True) if np.isnan(number)]
+    if unread:
+        refuse_disguised_values(series.name, unread)
+        raise ValueError(
+            f"Column {series.name!r} should hold numbers, but has {quote(unread)}. Replace those "
+            "values; if they mean 'missing', name them in na_values= when you read the file."
+        )
+    return np.append(numbers, np.nan)[codes]
+
+
+def read_numbers(series: pd.Series, remedy: str = FILL_IN) -> Floats:
+    """Return a column of finite numbers."""
+    values = to_floats(series)
+    if not np.isfinite(values).all():
+        refuse_missing(series, np.isnan(values), remedy)
+        raise ValueError(
+            f"Column {series.name!r} has infinite values (inf) in "
+            f"{locate(series, np.isinf(values))}. Look for a division by zero or a log of zero."
+        )
+    return values
+
+
+def refuse_negative_times(series: pd.Series, times: Floats) -> None:
+    """Raise if any time is below zero."""
+    if (times < 0).any():
+        raise ValueError(
+            f"Column {series.name!r} has negative times in {locate(series, times < 0)}. Measure "
+            "time from an origin that comes before all follow-up, and recode missing values."
+        )
+
+
+def read_times(series: pd.Series) -> Floats:
+    """Return a column of finite times, none negative."""
+    times = read_numbers(series)
+    refuse_negative_times(series, times)
+    return times
+
+
+def read_time_points(times: Any, name: str = "times") -> Floats:
+    """Return an argument that is one time or several as a vector, with timedeltas in days."""
+    if np.ndim(times) > 1:
+        raise ValueError(f"{name} must be a number or a flat list; got shape {np.shape(times)}.")
+    values = to_floats(pd.Series(times if np.ndim(times) else [times], name=name))
+    if not len(values) or np.isnan(values).any():
+        raise ValueError(f"{name} must hold at least one time and no NaN; got {times!r}.")
+    return values
+
+
+def read_indicator(series: pd.Series) -> Bools:
+    """Return a yes-or-no column, whether it is held as booleans, 0 and 1, or words."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
+        numbers = series.to_numpy()
+        flags = numbers == 1
+        if (flags | (numbers == 0)).all():
+            return flags
+    codes, values = distinct(series)
+    refuse_missing(series, codes < 0)
+    truth = truth_values(values)
+    if truth is not None:
+        return np.array(truth)[codes]
+    name = series.name
+    if set(parse_numbers(values)) <= {1.0, 2.0}:
+        raise ValueError(
+            f"Column {name!r} is coded 1/2, which does not say which value means yes. Recode it "
+            f"as 0/1: in R's convention that is df[{name!r}] == 2."
+        )
+    raise ValueError(
+        f"Column {name!r} must be an indicator (0/1, True/False or yes/no), but has the values "
+        f"{quote(values)}. Recode it, as in df[{name!r}] == {values[-1]!r}."
+    )
+
+
+def read_labels(frame: pd.DataFrame, names: Sequence[Any], role: str) -> tuple[Ints, list[Any]]:
+    """Return a code for each row and the sorted labels. Several columns give tuples."""
+    codes, labels = np.zeros(len(frame), dtype=np.intp), [()]
+    for position, name in enumerate(names):
+        series = column(frame, name, role)
+        own, values = distinct(series)
+        refuse_missing(series, own < 0)
+        if len(names) == 1:
+            return own, values
+        present, codes = np.unique(codes * len(values) + own, return_inverse=True)
+        labels = [
+            (*labels[key // len(values)][:position], values[key % len(values)]) for key in present
+        ]
+    return codes, labels
+
+
+def match_labels(frame: pd.DataFrame, names: Sequence[Any], known: list[Any], role: str) -> Ints:
+    """Return each row's position among the labels that were seen in fitting."""
+    codes, labels = read_labels(frame, names, role)
+    position = {label: code for code, label in enumerate(known)}
+    unseen = [label for label in labels if label not in position]
+    if unseen:
+        raise ValueError(
+            f"Column {quote(names)} has the unseen category {quote(unseen)}; the fit knows "
+            f"{quote(known, 12)}. Recode those rows, or fit on data that include it."
+        )
+    return np.array([position[label] for label in labels], dtype=np.intp)[codes]

@@ -1,0 +1,134 @@
+"""Read right-censored and interval-censored outcomes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival.inputs.columns import (
+    locate,
+    read_indicator,
+    read_times,
+    refuse_negative_times,
+    to_floats,
+)
+from cc_survival.inputs.frames import column
+
+
+@dataclass(frozen=True)
+class RightCensored:
+    """Rows at risk over ``(entry, duration]``, each ending in an event or not."""
+
+    duration: Floats
+    event: Bools
+    entry: Floats | None = None
+
+    def take(self, rows: Ints) -> "RightCensored":
+        """Return some of the rows."""
+        entry = None if self.entry is None else self.entry[rows]
+        return RightCensored(self.duration[rows], self.event[rows], entry)
+
+    def columns(self) -> dict[str, Floats]:
+        """Return the outcome under the names that a target `y` uses."""
+        entry = {} if self.entry is None else {"entry": self.entry}
+        return {"duration": self.duration, "event": self.event, **entry}
+
+
+@dataclass(frozen=True)
+class IntervalCensored:
+    """Event times known to lie in ``(lower, upper]``, or exactly where the two are equal."""
+
+    lower: Floats
+    upper: Floats
+
+    @property
+    def event(self) -> Bools:
+        """Whether the event is known to have happened."""
+        return np.isfinite(self.upper)
+
+    def columns(self) -> dict[str, Floats]:
+        """Return the outcome under the names that a target `y` uses."""
+        return {"lower_bound": self.lower, "upper_bound": self.upper}
+
+
+@dataclass(frozen=True)
+class RightCensoredColumns:
+    """The names of the columns that hold a right-censored outcome."""
+
+    duration: Any
+    event: Any = None
+    entry: Any = None
+
+    @property
+    def names(self) -> list[Any]:
+        """The columns in use."""
+        return [name for name in (self.duration, self.event, self.entry) if name is not None]
+
+    def read_cases(self, frame: pd.DataFrame) -> Bools:
+        """Return which rows end in an event: all, if there is no event column."""
+        if self.event is None:
+            return np.ones(len(frame), dtype=bool)
+        return read_indicator(column(frame, self.event, "event_col"))
+
+    def read(self, frame: pd.DataFrame) -> RightCensored:
+        """Return the validated outcome."""
+        duration = read_times(column(frame, self.duration, "duration_col"))
+        event = self.read_cases(frame)
+        if self.entry is None:
+            return RightCensored(duration, event)
+        series = column(frame, self.entry, "entry_col")
+        entry = read_times(series)
+        never_at_risk = (entry > duration) | (event & (entry == duration))
+        if never_at_risk.any():
+            raise ValueError(
+                f"Column {self.entry!r} is not before {self.duration!r} in "
+                f"{locate(series, never_at_risk)}. A person is at risk after entry and up to the "
+                "duration, so both must be on one time scale, such as age, and entry must be first."
+            )
+        return RightCensored(duration, event, entry)
+
+
+@dataclass(frozen=True)
+class IntervalCensoredColumns:
+    """The names of the columns that hold an interval-censored outcome."""
+
+    lower: Any
+    upper: Any
+
+    @property
+    def names(self) -> list[Any]:
+        """The columns in use."""
+        return [self.lower, self.upper]
+
+    def read_cases(self, frame: pd.DataFrame) -> Bools:
+        """Return which rows have a finite upper bound."""
+        return np.isfinite(to_floats(column(frame, self.upper, "upper_bound_col")))
+
+    def read(self, frame: pd.DataFrame) -> IntervalCensored:
+        """Return the validated outcome. NaN, as R users write it, is an open end."""
+        lows = column(frame, self.lower, "lower_bound_col")
+        highs = column(frame, self.upper, "upper_bound_col")
+        lower, upper = to_floats(lows), to_floats(highs)
+        unknown = np.isnan(lower) & np.isnan(upper)
+        lower = np.where(np.isnan(lower) | np.isneginf(lower), 0.0, lower)
+        upper = np.where(np.isnan(upper), np.inf, upper)
+        refuse_negative_times(lows, lower)
+        refuse_negative_times(highs, upper)
+        for bad, cause, remedy in (
+            (unknown, "are both missing", "Give the last event-free visit as the lower bound."),
+            (lower > upper, "are reversed", "The lower bound must not exceed the upper one."),
+            (np.isinf(lower), "are both infinite", "Give the last visit as the lower bound."),
+            (upper == 0, "are both zero", "Remove people who had the event before follow-up."),
+        ):
+            if bad.any():
+                raise ValueError(
+                    f"The bounds {self.lower!r} and {self.upper!r} {cause} in "
+                    f"{locate(lows, bad)}. {remedy}"
+                )
+        return IntervalCensored(lower, upper)
+
+
+Outcome = RightCensored | IntervalCensored
+OutcomeColumns = RightCensoredColumns | IntervalCensoredColumns

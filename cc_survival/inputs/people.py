@@ -1,0 +1,79 @@
+"""Group start-stop rows into people."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Ints
+from cc_survival._messages import quote
+from cc_survival.inputs.columns import distinct, read_labels
+from cc_survival.inputs.frames import column
+from cc_survival.inputs.outcomes import RightCensored
+
+
+@dataclass(frozen=True)
+class People:
+    """Which person each row belongs to. Without `id_col`, each row is a person."""
+
+    of_row: Ints
+    first_row: Ints
+    id_col: Any = None
+
+    @classmethod
+    def read(cls, frame: pd.DataFrame, id_col: Any) -> "People":
+        """Find the people in a frame, numbered in the order of their identifiers."""
+        if id_col is None:
+            rows = np.arange(len(frame))
+            return cls(rows, rows)
+        codes, _ = read_labels(frame, [id_col], "id_col")
+        return cls(codes, np.unique(codes, return_index=True)[1], id_col)
+
+    def any_row(self, flags: Bools) -> Bools:
+        """Return, for each person, whether any of their rows is flagged."""
+        return flags if self.id_col is None else np.bincount(self.of_row, flags) > 0
+
+    def one_row_each(self, frame: pd.DataFrame, constant: Iterable[Any]) -> pd.DataFrame:
+        """Return each person's first row, having checked the columns that must not vary."""
+        if self.id_col is None:
+            return frame
+        for name in constant:
+            codes, _ = distinct(column(frame, name, "named by the design or the fit"))
+            self._refuse(
+                frame,
+                codes != codes[self.first_row][self.of_row],
+                f"Column {name!r} changes between the rows of one person",
+                "It describes the person, so repeat one value on all their rows.",
+            )
+        return frame.take(self.first_row)
+
+    def check_follow_up(self, frame: pd.DataFrame, outcome: RightCensored) -> None:
+        """Refuse rows of one person that overlap, or that go on after the event."""
+        if len(self.first_row) == len(frame):
+            return
+        entry = np.zeros(len(frame)) if outcome.entry is None else outcome.entry
+        order = np.lexsort((outcome.duration, entry, self.of_row))
+        earlier, later = order[:-1], order[1:]
+        same = self.of_row[earlier] == self.of_row[later]
+        overlaps, continues = np.zeros((2, len(frame)), dtype=bool)
+        overlaps[later] = same & (entry[later] < outcome.duration[earlier])
+        continues[later] = same & outcome.event[earlier]
+        self._refuse(
+            frame,
+            overlaps,
+            "The intervals of one person overlap",
+            "Each row must start (entry_col) no earlier than the row before it stops.",
+        )
+        self._refuse(
+            frame,
+            continues,
+            "Follow-up goes on after the event",
+            "Mark the event on the person's last row only; recurrent events are not supported.",
+        )
+
+    def _refuse(self, frame: pd.DataFrame, bad: Bools, cause: str, remedy: str) -> None:
+        if bad.any():
+            who = frame[self.id_col][bad].unique()
+            raise ValueError(f"{cause}, for {self.id_col!r} {quote(who, 3)}. {remedy}")

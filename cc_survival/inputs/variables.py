@@ -1,0 +1,103 @@
+"""Decide once what kind of variable a column is, and read it the same way ever after."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats
+from cc_survival._messages import quote, warn
+from cc_survival.inputs.columns import (
+    distinct,
+    match_labels,
+    parse_numbers,
+    read_indicator,
+    read_numbers,
+    refuse_disguised_values,
+    refuse_missing,
+    truth_values,
+)
+from cc_survival.inputs.frames import column
+
+_IDENTIFIER_NAME = re.compile(
+    r"(?i:(.*[ _.])?(id|eid|pid|iid|seqno|index|identifier)|unnamed: \d+|id[ _.].*)|.*[a-z]I[dD]"
+)
+_ENOUGH_TO_JUDGE = 20
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column that is a number, an indicator written in words, or categorical with `levels`."""
+
+    name: Any
+    levels: list[Any] | None = None
+    in_words: bool = False
+
+    @classmethod
+    def infer(cls, series: pd.Series, remedy: str, categorical: bool = False) -> "Variable":
+        """Classify a column. `remedy` says what to do about missing values."""
+        name = series.name
+        categorical = categorical or isinstance(series.dtype, pd.CategoricalDtype)
+        if not categorical and series.dtype.kind in "fiubmc":
+            return cls(name)
+        codes, values = distinct(series)
+        refuse_missing(series, codes < 0, remedy)
+        if categorical:
+            return cls(name, values)
+        numeric = ~np.isnan(parse_numbers(values))
+        if numeric.all() or pd.api.types.infer_dtype(series) == "timedelta":
+            return cls(name)
+        if truth_values(values) is not None:
+            return cls(name, in_words=True)
+        text = [value for value, is_number in zip(values, numeric, strict=True) if not is_number]
+        _refuse_doubtful_categories(name, values, text, len(series))
+        return cls(name, values)
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names of its columns in the model, as formulaic would give them."""
+        if self.levels is None:
+            return [str(self.name)]
+        return [f"{self.name}[T.{level}]" for level in self.levels[1:]]
+
+    def read(self, frame: pd.DataFrame, remedy: str) -> Floats:
+        """Return the variable as numbers or, if it is categorical, as positions in `levels`."""
+        if self.levels is not None:
+            return match_labels(frame, [self.name], self.levels, "a covariate")
+        series = column(frame, self.name, "a covariate")
+        return read_indicator(series) * 1.0 if self.in_words else read_numbers(series, remedy)
+
+
+def _refuse_doubtful_categories(name: Any, values: list[Any], text: list[Any], n: int) -> None:
+    refuse_disguised_values(name, text)
+    if 2 * len(text) <= len(values):
+        raise ValueError(
+            f"Column {name!r} mixes numbers with text such as {quote(text)}. Replace the text with "
+            f"numbers or, if these are categories, say so with df[{name!r}].astype('category')."
+        )
+    if n >= _ENOUGH_TO_JUDGE and len(values) > n / 2:
+        raise ValueError(
+            f"Column {name!r} has {len(values)} different labels in {n} rows, so it looks like an "
+            "identifier, not a covariate. Drop it, or list the covariates with formula=."
+        )
+    folded = pd.Series([str(value).casefold() for value in values])
+    if folded.duplicated().any():
+        twins = [values[i] for i in np.flatnonzero(folded.duplicated(keep=False))]
+        raise ValueError(
+            f"Column {name!r} has labels that differ only in case: {quote(twins)}. Spell them one "
+            f"way or, if they are different categories, use df[{name!r}].astype('category')."
+        )
+
+
+def warn_if_identifier(name: Any, values: Floats) -> None:
+    """Warn of a numeric column that became a covariate by default but only numbers the rows."""
+    if len(values) < _ENOUGH_TO_JUDGE or (values[:_ENOUGH_TO_JUDGE] % 1).any():
+        return
+    named = _IDENTIFIER_NAME.fullmatch(str(name)) and len(np.unique(values)) > len(values) / 2
+    if named or (values[1:] > values[:-1]).all():
+        warn(
+            f"Column {name!r} looks like an identifier, yet it is being used as a covariate. Drop "
+            "it, pass it as id_col, or list the covariates with formula=."
+        )

@@ -1,0 +1,3 @@
+"""The mathematics, on arrays alone. Internal."""
+
+__all__: list[str] = []

@@ -1,0 +1,137 @@
+"""The influence of the weights on a whole curve, in time and memory linear in the rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cc_survival._arrays import Floats, Ints, group_sums, running_total
+from cc_survival.models.protocols import PhaseOne
+from cc_survival.models.risk_sets import RiskSets
+
+
+@dataclass(frozen=True)
+class StepInfluence:
+    """The response of a sum of jumps to the weights, with any coefficients held fixed.
+
+    The jump at event time k moves by ``per_event[k]`` times the change in its weighted events,
+    less ``per_risk[k]`` times the change in its risk-set total. Both are zero at times that are
+    not part of the curve. The curve is read at `position`, as `RiskSets.position` gives it.
+    """
+
+    risk_sets: RiskSets
+    event_slot: Ints
+    risk_slot: Ints
+    relative_risk: Floats
+    per_event: Floats
+    per_risk: Floats
+    position: Ints
+
+    def tangent(self, change: Floats) -> Floats:
+        """Return the response to each column of weight changes."""
+        events = self.risk_sets.over_events(change.take(self.event_slot, axis=0))
+        risk = change.take(self.risk_slot, axis=0)
+        risk *= self.relative_risk[:, None]
+        events *= self.per_event[:, None]
+        events -= self.per_risk[:, None] * self.risk_sets.at_risk(risk)
+        return running_total(events).take(self.position, axis=0)
+
+    def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
+        """Sum the squared influence of the units at every time.
+
+        A unit's influence is ``level + slope * G(t)``, where G accumulates `per_risk`, and the
+        level and slope change only where one of its rows starts or stops. So the three sums
+        that make up the square are cumulative sums over those changes.
+        """
+        sets, G = self.risk_sets, running_total(self.per_risk)
+        start, stop = sets.intervals.start, sets.intervals.stop
+        risk = self.relative_risk * scale[self.risk_slot]
+        jump = scale[self.event_slot] * self.per_event[sets.event_time]
+        owner = unit[np.concatenate([self.risk_slot, self.risk_slot, self.event_slot])]
+        where = np.concatenate([start, stop, sets.event_time + 1])
+        order = np.argsort(owner * len(G) + where)
+        owner, where = owner[order], where[order]
+        d_level = np.concatenate([risk * G[start], -risk * G[stop], jump])[order]
+        d_slope = np.concatenate([-risk, risk, np.zeros(len(jump))])[order]
+
+        opens = np.diff(owner, prepend=-1) != 0
+        first = np.flatnonzero(opens)[np.cumsum(opens) - 1]
+        level, slope = (
+            total[1:] - total[first] for total in map(running_total, (d_level, d_slope))
+        )
+
+        def over_units(product: Floats) -> Floats:
+            changes = np.where(opens, product, np.diff(product, prepend=0.0))
+            return np.cumsum(np.bincount(where, changes, len(G)))
+
+        squares = over_units(level**2) + G * (
+            2 * over_units(level * slope) + G * over_units(slope**2)
+        )
+        return squares[self.position]
+
+
+@dataclass(frozen=True)
+class IndependentIncrements:
+    """A Gaussian process with the given variance in each jump, read at `position`."""
+
+    jump_variance: Floats
+    position: Ints
+
+    def variance(self) -> Floats:
+        """Return the variance at each time."""
+        return running_total(self.jump_variance)[self.position]
+
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        """Return draws of the process: times by `size`."""
+        moving = self.jump_variance > 0
+        jumps = rng.standard_normal((int(moving.sum()), size))
+        jumps *= np.sqrt(self.jump_variance[moving])[:, None]
+        return running_total(jumps)[running_total(moving).astype(np.intp)[self.position]]
+
+
+@dataclass(frozen=True)
+class HazardCurve:
+    """A cumulative hazard that depends on the weights directly, through parameters, or both.
+
+    Attributes
+    ----------
+    values : ndarray
+    replicate : callable
+        As in `Curve.replicate`.
+    steps : StepInfluence, optional
+        The direct dependence.
+    gradient : ndarray, optional
+        Times by parameters.
+    influence : callable, optional
+        Gives the parameters' influence, slots by parameters. It is called only when needed,
+        since a bootstrap never asks for it.
+    phase_one : PhaseOne, optional
+    """
+
+    values: Floats
+    replicate: Callable[[Floats, Floats], Floats]
+    steps: StepInfluence | None = None
+    gradient: Floats | None = None
+    influence: Callable[[], Floats] | None = None
+    phase_one: PhaseOne | None = None
+
+    def tangent(self, change: Floats) -> Floats:
+        """Return the first-order response to each column of weight changes."""
+        shape = (len(self.values), change.shape[1])
+        response = np.zeros(shape) if self.steps is None else self.steps.tangent(change)
+        if self.gradient is not None and self.influence is not None:
+            response += self.gradient @ (self.influence().T @ change)
+        return response
+
+    def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
+        """Return the variance if each unit moves its slots by `scale` times its own N(0, 1)."""
+        squares = np.zeros(len(self.values))
+        if self.steps is not None:
+            squares += self.steps.sum_of_squares(unit, scale)
+        if self.gradient is not None and self.influence is not None:
+            by_unit = group_sums(self.influence() * scale[:, None], unit, int(unit.max()) + 1)
+            paired = self.gradient @ (by_unit.T @ by_unit)
+            if self.steps is not None:
+                paired += 2 * self.steps.tangent(by_unit[unit] * scale[:, None])
+            squares += np.einsum("tp,tp->t", paired, self.gradient)
+        return squares

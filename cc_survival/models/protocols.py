@@ -1,0 +1,92 @@
+"""What variance strategies, bands and predictions may ask of a model.
+
+A model is a function of one vector of weights. A position in that vector is a *slot*. Under
+inverse-probability weighting each person has one slot. Under the subcohort estimators a case
+has several, since it counts once as an event and differently in the risk sets.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cc_survival._arrays import Floats, Ints
+
+
+class Model(Protocol):
+    """A fitted estimator, seen as a function of the weights."""
+
+    coef: Floats
+
+    def influence(self) -> Floats:
+        """Return the derivative of `coef` with respect to each weight: slots by coefficients."""
+
+    def refit(self, weights: Floats) -> Floats:
+        """Solve again for each column of `weights`, giving a row of parameters for each.
+
+        A row starts with the coefficients, and is NaN if the fit failed.
+        """
+
+    def model_based(self) -> tuple[Floats, Floats]:
+        """Return the whole-cohort covariance under the model, and the influence to go with it."""
+
+
+class PhaseOne(Protocol):
+    """The error that a curve would have in the whole cohort, where it has a closed form."""
+
+    def variance(self) -> Floats:
+        """Return the variance at each time."""
+
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        """Return Gaussian draws: times by `size`."""
+
+
+class Curve(Protocol):
+    """An estimate at a set of times, seen as a function of the weights."""
+
+    values: Floats
+
+    @property
+    def phase_one(self) -> PhaseOne | None:
+        """The whole-cohort error, if the model has it in closed form."""
+
+    def tangent(self, change: Floats) -> Floats:
+        """Return the first-order response to each column of weight changes."""
+
+    def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
+        """Return the variance if each unit moves its slots by `scale` times its own N(0, 1)."""
+
+    def replicate(self, weights: Floats, parameters: Floats) -> Floats:
+        """Return the curve for each column of `weights` and the matching row of `parameters`."""
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Where a subject's curve is defined, and where the data support a band.
+
+    Attributes
+    ----------
+    knots : ndarray
+        The jumps of a step curve, or a fine grid for a smooth one.
+    supported : tuple of float
+        The range with enough events, and enough people at risk, for normal theory.
+    end : float
+        The last time of follow-up.
+    """
+
+    knots: Floats
+    supported: tuple[float, float]
+    end: float
+
+
+class RegressionModel(Model, Protocol):
+    """A model that predicts a cumulative hazard from centred covariates and a stratum."""
+
+    def cumulative_hazard(self, X: Floats, stratum: Ints, times: Floats) -> Floats:
+        """Return times by subjects. `times` has one column, or one for each subject."""
+
+    def curve(self, x: Floats, stratum: int, times: Floats, after: float | None = None) -> Curve:
+        """Return one subject's cumulative hazard, counted from `after` if that is given."""
+
+    def time_axis(self, x: Floats, stratum: int) -> TimeAxis:
+        """Return the time axis of one subject's curve."""

@@ -1,0 +1,128 @@
+"""Draw the tables that the fitters compute. Internal: use the fitters' `plot` methods."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__: list[str] = []
+
+
+def current_axes(ax: "Axes | None") -> "Axes":
+    """Return the given axes, or pyplot's. Importing pyplot is slow, so it waits until here."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.gca()
+
+
+def plot_intervals(
+    table: pd.DataFrame, null: float, label: str, ax: "Axes | None", **errorbar_kwargs: Any
+) -> "Axes":
+    """Draw a forest plot of a table whose columns are an estimate and its two limits."""
+    ax = current_axes(ax)
+    estimate, lower, upper = table.to_numpy().T
+    style = {"fmt": "s", "capsize": 3, "markerfacecolor": "white"} | errorbar_kwargs
+    if "c" not in style:
+        style.setdefault("color", "black")
+    height = np.arange(len(table))
+    ax.errorbar(estimate, height, xerr=np.abs([estimate - lower, upper - estimate]), **style)
+    ax.axvline(null, color="grey", linestyle="--", linewidth=1)
+    ax.set_yticks(height, [str(name) for name in table.index])
+    ax.set(xlabel=label, ylim=(-0.5, len(table) - 0.5))
+    return ax
+
+
+def plot_curves(
+    curves: pd.DataFrame,
+    bands: pd.DataFrame | None,
+    labels: tuple[str, str],
+    steps: bool,
+    ax: "Axes | None",
+    **line_kwargs: Any,
+) -> "Axes":
+    """Draw each column as a line. `bands` has three columns for each, as `band_frame` makes."""
+    ax = current_axes(ax)
+    for position, name in enumerate(curves.columns):
+        style = {"label": str(name), "drawstyle": "steps-post" if steps else "default"}
+        (line,) = ax.plot(curves.index, curves.iloc[:, position], **(style | line_kwargs))
+        if bands is not None:
+            lower, upper = bands.iloc[:, 3 * position + 1], bands.iloc[:, 3 * position + 2]
+            ax.fill_between(
+                bands.index,
+                lower,
+                upper,
+                step="post" if steps else None,
+                color=line.get_color(),
+                alpha=0.22,
+                linewidth=0,
+            )
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.legend(title=curves.columns.name)
+    return ax
+
+
+def band_label(quantity: str, kind: Any, alpha: float) -> str:
+    """Say on the axis what the shading is."""
+    shading = "pointwise limits" if kind == "pointwise" else "simultaneous band"
+    return f"{quantity}, with {100 * (1 - alpha):g}% {shading}"
+
+
+def add_count_table(
+    ax: "Axes", ticks: Floats, title: str, rows: Mapping[str, Sequence[str]]
+) -> None:
+    """Write rows of text under the time axis, one entry at each tick."""
+
+    def write(text: str, x: float, line: int, anchor: Any, shift: float = 0, **style: Any) -> None:
+        offset = (shift, -44 - 13 * line)
+        ax.annotate(
+            text,
+            (x, 0),
+            offset,
+            anchor,
+            "offset points",
+            fontsize=8,
+            annotation_clip=False,
+            **style,
+        )
+
+    write(title, 0, 0, "axes fraction", fontweight="bold")
+    for line, (label, entries) in enumerate(rows.items(), start=1):
+        write(label, 0, line, "axes fraction", -16, ha="right")
+        for tick, entry in zip(ticks, entries, strict=True):
+            write(entry, tick, line, ("data", "axes fraction"), ha="center")
+    figure = ax.get_figure()
+    if hasattr(figure, "get_layout_engine") and figure.get_layout_engine() is None:
+        figure.tight_layout()
+
+
+def plot_residual_trends(effects: pd.DataFrame, weights: Floats, fitted: pd.Series) -> list["Axes"]:
+    """Draw each column against the rank of its index, with a weighted moving average."""
+    from matplotlib import pyplot
+
+    order = np.argsort(effects.index, kind="stable")
+    effects, weights = effects.iloc[order], weights[order]
+    rank, grid = np.cumsum(weights) / weights.sum(), np.linspace(0, 1, 60)
+    ticks = np.linspace(0, 1, 6)
+    times = effects.index[np.minimum(rank.searchsorted(ticks), len(rank) - 1)]
+    n_columns = min(3, effects.shape[1])
+    n_rows = -(-effects.shape[1] // n_columns)
+    figure = pyplot.figure(figsize=(4 * n_columns, 3 * n_rows), layout="constrained")
+    axes = []
+    for position, (name, values) in enumerate(effects.items(), start=1):
+        ax = figure.add_subplot(n_rows, n_columns, position)
+        kernels = (weights * np.exp(-0.5 * ((rank - at) / 0.12) ** 2) for at in grid)
+        ax.plot(rank, values, ".", color="grey", alpha=0.35, markersize=3)
+        ax.plot(grid, [np.average(values, weights=kernel) for kernel in kernels], linewidth=2)
+        ax.axhline(fitted[name], color="black", linestyle="--", linewidth=1)
+        ax.set_xticks(ticks, [f"{time:.4g}" for time in times])
+        ax.set(title=str(name), xlabel="Time (spaced by events)", ylabel="Log hazard ratio")
+        axes.append(ax)
+    return axes

@@ -1,0 +1,99 @@
+"""Saegusa and Nandori's hybrid of a Gaussian phase one and Gross's bootstrap of phase two."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival._messages import check_whole_number
+from cc_survival.designs.weighting import Weighting
+from cc_survival.models.protocols import Curve, Model
+from cc_survival.variance.bootstrap import RefittedCurves
+from cc_survival.variance.strategy import VarianceStrategy
+from cc_survival.variance.streams import Stream, generator, split_into_blocks
+from cc_survival.variance.uncertainty import CurveErrors, Scale, Uncertainty
+
+
+class HybridBootstrap(VarianceStrategy):
+    """Simulate the cohort's error, and bootstrap the sampling from it (Saegusa and Nandori).
+
+    Phase one is a Gaussian process with Greenwood's variance. Phase two redraws each stratum,
+    without replacement, from copies of its sample (Gross 1980). For Kaplan-Meier curves only.
+
+    Parameters
+    ----------
+    n_resamples : int, default 1000
+    """
+
+    def __init__(self, n_resamples: int = 1000) -> None:
+        self.n_resamples = n_resamples
+
+    def _estimate(
+        self, model: Model, weighting: Weighting, seed: int, show_progress: bool
+    ) -> Uncertainty:
+        check_whole_number("n_resamples", self.n_resamples, 2)
+        if len(model.coef):
+            raise ValueError(
+                "HybridBootstrap takes its phase one from Greenwood's formula, so it serves "
+                "CaseCohortKaplanMeierFitter only. For regression use Linearization() or "
+                "MultiplierBootstrap()."
+            )
+        self._require_independent_people(weighting)
+        self._require_fixed_size(weighting)
+        blocks = split_into_blocks(seed, self.n_resamples, weighting.n_people)
+        draw = partial(_draw_weights, weighting)
+        phase_two = RefittedCurves(draw, blocks, np.empty((self.n_resamples, 0)))
+        return Uncertainty(np.empty((0, 0)), HybridCurves(phase_two))
+
+
+def gross_counts(rng: np.random.Generator, count: Ints, population: int, size: int) -> Ints:
+    """Draw how often each sampled entry is drawn again: entries by `size`.
+
+    Where the sample does not divide the population, the number of copies is one of the two
+    nearest, with the probability that gets the variance right (Bickel and Freedman 1984).
+    """
+    n_sampled = int(count.sum())
+    copies, remainder = divmod(population, n_sampled)
+    chance_of_fewer = (1 - remainder / n_sampled) * (1 - remainder / max(population - 1, 1))
+    fewer = rng.random(size) < chance_of_fewer
+    counts = np.empty((len(count), size), dtype=np.int64)
+    for chosen, n_copies in ((fewer, copies), (~fewer, copies + 1)):
+        counts[:, chosen] = rng.multivariate_hypergeometric(
+            count * n_copies, n_sampled, size=int(chosen.sum()), method="count"
+        ).T
+    return counts
+
+
+def _draw_weights(weighting: Weighting, rng: np.random.Generator, size: int) -> Floats:
+    sample, cell = weighting.sample, weighting.sample.cell
+    times = np.tile(sample.count[:, None], size)
+    for code in np.unique(cell[sample.by_chance]):
+        people = np.flatnonzero(cell == code)
+        count = sample.count[people]
+        population = round((count / sample.fraction[people]).sum())
+        times[people] = gross_counts(rng, count.astype(np.int64), population, size)
+    return weighting.resampled_weights(times, times)
+
+
+@dataclass(frozen=True)
+class HybridCurves:
+    """The sum of the two phases' errors."""
+
+    phase_two: RefittedCurves
+
+    def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
+        """Return the errors of ``scale(curve.values)``."""
+        phase_one, slope = curve.phase_one, scale.slope(curve.values)
+        assert phase_one is not None  # the strategy has refused every other model
+        sampling = self.phase_two.errors(curve, scale)
+        seed = self.phase_two.blocks[0].seed
+
+        def draws() -> Iterable[Floats]:
+            rng = generator(seed, Stream.GAUSSIAN)
+            for errors in sampling.draws():
+                yield errors + slope[:, None] * phase_one.draw(rng, errors.shape[1])
+
+        variance = sampling.standard_error**2 + slope**2 * phase_one.variance()
+        return CurveErrors(np.sqrt(variance), draws)

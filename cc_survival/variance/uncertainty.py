@@ -1,0 +1,109 @@
+"""What a strategy hands back: a covariance, and the errors of any curve."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cc_survival._arrays import Floats
+from cc_survival.designs.noise import WeightNoise
+from cc_survival.designs.weighting import Weighting
+from cc_survival.models.protocols import Curve
+from cc_survival.variance.streams import Stream, split_into_blocks
+
+_KEEP_DRAWS_UP_TO = 4_000_000
+
+
+class Scale(Protocol):
+    """The transform of a curve on which errors are measured."""
+
+    def __call__(self, values: Floats) -> Floats:
+        """Transform the values."""
+
+    def slope(self, values: Floats) -> Floats:
+        """Return the derivative, or zero where it is not finite."""
+
+
+@dataclass(frozen=True)
+class CurveErrors:
+    """A curve's standard error at each time, and a source of blocks of draws of its error."""
+
+    standard_error: Floats
+    draws: Callable[[], Iterable[Floats]]
+
+
+class CurveSource(Protocol):
+    """Gives the errors of any curve of one fit, the same ones on every call."""
+
+    def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
+        """Return the errors of ``scale(curve.values)``."""
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The result of a variance strategy.
+
+    Attributes
+    ----------
+    covariance : ndarray
+    curves : CurveSource
+    sampling_variance : callable, optional
+        Gives the part of each coefficient's variance that is due to sampling.
+    replicates : ndarray, optional
+        Bootstrap coefficients, with NaN for a replicate that failed.
+    percentile : bool
+        Whether confidence limits are quantiles of the replicates.
+    """
+
+    covariance: Floats
+    curves: CurveSource
+    sampling_variance: Callable[[], Floats] | None = None
+    replicates: Floats | None = None
+    percentile: bool = False
+
+
+@dataclass(frozen=True)
+class LinearizedCurves:
+    """Exact first-order standard errors, and Gaussian draws with the same covariance."""
+
+    weighting: Weighting
+    seed: int
+    n_draws: int = 1000
+
+    def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
+        """Return the errors of ``scale(curve.values)``."""
+        phase_one, slope = curve.phase_one, scale.slope(curve.values)
+        noise: WeightNoise = (
+            self.weighting.noise() if phase_one is None else self.weighting.phase_two_noise()
+        )
+        variance = noise.variance(curve) + (0.0 if phase_one is None else phase_one.variance())
+
+        def draws() -> Iterable[Floats]:
+            for block in split_into_blocks(self.seed, self.n_draws, self.weighting.n_people):
+                rng = block.rng(Stream.GAUSSIAN)
+                errors = curve.tangent(noise.draw(rng, block.size))
+                if phase_one is not None:
+                    errors += phase_one.draw(rng, block.size)
+                errors *= slope[:, None]
+                yield errors
+
+        return CurveErrors(np.abs(slope) * np.sqrt(variance), draws)
+
+
+def empirical_errors(draws: Callable[[], Iterable[Floats]]) -> CurveErrors:
+    """Take the standard error from the draws, keeping them for a second pass if they are few."""
+    kept: list[Floats] | None = []
+    count, total, squares = 0, 0.0, 0.0
+    for block in draws():
+        count += block.shape[1]
+        total, squares = total + block.sum(axis=1), squares + np.einsum("tb,tb->t", block, block)
+        if kept is not None:
+            kept = [*kept, block] if count * len(block) <= _KEEP_DRAWS_UP_TO else None
+    if count < 2:
+        raise ValueError(
+            "Fewer than two bootstrap replicates succeeded, so the curve has no standard error. "
+            "Simplify the model, or use Linearization()."
+        )
+    variance = np.maximum(squares - np.square(total) / count, 0.0) / (count - 1)
+    return CurveErrors(np.sqrt(variance), draws if kept is None else kept.__iter__)

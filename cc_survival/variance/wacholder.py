@@ -1,0 +1,59 @@
+"""The bootstrap of Wacholder et al., with the numbers of cases fixed."""
+
+from functools import partial
+
+import numpy as np
+
+from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival.designs.weighting import Weighting
+from cc_survival.variance.bootstrap import DrawWeights, RefittingBootstrap
+
+
+class WacholderBootstrap(RefittingBootstrap):
+    """Resample cases and subcohort controls apart, within strata (Wacholder et al. 1989).
+
+    It is here for comparison with older work. Holding the number of cases fixed makes its
+    intervals for the baseline hazard too short (Huang 2014); prefer `MultiplierBootstrap`.
+
+    Parameters
+    ----------
+    n_resamples : int, default 1000
+    interval : {"wald", "percentile"}, default "wald"
+        How the coefficients' confidence limits are formed.
+    n_jobs : int, optional
+        Parallel jobs, through joblib. The results do not depend on it.
+    """
+
+    def _weight_source(self, weighting: Weighting) -> DrawWeights:
+        member = weighting.sample.member
+        if member is None:
+            raise ValueError(
+                "WacholderBootstrap resamples a subcohort, so it needs a CaseCohort design. With "
+                "TwoPhase or FullCohort, use MultiplierBootstrap()."
+            )
+        self._require_independent_people(weighting)
+        self._require_fixed_size(weighting)
+        return partial(_draw_weights, weighting, member)
+
+
+def _draw_weights(
+    weighting: Weighting, member: Bools, rng: np.random.Generator, size: int
+) -> Floats:
+    sample = weighting.sample
+    cell = sample.stratum + sample.n_strata * sample.case
+    inside, outside = np.zeros((2, len(sample), size))
+    for code in np.unique(cell):
+        people = np.flatnonzero(cell == code)
+        pool = np.repeat(np.arange(len(people)), sample.count[people].astype(np.intp))
+        n_inside = int(sample.count[people] @ member[people])
+        picks = pool[rng.integers(len(pool), size=(len(pool), size))]
+        inside[people] = _tally(picks[:n_inside], len(people))
+        outside[people] = _tally(picks[n_inside:], len(people))
+    return weighting.resampled_weights(inside + outside, inside)
+
+
+def _tally(picks: Ints, n_people: int) -> Ints:
+    """Count how often each person is picked in each column."""
+    size = picks.shape[1]
+    flat = (picks * size + np.arange(size)).ravel()
+    return np.bincount(flat, minlength=n_people * size).reshape(n_people, size)
