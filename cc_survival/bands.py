@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from cc_survival._arrays import Bools, Floats
 from cc_survival._memory import check_fits_in_memory
@@ -135,8 +135,11 @@ def half_widths(errors: CurveErrors, kind: Kind, grid: Floats, alpha: float) -> 
     inverse = np.where(shape > 1e-12 * shape.max(), 1 / np.maximum(shape, 1e-300), 0.0)[:, None]
     largest = np.concatenate([np.abs(block * inverse).max(axis=0) for block in errors.draws()])
     critical = np.quantile(largest, 1 - alpha)
-    if kind == "equal-precision":  # Monte Carlo error must not take it inside the pointwise limits
+    if kind == "equal-precision":
+        # Monte Carlo error must not take the band inside the pointwise limits.
         critical = max(critical, ndtri(1 - alpha / 2))
+        if errors.degrees_of_freedom:  # this far into the tail, a noisy standard error matters
+            critical = -stdtrit(errors.degrees_of_freedom, ndtr(-critical))
     return critical * shape
 
 
@@ -204,6 +207,9 @@ def survival_band(
     widths = partial(half_widths, kind=kind, grid=grid, alpha=alpha)
     if kind in ("equal-precision", "pointwise"):
         low, high = hazard_limits(curve, source, LOG if kind == "pointwise" else scale, widths)
+        if kind == "equal-precision":
+            # The draws know the curve only at its jumps, but the true one falls on until the next.
+            high = high + curve.event_size
         lower, upper = np.exp(-high), np.exp(-low)
     else:
         half = widths(source.errors(curve, SurvivalScale()))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from cc_survival._arrays import Floats
 
@@ -126,3 +127,17 @@ def plot_residual_trends(effects: pd.DataFrame, weights: Floats, fitted: pd.Seri
         ax.set(title=str(name), xlabel="Time (spaced by events)", ylabel="Log hazard ratio")
         axes.append(ax)
     return axes
+
+
+def plot_profile(
+    z: pd.Series, estimate: float, alpha: float, name: str, ax: "Axes | None"
+) -> "Axes":
+    """Draw a standardised estimating function, with the strip in which it is not significant."""
+    ax, critical = current_axes(ax), ndtri(1 - alpha / 2)
+    ax.axhspan(-critical, critical, color="grey", alpha=0.2, linewidth=0)
+    ax.axhline(0, color="grey", linewidth=1)
+    ax.plot(z.index, z, marker=".", label="estimating function")
+    ax.axvline(estimate, color="black", linestyle="--", linewidth=1, label="estimate")
+    ax.set(xlabel=f"Log time-scale factor of {name}", ylabel="Score / standard error")
+    ax.legend()
+    return ax

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
+from cc_survival._messages import warn
 from cc_survival.designs.sample import Sample
 from cc_survival.designs.sizes import Strata, fits_roster, read_cohort_sizes, read_probabilities
 from cc_survival.designs.study import StudyColumns, outcome_columns, read_study
@@ -117,9 +118,13 @@ class _SampledDesign(Design):
         return Strata(codes, labels if names else ["all"], count)
 
     def _draw(
-        self, people: pd.DataFrame, strata: Strata, flag: pd.Series, drawn: Bools, sampled: Bools
+        self, people: pd.DataFrame, strata: Strata, flag: pd.Series, drawn: Bools, certain: Bools
     ) -> _Draw:
-        """Settle the sampling fractions, checking the frame against what the design states."""
+        """Settle the sampling fractions, checking the frame against what the design states.
+
+        People are sampled if they were `drawn`, or are `certain` to be as cases.
+        """
+        sampled = drawn | certain
         if self.cohort_size is not None and self.sampling_fraction is not None:
             raise ValueError("Give the design cohort_size or sampling_fraction, not both.")
         sizes, n_drawn, is_roster = strata.total(1.0), strata.total(drawn), not sampled.all()
@@ -130,7 +135,10 @@ class _SampledDesign(Design):
             agrees = np.array_equal(in_frame, sizes)
         elif self.sampling_fraction is not None:
             chance = read_probabilities(self.sampling_fraction, people, strata, sampled)
-            agrees, stated = fits_roster(drawn, chance, strata), "sampling_fraction"
+            agrees, stated = (
+                fits_roster(drawn, np.where(certain, np.nan, chance), strata),
+                "sampling_fraction",
+            )
             typical = ratio(strata.total(np.where(sampled, chance, 0.0)), strata.total(sampled))
             varies = not np.allclose(chance[sampled], typical[strata.codes][sampled])
             if self.bernoulli or varies:
@@ -217,14 +225,14 @@ class CaseCohort(_SampledDesign):
         flag = column(people, self.subcohort_col, "subcohort_col")
         member = read_indicator(flag)
         sampled, strata = member | case, self._strata(people, count)
-        draw = self._draw(people, strata, flag, member, sampled)
+        draw = self._draw(people, strata, flag, member, case)
         size_known = self._size_is_stated or not sampled.all() or bool(member.all())
         if not size_known:
             inside = np.maximum(strata.total(member & case), 1)
             sizes = np.maximum(strata.total(member) * strata.total(case) / inside, strata.total(1))
             draw = _Draw((strata.total(member) / sizes)[strata.codes], sizes)
         elif not self._size_is_stated:
-            _refuse_false_roster(flag, member, case, strata)
+            _check_roster(flag, member, case, strata)
         control_chance = draw.chance
         if draw.sizes is not None:
             controls, drawn = draw.sizes - strata.total(case), strata.total(member & ~case)
@@ -247,14 +255,21 @@ class CaseCohort(_SampledDesign):
             known_probabilities=draw.sizes is None,
             size_known=size_known,
         )
+        if self.sampling_fraction is not None and draw.sizes is not None and sampled.all():
+            sample.warn_if_cases_are_miscoded("The cohort's size, taken from sampling_fraction,")
         return sampled, sample
 
 
-def _refuse_false_roster(flag: pd.Series, member: Bools, case: Bools, strata: Strata) -> None:
+def _check_roster(flag: pd.Series, member: Bools, case: Bools, strata: Strata) -> None:
     """Catch sampled rows that pass for a roster because of a few stray censored rows.
 
     In a true roster, cases and controls are in the subcohort at about the same rate.
     """
+    if member.all():
+        warn(
+            f"Column {flag.name!r} marks every row as in the subcohort, so the data are taken to be "
+            "a whole cohort. If it marks who was sampled, give cohort_size= or sampling_fraction=."
+        )
     controls, cases = strata.total(~case), strata.total(case)
     drawn = strata.total(member & ~case)
     rate = ratio(strata.total(member), controls + cases)
@@ -320,7 +335,7 @@ class TwoPhase(_SampledDesign):
                 "unknown. Give the design cohort_size= or sampling_fraction=, or pass the whole "
                 "roster. If everyone was measured, use FullCohort()."
             )
-        draw = self._draw(people, strata, flag, sampled, sampled)
+        draw = self._draw(people, strata, flag, sampled, np.zeros_like(sampled))
         sample = Sample(
             case[sampled],
             strata.codes[sampled],

@@ -84,6 +84,14 @@ class Sample:
         weights = self.base_weights / self.fraction
         return weights if self.calibration is None else weights * self.calibration
 
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The clusters, or else the people sampled by chance, less their strata; 0 if none."""
+        if self.cluster is not None:
+            return float(self.cluster.max())
+        drawn = np.bincount(self.stratum, self.count * self.by_chance)
+        return float(drawn.sum() - np.count_nonzero(drawn))
+
     def require_size(self, purpose: str) -> None:
         """Raise if the cohort's size is unknown."""
         if not self.size_known:
@@ -106,6 +114,24 @@ class Sample:
                 f"Stratum {quote(labels)} has fewer than two sampled {who}, so its sampling "
                 "variance cannot be estimated and the standard errors are too small. Merge it "
                 "with a similar stratum."
+            )
+
+    def warn_if_cases_are_miscoded(self, what: str) -> None:
+        """Warn if far too many or too few cases are marked as members for a random subcohort."""
+        if self.member is None or not self.size_known or self.known_probabilities:
+            return
+        controls = self.count * ~self.case
+        drawn = np.bincount(self.stratum, controls, self.n_strata)
+        rate = ratio(drawn, np.bincount(self.stratum, controls / self.fraction, self.n_strata))
+        cases = np.bincount(self.stratum, self.count * self.case, self.n_strata) * (drawn > 0)
+        inside = self.count @ (self.member & self.case & (drawn > 0)[self.stratum])
+        variance = (cases * rate * (1 - rate) * (1 + ratio(cases * rate, drawn))).sum()
+        if abs(inside - cases @ rate) > 5 * np.sqrt(variance) + 1:
+            warn(
+                f"{inside:.0f} cases are marked as members of the subcohort, where a random one "
+                f"would hold about {cases @ rate:.0f}. {what} is wrong unless the column marks "
+                "exactly those who were drawn. Correct it, or use method='ipw' with a roster or "
+                "cohort_size."
             )
 
     def table(self) -> pd.DataFrame:

@@ -10,8 +10,8 @@ from cc_survival._arrays import Floats, group_sums
 from cc_survival._messages import check_choice, quote
 from cc_survival.fitters.right_censored import PseudoLikelihoodFitter
 from cc_survival.inputs.frames import as_frame, as_list
-from cc_survival.models.proportionality import TIME_TRANSFORMS, trend_score
 from cc_survival.models.newton import invert
+from cc_survival.models.proportionality import TIME_TRANSFORMS, trend_score
 from cc_survival.plotting import plot_residual_trends
 
 _RESIDUALS = ("schoenfeld", "scaled_schoenfeld", "score", "delta_beta", "martingale", "deviance")

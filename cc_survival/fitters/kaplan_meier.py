@@ -15,7 +15,12 @@ from cc_survival.bands import IDENTITY, Kind, Subject, SurvivalScale, band_frame
 from cc_survival.designs.designs import Design
 from cc_survival.designs.schemes import design_weighting
 from cc_survival.fitters.base import Fit, Fitter, one_of
-from cc_survival.fitters.life_tables import as_lifelines_curve, at_risk_rows, event_table
+from cc_survival.fitters.life_tables import (
+    as_lifelines_curve,
+    at_risk_rows,
+    event_table,
+    smoothed_hazards,
+)
 from cc_survival.fitters.report import Report, design_facts
 from cc_survival.inputs.columns import match_labels, read_labels, read_time_points
 from cc_survival.inputs.frames import as_frame, as_list
@@ -167,11 +172,15 @@ class CaseCohortKaplanMeierFitter(Fitter):
                     "before others had entered. Start follow-up later, when more are at risk."
                 )
 
+    @property
+    def _groups(self) -> pd.Index:
+        name = ", ".join(map(str, self._fitted.group_cols)) or None
+        return pd.Index(self._fitted.labels, name=name, tupleize_cols=False)
+
     def _table(self, columns: list[Floats], times: Floats) -> pd.DataFrame:
-        fit = self._fitted
-        name = ", ".join(map(str, fit.group_cols)) or None
-        labels = pd.Index(fit.labels, name=name, tupleize_cols=False)
-        return pd.DataFrame(np.column_stack(columns), pd.Index(times, name="timeline"), labels)
+        return pd.DataFrame(
+            np.column_stack(columns), pd.Index(times, name="timeline"), self._groups
+        )
 
     @property
     def _codes(self) -> range:
@@ -238,7 +247,7 @@ class CaseCohortKaplanMeierFitter(Fitter):
         tables = [event_table(fit.model, code) for code in self._codes]
         if not fit.group_cols:
             return tables[0]
-        groups = self._hazard(0.0).columns.repeat([len(table) for table in tables])
+        groups = self._groups.repeat([len(table) for table in tables])
         table = pd.concat(tables)
         return table.set_axis(pd.MultiIndex.from_arrays([groups, table.index]))
 
@@ -326,7 +335,7 @@ class CaseCohortKaplanMeierFitter(Fitter):
         ):
             X, times = None, X
         if X is None:
-            return self._hazard(0.0).columns, self._codes, times
+            return self._groups, self._codes, times
         frame, known = as_frame(X), fit.labels if fit.group_cols else [()]
         return frame.index, match_labels(frame, fit.group_cols, known, "group_col"), times
 
@@ -424,6 +433,29 @@ class CaseCohortKaplanMeierFitter(Fitter):
 
     plot = plot_survival_function
 
+    def plot_hazard(
+        self, bandwidth: float | None = None, ax: "Axes | None" = None, **kwargs: Any
+    ) -> "Axes":
+        """Plot each group's smoothed hazard.
+
+        Parameters
+        ----------
+        bandwidth : float, optional
+            The half-width of the kernel. By default, a fifth of the span of the events.
+        ax : matplotlib.axes.Axes, optional
+        **kwargs
+            Passed to matplotlib's ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        model = self._fitted.model
+        hazards = smoothed_hazards(
+            model.risk_sets, model.weights[model.slot], self._groups, bandwidth
+        )
+        return plot_curves(hazards, None, ("Time", "Smoothed hazard"), False, ax, **kwargs)
+
     def print_summary(self, decimals: int = 2, style: str | None = None) -> None:
         """Print the design, and each group's size, events and median.
 
@@ -441,7 +473,7 @@ class CaseCohortKaplanMeierFitter(Fitter):
             "cohort (estimated)": np.bincount(group[first], sample.weights),
             "median": np.ravel(self.median_survival_time_),
         }
-        estimates = pd.DataFrame(table, self._hazard(0.0).columns)
+        estimates = pd.DataFrame(table, self._groups)
         title = f"<cc_survival.{type(self).__name__}>"
         print(
             Report(title, design_facts(fit), self.design_summary_, estimates).render(

@@ -7,8 +7,10 @@ import pandas as pd
 from lifelines import KaplanMeierFitter
 from lifelines.utils import CensoringType
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Floats, ratio
+from cc_survival.inputs.columns import read_time_points
 from cc_survival.models.product_limit import ProductLimit
+from cc_survival.models.risk_sets import RiskSets
 
 
 def event_table(model: ProductLimit, group: int) -> pd.DataFrame:
@@ -88,3 +90,26 @@ def as_lifelines_curve(
     corners = np.column_stack([np.nextafter(curve.timeline, -np.inf), curve.timeline]).ravel()[1:]
     curve._cumulative_sq_ = pd.Series(np.repeat(log_variance, 2)[:-1], corners)
     return curve
+
+
+def smoothed_hazards(
+    sets: RiskSets, weights: Floats, labels: pd.Index, bandwidth: Any
+) -> pd.DataFrame:
+    """Smooth each group's weighted Nelson-Aalen jumps with Epanechnikov's kernel.
+
+    Near the ends of follow-up the kernel is rescaled by the share of it that lies inside.
+    """
+    first, last = 0.0 if sets.entry is None else sets.entry.min(), sets.times.max()
+    width = (last - first) / 5 if bandwidth is None else read_time_points(bandwidth, "bandwidth")[0]
+    if not width > 0:
+        raise ValueError(f"bandwidth must be a positive time; got {bandwidth!r}.")
+    jumps = ratio(sets.over_events(weights[sets.event_rows]), sets.at_risk(weights))
+    grid, columns = np.linspace(first, last, 200), []
+    for code in range(len(labels)):
+        own, end = sets.own_times(code), sets.exit[sets.stratum == code].max()
+        distances = ((time - sets.times[own]) / width for time in grid)
+        sums = np.array([np.maximum(1 - u**2, 0.0) @ jumps[own] for u in distances])
+        below, above = np.clip([(first - grid) / width, (end - grid) / width], -1, 1)
+        inside = width * (above - below - (above**3 - below**3) / 3)
+        columns.append(np.where(grid <= end, ratio(sums, inside), np.nan))
+    return pd.DataFrame(np.column_stack(columns), pd.Index(grid, name="timeline"), labels)

@@ -78,21 +78,14 @@ def check_method(name: str, sample: Sample, offered: tuple[str, ...] = tuple(MET
             "method='ipw' with a calibrated design."
         )
     if method.risk_sets != "sample":
-        _check_cases_in_subcohort(name, sample)
+        sample.warn_if_cases_are_miscoded(f"method={name!r}")
+    if method.risk_sets == "chen-lo" and not (sample.member & sample.case).any():
+        raise ValueError(
+            "No case is in the subcohort, so method='chen-lo-1' has no weight to give the cases. "
+            "Mark the cases that were drawn into it, or use method='ipw' or 'prentice'."
+        )
     if method.own_time == "swap" and (sample.count != 1).any():
         raise ValueError("method='borgan-3' swaps single people, so weights_col cannot count them.")
-
-
-def _check_cases_in_subcohort(name: str, sample: Sample) -> None:
-    assert sample.member is not None and sample.subcohort_fraction is not None
-    if (sample.member & sample.case).any():
-        return
-    expected = sample.count @ (sample.subcohort_fraction * sample.case)
-    if name == "chen-lo-1" or expected > 10:
-        raise ValueError(
-            f"No case is marked as a member of the subcohort, but method={name!r} needs to know "
-            "which were. Mark the cases that were drawn into it, or use method='ipw'."
-        )
 
 
 def rows_in_use(name: str, study: Study) -> Study:

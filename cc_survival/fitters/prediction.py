@@ -294,7 +294,9 @@ class RegressionFitter(CoefficientSummary):
             Indexed by time, with columns ``(subject, "survival" | "lower" | "upper")``.
         """
         subjects, source = self._band_subjects(X), self._fitted.uncertainty.curves
-        return band_frame(subjects, source, times, span, kind, self._level(alpha))
+        band = band_frame(subjects, source, times, span, kind, self._level(alpha))
+        self._check_times(band.index.to_numpy())
+        return band
 
     def predict_absolute_risk(
         self, X: Any, start: float, end: float, *, alpha: float | None = None
@@ -320,6 +322,7 @@ class RegressionFitter(CoefficientSummary):
             raise ValueError(f"The times must satisfy 0 <= start < end; got {start!r} and {end!r}.")
         subjects, source = self._band_subjects(X, first), self._fitted.uncertainty.curves
         check_followed(subjects, last, "The period")
+        self._check_times(np.array([first, last]))
         rows = []
         for subject in subjects:
             curve = subject.curve_at(np.array([last]))

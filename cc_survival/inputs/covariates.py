@@ -36,6 +36,17 @@ def is_marked_categorical(name: Any, formula: str) -> bool:
     return bool(re.search(rf"\bC\(\s*`?{re.escape(str(name))}`?\s*[,)]", formula))
 
 
+def _with_treatment_first(formula: SimpleFormula, name: Any) -> SimpleFormula:
+    own = {str(name), f"`{name}`", f"C({name})", f"C(`{name}`)"}
+    others = [term for term in formula if str(term) not in own]
+    if any(name in SimpleFormula([term]).required_variables for term in others):
+        raise ValueError(
+            f"The formula uses the treatment {name!r} inside another term, but it can only rescale "
+            "time. Remove that term."
+        )
+    return SimpleFormula([*Formula(f"`{name}`"), *(term for term in others if str(term) != "1")])
+
+
 class Covariates:
     """The recipe for a model matrix. It is learnt in fitting and replayed in prediction.
 
@@ -70,18 +81,30 @@ class Covariates:
 
     @classmethod
     def fit(
-        cls, frame: pd.DataFrame, formula: str | None, reserved: Sequence[Any]
+        cls,
+        frame: pd.DataFrame,
+        formula: str | None,
+        reserved: Sequence[Any],
+        treatment: Any = None,
     ) -> tuple["Covariates", Floats]:
-        """Learn the recipe from a formula, or from every column not `reserved`, and apply it."""
-        if formula is None:
-            covariates = cls.from_columns(frame, [c for c in frame.columns if c not in reserved])
-        elif not isinstance(formula, str):
+        """Learn the recipe from a formula, or from every column not `reserved`, and apply it.
+
+        A binary `treatment` comes first, whether or not the formula names it.
+        """
+        if formula is not None and not isinstance(formula, str):
             raise TypeError(f"formula must be a string such as 'age + C(stage)'; got {formula!r}.")
-        elif plain := _plain_sum(formula, frame):
-            # Parsing takes longer than a small fit, and a sum of columns needs none.
-            covariates = cls.from_columns(frame, plain)
+        leading = (
+            [] if treatment is None else [Variable.binary(column(frame, treatment, "treatment"))]
+        )
+        if formula is None:
+            plain = [name for name in frame.columns if name not in reserved]
         else:
-            covariates = cls._from_formula(frame, formula)
+            plain = _plain_sum(formula, frame)
+        if formula is None or plain:  # parsing takes longer than a small fit, so skip it if we can
+            others = cls.from_columns(frame, [name for name in plain if name != treatment])
+            covariates = cls(leading + others.variables)
+        else:
+            covariates = cls._from_formula(frame, formula, leading)
         for variable in covariates.variables:
             if variable.levels is not None and len(variable.levels) < 2:
                 raise ValueError(
@@ -102,7 +125,9 @@ class Covariates:
         return covariates, matrix
 
     @classmethod
-    def _from_formula(cls, frame: pd.DataFrame, formula: str) -> "Covariates":
+    def _from_formula(
+        cls, frame: pd.DataFrame, formula: str, leading: list[Variable]
+    ) -> "Covariates":
         try:
             parsed = Formula(formula.strip().removeprefix("~"))
         except (FormulaicError, SyntaxError) as error:
@@ -115,12 +140,14 @@ class Covariates:
         for factor in (factor for term in parsed for factor in term.factors):
             if factor.eval_method.value == "lookup":
                 column(frame, factor.expr, "named in the formula")
+        if leading:
+            parsed = _with_treatment_first(parsed, leading[0].name)
         mentioned = ["".join(groups) for groups in _NAME_IN_FORMULA.findall(formula)]
         mentioned += [name.split(".")[0] for name in mentioned if name not in frame.columns]
-        variables = [
+        variables = leading + [
             Variable.infer(frame[name], _UNMEASURED, is_marked_categorical(name, formula))
             for name in dict.fromkeys(mentioned)
-            if name in frame.columns
+            if name in frame.columns and name not in [variable.name for variable in leading]
         ]
         if not variables:
             raise ValueError(f"The formula {formula!r} names no column of the data.")

@@ -29,11 +29,11 @@ _ENOUGH_TO_JUDGE = 20
 
 @dataclass(frozen=True)
 class Variable:
-    """A column that is a number, an indicator written in words, or categorical with `levels`."""
+    """A column that is a number, an indicator, or categorical with `levels`."""
 
     name: Any
     levels: list[Any] | None = None
-    in_words: bool = False
+    indicator: bool = False
 
     @classmethod
     def infer(cls, series: pd.Series, remedy: str, categorical: bool = False) -> "Variable":
@@ -50,10 +50,24 @@ class Variable:
         if numeric.all() or pd.api.types.infer_dtype(series) == "timedelta":
             return cls(name)
         if truth_values(values) is not None:
-            return cls(name, in_words=True)
+            return cls(name, indicator=True)
         text = [value for value, is_number in zip(values, numeric, strict=True) if not is_number]
         _refuse_doubtful_categories(name, values, text, len(series))
         return cls(name, values)
+
+    @classmethod
+    def binary(cls, series: pd.Series) -> "Variable":
+        """Classify a treatment: an indicator, or two labels of which the second is treated."""
+        codes, values = distinct(series)
+        refuse_missing(series, codes < 0)
+        if len(values) > 1 and truth_values(values) is not None:
+            return cls(series.name, indicator=True)
+        if len(values) == 2 and (series.dtype.kind == "O"):
+            return cls(series.name, values)
+        raise ValueError(
+            f"The treatment {series.name!r} must be binary (0/1, yes/no, or two labels), with both "
+            f"arms in the sample, but has the values {quote(values)}. Recode it as two arms."
+        )
 
     @property
     def column_names(self) -> list[str]:
@@ -67,7 +81,7 @@ class Variable:
         if self.levels is not None:
             return match_labels(frame, [self.name], self.levels, "a covariate")
         series = column(frame, self.name, "a covariate")
-        return read_indicator(series) * 1.0 if self.in_words else read_numbers(series, remedy)
+        return read_indicator(series) * 1.0 if self.indicator else read_numbers(series, remedy)
 
 
 def _refuse_doubtful_categories(name: Any, values: list[Any], text: list[Any], n: int) -> None:

@@ -27,8 +27,8 @@ class Breslow:
         self.total = rows.denominators.at_risk(self._risk, self._factors)
         if not risk_weight.all():  # an event with nobody at risk adds nothing
             self.total = self.total * (self.risk_sets.at_risk((risk_weight > 0) * 1.0) > 0.5)
-        events = self.risk_sets.over_events(weights.take(rows.event_slot, axis=0))
-        self.jumps = ratio(events, self.total)
+        self._events = self.risk_sets.over_events(weights.take(rows.event_slot, axis=0))
+        self.jumps = ratio(self._events, self.total)
 
     def cumulative(self, stratum: int, times: Floats, after: float | None = None) -> Floats:
         """Return the stratum's cumulative hazard at `times`, counted from `after`."""
@@ -57,4 +57,5 @@ class Breslow:
             per_event,
             per_event * self.jumps,
             position,
+            self._events,
         )

@@ -17,6 +17,7 @@ class StepInfluence:
     The jump at event time k moves by ``per_event[k]`` times the change in its weighted events,
     less ``per_risk[k]`` times the change in its risk-set total. Both are zero at times that are
     not part of the curve. The curve is read at `position`, as `RiskSets.position` gives it.
+    `events` is the weight of the events at each time.
     """
 
     risk_sets: RiskSets
@@ -26,6 +27,12 @@ class StepInfluence:
     per_event: Floats
     per_risk: Floats
     position: Ints
+    events: Floats
+
+    def event_size(self) -> Floats:
+        """Return the latest jump, shared among the events that made it."""
+        sizes = self.per_event * self.events / np.bincount(self.risk_sets.event_time)
+        return np.append(0.0, sizes)[self.position]
 
     def tangent(self, change: Floats) -> Floats:
         """Return the response to each column of weight changes."""
@@ -114,6 +121,11 @@ class HazardCurve:
     gradient: Floats | None = None
     influence: Callable[[], Floats] | None = None
     phase_one: PhaseOne | None = None
+
+    @property
+    def event_size(self) -> Floats | float:
+        """How much the latest single event moved the curve; zero for a smooth curve."""
+        return 0.0 if self.steps is None else self.steps.event_size()
 
     def tangent(self, change: Floats) -> Floats:
         """Return the first-order response to each column of weight changes."""

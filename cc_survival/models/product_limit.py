@@ -90,7 +90,14 @@ class ProductLimit:
         per_risk = per_event * self.events / at_risk
         ones = np.ones(len(self.slot))
         steps = StepInfluence(
-            self.risk_sets, self._event_slot, self.slot, ones, per_event, per_risk, position
+            self.risk_sets,
+            self._event_slot,
+            self.slot,
+            ones,
+            per_event,
+            per_risk,
+            position,
+            self.events,
         )
         binomial = per_event * per_risk * self.survivors
         phase_one = IndependentIncrements(binomial, position) if self.greenwood else None
@@ -156,6 +163,12 @@ class SurvivalDifference:
     def phase_one(self) -> PhaseOne | None:
         """The whole-cohort error: this object, if both groups have one."""
         return None if self.first.phase_one is None else self
+
+    @property
+    def event_size(self) -> Floats:
+        """The larger of the two groups' latest steps."""
+        first, second = (np.exp(-own.values) * own.event_size for own in (self.first, self.second))
+        return np.maximum(first, second)
 
     def _combine(self, of_first: Floats, of_second: Floats) -> Floats:
         first, second = np.exp(-self.first.values), np.exp(-self.second.values)

@@ -50,6 +50,10 @@ class Curve(Protocol):
     def phase_one(self) -> PhaseOne | None:
         """The whole-cohort error, if the model has it in closed form."""
 
+    @property
+    def event_size(self) -> Floats | float:
+        """How much the latest single event moved the curve; zero for a smooth curve."""
+
     def tangent(self, change: Floats) -> Floats:
         """Return the first-order response to each column of weight changes."""
 

@@ -45,7 +45,9 @@ class HybridBootstrap(VarianceStrategy):
         blocks = split_into_blocks(seed, self.n_resamples, weighting.n_people)
         draw = partial(_draw_weights, weighting)
         phase_two = RefittedCurves(draw, blocks, np.empty((self.n_resamples, 0)))
-        return Uncertainty(np.empty((0, 0)), HybridCurves(phase_two))
+        return Uncertainty(
+            np.empty((0, 0)), HybridCurves(phase_two, weighting.sample.degrees_of_freedom)
+        )
 
 
 def gross_counts(rng: np.random.Generator, count: Ints, population: int, size: int) -> Ints:
@@ -82,6 +84,7 @@ class HybridCurves:
     """The sum of the two phases' errors."""
 
     phase_two: RefittedCurves
+    degrees_of_freedom: float
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``."""
@@ -96,4 +99,4 @@ class HybridCurves:
                 yield errors + slope[:, None] * phase_one.draw(rng, errors.shape[1])
 
         variance = sampling.standard_error**2 + slope**2 * phase_one.variance()
-        return CurveErrors(np.sqrt(variance), draws)
+        return CurveErrors(np.sqrt(variance), draws, self.degrees_of_freedom)

@@ -27,10 +27,15 @@ class Scale(Protocol):
 
 @dataclass(frozen=True)
 class CurveErrors:
-    """A curve's standard error at each time, and a source of blocks of draws of its error."""
+    """A curve's standard error at each time, and a source of blocks of draws of its error.
+
+    Gaussian draws take the standard error as known, so they come with the design's degrees of
+    freedom. Zero means that no allowance is needed.
+    """
 
     standard_error: Floats
     draws: Callable[[], Iterable[Floats]]
+    degrees_of_freedom: float = 0.0
 
 
 class CurveSource(Protocol):
@@ -88,7 +93,9 @@ class LinearizedCurves:
                 errors *= slope[:, None]
                 yield errors
 
-        return CurveErrors(np.abs(slope) * np.sqrt(variance), draws)
+        return CurveErrors(
+            np.abs(slope) * np.sqrt(variance), draws, self.weighting.sample.degrees_of_freedom
+        )
 
 
 def empirical_errors(draws: Callable[[], Iterable[Floats]]) -> CurveErrors:

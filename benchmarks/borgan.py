@@ -1,0 +1,99 @@
+"""Borgan et al.'s Table 3, and the coverage of calibrated weights."""
+
+import numpy as np
+from sklearn.linear_model import LinearRegression
+
+from benchmarks.harness import estimates, main, mean, percent, report, simulate, wald_covers
+from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, MultiplierBootstrap
+from cc_survival.datasets import simulate_borgan
+
+SETTINGS = ((2.0, 1.0), (4.0, 1.0), (4.0, 2.0))
+SIMPLE, STRATIFIED = CaseCohort("simple_subcohort"), CaseCohort("subcohort", stratum_col="stratum")
+# The design, method and time-varying weights; then the paper's mean and SD, times 1000.
+ESTIMATORS = {
+    "Whole cohort": (FullCohort(), "ipw", False, [(198, 82), (200, 53), (200, 45)]),
+    "Self-Prentice": (SIMPLE, "self-prentice", False, [(213, 132), (217, 100), (229, 112)]),
+    "II, unstratified": (SIMPLE, "borgan-2", False, [(213, 129), (215, 93), (219, 87)]),
+    "Prentice": (SIMPLE, "prentice", False, [(210, 129), (213, 97), (222, 100)]),
+    "I, fixed": (STRATIFIED, "borgan-1", False, [(202, 115), (200, 64), (200, 53)]),
+    "I, varying": (STRATIFIED, "borgan-1", True, [(202, 114), (200, 63), (201, 53)]),
+    "II, fixed": (STRATIFIED, "borgan-2", False, [(202, 115), (200, 63), (200, 53)]),
+    "II, varying": (STRATIFIED, "borgan-2", True, [(202, 114), (200, 62), (201, 53)]),
+    "III, fixed": (STRATIFIED, "borgan-3", False, [(201, 114), (200, 63), (200, 53)]),
+    "III, varying": (STRATIFIED, "borgan-3", True, [(201, 113), (200, 63), (200, 52)]),
+}
+
+
+def paper_run(seed, center, sd):
+    cohort, result = simulate_borgan(mean=center, sd=sd, random_state=seed), {}
+    for name, (design, method, varying, _) in ESTIMATORS.items():
+        variance = MultiplierBootstrap(200) if varying else None
+        cox = CaseCohortCoxFitter(
+            design, variance, method=method, time_varying_weights=varying, random_state=seed
+        )
+        result |= estimates(cox.fit(cohort, "time", "event", formula="z"), name, "z")
+    return result
+
+
+def paper_table(runs):
+    rows = {name: {"Estimator": name} for name in ESTIMATORS}
+    for position, (center, sd) in enumerate(SETTINGS):
+        results, label = (
+            simulate(paper_run, runs, center=center, sd=sd),
+            f"Mean {center:g}, SD {sd:g}",
+        )
+        for name, (*_, published) in ESTIMATORS.items():
+            own, (average, spread) = 1000 * results[name], published[position]
+            rows[name][f"{label}: mean, SD"] = (
+                f"{own.mean():.0f} ({average}), {own.std():.0f} ({spread})"
+            )
+            rows[name][f"Coverage {position + 1}"] = percent(wald_covers(results, name, 0.2))
+    note = f"A mean's Monte Carlo error is its SD over {np.sqrt(runs):.0f}, and an SD's is {100 / np.sqrt(2 * runs):.1f}%."
+    return report(list(rows.values()), runs, note)
+
+
+def calibration_run(seed, size):
+    rng = np.random.default_rng(seed + 1)
+    cohort = simulate_borgan(3000, size, random_state=seed)
+    cohort["proxy"], cohort["w"] = (
+        cohort["z"] + rng.normal(0, 0.7, len(cohort)),
+        rng.standard_normal(len(cohort)),
+    )
+    raked = CaseCohort("subcohort", stratum_col="stratum", calibrate_to=["proxy", "w", "time"])
+    recipe = {"impute": {"z": LinearRegression()}, "predictors": ["proxy", "stratum"]}
+    data, formula = (cohort, "time", "event"), "z + w"
+    fits = {
+        "Uncalibrated": CaseCohortCoxFitter(STRATIFIED).fit(*data, formula=formula),
+        "`calibrate_to`": CaseCohortCoxFitter(raked).fit(*data, formula=formula),
+        "`fit_calibrated`": CaseCohortCoxFitter(STRATIFIED).fit_calibrated(
+            *data, formula=formula, **recipe
+        ),
+        "`fit_calibrated`, 200 refits": CaseCohortCoxFitter(
+            STRATIFIED, MultiplierBootstrap(200), random_state=seed
+        ).fit_calibrated(*data, formula=formula, **recipe),
+    }
+    return {
+        k: v
+        for name, fit in fits.items()
+        for c in "zw"
+        for k, v in estimates(fit, f"{name} {c}", c).items()
+    }
+
+
+def calibration_table(runs):
+    rows = []
+    for size in (300, 600):
+        results = simulate(calibration_run, runs, size=size)
+        for name in [column[:-2] for column in results if column.endswith(" z")]:
+            row = {"Subcohort": size, "Weights": name}
+            for label, covariate, truth in (("Expensive", "z", 0.2), ("Cheap", "w", 0.0)):
+                key = f"{name} {covariate}"
+                row[f"{label}: bias"] = mean(results[key] - truth)
+                row[f"{label}: SD"] = f"{results[key].std():.3f}"
+                row[f"{label}: coverage"] = percent(wald_covers(results, key, truth))
+            rows.append(row)
+    return report(rows, runs)
+
+
+if __name__ == "__main__":
+    main(__doc__, {"borgan": (paper_table, 1000), "calibration": (calibration_table, 1000)})

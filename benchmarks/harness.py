@@ -1,0 +1,128 @@
+"""Run a simulation through joblib, summarise it, and put its table into the manual."""
+
+import argparse
+import re
+import warnings
+import zlib
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed, parallel_config
+
+DOCS = Path(__file__).parent.parent / "docs"
+Z = 1.959964
+_RUNS_PER_TASK = 20
+
+
+@contextmanager
+def dask_cluster(n_workers=2):
+    """Send joblib's work to a Dask cluster on this machine."""
+    from distributed import Client, LocalCluster
+
+    options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with (
+        LocalCluster(n_workers=n_workers, **options) as cluster,
+        Client(cluster),
+        parallel_config(backend="dask"),
+    ):
+        yield
+
+
+def _run_some(one_run, seeds, setting):
+    results = []
+    for seed in seeds:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = one_run(int(seed), **setting)
+        results.append(result | {"warned": bool(caught)})
+    return results
+
+
+def simulate(one_run, runs, n_jobs=-1, **setting):
+    """Return a row for each run. The seeds depend on the setting alone, never on the workers."""
+    key = zlib.crc32(f"{one_run.__name__} {sorted(setting.items())}".encode())
+    seeds = np.random.default_rng(key).integers(2**62, size=runs)
+    batches = np.array_split(seeds, -(-runs // _RUNS_PER_TASK))
+    done = Parallel(n_jobs)(delayed(_run_some)(one_run, batch, setting) for batch in batches)
+    return pd.DataFrame([row for batch in done for row in batch])
+
+
+def covers(band, truth):
+    """Tell whether a step band holds a falling curve on both sides of every jump."""
+    true = truth(band.index.to_numpy())
+    before_next = np.append(true[1:], true[-1])
+    return bool(
+        (band["lower"] <= before_next + 1e-12).all() and (true <= band["upper"] + 1e-12).all()
+    )
+
+
+def mean_width(band):
+    """Return a step band's width, averaged over its span."""
+    return np.average((band["upper"] - band["lower"]).iloc[:-1], weights=np.diff(band.index))
+
+
+def percent(hits):
+    """Format a rate with its Monte Carlo standard error."""
+    hits = pd.Series(hits).dropna().astype(float)
+    return f"{100 * hits.mean():.1f} ± {100 * np.sqrt(hits.var(ddof=0) / len(hits)):.1f}"
+
+
+def mean(values, digits=3):
+    """Format a mean with its Monte Carlo standard error."""
+    values = pd.Series(values).dropna()
+    return f"{values.mean():.{digits}f} ± {values.sem():.{digits}f}"
+
+
+def wald_covers(runs, name, truth):
+    """Return, for each run that has an estimate, whether its Wald interval holds the truth."""
+    runs = runs.dropna(subset=name)
+    return (runs[name] - truth).abs() <= Z * runs[f"{name} se"]
+
+
+def estimates(fitter, name, coefficient):
+    """Return a coefficient and its standard error, under the keys that `wald_covers` reads."""
+    return {name: fitter.params_[coefficient], f"{name} se": fitter.standard_errors_[coefficient]}
+
+
+def markdown(rows):
+    """Lay out a list of dicts as a table."""
+    table = pd.DataFrame(rows).fillna("")
+    lines = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(page, name, text):
+    """Replace what stands between the markers of a table in the manual."""
+    path, pattern = DOCS / page, rf"(<!-- {name} -->\n).*?(<!-- end -->)"
+    updated, found = re.subn(
+        pattern, lambda m: f"{m[1]}\n{text}\n\n{m[2]}", path.read_text(), flags=re.S
+    )
+    if found != 1:
+        raise SystemExit(f"{path} needs one pair of markers for {name}.")
+    path.write_text(updated)
+
+
+def main(description, tables, page="validation.md"):
+    """Print each of `tables`, a dict from name to (function of the runs, default runs)."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("tables", nargs="*", help=f"some of: {', '.join(tables)} (default: all)")
+    parser.add_argument("--runs", type=int, help="simulated studies, or repeats, for each setting")
+    parser.add_argument("--write", action="store_true", help=f"put the tables into docs/{page}")
+    parser.add_argument("--dask", action="store_true", help="run on a local Dask cluster")
+    options = parser.parse_args()
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"no such table: {', '.join(unknown)}")
+    with dask_cluster() if options.dask else parallel_config():
+        for name in options.tables or tables:
+            make, runs = tables[name]
+            text = make(options.runs or runs)
+            print(f"\n## {name}\n\n{text}", flush=True)
+            if options.write:
+                publish(page, name, text)
+
+
+def report(rows, runs, note=""):
+    """Lay out a simulation's table with its number of runs."""
+    return f"{markdown(rows)}\n\n{runs:,} runs for each setting. {note}".strip()

@@ -1,0 +1,166 @@
+"""Huang's Table 1: three scenarios, three estimators, the asymptotic errors and both bootstraps."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import Z, covers, main, markdown, simulate
+from cc_survival import (
+    Asymptotic,
+    CaseCohort,
+    CaseCohortCoxFitter,
+    MultiplierBootstrap,
+    WacholderBootstrap,
+)
+from cc_survival.datasets import simulate_huang
+
+N_RESAMPLES = 300
+SCENARIOS = {
+    "90% censored, subcohort 200": (200, 0.08),
+    "90% censored, subcohort 100": (100, 0.08),
+    "50% censored, subcohort 200": (200, 1.0),
+}
+METHODS = ("self-prentice", "chen-lo-1", "chen-lo-2")
+BOOTSTRAPS = {"Wacholder": WacholderBootstrap, "Multiplier": MultiplierBootstrap}
+# Each line has the three methods, and for each b1, b2, log H(0.5), log H(1) and the band, as far
+# as the paper gives them. A question mark stands for an entry lost from our copy.
+PUBLISHED = {
+    "Bias": [
+        "29 31 -43 -29 | 22 29 -40 -26 | 19 27 -40 -25",
+        "73 60 -50 -41 | 52 46 -42 -32 | 53 47 -42 -33",
+        "33 28 -4 13 | 0 7 -1 8 | -1 6 -1 7",
+    ],
+    "SD": [
+        "353 279 208 207 | 339 269 205 203 | 332 268 204 201",
+        "457 361 233 236 | 420 328 221 222 | 409 327 220 219",
+        "224 205 90 125 | 151 137 77 104 | 128 134 76 100",
+    ],
+    "Asymptotic SE": [
+        "350 266 | 338 257 | 334 256",
+        "436 344 | 403 319 | 390 313",
+        "216 193 | 149 129 | 127 126",
+    ],
+    "Asymptotic Wald": [
+        "94.7 94.1 | 94.7 94.0 | 94.8 94.2",
+        "93.8 94.2 | 93.7 92.9 | 93.8 93.6",
+        "94.2 93.9 | 94.8 93.8 | 94.8 92.8",
+    ],
+    "Wacholder SE": [
+        "366 282 192 185 | 347 266 185 176 | 346 266 184 176",
+        "509 410 259 255 | 417 338 208 202 | 415 337 208 201",
+        "206 199 79 115 | 122 126 65 87 | 122 125 65 88",
+    ],
+    "Wacholder Wald": [
+        "95.9 96.0 93.4 92.1 | 95.3 95.0 92.5 91.2 | 95.7 95.1 92.5 91.6",
+        "96.9 97.8 96.0 95.2 | 94.4 95.3 93.8 92.5 | 94.5 95.3 93.7 93.1",
+        "92.8 94.4 91.9 93.0 | 87.9 92.8 90.3 89.7 | 93.5 92.8 90.8 91.2",
+    ],
+    "Wacholder percentile": [
+        "94.9 94.8 90.2 89.8 | 94.0 94.2 ? ? | 94.2 ? ? ?",
+        "94.5 95.1 92.0 92.0 | 93.2 93.8 ? ? | 93.6 93.7 ? ?",
+        "98.9 98.8 95.2 95.8 | 87.9 92.8 90.2 88.8 | 93.5 93.3 90.5 90.5",
+    ],
+    "Multiplier SE": [
+        "365 277 219 215 | 345 261 212 207 | 338 258 210 205",
+        "464 364 252 252 | 413 325 230 229 | 397 318 228 224",
+        "219 195 89 126 | 148 127 76 101 | 126 123 75 96",
+    ],
+    "Multiplier Wald": [
+        "95.8 95.8 97.0 96.8 | 95.1 95.0 96.0 96.0 | 95.3 94.5 95.9 96.0",
+        "96.4 97.2 97.2 97.2 | 94.8 95.0 95.7 96.5 | 93.7 93.8 95.6 96.3",
+        "95.0 94.0 95.2 95.8 | 94.5 93.5 94.7 94.5 | 94.2 92.1 94.5 94.7",
+    ],
+    "Multiplier percentile": [
+        "94.1 93.7 94.6 94.5 96.3 | 94.4 93.7 ? ? 95.8 | 94.7 93.6 ? ? 96.3",
+        "93.2 93.3 93.7 94.5 96.1 | 93.2 93.5 ? ? 95.8 | 93.1 93.2 94.2 94.5 95.7",
+        "93.2 92.5 94.5 93.8 96.8 | 94.8 93.2 94.7 94.3 94.6 | 94.2 92.1 94.5 94.0 94.7",
+    ],
+}
+
+
+def bootstrap_figures(cox, truth, hazard):
+    """Return standard errors and percentile hits, and whether the paper's band covers.
+
+    That band has equal precision on the log scale, from the first event to time 1.25.
+    """
+    subject = cox._band_subjects({"z1": 0.0, "z2": 0.0})[0]
+    knots = subject.axis.knots
+    times = np.union1d(knots[knots < 1.25], [0.5, 1.0, 1.25])
+    curve, at = subject.curve_at(times), times.searchsorted([0.5, 1.0])
+    with np.errstate(all="ignore"):
+        draws = np.log(np.hstack(list(cox._fitted.uncertainty.curves.replicates(curve))))
+        center = np.log(curve.values)
+        errors = draws - center[:, None]
+        spread = errors.std(axis=1, ddof=1)
+        half = np.quantile(np.abs(errors / spread[:, None]).max(axis=0), 0.95) * spread
+        band = pd.DataFrame(
+            {"lower": np.exp(-np.exp(center + half)), "upper": np.exp(-np.exp(center - half))},
+            times,
+        )
+    replicates = np.column_stack([cox.bootstrap_params_.dropna(), draws[at].T])
+    low, high = np.quantile(replicates, [0.025, 0.975], axis=0, method="weibull")
+    hits = [*((low <= truth) & (truth <= high)), covers(band, lambda t: np.exp(-hazard * t))]
+    return np.append(cox.params_, center[at]), replicates.std(axis=0, ddof=1), hits
+
+
+def one_run(seed, size, hazard):
+    cohort, result = simulate_huang(1000, size, hazard, random_state=seed), {}
+    truth = np.array([1, 1, np.log(hazard / 2), np.log(hazard)])
+    for method in METHODS:
+        cox = CaseCohortCoxFitter(
+            CaseCohort("subcohort"), Asymptotic(), method=method, random_state=seed
+        )
+        error = cox.fit(cohort, "time", "event").standard_errors_.to_numpy()
+        figures = {
+            "Asymptotic SE": error,
+            "Asymptotic Wald": np.abs(cox.params_.to_numpy() - 1) <= Z * error,
+        }
+        for name, strategy in BOOTSTRAPS.items():
+            cox.set_params(variance=strategy(N_RESAMPLES)).fit(cohort, "time", "event")
+            estimate, error, hits = bootstrap_figures(cox, truth, hazard)
+            figures[f"{name} SE"], figures[f"{name} Wald"] = (
+                error,
+                np.abs(estimate - truth) <= Z * error,
+            )
+            # A resample that misses the first event has no log hazard there, so no such band.
+            figures[f"{name} percentile"] = hits if name == "Multiplier" else hits[:4]
+        figures["Bias"] = figures["SD"] = estimate - truth
+        result |= {
+            f"{method} {name}": np.array(values, dtype=float) for name, values in figures.items()
+        }
+    return result
+
+
+def table(runs):
+    rows, gaps, distances = [], [], []
+    for position, (scenario, (size, hazard)) in enumerate(SCENARIOS.items()):
+        results = simulate(one_run, runs, size=size, hazard=hazard)
+        for line, published in PUBLISHED.items():
+            row = {"Scenario": scenario if line == "Bias" else "", "": line}
+            is_rate = line.endswith(("Wald", "percentile"))
+            for method, papers in zip(METHODS, published[position].split("|"), strict=True):
+                values = np.vstack(results[f"{method} {line}"])
+                ours = (values.std(axis=0, ddof=1) if line == "SD" else values.mean(axis=0)) * (
+                    100 if is_rate else 1000
+                )
+                pairs = list(zip(ours, papers.split(), strict=True))
+                row[method] = ", ".join(f"{own:.{int(is_rate)}f} ({paper})" for own, paper in pairs)
+                for own, paper in [(own, float(paper)) for own, paper in pairs if paper != "?"]:
+                    where = f"{scenario}, {line}, {method}"
+                    if is_rate:
+                        error = np.sqrt(own * (100 - own) / runs + paper * (100 - paper) / 2000)
+                        distances.append((abs(own - paper) / error, where))
+                    elif line != "Bias":
+                        gaps.append((abs(own / paper - 1), where))
+            rows.append(row)
+    far = sorted({where for distance, where in distances if distance > 3})
+    return (
+        f"{markdown(rows)}\n\n{runs:,} runs for each scenario, with {N_RESAMPLES} resamples. The Monte Carlo "
+        f"error is {100 / np.sqrt(2 * runs):.1f}% of an SD, and {100 * np.sqrt(0.0475 / runs):.1f} points of a coverage. "
+        f"The largest gap in an SD or SE is {max(gaps)[0]:.1%} ({max(gaps)[1]}). Of {len(distances)} coverages, "
+        f"{sum(d > 2 for d, _ in distances)} lie more than two standard errors of the difference from the paper's, and "
+        f"{sum(d > 3 for d, _ in distances)} more than three{': ' * bool(far)}{'; '.join(far)}."
+    )
+
+
+if __name__ == "__main__":
+    main(__doc__, {"huang": (table, 1000)})

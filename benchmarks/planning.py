@@ -1,0 +1,139 @@
+"""Predicted against simulated power, and a pilot's allocation on the Wilms cohort."""
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from benchmarks.harness import main, percent, report, simulate
+from cc_survival import CaseCohort, CaseCohortCoxFitter
+from cc_survival.datasets import load_wilms
+from cc_survival.planning import StudyPlan, compare_designs, draw_subcohort
+
+# Exposure (a prevalence, or "normal"), hazard ratio, cohort, share failing, share censored,
+# subcohort and allocation. The last three rows are outside what the approximation is meant for.
+SETTINGS = [
+    (0.5, 1.5, 10000, 0.02, 0.0, 200, "simple"),
+    (0.3, 1.6, 10000, 0.02, 0.3, 400, "simple"),
+    (0.3, 1.5, 10000, 0.02, 0.0, 200, "proportional"),
+    (0.2, 1.6, 10000, 0.02, 0.3, 300, "optimal"),
+    ("normal", 1.2, 10000, 0.02, 0.0, 200, "simple"),
+    ("normal", 1.2, 5000, 0.03, 0.2, 200, "proportional"),
+    ("normal", 1.15, 10000, 0.02, 0.5, 300, "optimal"),
+    (0.05, 2.0, 10000, 0.01, 0.0, 100, "simple"),
+    (0.1, 0.5, 10000, 0.015, 0.0, 300, "optimal"),
+    (0.3, 1.5, 1000, 0.4, 0.0, 150, "simple"),
+]
+
+
+def plan_of(row):
+    exposure, ratio, n, failing, censored, *_ = SETTINGS[row]
+    common = {"hazard_ratio": ratio, "event_probability": failing, "censoring": censored}
+    if exposure == "normal":
+        return StudyPlan.normal_exposure(n, shares=[0.9, 0.1], means=[0, 2], sds=[1, 1], **common)
+    return StudyPlan.binary_exposure(
+        n, prevalence=exposure, sensitivity=0.8, specificity=0.8, **common
+    )
+
+
+def draw_exposure(rng, exposure, n):
+    if exposure == "normal":
+        stratum = (rng.random(n) < 0.1).astype(int)
+        return rng.normal(2 * stratum), stratum
+    z = (rng.random(n) < exposure).astype(int)
+    return z, np.where(rng.random(n) < 0.8, z, 1 - z)
+
+
+def follow_up_of(row):
+    """Find the hazard and the dropout rate from a large draw, apart from the planning code."""
+    exposure, ratio, _, failing, censored, *_ = SETTINGS[row]
+    risk = ratio ** draw_exposure(np.random.default_rng(row), exposure, 400_000)[0]
+
+    def dropout(hazard):
+        return censored / np.mean(-np.expm1(-hazard * risk) / (hazard * risk))
+
+    def surplus(hazard):
+        return 1 - censored - (1 - dropout(hazard)) * np.exp(-hazard * risk).mean() - failing
+
+    hazard = brentq(surplus, 1e-4, 1)
+    return round(hazard, 8), round(float(dropout(hazard)), 8)
+
+
+def power_run(seed, row, hazard, dropout, counts):
+    exposure, ratio, n, _, _, size, _ = SETTINGS[row]
+    rng = np.random.default_rng(seed)
+    z, stratum = draw_exposure(rng, exposure, n)
+    failure, censoring = (
+        rng.standard_exponential(n) / (hazard * ratio**z),
+        np.minimum(rng.random(n) / max(dropout, 1e-12), 1),
+    )
+    cohort = pd.DataFrame(
+        {
+            "time": np.minimum(failure, censoring),
+            "event": failure < censoring,
+            "z": z,
+            "stratum": stratum,
+        }
+    )
+    options = {} if counts is None else {"stratum_col": "stratum", "allocation": counts}
+    cohort["subcohort"] = draw_subcohort(cohort, size, random_state=rng, **options)
+    cox = CaseCohortCoxFitter(CaseCohort("subcohort", stratum_col=options.get("stratum_col")))
+    return {"rejects": cox.fit(cohort, "time", "event", formula="z").summary.loc["z", "p"] < 0.05}
+
+
+def power_table(runs):
+    rows = []
+    for row, setting in enumerate(SETTINGS):
+        plan, (hazard, dropout), (size, allocation) = plan_of(row), follow_up_of(row), setting[-2:]
+        counts = None if allocation == "simple" else plan.allocate(size, allocation).to_dict()
+        results = simulate(power_run, runs, row=row, hazard=hazard, dropout=dropout, counts=counts)
+        names = [
+            "Exposure",
+            "Hazard ratio",
+            "Cohort",
+            "Failing",
+            "Censored",
+            "Subcohort",
+            "Allocation",
+        ]
+        powers = {
+            "Predicted": f"{100 * plan.power(size, allocation):.1f}",
+            "Simulated": percent(results["rejects"]),
+        }
+        rows.append(dict(zip(names, setting, strict=True)) | powers)
+    return report(rows, runs)
+
+
+def pilot_table(runs):
+    wilms, formula, size = load_wilms(), "stage2 + stage3 + stage4 + unfavourable + age", 668
+    pilot = CaseCohortCoxFitter(CaseCohort("subcohort", stratum_col="stratum")).fit(
+        wilms, "time", "event", formula=formula
+    )
+    plan = StudyPlan.from_pilot(pilot, "unfavourable")
+    counts = {name: plan.allocate(size, name) for name in ("proportional", "optimal")}
+    designs = {
+        name: {"size": size, "stratum_col": "stratum", "allocation": own}
+        for name, own in counts.items()
+    }
+    drawn = compare_designs(
+        wilms, "time", "event", designs, formula=formula, n_draws=runs, n_jobs=-1, random_state=0
+    )
+    observed = drawn.xs("unfavourable", level="covariate")["sampling variance"]
+    rows = [
+        {
+            "Allocation": name,
+            "Subcohort by stratum": ", ".join(map(str, own)),
+            "Predicted variance": f"{plan.sampling_variance(size, name):.5f}",
+            "Variance over the draws": f"{observed[name]:.5f}",
+        }
+        for name, own in counts.items()
+    ]
+    predicted = plan.sampling_variance(size) / plan.sampling_variance(size, "proportional")
+    note = (
+        f"Optimal over proportional is {predicted:.2f} as predicted and {observed['optimal'] / observed['proportional']:.2f} "
+        f"as drawn. A variance has a Monte Carlo error of {100 * np.sqrt(2 / runs):.0f}%."
+    )
+    return report(rows, runs, note)
+
+
+if __name__ == "__main__":
+    main(__doc__, {"power": (power_table, 2000), "pilot": (pilot_table, 2000)})

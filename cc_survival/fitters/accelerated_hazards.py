@@ -1,0 +1,341 @@
+"""The accelerated hazards fitter."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from lifelines.exceptions import ConvergenceError, ConvergenceWarning
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival._messages import check_choice, quote, warn
+from cc_survival.designs.designs import Design
+from cc_survival.designs.study import Study
+from cc_survival.designs.weighting import Weighting
+from cc_survival.fitters import methods
+from cc_survival.fitters.base import one_of
+from cc_survival.fitters.life_tables import smoothed_hazards
+from cc_survival.fitters.regression import Problem, warn_of_divergence
+from cc_survival.fitters.right_censored import PseudoLikelihoodFitter
+from cc_survival.inputs.covariates import Covariates
+from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
+from cc_survival.models.accelerated_hazards import AcceleratedHazardsModel
+from cc_survival.models.layout import Layout
+from cc_survival.models.partial_likelihood import PartialLikelihood
+from cc_survival.models.risk_sets import RiskSets
+from cc_survival.models.time_scale import (
+    FIRST_REACH,
+    FULL_REACH,
+    Crossing,
+    Profile,
+    StretchedData,
+    crossings,
+)
+from cc_survival.plotting import plot_curves, plot_profile
+from cc_survival.variance import VarianceStrategy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_METHODS = ("ipw", "prentice", "self-prentice")
+_CLEAR_SWING = 2.0
+_NOT_IDENTIFIED = (
+    "The time scale is not identified when the baseline hazard is constant (exponential), and "
+    "only weakly when it is nearly so or events are few. Look at the hazards with "
+    "CaseCohortKaplanMeierFitter.plot_hazard, and consider CaseCohortCoxFitter."
+)
+
+
+class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
+    """Accelerated hazards regression (Chen and Wang 2000; Ding et al. 2018).
+
+    The hazard is ``h0(t * exp(b1 * treatment)) * exp(b2 @ covariates)``. The treatment runs the
+    hazard's clock faster or slower, so the arms start alike and their curves may cross. The
+    baseline frames describe the untreated, and the partial hazard leaves the treatment out.
+
+    Parameters
+    ----------
+    design : CaseCohort, TwoPhase or FullCohort
+    variance : VarianceStrategy, optional
+        By default `Linearization`.
+    treatment : str or int
+        The binary column that rescales time, or its position if `X` is an array.
+    method : {"ipw", "prentice", "self-prentice"}, default "ipw"
+        The design's own weights, or the paper's equations (6) and (10).
+    ties : {"efron", "breslow"}, default "efron"
+    alpha : float, default 0.05
+        One less the confidence level.
+    random_state : int or numpy.random.Generator, optional
+        Governs bootstraps and bands.
+
+    Attributes
+    ----------
+    profile_ : DataFrame
+        The treatment's estimating function (``score``) and its ratio to its standard error
+        (``z``), at each log time-scale factor that the search tried.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        variance: VarianceStrategy | None = None,
+        *,
+        treatment: Any,
+        method: str = "ipw",
+        ties: str = "efron",
+        alpha: float = 0.05,
+        random_state: Any = None,
+    ) -> None:
+        self.design = design
+        self.variance = variance
+        self.treatment = treatment
+        self.method = method
+        self.ties = ties
+        self.alpha = alpha
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: Any = None,
+        y: Any = None,
+        event_col: Any = None,
+        *,
+        df: Any = None,
+        duration_col: Any = None,
+        entry_col: Any = None,
+        formula: str | None = None,
+        cluster_col: Any = None,
+        weights_col: Any = None,
+        show_progress: bool = False,
+    ) -> Self:
+        """Fit the model, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
+
+        Parameters
+        ----------
+        X, df, y, duration_col, event_col, entry_col, cluster_col, weights_col, show_progress
+            As for `CaseCohortCoxFitter.fit`. Time zero must be the start of treatment.
+        formula : str, optional
+            The proportional covariates. The treatment is included whether or not it is named.
+
+        Returns
+        -------
+        self
+        """
+        self._start_fit()
+        check_choice("method", self.method, _METHODS)
+        check_choice("ties", self.ties, ("efron", "breslow"))
+        self._fit_regression(
+            self.design,
+            one_of("the data", X, df),
+            one_of("duration_col", y, duration_col),
+            {"event": event_col, "entry": entry_col},
+            {"cluster": cluster_col, "weights": weights_col},
+            formula,
+            None,
+            show_progress,
+        )
+        return self
+
+    def _covariates(
+        self, study: Study, formula: str | None, strata: list[Any]
+    ) -> tuple[Covariates, Floats]:
+        name, columns = self.treatment, study.frame.columns
+        if isinstance(name, int) and name not in columns and 0 <= name < len(columns):
+            name = columns[name]
+        return Covariates.fit(study.frame, formula, study.reserved, treatment=name)
+
+    def _center(self, mean: Floats) -> Floats:
+        return np.append(0.0, mean[1:])
+
+    def _solve(self, problem: Problem) -> tuple[AcceleratedHazardsModel, Weighting]:
+        study, names, outcome = problem.study, problem.names, problem.study.follow_up
+        sample = study.sample
+        for arm in (0, 1):
+            if not outcome.event[problem.X[:, 0] == arm].any():
+                raise ValueError(
+                    f"The arm with {names[0]!r} = {arm} has no events, so there is no hazard whose "
+                    "time scale could be compared. Describe the arms with Kaplan-Meier curves."
+                )
+        methods.check_method(self.method, sample, _METHODS)
+        self._check_strategy(study)
+        weighting = methods.fixed_weighting(self.method, sample)
+        layout = methods.layout_of(self.method, study, self.ties, problem.rng)
+        data = StretchedData(layout, problem.X, outcome.duration, outcome.event, outcome.entry)
+        refuse_constant(problem.scale, names)
+        unstretched = PartialLikelihood(data.rows(0.0), weighting.weights)
+        refuse_collinear(unstretched.information(np.zeros(len(names))), problem.scale, names)
+
+        profile = Profile(data, weighting.weights, problem.scale)
+        found = crossings(profile.scan(FIRST_REACH))
+        if not found or found[0].swing < _CLEAR_SWING:
+            found = crossings(profile.scan(FULL_REACH))
+        if not found:
+            raise ConvergenceError(
+                f"The estimating function of {names[0]!r} has no root for time-scale factors from "
+                f"1/{np.exp(FULL_REACH):.0f} to {np.exp(FULL_REACH):.0f}, so no change of time "
+                f"scale makes the arms' hazards agree. {_NOT_IDENTIFIED}"
+            )
+        low, high = found[0].low, found[0].high
+        root = profile.refine(low.theta, high.theta)
+        warn_of_divergence(root.unsettled, names[1:])
+        model = AcceleratedHazardsModel(
+            data,
+            weighting.weights,
+            root,
+            (high.score - low.score) / (high.theta - low.theta),
+            weighting.noise().covariance,
+            sample.count[study.person],
+            sample.by_chance[study.person],
+        )
+        self._warn_of_empty_risk_sets(model.likelihood)
+        inflation = np.sqrt(model.design_effect)
+        _warn_of_doubtful_root(found, inflation, root.theta, names[0])
+        points = [profile.points[theta] for theta in sorted(profile.points)]
+        self.profile_ = pd.DataFrame(
+            [(point.score, point.standardized / inflation) for point in points],
+            pd.Index([point.theta for point in points], name="coef"),
+            ["score", "z"],
+        )
+        return model, weighting
+
+    def _timeline(self, study: Study, model: AcceleratedHazardsModel) -> Floats:
+        knots = [model.time_axis(np.array([arm]), 0).knots for arm in (0, 1)]
+        return np.unique(np.concatenate([study.follow_up.duration, *knots]))
+
+    def _axis_key(self, x: Floats, stratum: int) -> Any:
+        return x[0]
+
+    def _proportional_coef(self) -> Floats:
+        return np.append(0.0, self._fitted.model.coef[1:])
+
+    @property
+    def time_scale_factor_(self) -> float:
+        """How many times faster the hazard runs its course under treatment."""
+        return float(np.exp(self._fitted.model.coef[0]))
+
+    @property
+    def hazard_ratios_(self) -> pd.Series:
+        """The hazard ratios of the proportional covariates. The treatment has none."""
+        return super().hazard_ratios_.iloc[1:]
+
+    @property
+    def horizon_(self) -> float:
+        """The time at which `predict` ranks people: the last that both arms support."""
+        return min(self._fitted.model.time_axis(np.array([arm]), 0).supported[1] for arm in (0, 1))
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The coefficient table. Its last column says what each ``exp(coef)`` is."""
+        table = super().summary
+        return table.assign(effect=["time-scale factor"] + ["hazard ratio"] * (len(table) - 1))
+
+    def _printed_table(self) -> pd.DataFrame:
+        table = super()._printed_table()
+        return table[["effect", *table.columns.drop("effect")]]
+
+    def _notes(self) -> list[str]:
+        return [
+            f"{self._index[0]}: exp(coef) is a time-scale factor, not a hazard ratio. The treated "
+            f"have at time t\nthe hazard that the untreated have at {self.time_scale_factor_:.3g} t."
+        ]
+
+    def _label_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+        treatment = self._index[0]
+        return table.rename({treatment: f"{treatment} (time scale)"}), "HR or time-scale factor"
+
+    def _risk_score(self, X: Floats, stratum: Ints) -> Floats:
+        hazard = self._fitted.model.cumulative_hazard(X, stratum, np.array([[self.horizon_]]))[0]
+        return np.log(np.maximum(hazard, np.finfo(float).tiny))
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        scoring_method: str = "concordance_index",
+        sample_weight: Any = None,
+    ) -> float:
+        """Score the fit on data, with the design's weights. Higher is better.
+
+        Curves that cross have no one order, so `predict` ranks people by their log cumulative
+        hazard at `horizon_`, and the concordance is that of this ranking.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `CaseCohortCoxFitter.score`.
+        scoring_method : {"concordance_index", "log_likelihood"}, default "concordance_index"
+            The second is the partial likelihood on the fitted clock. The time scale does not
+            maximise it, so it cannot compare fits whose time scales differ.
+
+        Returns
+        -------
+        float
+        """
+        return super().score(X, y, scoring_method, sample_weight)
+
+    def _likelihood_at_fit(
+        self, layout: Layout, weights: Floats, study: Study, X: Floats, stratum: Ints
+    ) -> float:
+        outcome, coef = study.follow_up, self._fitted.model.coef
+        rows = StretchedData(layout, X, outcome.duration, outcome.event, outcome.entry).rows(
+            coef[0]
+        )
+        return PartialLikelihood(rows, weights).terms(np.append(-coef[0], coef[1:])).log_likelihood
+
+    def plot_profile(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot `profile_`. A well-identified time scale crosses the shaded strip once, steeply.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        estimate = self._fitted.model.coef[0]
+        return plot_profile(self.profile_["z"], estimate, self.alpha, self._index[0], ax)
+
+    def plot_hazard(
+        self, bandwidth: float | None = None, ax: "Axes | None" = None, **kwargs: Any
+    ) -> "Axes":
+        """Plot each arm's smoothed, design-weighted hazard. It does not use the model.
+
+        Parameters
+        ----------
+        bandwidth : float, optional
+            The half-width of the kernel. By default, a fifth of the span of the events.
+        ax : matplotlib.axes.Axes, optional
+        **kwargs
+            Passed to matplotlib's ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        fit = self._fitted
+        data, sample = fit.model.data, fit.weighting.sample
+        sample.require_size("A hazard")
+        by_arm = RiskSets(data.exit, data.event, data.entry, data.X[:, 0].astype(np.intp))
+        labels = pd.Index([0, 1], name=self._index[0])
+        hazards = smoothed_hazards(by_arm, sample.weights[fit.row_person], labels, bandwidth)
+        return plot_curves(hazards, None, ("Time", "Smoothed hazard"), False, ax, **kwargs)
+
+
+def _warn_of_doubtful_root(
+    found: list[Crossing], inflation: float, chosen: float, name: str
+) -> None:
+    # Changes of sign right beside the root are the steps of one crossing, not other roots.
+    others = [(c.low.theta + c.high.theta) / 2 for c in found[1:]]
+    others = [round(theta, 1) for theta in sorted(others) if abs(theta - chosen) > 0.5]
+    if found[0].swing < _CLEAR_SWING * inflation:
+        warn(
+            f"The profile of {name!r} is flat: on one side of its root it never differs clearly "
+            f"from zero, so the estimate and its interval cannot be trusted. {_NOT_IDENTIFIED}",
+            ConvergenceWarning,
+        )
+    if others:
+        warn(
+            f"The estimating function of {name!r} has several roots: the clearest, {chosen:.3f}, "
+            f"is reported, and there are others near {quote(others)}. Look at plot_profile().",
+            ConvergenceWarning,
+        )

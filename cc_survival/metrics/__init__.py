@@ -1,0 +1,20 @@
+"""Design-weighted measures of prediction, which estimate their values in the whole cohort.
+
+Each takes the `y` of ``design.to_xy``, or any subset of its rows.
+"""
+
+from cc_survival.metrics.accuracy import brier_score, integrated_brier_score
+from cc_survival.metrics.calibration import calibration_curve, calibration_error, plot_calibration
+from cc_survival.metrics.discrimination import concordance_index, time_dependent_auc
+from cc_survival.metrics.scorers import make_survival_scorer
+
+__all__ = [
+    "brier_score",
+    "calibration_curve",
+    "calibration_error",
+    "concordance_index",
+    "integrated_brier_score",
+    "make_survival_scorer",
+    "plot_calibration",
+    "time_dependent_auc",
+]

@@ -1,0 +1,117 @@
+"""Predicted against observed risk."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._messages import check_alpha, check_whole_number
+from cc_survival.bands import pointwise_limits
+from cc_survival.designs.schemes import design_weighting
+from cc_survival.metrics.cohort import WeightedCohort
+from cc_survival.models.product_limit import ProductLimit
+from cc_survival.models.risk_sets import RiskSets
+from cc_survival.plotting import current_axes
+from cc_survival.variance.uncertainty import LinearizedCurves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def calibration_curve(
+    y: Any, survival: Any, times: Any = None, *, n_bins: int = 5, alpha: float = 0.05
+) -> pd.DataFrame:
+    """Compare predicted and observed risk at one time, in equal shares of the cohort.
+
+    Parameters
+    ----------
+    y, survival, times
+        As for `brier_score`, with one time.
+    n_bins : int, default 5
+        Equal predictions stay together, so there may be fewer bins.
+    alpha : float, default 0.05
+
+    Returns
+    -------
+    DataFrame
+        A row for each bin: its ``share`` of the cohort, mean ``predicted`` risk, and weighted
+        Kaplan-Meier risk ``observed``, with design-based limits ``lower`` and ``upper``.
+    """
+    check_whole_number("n_bins", n_bins, 1)
+    cohort = WeightedCohort(y)
+    points, predicted = cohort.read_survival(survival, times)
+    if len(points) != 1:
+        raise ValueError(f"A calibration curve is for one time; got {len(points)}. Give times=.")
+    cohort.split(points[0])  # refuses a time that follow-up does not reach
+    risk, weights, outcome = 1 - predicted[0], cohort.weights, cohort.outcome
+    rank = np.unique(risk, return_inverse=True)[1]
+    mass = np.bincount(rank, weights) / weights.sum()
+    group = np.unique(((np.cumsum(mass) - mass / 2) * n_bins).astype(int), return_inverse=True)[1][
+        rank
+    ]
+    sample, person = cohort.study.sample, cohort.study.person
+    weighting = design_weighting(sample)
+    sets = RiskSets(outcome.duration, outcome.event, outcome.entry, group)
+    model = ProductLimit(
+        sets, person, weighting.weights, sample.count[person], sample.by_chance[person], True
+    )
+    source, rows = LinearizedCurves(weighting, seed=0), []
+    for code in range(group.max() + 1):
+        curve, own = model.curve(code, points), weights * (group == code)
+        hazards = np.concatenate(
+            [curve.values, *pointwise_limits(curve, source, check_alpha(alpha))]
+        )
+        if hazards[0] == 0:  # no events, so no standard error
+            hazards[1:] = np.nan
+        rows.append((own.sum() / weights.sum(), own @ risk / own.sum(), *-np.expm1(-hazards)))
+    columns = ["share", "predicted", "observed", "lower", "upper"]
+    return pd.DataFrame(rows, pd.RangeIndex(len(rows), name="bin"), columns)
+
+
+def calibration_error(y: Any, survival: Any, times: Any = None, *, n_bins: int = 5) -> float:
+    """Return the mean absolute gap between predicted and observed risk. Lower is better.
+
+    Parameters
+    ----------
+    y, survival, times, n_bins
+        As for `calibration_curve`.
+
+    Returns
+    -------
+    float
+    """
+    curve = calibration_curve(y, survival, times, n_bins=n_bins)
+    return float(curve["share"] @ (curve["predicted"] - curve["observed"]).abs())
+
+
+def plot_calibration(
+    y: Any,
+    survival: Any,
+    times: Any = None,
+    *,
+    n_bins: int = 5,
+    alpha: float = 0.05,
+    ax: "Axes | None" = None,
+    **errorbar_kwargs: Any,
+) -> "Axes":
+    """Plot `calibration_curve` against the line of perfect calibration.
+
+    Parameters
+    ----------
+    y, survival, times, n_bins, alpha
+        As for `calibration_curve`.
+    ax : matplotlib.axes.Axes, optional
+    **errorbar_kwargs
+        Passed to matplotlib's ``errorbar``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    curve, ax = calibration_curve(y, survival, times, n_bins=n_bins, alpha=alpha), current_axes(ax)
+    reach = curve[["lower", "upper"]].sub(curve["observed"], axis=0).abs().to_numpy().T
+    style = {"fmt": "o-", "capsize": 3} | errorbar_kwargs
+    ax.errorbar(curve["predicted"], curve["observed"], yerr=reach, **style)
+    ax.axline((0, 0), slope=1, color="grey", linestyle="--", linewidth=1)
+    ax.set(xlabel="Predicted risk", ylabel=f"Observed risk, with {100 * (1 - alpha):g}% limits")
+    return ax

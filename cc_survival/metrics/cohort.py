@@ -1,0 +1,95 @@
+"""The cohort as a weighted sample describes it, allowing for censoring and delayed entry."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Floats, ratio
+from cc_survival.designs.target import read_target
+from cc_survival.inputs.columns import read_numbers, read_time_points
+from cc_survival.models.risk_sets import RiskSets
+
+
+class WeightedCohort:
+    """A target with its design weights and its Kaplan-Meier curve.
+
+    The curve's jump at a time is shared among the events there, and what is left among those
+    still at risk. That equals weighting by the inverse chance of being under observation.
+    """
+
+    def __init__(self, y: Any) -> None:
+        self.study = read_target(y)
+        self.study.sample.require_size("A design-weighted metric")
+        self.study.require_events()
+        self.outcome = outcome = self.study.follow_up
+        self.weights = self.study.sample.weights[self.study.person]
+        sets = RiskSets(outcome.duration, outcome.event, outcome.entry)
+        at_risk = sets.at_risk(self.weights)
+        hazard = ratio(sets.over_events(self.weights[sets.event_rows]), at_risk)
+        self._times = sets.times
+        self._survival = np.append(1.0, np.cumprod(np.maximum(1 - hazard, 0.0)))
+        self.inverse_observed = np.zeros(len(self.weights))
+        self.inverse_observed[sets.event_rows] = (self._survival[:-1] / at_risk)[sets.event_time]
+
+    def read_risk(self, risk: Any) -> Floats:
+        """Return one finite score for each row."""
+        values = np.asarray(risk)
+        if values.size != len(self.weights) or values.ndim > 2:
+            raise ValueError(
+                f"risk must hold one number for each of the {len(self.weights)} rows of y; got "
+                f"shape {values.shape}. Predict for the same rows."
+            )
+        return read_numbers(pd.Series(values.ravel(), name="risk"), "Score every row of y.")
+
+    def read_survival(self, survival: Any, times: Any) -> tuple[Floats, Floats]:
+        """Return the times, and the predicted survival as times by rows."""
+        if isinstance(survival, pd.DataFrame) and times is not None:
+            rows = survival.index.get_indexer(read_time_points(times))
+            if (rows < 0).any():
+                raise ValueError(
+                    "survival has no row for some of the times. Pass the same times to "
+                    "predict_survival_function."
+                )
+            survival = survival.iloc[rows]
+        elif times is None:
+            if not isinstance(survival, pd.DataFrame):
+                raise ValueError("Give times, or pass the frame of predict_survival_function.")
+            times = survival.index
+        points, values = read_time_points(times), np.atleast_2d(np.asarray(survival, dtype=float))
+        expected = (len(points), len(self.weights))
+        if values.shape != expected or not 0 <= values.min() <= values.max() <= 1:
+            raise ValueError(
+                f"survival must hold probabilities, as times by subjects {expected}, as "
+                f"predict_survival_function gives them; got shape {values.shape}."
+            )
+        return points, values
+
+    def split(self, time: float) -> tuple[Floats, Floats]:
+        """Return each row's share of the cohort that has failed by `time`, and that has not."""
+        if len(self.weights) > len(self.study.sample):
+            raise ValueError(
+                "This metric needs one prediction, and so one row, for each person. With "
+                "start-stop rows use concordance_index."
+            )
+        outcome = self.outcome
+        alive: Bools = outcome.duration > time
+        if outcome.entry is not None:
+            alive &= outcome.entry <= time
+        if not alive.any():  # follow-up may end for everyone at exactly this time
+            alive = (outcome.duration == time) & ~outcome.event
+        if not alive.any():
+            raise ValueError(
+                f"Nobody is under follow-up after time {time:g}; it ends at "
+                f"{outcome.duration.max():g}. Choose times within the follow-up of every fold."
+            )
+        left = self._survival[self._times.searchsorted(time, "right")]
+        failed = self.weights * self.inverse_observed * (outcome.duration <= time)
+        return failed, self.weights * alive * (left / self.weights[alive].sum())
+
+
+def by_time(values: list[float], points: Floats, times: Any, name: str) -> Any:
+    """Return a float for one time given as a number, and otherwise a Series."""
+    if times is not None and np.ndim(times) == 0:
+        return float(values[0])
+    return pd.Series(values, pd.Index(points, name="timeline"), name=name)

@@ -1,0 +1,81 @@
+"""The parts of a coefficient's variance, and their estimates from a pilot study."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats, ratio
+from cc_survival._messages import check_whole_number, quote
+from cc_survival.fitters.methods import METHODS
+from cc_survival.fitters.prediction import RegressionFitter
+
+
+@dataclass(frozen=True)
+class Components:
+    """The variance of a coefficient is ``whole + within @ (1 / fractions - 1)``.
+
+    Without strata, `pooled` takes the place of the sum of `within`.
+    """
+
+    sizes: pd.Series
+    cases: Floats
+    coef: float
+    whole: float
+    within: Floats
+    pooled: float
+
+
+def components_from_pilot(fitter: Any, coefficient: str, cohort_size: int | None) -> Components:
+    """Estimate the parts from the spread of the sampled people's influence."""
+    if not isinstance(fitter, RegressionFitter):
+        raise TypeError(
+            f"from_pilot needs a fitted regression fitter; got {type(fitter).__name__}."
+        )
+    fit, names = fitter._fitted, list(fitter.params_.index)
+    sample, risk_sets = fit.weighting.sample, METHODS[getattr(fitter, "method", "ipw")].risk_sets
+    unusual = risk_sets == "chen-lo" or getattr(fitter, "time_varying_weights", False)
+    if (
+        sample.member is None
+        or sample.auxiliary is not None
+        or sample.analysis_weight is not None
+        or unusual
+    ):
+        raise ValueError(
+            "from_pilot needs a fit under a CaseCohort design with plain time-fixed weights: no "
+            "calibration, no fractional weights_col, and not method='chen-lo-1'."
+        )
+    sample.require_size("A plan")
+    if coefficient not in names:
+        raise ValueError(
+            f"The pilot has no coefficient {coefficient!r}. It has {quote(names, 20)}."
+        )
+    target, n = names.index(coefficient), len(sample)
+    influence = fit.model.influence()[:, [target]]
+    total = fit.weighting.noise().covariance(influence)[0, 0]
+    whole = total - fit.weighting.phase_two_noise().covariance(influence)[0, 0]
+
+    # The first slots are the people's weights in the risk sets, which is what sampling changes.
+    drawn = sample.member if risk_sets == "subcohort" else ~sample.case
+    people, own = fit.weighting.weights[:n] * drawn, influence[:n, 0]
+
+    def scatter(group: Floats) -> Floats:
+        mean = ratio(np.bincount(group, people * own), np.bincount(group, people))
+        count = np.bincount(group, sample.count * drawn)
+        return np.bincount(group, people * (own - mean[group]) ** 2) * ratio(count, count - 1)
+
+    sizes = sample.table()["cohort"].astype(np.int64)
+    growth = 1.0
+    if cohort_size is not None:
+        check_whole_number("cohort_size", cohort_size, 2)
+        growth = cohort_size / sizes.sum()
+        sizes[:] = np.diff(np.round(np.append(0, sizes.cumsum()) * growth)).astype(np.int64)
+    return Components(
+        sizes,
+        np.bincount(sample.stratum, sample.count * sample.case) * growth,
+        float(fit.model.coef[target]),
+        whole / growth,
+        scatter(sample.stratum) / growth,
+        float(scatter(np.zeros(n, dtype=np.intp))[0]) / growth,
+    )

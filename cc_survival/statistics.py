@@ -1,0 +1,228 @@
+"""Comparisons of weighted Kaplan-Meier curves that respect the design.
+
+Each function takes a fitted `CaseCohortKaplanMeierFitter`. Its groups share sampling strata, so
+their estimates are correlated; all of these allow for that.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines.statistics import StatisticalResult
+from scipy.special import chdtrc, ndtr, ndtri
+
+from cc_survival._arrays import ratio
+from cc_survival._messages import quote
+from cc_survival.bands import (
+    IDENTITY,
+    Kind,
+    check_followed,
+    check_kind,
+    grid_over,
+    half_widths,
+    resolve_span,
+)
+from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter, CurvesFit
+from cc_survival.inputs.columns import read_time_points
+from cc_survival.models.layout import Layout
+from cc_survival.models.partial_likelihood import PartialLikelihood
+from cc_survival.models.product_limit import SurvivalDifference
+
+__all__ = [
+    "logrank_test",
+    "restricted_mean_difference",
+    "restricted_mean_survival_time",
+    "survival_difference",
+]
+
+
+def _groups(fitter: Any, labels: Any, at_least: int) -> tuple[CurvesFit, list[int]]:
+    """Return the fitted state, and the positions of the chosen groups (by default all)."""
+    if not isinstance(fitter, CaseCohortKaplanMeierFitter):
+        raise TypeError(f"Pass a fitted CaseCohortKaplanMeierFitter; got {type(fitter).__name__}.")
+    fit = fitter._fitted
+    labels = fit.labels if labels is None else list(labels)
+    if any(label not in fit.labels for label in labels) or len(set(labels)) < max(
+        at_least, len(labels)
+    ):
+        raise ValueError(
+            f"This needs {at_least} or more different groups from among {quote(fit.labels, 12)}; "
+            f"got {quote(labels)}. Fit with group_col= to get groups."
+        )
+    return fit, [fit.labels.index(label) for label in labels]
+
+
+def logrank_test(fitter: CaseCohortKaplanMeierFitter, groups: Any = None) -> StatisticalResult:
+    """Test that the groups have the same survival.
+
+    The variance is the usual one of the whole cohort plus that of sampling, whatever the
+    fitter's strategy. Under `FullCohort` this is the ordinary log-rank test.
+
+    Parameters
+    ----------
+    fitter : CaseCohortKaplanMeierFitter
+    groups : list, optional
+        The groups to compare. By default, all.
+
+    Returns
+    -------
+    lifelines.statistics.StatisticalResult
+        With ``test_statistic``, ``degrees_of_freedom`` and ``p_value``.
+    """
+    fit, codes = _groups(fitter, groups, 2)
+    sets, weights = fit.model.risk_sets, fit.weighting.weights
+    kept = np.isin(sets.stratum, codes)
+    if not sets.event[kept].any():
+        raise ValueError("The chosen groups have no events, so there is nothing to compare.")
+    slot, dummies = fit.model.slot[kept], (sets.stratum[kept, None] == codes[1:]) * 1.0
+    entry = None if sets.entry is None else sets.entry[kept]
+    rows = Layout(slot, slot, efron=False).rows(dummies, sets.exit[kept], sets.event[kept], entry)
+    likelihood, null = PartialLikelihood(rows, weights), np.zeros(len(codes) - 1)
+    score, influence = likelihood.derivatives(null)[1], likelihood.score_influence(null)
+    if fit.model.greenwood:
+        pooled = rows.denominators.risk_sets
+        at_risk = pooled.at_risk(likelihood.risk_weight)
+        for_ties = ratio(at_risk - pooled.over_events(likelihood.event_weight), at_risk - 1)
+        covariance = likelihood.information(null, np.clip(for_ties, 0, 1)[pooled.event_time])
+        covariance += fit.weighting.phase_two_noise().covariance(influence)
+    else:
+        covariance = fit.weighting.noise().covariance(influence)
+    if np.linalg.eigvalsh(covariance)[0] < 1e-10:
+        raise ValueError(
+            "Some group is never at risk at an event together with the others, so the test has no "
+            "variance. Leave it out with groups=."
+        )
+    statistic = float(score @ np.linalg.solve(covariance, score))
+    return StatisticalResult(
+        chdtrc(len(null), statistic),
+        statistic,
+        test_name="design-based logrank_test",
+        null_distribution="chi squared",
+        degrees_of_freedom=len(null),
+    )
+
+
+def survival_difference(
+    fitter: CaseCohortKaplanMeierFitter,
+    first: Any,
+    second: Any,
+    times: Any = None,
+    *,
+    span: tuple[float, float] | None = None,
+    kind: Kind = "equal-precision",
+    alpha: float | None = None,
+) -> pd.DataFrame:
+    """Return the first group's survival less the second's, with a simultaneous band.
+
+    Parameters
+    ----------
+    fitter : CaseCohortKaplanMeierFitter
+    first, second
+        Group labels.
+    times, span, kind, alpha
+        As for `CaseCohortCoxFitter.confidence_band`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by time, with ``difference``, ``se``, ``lower`` and ``upper``.
+    """
+    check_kind(kind)
+    fit, codes = _groups(fitter, [first, second], 2)
+    subjects = [fitter._subject(code, fit.labels[code]) for code in codes]
+    for subject in subjects:
+        if not len(subject.axis.knots):
+            raise ValueError(
+                f"Group {subject.label!r} has no events, so its curve has no standard error. Use "
+                "logrank_test, or merge groups."
+            )
+    points, (start, end) = resolve_span(subjects, times, span)
+    settled = min(max(start, *(subject.axis.supported[0] for subject in subjects)), end)
+    if times is None and span is None:
+        start, points = settled, points[points >= settled]
+    grid = np.union1d(grid_over(subjects, start, end), np.append(points, settled))
+    curve = SurvivalDifference(*(fit.model.curve(code, grid) for code in codes))
+    errors = fit.uncertainty.curves.errors(curve, IDENTITY)
+    half = half_widths(errors, kind, grid, fitter._level(alpha))
+    if kind == "equal-precision":
+        half = half + curve.event_size
+        # Standard errors are too small before each group's first few events.
+        half = np.where(grid < settled, np.maximum(half, half[grid == settled]), half)
+    limits = np.clip([curve.values - half, curve.values + half], -1, 1)
+    table = np.vstack([curve.values, errors.standard_error, limits]).T[grid.searchsorted(points)]
+    return pd.DataFrame(
+        table, pd.Index(points, name="timeline"), ["difference", "se", "lower", "upper"]
+    )
+
+
+def _restricted_mean(
+    fitter: CaseCohortKaplanMeierFitter, signs: dict[int, float], t: Any, alpha: float | None
+) -> list[float]:
+    fit, horizon = fitter._fitted, float(read_time_points(t, "t")[0])
+    if np.ndim(t) or horizon <= 0:
+        raise ValueError(f"t must be one positive time; got {t!r}.")
+    unfinished = [
+        code
+        for code in signs
+        if np.isfinite(fit.model.cumulative_hazard(code, np.array([horizon]))[0])
+    ]
+    check_followed([fitter._subject(code, fit.labels[code]) for code in unfinished], horizon, "t")
+    curve = fit.model.restricted_mean(signs, min(horizon, fit.timeline[-1]))
+    estimate, error = (
+        curve.values[0],
+        fit.uncertainty.curves.errors(curve, IDENTITY).standard_error[0],
+    )
+    half = ndtri(1 - fitter._level(alpha) / 2) * error
+    return [estimate, error, estimate - half, estimate + half]
+
+
+def restricted_mean_survival_time(
+    fitter: CaseCohortKaplanMeierFitter, t: float, *, alpha: float | None = None
+) -> pd.DataFrame:
+    """Return the area under each group's curve up to `t`, with its standard error.
+
+    Parameters
+    ----------
+    fitter : CaseCohortKaplanMeierFitter
+    t : float
+    alpha : float, optional
+        By default, the fitter's.
+
+    Returns
+    -------
+    DataFrame
+        A row for each group, with ``rmst``, ``se``, ``lower`` and ``upper``.
+    """
+    _, codes = _groups(fitter, None, 1)
+    rows = [_restricted_mean(fitter, {code: 1.0}, t, alpha) for code in codes]
+    return pd.DataFrame(rows, fitter._groups, ["rmst", "se", "lower", "upper"])
+
+
+def restricted_mean_difference(
+    fitter: CaseCohortKaplanMeierFitter,
+    first: Any,
+    second: Any,
+    t: float,
+    *,
+    alpha: float | None = None,
+) -> pd.Series:
+    """Return the first group's restricted mean less the second's.
+
+    Parameters
+    ----------
+    fitter : CaseCohortKaplanMeierFitter
+    first, second
+        Group labels.
+    t : float
+    alpha : float, optional
+        By default, the fitter's.
+
+    Returns
+    -------
+    Series
+        With ``difference``, ``se``, ``lower``, ``upper`` and ``p``.
+    """
+    _, codes = _groups(fitter, [first, second], 2)
+    row = _restricted_mean(fitter, {codes[0]: 1.0, codes[1]: -1.0}, t, alpha)
+    p = 2 * ndtr(-abs(row[0] / row[1])) if row[1] > 0 else np.nan
+    return pd.Series([*row, p], ["difference", "se", "lower", "upper", "p"])
