@@ -48,7 +48,10 @@ def paper_table(runs):
                 f"{own.mean():.0f} ({average}), {own.std():.0f} ({spread})"
             )
             rows[name][f"Coverage {position + 1}"] = percent(wald_covers(results, name, 0.2))
-    note = f"A mean's Monte Carlo error is its SD over {np.sqrt(runs):.0f}, and an SD's is {100 / np.sqrt(2 * runs):.1f}%."
+    note = (
+        f"A mean's Monte Carlo error is its SD over {np.sqrt(runs):.0f}, "
+        f"and an SD's is {100 / np.sqrt(2 * runs):.1f}%."
+    )
     return report(list(rows.values()), runs, note)
 
 

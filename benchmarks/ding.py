@@ -1,4 +1,4 @@
-"""Ding et al.'s Tables 1 to 3, and the accelerated hazards fitter's intervals, bands and baseline."""
+"""Ding et al.'s Tables 1 to 3, and the accelerated hazards fitter's defaults."""
 
 import numpy as np
 import pandas as pd

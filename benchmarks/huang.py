@@ -154,10 +154,13 @@ def table(runs):
             rows.append(row)
     far = sorted({where for distance, where in distances if distance > 3})
     return (
-        f"{markdown(rows)}\n\n{runs:,} runs for each scenario, with {N_RESAMPLES} resamples. The Monte Carlo "
-        f"error is {100 / np.sqrt(2 * runs):.1f}% of an SD, and {100 * np.sqrt(0.0475 / runs):.1f} points of a coverage. "
-        f"The largest gap in an SD or SE is {max(gaps)[0]:.1%} ({max(gaps)[1]}). Of {len(distances)} coverages, "
-        f"{sum(d > 2 for d, _ in distances)} lie more than two standard errors of the difference from the paper's, and "
+        f"{markdown(rows)}\n\n{runs:,} runs for each scenario, with {N_RESAMPLES} resamples. "
+        f"The Monte Carlo error is {100 / np.sqrt(2 * runs):.1f}% of an SD, "
+        f"and {100 * np.sqrt(0.0475 / runs):.1f} points of a coverage. "
+        f"The largest gap in an SD or SE is {max(gaps)[0]:.1%} ({max(gaps)[1]}). "
+        f"Of {len(distances)} coverages, "
+        f"{sum(d > 2 for d, _ in distances)} lie more than two standard errors "
+        "of the difference from the paper's, and "
         f"{sum(d > 3 for d, _ in distances)} more than three{': ' * bool(far)}{'; '.join(far)}."
     )
 

@@ -129,7 +129,8 @@ def pilot_table(runs):
     ]
     predicted = plan.sampling_variance(size) / plan.sampling_variance(size, "proportional")
     note = (
-        f"Optimal over proportional is {predicted:.2f} as predicted and {observed['optimal'] / observed['proportional']:.2f} "
+        f"Optimal over proportional is {predicted:.2f} as predicted "
+        f"and {observed['optimal'] / observed['proportional']:.2f} "
         f"as drawn. A variance has a Monte Carlo error of {100 * np.sqrt(2 / runs):.0f}%."
     )
     return report(rows, runs, note)

@@ -152,8 +152,8 @@ def _width_function(kind: Callable[[Floats], Any], grid: Floats) -> Floats:
     bad = ~(np.isfinite(shape) & (shape > 0))
     if bad.any():
         raise ValueError(
-            f"The width function is {shape[bad][0]:g} at time {grid[bad][0]:g}; it must be positive "
-            "and finite over the span. Rescale time, as in kind=lambda t: np.exp(t / 3650)."
+            f"The width function is {shape[bad][0]:g} at time {grid[bad][0]:g}; it must be "
+            "positive and finite over the span. Rescale time, as in lambda t: np.exp(t / 3650)."
         )
     return shape
 

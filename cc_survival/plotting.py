@@ -30,7 +30,7 @@ def plot_intervals(
     """Draw a forest plot of a table whose columns are an estimate and its two limits."""
     ax = current_axes(ax)
     estimate, lower, upper = table.to_numpy().T
-    style = {"fmt": "s", "capsize": 3, "markerfacecolor": "white"} | errorbar_kwargs
+    style: dict[str, Any] = {"fmt": "s", "capsize": 3, "markerfacecolor": "white"} | errorbar_kwargs
     if "c" not in style:
         style.setdefault("color", "black")
     height = np.arange(len(table))
@@ -52,7 +52,10 @@ def plot_curves(
     """Draw each column as a line. `bands` has three columns for each, as `band_frame` makes."""
     ax = current_axes(ax)
     for position, name in enumerate(curves.columns):
-        style = {"label": str(name), "drawstyle": "steps-post" if steps else "default"}
+        style: dict[str, Any] = {
+            "label": str(name),
+            "drawstyle": "steps-post" if steps else "default",
+        }
         (line,) = ax.plot(curves.index, curves.iloc[:, position], **(style | line_kwargs))
         if bands is not None:
             lower, upper = bands.iloc[:, 3 * position + 1], bands.iloc[:, 3 * position + 2]
@@ -99,8 +102,8 @@ def add_count_table(
         write(label, 0, line, "axes fraction", -16, ha="right")
         for tick, entry in zip(ticks, entries, strict=True):
             write(entry, tick, line, ("data", "axes fraction"), ha="center")
-    figure = ax.get_figure()
-    if hasattr(figure, "get_layout_engine") and figure.get_layout_engine() is None:
+    figure: Any = ax.get_figure()
+    if hasattr(figure, "tight_layout") and figure.get_layout_engine() is None:
         figure.tight_layout()
 
 

@@ -267,8 +267,9 @@ def _check_roster(flag: pd.Series, member: Bools, case: Bools, strata: Strata) -
     """
     if member.all():
         warn(
-            f"Column {flag.name!r} marks every row as in the subcohort, so the data are taken to be "
-            "a whole cohort. If it marks who was sampled, give cohort_size= or sampling_fraction=."
+            f"Column {flag.name!r} marks every row as in the subcohort, so the data are "
+            "taken to be a whole cohort. If it marks who was sampled, "
+            "give cohort_size= or sampling_fraction=."
         )
     controls, cases = strata.total(~case), strata.total(case)
     drawn = strata.total(member & ~case)

@@ -86,7 +86,7 @@ def shock_sizes(
 
     `drawn` is 1 for the people whom sampling chose, at `fraction`, within their `cell`.
     """
-    phase_two, extra = drawn * (1 - fraction), 0.0
+    phase_two, extra = drawn * (1 - fraction), np.zeros(len(sample))
     if not sample.known_probabilities:
         # Centring on the cell's mean costs a degree of freedom.
         size = np.bincount(cell, sample.count * drawn)[cell]

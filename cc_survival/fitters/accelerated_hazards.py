@@ -235,7 +235,8 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
     def _notes(self) -> list[str]:
         return [
             f"{self._index[0]}: exp(coef) is a time-scale factor, not a hazard ratio. The treated "
-            f"have at time t\nthe hazard that the untreated have at {self.time_scale_factor_:.3g} t."
+            f"have at time t\nthe hazard that the untreated have "
+            f"at {self.time_scale_factor_:.3g} t."
         ]
 
     def _label_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:

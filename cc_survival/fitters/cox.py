@@ -292,7 +292,7 @@ class CaseCohortCoxFitter(CoxDiagnostics):
         if self._fitted.model.penalty is None:
             return []
         return [
-            "The penalty shrinks the estimates. Errors, intervals and bands describe the spread of\n"
-            "the shrunken estimates, not their distance from the true effects, and they ignore the\n"
-            "choice of the penalty and of the covariates. The p-values are not valid tests."
+            "The penalty shrinks the estimates. Errors, intervals and bands describe the spread\n"
+            "of the shrunken estimates, not their distance from the true effects. They ignore\n"
+            "the choice of the penalty and of the covariates. The p-values are not valid tests."
         ]

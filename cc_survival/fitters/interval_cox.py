@@ -100,6 +100,8 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
         cluster_col: Any = None,
         weights_col: Any = None,
         show_progress: bool = False,
+        duration_col: Any = None,
+        event_col: Any = None,
     ) -> Self:
         """Fit the model, as ``fit(df, lower_bound_col, upper_bound_col)`` or as ``fit(X, y)``.
 
@@ -115,6 +117,9 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
             bounds are an exact time.
         formula, cluster_col, weights_col, show_progress
             As for `CaseCohortCoxFitter.fit`.
+        duration_col, event_col : str, optional
+            The lower and upper bounds again, under the names by which lifelines'
+            ``k_fold_cross_validation`` passes its two columns.
 
         Returns
         -------
@@ -124,8 +129,8 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
         self._fit_regression(
             self.design,
             one_of("the data", X, df),
-            one_of("lower_bound_col", y, lower_bound_col),
-            {"upper": upper_bound_col},
+            one_of("lower_bound_col", y, one_of("lower_bound_col", duration_col, lower_bound_col)),
+            {"upper": one_of("upper_bound_col", event_col, upper_bound_col)},
             {"cluster": cluster_col, "weights": weights_col},
             formula,
             None,

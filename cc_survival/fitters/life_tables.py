@@ -85,7 +85,7 @@ def as_lifelines_curve(
     curve.confidence_interval_cumulative_density_ = pd.DataFrame(
         1 - limits[:, ::-1], times, columns
     )
-    curve._median = curve.percentile(0.5)
+    curve._median = np.append(curve.timeline[np.exp(-hazard) <= 0.5 + 1e-12], np.inf)[0]
     # lifelines interpolates this linearly, so each step is given both its corners.
     corners = np.column_stack([np.nextafter(curve.timeline, -np.inf), curve.timeline]).ravel()[1:]
     curve._cumulative_sq_ = pd.Series(np.repeat(log_variance, 2)[:-1], corners)

@@ -146,7 +146,7 @@ class RegressionCore(Fitter):
         used = list(dict.fromkeys([variable.name for variable in covariates.variables] + strata))
         input_columns = list(study.frame.columns) if columns is None else used
         self._fit_ = RegressionFit(
-            design,
+            self.design,
             columns,
             weighting,
             strategy,

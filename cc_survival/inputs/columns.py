@@ -31,7 +31,8 @@ def refuse_missing(series: pd.Series, missing: Bools, remedy: str = FILL_IN) -> 
     """Raise if any value is missing."""
     if missing.any():
         raise ValueError(
-            f"Column {series.name!r} has missing values (NaN) in {locate(series, missing)}. {remedy}"
+            f"Column {series.name!r} has missing values (NaN) in {locate(series, missing)}. "
+            f"{remedy}"
         )
 
 

@@ -50,7 +50,7 @@ def has_column_names(data: Any) -> bool:
 def _from_narwhals(series: Any) -> Any:
     # Through NumPy, since `to_pandas` would need pyarrow.
     if series.dtype == nw.Enum:
-        return pd.Categorical(series.to_list(), categories=series.cat.get_categories().to_list())
+        return pd.Categorical(series.to_list(), categories=list(series.dtype.categories))
     if series.dtype == nw.Categorical:
         return pd.Categorical(series.to_list())
     return series.to_numpy()

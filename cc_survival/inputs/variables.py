@@ -39,18 +39,17 @@ class Variable:
     def infer(cls, series: pd.Series, remedy: str, categorical: bool = False) -> "Variable":
         """Classify a column. `remedy` says what to do about missing values."""
         name = series.name
-        categorical = categorical or isinstance(series.dtype, pd.CategoricalDtype)
         if not categorical and series.dtype.kind in "fiubmc":
             return cls(name)
         codes, values = distinct(series)
         refuse_missing(series, codes < 0, remedy)
-        if categorical:
+        if not categorical and truth_values(values) is not None:
+            return cls(name, indicator=True)
+        if categorical or isinstance(series.dtype, pd.CategoricalDtype):
             return cls(name, values)
         numeric = ~np.isnan(parse_numbers(values))
         if numeric.all() or pd.api.types.infer_dtype(series) == "timedelta":
             return cls(name)
-        if truth_values(values) is not None:
-            return cls(name, indicator=True)
         text = [value for value, is_number in zip(values, numeric, strict=True) if not is_number]
         _refuse_doubtful_categories(name, values, text, len(series))
         return cls(name, values)

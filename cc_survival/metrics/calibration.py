@@ -110,7 +110,7 @@ def plot_calibration(
     """
     curve, ax = calibration_curve(y, survival, times, n_bins=n_bins, alpha=alpha), current_axes(ax)
     reach = curve[["lower", "upper"]].sub(curve["observed"], axis=0).abs().to_numpy().T
-    style = {"fmt": "o-", "capsize": 3} | errorbar_kwargs
+    style: dict[str, Any] = {"fmt": "o-", "capsize": 3} | errorbar_kwargs
     ax.errorbar(curve["predicted"], curve["observed"], yerr=reach, **style)
     ax.axline((0, 0), slope=1, color="grey", linestyle="--", linewidth=1)
     ax.set(xlabel="Predicted risk", ylabel=f"Observed risk, with {100 * (1 - alpha):g}% limits")

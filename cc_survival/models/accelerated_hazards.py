@@ -16,8 +16,9 @@ from cc_survival.models.protocols import TimeAxis
 from cc_survival.models.risk_sets import RiskSets
 from cc_survival.models.time_scale import FULL_REACH, ProfilePoint, StretchedData, profile_block
 
-# Normal scores in place of random draws, so that standard errors need no seed.
-_PERTURBATIONS = ndtri((np.arange(12) + 0.5) / 12)
+# Normal scores in place of random draws, so that standard errors need no seed. They are in
+# standard errors, and wide enough that the slope is the one across a whole confidence interval.
+_PERTURBATIONS = 1.5 * ndtri((np.arange(12) + 0.5) / 12)
 _SPREAD_LIMITS = (1e-3, 0.5)
 _STEPS_PER_SPREAD = 4
 # A stretched time must not round to just before the jump that it came from.
@@ -165,13 +166,8 @@ class AcceleratedHazardsModel:
 
     def time_axis(self, x: Floats, stratum: int) -> TimeAxis:
         """Return an arm's time axis: both arms' events on its clock, over its own follow-up."""
-        data, arm, rows = self.data, int(x[0]), self.likelihood.rows
+        data, arm = self.data, int(x[0])
         by_arm = RiskSets(data.exit, data.event, data.entry, data.X[:, 0].astype(np.intp))
         own = by_arm.time_axis(arm, self._count, self._by_chance)
         other = by_arm.times[by_arm.own_times(1 - arm)] * np.exp(self.coef[0] * (1 - 2 * arm))
-        pooled = rows.denominators.risk_sets.time_axis(
-            0, self._count[rows.source], self._by_chance[rows.source]
-        )
-        first = min(pooled.supported[0] * np.exp(-self.coef[0] * arm), own.supported[1])
-        knots = np.union1d(own.knots, other[other <= own.end])
-        return replace(own, knots=knots, supported=(float(first), own.supported[1]))
+        return replace(own, knots=np.union1d(own.knots, other[other <= own.end]))

@@ -44,7 +44,9 @@ class PhaseOne(Protocol):
 class Curve(Protocol):
     """An estimate at a set of times, seen as a function of the weights."""
 
-    values: Floats
+    @property
+    def values(self) -> Floats:
+        """The estimate at each time."""
 
     @property
     def phase_one(self) -> PhaseOne | None:

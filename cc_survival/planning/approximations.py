@@ -14,7 +14,8 @@ from cc_survival._arrays import Floats, Ints, ratio
 
 def check_between(name: str, value: Any, low: float, high: float, closed: bool = False) -> None:
     """Refuse a number outside an interval."""
-    if not isinstance(value, Real) or not (low <= value <= high if closed else low < value < high):
+    number = float(value) if isinstance(value, Real) else np.nan
+    if not (low <= number <= high if closed else low < number < high):
         raise ValueError(f"{name} must lie between {low:g} and {high:g}; got {value!r}.")
 
 
@@ -67,7 +68,7 @@ def binary_exposure_efficiency(
 
 @dataclass(frozen=True)
 class FollowUp:
-    """A constant baseline hazard over a study of length 1, with censoring uniform on [0, 1/dropout]."""
+    """A constant baseline hazard up to time 1, with censoring uniform on [0, 1 / dropout]."""
 
     hazard: float
     dropout: float

@@ -365,7 +365,7 @@ class StudyPlan:
         if reached(enough) < power:
             raise ValueError(
                 f"No subcohort can reach a power of {power:.0%}: measuring the whole cohort gives "
-                f"{reached(enough):.1%}. It takes more cases, from a larger cohort or longer follow-up."
+                f"{reached(enough):.1%}. It takes a larger cohort or longer follow-up."
             )
         while enough - too_few > 1:
             middle = (too_few + enough) // 2

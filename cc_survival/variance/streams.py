@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-# People times replicates in a block: half a megabyte an array, which stays in the processor's cache.
+# People times replicates in a block: half a megabyte an array, which stays in the cache.
 _BLOCK_ELEMENTS = 2**16
 _BLOCK_LIMITS = (4, 250)
 

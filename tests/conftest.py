@@ -1,0 +1,33 @@
+import os
+
+# The tests are many and small, so threads only get in one another's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=10, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")
+
+
+@pytest.fixture
+def wilms():
+    from cc_survival.datasets import load_wilms
+
+    return load_wilms()
+
+
+@pytest.fixture
+def cohort():
+    from tests.studies import small_cohort
+
+    return small_cohort()

@@ -1,0 +1,173 @@
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines.utils import concordance_index as lifelines_concordance
+from numpy.testing import assert_allclose
+from sklearn.metrics import make_scorer, roc_auc_score
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from cc_survival import CaseCohortCoxFitter, FullCohort, metrics
+from cc_survival.model_selection import CaseCohortKFold
+from tests.studies import REFERENCE, STRATIFIED, ipw, kaplan_meier, small_cohort
+
+
+def predictions(data, times):
+    return pd.DataFrame(
+        np.exp(-np.outer(times, np.exp(0.5 * data["x"] + 0.6 * data["z"]) / 14)), times
+    )
+
+
+def test_harrell_of_a_whole_cohort_is_lifelines():
+    data = small_cohort(tied=True)
+    risk = data["x"].round(1)
+    y = FullCohort().to_xy(data, "time", "event")[1]
+    assert_allclose(
+        metrics.concordance_index(y, risk),
+        lifelines_concordance(data["time"], -risk, data["event"]),
+    )
+
+
+def test_a_whole_cohort_is_scikit_survival():
+    data, expected = (
+        pd.read_csv(REFERENCE / "scored.csv"),
+        pd.read_json(REFERENCE / "scored.json", typ="series", precise_float=True),
+    )
+    y, times = FullCohort().to_xy(data, "time", "event")[1], expected["times"]
+    survival = np.exp(-np.outer(times, np.exp(data["risk"])))
+    assert_allclose(
+        metrics.concordance_index(y, data["risk"], method="uno", tau=times[-1]), expected["uno"]
+    )
+    assert_allclose(metrics.time_dependent_auc(y, data["risk"], times), expected["auc"])
+    assert_allclose(metrics.brier_score(y, survival, times), expected["brier"])
+    assert_allclose(
+        metrics.integrated_brier_score(y, survival, times), expected["integrated_brier"]
+    )
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_weighted_concordance_with_delayed_entry_pair_by_pair(tied):
+    X, y = STRATIFIED.to_xy(small_cohort(tied=tied), "time", "event", "entry")
+    time, event, entry, weight = (
+        y[name].to_numpy() for name in ("duration", "event", "entry", "weight")
+    )
+    risk = X["x"].round(1).to_numpy()
+    outlives = (time > time[:, None]) | ((time == time[:, None]) & ~event)
+    pairs = np.outer(weight * event, weight) * (outlives & (entry < time[:, None]))
+    agree = (np.sign(risk[:, None] - risk) + 1) / 2
+    assert_allclose(metrics.concordance_index(y, risk), np.average(agree, weights=pairs))
+
+
+def test_without_censoring_the_metrics_are_the_weighted_binary_ones(cohort):
+    X, y = STRATIFIED.to_xy(cohort, "time", "event")
+    assert y.loc[~y["event"], "duration"].min() > 2
+    failed, survival = y["duration"] <= 2, predictions(X, [2.0])
+    assert_allclose(
+        metrics.time_dependent_auc(y, X["x"], 2.0),
+        roc_auc_score(failed, X["x"], sample_weight=y["weight"]),
+    )
+    errors = (1 - failed.to_numpy() - survival.iloc[0]) ** 2
+    assert_allclose(metrics.brier_score(y, survival, 2.0), np.average(errors, weights=y["weight"]))
+
+
+def test_delayed_entry_is_undone():
+    rng = np.random.default_rng(0)
+    risk = rng.normal(size=40000)
+    data = pd.DataFrame(
+        {
+            "time": rng.exponential(np.exp(-risk)),
+            "event": 1,
+            "entry": rng.uniform(-0.3, 1, 40000).clip(0),
+        }
+    )
+    seen = (data["time"] > data["entry"]).to_numpy()
+    whole, truncated = (
+        FullCohort().to_xy(data, "time", "event")[1],
+        FullCohort().to_xy(data[seen], "time", "event", "entry")[1],
+    )
+    survival = np.exp(-0.5 * np.exp(risk))[None]
+    assert_allclose(
+        metrics.time_dependent_auc(truncated, risk[seen], 0.5),
+        metrics.time_dependent_auc(whole, risk, 0.5),
+        atol=0.01,
+    )
+    assert_allclose(
+        metrics.brier_score(truncated, survival[:, seen], 0.5),
+        metrics.brier_score(whole, survival, 0.5),
+        atol=0.005,
+    )
+    assert_allclose(
+        metrics.concordance_index(truncated, risk[seen], method="uno"),
+        metrics.concordance_index(whole, risk),
+        atol=0.01,
+    )
+
+
+def test_calibration_bins_hold_weighted_kaplan_meier_risks(cohort):
+    X, y = STRATIFIED.to_xy(cohort, "time", "event")
+    survival = pd.DataFrame([np.where(X["z"], 0.6, 0.8)], [4.0])
+    curve = metrics.calibration_curve(y, survival)
+    band = kaplan_meier(cohort).confidence_band([4.0], kind="pointwise").to_numpy().reshape(2, 3)
+    assert_allclose(curve[["observed", "upper", "lower"]], 1 - band)
+    assert_allclose(curve["share"], np.bincount(cohort["z"], ipw(cohort)) / len(cohort))
+    assert_allclose(
+        metrics.calibration_error(y, survival), curve["share"] @ np.abs(1 - band[:, 0] - [0.2, 0.4])
+    )
+    assert_allclose(metrics.calibration_curve(y, predictions(X, [4.0]))["share"], 0.2, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("concordance_index", {"method": "uno", "tau": 4}),
+        ("time_dependent_auc", {"times": 3.0}),
+        ("brier_score", {"times": 3.0}),
+        ("integrated_brier_score", {"times": [1, 2, 3]}),
+        ("calibration_error", {"times": 3.0, "n_bins": 2}),
+    ],
+)
+def test_each_metric_is_a_scorer(cohort, name, options):
+    X, y = STRATIFIED.to_xy(cohort, "time", "event")
+    metric, fitter, folds = (
+        getattr(metrics, name),
+        CaseCohortCoxFitter(STRATIFIED),
+        CaseCohortKFold(2),
+    )
+    scoring = metrics.make_survival_scorer(metric, **options)
+    score = cross_val_score(
+        make_pipeline(StandardScaler(), fitter), X, y, cv=folds, scoring=scoring
+    )[0]
+    train, test = next(folds.split(X, y))
+    fitter.fit(X.iloc[train], y.iloc[train])
+    if name in ("concordance_index", "time_dependent_auc"):
+        assert_allclose(score, metric(y.iloc[test], fitter.predict(X.iloc[test]), **options))
+        assert_allclose(
+            score,
+            cross_val_score(fitter, X, y, cv=folds, scoring=make_scorer(metric, **options))[0],
+        )
+    else:
+        assert_allclose(
+            -score,
+            metric(
+                y.iloc[test],
+                fitter.predict_survival_function(X.iloc[test], options["times"]),
+                **options,
+            ),
+        )
+
+
+def test_bad_arguments(cohort):
+    X, y = STRATIFIED.to_xy(cohort, "time", "event")
+    for attempt, message in (
+        (lambda: metrics.concordance_index(y, cohort["x"]), "one number for each"),
+        (lambda: metrics.concordance_index(y["duration"], X["x"]), "to_xy"),
+        (lambda: metrics.time_dependent_auc(y, X["x"], 9), "Nobody is under follow-up"),
+        (
+            lambda: metrics.brier_score(y, predictions(X, [1.0, 2.0]).T.to_numpy(), [1, 2]),
+            "times by subjects",
+        ),
+        (lambda: metrics.make_survival_scorer("brier_score"), "needs times="),
+    ):
+        with pytest.raises(ValueError, match=message):
+            attempt()

@@ -1,0 +1,85 @@
+"""Each plot draws the numbers that its fitter reports."""
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+from cc_survival import CaseCohortAcceleratedHazardsFitter, metrics
+from cc_survival.datasets import simulate_ding
+from cc_survival.planning import StudyPlan
+from tests.studies import SIMPLE, STRATIFIED, cox, ipw, kaplan_meier, sampled_rows
+
+
+def test_coefficients(cohort):
+    fitter = cox(cohort)
+    ax = fitter.plot(["z", "x"], hazard_ratios=True)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["x", "z"]
+    assert_allclose(ax.lines[0].get_xdata().astype(float), fitter.hazard_ratios_)
+
+
+def test_curves_with_bands(cohort):
+    fitter = cox(cohort)
+    ax, band = fitter.plot_survival_function(cohort[:2]), fitter.confidence_band(cohort[:2])
+    for subject in (0, 1):
+        assert_allclose(
+            ax.lines[subject].get_ydata()[[0, -1]], [1, band[subject, "survival"].iloc[-1]]
+        )
+        assert_allclose(
+            ax.collections[subject].get_paths()[0].vertices[:, 1].min(),
+            band[subject, "lower"].min(),
+        )
+
+
+def test_partial_effects_hold_the_rest_at_the_cohorts_median(cohort):
+    fitter = cox(cohort)
+    ax = fitter.plot_partial_effects_on_outcome("z", [0, 1])
+    median = np.quantile(
+        np.repeat(cohort["x"], np.round(1000 * ipw(cohort)).astype(int)), 0.5, method="inverted_cdf"
+    )
+    expected = fitter.predict_survival_function(pd.DataFrame({"x": median, "z": [0, 1]})).iloc[-1]
+    assert_allclose([line.get_ydata()[-1] for line in ax.lines[:2]], expected)
+    assert [line.get_label().strip() for line in ax.lines] == ["z=0", "z=1", "baseline"]
+    stratified = cox(cohort, fit={"formula": "x", "strata": "z"})
+    ax = stratified.plot_partial_effects_on_outcome(
+        "x", [1], plot_baseline=False, y="cumulative_hazard"
+    )
+    assert [line.get_label() for line in ax.lines[3:]] == ["x=1, z=0", "x=1, z=1"]
+
+
+def test_at_risk_table_tells_observed_from_weighted(cohort):
+    texts = [
+        text.get_text()
+        for text in kaplan_meier(cohort).plot_survival_function(at_risk_counts=True).texts
+    ]
+    assert texts[texts.index("1: observed") + 1] == str(sampled_rows(cohort)["z"].sum())
+    assert texts[texts.index("1: weighted") + 1] == f"{ipw(cohort) @ cohort['z']:.0f}"
+
+
+def test_smoothed_hazard_of_a_constant_hazard_is_flat_to_its_ends():
+    trial = simulate_ding(60000, 6000, (0.0, 0.0), "exponential", random_state=0)
+    line = kaplan_meier(trial, SIMPLE, group_col=None).plot_hazard().lines[0]
+    assert_allclose(line.get_ydata()[:160], 1.0, atol=0.1)
+
+
+def test_accelerated_hazards_plots():
+    trial = simulate_ding(random_state=1)
+    fitter = CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1").fit(trial, "time", "event")
+    ax = fitter.plot_hazard(0.1)
+    kaplan_meier(trial, SIMPLE, group_col="z1").plot_hazard(0.1, ax=ax)
+    assert_allclose(ax.lines[1].get_ydata(), ax.lines[3].get_ydata())
+    assert_allclose(fitter.plot_profile().lines[-2].get_ydata(), fitter.profile_["z"])
+
+
+def test_residual_calibration_and_precision_plots(cohort):
+    fitter = cox(cohort)
+    axes = fitter.check_assumptions(show_plots=True)
+    assert_allclose([ax.lines[0].get_ydata().mean() for ax in axes], fitter.params_)
+    X, y = STRATIFIED.to_xy(cohort, "time", "event")
+    survival = fitter.predict_survival_function(X, [4.0])
+    ax = metrics.plot_calibration(y, survival, ax=axes[0].figure.add_subplot())
+    assert_allclose(
+        ax.lines[0].get_ydata().astype(float), metrics.calibration_curve(y, survival)["observed"]
+    )
+    plan = StudyPlan.from_pilot(fitter, "x")
+    ax = plan.plot_precision([50, 100], ax=ax.figure.add_subplot())
+    assert_allclose(ax.lines[2].get_ydata(), [plan.standard_error(50), plan.standard_error(100)])
