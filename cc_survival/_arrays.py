@@ -42,7 +42,7 @@ class LinearMap:
     @cached_property
     def _matrices(self) -> tuple[Any, Any]:
         matrix = sparse.csr_array((self._values, (self._rows, self._columns)), shape=self._shape)
-        return matrix, matrix.T.tocsr()
+        return matrix, matrix.T
 
     def __getstate__(self) -> dict[str, Any]:
         # SciPy's layout may change between versions, and is quickly rebuilt.
@@ -96,6 +96,15 @@ def running_total(increments: Floats) -> Floats:
 def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """Divide, giving zero where the denominator is not positive."""
     return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def weighted_gram(X: Floats, weights: Floats) -> Floats:
+    """Return ``X.T @ diag(weights) @ X``, a few thousand rows at a time so as to stay in cache."""
+    gram = np.zeros((X.shape[1], X.shape[1]))
+    for start in range(0, len(X), _SMALL):
+        rows = X[start : start + _SMALL]
+        gram += rows.T @ (rows * weights[start : start + _SMALL, None])
+    return gram
 
 
 def matrix_root(covariance: Floats) -> Floats:

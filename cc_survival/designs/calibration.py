@@ -6,7 +6,7 @@ import numpy as np
 from lifelines.exceptions import ConvergenceError
 from scipy import linalg
 
-from cc_survival._arrays import Bools, Floats, Ints, group_sums, matrix_root, ratio
+from cc_survival._arrays import Bools, Floats, Ints, group_sums, matrix_root, ratio, weighted_gram
 from cc_survival._messages import quote
 from cc_survival.designs.noise import Adjustment, WeightNoise
 from cc_survival.designs.raking import rake, rake_block
@@ -63,7 +63,7 @@ class CalibratedWeighting(Weighting):
         self._people = sample.count * calibration / sample.fraction
         self._analysis_weight = self.weights / self._people
         self._unsampled = self._people * (1 - sample.fraction)
-        self._response = invert(self._Z.T @ (self._Z * self._people[:, None]))
+        self._response = invert(weighted_gram(self._Z, self._people))
 
     def _shocks(self, ddof: int = 1) -> tuple[Floats, Floats]:
         sample = self.sample
@@ -78,7 +78,7 @@ class CalibratedWeighting(Weighting):
 
     def noise(self) -> WeightNoise:
         """Return the variation from both phases."""
-        outside = matrix_root(self._Z.T @ (self._Z * self._unsampled[:, None]))
+        outside = matrix_root(weighted_gram(self._Z, self._unsampled))
         imbalance = self.sample.count - self._people
         return self._noise(self._shocks()[0], imbalance, self._response @ outside)
 
@@ -96,7 +96,7 @@ class CalibratedWeighting(Weighting):
         means = ratio(group_sums(Z * self._unsampled[:, None], cell, len(counts)), counts)
         spread = Z - means[cell]
         totals += means.T @ (rng.standard_gamma(counts, (len(counts), size)) - counts)
-        root = matrix_root(spread.T @ (spread * self._unsampled[:, None]))
+        root = matrix_root(weighted_gram(spread, self._unsampled))
         totals += root @ rng.standard_normal((len(root), size))
         return self._raked(multipliers, totals)
 

@@ -153,9 +153,10 @@ class _SampledDesign(Design):
             )
         if known is not None:
             return _Draw(known, None)
-        if (n_drawn == 0).any():
+        empty = (n_drawn == 0) & (sizes != strata.total(sampled))
+        if empty.any():
             raise ValueError(
-                f"Nobody is marked by column {flag.name!r} in {strata.name(n_drawn == 0)}, so no "
+                f"Nobody is marked by column {flag.name!r} in {strata.name(empty)}, so no "
                 "sampled controls stand for it. Check the column, or merge strata."
             )
         too_small = sizes < strata.total(sampled) * (1 - 1e-9)

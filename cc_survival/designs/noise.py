@@ -37,7 +37,9 @@ class WeightNoise:
 
     def covariance(self, influence: Floats) -> Floats:
         """Return the covariance of estimates with this influence, slots by estimates."""
-        by_unit = group_sums(influence * self.scale[:, None], self.unit, self.n_units)
+        by_unit = influence * self.scale[:, None]
+        if not np.array_equal(self.unit, np.arange(self.n_units)):
+            by_unit = group_sums(by_unit, self.unit, self.n_units)
         if self.adjustment is None:
             return by_unit.T @ by_unit
         effect = self.adjustment.loadings.T @ influence

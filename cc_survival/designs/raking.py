@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints
+from cc_survival._arrays import Floats, Ints, weighted_gram
 from cc_survival.models.newton import invert, maximize, solve_block
 
 
@@ -13,7 +13,7 @@ def rake(weights: Floats, Z: Floats, totals: Floats) -> Floats | None:
 
     def dual(tilt: Floats) -> tuple[float, Floats, Floats]:
         tilted = weights * np.exp(Z @ tilt)
-        return totals @ tilt - tilted.sum(), totals - tilted @ Z, Z.T @ (Z * tilted[:, None])
+        return totals @ tilt - tilted.sum(), totals - tilted @ Z, weighted_gram(Z, tilted)
 
     solution = maximize(dual, np.zeros(Z.shape[1]), np.ones(Z.shape[1]))
     return np.exp(Z @ solution.point) if solution.converged else None
@@ -26,7 +26,7 @@ def rake_block(weights: Floats, Z: Floats, totals: Floats) -> Floats:
         own_weights, own_totals = weights[:, columns], totals[:, columns]
         return lambda tilt: own_totals - Z.T @ (own_weights * np.exp(Z @ tilt))
 
-    typical = invert(Z.T @ (Z * weights.mean(axis=1)[:, None]))
+    typical = invert(weighted_gram(Z, weights.mean(axis=1)))
     tilts = solve_block(gradient_of, weights.shape[1], np.zeros(Z.shape[1]), typical)
     raked = weights * np.exp(Z @ tilts.T)
     for failed in np.flatnonzero(np.isnan(tilts[:, 0])):

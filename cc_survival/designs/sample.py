@@ -90,7 +90,11 @@ class Sample:
         if self.cluster is not None:
             return float(self.cluster.max())
         drawn = np.bincount(self.stratum, self.count * self.by_chance)
-        return float(drawn.sum() - np.count_nonzero(drawn))
+        # Where nearly everyone was measured, the few who were drawn carry little of the variance.
+        unsampled_share = 1 - self.count.sum() / (self.count / self.fraction).sum()
+        return float(
+            (drawn.sum() - np.count_nonzero(drawn)) / np.clip(4 * unsampled_share, 1e-3, 1) ** 2
+        )
 
     def require_size(self, purpose: str) -> None:
         """Raise if the cohort's size is unknown."""

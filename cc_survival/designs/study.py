@@ -206,8 +206,14 @@ def with_extras(study: Study, cluster_col: Any, weights_col: Any) -> Study:
         weights = _read_weights(column(persons, weights_col, "weights_col"))
         if (weights % 1).any():
             sample = replace(sample, analysis_weight=weights)
-        else:
+        elif (sample.known_probabilities and sample.auxiliary is None) or (weights == 1).all():
             sample = replace(sample, count=weights)
+        else:
+            raise ValueError(
+                f"Column {weights_col!r} (weights_col) counts identical people, but the sampling "
+                "fractions were worked out from rows. Use fit(df, duration_col, event_col) with "
+                "whole numbers on every row, or repeat the rows before to_xy."
+            )
     if cluster_col is not None:
         if not sample.known_probabilities or sample.auxiliary is not None:
             raise ValueError(

@@ -11,7 +11,7 @@ from cc_survival.designs.sample import Sample
 from cc_survival.designs.study import Study
 from cc_survival.designs.weighting import Weighting, mean_multipliers
 from cc_survival.inputs.outcomes import RightCensored
-from cc_survival.models.risk_sets import Intervals
+from cc_survival.models.intervals import Intervals
 
 _NO_THEORY = (
     "Linearization, Asymptotic, Robust and the fixed-count bootstraps have no theory for "

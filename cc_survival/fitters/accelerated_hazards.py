@@ -199,7 +199,7 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
 
     def _timeline(self, study: Study, model: AcceleratedHazardsModel) -> Floats:
         knots = [model.time_axis(np.array([arm]), 0).knots for arm in (0, 1)]
-        return np.unique(np.concatenate([study.follow_up.duration, *knots]))
+        return np.concatenate([study.follow_up.duration, *knots])
 
     def _axis_key(self, x: Floats, stratum: int) -> Any:
         return x[0]

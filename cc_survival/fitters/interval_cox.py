@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Floats, weighted_gram
 from cc_survival._messages import check_whole_number, warn
 from cc_survival.designs.designs import Design
 from cc_survival.designs.schemes import design_weighting
@@ -205,7 +205,7 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
         outcome, weighting = _intervals(problem.study), design_weighting(problem.study.sample)
         X, scale = problem.X, problem.scale
         refuse_constant(scale, problem.names)
-        refuse_collinear(X.T @ (X * weighting.weights[:, None]), scale, problem.names)
+        refuse_collinear(weighted_gram(X, weighting.weights), scale, problem.names)
         visits = np.union1d(outcome.lower[outcome.lower > 0], outcome.upper[outcome.event])
         degrees, support = self._degrees(len(visits)), self._support(visits)
         if not outcome.lower.any():

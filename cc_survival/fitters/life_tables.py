@@ -19,6 +19,11 @@ def event_table(model: ProductLimit, group: int) -> pd.DataFrame:
     own = sets.stratum == group
     exit, event = sets.exit[own], sets.event[own]
     entry = np.zeros(len(exit)) if sets.entry is None else sets.entry[own]
+    # Where a person's next row starts as this one stops, nobody has left or entered.
+    order = np.lexsort((entry, model.slot[own]))
+    joined = (np.diff(model.slot[own][order]) == 0) & (entry[order][1:] == exit[order][:-1])
+    first, last = order[np.append(True, ~joined)], order[np.append(~joined, True)]
+    entry, exit, event, own = entry[first], exit[last], event[last], np.flatnonzero(own)[last]
     times = np.union1d(entry, exit)
     leaves, enters = times.searchsorted(exit), times.searchsorted(entry)
 

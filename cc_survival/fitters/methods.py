@@ -77,6 +77,11 @@ def check_method(name: str, sample: Sample, offered: tuple[str, ...] = tuple(MET
             f"method={name!r} has weights of its own, so it would ignore calibrate_to. Use "
             "method='ipw' with a calibrated design."
         )
+    if method.risk_sets != "sample" and not sample.subcohort_fraction.all():
+        raise ValueError(
+            f"Some stratum has cases but no member of the subcohort, which method={name!r} needs. "
+            "Merge it with another, or use method='ipw'."
+        )
     if method.risk_sets != "sample":
         sample.warn_if_cases_are_miscoded(f"method={name!r}")
     if method.risk_sets == "chen-lo" and not (sample.member & sample.case).any():

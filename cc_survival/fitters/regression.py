@@ -1,6 +1,7 @@
 """The steps that the three regression fitters share, from a study to a fitted state."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,8 +58,8 @@ class RegressionFit(Fit):
 
     Attributes
     ----------
-    timeline : ndarray
-        Where curves are given by default.
+    times : ndarray
+        Where curves are given by default, in any order and with repeats.
     row_index, row_person, row_weights : ndarray
         For each sampled row: its label, its person, and its part of that person's weight.
     input_columns : list
@@ -69,12 +70,17 @@ class RegressionFit(Fit):
 
     model: Any
     encoding: Encoding
-    timeline: Floats
+    times: Floats
     row_index: pd.Index
     row_person: Ints
     row_weights: Floats
     input_columns: list[Any]
     extras: dict[str, Any]
+
+    @cached_property
+    def timeline(self) -> Floats:
+        """The distinct `times`, sorted."""
+        return np.unique(self.times)
 
 
 def warn_of_divergence(unsettled: Bools, names: list[str]) -> None:
@@ -96,7 +102,7 @@ class RegressionCore(Fitter):
         raise NotImplementedError
 
     def _timeline(self, study: Study, model: Any) -> Floats:
-        return np.unique(study.follow_up.duration)
+        return study.follow_up.duration.copy()
 
     def _log_likelihood(self, study: Study) -> float:
         """Return the design-weighted log-likelihood of a study at the fitted parameters."""

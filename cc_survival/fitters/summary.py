@@ -29,7 +29,7 @@ class CoefficientSummary(RegressionCore):
 
     @property
     def _index(self) -> pd.Index:
-        return pd.Index(self._fitted.encoding.covariates.names, name="covariate")
+        return pd.Index(self._fitted.encoding.covariates.names, dtype=object, name="covariate")
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._index, name=name, copy=True)

@@ -161,7 +161,7 @@ class AcceleratedHazardsModel:
         values, relative_risk = hazard(self.coef), float(np.exp(x @ _as_cox(self.coef)))
         gradient = np.outer(values, x) - relative_risk * self.baseline.drift(*window(self.coef))
         gradient[:, 0] = self._least_squares_slope(hazard)
-        steps = self.baseline.steps(*window(self.coef), relative_risk)
+        steps = self.baseline.steps(*window(self.coef), relative_risk, self._count)
         return HazardCurve(values, replicate, steps, gradient, self.influence)
 
     def time_axis(self, x: Floats, stratum: int) -> TimeAxis:

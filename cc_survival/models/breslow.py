@@ -44,9 +44,12 @@ class Breslow:
         return running_total(sums * scale[:, None])[self.risk_sets.position(stratum, times)]
 
     def steps(
-        self, stratum: int, times: Floats, after: float | None, scale: float
+        self, stratum: int, times: Floats, after: float | None, scale: float, count: Floats
     ) -> StepInfluence:
-        """Return the direct influence of the weights on `scale` times `cumulative`."""
+        """Return the direct influence of the weights on `scale` times `cumulative`.
+
+        `count` is how many people each row of the data holds.
+        """
         per_event = ratio(scale * self.risk_sets.window(stratum, after), self.total)
         position: Ints = self.risk_sets.position(stratum, times)
         return StepInfluence(
@@ -57,5 +60,6 @@ class Breslow:
             per_event,
             per_event * self.jumps,
             position,
-            self._events,
+            self._events
+            / self.risk_sets.over_events(count[self.rows.source[self.risk_sets.event_rows]]),
         )

@@ -14,6 +14,10 @@ from cc_survival.models.newton import Solution, invert, maximize, solve_block
 from cc_survival.models.partial_likelihood import CoxRows, PartialLikelihood
 from cc_survival.models.protocols import TimeAxis
 
+# From this many entries of X on, several gradients cost less than one Hessian.
+_LARGE = 30_000
+_WIDEST_LOG_RISK_RANGE = 15.0
+
 
 class CoxModel:
     """A solved pseudo-likelihood. It meets `RegressionModel`.
@@ -46,8 +50,34 @@ class CoxModel:
         self.scale, self.penalty = scale, penalty
         self._count, self._by_chance = count, by_chance
         self._subcohort_variance = subcohort_variance
-        self.solution = self._solve(likelihood, np.zeros(len(scale)))
+        self.solution = self._solve(likelihood, self._start())
+        if self._loses_precision():
+            self.rows = replace(
+                self.rows, denominators=self.rows.denominators.without_subtraction()
+            )
+            self.likelihood = PartialLikelihood(self.rows, weights)
+            self.solution = self._solve(self.likelihood, np.zeros(len(scale)))
         self.coef = self.solution.point
+
+    def _loses_precision(self) -> bool:
+        """Tell whether rows leave the risk sets, and differ too much in risk for subtraction."""
+        leaves = (
+            self.rows.denominators.risk_sets.intervals.start.any()
+            or self.rows.denominators.n_layers
+        )
+        return bool(leaves) and np.ptp(self.rows.X @ self.solution.point) > _WIDEST_LOG_RISK_RANGE
+
+    def _start(self) -> Floats:
+        """Return zeros or, for a large problem, the answer as far as gradients alone find it."""
+        zeros = np.zeros(len(self.scale))
+        if self.penalty is not None or self.rows.X.size < _LARGE:
+            return zeros
+
+        def score(coef: Floats) -> Floats:
+            return self.likelihood.score(coef[:, 0])[:, None]
+
+        inverse = invert(self.likelihood.information(zeros))
+        return np.nan_to_num(solve_block(lambda _: score, 1, zeros, inverse, 1e-14)[0])
 
     def _solve(self, likelihood: PartialLikelihood, start: Floats) -> Solution:
         if self.penalty is None:
@@ -137,7 +167,7 @@ class CoxModel:
         return HazardCurve(
             values,
             replicate,
-            self.baseline.steps(stratum, times, after, relative_risk),
+            self.baseline.steps(stratum, times, after, relative_risk, self._count),
             np.outer(values, x) - relative_risk * self.baseline.drift(stratum, times, after),
             self.influence,
         )

@@ -17,7 +17,7 @@ class StepInfluence:
     The jump at event time k moves by ``per_event[k]`` times the change in its weighted events,
     less ``per_risk[k]`` times the change in its risk-set total. Both are zero at times that are
     not part of the curve. The curve is read at `position`, as `RiskSets.position` gives it.
-    `events` is the weight of the events at each time.
+    `event_weight` is the mean weight of one person's event at each time.
     """
 
     risk_sets: RiskSets
@@ -27,12 +27,11 @@ class StepInfluence:
     per_event: Floats
     per_risk: Floats
     position: Ints
-    events: Floats
+    event_weight: Floats
 
     def event_size(self) -> Floats:
         """Return the latest jump, shared among the events that made it."""
-        sizes = self.per_event * self.events / np.bincount(self.risk_sets.event_time)
-        return np.append(0.0, sizes)[self.position]
+        return np.append(0.0, self.per_event * self.event_weight)[self.position]
 
     def tangent(self, change: Floats) -> Floats:
         """Return the response to each column of weight changes."""
@@ -44,7 +43,19 @@ class StepInfluence:
         return running_total(events).take(self.position, axis=0)
 
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
-        """Sum the squared influence of the units at every time.
+        """Sum the squared influence of the units at every time."""
+        # Running sums of squares would lose their digits to a unit of extreme risk.
+        reach = np.abs(self.relative_risk * scale[self.risk_slot]) * np.abs(self.per_risk).sum()
+        usual = np.linalg.norm(self.per_event * self.event_weight)
+        extreme = np.unique(unit[self.risk_slot[reach > 1e4 * usual]])
+        squares = self._running_squares(unit, scale * ~np.isin(unit, extreme))
+        for start in range(0, len(extreme), 8):
+            own = self.tangent(scale[:, None] * (unit[:, None] == extreme[start : start + 8]))
+            squares += np.einsum("tu,tu->t", own, own)
+        return squares
+
+    def _running_squares(self, unit: Ints, scale: Floats) -> Floats:
+        """Return `sum_of_squares` in one pass over the rows.
 
         A unit's influence is ``level + slope * G(t)``, where G accumulates `per_risk`, and the
         level and slope change only where one of its rows starts or stops. So the three sums

@@ -6,8 +6,8 @@ likelihood needs nothing but the map and its adjoint.
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints, LinearMap, as_rows, cumulate, group_sums
-from cc_survival.models.risk_sets import Intervals, RiskSets
+from cc_survival._arrays import Floats, Ints, LinearMap, as_rows, group_sums
+from cc_survival.models.risk_sets import RiskSets
 
 Entries = tuple[Ints, Ints, Floats]
 
@@ -38,19 +38,20 @@ class Denominators:
         layer: Ints | None = None,
     ) -> None:
         self.risk_sets, self.n_times = risk_sets, len(risk_sets.times)
+        self._options = (efron, swaps, layer)
         time, self._intervals = risk_sets.event_time, risk_sets.intervals
         self.n_layers = 0 if layer is None else int(layer.max()) + 1
         self._n_sums = n_bins = max(self.n_layers, 1) * self.n_times
         if layer is not None:
             plain, offset = risk_sets.intervals, layer * self.n_times
-            self._intervals = Intervals(plain.start + offset, plain.stop + offset, n_bins)
+            self._intervals = type(plain)(plain.start + offset, plain.stop + offset, n_bins)
             self._event_cell = offset[risk_sets.event_rows] + time
         terms, ones = np.arange(len(time)), np.ones(len(time))
         gather = [self._intervals.edges]
         combine = [
             (terms, n_bins - 1 - start - time, ones) for start in range(0, n_bins, self.n_times)
         ]
-        self._tie_size = None
+        self._tie_size, n_bins = None, self._intervals.n_bins
         if efron and len(time) > self.n_times:
             self._tie_size = size = np.bincount(time)
             shared = np.flatnonzero(size[time] > 1)
@@ -68,6 +69,10 @@ class Denominators:
             n_bins += len(terms)
         self._gather = LinearMap(gather, (n_bins, len(risk_sets.exit)))
         self._combine = LinearMap(combine, (len(terms), n_bins))
+
+    def without_subtraction(self) -> "Denominators":
+        """Return the same map, with sums that are slower but keep their precision."""
+        return Denominators(self.risk_sets.without_subtraction(), *self._options)
 
     def term_weights(self, event_weights: Floats) -> Floats:
         """Weigh each denominator: by its event, or under Efron's rule by the mean of the tie."""
@@ -87,13 +92,13 @@ class Denominators:
     def forward(self, values: Floats, factors: Floats | None) -> Floats:
         """Map row values to one sum for each event."""
         bins = self._gather.apply(values)
-        cumulate(bins[: self._n_sums])
+        self._intervals.spread(bins)
         return self._combine.apply(self._weigh(bins, factors))
 
     def adjoint(self, terms: Floats, factors: Floats | None) -> Floats:
         """Map one value for each event back to the rows in its denominator."""
         bins = self._weigh(self._combine.apply_transposed(terms), factors)
-        cumulate(bins[self._n_sums - 1 :: -1])
+        self._intervals.spread_transposed(bins)
         return self._gather.apply_transposed(bins)
 
     def _weigh(self, bins: Floats, factors: Floats | None) -> Floats:

@@ -84,6 +84,7 @@ def solve_block(
     size: int,
     start: Floats,
     inverse_information: Floats,
+    tolerance: float = _BLOCK_TOLERANCE,
 ) -> Floats:
     """Solve `size` perturbations of a solved problem together, from gradients alone.
 
@@ -102,7 +103,7 @@ def solve_block(
             step = np.einsum("bij,bj->bi", inverse, gradient)
             decrement = np.einsum("bi,bi->b", step, gradient)
             point = point + step
-            done = running & (np.abs(decrement) < _BLOCK_TOLERANCE)
+            done = running & (np.abs(decrement) < tolerance)
             solved[columns[done]] = point[done]
             running &= ~done & np.isfinite(decrement)
             if not running.any():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints, as_rows, group_sums
+from cc_survival._arrays import Floats, Ints, as_rows, group_sums, weighted_gram
 from cc_survival.models.denominators import Denominators
 
 
@@ -40,7 +40,7 @@ class CoxRows:
         return weights[-n_factors:] if n_factors else None
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Terms:
     """What the derivatives share at one value of the coefficients."""
 
@@ -49,6 +49,7 @@ class _Terms:
     denominator: Floats
     mean_covariate: Floats
     log_likelihood: float
+    information: Floats | None = None
 
 
 class PartialLikelihood:
@@ -101,7 +102,7 @@ class PartialLikelihood:
             mean = self.rows.denominators.forward(self.rows.X * risk[:, None], self.factors)
             value = self.event_weight @ linear[self.rows.denominators.risk_sets.event_rows]
             value -= self.term_weight @ np.log(denominator)
-            mean = mean / denominator[:, None]
+            mean /= denominator[:, None]
             self._last = _Terms(coef.copy(), relative_risk, denominator, mean, float(value))
         return self._last
 
@@ -111,14 +112,21 @@ class PartialLikelihood:
         score = self._observed - self.term_weight @ terms.mean_covariate
         return terms.log_likelihood, score, self.information(coef)
 
-    def information(self, coef: Floats, time_scale: Floats | float = 1.0) -> Floats:
+    def information(self, coef: Floats, time_scale: Floats | None = None) -> Floats:
         """Return minus the Hessian, with each event's part multiplied by `time_scale`."""
-        terms, X = self.terms(coef), self.rows.X
-        term_weight = self.term_weight * time_scale
+        terms = self.terms(coef)
+        if time_scale is not None:
+            return self._information(terms, self.term_weight * time_scale)
+        if terms.information is None:
+            terms.information = self._information(terms, self.term_weight)
+        return terms.information
+
+    def _information(self, terms: _Terms, term_weight: Floats) -> Floats:
         expected = self._exposure(term_weight, terms.denominator)
         expected *= terms.relative_risk * self.risk_weight
-        mean = terms.mean_covariate
-        return X.T @ (X * expected[:, None]) - mean.T @ (mean * term_weight[:, None])
+        return weighted_gram(self.rows.X, expected) - weighted_gram(
+            terms.mean_covariate, term_weight
+        )
 
     def schoenfeld(self, coef: Floats) -> Floats:
         """Return each event's covariates less their risk-set mean, averaged over its tie."""
@@ -148,5 +156,5 @@ class PartialLikelihood:
             from_events = from_events * time_scale[:, None]
         from_risk = self.risk_residuals(coef, 1.0 if time_scale is None else time_scale)
         influence = group_sums(from_risk, self.rows.risk_slot, self.n_slots)
-        influence += group_sums(from_events, self.rows.event_slot, self.n_slots)
+        influence[self.rows.event_slot] += from_events  # a person has at most one event
         return influence

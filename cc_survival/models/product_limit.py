@@ -97,7 +97,7 @@ class ProductLimit:
             per_event,
             per_risk,
             position,
-            self.events,
+            self.events / self.risk_sets.over_events(self.count[self.risk_sets.event_rows]),
         )
         binomial = per_event * per_risk * self.survivors
         phase_one = IndependentIncrements(binomial, position) if self.greenwood else None

@@ -16,7 +16,9 @@ from cc_survival._arrays import Floats, Ints
 class Model(Protocol):
     """A fitted estimator, seen as a function of the weights."""
 
-    coef: Floats
+    @property
+    def coef(self) -> Floats:
+        """The coefficients."""
 
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight: slots by coefficients."""

@@ -1,50 +1,16 @@
 """Who is at risk at each event time, as cumulative sums: never a rows-by-events matrix."""
 
-from functools import cached_property
+from copy import copy
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints, LinearMap, cumulate, group_sums, running_total
+from cc_survival._arrays import Bools, Floats, Ints, group_sums
+from cc_survival.models.intervals import Intervals, TreeIntervals
 from cc_survival.models.protocols import TimeAxis
 
 # Where a band starts and stops by default. Chosen by measured coverage: see the validation page.
 EVENTS_BEFORE_BAND = 5
 AT_RISK_FOR_BAND = 10
-
-
-class Intervals:
-    """Rows that each cover the positions ``start <= k < stop`` of a grid of `size` points.
-
-    Attributes
-    ----------
-    edges : tuple of ndarray
-        Bins, rows and signs. Going back from the last position, a row is added where its
-        interval begins to cover and subtracted where it ceases to.
-    """
-
-    def __init__(self, start: Ints, stop: Ints, size: int) -> None:
-        # An empty row would be added and subtracted at one position, leaving rounding error.
-        covers = start < stop
-        self.start, self.stop, self.size = start * covers, stop * covers, size
-        joins, leaves = self.stop.nonzero()[0], self.start.nonzero()[0]
-        self.edges = (
-            size - np.concatenate([stop[joins], start[leaves]]),
-            np.concatenate([joins, leaves]),
-            np.array([1.0, -1.0]).repeat([len(joins), len(leaves)]),
-        )
-
-    @cached_property
-    def _map(self) -> LinearMap:
-        return LinearMap([self.edges], (self.size, len(self.stop)))
-
-    def total(self, values: Floats) -> Floats:
-        """Sum, at each position, the values of the rows that cover it."""
-        return cumulate(self._map.apply(values))[::-1]
-
-    def accumulate(self, increments: Floats) -> Floats:
-        """Sum, for each row, the increments at the positions it covers: the adjoint of `total`."""
-        totals = running_total(increments)
-        return totals[self.stop] - totals[self.start]
 
 
 class RiskSets:
@@ -82,6 +48,12 @@ class RiskSets:
         rows = np.flatnonzero(event)
         self.event_rows = rows[np.argsort(stop[rows], kind="stable")]
         self.event_time = stop[self.event_rows] - 1
+
+    def without_subtraction(self) -> "RiskSets":
+        """Return the same risk sets, with sums that are slower but keep their precision."""
+        careful, plain = copy(self), self.intervals
+        careful.intervals = TreeIntervals(plain.start, plain.stop, plain.size)
+        return careful
 
     def at_risk(self, values: Floats) -> Floats:
         """Sum row values over the risk set of each event time."""

@@ -37,7 +37,8 @@ class SieveModel:
         self._lower, self._upper = lower, upper
         points, unsettled = self._solve(weights[None], self.likelihood.start(weights))
         self.point, self.unsettled = points[0], unsettled[0]
-        self.coef, self.increments = np.split(self.point, [len(scale)])
+        self.coef: Floats = self.point[: len(scale)]
+        self.increments: Floats = self.point[len(scale) :]
         self.log_likelihood = float(self.likelihood.value(points, weights[None])[0])
         self.aic = 2 * len(self.point) - 2 * self.log_likelihood
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import exprel
 
-from cc_survival._arrays import Floats, Ints, ratio
+from cc_survival._arrays import Floats, Ints, ratio, weighted_gram
 
 
 def check_between(name: str, value: Any, low: float, high: float, closed: bool = False) -> None:
@@ -109,7 +109,7 @@ def variance_parts(
     single, double = follow_up.moments
     risk = np.exp(Z @ coef)
     centered = Z - (mass * risk) @ Z / (mass @ risk)
-    information = single * centered.T @ (centered * (mass * risk)[:, None])
+    information = single * weighted_gram(centered, mass * risk)
     row = np.linalg.inv(information)[target]
     influence = risk * (centered @ row)
     share = np.bincount(stratum, mass)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from cc_survival._arrays import Floats, Ints
+from cc_survival._arrays import Floats, Ints, weighted_gram
 from cc_survival._messages import check_alpha, check_choice, check_whole_number, quote
 from cc_survival.inputs.columns import read_labels, read_numbers
 from cc_survival.inputs.frames import as_frame, as_list, column
@@ -195,7 +195,7 @@ class StudyPlan:
         center, scale = center_and_scale(Z, mass * size)
         Z = Z - center
         refuse_constant(scale, names)
-        refuse_collinear(Z.T @ (Z * mass[:, None]), scale, names)
+        refuse_collinear(weighted_gram(Z, mass), scale, names)
 
         stratum, labels = read_labels(frame, as_list(stratum_col), "stratum_col")
         coef, target = (

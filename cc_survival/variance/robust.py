@@ -12,7 +12,8 @@ class Robust(VarianceStrategy):
     """The sandwich of Lin and Wei (1989) and Barlow (1994), as in R's ``coxph(robust=TRUE)``.
 
     It takes no credit for stratification or calibration, so it is too large for the
-    coefficients that those help. Curves and bands come from `Linearization`.
+    coefficients that those help. As in R and lifelines, each row is one unit even if
+    `weights_col` counts several people. Curves and bands come from `Linearization`.
     """
 
     def covariance(self, model: Model, weighting: Weighting, rng: np.random.Generator) -> Floats:

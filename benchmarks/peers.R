@@ -1,0 +1,44 @@
+# Times one R peer on a CSV of sampled rows or a roster, and prints JSON.
+#   Rscript benchmarks/peers.R TASK DATA.csv REPEATS
+arguments <- commandArgs(TRUE)
+rows <- read.csv(arguments[2])
+suppressMessages(library(survival))
+covariates <- grep("^x", names(rows), value = TRUE)
+model <- reformulate(covariates, "Surv(time, event)")
+if (arguments[1] %in% c("mets", "svykm")) suppressMessages(library(if (arguments[1] == "mets") "mets" else "survey", character.only = TRUE))
+
+tasks <- list(
+  cch = function() {
+    sizes <- tapply(rows$weight, rows$stratum, function(w) round(sum(w)))
+    fit <- cch(model, rows, ~subcohort, ~id, ~stratum, sizes, "II.Borgan")
+    c(coef(fit), sqrt(diag(fit$var)))
+  },
+  mets = function() {
+    fit <- mets::phreg(model, rows, weights = rows$weight)
+    c(coef(fit), sqrt(diag(vcov(fit))))
+  },
+  refits = function() {
+    X <- as.matrix(rows[covariates])
+    y <- Surv(rows$time, rows$event)
+    refit <- function(weights, start) {
+      suppressWarnings(coxph.fit(X, y, NULL, NULL, start, coxph.control(), weights, "efron", NULL, FALSE))$coefficients
+    }
+    start <- refit(rows$weight, NULL)
+    c(start, apply(replicate(1000, refit(rows$weight * rexp(nrow(X)), start)), 1, sd))
+  },
+  svykm = function() {
+    rows$cell <- ifelse(rows$event == 1, 0, rows$stratum)
+    design <- twophase(list(~1, ~1), list(NULL, ~cell), subset = ~I(subcohort | event), data = rows, method = "approx")
+    sapply(svykm(Surv(time, event) ~ unfavourable, design, se = TRUE), function(curve) {
+      last <- max(which(curve$time <= 1825))
+      curve$surv[last] * sqrt(curve$varlog[last])
+    })
+  }
+)
+
+seconds <- replicate(as.integer(arguments[3]), {
+  start <- Sys.time()
+  answer <<- tasks[[arguments[1]]]()
+  as.numeric(Sys.time() - start, units = "secs")
+})
+cat(sprintf('{"seconds": %.6g, "answer": [%s]}', median(seconds), paste(sprintf("%.12g", answer), collapse = ", ")))

@@ -1,0 +1,110 @@
+"""Clocks, memory gauges and data for the speed benchmarks."""
+
+import json
+import platform
+import shutil
+import subprocess
+import tempfile
+import time
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import cpu_count
+
+from cc_survival import CaseCohort
+
+COVARIATES = [f"x{j}" for j in range(10)]
+
+
+def timed(function, repeats):
+    """Return the median time of a call after a warm-up, and its answer."""
+    answer, seconds = function(), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), answer
+
+
+def timed_in_turns(functions, repeats):
+    """Time several calls in rotation, so that a change in the machine's load reaches them all."""
+    answers, seconds = {name: function() for name, function in functions.items()}, []
+    for _ in range(repeats):
+        clock = [time.perf_counter()]
+        for function in functions.values():
+            function()
+            clock.append(time.perf_counter())
+        seconds.append(np.diff(clock))
+    return {
+        name: (median, answers[name])
+        for name, median in zip(functions, np.median(seconds, axis=0), strict=True)
+    }
+
+
+def timed_in_r(task, data, repeats):
+    """Return the time and answer of a task in peers.R, or None if R or its package is absent."""
+    if shutil.which("Rscript") is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        data.to_csv(path, index=False)
+        command = ["Rscript", Path(__file__).with_name("peers.R"), task, path, str(repeats)]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if "there is no package called" in done.stderr:
+        return None
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    result = json.loads(done.stdout[done.stdout.rindex('{"seconds"') :])
+    return result["seconds"], np.array(result["answer"])
+
+
+def _call_and_gauge(function, arguments):
+    answer = function(*arguments)
+    # Unlike getrusage, this starts from zero in a new process.
+    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
+    return answer, int(status["VmHWM"].split()[0]) * 1024
+
+
+def in_fresh_process(function, *arguments):
+    """Return a call's answer and the peak bytes of a process that did nothing else. Linux only."""
+    with get_context("spawn").Pool(1) as pool:
+        return pool.apply(_call_and_gauge, (function, arguments))
+
+
+def duration(seconds):
+    return f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+
+
+def machine():
+    info = Path("/proc/cpuinfo").read_text().splitlines()
+    name = next(
+        (line.split(":")[1].strip() for line in info if line.startswith("model name")),
+        platform.machine(),
+    )
+    versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
+    return f"{name}, {cpu_count()} cores; {versions}."
+
+
+def biobank(cohort_size):
+    """Return the sampled 9.4% of a cohort with ten covariates and two strata, and its design."""
+    rng, pieces, sizes = np.random.default_rng(0), [], np.zeros(2, dtype=int)
+    for start in range(0, cohort_size, 100_000):
+        n = min(100_000, cohort_size - start)
+        X = rng.standard_normal((n, 10))
+        failure, censoring = (
+            rng.exponential(20 * np.exp(-0.15 * X.sum(axis=1))),
+            rng.uniform(0.2, 1.5, n),
+        )
+        piece = pd.DataFrame(X, columns=COVARIATES).assign(
+            id=start + np.arange(n),
+            time=np.minimum(failure, censoring),
+            event=(failure < censoring) * 1,
+            stratum=1 + (X[:, 0] > 1),
+            subcohort=(rng.random(n) < 0.05) * 1,
+        )
+        sizes += np.bincount(piece["stratum"] - 1)
+        pieces.append(piece[piece["event"] + piece["subcohort"] > 0])
+    design = CaseCohort("subcohort", stratum_col="stratum", cohort_size={1: sizes[0], 2: sizes[1]})
+    return pd.concat(pieces, ignore_index=True), design
