@@ -103,4 +103,4 @@ def scale_table(runs):
 
 
 if __name__ == "__main__":
-    main(__doc__, {"cox-bands": (default_table, 2000), "band-scale": (scale_table, 1000)})
+    main(__doc__, {"cox-bands": (default_table, 2000), "band-scale": (scale_table, 600)})

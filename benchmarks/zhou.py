@@ -138,4 +138,4 @@ def default_table(runs):
 
 
 if __name__ == "__main__":
-    main(__doc__, {"zhou": (paper_table, 1000), "zhou-defaults": (default_table, 1000)})
+    main(__doc__, {"zhou": (paper_table, 500), "zhou-defaults": (default_table, 1000)})

@@ -138,7 +138,8 @@ def half_widths(errors: CurveErrors, kind: Kind, grid: Floats, alpha: float) -> 
     if kind == "equal-precision":
         # Monte Carlo error must not take the band inside the pointwise limits.
         critical = max(critical, ndtri(1 - alpha / 2))
-        if errors.degrees_of_freedom:  # this far into the tail, a noisy standard error matters
+        # This far into the tail, a noisy standard error matters.
+        if np.isfinite(errors.degrees_of_freedom):
             critical = -stdtrit(errors.degrees_of_freedom, ndtr(-critical))
     return critical * shape
 

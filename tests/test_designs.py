@@ -63,6 +63,7 @@ def test_known_probabilities_are_fixed_weights(cohort):
     design = CaseCohort("subcohort", sampling_fraction="chance", bernoulli=True)
     assert_same_fit(cox(rows, design), expected)
     assert_same_fit(cox(cohort, design), expected)
+    assert cox(cohort, design).design_summary_["cohort"].item() == len(cohort)
 
 
 @pytest.mark.parametrize("method", ["prentice", "self-prentice", "chen-lo-1"])

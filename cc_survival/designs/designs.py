@@ -254,6 +254,7 @@ class CaseCohort(_SampledDesign):
             member[sampled],
             draw.chance[sampled],
             known_probabilities=draw.sizes is None,
+            roster_sizes=None if sampled.all() else strata.total(1.0),
             size_known=size_known,
         )
         if self.sampling_fraction is not None and draw.sizes is not None and sampled.all():
@@ -345,5 +346,6 @@ class TwoPhase(_SampledDesign):
             draw.chance[sampled],
             count[sampled],
             known_probabilities=draw.sizes is None,
+            roster_sizes=None if sampled.all() else strata.total(1.0),
         )
         return sampled, sample

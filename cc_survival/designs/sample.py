@@ -35,6 +35,8 @@ class Sample:
     cluster : ndarray, optional
     auxiliary, calibration : ndarray, optional
         The variables calibrated to, and the factor that calibration put on each weight.
+    roster_sizes : ndarray, optional
+        The strata's sizes in the roster, for the summary: known probabilities only estimate them.
     """
 
     case: Bools
@@ -50,6 +52,7 @@ class Sample:
     cluster: Ints | None = None
     auxiliary: Floats | None = None
     calibration: Floats | None = None
+    roster_sizes: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.case)
@@ -86,15 +89,14 @@ class Sample:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """The clusters, or else the people sampled by chance, less their strata; 0 if none."""
+        """The clusters, or else the people sampled by chance, less their strata."""
         if self.cluster is not None:
             return float(self.cluster.max())
         drawn = np.bincount(self.stratum, self.count * self.by_chance)
         # Where nearly everyone was measured, the few who were drawn carry little of the variance.
         unsampled_share = 1 - self.count.sum() / (self.count / self.fraction).sum()
-        return float(
-            (drawn.sum() - np.count_nonzero(drawn)) / np.clip(4 * unsampled_share, 1e-3, 1) ** 2
-        )
+        freedom = float(drawn.sum() - np.count_nonzero(drawn)) or np.inf
+        return float(freedom / np.clip(4 * unsampled_share, 1e-3, 1) ** 2)
 
     def require_size(self, purpose: str) -> None:
         """Raise if the cohort's size is unknown."""
@@ -145,6 +147,7 @@ class Sample:
             return np.bincount(self.stratum, self.count * values, self.n_strata)
 
         cohort = total(1 / self.fraction) if self.size_known else np.full(self.n_strata, np.nan)
+        cohort = cohort if self.roster_sizes is None else self.roster_sizes
         if self.member is None or self.subcohort_fraction is None:
             counts = {"sampled": total(1.0), "sampled cases": total(self.case)}
             fraction = ratio(total(1.0), cohort)

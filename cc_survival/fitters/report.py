@@ -52,6 +52,8 @@ def design_facts(fit: Fit) -> dict[str, str]:
         elif sample.known_probabilities:
             facts["sampling"] += " with known probabilities"
     facts["cohort"] = f"{totals['cohort']}" if sample.size_known else "size unknown"
+    if sample.known_probabilities and sample.by_chance.any() and sample.roster_sizes is None:
+        facts["cohort"] += " (estimated)"
     if sample.member is None:
         facts["sampled"], facts["cases"] = f"{totals['sampled']}", f"{totals['sampled cases']}"
     else:

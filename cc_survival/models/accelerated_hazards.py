@@ -162,7 +162,10 @@ class AcceleratedHazardsModel:
         gradient = np.outer(values, x) - relative_risk * self.baseline.drift(*window(self.coef))
         gradient[:, 0] = self._least_squares_slope(hazard)
         steps = self.baseline.steps(*window(self.coef), relative_risk, self._count)
-        return HazardCurve(values, replicate, steps, gradient, self.influence)
+        # A least-squares slope's squared error falls only as the root of the events. The factor
+        # is chosen by measured coverage.
+        freedom = 4 * np.sqrt(self._count @ self.data.event)
+        return HazardCurve(values, replicate, steps, gradient, self.influence, None, freedom)
 
     def time_axis(self, x: Floats, stratum: int) -> TimeAxis:
         """Return an arm's time axis: both arms' events on its clock, over its own follow-up."""

@@ -124,6 +124,7 @@ class HazardCurve:
         Gives the parameters' influence, slots by parameters. It is called only when needed,
         since a bootstrap never asks for it.
     phase_one : PhaseOne, optional
+    degrees_of_freedom : float
     """
 
     values: Floats
@@ -132,6 +133,7 @@ class HazardCurve:
     gradient: Floats | None = None
     influence: Callable[[], Floats] | None = None
     phase_one: PhaseOne | None = None
+    degrees_of_freedom: float = np.inf
 
     @property
     def event_size(self) -> Floats | float:

@@ -153,6 +153,7 @@ class SurvivalDifference:
 
     first: HazardCurve
     second: HazardCurve
+    degrees_of_freedom: float = np.inf
 
     @property
     def values(self) -> Floats:

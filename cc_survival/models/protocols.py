@@ -55,6 +55,10 @@ class Curve(Protocol):
         """The whole-cohort error, if the model has it in closed form."""
 
     @property
+    def degrees_of_freedom(self) -> float:
+        """Those of the curve's derivatives, which are infinite unless they are estimated."""
+
+    @property
     def event_size(self) -> Floats | float:
         """How much the latest single event moved the curve; zero for a smooth curve."""
 

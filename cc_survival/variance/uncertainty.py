@@ -29,13 +29,12 @@ class Scale(Protocol):
 class CurveErrors:
     """A curve's standard error at each time, and a source of blocks of draws of its error.
 
-    Gaussian draws take the standard error as known, so they come with the design's degrees of
-    freedom. Zero means that no allowance is needed.
+    Gaussian draws take the standard error as known, so they come with its degrees of freedom.
     """
 
     standard_error: Floats
     draws: Callable[[], Iterable[Floats]]
-    degrees_of_freedom: float = 0.0
+    degrees_of_freedom: float = np.inf
 
 
 class CurveSource(Protocol):
@@ -93,8 +92,9 @@ class LinearizedCurves:
                 errors *= slope[:, None]
                 yield errors
 
+        noisiness = 1 / self.weighting.sample.degrees_of_freedom + 1 / curve.degrees_of_freedom
         return CurveErrors(
-            np.abs(slope) * np.sqrt(variance), draws, self.weighting.sample.degrees_of_freedom
+            np.abs(slope) * np.sqrt(variance), draws, 1 / noisiness if noisiness else np.inf
         )
 
 

@@ -1,0 +1,29 @@
+import doctest
+import re
+import subprocess
+import sys
+
+import pytest
+
+from cc_survival.fitters import cox
+from tests import manual
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in manual.PAGES if manual.examples(page)], ids=lambda page: page.name
+)
+def test_the_examples_run_and_draw_the_figures_shown(page, tmp_path):
+    manual.run(page, tmp_path)
+    shown = re.findall(r"\]\(figures/(.*?)\)", page.read_text(encoding="utf-8"))
+    assert {path.name for path in tmp_path.iterdir()} == set(shown)
+
+
+def test_the_docstring_example():
+    assert tuple(doctest.testmod(cox)) == (0, 5)
+
+
+def test_the_wilms_command(tmp_path):
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-m", "cc_survival.example"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert re.search(r"unfavourable +1\.498 +0\.133", done.stdout)
+    assert (tmp_path / "wilms_survival.png").read_bytes().startswith(b"\x89PNG")
