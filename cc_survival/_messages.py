@@ -40,6 +40,19 @@ def check_whole_number(name: str, value: Any, minimum: int) -> None:
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
 
 
+def check_flag(name: str, value: Any) -> None:
+    """Refuse an option that is not true or false: the text 'False' would count as true."""
+    if not isinstance(value, int | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_among(name: str, values: Iterable[Any], known: Iterable[Any]) -> None:
+    """Refuse a list of labels unless each is known."""
+    options = list(known)
+    if unknown := [value for value in values if value not in options]:
+        raise ValueError(f"{name} must be among {quote(options, 20)}; got {quote(unknown)}.")
+
+
 def check_alpha(alpha: Any) -> float:
     """Return a valid significance level."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:

@@ -1,11 +1,12 @@
 """A scikit-learn pipeline that also forwards curves and bands."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 from sklearn.pipeline import Pipeline, make_pipeline
 
-from cc_survival.inputs.frames import has_column_names
+from cc_survival.inputs.frames import as_frame, has_column_names
 
 __all__ = ["SurvivalPipeline", "make_survival_pipeline"]
 
@@ -18,6 +19,7 @@ class SurvivalPipeline(Pipeline):
     """
 
     def _forward(self, method: str, X: Any, *args: Any, **kwargs: Any) -> Any:
+        X = as_frame(X) if isinstance(X, Mapping | pd.Series) else X
         transformed, fitter = X, self.steps[-1][1]
         for _, transformer in self.steps[:-1]:
             if transformer not in (None, "passthrough"):
@@ -25,6 +27,12 @@ class SurvivalPipeline(Pipeline):
         if isinstance(X, pd.DataFrame) and not has_column_names(transformed):
             transformed = fitter._subjects(transformed).set_axis(X.index)
         return getattr(fitter, method)(transformed, *args, **kwargs)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> float:
+        """Transform `X`, and call the fitter's `score`, with any `scoring_method`."""
+        if "scoring_method" in params:  # a plain pipeline would drop it without a word
+            return self._forward("score", X, y, sample_weight=sample_weight, **params)
+        return super().score(X, y, sample_weight, **params)
 
     def predict_survival_function(self, X: Any, *args: Any, **kwargs: Any) -> Any:
         """Transform `X`, and call the fitter's `predict_survival_function`."""

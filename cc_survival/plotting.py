@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 __all__: list[str] = []
 
+_AXES_SETTINGS = ("title", "xlabel", "ylabel", "xlim", "ylim")
+
 
 def current_axes(ax: "Axes | None") -> "Axes":
     """Return the given axes, or pyplot's. Importing pyplot is slow, so it waits until here."""
@@ -43,33 +45,56 @@ def plot_intervals(
 
 def plot_curves(
     curves: pd.DataFrame,
-    bands: pd.DataFrame | None,
+    bands: Sequence[pd.DataFrame] | None,
     labels: tuple[str, str],
     steps: bool,
     ax: "Axes | None",
-    **line_kwargs: Any,
+    *,
+    ci_show: bool = True,
+    ci_alpha: float = 0.22,
+    cmap: Any = None,
+    figsize: tuple[float, float] | None = None,
+    legend: bool = True,
+    **kwargs: Any,
 ) -> "Axes":
-    """Draw each column as a line. `bands` has three columns for each, as `band_frame` makes."""
+    """Draw each column as a line. A band has the columns estimate, lower and upper.
+
+    The keywords are those that lifelines' and pandas' plots take; the rest style the lines.
+    """
+    from matplotlib import colormaps
+
     ax = current_axes(ax)
+    of_axes = {name: kwargs.pop(name) for name in _AXES_SETTINGS if name in kwargs}
+    if figsize is not None:
+        ax.figure.figure.set_size_inches(figsize)
+    if cmap is not None:
+        ax.set_prop_cycle(color=colormaps.get_cmap(cmap)(np.linspace(0, 1, curves.shape[1])))
     for position, name in enumerate(curves.columns):
         style: dict[str, Any] = {
             "label": str(name),
             "drawstyle": "steps-post" if steps else "default",
         }
-        (line,) = ax.plot(curves.index, curves.iloc[:, position], **(style | line_kwargs))
-        if bands is not None:
-            lower, upper = bands.iloc[:, 3 * position + 1], bands.iloc[:, 3 * position + 2]
+        (line,) = ax.plot(curves.index, curves.iloc[:, position], **(style | kwargs))
+        if bands is not None and ci_show:
+            band = bands[position]
             ax.fill_between(
-                bands.index,
-                lower,
-                upper,
+                band.index,
+                band.iloc[:, 1],
+                band.iloc[:, 2],
                 step="post" if steps else None,
                 color=line.get_color(),
-                alpha=0.22,
+                alpha=ci_alpha,
                 linewidth=0,
             )
-    ax.set(xlabel=labels[0], ylabel=labels[1])
-    ax.legend(title=curves.columns.name)
+    # The label names the band, if there is one, after a comma.
+    ax.set(
+        **(
+            {"xlabel": labels[0], "ylabel": labels[1] if ci_show else labels[1].split(",")[0]}
+            | of_axes
+        )
+    )
+    if legend:
+        ax.legend(title=curves.columns.name)
     return ax
 
 

@@ -22,7 +22,8 @@ from cc_survival.bands import (
     half_widths,
     resolve_span,
 )
-from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter, CurvesFit
+from cc_survival.fitters.curve_tables import CurvesFit
+from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.models.layout import Layout
 from cc_survival.models.partial_likelihood import PartialLikelihood
@@ -141,7 +142,7 @@ def survival_difference(
     if times is None and span is None:
         start, points = settled, points[points >= settled]
     grid = np.union1d(grid_over(subjects, start, end), np.append(points, settled))
-    curve = SurvivalDifference(*(fit.model.curve(code, grid) for code in codes))
+    curve = SurvivalDifference(fit.model.curve(codes[0], grid), fit.model.curve(codes[1], grid))
     errors = fit.uncertainty.curves.errors(curve, IDENTITY)
     half = half_widths(errors, kind, grid, fitter._level(alpha))
     if kind == "equal-precision":

@@ -129,6 +129,8 @@ def test_columns_are_found_by_name_in_prediction(cohort):
 
 def test_numbers_held_as_plain_text(cohort):
     assert_same_fit(cox(cohort.astype({"x": str, "time": str})), cox(cohort))
+    typeset = cohort["x"].astype(str).str.replace("-", "\N{MINUS SIGN}")
+    assert_same_fit(cox(cohort.assign(x=typeset)), cox(cohort))
 
 
 def spoil(name, value):
@@ -157,6 +159,7 @@ def spoil(name, value):
             "'time' holds numbers as text with commas",
         ),
         ({"time": pd.Timestamp("2020-03-01")}, "'time' holds dates"),
+        ({"x": np.nan}, "'x' is empty"),
         ({"time": "01/03/2020"}, "'time' holds dates"),
         ({"x": lambda d: [f"P-{i}" for i in d.index]}, "'x'.*looks like an identifier"),
         (

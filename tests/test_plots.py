@@ -37,8 +37,8 @@ def test_partial_effects_hold_the_rest_at_the_cohorts_median(cohort):
         np.repeat(cohort["x"], np.round(1000 * ipw(cohort)).astype(int)), 0.5, method="inverted_cdf"
     )
     expected = fitter.predict_survival_function(pd.DataFrame({"x": median, "z": [0, 1]})).iloc[-1]
-    assert_allclose([line.get_ydata()[-1] for line in ax.lines[:2]], expected)
-    assert [line.get_label().strip() for line in ax.lines] == ["z=0", "z=1", "baseline"]
+    assert_allclose([line.get_ydata()[-1] for line in ax.lines[1:]], expected)
+    assert [line.get_label().strip() for line in ax.lines] == ["baseline", "z=0", "z=1"]
     stratified = cox(cohort, fit={"formula": "x", "strata": "z"})
     ax = stratified.plot_partial_effects_on_outcome(
         "x", [1], plot_baseline=False, y="cumulative_hazard"

@@ -9,9 +9,15 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
-from cc_survival._messages import warn
+from cc_survival._messages import check_flag, warn
 from cc_survival.designs.sample import Sample
-from cc_survival.designs.sizes import Strata, fits_roster, read_cohort_sizes, read_probabilities
+from cc_survival.designs.sizes import (
+    Strata,
+    fits_roster,
+    read_cohort_sizes,
+    read_probabilities,
+    surplus_of_cases,
+)
 from cc_survival.designs.study import StudyColumns, outcome_columns, read_study
 from cc_survival.designs.target import make_target
 from cc_survival.inputs.columns import locate, read_indicator, read_labels
@@ -124,6 +130,7 @@ class _SampledDesign(Design):
 
         People are sampled if they were `drawn`, or are `certain` to be as cases.
         """
+        check_flag("bernoulli", self.bernoulli)
         sampled = drawn | certain
         if self.cohort_size is not None and self.sampling_fraction is not None:
             raise ValueError("Give the design cohort_size or sampling_fraction, not both.")
@@ -147,9 +154,9 @@ class _SampledDesign(Design):
                 sizes = n_drawn / typical
         if is_roster and not agrees:
             raise ValueError(
-                f"The design has {stated}, so the data should hold only sampled people, but "
-                f"{locate(flag, ~sampled)} {self._unsampled_rows} by column {flag.name!r}. Correct "
-                f"or remove those rows; or pass the whole roster and leave out {stated}."
+                f"{locate(flag, ~sampled)} {self._unsampled_rows} by column {flag.name!r}, so the "
+                f"data are not just the sampled rows; but as a roster they disagree with {stated}. "
+                f"Correct or remove those rows or, for a whole roster, leave out {stated}."
             )
         if known is not None:
             return _Draw(known, None)
@@ -273,12 +280,8 @@ def _check_roster(flag: pd.Series, member: Bools, case: Bools, strata: Strata) -
             "taken to be a whole cohort. If it marks who was sampled, "
             "give cohort_size= or sampling_fraction=."
         )
-    controls, cases = strata.total(~case), strata.total(case)
-    drawn = strata.total(member & ~case)
-    rate = ratio(strata.total(member), controls + cases)
-    shortfall = (cases * rate - strata.total(member & case)).sum()
-    variance = ratio(cases * controls * rate * (1 - rate), controls + cases).sum()
-    if drawn.sum() > 0.8 * controls.sum() and shortfall > 5 * np.sqrt(variance) + 1:
+    nearly_all = strata.count @ (member & ~case) > 0.8 * (strata.count @ ~case)
+    if nearly_all and surplus_of_cases(member, case, strata) < -5:
         raise ValueError(
             f"Only {locate(flag, ~member & ~case)} are censored and outside the subcohort by "
             f"column {flag.name!r}, though far more cases are outside it. So these look like "
@@ -339,6 +342,12 @@ class TwoPhase(_SampledDesign):
                 "roster. If everyone was measured, use FullCohort()."
             )
         draw = self._draw(people, strata, flag, sampled, np.zeros_like(sampled))
+        if draw.sizes is not None and abs(surplus_of_cases(sampled, case, strata)) > 5:
+            warn(
+                f"Column {flag.name!r} samples cases and controls at very different rates, which "
+                "biases the fit unless the design allows for it. Add the event column (for "
+                "interval data, a column that marks the cases) to stratum_col."
+            )
         sample = Sample(
             case[sampled],
             strata.codes[sampled],

@@ -140,6 +140,21 @@ class Sample:
                 "cohort_size."
             )
 
+    def check_is_a_fold(self) -> None:
+        """Catch rows of a target that were chosen by outcome or membership, not at random."""
+        if self.member is None or self.subcohort_fraction is None:
+            return
+        remedy = (
+            "Choose rows of X and y at random or by covariates, never by outcome or membership."
+        )
+        if self.case.all() and self.subcohort_fraction.min() < 1:
+            raise ValueError(f"y holds only cases, so nobody stands for the controls. {remedy}")
+        if self.member.all() and self.case @ (1 - self.subcohort_fraction) > 15:
+            raise ValueError(
+                f"y lacks the cases outside the subcohort, which its weights count on. {remedy} To "
+                "analyse the subcohort alone, use TwoPhase with the subcohort's column."
+            )
+
     def table(self) -> pd.DataFrame:
         """Return the counts and sampling fraction of each stratum."""
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote
 from cc_survival.inputs.columns import locate, read_numbers
 from cc_survival.inputs.frames import column
@@ -36,7 +36,8 @@ class Strata:
 def _by_label(given: Any, strata: Strata, name: str) -> Floats:
     """Return a number, or a mapping's values matched by label, for each stratum."""
     if isinstance(given, Mapping | pd.Series):
-        mapping = dict(given.items())
+        # value_counts on a list of one column gives keys of one element.
+        mapping = {k[0] if isinstance(k, tuple) and len(k) == 1 else k: v for k, v in given.items()}
         missing = [label for label in strata.labels if label not in mapping]
         # A stratum of the cohort that is absent from the data would go unrepresented.
         extra = [key for key in mapping if key not in strata.labels and mapping[key] != 0]
@@ -95,3 +96,11 @@ def fits_roster(drawn: Bools, chance: Floats, strata: Strata) -> bool:
     chance = np.where(stated, chance, 0.0)
     surplus = strata.count @ (drawn * stated - chance)
     return bool(abs(surplus) <= 5 * np.sqrt(strata.count @ (chance * (1 - chance))) + 1)
+
+
+def surplus_of_cases(drawn: Bools, case: Bools, strata: Strata) -> float:
+    """Return by how many standard errors more cases were drawn than a random draw would take."""
+    controls, cases = strata.total(~case), strata.total(case)
+    rate = ratio(strata.total(drawn), controls + cases)
+    variance = ratio(cases * controls * rate * (1 - rate), controls + cases).sum()
+    return float((strata.total(drawn & case) - cases * rate).sum() / (np.sqrt(variance) + 0.2))

@@ -1,5 +1,6 @@
 """Apply a design to a frame: the sampled rows, their outcome and their sampling facts."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -11,7 +12,7 @@ from cc_survival.designs.calibration import calibrate
 from cc_survival.designs.sample import Sample
 from cc_survival.inputs.columns import locate, read_labels, read_numbers
 from cc_survival.inputs.covariates import Covariates
-from cc_survival.inputs.frames import column
+from cc_survival.inputs.frames import check_is_name, column
 from cc_survival.inputs.outcomes import (
     IntervalCensoredColumns,
     Outcome,
@@ -139,6 +140,10 @@ def outcome_columns(
 
 def read_study(design: Selector, frame: pd.DataFrame, columns: StudyColumns) -> Study:
     """Read a roster, or sampled rows, under a design."""
+    for name in columns.outcome.names:
+        check_is_name(name, "Each outcome argument")
+    if design._takes_all_cases() and len(columns.outcome.names) == 1:
+        raise ValueError("A case-cohort design needs event_col, to know who the cases are.")
     everyone = People.read(frame, columns.id)
     extras = [name for name in (columns.cluster, columns.weights) if name is not None]
     auxiliary = design._auxiliary_columns()
@@ -153,6 +158,9 @@ def read_study(design: Selector, frame: pd.DataFrame, columns: StudyColumns) -> 
             rows = everyone.first_row.copy()
             rows[everyone.of_row[flags]] = np.flatnonzero(flags)
             persons = frame.take(rows)
+    elif design._columns():
+        with suppress(ValueError):  # here the outcome may be missing for the unsampled
+            case = everyone.any_row(columns.outcome.read_cases(frame))
     counts = _read_counts(persons, columns.weights)
     count = np.ones(len(persons)) if counts is None else counts
     sampled, sample = design._select(persons, case, count)

@@ -1,7 +1,7 @@
 """What all four fitters share: both call styles, the variance strategy, and storage."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 from sklearn.base import BaseEstimator
@@ -12,7 +12,7 @@ from cc_survival.designs.designs import CaseCohort, Design, FullCohort
 from cc_survival.designs.study import Study, StudyColumns, read_study, with_extras
 from cc_survival.designs.target import has_sampling_facts, read_target
 from cc_survival.designs.weighting import Weighting
-from cc_survival.inputs.frames import as_frame
+from cc_survival.inputs.frames import as_frame, warn_if_misaligned
 from cc_survival.variance import Linearization, VarianceStrategy
 from cc_survival.variance.uncertainty import Uncertainty
 
@@ -52,12 +52,14 @@ def read_xy(design: Design, X: pd.DataFrame, y: Any) -> Study:
             "design.to_xy(df, duration_col, event_col)."
         )
     study = read_target(y, X)
+    warn_if_misaligned(X.index, getattr(y, "index", None), "X")
     sample = study.sample
     if isinstance(design, FullCohort):
         agrees = not sample.by_chance.any()
     else:
         agrees = isinstance(design, CaseCohort) == (sample.member is not None)
         agrees &= bool(design._auxiliary_columns()) == (sample.auxiliary is not None)
+        agrees &= (design.get_params()["stratum_col"] is None) == (sample.stratum_labels == ["all"])
     if not agrees:
         raise ValueError(
             f"y was made by another design than the fitter's {design!r}. Call to_xy on the design "
@@ -95,6 +97,14 @@ class Fitter(BaseEstimator):
             )
         super().__setstate__(state)
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, such as ``variance__n_resamples``. That makes a default explicit."""
+        nested = any(name.startswith("variance__") for name in params)
+        if nested and params.get("variance", self.variance) is None:
+            own = {name: value for name, value in params.items() if "__" not in name}
+            params["variance"] = super().set_params(**own)._default_strategy()
+        return super().set_params(**params)
+
     @property
     def _fitted(self) -> Any:
         if not self.__sklearn_is_fitted__():
@@ -126,7 +136,7 @@ class Fitter(BaseEstimator):
         """Read the lifelines style if `columns` are named, and otherwise `X` and `y`."""
         if data is None:
             raise TypeError("fit() needs the data: pass a DataFrame as the first argument.")
-        frame = as_frame(data)
+        frame = as_frame(data.to_frame() if isinstance(data, pd.Series) else data)
         return read_xy(design, frame, y) if columns is None else read_study(design, frame, columns)
 
     def _read_for_fit(
@@ -150,6 +160,8 @@ class Fitter(BaseEstimator):
         if columns is None:
             study = with_extras(study, extras.get("cluster"), extras.get("weights"))
         study.require_events()
+        if columns is None:
+            study.sample.check_is_a_fold()
         study.sample.warn_of_lonely_strata()
         return study, columns
 

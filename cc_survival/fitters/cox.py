@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from cc_survival._arrays import Floats, Ints
-from cc_survival._messages import check_choice
+from cc_survival._messages import check_choice, check_flag
 from cc_survival.designs.designs import Design, FullCohort
 from cc_survival.designs.study import Study
 from cc_survival.designs.weighting import Weighting
@@ -203,6 +203,7 @@ class CaseCohortCoxFitter(CoxDiagnostics):
         super()._start_fit()
         check_choice("method", self.method, methods.METHODS)
         check_choice("ties", self.ties, ("efron", "breslow"))
+        check_flag("time_varying_weights", self.time_varying_weights)
         if not isinstance(self.l1_ratio, Real) or not 0 <= self.l1_ratio <= 1:
             raise ValueError(f"l1_ratio must lie between 0 and 1; got {self.l1_ratio!r}.")
 

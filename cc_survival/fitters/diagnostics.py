@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from cc_survival._arrays import Floats, group_sums
-from cc_survival._messages import check_choice, quote
+from cc_survival._messages import check_among, check_choice, quote
 from cc_survival.fitters.right_censored import PseudoLikelihoodFitter
 from cc_survival.inputs.frames import as_frame, as_list
 from cc_survival.models.newton import invert
@@ -158,8 +158,7 @@ class CoxDiagnostics(PseudoLikelihoodFitter):
         table, fit = self.proportional_hazard_test(time_transform), self._fitted
         terms = fit.encoding.covariates.terms
         chosen = list(terms) if columns is None else as_list(columns)
-        if unknown := [name for name in chosen if name not in terms]:
-            raise ValueError(f"The model has no term {quote(unknown)}. It has {quote(terms, 20)}.")
+        check_among("columns", chosen, terms)
         print(f"Test of proportional hazards (design-based; trend on the {time_transform} scale)\n")
         print(
             (table if columns is None else table.loc[chosen]).to_string(

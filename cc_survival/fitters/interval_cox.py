@@ -12,8 +12,8 @@ from cc_survival.designs.schemes import design_weighting
 from cc_survival.designs.study import Study, outcome_columns
 from cc_survival.designs.weighting import Weighting
 from cc_survival.fitters.base import one_of
-from cc_survival.fitters.prediction import RegressionFitter
 from cc_survival.fitters.regression import Problem, warn_of_divergence
+from cc_survival.fitters.regression_bands import RegressionFitter
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_list
 from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
@@ -126,6 +126,10 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
         self
         """
         self._start_fit()
+        if event_col is not None and upper_bound_col is not None:
+            raise ValueError(
+                "There is no event flag here: equal bounds are an exact time. Leave out event_col."
+            )
         self._fit_regression(
             self.design,
             one_of("the data", X, df),

@@ -1,28 +1,25 @@
 """The Kaplan-Meier fitter."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from lifelines import KaplanMeierFitter
 
-from cc_survival._arrays import Floats
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import quote, warn
-from cc_survival.bands import IDENTITY, Kind, Subject, SurvivalScale, band_frame, pointwise_limits
+from cc_survival.bands import Kind, Subject, band_frame
 from cc_survival.designs.designs import Design
 from cc_survival.designs.schemes import design_weighting
-from cc_survival.fitters.base import Fit, Fitter, one_of
+from cc_survival.fitters.base import one_of
+from cc_survival.fitters.curve_tables import CurvesFit, CurveTables
 from cc_survival.fitters.life_tables import (
-    as_lifelines_curve,
     at_risk_rows,
     event_table,
     smoothed_hazards,
 )
 from cc_survival.fitters.report import Report, design_facts
-from cc_survival.inputs.columns import match_labels, read_labels, read_time_points
+from cc_survival.inputs.columns import match_labels, read_labels
 from cc_survival.inputs.frames import as_frame, as_list
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.models.product_limit import ProductLimit
@@ -35,17 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class CurvesFit(Fit):
-    """The fitted state of the Kaplan-Meier fitter."""
-
-    model: ProductLimit
-    group_cols: list[Any]
-    labels: list[Any]
-    timeline: Floats
-
-
-class CaseCohortKaplanMeierFitter(Fitter):
+class CaseCohortKaplanMeierFitter(CurveTables):
     """Design-weighted Kaplan-Meier and Nelson-Aalen curves, by an exposure known for the sampled.
 
     Tables have a column for each group. Without groups they have lifelines' shapes.
@@ -172,158 +159,6 @@ class CaseCohortKaplanMeierFitter(Fitter):
                     "before others had entered. Start follow-up later, when more are at risk."
                 )
 
-    @property
-    def _groups(self) -> pd.Index:
-        name = ", ".join(map(str, self._fitted.group_cols)) or None
-        return pd.Index(self._fitted.labels, name=name, tupleize_cols=False)
-
-    def _table(self, columns: list[Floats], times: Floats) -> pd.DataFrame:
-        return pd.DataFrame(
-            np.column_stack(columns), pd.Index(times, name="timeline"), self._groups
-        )
-
-    @property
-    def _codes(self) -> range:
-        return range(len(self._fitted.labels))
-
-    def _hazard(self, times: Any = None, nelson_aalen: bool = False) -> pd.DataFrame:
-        fit = self._fitted
-        points = fit.timeline if times is None else read_time_points(times)
-        columns = [fit.model.cumulative_hazard(code, points, nelson_aalen) for code in self._codes]
-        return self._table(columns, points)
-
-    def _limits(self, nelson_aalen: bool) -> pd.DataFrame:
-        fit, table = self._fitted, {}
-        for code, label in enumerate(fit.labels):
-            curve = fit.model.curve(code, fit.timeline, nelson_aalen)
-            low, high = pointwise_limits(curve, fit.uncertainty.curves, self.alpha)
-            if not curve.values.any():
-                high = np.full(len(high), np.inf)
-            limits = (low, high) if nelson_aalen else (np.exp(-high), np.exp(-low))
-            for side, values in zip(("lower", "upper"), limits, strict=True):
-                table[f"{label}_{side}_{1 - self.alpha:g}"] = values
-        return pd.DataFrame(table, pd.Index(fit.timeline, name="timeline"))
-
-    @property
-    def survival_function_(self) -> pd.DataFrame:
-        """The product-limit estimate. A curve keeps its last value after its last follow-up."""
-        return np.exp(-self._hazard())
-
-    @property
-    def cumulative_density_(self) -> pd.DataFrame:
-        """One less the survival function."""
-        return 1 - self.survival_function_
-
-    @property
-    def cumulative_hazard_(self) -> pd.DataFrame:
-        """The Nelson-Aalen estimate."""
-        return self._hazard(nelson_aalen=True)
-
-    @property
-    def standard_errors_(self) -> pd.DataFrame:
-        """The design-based standard error of the survival function."""
-        fit = self._fitted
-        curves = (fit.model.curve(code, fit.timeline) for code in self._codes)
-        errors = [fit.uncertainty.curves.errors(c, SurvivalScale()).standard_error for c in curves]
-        return self._table(errors, fit.timeline)
-
-    @property
-    def confidence_interval_(self) -> pd.DataFrame:
-        """Pointwise limits of the survival function, on the log-minus-log scale."""
-        return self._limits(nelson_aalen=False)
-
-    @property
-    def confidence_interval_cumulative_hazard_(self) -> pd.DataFrame:
-        """Pointwise limits of the Nelson-Aalen estimate, on the log scale."""
-        return self._limits(nelson_aalen=True)
-
-    @property
-    def event_table(self) -> pd.DataFrame:
-        """Estimates of lifelines' counts for the cohort, then the counts in the sample.
-
-        With groups, the index is the group and the time.
-        """
-        fit = self._fitted
-        tables = [event_table(fit.model, code) for code in self._codes]
-        if not fit.group_cols:
-            return tables[0]
-        groups = self._groups.repeat([len(table) for table in tables])
-        table = pd.concat(tables)
-        return table.set_axis(pd.MultiIndex.from_arrays([groups, table.index]))
-
-    @property
-    def curves_(self) -> dict[Any, KaplanMeierFitter]:
-        """Each group as a fitted lifelines object, for lifelines' helpers.
-
-        They carry the design's variance, but lifelines' two-sample test takes groups to be
-        independent; `cc_survival.statistics` does not.
-        """
-        fit, curves = self._fitted, {}
-        for code, label in enumerate(fit.labels):
-            table = event_table(fit.model, code)
-            curve, source = fit.model.curve(code, table.index.to_numpy()), fit.uncertainty.curves
-            curves[label] = as_lifelines_curve(
-                label,
-                table,
-                curve.values,
-                pointwise_limits(curve, source, self.alpha),
-                source.errors(curve, IDENTITY).standard_error ** 2,
-                self.alpha,
-            )
-        return curves
-
-    @property
-    def median_survival_time_(self) -> Any:
-        """The median of each group, infinite if its curve stays above one half."""
-        return self.percentile(0.5)
-
-    def percentile(self, p: float) -> Any:
-        """Return the first time at which survival is at most `p`.
-
-        Parameters
-        ----------
-        p : float
-
-        Returns
-        -------
-        Series or float
-            By group, if there are groups. Infinite where the curve stays above `p`.
-        """
-        if not 0 <= p <= 1:
-            raise ValueError(f"p must lie between 0 and 1; got {p!r}.")
-        reached = self.survival_function_ <= p + 1e-12
-        times = reached.idxmax().where(reached.any(), np.inf).rename(p)
-        return times if self._fitted.group_cols else float(times.iloc[0])
-
-    def survival_function_at_times(self, times: Any) -> Any:
-        """Return the survival function at some times.
-
-        Parameters
-        ----------
-        times : float or array
-
-        Returns
-        -------
-        DataFrame or Series
-            Times by groups, or a Series if there are no groups.
-        """
-        table = np.exp(-self._hazard(times))
-        return table if self._fitted.group_cols else table.iloc[:, 0]
-
-    def predict(self, times: Any) -> Any:
-        """Return `survival_function_at_times`, with one dimension fewer for a single time.
-
-        Parameters
-        ----------
-        times : float or array
-
-        Returns
-        -------
-        DataFrame, Series or float
-        """
-        survival = self.survival_function_at_times(times)
-        return survival if np.ndim(times) else survival.iloc[0]
-
     def _chosen(self, X: Any, times: Any) -> tuple[pd.Index, Any, Any]:
         """Return the subjects' labels and groups, and the times, which may come first."""
         fit = self._fitted
@@ -397,6 +232,7 @@ class CaseCohortKaplanMeierFitter(Fitter):
         kind: Kind | None = "equal-precision",
         alpha: float | None = None,
         at_risk_counts: bool = False,
+        show_censors: bool = False,
         ax: "Axes | None" = None,
         **kwargs: Any,
     ) -> "Axes":
@@ -408,22 +244,60 @@ class CaseCohortKaplanMeierFitter(Fitter):
             As for `confidence_band`. ``kind=None`` draws no band.
         at_risk_counts : bool, default False
             Add a table of the people observed at risk, and of the weighted estimate for the cohort.
+        show_censors : bool, default False
+            Mark the sampled people's censoring times.
         ax : matplotlib.axes.Axes, optional
         **kwargs
-            Passed to matplotlib's ``plot``.
+            lifelines' ``ci_show``, ``ci_alpha``, ``figsize``, ``title`` and the like, or the style
+            of the lines.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        fit, band, label = self._fitted, None, "Survival"
-        curves = self.survival_function_
-        ends = [fit.model.time_axis(code).end for code in self._codes]
-        curves = curves.where(fit.timeline[:, None] <= ends)
+        return self._plot(False, span, kind, alpha, at_risk_counts, show_censors, ax, kwargs)
+
+    def plot_cumulative_density(
+        self,
+        *,
+        span: tuple[float, float] | None = None,
+        kind: Kind | None = "equal-precision",
+        alpha: float | None = None,
+        at_risk_counts: bool = False,
+        show_censors: bool = False,
+        ax: "Axes | None" = None,
+        **kwargs: Any,
+    ) -> "Axes":
+        """Plot one less each group's curve. The arguments are those of `plot_survival_function`."""
+        return self._plot(True, span, kind, alpha, at_risk_counts, show_censors, ax, kwargs)
+
+    def _plot(
+        self,
+        as_risk: bool,
+        span: Any,
+        kind: Kind | None,
+        alpha: float | None,
+        at_risk_counts: bool,
+        show_censors: bool,
+        ax: "Axes | None",
+        style: dict[str, Any],
+    ) -> "Axes":
+        fit, bands, label = self._fitted, None, "Cumulative risk" if as_risk else "Survival"
+        subjects = [self._subject(code, name) for code, name in enumerate(fit.labels)]
+        curves = self.cumulative_density_ if as_risk else self.survival_function_
+        curves = curves.where(fit.timeline[:, None] <= [own.axis.end for own in subjects])
         if kind is not None:
-            band = self.confidence_band(span=span, kind=kind, alpha=alpha)
-            label = band_label(label, kind, self._level(alpha))
-        ax = plot_curves(curves, band, ("Time", label), True, ax, **kwargs)
+            # One at a time, so that a small group does not cut short the others' bands.
+            source, level = fit.uncertainty.curves, self._level(alpha)
+            bands = [band_frame([own], source, None, span, kind, level) for own in subjects]
+            bands = [1 - band if as_risk else band for band in bands]
+            label = band_label(label, kind, level)
+        ax = plot_curves(curves, bands, ("Time", label), True, ax, **style)
+        for code, line in enumerate(ax.lines[-len(subjects) :] if show_censors else []):
+            marks = curves.iloc[:, code].loc[
+                event_table(fit.model, code).query("censored > 0").index
+            ]
+            ax.plot(marks.index, marks, "|", color=line.get_color())
         if at_risk_counts:
             ticks = np.array(
                 [t for t in ax.get_xticks() if fit.timeline[0] <= t <= fit.timeline[-1]]

@@ -1,46 +1,29 @@
-"""Curves, percentiles and bands from any regression model, in lifelines' shapes."""
+"""Curves and percentiles from any regression model, in lifelines' shapes."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival._memory import check_fits_in_memory
-from cc_survival._messages import check_choice, quote
-from cc_survival.bands import (
-    Kind,
-    Subject,
-    SurvivalScale,
-    band_frame,
-    check_followed,
-    pointwise_limits,
-)
+from cc_survival._messages import quote
 from cc_survival.fitters.summary import CoefficientSummary
 from cc_survival.inputs.columns import read_time_points
-from cc_survival.inputs.frames import as_list
-from cc_survival.plotting import band_label, plot_curves
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _CHUNK_ELEMENTS = 2**20
 
 
-class RegressionFitter(CoefficientSummary):
-    """The base class of the regression fitters: everything but their `fit`."""
+class Predictions(CoefficientSummary):
+    """The baseline frames and the point predictions."""
 
     # False for a smooth baseline hazard.
     _steps = True
 
     def _check_times(self, times: Floats) -> None:
         """Refuse times at which the model is not defined."""
-
-    def _axis_key(self, x: Floats, stratum: int) -> Any:
-        """Return what the subjects that share a time axis have in common."""
-        return stratum
 
     def _encode(self, X: Any) -> tuple[pd.Index, Floats, Ints]:
         """Return the subjects' labels, covariates and strata, for a prediction of absolute risk."""
@@ -251,175 +234,3 @@ class RegressionFitter(CoefficientSummary):
             height = survival[:-1] if self._steps else (survival[:-1] + survival[1:]) / 2
             area[own] = (height * np.diff(times, axis=0)).sum(axis=0)
         return pd.Series(area, index)
-
-    def _band_subjects(self, X: Any, after: float | None = None) -> list[Subject]:
-        index, covariates, strata = self._encode(X)
-        model, axes, subjects = self._fitted.model, {}, []
-        for label, x, stratum in zip(index, covariates, strata, strict=True):
-            key = self._axis_key(x, stratum)
-            if key not in axes:
-                axes[key] = model.time_axis(x, stratum)
-            subjects.append(
-                Subject(label, axes[key], partial(model.curve, x, stratum, after=after))
-            )
-        return subjects
-
-    def confidence_band(
-        self,
-        X: Any,
-        times: Any = None,
-        *,
-        span: tuple[float, float] | None = None,
-        kind: Kind = "equal-precision",
-        alpha: float | None = None,
-    ) -> pd.DataFrame:
-        """Return each subject's survival curve, with limits that hold over a whole span at once.
-
-        Parameters
-        ----------
-        X : DataFrame or array
-        times : array, optional
-            Where to report the band. By default, at every step within the span.
-        span : (float, float), optional
-            By default the range of `times`, or else the range that the data support.
-        kind : {"equal-precision", "equal-width", "pointwise"} or callable
-            A function of time gives a band whose width is proportional to it. Pointwise limits
-            hold at each time, but not at all times together.
-        alpha : float, optional
-            By default, the fitter's.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by time, with columns ``(subject, "survival" | "lower" | "upper")``.
-        """
-        subjects, source = self._band_subjects(X), self._fitted.uncertainty.curves
-        band = band_frame(subjects, source, times, span, kind, self._level(alpha))
-        self._check_times(band.index.to_numpy())
-        return band
-
-    def predict_absolute_risk(
-        self, X: Any, start: float, end: float, *, alpha: float | None = None
-    ) -> pd.DataFrame:
-        """Return the chance of the event in ``(start, end]``, given none by `start`.
-
-        Competing events count as censoring, so this is the risk in their absence.
-
-        Parameters
-        ----------
-        X : DataFrame or array
-        start, end : float
-        alpha : float, optional
-            By default, the fitter's.
-
-        Returns
-        -------
-        DataFrame
-            A row for each subject, with ``risk``, ``se``, ``lower`` and ``upper``.
-        """
-        first, last = read_time_points([start, end], "start and end")
-        if not 0 <= first < last:
-            raise ValueError(f"The times must satisfy 0 <= start < end; got {start!r} and {end!r}.")
-        subjects, source = self._band_subjects(X, first), self._fitted.uncertainty.curves
-        check_followed(subjects, last, "The period")
-        self._check_times(np.array([first, last]))
-        rows = []
-        for subject in subjects:
-            curve = subject.curve_at(np.array([last]))
-            if curve.values[0] == 0:
-                raise ValueError(
-                    f"No events inform the risk of {subject.label!r} between {first:g} and "
-                    f"{last:g}, so it has no standard error. Choose a longer period."
-                )
-            error = source.errors(curve, SurvivalScale()).standard_error
-            hazards = np.concatenate(
-                [curve.values, *pointwise_limits(curve, source, self._level(alpha))]
-            )
-            risk, lower, upper = -np.expm1(-hazards)
-            rows.append((risk, error[0], lower, upper))
-        return pd.DataFrame(rows, self._subjects(X).index, ["risk", "se", "lower", "upper"])
-
-    def plot_survival_function(
-        self,
-        X: Any,
-        *,
-        span: tuple[float, float] | None = None,
-        kind: Kind | None = "equal-precision",
-        alpha: float | None = None,
-        ax: "Axes | None" = None,
-        **kwargs: Any,
-    ) -> "Axes":
-        """Plot each subject's survival curve with its band. The index of `X` gives the legend.
-
-        Parameters
-        ----------
-        X : DataFrame or array
-        span, kind, alpha
-            As for `confidence_band`. ``kind=None`` draws no band.
-        ax : matplotlib.axes.Axes, optional
-        **kwargs
-            Passed to matplotlib's ``plot``.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        band, label, times = None, "Survival", np.union1d(0.0, self._fitted.timeline)
-        if kind is not None:
-            band = self.confidence_band(X, span=span, kind=kind, alpha=alpha)
-            label = band_label(label, kind, self._level(alpha))
-            times = np.append(times[times < band.index[-1]], band.index[-1])
-        curves = self.predict_survival_function(X, times)
-        return plot_curves(curves, band, ("Time", label), self._steps, ax, **kwargs)
-
-    def plot_partial_effects_on_outcome(
-        self,
-        covariates: Any,
-        values: Any,
-        plot_baseline: bool = True,
-        y: str = "survival_function",
-        ax: "Axes | None" = None,
-        **kwargs: Any,
-    ) -> "Axes":
-        """Plot curves as some covariates vary and the others stay at their cohort medians.
-
-        Parameters
-        ----------
-        covariates : str or list of str
-            Columns of the data.
-        values : list
-            A value, or a list with one for each covariate, for each curve.
-        plot_baseline : bool, default True
-            Whether to add the curve with every covariate at its median or commonest level.
-        y : {"survival_function", "cumulative_hazard"}
-        ax : matplotlib.axes.Axes, optional
-        **kwargs
-            Passed to matplotlib's ``plot``.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-        """
-        check_choice("y", y, ("survival_function", "cumulative_hazard"))
-        encoding, names = self._fitted.encoding, as_list(covariates)
-        typical = encoding.covariates.typical(self._fitted.row_weights)
-        settings = [as_list(value) for value in values]
-        if not set(names) <= set(typical) or any(len(own) != len(names) for own in settings):
-            raise ValueError(
-                f"covariates must be among {quote(typical, 20)}, and each entry of values must "
-                f"give one value for each; got {quote(names)} and {quote(values)}."
-            )
-        predict, times = getattr(self, f"predict_{y}"), np.union1d(0.0, self._fitted.timeline)
-        axis_labels = ("Time", y.replace("_", " ").capitalize())
-        for label in encoding.stratum_labels:
-            stratum = dict(zip(encoding.strata, as_list(label), strict=True))
-            changes = [dict(zip(names, own, strict=True)) | stratum for own in settings]
-            groups = [(changes, "", kwargs)]
-            if plot_baseline:
-                groups.append(([stratum], "baseline ", {"color": "black", "linestyle": ":"}))
-            for rows, prefix, style in groups:
-                legend = [prefix + ", ".join(f"{k}={v}" for k, v in row.items()) for row in rows]
-                curves = predict(pd.DataFrame([typical | row for row in rows], legend), times)
-                ax = plot_curves(curves, None, axis_labels, self._steps, ax, **style)
-        assert ax is not None
-        return ax

@@ -109,7 +109,8 @@ class RegressionCore(Fitter):
         raise NotImplementedError
 
     def _risk_score(self, X: Floats, stratum: Ints) -> Floats:
-        return X @ self._fitted.model.coef
+        # A matrix product may round equal rows differently, which would break their ties.
+        return (X * self._fitted.model.coef).sum(axis=1)
 
     def _rows_in_use(self, study: Study) -> Study:
         return study
@@ -225,6 +226,8 @@ class RegressionCore(Fitter):
         check_choice("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
         study = self._rows_in_use(self._read_for_score(X, y, sample_weight))
         sample = study.sample
+        if self._fitted.weighting.sample.size_known:
+            sample.require_size("The score")
         if scoring_method == "log_likelihood":
             return float(self._log_likelihood(study) / sample.weights.sum())
         sample.require_size("The concordance")

@@ -8,7 +8,7 @@ from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import warn
 from cc_survival.designs.study import Study
 from cc_survival.fitters import methods
-from cc_survival.fitters.prediction import RegressionFitter
+from cc_survival.fitters.regression_bands import RegressionFitter
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.models.layout import Layout
 from cc_survival.models.partial_likelihood import PartialLikelihood

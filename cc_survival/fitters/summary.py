@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc, log_ndtr, ndtr, ndtri
 
 from cc_survival._arrays import Floats
-from cc_survival._messages import quote
+from cc_survival._messages import check_among, quote
 from cc_survival.fitters.regression import RegressionCore
 from cc_survival.fitters.report import Report, design_facts
 from cc_survival.inputs.frames import as_list
@@ -133,6 +133,7 @@ class CoefficientSummary(RegressionCore):
             facts["baseline strata"] = quote(fit.encoding.strata)
         if fit.uncertainty.replicates is not None:
             facts["failed replicates"] = np.isnan(fit.uncertainty.replicates[:, 0]).sum()
+        check_among("columns", as_list(columns), table.columns)
         table = table if columns is None else table[as_list(columns)]
         notes = self._notes()
         if "sampling share" in table:
@@ -224,6 +225,7 @@ class CoefficientSummary(RegressionCore):
         -------
         matplotlib.axes.Axes
         """
+        check_among("columns", as_list(columns), self._index)
         table = pd.concat([self.params_, self.confidence_intervals_], axis=1)
         table = table.sort_values("coef") if columns is None else table.loc[as_list(columns)[::-1]]
         table, name = self._label_effects(table)

@@ -29,6 +29,11 @@ def locate(series: pd.Series, bad: Bools) -> str:
 
 def refuse_missing(series: pd.Series, missing: Bools, remedy: str = FILL_IN) -> None:
     """Raise if any value is missing."""
+    if len(missing) > 1 and missing.all():
+        raise ValueError(
+            f"Column {series.name!r} is empty: all its values are missing (NaN). Drop it, or check "
+            "how the file was read; a separator at the end of each line makes such a column."
+        )
     if missing.any():
         raise ValueError(
             f"Column {series.name!r} has missing values (NaN) in {locate(series, missing)}. "
@@ -67,7 +72,10 @@ def parse_numbers(values: Sequence[Any]) -> Floats:
 
 def _parse_number(value: Any) -> float:
     try:
-        return np.nan if isinstance(value, str) and "_" in value else float(value)
+        if not isinstance(value, str):
+            return float(value)
+        # Python would read the label "1_2" as twelve, but not a typeset minus.
+        return np.nan if "_" in value else float(value.replace("\N{MINUS SIGN}", "-"))
     except (TypeError, ValueError):
         return np.nan
 
@@ -149,7 +157,7 @@ def read_time_points(times: Any, name: str = "times") -> Floats:
     return values
 
 
-def read_indicator(series: pd.Series) -> Bools:
+def read_indicator(series: pd.Series, remedy: str = FILL_IN) -> Bools:
     """Return a yes-or-no column, whether it is held as booleans, 0 and 1, or words."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
         numbers = series.to_numpy()
@@ -157,7 +165,7 @@ def read_indicator(series: pd.Series) -> Bools:
         if (flags | (numbers == 0)).all():
             return flags
     codes, values = distinct(series)
-    refuse_missing(series, codes < 0)
+    refuse_missing(series, codes < 0, remedy)
     truth = truth_values(values)
     if truth is not None:
         return np.array(truth)[codes]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cc_survival._messages import quote
+from cc_survival._messages import quote, warn
 
 
 def as_frame(data: Any, name: str = "X") -> pd.DataFrame:
@@ -56,10 +56,15 @@ def _from_narwhals(series: Any) -> Any:
     return series.to_numpy()
 
 
-def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
-    """Return a column, or explain that it is absent. `role` is the argument that named it."""
+def check_is_name(name: Any, role: str) -> None:
+    """Refuse a column's values where its name is wanted."""
     if not isinstance(name, Hashable):
         raise TypeError(f"{role} must be the name of a column; got a {type(name).__name__}.")
+
+
+def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    """Return a column, or explain that it is absent. `role` is the argument that named it."""
+    check_is_name(name, role)
     if name in frame.columns:
         return frame[name]
     names = {str(label).strip().casefold(): label for label in frame.columns}
@@ -71,6 +76,18 @@ def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     else:
         hint = f"Its columns are {quote(frame.columns, 12)}."
     raise ValueError(f"The data have no column {name!r} ({role}). {hint}")
+
+
+def warn_if_misaligned(labels: Any, of_y: Any, name: str) -> None:
+    """Warn if two indexes have the same labels in different orders: rows are paired by position."""
+    comparable = all(isinstance(own, pd.Index) and own.is_unique for own in (labels, of_y))
+    if not comparable or labels.equals(of_y) or labels.equals(pd.RangeIndex(len(labels))):
+        return
+    if labels.isin(of_y).all():
+        warn(
+            f"{name} has the labels of y in another order, but rows are paired by position. Put "
+            "them in one order, as with .loc[y.index]."
+        )
 
 
 def as_list(names: Any) -> list[Any]:

@@ -40,7 +40,9 @@ class Variable:
         """Classify a column. `remedy` says what to do about missing values."""
         name = series.name
         if not categorical and series.dtype.kind in "fiubmc":
-            return cls(name)
+            return cls(
+                name,
+            )
         codes, values = distinct(series)
         refuse_missing(series, codes < 0, remedy)
         if not categorical and truth_values(values) is not None:
@@ -80,7 +82,11 @@ class Variable:
         if self.levels is not None:
             return match_labels(frame, [self.name], self.levels, "a covariate")
         series = column(frame, self.name, "a covariate")
-        return read_indicator(series) * 1.0 if self.indicator else read_numbers(series, remedy)
+        # A number in fitting may come as yes or no in prediction.
+        in_words = series.dtype.kind == "O" and truth_values(distinct(series)[1]) is not None
+        if self.indicator or in_words:
+            return read_indicator(series, remedy) * 1.0
+        return read_numbers(series, remedy)
 
 
 def _refuse_doubtful_categories(name: Any, values: list[Any], text: list[Any], n: int) -> None:

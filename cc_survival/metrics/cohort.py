@@ -8,6 +8,7 @@ import pandas as pd
 from cc_survival._arrays import Bools, Floats, ratio
 from cc_survival.designs.target import read_target
 from cc_survival.inputs.columns import read_numbers, read_time_points
+from cc_survival.inputs.frames import warn_if_misaligned
 from cc_survival.models.risk_sets import RiskSets
 
 
@@ -40,6 +41,7 @@ class WeightedCohort:
                 f"risk must hold one number for each of the {len(self.weights)} rows of y; got "
                 f"shape {values.shape}. Predict for the same rows."
             )
+        warn_if_misaligned(getattr(risk, "index", None), self.study.frame.index, "risk")
         return read_numbers(pd.Series(values.ravel(), name="risk"), "Score every row of y.")
 
     def read_survival(self, survival: Any, times: Any) -> tuple[Floats, Floats]:
@@ -63,6 +65,7 @@ class WeightedCohort:
                 f"survival must hold probabilities, as times by subjects {expected}, as "
                 f"predict_survival_function gives them; got shape {values.shape}."
             )
+        warn_if_misaligned(getattr(survival, "columns", None), self.study.frame.index, "survival")
         return points, values
 
     def split(self, time: float) -> tuple[Floats, Floats]:

@@ -139,7 +139,7 @@ class AcceleratedHazardsModel:
         """Return times by subjects. `times` has one column, or one for each subject."""
         untreated = self.baseline.cumulative(0, times * _ROUNDING)
         treated = self.baseline.cumulative(0, times * np.exp(self.coef[0]) * _ROUNDING)
-        return np.where(X[:, 0] == 1, treated, untreated) * np.exp(X @ _as_cox(self.coef))
+        return np.where(X[:, 0] == 1, treated, untreated) * np.exp((X * _as_cox(self.coef)).sum(1))
 
     def curve(
         self, x: Floats, stratum: int, times: Floats, after: float | None = None

@@ -60,12 +60,12 @@ class CoxModel:
         self.coef = self.solution.point
 
     def _loses_precision(self) -> bool:
-        """Tell whether rows leave the risk sets, and differ too much in risk for subtraction."""
-        leaves = (
-            self.rows.denominators.risk_sets.intervals.start.any()
-            or self.rows.denominators.n_layers
-        )
-        return bool(leaves) and np.ptp(self.rows.X @ self.solution.point) > _WIDEST_LOG_RISK_RANGE
+        """Tell whether rows leave the risk sets, and subtracting them may have spoilt the fit."""
+        sums = self.rows.denominators
+        if not (sums.risk_sets.intervals.start.any() or sums.n_layers):
+            return False
+        spread = np.ptp(self.rows.X @ self.solution.point)
+        return not self.solution.converged or spread > _WIDEST_LOG_RISK_RANGE
 
     def _start(self) -> Floats:
         """Return zeros or, for a large problem, the answer as far as gradients alone find it."""

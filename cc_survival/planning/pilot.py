@@ -9,7 +9,7 @@ import pandas as pd
 from cc_survival._arrays import Floats, ratio
 from cc_survival._messages import check_whole_number, quote
 from cc_survival.fitters.methods import METHODS
-from cc_survival.fitters.prediction import RegressionFitter
+from cc_survival.fitters.regression_bands import RegressionFitter
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ def answers(fitter):
     subject = {"x": 0.5, "z": 1, "z1": 1, "z2": 0.0}
     time = 0.3 if hasattr(fitter, "treatment") or hasattr(fitter, "degree") else 3.0
     band = fitter.confidence_band(subject, [time], kind="pointwise")
-    parts = [band, fitter.standard_errors_[-2:], fitter.design_summary_.astype(float)]
+    parts = [band, fitter.standard_errors_.iloc[-2:], fitter.design_summary_.astype(float)]
     return np.concatenate([np.ravel(part) for part in parts]).tolist()
 
 
