@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from lifelines.statistics import StatisticalResult
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri
 
-from cc_survival._arrays import ratio
+from cc_survival._arrays import Floats
 from cc_survival._messages import quote
 from cc_survival.bands import (
     IDENTITY,
@@ -22,6 +22,7 @@ from cc_survival.bands import (
     half_widths,
     resolve_span,
 )
+from cc_survival.designs.weighting import Weighting
 from cc_survival.fitters.curve_tables import CurvesFit
 from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter
 from cc_survival.inputs.columns import read_time_points
@@ -53,11 +54,32 @@ def _groups(fitter: Any, labels: Any, at_least: int) -> tuple[CurvesFit, list[in
     return fit, [fit.labels.index(label) for label in labels]
 
 
+def _logrank_covariance(
+    likelihood: PartialLikelihood, weighting: Weighting, null: Floats
+) -> Floats:
+    """Return the hypergeometric covariance of the whole cohort, plus that of sampling.
+
+    Late risk sets rest on a few sampled people, whose spread understates both parts. So each is
+    divided by one less the leverage of a person at risk, as in a jackknife.
+    """
+    sets, weights = likelihood.rows.denominators.risk_sets, likelihood.risk_weight
+    at_risk = sets.at_risk(weights)
+    leverage = (
+        sets.at_risk(weights**2 / weighting.sample.count[likelihood.rows.risk_slot]) / at_risk**2
+    )
+    inflation = 1 / (1 - np.minimum(leverage, 0.5))
+    surviving = np.maximum(1 - sets.over_events(likelihood.event_weight) / at_risk, 0.0)
+    phase_one = likelihood.information(null, (surviving * inflation)[sets.event_time])
+    influence = likelihood.score_influence(null, inflation[sets.event_time])
+    return phase_one + weighting.phase_two_noise().covariance(influence)
+
+
 def logrank_test(fitter: CaseCohortKaplanMeierFitter, groups: Any = None) -> StatisticalResult:
     """Test that the groups have the same survival.
 
     The variance is the usual one of the whole cohort plus that of sampling, whatever the
-    fitter's strategy. Under `FullCohort` this is the ordinary log-rank test.
+    fitter's strategy, and the p-value allows for the design's degrees of freedom. Under
+    `FullCohort` this is the ordinary log-rank test.
 
     Parameters
     ----------
@@ -79,26 +101,26 @@ def logrank_test(fitter: CaseCohortKaplanMeierFitter, groups: Any = None) -> Sta
     entry = None if sets.entry is None else sets.entry[kept]
     rows = Layout(slot, slot, efron=False).rows(dummies, sets.exit[kept], sets.event[kept], entry)
     likelihood, null = PartialLikelihood(rows, weights), np.zeros(len(codes) - 1)
-    score, influence = likelihood.derivatives(null)[1], likelihood.score_influence(null)
+    score = likelihood.derivatives(null)[1]
     if fit.model.greenwood:
-        pooled = rows.denominators.risk_sets
-        at_risk = pooled.at_risk(likelihood.risk_weight)
-        for_ties = ratio(at_risk - pooled.over_events(likelihood.event_weight), at_risk - 1)
-        covariance = likelihood.information(null, np.clip(for_ties, 0, 1)[pooled.event_time])
-        covariance += fit.weighting.phase_two_noise().covariance(influence)
+        covariance = _logrank_covariance(likelihood, fit.weighting, null)
     else:
-        covariance = fit.weighting.noise().covariance(influence)
+        covariance = fit.weighting.noise().covariance(likelihood.score_influence(null))
     if np.linalg.eigvalsh(covariance)[0] < 1e-10:
         raise ValueError(
             "Some group is never at risk at an event together with the others, so the test has no "
             "variance. Leave it out with groups=."
         )
     statistic = float(score @ np.linalg.solve(covariance, score))
+    freedom = fit.weighting.sample.degrees_of_freedom
+    sampled = np.isfinite(freedom)
     return StatisticalResult(
-        chdtrc(len(null), statistic),
+        fdtrc(len(null), freedom, statistic / len(null))
+        if sampled
+        else chdtrc(len(null), statistic),
         statistic,
         test_name="design-based logrank_test",
-        null_distribution="chi squared",
+        null_distribution="F, of the statistic over its degrees" if sampled else "chi squared",
         degrees_of_freedom=len(null),
     )
 
