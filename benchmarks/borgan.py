@@ -99,4 +99,4 @@ def calibration_table(runs):
 
 
 if __name__ == "__main__":
-    main(__doc__, {"borgan": (paper_table, 1000), "calibration": (calibration_table, 1000)})
+    main(__doc__, {"borgan": (paper_table, 3000), "calibration": (calibration_table, 1000)})

@@ -23,6 +23,7 @@ SETTINGS = [
     (0.1, 0.5, 10000, 0.015, 0.0, 300, "optimal"),
     (0.3, 1.5, 1000, 0.4, 0.0, 150, "simple"),
 ]
+FORMULA, SIZE = "stage2 + stage3 + stage4 + unfavourable + age", 668
 
 
 def plan_of(row):
@@ -103,35 +104,50 @@ def power_table(runs):
     return report(rows, runs)
 
 
+def pilot_plan(roster):
+    sizes = roster["stratum"].value_counts()
+    cox = CaseCohortCoxFitter(CaseCohort("subcohort", stratum_col="stratum", cohort_size=sizes))
+    return StudyPlan.from_pilot(cox.fit(roster, "time", "event", formula=FORMULA), "unfavourable")
+
+
+def gain(plan):
+    return plan.sampling_variance(SIZE) / plan.sampling_variance(SIZE, "proportional")
+
+
+def other_pilot_run(seed):
+    wilms = load_wilms()
+    wilms["subcohort"] = draw_subcohort(wilms, SIZE, stratum_col="stratum", random_state=seed)
+    return {"gain": gain(pilot_plan(wilms))}
+
+
 def pilot_table(runs):
-    wilms, formula, size = load_wilms(), "stage2 + stage3 + stage4 + unfavourable + age", 668
-    pilot = CaseCohortCoxFitter(CaseCohort("subcohort", stratum_col="stratum")).fit(
-        wilms, "time", "event", formula=formula
-    )
-    plan = StudyPlan.from_pilot(pilot, "unfavourable")
-    counts = {name: plan.allocate(size, name) for name in ("proportional", "optimal")}
+    wilms = load_wilms()
+    plan, informed = pilot_plan(wilms), pilot_plan(wilms.assign(subcohort=1))
+    counts = {name: plan.allocate(SIZE, name) for name in ("proportional", "optimal")}
     designs = {
-        name: {"size": size, "stratum_col": "stratum", "allocation": own}
+        name: {"size": SIZE, "stratum_col": "stratum", "allocation": own}
         for name, own in counts.items()
     }
     drawn = compare_designs(
-        wilms, "time", "event", designs, formula=formula, n_draws=runs, n_jobs=-1, random_state=0
+        wilms, "time", "event", designs, formula=FORMULA, n_draws=runs, n_jobs=-1, random_state=0
     )
     observed = drawn.xs("unfavourable", level="covariate")["sampling variance"]
     rows = [
         {
             "Allocation": name,
             "Subcohort by stratum": ", ".join(map(str, own)),
-            "Predicted variance": f"{plan.sampling_variance(size, name):.5f}",
+            "Predicted by the pilot": f"{plan.sampling_variance(SIZE, own):.5f}",
+            "Predicted from the whole cohort": f"{informed.sampling_variance(SIZE, own):.5f}",
             "Variance over the draws": f"{observed[name]:.5f}",
         }
         for name, own in counts.items()
     ]
-    predicted = plan.sampling_variance(size) / plan.sampling_variance(size, "proportional")
+    others = simulate(other_pilot_run, 200)["gain"]
     note = (
-        f"Optimal over proportional is {predicted:.2f} as predicted "
-        f"and {observed['optimal'] / observed['proportional']:.2f} "
-        f"as drawn. A variance has a Monte Carlo error of {100 * np.sqrt(2 / runs):.0f}%."
+        f"A variance has a Monte Carlo error of {100 * np.sqrt(2 / runs):.0f}%. Optimal over "
+        f"proportional is {observed['optimal'] / observed['proportional']:.2f} as drawn. This "
+        f"pilot predicts {gain(plan):.2f}; 200 other pilots of its size predict "
+        f"{others.mean():.2f} on average, with an SD of {others.std():.2f}."
     )
     return report(rows, runs, note)
 
