@@ -65,6 +65,12 @@ def test_a_seed_gives_one_result_for_any_n_jobs(cohort, strategy, backend):
     )
 
 
+@pytest.mark.parametrize("strategy", [MultiplierBootstrap, HybridBootstrap])
+def test_bands_do_not_depend_on_n_jobs(cohort, strategy):
+    serial, parallel = (kaplan_meier(cohort, variance=strategy(600, n_jobs=n)) for n in (1, 2))
+    assert_allclose(parallel.confidence_band(), serial.confidence_band(), rtol=1e-10)
+
+
 def test_progress_bar(cohort, capsys):
     cox(cohort, variance=MultiplierBootstrap(20))
     assert capsys.readouterr().err == ""

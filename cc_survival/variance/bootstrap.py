@@ -1,7 +1,9 @@
 """What the refitting bootstraps share: blocks, parallel jobs, progress and failures."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -19,7 +21,7 @@ from cc_survival.variance.uncertainty import CurveErrors, Scale, Uncertainty, em
 
 DrawWeights: TypeAlias = Callable[[np.random.Generator, int], Floats]
 
-_TASKS_PER_JOB = 4
+_BLOCKS_PER_TASK = 16
 
 
 class RefittingBootstrap(VarianceStrategy):
@@ -44,7 +46,7 @@ class RefittingBootstrap(VarianceStrategy):
         blocks = split_into_blocks(seed, self.n_resamples, weighting.n_people)
         n_coef = len(model.coef)
         if not n_coef:
-            curves = RefittedCurves(draw, blocks, np.empty((self.n_resamples, 0)))
+            curves = RefittedCurves(draw, blocks, np.empty((self.n_resamples, 0)), self.n_jobs)
             return Uncertainty(np.empty((0, 0)), curves)
         parameters = self._refit_all(model, draw, blocks, show_progress)
         replicates = parameters[:, :n_coef]
@@ -59,42 +61,51 @@ class RefittingBootstrap(VarianceStrategy):
         covariance = np.full((n_coef, n_coef), np.nan)
         if len(succeeded) > 1:
             covariance = np.atleast_2d(np.cov(succeeded, rowvar=False))
-        curves = RefittedCurves(draw, blocks, parameters)
+        curves = RefittedCurves(draw, blocks, parameters, self.n_jobs)
         return Uncertainty(covariance, curves, None, replicates, self.interval == "percentile")
 
     def _refit_all(
         self, model: Model, draw: DrawWeights, blocks: list[Block], show_progress: bool
     ) -> Floats:
-        # Each task ships the data to its worker, so there are only a few for each job.
-        n_jobs = effective_n_jobs(self.n_jobs)
-        per_task = 1 if n_jobs == 1 else -(-len(blocks) // (n_jobs * _TASKS_PER_JOB))
-        tasks = (
-            delayed(_refit)(model, draw, blocks[start : start + per_task])
-            for start in range(0, len(blocks), per_task)
-        )
-        try:
-            parallel = Parallel(self.n_jobs, return_as="generator")
-        except ValueError:  # a backend that cannot yield results as they come
-            parallel = Parallel(self.n_jobs)
+        solved = _map_blocks(partial(_refit, model, draw), blocks, self.n_jobs)
         if not show_progress:
-            return np.vstack(list(parallel(tasks)))
+            return np.vstack(list(solved))
         results = []
         with tqdm(total=self.n_resamples, desc="Bootstrap", unit="fit") as bar:
-            for result in parallel(tasks):
+            for result in solved:
                 results.append(result)
                 bar.update(len(result))
         return np.vstack(results)
 
 
-def _refit(model: Model, draw: DrawWeights, blocks: list[Block]) -> Floats:
-    results = []
-    for block in blocks:
-        weights = draw(block.rng(Stream.RESAMPLES), block.size)
-        usable = ~np.isnan(weights[0])  # calibration may fail in a replicate
-        solved = model.refit(weights if usable.all() else np.where(usable, weights, 1.0))
-        solved[~usable] = np.nan
-        results.append(solved)
-    return np.vstack(results)
+def _map_blocks(
+    work: Callable[[Block], Floats], blocks: list[Block], n_jobs: int | None
+) -> Iterator[Floats]:
+    """Yield the result for each block, in order, through joblib if there are several jobs."""
+    n_workers = effective_n_jobs(n_jobs)
+    if n_workers == 1:
+        return map(work, blocks)
+    # Each task ships the data to its worker, and its results wait in memory.
+    per_task = min(-(-len(blocks) // n_workers), _BLOCKS_PER_TASK)
+    starts = range(0, len(blocks), per_task)
+    tasks = (delayed(_each)(work, blocks[start : start + per_task]) for start in starts)
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # a backend that cannot yield results as they come
+        parallel = Parallel(n_jobs)
+    return chain.from_iterable(parallel(tasks))
+
+
+def _each(work: Callable[[Block], Floats], blocks: list[Block]) -> list[Floats]:
+    return [work(block) for block in blocks]
+
+
+def _refit(model: Model, draw: DrawWeights, block: Block) -> Floats:
+    weights = draw(block.rng(Stream.RESAMPLES), block.size)
+    usable = ~np.isnan(weights[0])  # calibration may fail in a replicate
+    if usable.all():
+        return model.refit(weights)
+    return np.where(usable[:, None], model.refit(np.where(usable, weights, 1.0)), np.nan)
 
 
 @dataclass(frozen=True)
@@ -104,17 +115,21 @@ class RefittedCurves:
     draw: DrawWeights
     blocks: list[Block]
     parameters: Floats
+    n_jobs: int | None
 
-    def replicates(self, curve: Curve) -> Iterable[Floats]:
+    def _replicate(self, curve: Curve, block: Block) -> Floats:
+        weights = self.draw(block.rng(Stream.RESAMPLES), block.size)
+        parameters = self.parameters[block.start : block.start + block.size]
+        usable = ~np.isnan(parameters).any(axis=1) & ~np.isnan(weights[0])
+        if not usable.any():
+            return np.empty((len(curve.values), 0))
+        if not usable.all():
+            weights, parameters = weights[:, usable], parameters[usable]
+        return curve.replicate(weights, parameters)
+
+    def replicates(self, curve: Curve) -> Iterator[Floats]:
         """Yield the curves of the replicates that succeeded, a block at a time."""
-        for block in self.blocks:
-            weights = self.draw(block.rng(Stream.RESAMPLES), block.size)
-            parameters = self.parameters[block.start : block.start + block.size]
-            usable = ~np.isnan(parameters).any(axis=1) & ~np.isnan(weights[0])
-            if not usable.all():
-                weights, parameters = weights[:, usable], parameters[usable]
-            if usable.any():
-                yield curve.replicate(weights, parameters)
+        return _map_blocks(partial(self._replicate, curve), self.blocks, self.n_jobs)
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``."""

@@ -25,10 +25,13 @@ class HybridBootstrap(VarianceStrategy):
     Parameters
     ----------
     n_resamples : int, default 1000
+    n_jobs : int, optional
+        Parallel jobs, through joblib. The results do not depend on it.
     """
 
-    def __init__(self, n_resamples: int = 1000) -> None:
+    def __init__(self, n_resamples: int = 1000, *, n_jobs: int | None = None) -> None:
         self.n_resamples = n_resamples
+        self.n_jobs = n_jobs
 
     def _estimate(
         self, model: Model, weighting: Weighting, seed: int, show_progress: bool
@@ -44,7 +47,7 @@ class HybridBootstrap(VarianceStrategy):
         self._require_fixed_size(weighting)
         blocks = split_into_blocks(seed, self.n_resamples, weighting.n_people)
         draw = partial(_draw_weights, weighting)
-        phase_two = RefittedCurves(draw, blocks, np.empty((self.n_resamples, 0)))
+        phase_two = RefittedCurves(draw, blocks, np.empty((self.n_resamples, 0)), self.n_jobs)
         return Uncertainty(
             np.empty((0, 0)), HybridCurves(phase_two, weighting.sample.degrees_of_freedom)
         )
