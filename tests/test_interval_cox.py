@@ -177,6 +177,15 @@ def test_aic_chooses_the_degree(visits):
     )
 
 
+def test_a_chosen_degree_widens_the_band_a_little(visits):
+    chosen = sieve(visits, degree="aic")
+    bands = (
+        own.confidence_band({"z": 0})[0] for own in (chosen, sieve(visits, degree=chosen.degree_))
+    )
+    wider, fixed = (band["upper"] - band["lower"] for band in bands)
+    assert_allclose(wider / fixed, 1.035, atol=0.015)
+
+
 def test_predictions_stay_within_the_support(visits):
     fitter, subject = sieve(visits), pd.DataFrame({"z": [3.0]})
     start, end = fitter.support_

@@ -228,6 +228,7 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
             ):
                 best = model
         assert best is not None
+        best.degree_was_chosen = len(degrees) > 1
         self.aic_table_ = pd.DataFrame(
             rows, pd.Index(degrees, name="degree"), ["log_likelihood", "AIC", "converged"]
         )

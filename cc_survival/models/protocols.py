@@ -56,7 +56,7 @@ class Curve(Protocol):
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Those of the curve's derivatives, which are infinite unless they are estimated."""
+        """Finite where the model's own tuning, such as an estimated slope, adds unseen noise."""
 
     @property
     def event_size(self) -> Floats | float:

@@ -14,6 +14,9 @@ from cc_survival.models.protocols import TimeAxis
 from cc_survival.models.risk_sets import AT_RISK_FOR_BAND, EVENTS_BEFORE_BAND
 
 _GRID_POINTS = 201
+# AIC picks a high degree just when the curve wiggles, which costs a band about a point of coverage.
+# A Student correction with these degrees of freedom restores it, by measurement.
+_FREEDOM_AFTER_CHOICE = 60.0
 
 
 class SieveModel:
@@ -35,6 +38,7 @@ class SieveModel:
         self.likelihood = IntervalLikelihood(X, lower, upper, basis)
         self.basis, self.weights, self.scale = basis, weights, scale
         self._lower, self._upper = lower, upper
+        self.degree_was_chosen = False
         points, unsettled = self._solve(weights[None], self.likelihood.start(weights))
         self.point, self.unsettled = points[0], unsettled[0]
         self.coef: Floats = self.point[: len(scale)]
@@ -98,7 +102,10 @@ class SieveModel:
 
         values = replicate(self.weights, self.point[None])[:, 0]
         gradient = np.hstack([np.outer(values, x), basis * np.exp(x @ self.coef)])
-        return HazardCurve(values, replicate, gradient=gradient, influence=lambda: self._influence)
+        freedom = _FREEDOM_AFTER_CHOICE if self.degree_was_chosen else np.inf
+        return HazardCurve(
+            values, replicate, None, gradient, lambda: self._influence, None, freedom
+        )
 
     @property
     def grid(self) -> Floats:

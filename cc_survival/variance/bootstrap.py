@@ -1,7 +1,7 @@
 """What the refitting bootstraps share: blocks, parallel jobs, progress and failures."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from typing import TypeAlias
@@ -146,4 +146,4 @@ class RefittedCurves:
                         errors = np.where(np.isfinite(errors), errors, linear)
                 yield errors
 
-        return empirical_errors(draws)
+        return replace(empirical_errors(draws), degrees_of_freedom=curve.degrees_of_freedom)
