@@ -4,7 +4,7 @@ arguments <- commandArgs(TRUE)
 rows <- read.csv(arguments[2])
 suppressMessages(library(survival))
 covariates <- grep("^x", names(rows), value = TRUE)
-model <- reformulate(covariates, "Surv(time, event)")
+model <- reformulate(c("1", covariates), "Surv(time, event)")
 if (arguments[1] %in% c("mets", "svykm")) suppressMessages(library(if (arguments[1] == "mets") "mets" else "survey", character.only = TRUE))
 
 tasks <- list(

@@ -36,6 +36,7 @@ from cc_survival import (
     CaseCohortKaplanMeierFitter,
     HybridBootstrap,
     MultiplierBootstrap,
+    Robust,
 )
 from cc_survival.datasets import load_wilms, simulate_ding, simulate_zhou
 from cc_survival.models.newton import maximize
@@ -136,37 +137,34 @@ def tolerances(n_coef, of_coef, of_errors):
     return np.repeat([of_coef, of_errors], n_coef)
 
 
+def cox_fit(work, rows, design, turns, small):
+    weighted, p, default = with_weights(rows, design), len(names_of(rows)), our_cox(rows, design)
+    calls, exact = rust_calls(rows, design), tolerances(p, 1e-5, 1e-4)
+    allowed = dict.fromkeys(calls, exact)
+    if small:
+        name = "lifelines (its errors ignore the design)"
+        calls[name] = lambda: answer_of(lifelines_fit(rows, weighted["weight"]))
+        allowed[name] = tolerances(p, 1e-3, np.inf)
+    results = timed_in_turns(
+        {"ours": lambda: answer_of(default()), **calls}, turns, 5 if small else 1
+    )
+    # The default variance is timed. The peers have the model-based one, so that is checked.
+    ours = results.pop("ours")[0], answer_of(our_cox(rows, design, Asymptotic())())
+    peers = {name: (result, allowed[name]) for name, result in results.items()}
+    if small:
+        peers["R `cch`"] = timed_in_r("cch", weighted, turns), exact
+    else:
+        mets = timed_in_r("mets", weighted, 3)
+        if mets is not None:  # its errors are the sandwich's, so they are checked against that
+            assert_allclose(mets[1], answer_of(our_cox(rows, design, Robust())()), rtol=1e-4)
+        peers["R `mets::phreg`"] = mets, tolerances(p, 1e-5, np.inf)
+    return lines(work, ours, peers)
+
+
 def cox_fits(repeats):
-    table = []
-    for work, (rows, design), turns in (
-        ("Wilms Cox fit, 1,154 rows", wilms_rows(), 40 * repeats),
-        ("Cox fit, 94,000 rows, 10 covariates", biobank(1_000_000), repeats),
-    ):
-        fit, p, weighted = (
-            our_cox(rows, design, Asymptotic()),
-            len(names_of(rows)),
-            with_weights(rows, design),
-        )
-        default = our_cox(rows, design)
-        calls = {"ours": lambda default=default: answer_of(default()), **rust_calls(rows, design)}
-        results = timed_in_turns(calls, turns)
-        # The default variance is timed. The peers have the model-based one, so that is checked.
-        ours = results.pop("ours")[0], answer_of(fit())
-        peers = {name: (result, tolerances(p, 1e-5, 1e-4)) for name, result in results.items()}
-        if len(rows) < 10_000:
-            peers["R `cch`"] = timed_in_r("cch", weighted, 4 * repeats), tolerances(p, 1e-5, 1e-4)
-            lifelines = timed(
-                lambda rows=rows, w=weighted["weight"]: answer_of(lifelines_fit(rows, w)),
-                2 * repeats,
-            )
-            peers["lifelines (its errors ignore the design)"] = (
-                lifelines,
-                tolerances(p, 1e-3, np.inf),
-            )
-        else:
-            peers["R `mets::phreg`"] = timed_in_r("mets", weighted, 3), tolerances(p, 1e-4, 0.1)
-        table += lines(work, ours, peers)
-    return table
+    wilms = cox_fit("Wilms Cox fit, 1,154 rows", *wilms_rows(), 4 * repeats, small=True)
+    work = "Cox fit, 94,000 rows, 10 covariates"
+    return wilms + cox_fit(work, *biobank(1_000_000), 2 * repeats, small=False)
 
 
 def bootstraps(repeats):

@@ -28,18 +28,14 @@ def timed(function, repeats):
     return float(np.median(seconds)), answer
 
 
-def timed_in_turns(functions, repeats):
+def timed_in_turns(functions, turns, repeats):
     """Time several calls in rotation, so that a change in the machine's load reaches them all."""
-    answers, seconds = {name: function() for name, function in functions.items()}, []
-    for _ in range(repeats):
-        clock = [time.perf_counter()]
-        for function in functions.values():
-            function()
-            clock.append(time.perf_counter())
-        seconds.append(np.diff(clock))
+    rounds = [
+        {name: timed(call, repeats) for name, call in functions.items()} for _ in range(turns)
+    ]
     return {
-        name: (median, answers[name])
-        for name, median in zip(functions, np.median(seconds, axis=0), strict=True)
+        name: (float(np.median([each[name][0] for each in rounds])), rounds[0][name][1])
+        for name in functions
     }
 
 

@@ -21,10 +21,14 @@ def as_rows(values: Floats, like: Floats) -> Floats:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
-def one_hot(group: Ints, n_groups: int, values: Floats | None = None) -> sparse.csr_array:
-    """Return a sparse matrix whose row i holds ``values[i]`` (or 1) in column ``group[i]``."""
+def one_hot(group: Ints, n_groups: int, values: Floats | None = None) -> Any:
+    """Return a matrix, sparse unless small, whose row i has ``values[i]`` or 1 at ``group[i]``."""
     n = len(group)
     data = np.ones(n) if values is None else values
+    if n * n_groups < 4 * _SMALL:
+        matrix = np.zeros((n, n_groups))
+        matrix[np.arange(n), group] = data
+        return matrix
     return sparse.csr_array((data, group, np.arange(n + 1)), shape=(n, n_groups))
 
 

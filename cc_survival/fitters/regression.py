@@ -10,6 +10,7 @@ from lifelines.exceptions import ConvergenceWarning
 
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._messages import check_choice, quote, warn
+from cc_survival._threads import blas_threads_for
 from cc_survival.designs.designs import Design
 from cc_survival.designs.study import Study, StudyColumns, with_extras
 from cc_survival.designs.weighting import Weighting
@@ -138,18 +139,21 @@ class RegressionCore(Fitter):
         study, strata = self._rows_in_use(study), as_list(strata)
         stratum, stratum_labels = read_labels(study.frame, strata, "strata")
         covariates, X = self._covariates(study, formula, strata)
-        row_weights = study.last_row_weights()
-        mean, scale = center_and_scale(X, row_weights)
-        if len(row_weights) > len(study.sample):  # a covariate may vary only before the last row
-            scale = np.where(scale > 0, scale, center_and_scale(X, np.ones(len(X)))[1])
-        encoding = Encoding(covariates, self._center(mean), strata, stratum_labels)
-        seed = fix_seed(self.random_state)
-        X = np.subtract(X, encoding.center, order="C")
-        model, weighting = self._solve(
-            Problem(study, X, scale, stratum, covariates.names, generator(seed, Stream.MODEL))
-        )
-        strategy = self._strategy()
-        uncertainty = strategy._estimate(model, weighting, seed, show_progress)
+        with blas_threads_for(*X.shape):
+            row_weights = study.last_row_weights()
+            mean, scale = center_and_scale(X, row_weights)
+            if len(row_weights) > len(
+                study.sample
+            ):  # a covariate may vary only before the last row
+                scale = np.where(scale > 0, scale, center_and_scale(X, np.ones(len(X)))[1])
+            encoding = Encoding(covariates, self._center(mean), strata, stratum_labels)
+            seed = fix_seed(self.random_state)
+            X = np.subtract(X, encoding.center, order="C")
+            model, weighting = self._solve(
+                Problem(study, X, scale, stratum, covariates.names, generator(seed, Stream.MODEL))
+            )
+            strategy = self._strategy()
+            uncertainty = strategy._estimate(model, weighting, seed, show_progress)
         used = list(dict.fromkeys([variable.name for variable in covariates.variables] + strata))
         input_columns = list(study.frame.columns) if columns is None else used
         self._fit_ = RegressionFit(

@@ -43,6 +43,9 @@ def refuse_missing(series: pd.Series, missing: Bools, remedy: str = FILL_IN) -> 
 
 def distinct(series: pd.Series) -> tuple[Ints, list[Any]]:
     """Return codes and sorted distinct values. Text is trimmed; missing or blank is code -1."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iub":  # nothing to clean
+        codes, uniques = pd.factorize(series.to_numpy(), sort=True)
+        return codes, uniques.tolist()
     try:
         codes, uniques = pd.factorize(series, sort=True)
     except TypeError as error:

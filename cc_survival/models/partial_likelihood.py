@@ -155,6 +155,10 @@ class PartialLikelihood:
         if time_scale is not None:
             from_events = from_events * time_scale[:, None]
         from_risk = self.risk_residuals(coef, 1.0 if time_scale is None else time_scale)
-        influence = group_sums(from_risk, self.rows.risk_slot, self.n_slots)
-        influence[self.rows.event_slot] += from_events  # a person has at most one event
+        rows, event_rows = self.rows, self.rows.denominators.risk_sets.event_rows
+        if np.array_equal(rows.risk_slot[event_rows], rows.event_slot):
+            from_risk[event_rows] += from_events  # in time order, which is kinder to the cache
+            return group_sums(from_risk, rows.risk_slot, self.n_slots)
+        influence = group_sums(from_risk, rows.risk_slot, self.n_slots)
+        influence[rows.event_slot] += from_events  # a person has at most one event
         return influence
