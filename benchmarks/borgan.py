@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.linear_model import LinearRegression
 
-from benchmarks.harness import estimates, main, mean, percent, report, simulate, wald_covers
+from benchmarks.harness import covers, estimates, main, mean, percent, report, simulate, wald_covers
 from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, MultiplierBootstrap
 from cc_survival.datasets import simulate_borgan
 
@@ -98,5 +98,38 @@ def calibration_table(runs):
     return report(rows, runs)
 
 
+def bands_run(seed):
+    cohort = simulate_borgan(random_state=seed)
+    cohort["proxy"] = cohort["z"] + np.random.default_rng(seed + 1).normal(0, 0.7, len(cohort))
+    data, recipe = (
+        (cohort, "time", "event"),
+        {"impute": {"z": LinearRegression()}, "predictors": ["proxy"]},
+    )
+    varying = CaseCohortCoxFitter(
+        STRATIFIED, MultiplierBootstrap(500), time_varying_weights=True, random_state=seed
+    )
+    calibrated = CaseCohortCoxFitter(STRATIFIED, random_state=seed)
+    fits = {
+        "Time-varying weights, 500 refits": varying.fit(*data, formula="z"),
+        "`fit_calibrated`": calibrated.fit_calibrated(*data, formula="z", **recipe),
+    }
+    hazard = cohort.attrs["baseline_hazard"] * np.exp(0.2)
+    return {
+        name: covers(fit.confidence_band({"z": 1.0})[0], lambda t: np.exp(-hazard * t))
+        for name, fit in fits.items()
+    }
+
+
+def bands_table(runs):
+    return report([simulate(bands_run, runs).drop(columns="warned").apply(percent).to_dict()], runs)
+
+
 if __name__ == "__main__":
-    main(__doc__, {"borgan": (paper_table, 3000), "calibration": (calibration_table, 1000)})
+    main(
+        __doc__,
+        {
+            "borgan": (paper_table, 3000),
+            "calibration": (calibration_table, 1000),
+            "whole-cohort-bands": (bands_table, 1000),
+        },
+    )

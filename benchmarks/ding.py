@@ -1,12 +1,20 @@
 """Ding et al.'s Tables 1 to 3, and the accelerated hazards fitter's defaults."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError
 from scipy.special import log_ndtr
 
 from benchmarks.harness import covers, estimates, main, mean, percent, report, simulate, wald_covers
-from cc_survival import Asymptotic, CaseCohort, CaseCohortAcceleratedHazardsFitter, FullCohort
+from cc_survival import (
+    Asymptotic,
+    CaseCohort,
+    CaseCohortAcceleratedHazardsFitter,
+    FullCohort,
+    MultiplierBootstrap,
+)
 from cc_survival.datasets import simulate_ding
 
 L = 0.693
@@ -119,9 +127,9 @@ def paper_table(runs):
     return report(rows, runs, "'No root' counts case-cohort, whole-cohort and simple-sample fits.")
 
 
-def default_run(seed, row):
+def default_run(seed, row, variance=None):
     setting = setting_of(row)
-    fitter = fit(simulate_ding(**setting, random_state=seed), random_state=seed)
+    fitter = fit(simulate_ding(**setting, random_state=seed), variance=variance, random_state=seed)
     if fitter is None:
         return {}
     result = estimates(fitter, "b1", "z1") | estimates(fitter, "b2", "z2")
@@ -134,10 +142,14 @@ def default_run(seed, row):
     return result
 
 
-def default_table(runs):
+def refit_run(seed, row):
+    return default_run(seed, row, MultiplierBootstrap(200))
+
+
+def default_table(runs, one_run=default_run, chosen=(0, 4, 8, 9, 11, 12, 14)):
     rows = []
-    for row in (0, 4, 8, 9, 11, 12, 14):
-        results, truth = simulate(default_run, runs, row=row), setting_of(row)["coef"]
+    for row in chosen:
+        results, truth = simulate(one_run, runs, row=row), setting_of(row)["coef"]
         rows.append(
             describe(row)
             | {
@@ -198,6 +210,7 @@ if __name__ == "__main__":
         {
             "ding": (paper_table, 500),
             "ding-defaults": (default_table, 1000),
+            "ding-refits": (partial(default_table, one_run=refit_run, chosen=[0]), 500),
             "ding-baseline": (baseline_table, 500),
             "ding-exponential": (exponential_table, 500),
         },

@@ -27,7 +27,7 @@ def main() -> None:
     cox = CaseCohortCoxFitter(CaseCohort("subcohort", stratum_col="stratum"), random_state=0)
     cox.fit(roster, "time", "event", formula="stage2 + stage3 + stage4 + unfavourable + age")
     limits = ["exp(coef) lower 95%", "exp(coef) upper 95%"]
-    cox.print_summary(3, columns=["coef", "se(coef)", "exp(coef)", *limits, "p", "sampling share"])
+    cox.print_summary(3, columns=["coef", "se(coef)", "exp(coef)", *limits, "sampling share"])
 
     patients = pd.DataFrame(
         {"stage2": 0, "stage3": [0, 1], "stage4": 0, "unfavourable": [0, 1], "age": 3},
