@@ -209,7 +209,7 @@ if __name__ == "__main__":
         __doc__,
         {
             "ding": (paper_table, 500),
-            "ding-defaults": (default_table, 1000),
+            "ding-defaults": (default_table, 2000),
             "ding-refits": (partial(default_table, one_run=refit_run, chosen=[0]), 500),
             "ding-baseline": (baseline_table, 500),
             "ding-exponential": (exponential_table, 500),
