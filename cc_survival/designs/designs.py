@@ -142,10 +142,8 @@ class _SampledDesign(Design):
             agrees = np.array_equal(in_frame, sizes)
         elif self.sampling_fraction is not None:
             chance = read_probabilities(self.sampling_fraction, people, strata, sampled)
-            agrees, stated = (
-                fits_roster(drawn, np.where(certain, np.nan, chance), strata),
-                "sampling_fraction",
-            )
+            stated = "sampling_fraction"
+            agrees = fits_roster(drawn, np.where(certain, np.nan, chance), strata)
             typical = ratio(strata.total(np.where(sampled, chance, 0.0)), strata.total(sampled))
             varies = not np.allclose(chance[sampled], typical[strata.codes][sampled])
             if self.bernoulli or varies:

@@ -7,7 +7,7 @@ import pandas as pd
 from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 
 from cc_survival._arrays import Floats, Ints
-from cc_survival._messages import check_choice, quote, warn
+from cc_survival._messages import quote, warn
 from cc_survival.designs.designs import Design
 from cc_survival.designs.study import Study
 from cc_survival.designs.weighting import Weighting
@@ -36,7 +36,6 @@ from cc_survival.variance import VarianceStrategy
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_METHODS = ("ipw", "prentice", "self-prentice")
 _CLEAR_SWING = 2.0
 _NOT_IDENTIFIED = (
     "The time scale is not identified when the baseline hazard is constant (exponential), and "
@@ -73,6 +72,8 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
         The treatment's estimating function (``score``) and its ratio to its standard error
         (``z``), at each log time-scale factor that the search tried.
     """
+
+    _methods = ("ipw", "prentice", "self-prentice")
 
     def __init__(
         self,
@@ -121,8 +122,6 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
         self
         """
         self._start_fit()
-        check_choice("method", self.method, _METHODS)
-        check_choice("ties", self.ties, ("efron", "breslow"))
         self._fit_regression(
             self.design,
             one_of("the data", X, df),
@@ -155,7 +154,7 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
                     f"The arm with {names[0]!r} = {arm} has no events, so there is no hazard whose "
                     "time scale could be compared. Describe the arms with Kaplan-Meier curves."
                 )
-        methods.check_method(self.method, sample, _METHODS)
+        methods.check_method(self.method, sample, self._methods)
         self._check_strategy(study)
         weighting = methods.fixed_weighting(self.method, sample)
         layout = methods.layout_of(self.method, study, self.ties, problem.rng)

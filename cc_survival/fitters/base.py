@@ -157,10 +157,9 @@ class Fitter(BaseEstimator):
                 "design.to_xy makes. With a target y, name the outcome and id_col in to_xy."
             )
         study = self._read(design, data, y, columns)
-        if columns is None:
-            study = with_extras(study, extras.get("cluster"), extras.get("weights"))
         study.require_events()
         if columns is None:
+            study = with_extras(study, extras.get("cluster"), extras.get("weights"))
             study.sample.check_is_a_fold()
         study.sample.warn_of_lonely_strata()
         return study, columns

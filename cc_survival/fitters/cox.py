@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from cc_survival._arrays import Floats, Ints
-from cc_survival._messages import check_choice, check_flag
+from cc_survival._messages import check_flag
 from cc_survival.designs.designs import Design, FullCohort
 from cc_survival.designs.study import Study
 from cc_survival.designs.weighting import Weighting
@@ -201,8 +201,6 @@ class CaseCohortCoxFitter(CoxDiagnostics):
 
     def _start_fit(self) -> None:
         super()._start_fit()
-        check_choice("method", self.method, methods.METHODS)
-        check_choice("ties", self.ties, ("efron", "breslow"))
         check_flag("time_varying_weights", self.time_varying_weights)
         if not isinstance(self.l1_ratio, Real) or not 0 <= self.l1_ratio <= 1:
             raise ValueError(f"l1_ratio must lie between 0 and 1; got {self.l1_ratio!r}.")
@@ -236,7 +234,7 @@ class CaseCohortCoxFitter(CoxDiagnostics):
         sample, outcome = study.sample, study.follow_up
         if varying:
             methods.check_time_varying(self.method, sample)
-        methods.check_method(self.method, sample)
+        methods.check_method(self.method, sample, self._methods)
         self._check_strategy(study)
         layout = methods.layout_of(self.method, study, self.ties, problem.rng, varying)
         rows = layout.rows(

@@ -54,7 +54,7 @@ METHODS = {
 TIME_VARYING = ("ipw", "borgan-1", "borgan-2", "borgan-3")
 
 
-def check_method(name: str, sample: Sample, offered: tuple[str, ...] = tuple(METHODS)) -> None:
+def check_method(name: str, sample: Sample, offered: tuple[str, ...]) -> None:
     """Refuse an estimator that the design does not justify, naming one of those `offered`."""
     method = METHODS[name]
     if sample.member is None or sample.subcohort_fraction is None:
@@ -72,18 +72,19 @@ def check_method(name: str, sample: Sample, offered: tuple[str, ...] = tuple(MET
             f"method={name!r} assumes a simple random subcohort, so it is not justified for a "
             f"stratified one or for unequal probabilities. Use one of {quote(instead)}."
         )
-    if method.risk_sets != "sample" and sample.auxiliary is not None:
+    if method.risk_sets == "sample":
+        return
+    if sample.auxiliary is not None:
         raise ValueError(
             f"method={name!r} has weights of its own, so it would ignore calibrate_to. Use "
             "method='ipw' with a calibrated design."
         )
-    if method.risk_sets != "sample" and not sample.subcohort_fraction.all():
+    if not sample.subcohort_fraction.all():
         raise ValueError(
             f"Some stratum has cases but no member of the subcohort, which method={name!r} needs. "
             "Merge it with another, or use method='ipw'."
         )
-    if method.risk_sets != "sample":
-        sample.warn_if_cases_are_miscoded(f"method={name!r}")
+    sample.warn_if_cases_are_miscoded(f"method={name!r}")
     if method.risk_sets == "chen-lo" and not (sample.member & sample.case).any():
         raise ValueError(
             "No case is in the subcohort, so method='chen-lo-1' has no weight to give the cases. "
@@ -93,10 +94,15 @@ def check_method(name: str, sample: Sample, offered: tuple[str, ...] = tuple(MET
         raise ValueError("method='borgan-3' swaps single people, so weights_col cannot count them.")
 
 
+def needs_last_rows_only(name: str, study: Study) -> bool:
+    """Tell whether the study has start-stop rows, and the estimator skips a case's earlier ones."""
+    return METHODS[name].risk_sets == "subcohort" and study.people.id_col is not None
+
+
 def rows_in_use(name: str, study: Study) -> Study:
     """Drop the earlier rows of the cases outside the subcohort, if the estimator ignores them."""
     member = study.sample.member
-    if member is None or METHODS[name].risk_sets != "subcohort" or study.people.id_col is None:
+    if member is None or not needs_last_rows_only(name, study):
         return study
     return study.keep_rows(np.flatnonzero(member[study.person] | study.follow_up.event))
 

@@ -142,9 +142,8 @@ class RegressionCore(Fitter):
         with blas_threads_for(*X.shape):
             row_weights = study.last_row_weights()
             mean, scale = center_and_scale(X, row_weights)
-            if len(row_weights) > len(
-                study.sample
-            ):  # a covariate may vary only before the last row
+            if len(row_weights) > len(study.sample):
+                # A covariate may vary only before the last row.
                 scale = np.where(scale > 0, scale, center_and_scale(X, np.ones(len(X)))[1])
             encoding = Encoding(covariates, self._center(mean), strata, stratum_labels)
             seed = fix_seed(self.random_state)

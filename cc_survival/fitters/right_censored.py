@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cc_survival._arrays import Floats, Ints
-from cc_survival._messages import warn
+from cc_survival._messages import check_choice, warn
 from cc_survival.designs.study import Study
 from cc_survival.fitters import methods
 from cc_survival.fitters.regression_bands import RegressionFitter
@@ -20,6 +20,12 @@ class PseudoLikelihoodFitter(RegressionFitter):
 
     method: str
     ties: str
+    _methods: tuple[str, ...] = tuple(methods.METHODS)
+
+    def _start_fit(self) -> None:
+        super()._start_fit()
+        check_choice("method", self.method, self._methods)
+        check_choice("ties", self.ties, ("efron", "breslow"))
 
     def _outcome_columns(self, first: Any, **named: Any) -> RightCensoredColumns:
         return RightCensoredColumns(first, **named)
@@ -29,7 +35,7 @@ class PseudoLikelihoodFitter(RegressionFitter):
 
     def _check_strategy(self, study: Study) -> None:
         method = methods.METHODS[self.method]
-        cut = method.risk_sets == "subcohort" and study.people.id_col is not None
+        cut = methods.needs_last_rows_only(self.method, study)
         if isinstance(self.variance, WacholderBootstrap) and (cut or method.own_time == "swap"):
             raise ValueError(
                 "WacholderBootstrap moves cases into the subcohort, so it is not justified for "
@@ -51,8 +57,7 @@ class PseudoLikelihoodFitter(RegressionFitter):
     def _log_likelihood(self, study: Study) -> float:
         # One criterion for all estimators lets a search compare them. It falls back on the
         # subcohort's risk sets only where the design's weights cannot be applied.
-        by_subcohort = methods.METHODS[self.method].risk_sets == "subcohort"
-        cut = by_subcohort and study.people.id_col is not None
+        cut = methods.needs_last_rows_only(self.method, study)
         name = "borgan-1" if cut or not study.sample.size_known else "ipw"
         if not study.sample.case.any():
             return 0.0

@@ -15,6 +15,11 @@ def fewest(sizes: Floats) -> Ints:
     return np.minimum(sizes, 2).astype(np.int64)
 
 
+def whole_people(expected: Floats) -> Ints:
+    """Round the strata's expected sizes so that they keep their total."""
+    return np.diff(np.round(np.append(0, np.cumsum(expected)))).astype(np.int64)
+
+
 def check_size(size: Any, sizes: Floats) -> None:
     """Refuse a subcohort size that the strata cannot give."""
     check_whole_number("size", size, 1)

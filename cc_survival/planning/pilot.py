@@ -10,6 +10,7 @@ from cc_survival._arrays import Floats, ratio
 from cc_survival._messages import check_whole_number, quote
 from cc_survival.fitters.methods import METHODS
 from cc_survival.fitters.regression_bands import RegressionFitter
+from cc_survival.planning.allocation import whole_people
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def components_from_pilot(fitter: Any, coefficient: str, cohort_size: int | None
     if cohort_size is not None:
         check_whole_number("cohort_size", cohort_size, 2)
         growth = cohort_size / sizes.sum()
-        sizes[:] = np.diff(np.round(np.append(0, sizes.cumsum()) * growth)).astype(np.int64)
+        sizes[:] = whole_people(sizes.to_numpy() * growth)
     return Components(
         sizes,
         np.bincount(sample.stratum, sample.count * sample.case) * growth,

@@ -13,7 +13,7 @@ from cc_survival._messages import check_alpha, check_choice, check_whole_number,
 from cc_survival.inputs.columns import read_labels, read_numbers
 from cc_survival.inputs.frames import as_frame, as_list, column
 from cc_survival.inputs.identifiability import center_and_scale, refuse_collinear, refuse_constant
-from cc_survival.planning.allocation import apportion, check_size, fewest, read_counts
+from cc_survival.planning.allocation import apportion, check_size, fewest, read_counts, whole_people
 from cc_survival.planning.approximations import (
     FollowUp,
     check_between,
@@ -206,7 +206,7 @@ class StudyPlan:
         follow_up = FollowUp.solve(risk, mass, event_probability, censoring)
         whole, within, pooled = variance_parts(Z, mass, stratum, coef, follow_up, target)
         share = np.bincount(stratum, mass)
-        sizes = np.diff(np.round(np.append(0, np.cumsum(share)) * size)).astype(np.int64)
+        sizes = whole_people(share * size)
         index = pd.Index(
             labels if as_list(stratum_col) else ["all"], name="stratum", tupleize_cols=False
         )
