@@ -7,8 +7,9 @@ import pandas as pd
 
 from benchmarks.harness import covers, main, percent, report, simulate
 from cc_survival import CaseCohort, CaseCohortCoxFitter, MultiplierBootstrap
-from cc_survival.bands import BAND_SCALE, LOG, grid_over, survival_band
 from cc_survival.datasets import simulate_borgan, simulate_huang
+from cc_survival.results.bands import BAND_SCALE, grid_over, survival_band
+from cc_survival.results.inference import LOG
 
 SCENARIOS = {
     "Huang: 90% censored, subcohort 200": {"subcohort_size": 200, "baseline_hazard": 0.08},
@@ -81,7 +82,7 @@ def default_table(runs):
 
 def scale_run(seed, scenario):
     cox, profiles, hazards = fitted(seed, scenario)
-    subject, result = cox._band_subjects(profiles[:1])[0], {}
+    subject, result = cox._fitted.subjects(profiles[:1])[0], {}
     for name, scale in (("Log", LOG), ("Cube root", BAND_SCALE)):
         for event in (1, 5):
             span = (subject.axis.knots[event - 1], subject.axis.supported[1])

@@ -82,7 +82,7 @@ def bootstrap_figures(cox, truth, hazard):
 
     That band has equal precision on the log scale, from the first event to time 1.25.
     """
-    subject = cox._band_subjects({"z1": 0.0, "z2": 0.0})[0]
+    subject = cox._fitted.subjects({"z1": 0.0, "z2": 0.0})[0]
     knots = subject.axis.knots
     times = np.union1d(knots[knots < 1.25], [0.5, 1.0, 1.25])
     curve, at = subject.curve_at(times), times.searchsorted([0.5, 1.0])

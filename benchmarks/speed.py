@@ -39,8 +39,8 @@ from cc_survival import (
     Robust,
 )
 from cc_survival.datasets import load_wilms, simulate_ding, simulate_zhou
-from cc_survival.models.newton import maximize
-from cc_survival.models.partial_likelihood import PartialLikelihood
+from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.models.solvers.newton import maximize
 
 
 def wilms_rows():

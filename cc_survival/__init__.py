@@ -1,10 +1,13 @@
 """Survival analysis of case-cohort and two-phase studies."""
 
-from cc_survival.designs.designs import CaseCohort, FullCohort, TwoPhase
+from cc_survival.designs.case_cohort import CaseCohort
+from cc_survival.designs.full_cohort import FullCohort
+from cc_survival.designs.two_phase import TwoPhase
 from cc_survival.fitters.accelerated_hazards import CaseCohortAcceleratedHazardsFitter
 from cc_survival.fitters.cox import CaseCohortCoxFitter
 from cc_survival.fitters.interval_cox import CaseCohortIntervalCoxFitter
 from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter
+from cc_survival.fitters.storage import answer_to_old_names as _answer_to_old_names
 from cc_survival.variance import (
     Asymptotic,
     HybridBootstrap,
@@ -14,6 +17,8 @@ from cc_survival.variance import (
     VarianceStrategy,
     WacholderBootstrap,
 )
+
+_answer_to_old_names()
 
 __version__ = "0.1.0"
 

@@ -55,7 +55,6 @@ class CaseCohortKFold(BaseCrossValidator):
         place = np.arange(len(sample))
         if self.shuffle:
             place = np.random.default_rng(fix_seed(self.random_state)).permutation(place)
-        member = sample.case if sample.member is None else sample.member
-        order = np.lexsort((place, sample.stratum, member, sample.case))
+        order = np.lexsort((place, *sample.kinds))
         fold = (np.argsort(order) % self.n_splits)[study.person]
         return (fold == k for k in range(self.n_splits))

@@ -6,7 +6,9 @@ from typing import Any
 import pandas as pd
 from sklearn.pipeline import Pipeline, make_pipeline
 
+from cc_survival.fitters.base import result_of
 from cc_survival.inputs.frames import as_frame, has_column_names
+from cc_survival.results.regression import RegressionFit
 
 __all__ = ["SurvivalPipeline", "make_survival_pipeline"]
 
@@ -25,7 +27,9 @@ class SurvivalPipeline(Pipeline):
             if transformer not in (None, "passthrough"):
                 transformed = transformer.transform(transformed)
         if isinstance(X, pd.DataFrame) and not has_column_names(transformed):
-            transformed = fitter._subjects(transformed).set_axis(X.index)
+            fit = result_of(fitter)
+            if isinstance(fit, RegressionFit):
+                transformed = fit.subject_frame(transformed).set_axis(X.index)
         return getattr(fitter, method)(transformed, *args, **kwargs)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> float:

@@ -9,26 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from lifelines.statistics import StatisticalResult
-from scipy.special import chdtrc, fdtrc, ndtr, ndtri
+from scipy.special import chdtrc, fdtrc
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import quote
-from cc_survival.bands import (
-    IDENTITY,
-    Kind,
-    check_followed,
-    check_kind,
-    grid_over,
-    half_widths,
-    resolve_span,
-)
-from cc_survival.designs.weighting import Weighting
-from cc_survival.fitters.curve_tables import CurvesFit
+from cc_survival.fitters.base import result_of
 from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter
 from cc_survival.inputs.columns import read_time_points
-from cc_survival.models.layout import Layout
-from cc_survival.models.partial_likelihood import PartialLikelihood
-from cc_survival.models.product_limit import SurvivalDifference
+from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.models.functions import SmoothFunction
+from cc_survival.models.protocols import Curve
+from cc_survival.models.risk_sets.layout import Layout
+from cc_survival.results.bands import check_followed, grid_over, resolve_span
+from cc_survival.results.groups import CurvesFit
+from cc_survival.results.inference import Estimate, Kind, check_kind
+from cc_survival.weights.weighting import Weighting
 
 __all__ = [
     "logrank_test",
@@ -40,9 +35,9 @@ __all__ = [
 
 def _groups(fitter: Any, labels: Any, at_least: int) -> tuple[CurvesFit, list[int]]:
     """Return the fitted state, and the positions of the chosen groups (by default all)."""
-    if not isinstance(fitter, CaseCohortKaplanMeierFitter):
+    fit = result_of(fitter) if isinstance(fitter, CaseCohortKaplanMeierFitter) else None
+    if not isinstance(fit, CurvesFit):
         raise TypeError(f"Pass a fitted CaseCohortKaplanMeierFitter; got {type(fitter).__name__}.")
-    fit = fitter._fitted
     labels = fit.labels if labels is None else list(labels)
     if any(label not in fit.labels for label in labels) or len(set(labels)) < max(
         at_least, len(labels)
@@ -112,7 +107,7 @@ def logrank_test(fitter: CaseCohortKaplanMeierFitter, groups: Any = None) -> Sta
             "variance. Leave it out with groups=."
         )
     statistic = float(score @ np.linalg.solve(covariance, score))
-    freedom = fit.weighting.sample.degrees_of_freedom
+    freedom = fit.sample.degrees_of_freedom
     sampled = np.isfinite(freedom)
     return StatisticalResult(
         fdtrc(len(null), freedom, statistic / len(null))
@@ -152,7 +147,7 @@ def survival_difference(
     """
     check_kind(kind)
     fit, codes = _groups(fitter, [first, second], 2)
-    subjects = [fitter._subject(code, fit.labels[code]) for code in codes]
+    subjects = [fit.subject(code) for code in codes]
     for subject in subjects:
         if not len(subject.axis.knots):
             raise ValueError(
@@ -164,39 +159,37 @@ def survival_difference(
     if times is None and span is None:
         start, points = settled, points[points >= settled]
     grid = np.union1d(grid_over(subjects, start, end), np.append(points, settled))
-    curve = SurvivalDifference(fit.model.curve(codes[0], grid), fit.model.curve(codes[1], grid))
-    errors = fit.uncertainty.curves.errors(curve, IDENTITY)
-    half = half_widths(errors, kind, grid, fitter._level(alpha))
+    hazards = [fit.model.curve(code, grid) for code in codes]
+    slopes = [-np.exp(-hazards[0].values), np.exp(-hazards[1].values)]
+    curve = SmoothFunction(
+        lambda a, b: np.exp(-a) - np.exp(-b), hazards, slopes, separate_people=True
+    )
+    difference = fit.estimate(curve)
+    half = difference.half_widths(fit.level(alpha), kind=kind, grid=grid)
     if kind == "equal-precision":
         half = half + curve.event_size
         # Standard errors are too small before each group's first few events.
         half = np.where(grid < settled, np.maximum(half, half[grid == settled]), half)
     limits = np.clip([curve.values - half, curve.values + half], -1, 1)
-    table = np.vstack([curve.values, errors.standard_error, limits]).T[grid.searchsorted(points)]
+    table = np.vstack([curve.values, difference.standard_error(), limits]).T[
+        grid.searchsorted(points)
+    ]
     return pd.DataFrame(
         table, pd.Index(points, name="timeline"), ["difference", "se", "lower", "upper"]
     )
 
 
-def _restricted_mean(
-    fitter: CaseCohortKaplanMeierFitter, signs: dict[int, float], t: Any, alpha: float | None
-) -> list[float]:
-    fit, horizon = fitter._fitted, float(read_time_points(t, "t")[0])
+def _restricted_mean(fit: CurvesFit, code: int, t: Any) -> Curve:
+    horizon = float(read_time_points(t, "t")[0])
     if np.ndim(t) or horizon <= 0:
         raise ValueError(f"t must be one positive time; got {t!r}.")
-    unfinished = [
-        code
-        for code in signs
-        if np.isfinite(fit.model.cumulative_hazard(code, np.array([horizon]))[0])
-    ]
-    check_followed([fitter._subject(code, fit.labels[code]) for code in unfinished], horizon, "t")
-    curve = fit.model.restricted_mean(signs, min(horizon, fit.timeline[-1]))
-    estimate, error = (
-        curve.values[0],
-        fit.uncertainty.curves.errors(curve, IDENTITY).standard_error[0],
-    )
-    half = ndtri(1 - fitter._level(alpha) / 2) * error
-    return [estimate, error, estimate - half, estimate + half]
+    if np.isfinite(fit.model.cumulative_hazard(code, np.array([horizon]))[0]):
+        check_followed([fit.subject(code)], horizon, "t")
+    return fit.model.restricted_mean(code, min(horizon, fit.timeline[-1]))
+
+
+def _with_limits(estimate: Estimate, alpha: float) -> Floats:
+    return np.concatenate([estimate.values, estimate.standard_error(), *estimate.limits(alpha)])
 
 
 def restricted_mean_survival_time(
@@ -216,9 +209,10 @@ def restricted_mean_survival_time(
     DataFrame
         A row for each group, with ``rmst``, ``se``, ``lower`` and ``upper``.
     """
-    _, codes = _groups(fitter, None, 1)
-    rows = [_restricted_mean(fitter, {code: 1.0}, t, alpha) for code in codes]
-    return pd.DataFrame(rows, fitter._groups, ["rmst", "se", "lower", "upper"])
+    fit, codes = _groups(fitter, None, 1)
+    means = [fit.estimate(_restricted_mean(fit, code, t)) for code in codes]
+    rows = [_with_limits(mean, fit.level(alpha)) for mean in means]
+    return pd.DataFrame(rows, fit.groups, ["rmst", "se", "lower", "upper"])
 
 
 def restricted_mean_difference(
@@ -245,7 +239,8 @@ def restricted_mean_difference(
     Series
         With ``difference``, ``se``, ``lower``, ``upper`` and ``p``.
     """
-    _, codes = _groups(fitter, [first, second], 2)
-    row = _restricted_mean(fitter, {codes[0]: 1.0, codes[1]: -1.0}, t, alpha)
-    p = 2 * ndtr(-abs(row[0] / row[1])) if row[1] > 0 else np.nan
-    return pd.Series([*row, p], ["difference", "se", "lower", "upper", "p"])
+    fit, codes = _groups(fitter, [first, second], 2)
+    means, signs = [_restricted_mean(fit, code, t) for code in codes], [np.ones(1), -np.ones(1)]
+    difference = fit.estimate(SmoothFunction(np.subtract, means, signs, separate_people=True))
+    row = [*_with_limits(difference, fit.level(alpha)), *difference.p_values()]
+    return pd.Series(row, ["difference", "se", "lower", "upper", "p"])

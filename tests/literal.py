@@ -1,6 +1,7 @@
 """The estimators as their papers write them: one event at a time, slowly."""
 
 import numpy as np
+from scipy import stats
 from scipy.optimize import root
 
 
@@ -43,14 +44,41 @@ def huang_weights(data, method, multipliers):
 def breslow(data, coef, event_weight, risk_weight, at):
     time, entry = data["time"].to_numpy(), data["entry"].to_numpy()
     risk = risk_weight * np.exp(data[["x", "z"]].to_numpy() @ coef)
-    cases = np.flatnonzero((data["event"] == 1) & (time <= at))
-    return sum(event_weight[i] / risk[(entry < time[i]) & (time >= time[i])].sum() for i in cases)
+    cases = np.flatnonzero(data["event"])
+    jumps = [event_weight[i] / risk[(entry < time[i]) & (time >= time[i])].sum() for i in cases]
+    return np.greater_equal.outer(at, time[cases]) @ jumps
 
 
 def product_limit(data, weights, at):
-    time, event = data["time"].to_numpy(), data["event"].to_numpy() == 1
+    time, event, entry = (data[name].to_numpy() for name in ("time", "event", "entry"))
     survival = 1.0
-    for t in np.unique(time[event & (time <= at)]):
-        at_risk = weights[(data["entry"].to_numpy() < t) & (time >= t)].sum()
-        survival *= 1 - weights[event & (time == t)].sum() / at_risk
+    for t in np.unique(time[event == 1]):
+        hazard = (
+            weights[(event == 1) & (time == t)].sum() / weights[(entry < t) & (time >= t)].sum()
+        )
+        survival = survival * (1 - hazard * (t <= at))
     return survival
+
+
+def derivatives(function, weights, step=1e-6):
+    """Return the derivative of a function of the weights: people by values."""
+    shifts = step * np.eye(len(weights))
+    return np.array([function(weights + e) - function(weights - e) for e in shifts]) / (2 * step)
+
+
+def two_phase_covariance(influence, weights, cells):
+    """Return the whole-cohort covariance, plus that of a fixed-size sample of each cell."""
+    covariance = influence.T @ (influence * weights[:, None])
+    for cell in np.unique(cells):
+        own, weight = influence[cells == cell], weights[cells == cell][0]
+        covariance = covariance + len(own) * weight * (weight - 1) * np.cov(own, rowvar=False)
+    return covariance
+
+
+def critical_value(covariance, freedom):
+    """Return the 95% point of the largest standardised error, with Student's correction."""
+    errors = np.sqrt(np.diag(covariance))
+    draws = np.random.default_rng(0).multivariate_normal(
+        np.zeros(len(errors)), covariance / np.outer(errors, errors), 200_000, method="eigh"
+    )
+    return stats.t.isf(stats.norm.sf(np.quantile(np.abs(draws).max(axis=1), 0.95)), freedom)

@@ -1,3 +1,3 @@
-"""Sampling designs, and the weights they make. Internal."""
+"""The designs that users declare, and reading a study under one. Internal."""
 
 __all__: list[str] = []

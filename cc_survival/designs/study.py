@@ -1,19 +1,17 @@
-"""Apply a design to a frame: the sampled rows, their outcome and their sampling facts."""
+"""What a design declares, and the study that reading a frame under it gives."""
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
-from cc_survival.designs.calibration import calibrate
-from cc_survival.designs.sample import Sample
-from cc_survival.inputs.columns import locate, read_labels, read_numbers
-from cc_survival.inputs.covariates import Covariates
-from cc_survival.inputs.frames import check_is_name, column
+from cc_survival.designs.drawn import DrawnSample
+from cc_survival.inputs.columns import read_labels
 from cc_survival.inputs.outcomes import (
+    IntervalCensored,
     IntervalCensoredColumns,
     Outcome,
     OutcomeColumns,
@@ -21,16 +19,58 @@ from cc_survival.inputs.outcomes import (
     RightCensoredColumns,
 )
 from cc_survival.inputs.people import People
+from cc_survival.weights.estimators import Estimator
+from cc_survival.weights.follow_up import FollowUp
+
+Select: TypeAlias = Callable[[pd.DataFrame, Bools, Floats], tuple[Bools, DrawnSample]]
 
 
-class Selector(Protocol):
-    """The part of a design that reading a study needs."""
+@dataclass(frozen=True)
+class Declaration:
+    """What a design says of itself.
 
-    def _columns(self) -> list[Any]: ...
-    def _auxiliary_columns(self) -> list[Any]: ...
-    def _takes_all_cases(self) -> bool: ...
-    def _stratum_codes(self, people: pd.DataFrame) -> Ints: ...
-    def _select(self, people: pd.DataFrame, case: Bools, count: Floats) -> tuple[Bools, Sample]: ...
+    Attributes
+    ----------
+    select : callable
+        Takes a row for each person, who the cases are, and how many people each row holds.
+        Returns who is sampled, and their sample.
+    columns : list
+        The columns that say who was sampled, the flag first. With none, everyone was.
+    strata, auxiliary : list
+        The columns of the sampling strata, and those to calibrate to.
+    own_strata : list of str
+        The sorted labels of the strata, where no column gives them.
+    sample_type : type
+    takes_all_cases : bool
+        Whether the outcome of every person decides who is sampled.
+    independent_draws : bool
+    states_cohort_size : bool
+        If so, the design describes one set of rows and no other.
+    """
+
+    select: Select
+    columns: list[Any] = field(default_factory=list)
+    strata: list[Any] = field(default_factory=list)
+    auxiliary: list[Any] = field(default_factory=list)
+    own_strata: list[str] = field(default_factory=lambda: ["all"])
+    sample_type: type[DrawnSample] = DrawnSample
+    takes_all_cases: bool = False
+    independent_draws: bool = False
+    states_cohort_size: bool = False
+
+    def stratum_codes(self, people: pd.DataFrame) -> Ints:
+        """Return each person's sampling stratum."""
+        return read_labels(people, self.strata, "stratum_col")[0]
+
+    def could_have_made(self, sample: DrawnSample) -> bool:
+        """Tell whether a sample that was read from a target suits this design."""
+        if not self.columns:
+            return not sample.by_chance.any()
+        return (
+            type(sample).mark == self.sample_type.mark
+            and bool(self.auxiliary) == (sample.calibration is not None)
+            and bool(self.strata) != (sample.stratum_labels == self.own_strata)
+        )
 
 
 @dataclass(frozen=True)
@@ -52,7 +92,7 @@ class Roster:
     sampled: Bools
     count: Floats
     columns: StudyColumns
-    design: Selector
+    design: Declaration
 
 
 @dataclass(frozen=True)
@@ -65,7 +105,7 @@ class Study:
     outcome : RightCensored or IntervalCensored
     people : People
         Maps the rows to the entries of `sample`.
-    sample : Sample
+    sample : DrawnSample
     reserved : list
         The columns of `frame` that are not covariates unless a formula names them.
     roster : Roster, optional
@@ -74,7 +114,7 @@ class Study:
     frame: pd.DataFrame
     outcome: Outcome
     people: People
-    sample: Sample
+    sample: DrawnSample
     reserved: list[Any]
     roster: Roster | None = None
 
@@ -93,8 +133,55 @@ class Study:
             )
         return self.outcome
 
-    def keep_rows(self, rows: Ints) -> "Study":
-        """Return the study with fewer start-stop rows. Every person must keep one."""
+    @property
+    def intervals(self) -> IntervalCensored:
+        """The outcome as intervals. A right-censored `y` has exact times and open ends."""
+        outcome = self.outcome
+        if isinstance(outcome, IntervalCensored):
+            return outcome
+        if (
+            outcome.entry is not None
+            or self.people.id_col is not None
+            or (outcome.duration[outcome.event] == 0).any()
+        ):
+            raise ValueError(
+                "The interval-censored fitter has no delayed entry, start-stop rows or events at "
+                "time zero. Make y with design.to_xy(df, lower_bound_col=..., upper_bound_col=...)."
+            )
+        return IntervalCensored(outcome.duration, np.where(outcome.event, outcome.duration, np.inf))
+
+    @property
+    def sample_follow_up(self) -> FollowUp:
+        """The sampled rows' follow-up, by person."""
+        by_id = self.people.id_col is not None
+        return FollowUp(self.follow_up, self.person, self.sample.stratum, self.sample.count, by_id)
+
+    def roster_follow_up(self) -> FollowUp:
+        """Read the follow-up of the whole cohort."""
+        roster, sample = self.roster, self.sample
+        if roster is None and sample.size_known and not sample.by_chance.any():
+            return self.sample_follow_up
+        if roster is None:
+            raise ValueError(
+                "time_varying_weights=True needs the roster: the follow-up times of the whole "
+                "cohort, sampled or not. Call fit(roster, duration_col, event_col) with a design "
+                "that has no cohort_size, or set time_varying_weights=False."
+            )
+        rows = roster.columns.outcome.read(roster.frame)
+        assert isinstance(rows, RightCensored)
+        roster.people.check_follow_up(roster.frame, rows)
+        order = np.argsort(~roster.sampled, kind="stable")
+        stratum = roster.design.stratum_codes(roster.people.one_row_each(roster.frame, []))
+        person = np.argsort(order)[roster.people.of_row]
+        return FollowUp(
+            rows, person, stratum[order], roster.count[order], self.people.id_col is not None
+        )
+
+    def as_read_by(self, estimator: Estimator) -> "Study":
+        """Return the study without the start-stop rows that an estimator skips."""
+        rows = estimator.rows_in_use(self.sample_follow_up)
+        if rows is None:
+            return self
         person = self.person[rows]
         people = People(person, np.unique(person, return_index=True)[1], self.people.id_col)
         outcome = self.follow_up.take(rows)
@@ -136,124 +223,3 @@ def outcome_columns(
         "Name the outcome with duration_col and event_col or, if it is interval-censored, with "
         "both lower_bound_col and upper_bound_col."
     )
-
-
-def read_study(design: Selector, frame: pd.DataFrame, columns: StudyColumns) -> Study:
-    """Read a roster, or sampled rows, under a design."""
-    for name in columns.outcome.names:
-        check_is_name(name, "Each outcome argument")
-    if design._takes_all_cases() and len(columns.outcome.names) == 1:
-        raise ValueError("A case-cohort design needs event_col, to know who the cases are.")
-    everyone = People.read(frame, columns.id)
-    extras = [name for name in (columns.cluster, columns.weights) if name is not None]
-    auxiliary = design._auxiliary_columns()
-    describing = [name for name in design._columns() if name not in columns.outcome.names]
-    persons = everyone.one_row_each(frame, describing + extras + auxiliary)
-    case = np.zeros(len(persons), dtype=bool)
-    by_outcome = len(describing) < len(design._columns()) and columns.id is not None
-    if design._takes_all_cases() or by_outcome:
-        flags = columns.outcome.read_cases(frame)
-        case = everyone.any_row(flags)
-        if by_outcome:  # an event column among the strata is read from the person's event row
-            rows = everyone.first_row.copy()
-            rows[everyone.of_row[flags]] = np.flatnonzero(flags)
-            persons = frame.take(rows)
-    elif design._columns():
-        with suppress(ValueError):  # here the outcome may be missing for the unsampled
-            case = everyone.any_row(columns.outcome.read_cases(frame))
-    counts = _read_counts(persons, columns.weights)
-    count = np.ones(len(persons)) if counts is None else counts
-    sampled, sample = design._select(persons, case, count)
-    if not sampled.any():
-        raise ValueError(f"Nobody is sampled by column {design._columns()[0]!r}. Check its coding.")
-
-    roster, measured = None, frame
-    if not sampled.all():
-        roster = Roster(frame, everyone, sampled, count, columns, design)
-        measured = frame.take(np.flatnonzero(sampled[everyone.of_row]))
-    people = everyone if roster is None else People.read(measured, columns.id)
-    outcome = columns.outcome.read(measured)
-    if isinstance(outcome, RightCensored):
-        people.check_follow_up(measured, outcome)
-    sample = replace(sample, case=people.any_row(outcome.event))
-    if auxiliary:
-        sample = _calibrated(design, sample, persons, sampled, count, auxiliary)
-    named = columns.outcome.names + design._columns() + extras + [columns.id]
-    reserved = [name for name in dict.fromkeys(named) if name is not None]
-    study = Study(measured, outcome, people, sample, reserved, roster)
-    return with_extras(study, columns.cluster, columns.weights if counts is None else None)
-
-
-def _read_weights(series: pd.Series) -> Floats:
-    weights = read_numbers(series).copy()
-    if (weights <= 0).any():
-        raise ValueError(
-            f"Column {series.name!r} (weights_col) is not positive in "
-            f"{locate(series, weights <= 0)}. Remove the rows that should not count."
-        )
-    return weights
-
-
-def _read_counts(persons: pd.DataFrame, name: Any) -> Floats | None:
-    """Return the weights if all are whole numbers, which count identical people."""
-    if name is None:
-        return None
-    series = column(persons, name, "weights_col")
-    if (_read_weights(series.dropna()) % 1).any():
-        return None
-    return _read_weights(series)
-
-
-def with_extras(study: Study, cluster_col: Any, weights_col: Any) -> Study:
-    """Add clusters and the user's own weights, both read from the sampled rows."""
-    names = [name for name in (cluster_col, weights_col) if name is not None]
-    if not names:
-        return study
-    persons, sample = study.people.one_row_each(study.frame, names), study.sample
-    if weights_col is not None:
-        weights = _read_weights(column(persons, weights_col, "weights_col"))
-        if (weights % 1).any():
-            sample = replace(sample, analysis_weight=weights)
-        elif (sample.known_probabilities and sample.auxiliary is None) or (weights == 1).all():
-            sample = replace(sample, count=weights)
-        else:
-            raise ValueError(
-                f"Column {weights_col!r} (weights_col) counts identical people, but the sampling "
-                "fractions were worked out from rows. Use fit(df, duration_col, event_col) with "
-                "whole numbers on every row, or repeat the rows before to_xy."
-            )
-    if cluster_col is not None:
-        if not sample.known_probabilities or sample.auxiliary is not None:
-            raise ValueError(
-                f"cluster_col={cluster_col!r} is not justified for a fixed-size or calibrated "
-                "sample of individuals, whose weights tie the clusters together. It works with "
-                "FullCohort(), and with bernoulli=True and a sampling_fraction; for a fixed-size "
-                "sample that errs on the safe side."
-            )
-        cluster, labels = read_labels(persons, [cluster_col], "cluster_col")
-        if len(labels) < 2:
-            raise ValueError(f"Column {cluster_col!r} has one cluster; a variance needs many.")
-        sample = replace(sample, cluster=cluster)
-    return replace(study, sample=sample, reserved=list(dict.fromkeys(study.reserved + names)))
-
-
-def _calibrated(
-    design: Selector,
-    sample: Sample,
-    persons: pd.DataFrame,
-    sampled: Bools,
-    count: Floats,
-    names: list[Any],
-) -> Sample:
-    if sampled.all():
-        raise ValueError(
-            "calibrate_to needs the totals of the whole cohort, but the data hold only sampled "
-            "rows. Pass the whole roster, and leave out cohort_size."
-        )
-    remedy = "calibrate_to needs a value for everyone in the roster: impute it, or leave it out."
-    for name in names:
-        column(persons, name, "calibrate_to")
-    recipe = Covariates.from_columns(persons, names, remedy)
-    cell = design._stratum_codes(persons).copy()
-    cell[sampled] = sample.cell
-    return calibrate(sample, recipe.transform(persons), recipe.names, cell, sampled, count)

@@ -6,23 +6,22 @@ import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 
-from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import quote, warn
-from cc_survival.designs.designs import Design
+from cc_survival._threads import blas_threads_for
+from cc_survival.designs.base import Design
 from cc_survival.designs.study import Study
-from cc_survival.designs.weighting import Weighting
-from cc_survival.fitters import methods
-from cc_survival.fitters.base import one_of
-from cc_survival.fitters.life_tables import smoothed_hazards
-from cc_survival.fitters.regression import Problem, warn_of_divergence
-from cc_survival.fitters.right_censored import PseudoLikelihoodFitter
-from cc_survival.inputs.covariates import Covariates
+from cc_survival.fitters.base import Fitter, one_of
+from cc_survival.fitters.steps import (
+    Problem,
+    choose_estimator,
+    record_features,
+    warn_of_divergence,
+    warn_of_empty_risk_sets,
+)
 from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
-from cc_survival.models.accelerated_hazards import AcceleratedHazardsModel
-from cc_survival.models.layout import Layout
-from cc_survival.models.partial_likelihood import PartialLikelihood
-from cc_survival.models.risk_sets import RiskSets
-from cc_survival.models.time_scale import (
+from cc_survival.inputs.outcomes import RightCensoredColumns
+from cc_survival.models.accelerated.model import AcceleratedHazardsModel
+from cc_survival.models.accelerated.time_scale import (
     FIRST_REACH,
     FULL_REACH,
     Crossing,
@@ -30,12 +29,26 @@ from cc_survival.models.time_scale import (
     StretchedData,
     crossings,
 )
-from cc_survival.plotting import plot_curves, plot_profile
+from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.models.risk_sets.layout import Layout
+from cc_survival.models.risk_sets.sets import RiskSets
+from cc_survival.results.accelerated import AcceleratedFit
+from cc_survival.results.fit import Request
+from cc_survival.results.life_tables import smoothed_hazards
+from cc_survival.results.plotting import plot_curves, plot_profile
+from cc_survival.results.prediction import PredictionMixin
+from cc_survival.results.risks import RiskMixin
+from cc_survival.results.scoring import ScoreMixin
+from cc_survival.results.summary import SummaryMixin
 from cc_survival.variance import VarianceStrategy
+from cc_survival.variance.strategy import estimate_uncertainty
+from cc_survival.variance.streams import Stream, fix_seed, generator
+from cc_survival.weights.weighting import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_METHODS = ("ipw", "prentice", "self-prentice")
 _CLEAR_SWING = 2.0
 _NOT_IDENTIFIED = (
     "The time scale is not identified when the baseline hazard is constant (exponential), and "
@@ -44,7 +57,9 @@ _NOT_IDENTIFIED = (
 )
 
 
-class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
+class CaseCohortAcceleratedHazardsFitter(
+    SummaryMixin, PredictionMixin, RiskMixin, ScoreMixin, Fitter
+):
     """Accelerated hazards regression (Chen and Wang 2000; Ding et al. 2018).
 
     The hazard is ``h0(t * exp(b1 * treatment)) * exp(b2 @ covariates)``. The treatment runs the
@@ -65,15 +80,9 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
         One less the confidence level.
     random_state : int or numpy.random.Generator, optional
         Governs bootstraps and bands.
-
-    Attributes
-    ----------
-    profile_ : DataFrame
-        The treatment's estimating function (``score``) and its ratio to its standard error
-        (``z``), at each log time-scale factor that the search tried.
     """
 
-    _methods = ("ipw", "prentice", "self-prentice")
+    _fitted: AcceleratedFit
 
     def __init__(
         self,
@@ -122,89 +131,59 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
         self
         """
         self._start_fit()
-        self._fit_regression(
-            self.design,
-            one_of("the data", X, df),
-            one_of("duration_col", y, duration_col),
-            {"event": event_col, "entry": entry_col},
-            {"cluster": cluster_col, "weights": weights_col},
-            formula,
-            None,
-            show_progress,
+        data, y = one_of("the data", X, df), one_of("duration_col", y, duration_col)
+        outcome = {"event": event_col, "entry": entry_col}
+        request = self._request(
+            y, RightCensoredColumns, outcome, cluster=cluster_col, weights=weights_col
         )
+        self._fitted = self._fit_study(
+            request.source.read_for_fit(data, y), request, formula, show_progress
+        )
+        record_features(self, self._fitted, data)
         return self
 
-    def _covariates(
-        self, study: Study, formula: str | None, strata: list[Any]
-    ) -> tuple[Covariates, Floats]:
-        name, columns = self.treatment, study.frame.columns
-        if isinstance(name, int) and name not in columns and 0 <= name < len(columns):
-            name = columns[name]
-        return Covariates.fit(study.frame, formula, study.reserved, treatment=name)
-
-    def _center(self, mean: Floats) -> Floats:
-        return np.append(0.0, mean[1:])
-
-    def _solve(self, problem: Problem) -> tuple[AcceleratedHazardsModel, Weighting]:
-        study, names, outcome = problem.study, problem.names, problem.study.follow_up
-        sample = study.sample
-        for arm in (0, 1):
-            if not outcome.event[problem.X[:, 0] == arm].any():
-                raise ValueError(
-                    f"The arm with {names[0]!r} = {arm} has no events, so there is no hazard whose "
-                    "time scale could be compared. Describe the arms with Kaplan-Meier curves."
-                )
-        methods.check_method(self.method, sample, self._methods)
-        self._check_strategy(study)
-        weighting = methods.fixed_weighting(self.method, sample)
-        layout = methods.layout_of(self.method, study, self.ties, problem.rng)
-        data = StretchedData(layout, problem.X, outcome.duration, outcome.event, outcome.entry)
-        refuse_constant(problem.scale, names)
-        unstretched = PartialLikelihood(data.rows(0.0), weighting.weights)
-        refuse_collinear(unstretched.information(np.zeros(len(names))), problem.scale, names)
-
-        profile = Profile(data, weighting.weights, problem.scale)
-        found = crossings(profile.scan(FIRST_REACH))
-        if not found or found[0].swing < _CLEAR_SWING:
-            found = crossings(profile.scan(FULL_REACH))
-        if not found:
-            raise ConvergenceError(
-                f"The estimating function of {names[0]!r} has no root for time-scale factors from "
-                f"1/{np.exp(FULL_REACH):.0f} to {np.exp(FULL_REACH):.0f}, so no change of time "
-                f"scale makes the arms' hazards agree. {_NOT_IDENTIFIED}"
+    def _fit_study(
+        self, study: Study, request: Request, formula: str | None, show_progress: bool
+    ) -> AcceleratedFit:
+        method, ties, seed = self.method, self.ties, fix_seed(self.random_state)
+        estimator = choose_estimator(study, request, method, ties, _METHODS)
+        study = study.as_read_by(estimator)
+        problem = Problem.encode(study, request, formula, treatment=self._treatment_in(study))
+        layout = estimator.layout(study.sample_follow_up, ties, generator(seed, Stream.MODEL))
+        weighting = estimator.weighting()
+        with blas_threads_for(*problem.X.shape):
+            model, profile = _solve(problem, layout, weighting)
+            warn_of_empty_risk_sets(model.likelihood, method)
+            uncertainty = estimate_uncertainty(
+                request.strategy, model, weighting, seed, show_progress
             )
-        low, high = found[0].low, found[0].high
-        root = profile.refine(low.theta, high.theta)
-        warn_of_divergence(root.unsettled, names[1:])
-        model = AcceleratedHazardsModel(
-            data,
-            weighting.weights,
-            root,
-            (high.score - low.score) / (high.theta - low.theta),
-            weighting.noise().covariance,
-            sample.count[study.person],
-            sample.by_chance[study.person],
-        )
-        self._warn_of_empty_risk_sets(model.likelihood)
-        inflation = np.sqrt(model.design_effect)
-        _warn_of_doubtful_root(found, inflation, root.theta, names[0])
-        points = [profile.points[theta] for theta in sorted(profile.points)]
-        self.profile_ = pd.DataFrame(
-            [(point.score, point.standardized / inflation) for point in points],
-            pd.Index([point.theta for point in points], name="coef"),
-            ["score", "z"],
-        )
-        return model, weighting
-
-    def _timeline(self, study: Study, model: AcceleratedHazardsModel) -> Floats:
         knots = [model.time_axis(np.array([arm]), 0).knots for arm in (0, 1)]
-        return np.concatenate([study.follow_up.duration, *knots])
+        times = np.concatenate([study.follow_up.duration, *knots])
+        return AcceleratedFit(
+            request,
+            model,
+            weighting,
+            uncertainty,
+            problem.encoding,
+            problem.rows,
+            times,
+            method,
+            ties,
+            profile,
+        )
 
-    def _axis_key(self, x: Floats, stratum: int) -> Any:
-        return x[0]
+    def _treatment_in(self, study: Study) -> Any:
+        name, columns = self.treatment, study.frame.columns
+        by_position = isinstance(name, int) and name not in columns and 0 <= name < len(columns)
+        return columns[name] if by_position else name
 
-    def _proportional_coef(self) -> Floats:
-        return np.append(0.0, self._fitted.model.coef[1:])
+    @property
+    def profile_(self) -> pd.DataFrame:
+        """The treatment's estimating function at each log time-scale factor that was tried.
+
+        Its value is ``score``, and its ratio to its standard error is ``z``.
+        """
+        return self._fitted.profile.copy()
 
     @property
     def time_scale_factor_(self) -> float:
@@ -212,39 +191,9 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
         return float(np.exp(self._fitted.model.coef[0]))
 
     @property
-    def hazard_ratios_(self) -> pd.Series:
-        """The hazard ratios of the proportional covariates. The treatment has none."""
-        return super().hazard_ratios_.iloc[1:]
-
-    @property
     def horizon_(self) -> float:
         """The time at which `predict` ranks people: the last that both arms support."""
-        return min(self._fitted.model.time_axis(np.array([arm]), 0).supported[1] for arm in (0, 1))
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """The coefficient table. Its last column says what each ``exp(coef)`` is."""
-        table = super().summary
-        return table.assign(effect=["time-scale factor"] + ["hazard ratio"] * (len(table) - 1))
-
-    def _printed_table(self) -> pd.DataFrame:
-        table = super()._printed_table()
-        return table[["effect", *table.columns.drop("effect")]]
-
-    def _notes(self) -> list[str]:
-        return [
-            f"{self._index[0]}: exp(coef) is a time-scale factor, not a hazard ratio. The treated "
-            f"have at time t\nthe hazard that the untreated have "
-            f"at {self.time_scale_factor_:.3g} t."
-        ]
-
-    def _label_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-        treatment = self._index[0]
-        return table.rename({treatment: f"{treatment} (time scale)"}), "HR or time-scale factor"
-
-    def _risk_score(self, X: Floats, stratum: Ints) -> Floats:
-        hazard = self._fitted.model.cumulative_hazard(X, stratum, np.array([[self.horizon_]]))[0]
-        return np.log(np.maximum(hazard, np.finfo(float).tiny))
+        return self._fitted.horizon
 
     def score(
         self,
@@ -272,15 +221,6 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
         """
         return super().score(X, y, scoring_method, sample_weight)
 
-    def _likelihood_at_fit(
-        self, layout: Layout, weights: Floats, study: Study, X: Floats, stratum: Ints
-    ) -> float:
-        outcome, coef = study.follow_up, self._fitted.model.coef
-        rows = StretchedData(layout, X, outcome.duration, outcome.event, outcome.entry).rows(
-            coef[0]
-        )
-        return PartialLikelihood(rows, weights).terms(np.append(-coef[0], coef[1:])).log_likelihood
-
     def plot_profile(self, ax: "Axes | None" = None) -> "Axes":
         """Plot `profile_`. A well-identified time scale crosses the shaded strip once, steeply.
 
@@ -292,8 +232,8 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
         -------
         matplotlib.axes.Axes
         """
-        estimate = self._fitted.model.coef[0]
-        return plot_profile(self.profile_["z"], estimate, self.alpha, self._index[0], ax)
+        fit = self._fitted
+        return plot_profile(fit.profile["z"], fit.model.coef[0], fit.level(), fit.names[0], ax)
 
     def plot_hazard(
         self, bandwidth: float | None = None, ax: "Axes | None" = None, **kwargs: Any
@@ -313,12 +253,61 @@ class CaseCohortAcceleratedHazardsFitter(PseudoLikelihoodFitter):
         matplotlib.axes.Axes
         """
         fit = self._fitted
-        data, sample = fit.model.data, fit.weighting.sample
+        data, sample = fit.model.data, fit.sample
         sample.require_size("A hazard")
         by_arm = RiskSets(data.exit, data.event, data.entry, data.X[:, 0].astype(np.intp))
-        labels = pd.Index([0, 1], name=self._index[0])
-        hazards = smoothed_hazards(by_arm, sample.weights[fit.row_person], labels, bandwidth)
+        labels = pd.Index([0, 1], name=fit.names[0])
+        hazards = smoothed_hazards(by_arm, sample.weights[fit.rows.person], labels, bandwidth)
         return plot_curves(hazards, None, ("Time", "Smoothed hazard"), False, ax, **kwargs)
+
+
+def _solve(
+    problem: Problem, layout: Layout, weighting: Weighting
+) -> tuple[AcceleratedHazardsModel, pd.DataFrame]:
+    """Return the model at the clearest root, and the profile that the search traced."""
+    study, names, outcome = problem.study, problem.names, problem.study.follow_up
+    sample = study.sample
+    for arm in (0, 1):
+        if not outcome.event[problem.X[:, 0] == arm].any():
+            raise ValueError(
+                f"The arm with {names[0]!r} = {arm} has no events, so there is no hazard whose "
+                "time scale could be compared. Describe the arms with Kaplan-Meier curves."
+            )
+    data = StretchedData(layout, problem.X, outcome.duration, outcome.event, outcome.entry)
+    refuse_constant(problem.scale, names)
+    unstretched = PartialLikelihood(data.rows(0.0), weighting.weights)
+    refuse_collinear(unstretched.information(np.zeros(len(names))), problem.scale, names)
+
+    profile = Profile(data, weighting.weights, problem.scale)
+    found = crossings(profile.scan(FIRST_REACH))
+    if not found or found[0].swing < _CLEAR_SWING:
+        found = crossings(profile.scan(FULL_REACH))
+    if not found:
+        raise ConvergenceError(
+            f"The estimating function of {names[0]!r} has no root for time-scale factors from "
+            f"1/{np.exp(FULL_REACH):.0f} to {np.exp(FULL_REACH):.0f}, so no change of time "
+            f"scale makes the arms' hazards agree. {_NOT_IDENTIFIED}"
+        )
+    low, high = found[0].low, found[0].high
+    root = profile.refine(low.theta, high.theta)
+    warn_of_divergence(root.unsettled, names[1:])
+    model = AcceleratedHazardsModel(
+        data,
+        weighting.weights,
+        root,
+        (high.score - low.score) / (high.theta - low.theta),
+        weighting.noise().covariance,
+        sample.count[study.person],
+        sample.by_chance[study.person],
+    )
+    inflation = np.sqrt(model.design_effect)
+    _warn_of_doubtful_root(found, inflation, root.theta, names[0])
+    points = [profile.points[theta] for theta in sorted(profile.points)]
+    return model, pd.DataFrame(
+        [(point.score, point.standardized / inflation) for point in points],
+        pd.Index([point.theta for point in points], name="coef"),
+        ["score", "z"],
+    )
 
 
 def _warn_of_doubtful_root(

@@ -1,32 +1,51 @@
 """The Cox fitter."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
 
-from cc_survival._arrays import Floats, Ints
+from cc_survival._arrays import Floats
 from cc_survival._messages import check_flag
-from cc_survival.designs.designs import Design, FullCohort
+from cc_survival._threads import blas_threads_for
+from cc_survival.designs.base import Design, declaration_of
+from cc_survival.designs.full_cohort import FullCohort
 from cc_survival.designs.study import Study
-from cc_survival.designs.weighting import Weighting
-from cc_survival.fitters import methods
-from cc_survival.fitters.base import one_of
-from cc_survival.fitters.diagnostics import CoxDiagnostics
+from cc_survival.fitters.base import Fitter, one_of, result_of
 from cc_survival.fitters.imputation import impute_for_everyone, with_influence_columns
-from cc_survival.fitters.regression import Problem, warn_of_divergence
+from cc_survival.fitters.steps import (
+    Problem,
+    choose_estimator,
+    record_features,
+    warn_of_divergence,
+    warn_of_empty_risk_sets,
+)
 from cc_survival.inputs.frames import as_frame, as_list
 from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
-from cc_survival.models.cox import CoxModel
-from cc_survival.models.elastic_net import Penalty
-from cc_survival.models.layout import Layout
-from cc_survival.models.partial_likelihood import PartialLikelihood
+from cc_survival.inputs.outcomes import RightCensoredColumns
+from cc_survival.models.cox.model import CoxModel
+from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.models.risk_sets.layout import CoxRows, Layout
+from cc_survival.models.solvers.elastic_net import Penalty
+from cc_survival.results.cox import CoxFit
+from cc_survival.results.diagnostics import DiagnosticsMixin
+from cc_survival.results.fit import Request
+from cc_survival.results.prediction import PredictionMixin
+from cc_survival.results.risks import RiskMixin
+from cc_survival.results.scoring import ScoreMixin
+from cc_survival.results.summary import SummaryMixin
 from cc_survival.variance import Linearization, MultiplierBootstrap, VarianceStrategy
+from cc_survival.variance.strategy import estimate_uncertainty
+from cc_survival.variance.streams import Stream, fix_seed, generator
+from cc_survival.weights.estimators import METHODS
 
 
-class CaseCohortCoxFitter(CoxDiagnostics):
+class CaseCohortCoxFitter(
+    SummaryMixin, PredictionMixin, RiskMixin, ScoreMixin, DiagnosticsMixin, Fitter
+):
     """Cox regression for a case-cohort or two-phase study.
 
     Parameters
@@ -60,6 +79,8 @@ class CaseCohortCoxFitter(CoxDiagnostics):
     >>> list(cox.summary.index)
     ['unfavourable', 'age']
     """
+
+    _fitted: CoxFit
 
     def __init__(
         self,
@@ -130,16 +151,14 @@ class CaseCohortCoxFitter(CoxDiagnostics):
         self
         """
         self._start_fit()
-        self._fit_regression(
-            self.design,
-            one_of("the data", X, df),
-            one_of("duration_col", y, duration_col),
-            {"event": event_col, "entry": entry_col},
-            {"id": id_col, "cluster": cluster_col, "weights": weights_col},
-            formula,
-            strata,
-            show_progress,
+        data, y = one_of("the data", X, df), one_of("duration_col", y, duration_col)
+        outcome = {"event": event_col, "entry": entry_col}
+        request = self._request(
+            y, RightCensoredColumns, outcome, id=id_col, cluster=cluster_col, weights=weights_col
         )
+        study = request.source.read_for_fit(data, y)
+        self._fitted = self._fit_study(study, request, formula, strata, show_progress)
+        record_features(self, self._fitted, data)
         return self
 
     def fit_calibrated(
@@ -181,23 +200,57 @@ class CaseCohortCoxFitter(CoxDiagnostics):
         """
         self._start_fit()
         roster, outcome = as_frame(df, "df"), {"event": event_col, "entry": entry_col}
-        study, _ = self._read_for_fit(self.design, roster, duration_col, outcome, {})
+        request = self._request(duration_col, RightCensoredColumns, outcome)
+        study = request.source.read_for_fit(roster, duration_col)
         imputed = impute_for_everyone(
             study, impute, as_list(predictors), formula, self.random_state
         )
         whole = CaseCohortCoxFitter(FullCohort(), ties=self.ties).fit(
             imputed, duration_col, event_col, entry_col=entry_col, formula=formula, strata=strata
         )
-        roster, names = with_influence_columns(
-            roster, whole._fitted.model.influence(), whole._index
+        influence = result_of(whole).model.influence()
+        roster, names = with_influence_columns(roster, influence, whole.params_.index)
+        auxiliary = declaration_of(self.design).auxiliary + names
+        raked = replace(
+            request.source, design=clone(self.design).set_params(calibrate_to=auxiliary)
         )
-        design = clone(self.design).set_params(
-            calibrate_to=self.design._auxiliary_columns() + names
-        )
-        self._fit_regression(
-            design, roster, duration_col, outcome, {}, formula, strata, show_progress
-        )
+        study = raked.read_for_fit(roster, duration_col)
+        self._fitted = self._fit_study(study, request, formula, strata, show_progress)
+        record_features(self, self._fitted, roster)
         return self
+
+    def _fit_study(
+        self, study: Study, request: Request, formula: str | None, strata: Any, show_progress: bool
+    ) -> CoxFit:
+        method, ties, seed = self.method, self.ties, fix_seed(self.random_state)
+        estimator = choose_estimator(
+            study, request, method, ties, tuple(METHODS), self.time_varying_weights
+        )
+        study = study.as_read_by(estimator)
+        problem, outcome = Problem.encode(study, request, formula, strata), study.follow_up
+        with blas_threads_for(*problem.X.shape):
+            layout = estimator.layout(study.sample_follow_up, ties, generator(seed, Stream.MODEL))
+            rows = layout.rows(
+                problem.X, outcome.duration, outcome.event, outcome.entry, problem.stratum
+            )
+            weighting = estimator.weighting(rows)
+            model = self._solve(problem, layout, rows, weighting.weights)
+            uncertainty = estimate_uncertainty(
+                request.strategy, model, weighting, seed, show_progress
+            )
+        options = {"penalizer": self.penalizer, "l1_ratio": self.l1_ratio}
+        return CoxFit(
+            request,
+            model,
+            weighting,
+            uncertainty,
+            problem.encoding,
+            problem.rows,
+            outcome.duration.copy(),
+            method,
+            ties,
+            {} if model.penalty is None else options,
+        )
 
     def _start_fit(self) -> None:
         super()._start_fit()
@@ -207,11 +260,6 @@ class CaseCohortCoxFitter(CoxDiagnostics):
 
     def _default_strategy(self) -> VarianceStrategy:
         return MultiplierBootstrap() if self.time_varying_weights else Linearization()
-
-    def _rows_in_use(self, study: Study) -> Study:
-        if self.time_varying_weights or methods.METHODS[self.method].risk_sets != "subcohort":
-            methods.warn_if_histories_are_cut(self.method, study)
-        return super()._rows_in_use(study)
 
     def _penalty(self, problem: Problem, scale: Floats) -> Penalty | None:
         strength = np.asarray(self.penalizer)
@@ -229,27 +277,10 @@ class CaseCohortCoxFitter(CoxDiagnostics):
         strength = strength * problem.study.sample.weights.sum()
         return Penalty(strength * self.l1_ratio * scale, strength * (1 - self.l1_ratio) * scale**2)
 
-    def _solve(self, problem: Problem) -> tuple[CoxModel, Weighting]:
-        study, names, varying = problem.study, problem.names, self.time_varying_weights
-        sample, outcome = study.sample, study.follow_up
-        if varying:
-            methods.check_time_varying(self.method, sample)
-        methods.check_method(self.method, sample, self._methods)
-        self._check_strategy(study)
-        layout = methods.layout_of(self.method, study, self.ties, problem.rng, varying)
-        rows = layout.rows(
-            problem.X, outcome.duration, outcome.event, outcome.entry, problem.stratum
-        )
-        if varying:
-            sums = rows.denominators
-            weighting = methods.time_varying_weighting(
-                self.method, study, sums.risk_sets.times, sums.n_layers
-            )
-        else:
-            weighting = methods.fixed_weighting(self.method, sample)
-        likelihood = PartialLikelihood(rows, weighting.weights)
-        self._warn_of_empty_risk_sets(likelihood)
-
+    def _solve(self, problem: Problem, layout: Layout, rows: CoxRows, weights: Floats) -> CoxModel:
+        study, names, sample = problem.study, problem.names, problem.study.sample
+        likelihood = PartialLikelihood(rows, weights)
+        warn_of_empty_risk_sets(likelihood, self.method)
         scale = np.where(problem.scale > 0, problem.scale, 1.0)
         penalty = self._penalty(problem, scale)
         free = np.flatnonzero(np.broadcast_to(np.asarray(self.penalizer) == 0, scale.shape))
@@ -260,7 +291,7 @@ class CaseCohortCoxFitter(CoxDiagnostics):
             refuse_collinear(information[np.ix_(free, free)], scale[free], free_names)
         model = CoxModel(
             likelihood,
-            weighting.weights,
+            weights,
             scale,
             sample.count[study.person],
             sample.by_chance[study.person],
@@ -270,28 +301,4 @@ class CaseCohortCoxFitter(CoxDiagnostics):
             subcohort_variance=layout.own_slot is not None and self.method != "barlow",
         )
         warn_of_divergence(model.solution.unsettled, names)
-        return model, weighting
-
-    def _likelihood_at_fit(
-        self, layout: Layout, weights: Floats, study: Study, X: Floats, stratum: Ints
-    ) -> float:
-        outcome = study.follow_up
-        rows = layout.rows(X, outcome.duration, outcome.event, outcome.entry, stratum)
-        return PartialLikelihood(rows, weights).terms(self._fitted.model.coef).log_likelihood
-
-    def _model_facts(self) -> dict[str, Any]:
-        facts = super()._model_facts()
-        if self.time_varying_weights:
-            facts["method"] += ", with time-varying weights"
-        if self._fitted.model.penalty is not None:
-            facts |= {"penalizer": self.penalizer, "l1_ratio": self.l1_ratio}
-        return facts
-
-    def _notes(self) -> list[str]:
-        if self._fitted.model.penalty is None:
-            return []
-        return [
-            "The penalty shrinks the estimates. Errors, intervals and bands describe the spread\n"
-            "of the shrunken estimates, not their distance from the true effects. They ignore\n"
-            "the choice of the penalty and of the covariates. The p-values are not valid tests."
-        ]
+        return model

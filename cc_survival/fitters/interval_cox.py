@@ -6,44 +6,39 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, weighted_gram
-from cc_survival._messages import check_whole_number, warn
-from cc_survival.designs.designs import Design
-from cc_survival.designs.schemes import design_weighting
-from cc_survival.designs.study import Study, outcome_columns
-from cc_survival.designs.weighting import Weighting
-from cc_survival.fitters.base import one_of
-from cc_survival.fitters.regression import Problem, warn_of_divergence
-from cc_survival.fitters.regression_bands import RegressionFitter
+from cc_survival._messages import check_whole_number
+from cc_survival._threads import blas_threads_for
+from cc_survival.designs.base import Design
+from cc_survival.designs.study import outcome_columns
+from cc_survival.fitters.base import Fitter, one_of
+from cc_survival.fitters.steps import (
+    Problem,
+    record_features,
+    warn_of_divergence,
+)
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_list
 from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
-from cc_survival.inputs.outcomes import IntervalCensored, OutcomeColumns
-from cc_survival.models.bernstein import RisingBasis
-from cc_survival.models.interval_likelihood import IntervalLikelihood
-from cc_survival.models.sieve import SieveModel
+from cc_survival.inputs.outcomes import OutcomeColumns
+from cc_survival.models.sieve.basis import RisingBasis
+from cc_survival.models.sieve.model import SieveModel
+from cc_survival.results.prediction import PredictionMixin
+from cc_survival.results.risks import RiskMixin
+from cc_survival.results.scoring import ScoreMixin
+from cc_survival.results.sieve import SieveFit
+from cc_survival.results.summary import SummaryMixin
 from cc_survival.variance import MultiplierBootstrap, VarianceStrategy
+from cc_survival.variance.strategy import estimate_uncertainty
+from cc_survival.variance.streams import fix_seed
 
 _AIC_DEGREES = range(3, 9)
 
 
-def _intervals(study: Study) -> IntervalCensored:
-    """Return the outcome as intervals. A right-censored `y` has exact times and open ends."""
-    outcome = study.outcome
-    if isinstance(outcome, IntervalCensored):
-        return outcome
-    if (
-        outcome.entry is not None
-        or study.people.id_col is not None
-        or (outcome.duration[outcome.event] == 0).any()
-    ):
-        raise ValueError(
-            "The interval-censored fitter has no delayed entry, start-stop rows or events at time "
-            "zero. Make y with design.to_xy(df, lower_bound_col=..., upper_bound_col=...)."
-        )
-    return IntervalCensored(outcome.duration, np.where(outcome.event, outcome.duration, np.inf))
+def _bounds(lower: Any, upper: Any) -> OutcomeColumns:
+    return outcome_columns(lower=lower, upper=upper)
 
 
-class CaseCohortIntervalCoxFitter(RegressionFitter):
+class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, ScoreMixin, Fitter):
     """Cox regression where events are known only to lie between visits (Zhou, Zhou and Cai 2017).
 
     The cumulative baseline hazard is a rising Bernstein polynomial. A case is anyone with a
@@ -62,14 +57,9 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
         One less the confidence level.
     random_state : int or numpy.random.Generator, optional
         Governs bootstraps and bands.
-
-    Attributes
-    ----------
-    aic_table_ : DataFrame
-        The weighted ``log_likelihood``, ``AIC`` and convergence of each degree that was tried.
     """
 
-    _steps = False
+    _fitted: SieveFit
 
     def __init__(
         self,
@@ -130,19 +120,30 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
             raise ValueError(
                 "There is no event flag here: equal bounds are an exact time. Leave out event_col."
             )
-        self._fit_regression(
-            self.design,
-            one_of("the data", X, df),
-            one_of("lower_bound_col", y, one_of("lower_bound_col", duration_col, lower_bound_col)),
-            {"upper": one_of("upper_bound_col", event_col, upper_bound_col)},
-            {"cluster": cluster_col, "weights": weights_col},
-            formula,
-            None,
-            show_progress,
+        data = one_of("the data", X, df)
+        y = one_of("lower_bound_col", y, one_of("lower_bound_col", duration_col, lower_bound_col))
+        outcome = {"upper": one_of("upper_bound_col", event_col, upper_bound_col)}
+        request = self._request(y, _bounds, outcome, cluster=cluster_col, weights=weights_col)
+        problem = Problem.encode(request.source.read_for_fit(data, y), request, formula)
+        weighting, seed = problem.study.sample.weighting(), fix_seed(self.random_state)
+        with blas_threads_for(*problem.X.shape):
+            model, aic_table = self._solve(problem, weighting.weights)
+            uncertainty = estimate_uncertainty(
+                request.strategy, model, weighting, seed, show_progress
+            )
+        times = np.union1d(0.0, model.grid)
+        self._fitted = SieveFit(
+            request, model, weighting, uncertainty, problem.encoding, problem.rows, times, aic_table
         )
+        record_features(self, self._fitted, data)
         return self
 
     fit_interval_censoring = fit
+
+    @property
+    def aic_table_(self) -> pd.DataFrame:
+        """The weighted ``log_likelihood``, ``AIC`` and convergence of each degree tried."""
+        return self._fitted.aic_table.copy()
 
     @property
     def degree_(self) -> int:
@@ -152,7 +153,7 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
     @property
     def support_(self) -> tuple[float, float]:
         """The times that the baseline covers."""
-        return self._fitted.model.basis.start, self._fitted.model.basis.end
+        return self._fitted.support
 
     @property
     def log_likelihood_(self) -> float:
@@ -168,9 +169,6 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
     def bernstein_coefficients_(self) -> Floats:
         """The Bernstein coefficients of `baseline_cumulative_hazard_`, over `support_`."""
         return np.cumsum(self._fitted.model.increments)
-
-    def _outcome_columns(self, first: Any, **named: Any) -> OutcomeColumns:
-        return outcome_columns(lower=first, **named)
 
     def _default_strategy(self) -> VarianceStrategy:
         return MultiplierBootstrap()
@@ -205,11 +203,10 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
             )
         return float(ends[0]), float(ends[1])
 
-    def _solve(self, problem: Problem) -> tuple[SieveModel, Weighting]:
-        outcome, weighting = _intervals(problem.study), design_weighting(problem.study.sample)
-        X, scale = problem.X, problem.scale
+    def _solve(self, problem: Problem, weights: Floats) -> tuple[SieveModel, pd.DataFrame]:
+        outcome, X, scale = problem.study.intervals, problem.X, problem.scale
         refuse_constant(scale, problem.names)
-        refuse_collinear(weighted_gram(X, weighting.weights), scale, problem.names)
+        refuse_collinear(weighted_gram(X, weights), scale, problem.names)
         visits = np.union1d(outcome.lower[outcome.lower > 0], outcome.upper[outcome.event])
         degrees, support = self._degrees(len(visits)), self._support(visits)
         if not outcome.lower.any():
@@ -220,7 +217,7 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
         best, rows = None, []
         for degree in degrees:
             basis = RisingBasis(degree, *support)
-            model = SieveModel(X, outcome.lower, outcome.upper, weighting.weights, scale, basis)
+            model = SieveModel(X, outcome.lower, outcome.upper, weights, scale, basis)
             rows.append((model.log_likelihood, model.aic, not model.unsettled.any()))
             if best is None or (model.unsettled.any(), model.aic) < (
                 best.unsettled.any(),
@@ -229,56 +226,8 @@ class CaseCohortIntervalCoxFitter(RegressionFitter):
                 best = model
         assert best is not None
         best.degree_was_chosen = len(degrees) > 1
-        self.aic_table_ = pd.DataFrame(
+        table = pd.DataFrame(
             rows, pd.Index(degrees, name="degree"), ["log_likelihood", "AIC", "converged"]
         )
         warn_of_divergence(best.unsettled, problem.names)
-        return best, weighting
-
-    def _timeline(self, study: Study, model: SieveModel) -> Floats:
-        return np.union1d(0.0, model.grid)
-
-    def _check_times(self, times: Floats) -> None:
-        start, end = self.support_
-        if times.max() > end * (1 + 1e-12):
-            raise ValueError(
-                f"Time {times.max():g} is past the support of the baseline hazard, which ends at "
-                f"{end:g}. The data say nothing there: use earlier times."
-            )
-        if ((times > 0) & (times < start)).any():
-            warn(
-                f"Some times lie before the support of the baseline hazard, which starts at "
-                f"{start:g}; the cumulative hazard is taken to rise linearly up to there. Use "
-                "later times, or fit with a support that starts at 0."
-            )
-
-    def _log_likelihood(self, study: Study) -> float:
-        outcome, model = _intervals(study), self._fitted.model
-        lower, upper = outcome.lower, outcome.upper
-        start, end = self.support_
-        bounds = np.append(lower[lower > 0], upper[outcome.event])
-        if len(bounds) and (bounds.min() < start or bounds.max() > end):
-            warn(
-                f"Some visits lie outside the support, {start:g} to {end:g}, and are scored at its "
-                "ends. In cross-validation, give support= the range of the whole study."
-            )
-        # An interval that runs past the end says only that the event came after its start.
-        upper = np.where(upper > end, np.inf, np.maximum(upper, start))
-        lower = np.where(
-            (lower < start) & outcome.event, 0.0, np.clip(lower, start * (lower > 0), end)
-        )
-        X, _ = self._fitted.encoding(study.frame)
-        likelihood = IntervalLikelihood(X, lower, upper, model.basis)
-        with np.errstate(divide="ignore"):
-            return likelihood.value(
-                model.point[None], design_weighting(study.sample).weights[None]
-            )[0]
-
-    def _model_facts(self) -> dict[str, Any]:
-        chosen = " (by AIC)" if len(self.aic_table_) > 1 else ""
-        return {
-            "method": "Bernstein sieve, with the design's weights",
-            "degree": f"{self.degree_}{chosen}",
-            "support": "{:g} to {:g}".format(*self.support_),
-            "AIC": f"{self.AIC_:.2f}",
-        }
+        return best, table

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._messages import check_alpha, check_whole_number
-from cc_survival.bands import pointwise_limits
-from cc_survival.designs.schemes import design_weighting
 from cc_survival.metrics.cohort import WeightedCohort
 from cc_survival.models.product_limit import ProductLimit
-from cc_survival.models.risk_sets import RiskSets
-from cc_survival.plotting import current_axes
+from cc_survival.models.risk_sets.sets import RiskSets
+from cc_survival.results.inference import LOG, Estimate
+from cc_survival.results.plotting import current_axes
 from cc_survival.variance.uncertainty import LinearizedCurves
 
 if TYPE_CHECKING:
@@ -50,17 +49,15 @@ def calibration_curve(
         rank
     ]
     sample, person = cohort.study.sample, cohort.study.person
-    weighting = design_weighting(sample)
+    weighting = sample.weighting()
     sets = RiskSets(outcome.duration, outcome.event, outcome.entry, group)
     model = ProductLimit(
         sets, person, weighting.weights, sample.count[person], sample.by_chance[person], True
     )
     source, rows = LinearizedCurves(weighting, seed=0), []
     for code in range(group.max() + 1):
-        curve, own = model.curve(code, points), weights * (group == code)
-        hazards = np.concatenate(
-            [curve.values, *pointwise_limits(curve, source, check_alpha(alpha))]
-        )
+        hazard, own = Estimate(model.curve(code, points), source), weights * (group == code)
+        hazards = np.concatenate([hazard.values, *hazard.limits(check_alpha(alpha), LOG)])
         if hazards[0] == 0:  # no events, so no standard error
             hazards[1:] = np.nan
         rows.append((own.sum() / weights.sum(), own @ risk / own.sum(), *-np.expm1(-hazards)))

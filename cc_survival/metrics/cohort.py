@@ -9,7 +9,7 @@ from cc_survival._arrays import Bools, Floats, ratio
 from cc_survival.designs.target import read_target
 from cc_survival.inputs.columns import read_numbers, read_time_points
 from cc_survival.inputs.frames import warn_if_misaligned
-from cc_survival.models.risk_sets import RiskSets
+from cc_survival.models.risk_sets.sets import RiskSets
 
 
 class WeightedCohort:

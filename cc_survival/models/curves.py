@@ -7,7 +7,7 @@ import numpy as np
 
 from cc_survival._arrays import Floats, Ints, group_sums, running_total
 from cc_survival.models.protocols import PhaseOne
-from cc_survival.models.risk_sets import RiskSets
+from cc_survival.models.risk_sets.sets import RiskSets
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,17 @@ class StepInfluence:
         events *= self.per_event[:, None]
         events -= self.per_risk[:, None] * self.risk_sets.at_risk(risk)
         return running_total(events).take(self.position, axis=0)
+
+    def adjoint(self, mix: Floats, n_slots: int) -> Floats:
+        """Return the influence of each slot on each column's mix of the times."""
+        sets = self.risk_sets
+        later = group_sums(mix, self.position, len(self.per_risk) + 1)[:0:-1].cumsum(axis=0)[::-1]
+        of_events = (later * self.per_event[:, None])[sets.event_time]
+        of_rows = sets.intervals.accumulate(later * self.per_risk[:, None])
+        of_rows *= self.relative_risk[:, None]
+        return group_sums(of_events, self.event_slot, n_slots) - group_sums(
+            of_rows, self.risk_slot, n_slots
+        )
 
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
         """Sum the squared influence of the units at every time."""
@@ -108,8 +119,8 @@ class IndependentIncrements:
 
 
 @dataclass(frozen=True)
-class HazardCurve:
-    """A cumulative hazard that depends on the weights directly, through parameters, or both.
+class ModelCurve:
+    """An estimate that depends on the weights directly, through parameters, or both.
 
     Attributes
     ----------
@@ -147,6 +158,14 @@ class HazardCurve:
         if self.gradient is not None and self.influence is not None:
             response += self.gradient @ (self.influence().T @ change)
         return response
+
+    def adjoint(self, mix: Floats, n_slots: int) -> Floats:
+        """Return the influence of each slot on each column's mix of the values."""
+        shape = (n_slots, mix.shape[1])
+        influence = np.zeros(shape) if self.steps is None else self.steps.adjoint(mix, n_slots)
+        if self.gradient is not None and self.influence is not None:
+            influence += self.influence() @ (self.gradient.T @ mix)
+        return influence
 
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
         """Return the variance if each unit moves its slots by `scale` times its own N(0, 1)."""

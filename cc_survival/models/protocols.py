@@ -44,7 +44,7 @@ class PhaseOne(Protocol):
 
 
 class Curve(Protocol):
-    """An estimate at a set of times, seen as a function of the weights."""
+    """An estimate at a set of times, or any other vector, seen as a function of the weights."""
 
     @property
     def values(self) -> Floats:
@@ -64,6 +64,9 @@ class Curve(Protocol):
 
     def tangent(self, change: Floats) -> Floats:
         """Return the first-order response to each column of weight changes."""
+
+    def adjoint(self, mix: Floats, n_slots: int) -> Floats:
+        """Return the influence of each slot on each column's mix of the values."""
 
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
         """Return the variance if each unit moves its slots by `scale` times its own N(0, 1)."""

@@ -9,7 +9,8 @@ from joblib import Parallel, delayed
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_choice, check_whole_number
-from cc_survival.designs.designs import CaseCohort, FullCohort
+from cc_survival.designs.case_cohort import CaseCohort
+from cc_survival.designs.full_cohort import FullCohort
 from cc_survival.fitters.cox import CaseCohortCoxFitter
 from cc_survival.inputs.columns import read_indicator, read_labels
 from cc_survival.inputs.frames import as_frame, as_list, column

@@ -8,9 +8,11 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, ratio
 from cc_survival._messages import check_whole_number, quote
-from cc_survival.fitters.methods import METHODS
-from cc_survival.fitters.regression_bands import RegressionFitter
+from cc_survival.fitters.base import Fitter, result_of
 from cc_survival.planning.allocation import whole_people
+from cc_survival.results.cox import CoxFit, PseudoLikelihoodFit
+from cc_survival.results.regression import RegressionFit
+from cc_survival.weights.estimators import METHODS
 
 
 @dataclass(frozen=True)
@@ -30,23 +32,21 @@ class Components:
 
 def components_from_pilot(fitter: Any, coefficient: str, cohort_size: int | None) -> Components:
     """Estimate the parts from the spread of the sampled people's influence."""
-    if not isinstance(fitter, RegressionFitter):
+    fit = result_of(fitter) if isinstance(fitter, Fitter) else None
+    if not isinstance(fit, RegressionFit):
         raise TypeError(
             f"from_pilot needs a fitted regression fitter; got {type(fitter).__name__}."
         )
-    fit, names = fitter._fitted, list(fitter.params_.index)
-    sample, risk_sets = fit.weighting.sample, METHODS[getattr(fitter, "method", "ipw")].risk_sets
-    unusual = risk_sets == "chen-lo" or getattr(fitter, "time_varying_weights", False)
-    if (
-        sample.member is None
-        or sample.auxiliary is not None
-        or sample.analysis_weight is not None
-        or unusual
-    ):
-        raise ValueError(
-            "from_pilot needs a fit under a CaseCohort design with plain time-fixed weights: no "
-            "calibration, no fractional weights_col, and not method='chen-lo-1'."
-        )
+    sample, names = fit.sample, list(fit.names)
+    risk_sets = METHODS[fit.method if isinstance(fit, PseudoLikelihoodFit) else "ipw"].risk_sets
+    unusual = risk_sets == "chen-lo" or (isinstance(fit, CoxFit) and fit.varies_with_time)
+    refusal = (
+        "from_pilot needs a fit under a CaseCohort design with plain time-fixed weights: no "
+        "calibration, no fractional weights_col, and not method='chen-lo-1'."
+    )
+    member, _ = sample.subcohort(refusal)
+    if unusual or sample.calibration is not None or sample.analysis_weight is not None:
+        raise ValueError(refusal)
     sample.require_size("A plan")
     if coefficient not in names:
         raise ValueError(
@@ -58,7 +58,7 @@ def components_from_pilot(fitter: Any, coefficient: str, cohort_size: int | None
     whole = total - fit.weighting.phase_two_noise().covariance(influence)[0, 0]
 
     # The first slots are the people's weights in the risk sets, which is what sampling changes.
-    drawn = sample.member if risk_sets == "subcohort" else ~sample.case
+    drawn = member if risk_sets == "subcohort" else ~sample.case
     people, own = fit.weighting.weights[:n] * drawn, influence[:n, 0]
 
     def scatter(group: Floats) -> Floats:

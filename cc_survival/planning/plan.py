@@ -8,21 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from cc_survival._arrays import Floats, Ints, weighted_gram
-from cc_survival._messages import check_alpha, check_choice, check_whole_number, quote
-from cc_survival.inputs.columns import read_labels, read_numbers
-from cc_survival.inputs.frames import as_frame, as_list, column
-from cc_survival.inputs.identifiability import center_and_scale, refuse_collinear, refuse_constant
-from cc_survival.planning.allocation import apportion, check_size, fewest, read_counts, whole_people
+from cc_survival._arrays import Floats, Ints
+from cc_survival._messages import check_alpha, check_choice
+from cc_survival.inputs.frames import as_frame
+from cc_survival.planning.allocation import apportion, check_size, fewest, read_counts
 from cc_survival.planning.approximations import (
-    FollowUp,
     check_between,
     normal_mixture,
     surrogate_table,
-    variance_parts,
 )
+from cc_survival.planning.assumptions import components_from_covariates
 from cc_survival.planning.pilot import Components, components_from_pilot
-from cc_survival.plotting import plot_curves
+from cc_survival.results.plotting import plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -176,50 +173,11 @@ class StudyPlan:
         StudyPlan
         """
         frame, ratios = as_frame(covariates, "covariates"), dict(hazard_ratios.items())
-        names = list(ratios)
-        if not names or (coefficient is not None and coefficient not in names):
-            raise ValueError(f"coefficient must be a key of hazard_ratios: {quote(names)}.")
-        for value in ratios.values():
-            check_between("A hazard ratio", value, 0, np.inf)
-        size = len(frame) if cohort_size is None else cohort_size
-        check_whole_number("cohort_size", size, 2)
-        mass = np.ones(len(frame))
-        if weights_col is not None:
-            mass = read_numbers(column(frame, weights_col, "weights_col"))
-        if (mass <= 0).any():
-            raise ValueError(f"Column {weights_col!r} must be positive. Remove the other rows.")
-        mass = mass / mass.sum()
-        Z = np.column_stack(
-            [read_numbers(column(frame, name, "in hazard_ratios")) for name in names]
+        shares = event_probability, censoring
+        columns = stratum_col, weights_col
+        return cls(
+            components_from_covariates(frame, ratios, coefficient, *shares, *columns, cohort_size)
         )
-        center, scale = center_and_scale(Z, mass * size)
-        Z = Z - center
-        refuse_constant(scale, names)
-        refuse_collinear(weighted_gram(Z, mass), scale, names)
-
-        stratum, labels = read_labels(frame, as_list(stratum_col), "stratum_col")
-        coef, target = (
-            np.log(list(ratios.values())),
-            names.index(coefficient) if coefficient is not None else 0,
-        )
-        risk = np.exp(Z @ coef)
-        follow_up = FollowUp.solve(risk, mass, event_probability, censoring)
-        whole, within, pooled = variance_parts(Z, mass, stratum, coef, follow_up, target)
-        share = np.bincount(stratum, mass)
-        sizes = whole_people(share * size)
-        index = pd.Index(
-            labels if as_list(stratum_col) else ["all"], name="stratum", tupleize_cols=False
-        )
-        cases = size * event_probability * np.bincount(stratum, mass * risk) / (mass @ risk)
-        parts = Components(
-            pd.Series(sizes, index),
-            cases,
-            float(coef[target]),
-            whole / size,
-            share * within / size,
-            pooled / size,
-        )
-        return cls(parts)
 
     @classmethod
     def from_pilot(

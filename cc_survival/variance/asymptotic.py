@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cc_survival.designs.weighting import Weighting
 from cc_survival.models.protocols import Model
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.uncertainty import LinearizedCurves, Uncertainty
+from cc_survival.weights.weighting import Weighting
 
 
 class Asymptotic(VarianceStrategy):

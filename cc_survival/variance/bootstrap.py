@@ -13,11 +13,11 @@ from tqdm import tqdm
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_choice, check_whole_number, warn
-from cc_survival.designs.weighting import Weighting
 from cc_survival.models.protocols import Curve, Model
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.streams import Block, Stream, split_into_blocks
 from cc_survival.variance.uncertainty import CurveErrors, Scale, Uncertainty, empirical_errors
+from cc_survival.weights.weighting import Weighting
 
 DrawWeights: TypeAlias = Callable[[np.random.Generator, int], Floats]
 

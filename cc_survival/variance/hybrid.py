@@ -8,12 +8,12 @@ import numpy as np
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import check_whole_number
-from cc_survival.designs.weighting import Weighting
 from cc_survival.models.protocols import Curve, Model
 from cc_survival.variance.bootstrap import RefittedCurves
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.streams import Stream, generator, split_into_blocks
 from cc_survival.variance.uncertainty import CurveErrors, Scale, Uncertainty
+from cc_survival.weights.weighting import Weighting
 
 
 class HybridBootstrap(VarianceStrategy):
@@ -48,9 +48,7 @@ class HybridBootstrap(VarianceStrategy):
         blocks = split_into_blocks(seed, self.n_resamples, weighting.n_people)
         draw = partial(_draw_weights, weighting)
         phase_two = RefittedCurves(draw, blocks, np.empty((self.n_resamples, 0)), self.n_jobs)
-        return Uncertainty(
-            np.empty((0, 0)), HybridCurves(phase_two, weighting.sample.degrees_of_freedom)
-        )
+        return Uncertainty(np.empty((0, 0)), HybridCurves(phase_two, weighting))
 
 
 def gross_counts(rng: np.random.Generator, count: Ints, population: int, size: int) -> Ints:
@@ -83,16 +81,31 @@ def _draw_weights(weighting: Weighting, rng: np.random.Generator, size: int) -> 
 
 
 @dataclass(frozen=True)
+class _LinearizedCohort:
+    """Phase one where Greenwood's formula does not reach: a unit shock for each of the cohort."""
+
+    curve: Curve
+    weights: Floats
+
+    def variance(self) -> Floats:
+        return self.curve.sum_of_squares(np.arange(len(self.weights)), np.sqrt(self.weights))
+
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        shocks = rng.standard_normal((len(self.weights), size))
+        return self.curve.tangent(np.sqrt(self.weights)[:, None] * shocks)
+
+
+@dataclass(frozen=True)
 class HybridCurves:
     """The sum of the two phases' errors."""
 
     phase_two: RefittedCurves
-    degrees_of_freedom: float
+    weighting: Weighting
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``."""
-        phase_one, slope = curve.phase_one, scale.slope(curve.values)
-        assert phase_one is not None  # the strategy has refused every other model
+        phase_one = curve.phase_one or _LinearizedCohort(curve, self.weighting.weights)
+        slope = scale.slope(curve.values)
         sampling = self.phase_two.errors(curve, scale)
         seed = self.phase_two.blocks[0].seed
 
@@ -102,4 +115,4 @@ class HybridCurves:
                 yield errors + slope[:, None] * phase_one.draw(rng, errors.shape[1])
 
         variance = sampling.standard_error**2 + slope**2 * phase_one.variance()
-        return CurveErrors(np.sqrt(variance), draws, self.degrees_of_freedom)
+        return CurveErrors(np.sqrt(variance), draws, self.weighting.sample.degrees_of_freedom)

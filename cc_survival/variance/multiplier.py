@@ -1,7 +1,7 @@
 """Huang's multiplier bootstrap."""
 
-from cc_survival.designs.weighting import Weighting
 from cc_survival.variance.bootstrap import DrawWeights, RefittingBootstrap
+from cc_survival.weights.weighting import Weighting
 
 
 class MultiplierBootstrap(RefittingBootstrap):

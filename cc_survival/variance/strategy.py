@@ -4,10 +4,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from cc_survival._arrays import Floats
-from cc_survival.designs.weighting import Weighting
 from cc_survival.models.protocols import Model
 from cc_survival.variance.streams import Stream, generator
 from cc_survival.variance.uncertainty import LinearizedCurves, Uncertainty
+from cc_survival.weights.weighting import Weighting
 
 
 class VarianceStrategy(BaseEstimator):
@@ -77,3 +77,10 @@ class VarianceStrategy(BaseEstimator):
                 "justified for Bernoulli sampling with known probabilities. Use "
                 "Linearization() or MultiplierBootstrap()."
             )
+
+
+def estimate_uncertainty(
+    strategy: VarianceStrategy, model: Model, weighting: Weighting, seed: int, show_progress: bool
+) -> Uncertainty:
+    """Apply a strategy. Its hook is private, since users' strategies define `covariance` alone."""
+    return strategy._estimate(model, weighting, seed, show_progress)

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from cc_survival._arrays import Floats
-from cc_survival.designs.noise import WeightNoise
-from cc_survival.designs.weighting import Weighting
 from cc_survival.models.protocols import Curve
 from cc_survival.variance.streams import Stream, split_into_blocks
+from cc_survival.weights.noise import WeightNoise
+from cc_survival.weights.weighting import Weighting
 
 _KEEP_DRAWS_UP_TO = 4_000_000
 

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints
-from cc_survival.designs.weighting import Weighting
 from cc_survival.variance.bootstrap import DrawWeights, RefittingBootstrap
+from cc_survival.weights.weighting import Weighting
 
 
 class WacholderBootstrap(RefittingBootstrap):
@@ -25,12 +25,10 @@ class WacholderBootstrap(RefittingBootstrap):
     """
 
     def _weight_source(self, weighting: Weighting) -> DrawWeights:
-        member = weighting.sample.member
-        if member is None:
-            raise ValueError(
-                "WacholderBootstrap resamples a subcohort, so it needs a CaseCohort design. With "
-                "TwoPhase or FullCohort, use MultiplierBootstrap()."
-            )
+        member, _ = weighting.sample.subcohort(
+            "WacholderBootstrap resamples a subcohort, so it needs a CaseCohort design. With any "
+            "other, use MultiplierBootstrap()."
+        )
         self._require_independent_people(weighting)
         self._require_fixed_size(weighting)
         return partial(_draw_weights, weighting, member)

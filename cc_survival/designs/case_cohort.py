@@ -1,0 +1,227 @@
+"""The design of a random subcohort and every case."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Floats, Ints, ratio
+from cc_survival._messages import warn
+from cc_survival.designs.drawn import DrawnSample, fact
+from cc_survival.designs.sizes import (
+    Strata,
+    surplus_of_cases,
+)
+from cc_survival.designs.stratified import Draw, StratifiedDesign
+from cc_survival.designs.study import Declaration
+from cc_survival.inputs.columns import locate, read_indicator, read_numbers
+from cc_survival.inputs.frames import column
+from cc_survival.weights.estimators import Estimator
+from cc_survival.weights.ratios import RatioWeighting, Slots
+from cc_survival.weights.sample import Subcohort
+from cc_survival.weights.subcohort_estimators import SubcohortEstimator, warn_if_cases_are_miscoded
+from cc_survival.weights.weighting import Weighting
+
+
+@dataclass(frozen=True, kw_only=True)
+class CaseCohortSample(DrawnSample):
+    """A subcohort, and the cases, whose `fraction` is 1.
+
+    Attributes
+    ----------
+    member, subcohort_fraction : ndarray
+        Subcohort membership, and its chance.
+    cohort_size_known : bool
+        If False, the fractions rest on the share of the cases that are in the subcohort. That
+        is good enough for a finite-population correction, but not for absolute risk.
+    """
+
+    member: Bools
+    subcohort_fraction: Floats
+    cohort_size_known: bool
+
+    mark: ClassVar[str] = "subcohort"
+    drawn_people: ClassVar[str] = "controls"
+
+    def subcohort(self, refusal: str = "") -> Subcohort:
+        """Return the subcohort."""
+        return Subcohort(self.member, self.subcohort_fraction)
+
+    @property
+    def cell(self) -> Ints:
+        """The groups that are sampled at one rate: each stratum's controls, and the cases."""
+        return np.where(self.case, self.n_strata, self.stratum)
+
+    @property
+    def kinds(self) -> tuple[Ints, ...]:
+        """What folds should be balanced on, the most important last."""
+        return self.stratum, self.member, self.case
+
+    @property
+    def size_known(self) -> bool:
+        """Whether the weights are on the scale of the cohort, as absolute risk needs."""
+        return self.cohort_size_known
+
+    def _uncalibrated_weighting(self) -> Weighting:
+        slots = Slots(np.arange(len(self)), inflated=~self.case, if_drawn=~self.case)
+        return RatioWeighting(self, [slots], self.subcohort())
+
+    def estimator(self, name: str) -> Estimator:
+        """Return the way in which a Cox `method` weights this sample."""
+        return SubcohortEstimator(name, self, self.subcohort())
+
+    def check_is_a_fold(self) -> None:
+        """Catch rows of a target that were chosen by outcome or membership, not at random."""
+        remedy = (
+            "Choose rows of X and y at random or by covariates, never by outcome or membership."
+        )
+        if self.case.all() and self.subcohort_fraction.min() < 1:
+            raise ValueError(f"y holds only cases, so nobody stands for the controls. {remedy}")
+        if self.member.all() and self.case @ (1 - self.subcohort_fraction) > 15:
+            raise ValueError(
+                f"y lacks the cases outside the subcohort, which its weights count on. {remedy} To "
+                "analyse the subcohort alone, use TwoPhase with the subcohort's column."
+            )
+
+    def _tally(self, cohort: Floats) -> tuple[dict[str, Floats], Floats]:
+        counts = {
+            "subcohort": self.total(self.member),
+            "cases inside": self.total(self.case & self.member),
+            "cases outside": self.total(self.case & ~self.member),
+        }
+        return counts, ratio(self.total(self.subcohort_fraction), self.total(1.0))
+
+    def headcount(self) -> dict[str, str]:
+        """Say who was sampled, for a summary's heading."""
+        cases, inside = self.count @ self.case, self.count @ (self.case & self.member)
+        where = f"{inside:.0f} inside the subcohort, {cases - inside:.0f} outside"
+        return {"subcohort": f"{self.count @ self.member:.0f}", "cases": f"{cases:.0f} ({where})"}
+
+    def _own_columns(self) -> dict[str, Any]:
+        return {
+            "subcohort": self.member,
+            "subcohort_fraction": self.subcohort_fraction,
+            "cohort_size_known": np.full(len(self), self.cohort_size_known),
+        }
+
+    @classmethod
+    def _own_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
+        return {
+            "member": read_indicator(fact(persons, "subcohort")),
+            "subcohort_fraction": read_numbers(fact(persons, "subcohort_fraction")),
+            "cohort_size_known": bool(read_indicator(fact(persons, "cohort_size_known")).all()),
+        }
+
+
+class CaseCohort(StratifiedDesign):
+    """A random subcohort, plus every case.
+
+    Pass a fitter either the whole roster, or the sampled rows with `cohort_size` or
+    `sampling_fraction`. With the sampled rows alone, only the methods that need no cohort size
+    work, and they give no curves.
+
+    Parameters
+    ----------
+    subcohort_col : str
+        Marks the members of the subcohort, cases among them.
+    stratum_col : str or list of str, optional
+        The strata within which the subcohort was drawn.
+    cohort_size : number or mapping, optional
+        The size of the cohort, by stratum label if there are strata.
+    sampling_fraction : number, mapping or str, optional
+        The subcohort's share of the cohort, or a column of each person's probability.
+        Probabilities that vary within a stratum imply independent draws.
+    bernoulli : bool, default False
+        Whether people were drawn independently, not as a fixed number. With
+        `sampling_fraction`, the weights are then its known inverse.
+    calibrate_to : list of str, optional
+        Columns known for the whole roster. The weights are raked so that the sample gives the
+        roster's total of each, and the size of each sampling cell.
+    """
+
+    _unsampled_rows = "are censored and outside the subcohort"
+
+    def __init__(
+        self,
+        subcohort_col: Any,
+        *,
+        stratum_col: Any = None,
+        cohort_size: Any = None,
+        sampling_fraction: Any = None,
+        bernoulli: bool = False,
+        calibrate_to: Any = None,
+    ) -> None:
+        self.subcohort_col = subcohort_col
+        self.stratum_col = stratum_col
+        self.cohort_size = cohort_size
+        self.sampling_fraction = sampling_fraction
+        self.bernoulli = bernoulli
+        self.calibrate_to = calibrate_to
+
+    def _declare(self) -> Declaration:
+        declared = self._declaration(self._select, self.subcohort_col)
+        return replace(declared, sample_type=CaseCohortSample, takes_all_cases=True)
+
+    def _select(
+        self, people: pd.DataFrame, case: Bools, count: Floats
+    ) -> tuple[Bools, DrawnSample]:
+        flag = column(people, self.subcohort_col, "subcohort_col")
+        member = read_indicator(flag)
+        sampled, strata = member | case, self._strata(people, count)
+        draw = self._draw(people, strata, flag, member, case)
+        size_known = self._size_is_stated or not sampled.all() or bool(member.all())
+        if not size_known:
+            inside = np.maximum(strata.total(member & case), 1)
+            sizes = np.maximum(strata.total(member) * strata.total(case) / inside, strata.total(1))
+            draw = Draw((strata.total(member) / sizes)[strata.codes], sizes)
+        elif not self._size_is_stated:
+            _check_roster(flag, member, case, strata)
+        control_chance = draw.chance
+        if draw.sizes is not None:
+            controls, drawn = draw.sizes - strata.total(case), strata.total(member & ~case)
+            unrepresented = (drawn == 0) & (controls > 0.5) & size_known
+            if unrepresented.any():
+                raise ValueError(
+                    f"Column {flag.name!r} marks no sampled controls in "
+                    f"{strata.name(unrepresented)}, so nobody stands for its controls. Check "
+                    "the event column, or merge the stratum with a similar one."
+                )
+            control_chance = np.minimum(ratio(drawn, controls), 1.0)[strata.codes]
+        sample = CaseCohortSample(
+            case[sampled],
+            strata.codes[sampled],
+            strata.labels,
+            np.where(case, 1.0, control_chance)[sampled],
+            count[sampled],
+            member=member[sampled],
+            subcohort_fraction=draw.chance[sampled],
+            known_probabilities=draw.sizes is None,
+            roster_sizes=None if sampled.all() else strata.total(1.0),
+            cohort_size_known=size_known,
+        )
+        if self.sampling_fraction is not None and draw.sizes is not None and sampled.all():
+            what = "The cohort's size, taken from sampling_fraction,"
+            warn_if_cases_are_miscoded(sample, sample.member, what)
+        return sampled, sample
+
+
+def _check_roster(flag: pd.Series, member: Bools, case: Bools, strata: Strata) -> None:
+    """Catch sampled rows that pass for a roster because of a few stray censored rows.
+
+    In a true roster, cases and controls are in the subcohort at about the same rate.
+    """
+    if member.all():
+        warn(
+            f"Column {flag.name!r} marks every row as in the subcohort, so the data are "
+            "taken to be a whole cohort. If it marks who was sampled, "
+            "give cohort_size= or sampling_fraction=."
+        )
+    nearly_all = strata.count @ (member & ~case) > 0.8 * (strata.count @ ~case)
+    if nearly_all and surplus_of_cases(member, case, strata) < -5:
+        raise ValueError(
+            f"Only {locate(flag, ~member & ~case)} are censored and outside the subcohort by "
+            f"column {flag.name!r}, though far more cases are outside it. So these look like "
+            "sampled rows, not a roster. Correct or remove those rows and give cohort_size=. If "
+            "this is the whole cohort, confirm it by giving its own size as cohort_size=."
+        )

@@ -1,0 +1,103 @@
+"""The sample of a design, as a target `y` can carry it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Floats
+from cc_survival.inputs.columns import read_indicator, read_labels, read_numbers
+from cc_survival.inputs.frames import column
+from cc_survival.weights.calibration import CalibratedWeighting
+from cc_survival.weights.estimators import Estimator
+from cc_survival.weights.ratios import RatioWeighting, Slots
+from cc_survival.weights.sample import Calibration, Sample
+from cc_survival.weights.weighting import Weighting
+
+_AUXILIARY = "auxiliary_"
+_FACT = "a sampling fact that to_xy puts in y"
+
+
+def fact(persons: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column of a target that `DrawnSample.to_columns` wrote."""
+    return column(persons, name, _FACT)
+
+
+@dataclass(frozen=True)
+class DrawnSample(Sample):
+    """People drawn at random within strata, whatever their outcome.
+
+    A subclass with more facts writes and reads them too, and names as its `mark` a column by
+    which its targets are recognised.
+    """
+
+    mark: ClassVar[str] = "sampling_fraction"
+
+    @classmethod
+    def everyone(cls, case: Bools, count: Floats) -> Self:
+        """Return the sample of a whole cohort."""
+        stratum = np.zeros(len(case), dtype=np.intp)
+        return cls(case, stratum, ["all"], np.ones(len(case)), count, known_probabilities=True)
+
+    @classmethod
+    def kind_in(cls, columns: pd.Index) -> type["DrawnSample"]:
+        """Return the kind of sample that wrote a target with these columns."""
+        marked = (kind for kind in cls.__subclasses__() if kind.mark != cls.mark)
+        return next((kind.kind_in(columns) for kind in marked if kind.mark in columns), cls)
+
+    def weighting(self) -> Weighting:
+        """Return the design's own weights, one slot for each person, and how they vary."""
+        self.require_size("Inverse-probability weighting")
+        if self.calibration is not None:
+            return CalibratedWeighting(self, self.calibration)
+        return self._uncalibrated_weighting()
+
+    def _uncalibrated_weighting(self) -> Weighting:
+        return RatioWeighting(self, [Slots(np.arange(len(self)), inflated=True, if_drawn=True)])
+
+    def estimator(self, name: str) -> Estimator:
+        """Return the way in which a Cox `method` weights this sample."""
+        return Estimator(name, self)
+
+    def check_is_a_fold(self) -> None:
+        """Catch rows of a target that were not chosen at random or by covariates."""
+
+    def to_columns(self) -> dict[str, Any]:
+        """Return each person's sampling facts."""
+        labels = np.array([str(label) for label in self.stratum_labels], dtype=object)
+        auxiliary: Any = [] if self.calibration is None else self.calibration.auxiliary.T
+        return {
+            "weight": self.weights,
+            "stratum": labels[self.stratum],
+            "sampling_fraction": self.fraction,
+            "known_probability": np.full(len(self), self.known_probabilities),
+            **self._own_columns(),
+            **{f"{_AUXILIARY}{j}": values for j, values in enumerate(auxiliary)},
+        }
+
+    def _own_columns(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def _own_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def from_columns(cls, case: Bools, persons: pd.DataFrame) -> Self:
+        """Undo `to_columns`, for any subset of the people."""
+        stratum, labels = read_labels(persons, ["stratum"], _FACT)
+        fraction = read_numbers(fact(persons, "sampling_fraction"))
+        known = bool(read_indicator(fact(persons, "known_probability")).all())
+        own = cls._own_fields(persons)
+        sample = cls(case, stratum, labels, fraction, np.ones(len(case)), known, **own)
+        factor = read_numbers(fact(persons, "weight")) * fraction
+        if auxiliary := [name for name in persons.columns if str(name).startswith(_AUXILIARY)]:
+            values = persons[auxiliary].to_numpy(dtype=float)
+            return replace(sample, calibration=Calibration(values, factor))
+        if not np.allclose(factor, 1.0):
+            raise ValueError(
+                "Column 'weight' of y is not the inverse of its 'sampling_fraction'. Leave y as "
+                "to_xy made it, and pass weights of your own as weights_col."
+            )
+        return sample

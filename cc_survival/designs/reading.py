@@ -1,0 +1,142 @@
+"""Apply a design to a frame: the sampled rows, their outcome and their sampling facts."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Floats
+from cc_survival.designs.drawn import DrawnSample
+from cc_survival.designs.study import Declaration, Roster, Study, StudyColumns
+from cc_survival.inputs.columns import locate, read_labels, read_numbers
+from cc_survival.inputs.covariates import Covariates
+from cc_survival.inputs.frames import check_is_name, column
+from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.inputs.people import People
+from cc_survival.weights.calibration import calibrate
+
+
+def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) -> Study:
+    """Read a roster, or sampled rows, under a design."""
+    for name in columns.outcome.names:
+        check_is_name(name, "Each outcome argument")
+    if design.takes_all_cases and len(columns.outcome.names) == 1:
+        raise ValueError("A case-cohort design needs event_col, to know who the cases are.")
+    everyone = People.read(frame, columns.id)
+    extras = [name for name in (columns.cluster, columns.weights) if name is not None]
+    auxiliary = design.auxiliary
+    describing = [name for name in design.columns if name not in columns.outcome.names]
+    persons = everyone.one_row_each(frame, describing + extras + auxiliary)
+    case = np.zeros(len(persons), dtype=bool)
+    by_outcome = len(describing) < len(design.columns) and columns.id is not None
+    if design.takes_all_cases or by_outcome:
+        flags = columns.outcome.read_cases(frame)
+        case = everyone.any_row(flags)
+        if by_outcome:  # an event column among the strata is read from the person's event row
+            rows = everyone.first_row.copy()
+            rows[everyone.of_row[flags]] = np.flatnonzero(flags)
+            persons = frame.take(rows)
+    elif design.columns:
+        with suppress(ValueError):  # here the outcome may be missing for the unsampled
+            case = everyone.any_row(columns.outcome.read_cases(frame))
+    counts = _read_counts(persons, columns.weights)
+    count = np.ones(len(persons)) if counts is None else counts
+    sampled, sample = design.select(persons, case, count)
+    if not sampled.any():
+        raise ValueError(f"Nobody is sampled by column {design.columns[0]!r}. Check its coding.")
+
+    roster, measured = None, frame
+    if not sampled.all():
+        roster = Roster(frame, everyone, sampled, count, columns, design)
+        measured = frame.take(np.flatnonzero(sampled[everyone.of_row]))
+    people = everyone if roster is None else People.read(measured, columns.id)
+    outcome = columns.outcome.read(measured)
+    if isinstance(outcome, RightCensored):
+        people.check_follow_up(measured, outcome)
+    sample = replace(sample, case=people.any_row(outcome.event))
+    if auxiliary:
+        sample = _calibrated(design, sample, persons, sampled, count, auxiliary)
+    named = columns.outcome.names + design.columns + extras + [columns.id]
+    reserved = [name for name in dict.fromkeys(named) if name is not None]
+    study = Study(measured, outcome, people, sample, reserved, roster)
+    return with_extras(study, columns.cluster, columns.weights if counts is None else None)
+
+
+def _read_weights(series: pd.Series) -> Floats:
+    weights = read_numbers(series).copy()
+    if (weights <= 0).any():
+        raise ValueError(
+            f"Column {series.name!r} (weights_col) is not positive in "
+            f"{locate(series, weights <= 0)}. Remove the rows that should not count."
+        )
+    return weights
+
+
+def _read_counts(persons: pd.DataFrame, name: Any) -> Floats | None:
+    """Return the weights if all are whole numbers, which count identical people."""
+    if name is None:
+        return None
+    series = column(persons, name, "weights_col")
+    if (_read_weights(series.dropna()) % 1).any():
+        return None
+    return _read_weights(series)
+
+
+def with_extras(study: Study, cluster_col: Any, weights_col: Any) -> Study:
+    """Add clusters and the user's own weights, both read from the sampled rows."""
+    names = [name for name in (cluster_col, weights_col) if name is not None]
+    if not names:
+        return study
+    persons, sample = study.people.one_row_each(study.frame, names), study.sample
+    if weights_col is not None:
+        weights = _read_weights(column(persons, weights_col, "weights_col"))
+        if (weights % 1).any():
+            sample = replace(sample, analysis_weight=weights)
+        elif (sample.known_probabilities and sample.calibration is None) or (weights == 1).all():
+            sample = replace(sample, count=weights)
+        else:
+            raise ValueError(
+                f"Column {weights_col!r} (weights_col) counts identical people, but the sampling "
+                "fractions were worked out from rows. Use fit(df, duration_col, event_col) with "
+                "whole numbers on every row, or repeat the rows before to_xy."
+            )
+    if cluster_col is not None:
+        if not sample.known_probabilities or sample.calibration is not None:
+            raise ValueError(
+                f"cluster_col={cluster_col!r} is not justified for a fixed-size or calibrated "
+                "sample of individuals, whose weights tie the clusters together. It works with "
+                "FullCohort(), and with bernoulli=True and a sampling_fraction; for a fixed-size "
+                "sample that errs on the safe side."
+            )
+        cluster, labels = read_labels(persons, [cluster_col], "cluster_col")
+        if len(labels) < 2:
+            raise ValueError(f"Column {cluster_col!r} has one cluster; a variance needs many.")
+        sample = replace(sample, cluster=cluster)
+    return replace(study, sample=sample, reserved=list(dict.fromkeys(study.reserved + names)))
+
+
+def _calibrated(
+    design: Declaration,
+    sample: DrawnSample,
+    persons: pd.DataFrame,
+    sampled: Bools,
+    count: Floats,
+    names: list[Any],
+) -> DrawnSample:
+    if sampled.all():
+        raise ValueError(
+            "calibrate_to needs the totals of the whole cohort, but the data hold only sampled "
+            "rows. Pass the whole roster, and leave out cohort_size."
+        )
+    remedy = "calibrate_to needs a value for everyone in the roster: impute it, or leave it out."
+    for name in names:
+        column(persons, name, "calibrate_to")
+    recipe = Covariates.from_columns(persons, names, remedy)
+    cell = design.stratum_codes(persons).copy()
+    cell[sampled] = sample.cell
+    values = recipe.transform(persons)
+    return replace(
+        sample, calibration=calibrate(sample, values, recipe.names, cell, sampled, count)
+    )

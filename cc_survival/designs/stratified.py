@@ -1,0 +1,111 @@
+"""What the designs that draw within strata share: settling the sampling fractions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Floats, ratio
+from cc_survival._messages import check_flag
+from cc_survival.designs.base import Design
+from cc_survival.designs.sizes import (
+    Strata,
+    fits_roster,
+    read_cohort_sizes,
+    read_probabilities,
+)
+from cc_survival.designs.study import Declaration, Select
+from cc_survival.inputs.columns import locate, read_labels
+from cc_survival.inputs.frames import as_list
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Each person's chance of being drawn, and the strata's sizes unless the chances are known."""
+
+    chance: Floats
+    sizes: Floats | None
+
+
+class StratifiedDesign(Design):
+    """A random draw within strata, whose sizes come from a roster or from the user."""
+
+    stratum_col: Any
+    cohort_size: Any
+    sampling_fraction: Any
+    bernoulli: bool
+    calibrate_to: Any
+
+    def _declaration(self, select: Select, flag_col: Any) -> Declaration:
+        strata = as_list(self.stratum_col)
+        fraction = [self.sampling_fraction] if isinstance(self.sampling_fraction, str) else []
+        return Declaration(
+            select,
+            columns=[flag_col, *strata, *fraction],
+            strata=strata,
+            auxiliary=as_list(self.calibrate_to),
+            independent_draws=self.bernoulli,
+            states_cohort_size=self.cohort_size is not None,
+        )
+
+    @property
+    def _size_is_stated(self) -> bool:
+        return self.cohort_size is not None or self.sampling_fraction is not None
+
+    def _strata(self, people: pd.DataFrame, count: Floats) -> Strata:
+        names = as_list(self.stratum_col)
+        codes, labels = read_labels(people, names, "stratum_col")
+        return Strata(codes, labels if names else ["all"], count)
+
+    def _draw(
+        self, people: pd.DataFrame, strata: Strata, flag: pd.Series, drawn: Bools, certain: Bools
+    ) -> Draw:
+        """Settle the sampling fractions, checking the frame against what the design states.
+
+        People are sampled if they were `drawn`, or are `certain` to be as cases.
+        """
+        check_flag("bernoulli", self.bernoulli)
+        sampled = drawn | certain
+        if self.cohort_size is not None and self.sampling_fraction is not None:
+            raise ValueError("Give the design cohort_size or sampling_fraction, not both.")
+        sizes, n_drawn, is_roster = strata.total(1.0), strata.total(drawn), not sampled.all()
+        agrees, stated = True, "cohort_size"
+        known = None
+        if self.cohort_size is not None:
+            in_frame, sizes = sizes, read_cohort_sizes(self.cohort_size, strata)
+            agrees = np.array_equal(in_frame, sizes)
+        elif self.sampling_fraction is not None:
+            chance = read_probabilities(self.sampling_fraction, people, strata, sampled)
+            stated = "sampling_fraction"
+            agrees = fits_roster(drawn, np.where(certain, np.nan, chance), strata)
+            typical = ratio(strata.total(np.where(sampled, chance, 0.0)), strata.total(sampled))
+            varies = not np.allclose(chance[sampled], typical[strata.codes][sampled])
+            if self.bernoulli or varies:
+                known = chance
+            elif not is_roster:
+                sizes = n_drawn / typical
+        if is_roster and not agrees:
+            raise ValueError(
+                f"{locate(flag, ~sampled)} {self._unsampled_rows} by column {flag.name!r}, so the "
+                f"data are not just the sampled rows; but as a roster they disagree with {stated}. "
+                f"Correct or remove those rows or, for a whole roster, leave out {stated}."
+            )
+        if known is not None:
+            return Draw(known, None)
+        empty = (n_drawn == 0) & (sizes != strata.total(sampled))
+        if empty.any():
+            raise ValueError(
+                f"Nobody is marked by column {flag.name!r} in {strata.name(empty)}, so no "
+                "sampled controls stand for it. Check the column, or merge strata."
+            )
+        too_small = sizes < strata.total(sampled) * (1 - 1e-9)
+        if too_small.any():
+            raise ValueError(
+                f"By {stated}, {strata.name(too_small)} has {sizes[too_small][0]:g} people, which "
+                f"is smaller than its sample of {strata.total(sampled)[too_small][0]:g}. {stated} "
+                "must describe the whole cohort, cases included."
+            )
+        return Draw((n_drawn / sizes)[strata.codes], sizes)
+
+    _unsampled_rows = "are not sampled"

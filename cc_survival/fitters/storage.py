@@ -1,0 +1,132 @@
+"""Everything that opening an older release's pickles needs.
+
+A pickle names each class by its module. When an internal class moves, add a line to `MOVED`.
+When what is stored changes, raise `STORAGE_FORMAT`, and add a step to `_UPGRADES`.
+"""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+from cc_survival.designs.case_cohort import CaseCohortSample
+from cc_survival.designs.drawn import DrawnSample
+from cc_survival.designs.source import Source
+from cc_survival.inputs.encoding import Encoding
+from cc_survival.models.accelerated.model import AcceleratedHazardsModel
+from cc_survival.models.product_limit import ProductLimit
+from cc_survival.models.sieve.model import SieveModel
+from cc_survival.results.accelerated import AcceleratedFit
+from cc_survival.results.cox import CoxFit
+from cc_survival.results.fit import Fit, Request
+from cc_survival.results.groups import CurvesFit
+from cc_survival.results.regression import FittedRows
+from cc_survival.results.sieve import SieveFit
+from cc_survival.variance.hybrid import HybridCurves
+from cc_survival.weights.sample import Calibration
+
+STORAGE_FORMAT = 2
+
+# From a name in some release's pickles to today's, both within the package.
+MOVED = {
+    "designs.calibration.CalibratedWeighting": "weights.calibration.CalibratedWeighting",
+    "designs.designs.CaseCohort": "designs.case_cohort.CaseCohort",
+    "designs.designs.Design": "designs.base.Design",
+    "designs.designs.FullCohort": "designs.full_cohort.FullCohort",
+    "designs.designs.TwoPhase": "designs.two_phase.TwoPhase",
+    "designs.ratio_weights.RatioWeighting": "weights.ratios.RatioWeighting",
+    "designs.sample.Sample": "fitters.storage.Retired",
+    "designs.time_varying.TimeVaryingWeighting": "weights.time_varying.TimeVaryingWeighting",
+    "fitters.curve_tables.CurvesFit": "fitters.storage.Retired",
+    "fitters.regression.Encoding": "fitters.storage.Retired",
+    "fitters.regression.RegressionFit": "fitters.storage.Retired",
+    "models.accelerated_hazards.AcceleratedHazardsModel": "models.accelerated.model.AcceleratedHazardsModel",
+    "models.bernstein.RisingBasis": "models.sieve.basis.RisingBasis",
+    "models.breslow.Breslow": "models.cox.baseline.Breslow",
+    "models.cox.CoxModel": "models.cox.model.CoxModel",
+    "models.denominators.Denominators": "models.risk_sets.denominators.Denominators",
+    "models.elastic_net.Penalty": "models.solvers.elastic_net.Penalty",
+    "models.interval_likelihood.IntervalLikelihood": "models.sieve.likelihood.IntervalLikelihood",
+    "models.intervals.Intervals": "models.risk_sets.intervals.Intervals",
+    "models.intervals.TreeIntervals": "models.risk_sets.intervals.TreeIntervals",
+    "models.layout.Layout": "models.risk_sets.layout.Layout",
+    "models.newton.Solution": "models.solvers.newton.Solution",
+    "models.partial_likelihood.CoxRows": "models.risk_sets.layout.CoxRows",
+    "models.partial_likelihood.PartialLikelihood": "models.cox.partial_likelihood.PartialLikelihood",
+    "models.partial_likelihood._Terms": "models.cox.partial_likelihood._Terms",
+    "models.risk_sets.RiskSets": "models.risk_sets.sets.RiskSets",
+    "models.sieve.SieveModel": "models.sieve.model.SieveModel",
+    "models.time_scale.StretchedData": "models.accelerated.time_scale.StretchedData",
+}
+
+
+class Retired(SimpleNamespace):
+    """The fields of a class that no longer exists, until an upgrade reads them."""
+
+
+def answer_to_old_names() -> None:
+    """Let `pickle` find each moved class where it was. Importing the package does this."""
+    for old, new in MOVED.items():
+        (old_module, old_name), (module, name) = (
+            f"cc_survival.{own}".rsplit(".", 1) for own in (old, new)
+        )
+        if old_module not in sys.modules and find_spec(old_module) is None:
+            sys.modules[old_module] = ModuleType(old_module)
+        setattr(import_module(old_module), old_name, getattr(import_module(module), name))
+
+
+def upgrade(fitter_type: type, state: dict[str, Any]) -> dict[str, Any]:
+    """Return a stored fitter's state as this release would have made it."""
+    state = dict(state)
+    stored = state.pop("_storage_format")
+    if stored > STORAGE_FORMAT:
+        raise ValueError(
+            f"This fitter was saved in storage format {stored}, but this cc_survival reads up "
+            f"to {STORAGE_FORMAT}. Upgrade cc_survival."
+        )
+    for step in _UPGRADES[stored - 1 :]:
+        step(fitter_type, state)
+    return state
+
+
+def _from_format_1(fitter_type: type, state: dict[str, Any]) -> None:
+    if "_fit_" in state:
+        state["_fit_"] = _fit_of_format_1(state["_fit_"], fitter_type.__name__, state)
+
+
+def _fit_of_format_1(old: Any, fitter_name: str, state: dict[str, Any]) -> Fit:
+    # Shallow copies of a fitter share their fit, so `old` is read and never taken apart.
+    if isinstance(old.weighting.sample, Retired):
+        old.weighting.sample = _sample_of_format_1(old.weighting.sample)
+    if isinstance(old.uncertainty.curves, HybridCurves):
+        vars(old.uncertainty.curves)["weighting"] = old.weighting
+    extras = getattr(old, "extras", {})
+    source = Source(old.design, old.columns, extras.get("cluster"), extras.get("weights"))
+    request = Request(fitter_name, source, old.strategy, state["alpha"])
+    shared = request, old.model, old.weighting, old.uncertainty
+    if isinstance(old.model, ProductLimit):
+        return CurvesFit(*shared, old.group_cols, old.labels, old.timeline)
+    encoding = Encoding(**vars(old.encoding), input_columns=old.input_columns)
+    rows = FittedRows(old.row_index, old.row_person, old.row_weights)
+    regression = *shared, encoding, rows, old.times
+    if isinstance(old.model, SieveModel):
+        return SieveFit(*regression, state.pop("aic_table_"))
+    if isinstance(old.model, AcceleratedHazardsModel):
+        return AcceleratedFit(*regression, state["method"], state["ties"], state.pop("profile_"))
+    penalty = {name: state[name] for name in ("penalizer", "l1_ratio") if old.model.penalty}
+    return CoxFit(*regression, state["method"], state["ties"], penalty)
+
+
+def _sample_of_format_1(old: Any) -> DrawnSample:
+    fields = dict(vars(old))
+    auxiliary, size_known = fields.pop("auxiliary"), fields.pop("size_known")
+    fields["calibration"] = None if auxiliary is None else Calibration(auxiliary, old.calibration)
+    if old.member is not None:
+        return CaseCohortSample(**fields, cohort_size_known=size_known)
+    del fields["member"], fields["subcohort_fraction"]
+    return DrawnSample(**fields)
+
+
+_UPGRADES: list[Callable[[type, dict[str, Any]], None]] = [_from_format_1]

@@ -1,0 +1,32 @@
+"""Turn subjects into what a regression model takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival.inputs.columns import match_labels
+from cc_survival.inputs.covariates import Covariates
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How a frame becomes centred covariates and a baseline stratum.
+
+    An array of subjects is taken to hold the `input_columns`.
+    """
+
+    covariates: Covariates
+    center: Floats
+    strata: list[Any]
+    stratum_labels: list[Any]
+    input_columns: list[Any]
+
+    def __call__(self, frame: pd.DataFrame) -> tuple[Floats, Ints]:
+        """Encode a frame."""
+        stratum = np.zeros(len(frame), dtype=np.intp)
+        if self.strata:
+            stratum = match_labels(frame, self.strata, self.stratum_labels, "strata")
+        return self.covariates.transform(frame) - self.center, stratum

@@ -1,0 +1,1 @@
+"""Who is at risk at each event, and sums over them."""

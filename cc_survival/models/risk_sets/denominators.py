@@ -1,0 +1,109 @@
+"""The denominators of a pseudo-likelihood, one for each event, as a linear map of the rows.
+
+Efron's ties, Borgan's swapper and time-varying weights all change only this map. The
+likelihood needs nothing but the map and its adjoint.
+"""
+
+import numpy as np
+
+from cc_survival._arrays import Floats, Ints, LinearMap, as_rows, group_sums
+from cc_survival.models.risk_sets.sets import RiskSets
+
+Entries = tuple[Ints, Ints, Floats]
+
+
+class Denominators:
+    """Sums of row values over each event's risk set, in the order of ``risk_sets.event_rows``.
+
+    The map has three steps. Rows are gathered into bins: one for each time, latest first, then
+    one for each tie or swap. The time bins are accumulated into risk-set sums. Each denominator
+    then combines a few bins.
+
+    Parameters
+    ----------
+    risk_sets : RiskSets
+    efron : bool
+        Whether tied events leave the risk set by degrees.
+    swaps : tuple of ndarray, optional
+        Events, rows and signs: +1 if the row joins that event's risk set, -1 if it leaves.
+    layer : ndarray, optional
+        For time-varying weights, which row of the layers-by-times `factors` weights each row.
+    """
+
+    def __init__(
+        self,
+        risk_sets: RiskSets,
+        efron: bool,
+        swaps: Entries | None = None,
+        layer: Ints | None = None,
+    ) -> None:
+        self.risk_sets, self.n_times = risk_sets, len(risk_sets.times)
+        self._options = (efron, swaps, layer)
+        time, self._intervals = risk_sets.event_time, risk_sets.intervals
+        self.n_layers = 0 if layer is None else int(layer.max()) + 1
+        self._n_sums = n_bins = max(self.n_layers, 1) * self.n_times
+        if layer is not None:
+            plain, offset = risk_sets.intervals, layer * self.n_times
+            self._intervals = type(plain)(plain.start + offset, plain.stop + offset, n_bins)
+            self._event_cell = offset[risk_sets.event_rows] + time
+        terms, ones = np.arange(len(time)), np.ones(len(time))
+        gather = [self._intervals.edges]
+        combine = [
+            (terms, n_bins - 1 - start - time, ones) for start in range(0, n_bins, self.n_times)
+        ]
+        self._tie_size, n_bins = None, self._intervals.n_bins
+        if efron and len(time) > self.n_times:
+            self._tie_size = size = np.bincount(time)
+            shared = np.flatnonzero(size[time] > 1)
+            tied_time = time[shared]
+            tie = n_bins + np.cumsum(size > 1)[tied_time] - 1
+            already_gone = (shared - (np.cumsum(size) - size)[tied_time]) / size[tied_time]
+            gather.append((tie, risk_sets.event_rows[shared], ones[shared]))
+            combine.append((shared, tie, -already_gone))
+            n_bins = int(tie[-1]) + 1
+        self._first_swap = None
+        if swaps is not None:
+            self._first_swap = n_bins
+            gather.append((n_bins + swaps[0], *swaps[1:]))
+            combine.append((terms, n_bins + terms, ones))
+            n_bins += len(terms)
+        self._gather = LinearMap(gather, (n_bins, len(risk_sets.exit)))
+        self._combine = LinearMap(combine, (len(terms), n_bins))
+
+    def without_subtraction(self) -> "Denominators":
+        """Return the same map, with sums that are slower but keep their precision."""
+        return Denominators(self.risk_sets.without_subtraction(), *self._options)
+
+    def term_weights(self, event_weights: Floats) -> Floats:
+        """Weigh each denominator: by its event, or under Efron's rule by the mean of the tie."""
+        if self._tie_size is None:
+            return event_weights
+        totals = group_sums(event_weights, self.risk_sets.event_time, self.n_times)
+        return (totals / as_rows(self._tie_size, totals)).repeat(self._tie_size, axis=0)
+
+    def at_risk(self, values: Floats, factors: Floats | None) -> Floats:
+        """Sum row values over the risk set of each time, before ties and swaps."""
+        sums = self._intervals.total(values)
+        if factors is None:
+            return sums
+        weighted = sums * as_rows(factors, sums)
+        return weighted.reshape(self.n_layers, self.n_times, *weighted.shape[1:]).sum(axis=0)
+
+    def forward(self, values: Floats, factors: Floats | None) -> Floats:
+        """Map row values to one sum for each event."""
+        bins = self._gather.apply(values)
+        self._intervals.spread(bins)
+        return self._combine.apply(self._weigh(bins, factors))
+
+    def adjoint(self, terms: Floats, factors: Floats | None) -> Floats:
+        """Map one value for each event back to the rows in its denominator."""
+        bins = self._weigh(self._combine.apply_transposed(terms), factors)
+        self._intervals.spread_transposed(bins)
+        return self._gather.apply_transposed(bins)
+
+    def _weigh(self, bins: Floats, factors: Floats | None) -> Floats:
+        if factors is not None:
+            bins[: self._n_sums] *= as_rows(factors[::-1], bins)
+            if self._first_swap is not None:
+                bins[self._first_swap :] *= as_rows(factors[self._event_cell], bins)
+        return bins

@@ -1,0 +1,123 @@
+"""Arrange follow-up into the sorted rows and risk sets of a pseudo-likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival.models.risk_sets.denominators import Denominators, Entries
+from cc_survival.models.risk_sets.sets import RiskSets
+
+
+@dataclass(frozen=True)
+class CoxRows:
+    """Covariates and risk sets, with the slot of the weight vector that each part reads.
+
+    Attributes
+    ----------
+    X : ndarray
+        Rows by covariates, centred.
+    risk_slot : ndarray
+        The weight of each row in the denominators.
+    event_slot : ndarray
+        The weight of each event, in the order of ``risk_sets.event_rows``.
+    baseline_slot : ndarray
+        The weight of each row in the baseline hazard. The subcohort estimators use the
+        subcohort alone there, since adding the case to its own risk set inflates the total.
+    source : ndarray
+        The row of the data that each row came from.
+    """
+
+    X: Floats
+    denominators: Denominators
+    risk_slot: Ints
+    event_slot: Ints
+    baseline_slot: Ints
+    source: Ints
+
+    def factors(self, weights: Floats) -> Floats | None:
+        """Return the time-varying factors, which fill the last slots, if there are any."""
+        n_factors = self.denominators.n_layers * self.denominators.n_times
+        return weights[-n_factors:] if n_factors else None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How each row of the data enters an estimator.
+
+    Attributes
+    ----------
+    risk_slot, event_slot : ndarray
+        The row's weight in the risk sets, and as an event.
+    efron : bool
+    own_slot : ndarray, optional
+        The weight of a case at its own event time, where that differs from `risk_slot`.
+    swapped : ndarray, optional
+        For Borgan's third estimator, the cases that join only their own risk set.
+    swapper : ndarray, optional
+        The row that each of those displaces, or -1.
+    layer : ndarray, optional
+        As in `Denominators`.
+    """
+
+    risk_slot: Ints
+    event_slot: Ints
+    efron: bool
+    own_slot: Ints | None = None
+    swapped: Bools | None = None
+    swapper: Ints | None = None
+    layer: Ints | None = None
+
+    def rows(
+        self,
+        X: Floats,
+        exit: Floats,
+        event: Bools,
+        entry: Floats | None = None,
+        stratum: Ints | None = None,
+    ) -> CoxRows:
+        """Return the rows of the likelihood, sorted by time so that sums run through memory."""
+        n = len(exit)
+        source, risk_slot = np.arange(n), self.risk_slot
+        if self.own_slot is not None:
+            # A case gets a second row: for its last instant, or an empty one for a swap to add.
+            cases = np.flatnonzero(event if self.swapped is None else self.swapped)
+            instant = np.nextafter(exit[cases], -np.inf) if self.swapped is None else exit[cases]
+            source = np.append(source, cases)
+            risk_slot = np.append(risk_slot, self.own_slot[cases])
+            entry = np.append(np.full(n, -np.inf) if entry is None else entry, instant)
+            exit, event = exit[source], event[source]
+            if self.swapped is None:
+                exit[cases], event[cases] = instant, False
+            else:
+                event[n:] = False
+        order = np.argsort(exit)
+        source = source[order]
+        risk_sets = RiskSets(
+            exit[order],
+            event[order],
+            None if entry is None else entry[order],
+            None if stratum is None else stratum[source],
+        )
+        swaps = None if self.swapped is None else self._swaps(risk_sets, source, np.argsort(order))
+        layer = None if self.layer is None else self.layer[source]
+        return CoxRows(
+            X.take(source, axis=0),
+            Denominators(risk_sets, self.efron, swaps, layer),
+            risk_slot[order],
+            self.event_slot[source[risk_sets.event_rows]],
+            self.risk_slot[source],
+            source,
+        )
+
+    def _swaps(self, risk_sets: RiskSets, source: Ints, moved_to: Ints) -> Entries:
+        assert self.swapped is not None and self.swapper is not None
+        terms = np.flatnonzero(self.swapped[source[risk_sets.event_rows]])
+        cases = source[risk_sets.event_rows[terms]]
+        joining = moved_to[len(self.swapped) + np.cumsum(self.swapped)[cases] - 1]
+        leaving, time = moved_to[self.swapper[cases]], risk_sets.event_time[terms]
+        covered = risk_sets.intervals
+        leaves = (self.swapper[cases] >= 0) & (covered.start[leaving] <= time)
+        leaves &= time < covered.stop[leaving]
+        signs = np.append(np.ones(len(terms)), -np.ones(leaves.sum()))
+        return np.append(terms, terms[leaves]), np.append(joining, leaving[leaves]), signs

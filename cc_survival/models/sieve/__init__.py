@@ -1,0 +1,1 @@
+"""The Cox model for interval-censored times."""

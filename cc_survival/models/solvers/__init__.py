@@ -1,0 +1,1 @@
+"""Optimisers, for one problem or a block of them."""

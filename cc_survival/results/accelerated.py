@@ -1,0 +1,68 @@
+"""The result of an accelerated hazards fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival.designs.study import Study
+from cc_survival.models.accelerated.model import AcceleratedHazardsModel
+from cc_survival.models.accelerated.time_scale import StretchedData
+from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.results.cox import PseudoLikelihoodFit
+
+
+@dataclass(frozen=True)
+class AcceleratedFit(PseudoLikelihoodFit):
+    """The first coefficient rescales time. `profile` is its estimating function."""
+
+    model: AcceleratedHazardsModel
+    profile: pd.DataFrame
+
+    @property
+    def proportional(self) -> slice:
+        """The coefficients that are log hazard ratios."""
+        return slice(1, None)
+
+    @property
+    def horizon(self) -> float:
+        """The last time that both arms support."""
+        return min(self.model.time_axis(np.array([arm]), 0).supported[1] for arm in (0, 1))
+
+    def log_likelihood(self, study: Study) -> float:
+        """Return the design-weighted partial log-likelihood of a study, on the fitted clock."""
+        if not study.sample.case.any():
+            return 0.0
+        outcome, (layout, weights) = study.follow_up, self.scoring_weights(study)
+        X, coef = self.encoding(study.frame)[0], self.model.coef
+        data = StretchedData(layout, X, outcome.duration, outcome.event, outcome.entry)
+        likelihood = PartialLikelihood(data.rows(coef[0]), weights)
+        return likelihood.terms(np.append(-coef[0], coef[1:])).log_likelihood
+
+    def notes(self) -> list[str]:
+        """Say how a summary should be read."""
+        return [
+            f"{self.names[0]}: exp(coef) is a time-scale factor, not a hazard ratio. The treated "
+            f"have at time t\nthe hazard that the untreated have "
+            f"at {np.exp(self.model.coef[0]):.3g} t."
+        ]
+
+    def effects(self) -> list[str]:
+        """Say what each exponentiated coefficient is."""
+        return ["time-scale factor"] + ["hazard ratio"] * (len(self.names) - 1)
+
+    def label_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+        """Return a table of coefficients as a plot should label it, and the axis's name."""
+        treatment = self.names[0]
+        return table.rename({treatment: f"{treatment} (time scale)"}), "HR or time-scale factor"
+
+    def axis_key(self, x: Floats, stratum: int) -> Any:
+        """Return the arm: each has its own time axis."""
+        return x[0]
+
+    def risk_score(self, X: Floats, stratum: Ints) -> Floats:
+        """Rank encoded subjects by their log cumulative hazard at the horizon."""
+        hazard = self.model.cumulative_hazard(X, stratum, np.array([[self.horizon]]))[0]
+        return np.log(np.maximum(hazard, np.finfo(float).tiny))

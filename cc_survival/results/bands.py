@@ -1,0 +1,148 @@
+"""From a cumulative hazard and draws of its error to a confidence band for survival."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats
+from cc_survival._memory import check_fits_in_memory
+from cc_survival._messages import warn
+from cc_survival.inputs.columns import read_time_points
+from cc_survival.models.protocols import Curve, TimeAxis
+from cc_survival.results.inference import LOG, SURVIVAL, Estimate, Kind, PowerScale, check_kind
+from cc_survival.variance.uncertainty import CurveSource
+
+# A few events make a Gamma-like sum, whose cube root is close to normal (Wilson and Hilferty
+# 1931). On the log scale the same band covers too little: see the validation page.
+BAND_SCALE = PowerScale(1 / 3)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A labelled curve that can be evaluated at any times."""
+
+    label: Any
+    axis: TimeAxis
+    curve_at: Callable[[Floats], Curve]
+
+
+def check_followed(subjects: Sequence[Subject], time: float, what: str) -> None:
+    """Refuse a time after the last follow-up of some subject."""
+    for subject in subjects:
+        if time > subject.axis.end * (1 + 1e-12):
+            raise ValueError(
+                f"{what} reaches {time:g}, past the last follow-up for {subject.label!r} at "
+                f"{subject.axis.end:g}. The data say nothing there: end it at or before that time."
+            )
+
+
+def resolve_span(
+    subjects: Sequence[Subject], times: Any, span: Any
+) -> tuple[Floats, tuple[float, float]]:
+    """Return the times to report, and the span that the band must hold over."""
+    points = None if times is None else read_time_points(times)
+    if span is not None:
+        ends = read_time_points(span, "span")
+        if len(ends) != 2 or not 0 <= ends[0] <= ends[1]:
+            raise ValueError(f"span must be (start, end), with 0 <= start <= end; got {span!r}.")
+        start, end = ends
+        if points is not None and (points.min() < start or points.max() > end):
+            raise ValueError(
+                f"times run from {points.min():g} to {points.max():g}, outside span={span!r}, "
+                "where the band does not hold. Widen the span, or leave it out."
+            )
+    elif points is not None:
+        start, end = points.min(), points.max()
+    else:
+        with_events = [subject for subject in subjects if len(subject.axis.knots)] or subjects
+        starts, stops = np.array([subject.axis.supported for subject in with_events]).T
+        start, end = starts.min(), max(stops.min(), starts.max())
+    if times is not None or span is not None:
+        check_followed(subjects, end, "The span of the band")
+    if points is None:
+        points = grid_over(subjects, start, end)
+    return points, (float(start), float(end))
+
+
+def grid_over(subjects: Sequence[Subject], start: float, end: float) -> Floats:
+    """Return both ends of a span, and every knot between them."""
+    axes = {id(subject.axis): subject.axis for subject in subjects}.values()
+    knots = np.concatenate([axis.knots for axis in axes])
+    return np.union1d(knots[(knots > start) & (knots < end)], [start, end])
+
+
+def survival_band(
+    subject: Subject,
+    source: CurveSource,
+    times: Floats,
+    span: tuple[float, float],
+    kind: Kind,
+    alpha: float,
+    scale: PowerScale = BAND_SCALE,
+) -> Floats:
+    """Return the survival curve and its lower and upper limits, as columns, at `times`."""
+    axis = subject.axis
+    if not len(axis.knots):
+        warn(
+            f"There are no events for {subject.label!r}, so its curve has no standard error and "
+            "its limits are given as 0 and 1. Merge it with another group for a useful band."
+        )
+        return np.tile([1.0, 0.0, 1.0], (len(times), 1))
+    start, end = min(span[0], axis.end), min(span[1], axis.end)
+    if kind == "equal-precision":  # relative errors are far from normal over the first few events
+        start = max(start, axis.supported[0])
+        end = max(start, end)
+    inside = np.clip(times, start, end)
+    grid = np.union1d(grid_over([subject], start, end), inside)
+    hazard = Estimate(subject.curve_at(grid), source)
+    survival = np.exp(-hazard.values)
+    if kind in ("equal-precision", "pointwise"):
+        low, high = hazard.limits(alpha, LOG if kind == "pointwise" else scale, kind)
+        if kind == "equal-precision":
+            # The draws know the curve only at its jumps, but the true one falls on until the next.
+            high = high + hazard.curve.event_size
+        lower, upper = np.exp(-high), np.exp(-low)
+    else:
+        half = hazard.half_widths(alpha, SURVIVAL, kind, grid)
+        lower, upper = np.maximum(survival - half, 0.0), np.minimum(survival + half, 1.0)
+    if kind == "pointwise":  # only widening keeps the coverage at each time
+        lower, upper = np.minimum.accumulate(lower), np.maximum.accumulate(upper[::-1])[::-1]
+    else:  # a falling curve inside the band is inside this tighter one too
+        lower, upper = np.maximum.accumulate(lower[::-1])[::-1], np.minimum.accumulate(upper)
+    band = np.column_stack([survival, lower, upper])[grid.searchsorted(inside)]
+    if (outside := inside != times).any():
+        # Beyond the ends, the limits are what a falling curve implies.
+        band[outside, 0] = np.exp(-subject.curve_at(times[outside]).values)
+        band[times > end, 1], band[times < start, 2] = 0.0, 1.0
+    band[:, 1], band[:, 2] = band[:, :2].min(axis=1), band[:, ::2].max(axis=1)
+    return band
+
+
+def band_frame(
+    subjects: Sequence[Subject],
+    source: CurveSource,
+    times: Any,
+    span: Any,
+    kind: Kind,
+    alpha: float,
+) -> pd.DataFrame:
+    """Return the bands of several subjects, with columns (subject, survival | lower | upper)."""
+    check_kind(kind)
+    points, ends = resolve_span(subjects, times, span)
+    check_fits_in_memory(
+        len(points),
+        3 * len(subjects),
+        "The bands",
+        "Pass fewer subjects, or a short list of times=.",
+    )
+    bands = [survival_band(subject, source, points, ends, kind, alpha) for subject in subjects]
+    labels = pd.Index([subject.label for subject in subjects], tupleize_cols=False)
+    codes, levels = labels.factorize(use_na_sentinel=False)
+    columns = pd.MultiIndex(
+        [levels, ["survival", "lower", "upper"]],
+        [np.repeat(codes, 3), np.tile([0, 1, 2], len(codes))],
+    )
+    return pd.DataFrame(np.hstack(bands), pd.Index(points, name="timeline"), columns)

@@ -1,0 +1,171 @@
+"""The estimates of the Kaplan-Meier fitter, in lifelines' names and shapes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lifelines import KaplanMeierFitter
+
+from cc_survival.results.groups import CurvesFit
+from cc_survival.results.inference import LOG, SURVIVAL
+from cc_survival.results.life_tables import (
+    as_lifelines_curve,
+    event_table,
+)
+from cc_survival.results.printing import Report
+
+
+class CurveTablesMixin:
+    """Each group's curve, errors, limits, counts and percentiles."""
+
+    _fitted: CurvesFit
+
+    def _limits(self, nelson_aalen: bool) -> pd.DataFrame:
+        fit, table = self._fitted, {}
+        for code, label in enumerate(fit.labels):
+            hazard = fit.hazard(code, nelson_aalen)
+            low, high = hazard.limits(fit.level(), LOG)
+            if not hazard.values.any():
+                high = np.full(len(high), np.inf)
+            limits = (low, high) if nelson_aalen else (np.exp(-high), np.exp(-low))
+            for side, values in zip(("lower", "upper"), limits, strict=True):
+                table[f"{label}_{side}_{1 - fit.level():g}"] = values
+        return pd.DataFrame(table, pd.Index(fit.timeline, name="timeline"))
+
+    @property
+    def survival_function_(self) -> pd.DataFrame:
+        """The product-limit estimate. A curve keeps its last value after its last follow-up."""
+        return np.exp(-self._fitted.cumulative_hazards())
+
+    @property
+    def cumulative_density_(self) -> pd.DataFrame:
+        """One less the survival function."""
+        return 1 - self.survival_function_
+
+    @property
+    def cumulative_hazard_(self) -> pd.DataFrame:
+        """The Nelson-Aalen estimate."""
+        return self._fitted.cumulative_hazards(nelson_aalen=True)
+
+    @property
+    def standard_errors_(self) -> pd.DataFrame:
+        """The design-based standard error of the survival function."""
+        fit = self._fitted
+        errors = [fit.hazard(code).standard_error(SURVIVAL) for code in fit.codes]
+        return fit.table(errors, fit.timeline)
+
+    @property
+    def confidence_interval_(self) -> pd.DataFrame:
+        """Pointwise limits of the survival function, on the log-minus-log scale."""
+        return self._limits(nelson_aalen=False)
+
+    @property
+    def confidence_interval_cumulative_hazard_(self) -> pd.DataFrame:
+        """Pointwise limits of the Nelson-Aalen estimate, on the log scale."""
+        return self._limits(nelson_aalen=True)
+
+    @property
+    def event_table(self) -> pd.DataFrame:
+        """Estimates of lifelines' counts for the cohort, then the counts in the sample.
+
+        With groups, the index is the group and the time.
+        """
+        fit = self._fitted
+        tables = [event_table(fit.model, code) for code in fit.codes]
+        if not fit.group_cols:
+            return tables[0]
+        groups = fit.groups.repeat([len(table) for table in tables])
+        table = pd.concat(tables)
+        return table.set_axis(pd.MultiIndex.from_arrays([groups, table.index]))
+
+    @property
+    def curves_(self) -> dict[Any, KaplanMeierFitter]:
+        """Each group as a fitted lifelines object, for lifelines' helpers.
+
+        They carry the design's variance, but lifelines' two-sample test takes groups to be
+        independent; `cc_survival.statistics` does not.
+        """
+        fit, curves = self._fitted, {}
+        for code, label in enumerate(fit.labels):
+            table = event_table(fit.model, code)
+            hazard = fit.estimate(fit.model.curve(code, table.index.to_numpy()))
+            curves[label] = as_lifelines_curve(
+                label,
+                table,
+                hazard.values,
+                hazard.limits(fit.level(), LOG),
+                hazard.standard_error() ** 2,
+                fit.level(),
+            )
+        return curves
+
+    @property
+    def median_survival_time_(self) -> Any:
+        """The median of each group, infinite if its curve stays above one half."""
+        return self.percentile(0.5)
+
+    def percentile(self, p: float) -> Any:
+        """Return the first time at which survival is at most `p`.
+
+        Parameters
+        ----------
+        p : float
+
+        Returns
+        -------
+        Series or float
+            By group, if there are groups. Infinite where the curve stays above `p`.
+        """
+        if not 0 <= p <= 1:
+            raise ValueError(f"p must lie between 0 and 1; got {p!r}.")
+        reached = self.survival_function_ <= p + 1e-12
+        times = reached.idxmax().where(reached.any(), np.inf).rename(p)
+        return times if self._fitted.group_cols else float(times.iloc[0])
+
+    def survival_function_at_times(self, times: Any) -> Any:
+        """Return the survival function at some times.
+
+        Parameters
+        ----------
+        times : float or array
+
+        Returns
+        -------
+        DataFrame or Series
+            Times by groups, or a Series if there are no groups.
+        """
+        table = np.exp(-self._fitted.cumulative_hazards(times))
+        return table if self._fitted.group_cols else table.iloc[:, 0]
+
+    def predict(self, times: Any) -> Any:
+        """Return `survival_function_at_times`, with one dimension fewer for a single time.
+
+        Parameters
+        ----------
+        times : float or array
+
+        Returns
+        -------
+        DataFrame, Series or float
+        """
+        survival = self.survival_function_at_times(times)
+        return survival if np.ndim(times) else survival.iloc[0]
+
+    def print_summary(self, decimals: int = 2, style: str | None = None) -> None:
+        """Print the design, and each group's size, events and median.
+
+        Parameters
+        ----------
+        decimals : int, default 2
+        style : {"ascii", "html", "latex"}, optional
+        """
+        fit = self._fitted
+        group, first = fit.model.risk_sets.stratum, np.unique(fit.model.slot, return_index=True)[1]
+        sample = fit.sample
+        table = {
+            "sampled": np.bincount(group[first], sample.count).astype(int),
+            "sampled cases": np.bincount(group[first], sample.count * sample.case).astype(int),
+            "cohort (estimated)": np.bincount(group[first], sample.weights),
+            "median": np.ravel(self.median_survival_time_),
+        }
+        print(Report.of(fit, pd.DataFrame(table, fit.groups)).render(decimals, style))

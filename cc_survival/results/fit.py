@@ -1,0 +1,45 @@
+"""What every fit holds."""
+
+from dataclasses import dataclass
+
+from cc_survival._messages import check_alpha
+from cc_survival.designs.source import Source
+from cc_survival.models.protocols import Curve, Model
+from cc_survival.results.inference import Estimate
+from cc_survival.variance.strategy import VarianceStrategy
+from cc_survival.variance.uncertainty import Uncertainty
+from cc_survival.weights.sample import Sample
+from cc_survival.weights.weighting import Weighting
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for, in the terms that all fitters share."""
+
+    fitter_name: str
+    source: Source
+    strategy: VarianceStrategy
+    alpha: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model, the weights that it was solved under, and how uncertain it is."""
+
+    request: Request
+    model: Model
+    weighting: Weighting
+    uncertainty: Uncertainty
+
+    @property
+    def sample(self) -> Sample:
+        """The sampled people."""
+        return self.weighting.sample
+
+    def level(self, alpha: float | None = None) -> float:
+        """Return a valid significance level: by default, the fitter's."""
+        return check_alpha(self.request.alpha if alpha is None else alpha)
+
+    def estimate(self, curve: Curve) -> Estimate:
+        """Return a function of this fit, with its errors under the fit's strategy."""
+        return Estimate(curve, self.uncertainty.curves)

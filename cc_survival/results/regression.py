@@ -1,0 +1,161 @@
+"""The result of any regression."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival._memory import check_fits_in_memory
+from cc_survival._messages import quote
+from cc_survival.designs.study import Study
+from cc_survival.inputs.columns import read_time_points
+from cc_survival.inputs.encoding import Encoding
+from cc_survival.inputs.frames import as_frame, has_column_names
+from cc_survival.models.protocols import RegressionModel
+from cc_survival.results.bands import Subject
+from cc_survival.results.fit import Fit
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """For each sampled row: its label, its person, and its part of that person's weight."""
+
+    index: pd.Index
+    person: Ints
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class RegressionFit(Fit, ABC):
+    """A fitted regression. As it stands, it describes proportional hazards with a step baseline.
+
+    Attributes
+    ----------
+    times : ndarray
+        Where curves are given by default, in any order and with repeats.
+    """
+
+    model: RegressionModel
+    encoding: Encoding
+    rows: FittedRows
+    times: Floats
+
+    has_steps: ClassVar[bool] = True
+
+    @cached_property
+    def timeline(self) -> Floats:
+        """The distinct `times`, sorted."""
+        return np.unique(self.times)
+
+    @property
+    def names(self) -> pd.Index:
+        """The names of the coefficients."""
+        return pd.Index(self.encoding.covariates.names, dtype=object, name="covariate")
+
+    @property
+    def proportional(self) -> slice:
+        """The coefficients that are log hazard ratios."""
+        return slice(None)
+
+    @abstractmethod
+    def log_likelihood(self, study: Study) -> float:
+        """Return the design-weighted log-likelihood of a study at the fitted parameters."""
+
+    @abstractmethod
+    def facts(self) -> dict[str, Any]:
+        """Describe the method, for a summary's heading."""
+
+    def notes(self) -> list[str]:
+        """Say how a summary should be read."""
+        return []
+
+    def effects(self) -> list[str] | None:
+        """Say what each exponentiated coefficient is, unless all are hazard ratios."""
+        return None
+
+    def label_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+        """Return a table of coefficients as a plot should label it, and the axis's name."""
+        return table, "HR"
+
+    def rows_in_use(self, study: Study) -> Study:
+        """Return a study without the rows that the fit would skip."""
+        return study
+
+    def check_times(self, times: Floats) -> None:
+        """Refuse times at which the model is not defined."""
+
+    def axis_key(self, x: Floats, stratum: int) -> Any:
+        """Return what the subjects that share a time axis have in common."""
+        return stratum
+
+    def risk_score(self, X: Floats, stratum: Ints) -> Floats:
+        """Rank encoded subjects, higher for earlier failure."""
+        # A matrix product may round equal rows differently, which would break their ties.
+        return (X * self.model.coef).sum(axis=1)
+
+    def subject_frame(self, X: Any) -> pd.DataFrame:
+        """Return the subjects of a prediction. An array must have the columns of the fit."""
+        expected, frame = self.encoding.input_columns, as_frame(X)
+        if has_column_names(X):
+            return frame
+        if frame.shape[1] != len(expected):
+            raise ValueError(
+                f"X has {frame.shape[1]} features, but {self.request.fitter_name} is expecting "
+                f"{len(expected)} features as input: {quote(expected)}."
+            )
+        return frame.set_axis(expected, axis=1)
+
+    def encode(self, X: Any) -> tuple[pd.Index, Floats, Ints]:
+        """Return the subjects' labels, covariates and strata, for a prediction of absolute risk."""
+        self.sample.require_size("A survival curve")
+        frame = self.subject_frame(X)
+        return frame.index, *self.encoding(frame)
+
+    def subjects(self, X: Any, after: float | None = None) -> list[Subject]:
+        """Return each subject's cumulative hazard, counted from `after`, as bands take it."""
+        axes, subjects = {}, []
+        for label, x, stratum in zip(*self.encode(X), strict=True):
+            key = self.axis_key(x, stratum)
+            if key not in axes:
+                axes[key] = self.model.time_axis(x, stratum)
+            curve_at = partial(self.model.curve, x, stratum, after=after)
+            subjects.append(Subject(label, axes[key], curve_at))
+        return subjects
+
+    def start_times(self, conditional_after: Any, n_subjects: int) -> Floats | None:
+        """Return how long each subject has already survived."""
+        if conditional_after is None:
+            return None
+        after = read_time_points(np.ravel(conditional_after), "conditional_after")
+        if len(after) not in (1, n_subjects) or (after < 0).any():
+            raise ValueError(
+                f"conditional_after must hold one non-negative time for each of the {n_subjects} "
+                f"subjects; got {quote(after)}."
+            )
+        self.check_times(after)
+        return np.broadcast_to(after, n_subjects)
+
+    def cumulative_hazards(self, X: Any, times: Any, conditional_after: Any = None) -> pd.DataFrame:
+        """Return a table of times by subjects."""
+        index, covariates, stratum = self.encode(X)
+        after = self.start_times(conditional_after, len(index))
+        points = self.timeline if times is None else read_time_points(times)
+        if times is None and after is not None and not self.has_steps:
+            points = points[points + after.max() <= points[-1]]
+        check_fits_in_memory(
+            len(points),
+            len(index),
+            "The prediction",
+            "Pass a short list of times=, or predict for fewer subjects at a time.",
+        )
+        reached = points[:, None] if after is None else points[:, None] + after
+        self.check_times(reached)
+        hazard = self.model.cumulative_hazard(covariates, stratum, reached)
+        if after is not None:
+            hazard -= self.model.cumulative_hazard(covariates, stratum, after[None])
+            np.maximum(hazard, 0.0, out=hazard)
+        return pd.DataFrame(hazard, points, index, copy=False)

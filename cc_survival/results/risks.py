@@ -1,0 +1,188 @@
+"""Bands, absolute risks and plots of the curves of any regression model."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._messages import check_choice, quote
+from cc_survival.inputs.columns import read_time_points
+from cc_survival.inputs.frames import as_list
+from cc_survival.results.bands import band_frame, check_followed
+from cc_survival.results.inference import LOG, SURVIVAL, Kind
+from cc_survival.results.plotting import band_label, plot_curves
+from cc_survival.results.regression import RegressionFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class RiskMixin:
+    """Curves and risks with their limits, and plots of them."""
+
+    _fitted: RegressionFit
+
+    def confidence_band(
+        self,
+        X: Any,
+        times: Any = None,
+        *,
+        span: tuple[float, float] | None = None,
+        kind: Kind = "equal-precision",
+        alpha: float | None = None,
+    ) -> pd.DataFrame:
+        """Return each subject's survival curve, with limits that hold over a whole span at once.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+        times : array, optional
+            Where to report the band. By default, at every step within the span.
+        span : (float, float), optional
+            By default the range of `times`, or else the range that the data support.
+        kind : {"equal-precision", "equal-width", "pointwise"} or callable
+            A function of time gives a band whose width is proportional to it. Pointwise limits
+            hold at each time, but not at all times together.
+        alpha : float, optional
+            By default, the fitter's.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time, with columns ``(subject, "survival" | "lower" | "upper")``.
+        """
+        fit = self._fitted
+        band = band_frame(
+            fit.subjects(X), fit.uncertainty.curves, times, span, kind, fit.level(alpha)
+        )
+        fit.check_times(band.index.to_numpy())
+        return band
+
+    def predict_absolute_risk(
+        self, X: Any, start: float, end: float, *, alpha: float | None = None
+    ) -> pd.DataFrame:
+        """Return the chance of the event in ``(start, end]``, given none by `start`.
+
+        Competing events count as censoring, so this is the risk in their absence.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+        start, end : float
+        alpha : float, optional
+            By default, the fitter's.
+
+        Returns
+        -------
+        DataFrame
+            A row for each subject, with ``risk``, ``se``, ``lower`` and ``upper``.
+        """
+        first, last = read_time_points([start, end], "start and end")
+        if not 0 <= first < last:
+            raise ValueError(f"The times must satisfy 0 <= start < end; got {start!r} and {end!r}.")
+        fit = self._fitted
+        subjects = fit.subjects(X, first)
+        check_followed(subjects, last, "The period")
+        fit.check_times(np.array([first, last]))
+        rows = []
+        for subject in subjects:
+            hazard = fit.estimate(subject.curve_at(np.array([last])))
+            if hazard.values[0] == 0:
+                raise ValueError(
+                    f"No events inform the risk of {subject.label!r} between {first:g} and "
+                    f"{last:g}, so it has no standard error. Choose a longer period."
+                )
+            limits = hazard.limits(fit.level(alpha), LOG)
+            risk, lower, upper = -np.expm1(-np.concatenate([hazard.values, *limits]))
+            rows.append((risk, hazard.standard_error(SURVIVAL)[0], lower, upper))
+        return pd.DataFrame(rows, fit.subject_frame(X).index, ["risk", "se", "lower", "upper"])
+
+    def plot_survival_function(
+        self,
+        X: Any,
+        *,
+        span: tuple[float, float] | None = None,
+        kind: Kind | None = "equal-precision",
+        alpha: float | None = None,
+        ax: "Axes | None" = None,
+        **kwargs: Any,
+    ) -> "Axes":
+        """Plot each subject's survival curve with its band. The index of `X` gives the legend.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+        span, kind, alpha
+            As for `confidence_band`. ``kind=None`` draws no band.
+        ax : matplotlib.axes.Axes, optional
+        **kwargs
+            Passed to matplotlib's ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        fit = self._fitted
+        bands, label, times = None, "Survival", np.union1d(0.0, fit.timeline)
+        if kind is not None:
+            band = self.confidence_band(X, span=span, kind=kind, alpha=alpha)
+            bands = [band.iloc[:, first : first + 3] for first in range(0, band.shape[1], 3)]
+            label = band_label(label, kind, fit.level(alpha))
+            times = np.append(times[times < band.index[-1]], band.index[-1])
+        curves = np.exp(-fit.cumulative_hazards(X, times))
+        return plot_curves(curves, bands, ("Time", label), fit.has_steps, ax, **kwargs)
+
+    def plot_partial_effects_on_outcome(
+        self,
+        covariates: Any,
+        values: Any,
+        plot_baseline: bool = True,
+        y: str = "survival_function",
+        ax: "Axes | None" = None,
+        **kwargs: Any,
+    ) -> "Axes":
+        """Plot curves as some covariates vary and the others stay at their cohort medians.
+
+        Parameters
+        ----------
+        covariates : str or list of str
+            Columns of the data.
+        values : list
+            A value, or a list with one for each covariate, for each curve.
+        plot_baseline : bool, default True
+            Whether to add the curve with every covariate at its median or commonest level.
+        y : {"survival_function", "cumulative_hazard"}
+        ax : matplotlib.axes.Axes, optional
+        **kwargs
+            Passed to matplotlib's ``plot``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_choice("y", y, ("survival_function", "cumulative_hazard"))
+        fit = self._fitted
+        encoding, names = fit.encoding, as_list(covariates)
+        typical = encoding.covariates.typical(fit.rows.weights)
+        settings = [as_list(value) for value in values]
+        if not set(names) <= set(typical) or any(len(own) != len(names) for own in settings):
+            raise ValueError(
+                f"covariates must be among {quote(typical, 20)}, and each entry of values must "
+                f"give one value for each; got {quote(names)} and {quote(values)}."
+            )
+        times = np.union1d(0.0, fit.timeline)
+        axis_labels = ("Time", y.replace("_", " ").capitalize())
+        for label in encoding.stratum_labels:
+            stratum = dict(zip(encoding.strata, as_list(label), strict=True))
+            changes = [dict(zip(names, own, strict=True)) | stratum for own in settings]
+            groups = [(changes, "", kwargs)]
+            if plot_baseline:  # drawn first, so that the user's settings of the axes stand
+                groups.insert(0, ([stratum], "baseline ", {"color": "black", "linestyle": ":"}))
+            for rows, prefix, style in groups:
+                legend = [prefix + ", ".join(f"{k}={v}" for k, v in row.items()) for row in rows]
+                subjects = pd.DataFrame([typical | row for row in rows], legend)
+                hazard = fit.cumulative_hazards(subjects, times)
+                curves = hazard if y == "cumulative_hazard" else np.exp(-hazard)
+                ax = plot_curves(curves, None, axis_labels, fit.has_steps, ax, **style)
+        assert ax is not None
+        return ax

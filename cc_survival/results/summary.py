@@ -1,0 +1,233 @@
+"""The coefficient tables of the regression fitters, in lifelines' names."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, log_ndtr, ndtr, ndtri
+from sklearn.utils import estimator_html_repr
+
+from cc_survival._arrays import Floats
+from cc_survival._messages import check_among, quote
+from cc_survival.inputs.frames import as_list
+from cc_survival.models.solvers.newton import invert
+from cc_survival.results.plotting import plot_intervals
+from cc_survival.results.printing import Report
+from cc_survival.results.regression import RegressionFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class SummaryMixin:
+    """Coefficients, their uncertainty, and ways to show them."""
+
+    _fitted: RegressionFit
+
+    def _series(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self._fitted.names, name=name, copy=True)
+
+    @property
+    def params_(self) -> pd.Series:
+        """The coefficients."""
+        return self._series(self._fitted.model.coef, "coef")
+
+    @property
+    def hazard_ratios_(self) -> pd.Series:
+        """The exponentials of the coefficients. A factor that rescales time is left out."""
+        with np.errstate(over="ignore"):
+            return self._series(np.exp(self._fitted.model.coef), "exp(coef)").iloc[
+                self._fitted.proportional
+            ]
+
+    @property
+    def variance_matrix_(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        return pd.DataFrame(
+            self._fitted.uncertainty.covariance, self._fitted.names, self._fitted.names, copy=True
+        )
+
+    @property
+    def standard_errors_(self) -> pd.Series:
+        """The standard errors. NaN marks a coefficient that a penalty holds at zero."""
+        variance = np.diag(self._fitted.uncertainty.covariance)
+        return self._series(np.sqrt(np.where(variance > 0, variance, np.nan)), "se")
+
+    @property
+    def confidence_intervals_(self) -> pd.DataFrame:
+        """The confidence limits of the coefficients."""
+        uncertainty, tail = self._fitted.uncertainty, self._fitted.level() / 2
+        replicates = uncertainty.replicates
+        if uncertainty.percentile and replicates is not None and not np.isnan(replicates).all():
+            limits = np.nanquantile(replicates, [tail, 1 - tail], axis=0).T
+        else:
+            reach = np.outer(self.standard_errors_, ndtri([tail, 1 - tail]))
+            limits = self._fitted.model.coef[:, None] + reach
+        names = [f"{self._percent} {side}-bound" for side in ("lower", "upper")]
+        return pd.DataFrame(limits, self._fitted.names, names)
+
+    @property
+    def sampling_share_(self) -> pd.Series:
+        """The share of each variance that measuring the whole cohort would remove.
+
+        `Linearization` and `Asymptotic` give it; under other strategies it is NaN.
+        """
+        part = self._fitted.uncertainty.sampling_variance
+        share = (np.nan if part is None else part()) / self.standard_errors_.to_numpy() ** 2
+        return self._series(np.minimum(share, 1.0), "sampling share")
+
+    @property
+    def bootstrap_params_(self) -> pd.DataFrame:
+        """The coefficients of each bootstrap replicate, with NaN for one that failed."""
+        replicates = self._fitted.uncertainty.replicates
+        if replicates is None:
+            raise AttributeError(
+                "bootstrap_params_ needs a bootstrap, as in MultiplierBootstrap()."
+            )
+        return pd.DataFrame(replicates, columns=self._fitted.names, copy=True)
+
+    @property
+    def _percent(self) -> str:
+        return f"{100 * (1 - self._fitted.level()):g}%"
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The coefficient table, with lifelines' columns, and `effect` if not all are ratios."""
+        coef, error, level = (
+            self._fitted.model.coef,
+            self.standard_errors_.to_numpy(),
+            self._percent,
+        )
+        lower, upper = self.confidence_intervals_.to_numpy().T
+        z = coef / error
+        with np.errstate(over="ignore"):
+            table: dict[str, Any] = {
+                "coef": coef,
+                "exp(coef)": np.exp(coef),
+                "se(coef)": error,
+                f"coef lower {level}": lower,
+                f"coef upper {level}": upper,
+                f"exp(coef) lower {level}": np.exp(lower),
+                f"exp(coef) upper {level}": np.exp(upper),
+                "cmp to": np.zeros(len(coef)),
+                "z": z,
+                "p": 2 * ndtr(-np.abs(z)),
+                "-log2(p)": -1 - log_ndtr(-np.abs(z)) / np.log(2),
+            }
+        if effects := self._fitted.effects():
+            table["effect"] = effects
+        return pd.DataFrame(table, self._fitted.names)
+
+    def _printed_table(self) -> pd.DataFrame:
+        table = self.summary
+        if "effect" in table:
+            table.insert(0, "effect", table.pop("effect"))
+        if self._fitted.uncertainty.sampling_variance is not None:
+            table["sampling share"] = self.sampling_share_
+        return table
+
+    def _report(self, columns: Any = None, **extra_facts: Any) -> Report:
+        fit, table = self._fitted, self._printed_table()
+        facts = fit.facts()
+        if fit.encoding.strata:
+            facts["baseline strata"] = quote(fit.encoding.strata)
+        if fit.uncertainty.replicates is not None:
+            facts["failed replicates"] = np.isnan(fit.uncertainty.replicates[:, 0]).sum()
+        check_among("columns", as_list(columns), table.columns)
+        table = table if columns is None else table[as_list(columns)]
+        notes = fit.notes()
+        if "sampling share" in table:
+            notes.append("sampling share: the part of the variance due to not measuring everyone.")
+        return Report.of(fit, table, notes, facts | extra_facts)
+
+    def print_summary(
+        self, decimals: int = 2, style: str | None = None, columns: Any = None, **kwargs: Any
+    ) -> None:
+        """Print the design, the method, the variance and the coefficient table.
+
+        Parameters
+        ----------
+        decimals : int, default 2
+        style : {"ascii", "html", "latex"}, optional
+        columns : list of str, optional
+            The columns of the table to show.
+        **kwargs
+            More lines for the heading, such as the name of the data set.
+        """
+        print(self._report(columns, **kwargs).render(decimals, style))
+
+    def _repr_html_inner(self) -> str:
+        # scikit-learn's notebook hook: its diagram before fitting, and our summary after.
+        if hasattr(self, "_fitted"):
+            return self._report().render(2, "html")
+        return estimator_html_repr(self)
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
+
+    def wald_test(self, terms: Any = None) -> pd.DataFrame:
+        """Test that all the coefficients of a term, such as a categorical, are zero.
+
+        Likelihood-ratio tests do not hold for a weighted likelihood; use this instead.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms, columns or coefficients to test together. By default each term has its test.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test, with ``test_statistic``, ``df`` and ``p``.
+        """
+        fit = self._fitted
+        covariates = fit.encoding.covariates
+        tests = covariates.terms
+        if terms is not None:
+            known = {name: [position] for position, name in enumerate(covariates.names)} | tests
+            names = [str(name) for name in as_list(terms)]
+            terms = [name if name in known else f"C({name})" for name in names]
+            unknown = [name for name, term in zip(names, terms, strict=True) if term not in known]
+            if unknown or not names:
+                raise ValueError(
+                    f"The model has no term {quote(unknown)}. It has {quote(tests, 20)}."
+                )
+            tests = {" + ".join(terms): sorted({j for term in terms for j in known[term]})}
+        rows = []
+        for positions in tests.values():
+            coef = fit.model.coef[positions]
+            covariance = fit.uncertainty.covariance[np.ix_(positions, positions)]
+            statistic = coef @ invert(covariance) @ coef if np.diag(covariance).all() else np.nan
+            rows.append((statistic, len(coef), chdtrc(len(coef), statistic)))
+        return pd.DataFrame(rows, pd.Index(list(tests), name="term"), ["test_statistic", "df", "p"])
+
+    def plot(
+        self,
+        columns: Any = None,
+        hazard_ratios: bool = False,
+        ax: "Axes | None" = None,
+        **errorbar_kwargs: Any,
+    ) -> "Axes":
+        """Plot the coefficients with their confidence intervals.
+
+        Parameters
+        ----------
+        columns : list of str, optional
+            The coefficients to show, in order. By default all, sorted by size.
+        hazard_ratios : bool, default False
+            Whether to show their exponentials.
+        ax : matplotlib.axes.Axes, optional
+        **errorbar_kwargs
+            Passed to matplotlib's ``errorbar``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_among("columns", as_list(columns), self._fitted.names)
+        table = pd.concat([self.params_, self.confidence_intervals_], axis=1)
+        table = table.sort_values("coef") if columns is None else table.loc[as_list(columns)[::-1]]
+        table, name = self._fitted.label_effects(table)
+        label = f"{name if hazard_ratios else f'log({name})'} ({self._percent} CI)"
+        shown = np.exp(table) if hazard_ratios else table
+        return plot_intervals(shown, float(hazard_ratios), label, ax, **errorbar_kwargs)

@@ -1,0 +1,3 @@
+"""Weights, and how they vary. Internal."""
+
+__all__: list[str] = []

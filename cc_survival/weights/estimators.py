@@ -1,0 +1,105 @@
+"""The table of Cox estimators, and the one that suits every design."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cc_survival._arrays import Ints
+from cc_survival._messages import quote
+from cc_survival.models.risk_sets.layout import CoxRows, Layout
+from cc_survival.weights.follow_up import FollowUp
+from cc_survival.weights.sample import Sample
+from cc_survival.weights.weighting import Weighting
+
+
+@dataclass(frozen=True)
+class Method:
+    """An estimator.
+
+    Attributes
+    ----------
+    risk_sets : {"sample", "chen-lo", "subcohort"}
+        Who is at risk: everyone sampled, by the design's or Chen and Lo's weights, or the
+        subcohort alone.
+    own_time : {None, "member", "itself", "swap"}
+        How a case enters the subcohort's risk set at its own event time: not at all, as one
+        more member, with a weight of one, or in the place of a member.
+    stratified_form : str, optional
+        For an estimator of simple random subcohorts, the one to use with strata.
+    needs_size : bool
+    """
+
+    risk_sets: str
+    own_time: str | None = None
+    stratified_form: str | None = None
+    needs_size: bool = True
+
+
+METHODS = {
+    "ipw": Method("sample"),
+    "prentice": Method("subcohort", "member", "borgan-3", needs_size=False),
+    "self-prentice": Method("subcohort", None, "borgan-1", needs_size=False),
+    "barlow": Method("subcohort", "itself"),
+    "chen-lo-1": Method("chen-lo", None, "borgan-2", needs_size=False),
+    "chen-lo-2": Method("sample", None, "borgan-2"),
+    "lin-ying": Method("sample", None, "borgan-2"),
+    "borgan-1": Method("subcohort", needs_size=False),
+    "borgan-2": Method("sample"),
+    "borgan-3": Method("subcohort", "swap", needs_size=False),
+}
+TIME_VARYING = ("ipw", "borgan-1", "borgan-2", "borgan-3")
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """How a method weights a sample. Here everyone is at risk, with the design's own weights."""
+
+    name: str
+    sample: Sample
+
+    @property
+    def method(self) -> Method:
+        """The estimator's line of the table."""
+        return METHODS[self.name]
+
+    def check(self, offered: tuple[str, ...]) -> None:
+        """Refuse an estimator that the design does not justify, naming one of those `offered`."""
+        if self.name != "ipw" and self.sample.by_chance.any():
+            raise ValueError(
+                f"method={self.name!r} needs a subcohort, so it is not justified for this design. "
+                "Use method='ipw'."
+            )
+
+    def varying_with_time(self, read_roster: Callable[[], FollowUp]) -> "Estimator":
+        """Return the estimator with weights recomputed at each event, if that is defined."""
+        if self.name not in TIME_VARYING:
+            raise ValueError(
+                f"time_varying_weights=True is defined for the methods {quote(TIME_VARYING)}, not "
+                f"for {self.name!r}. Choose one of those."
+            )
+        raise ValueError(
+            "time_varying_weights=True counts those at risk in each stratum, so it needs a "
+            "CaseCohort design with a roster, and without known probabilities or calibrate_to."
+        )
+
+    def skips_rows(self, follow_up: FollowUp) -> bool:
+        """Tell whether there are start-stop rows, and the estimator skips a case's earlier ones."""
+        return follow_up.by_id and self.method.risk_sets == "subcohort"
+
+    def rows_in_use(self, follow_up: FollowUp) -> Ints | None:
+        """Return the rows that the estimator reads, if it may skip some."""
+        return None
+
+    def layout(self, follow_up: FollowUp, ties: str, rng: np.random.Generator) -> Layout:
+        """Return the slots of `weighting` that each row reads."""
+        return Layout(follow_up.person, follow_up.person, ties == "efron")
+
+    def weighting(self, rows: CoxRows | None = None) -> Weighting:
+        """Return the weights. Only those that vary with time need the `rows` of the layout."""
+        weighting = self._fixed_weighting()
+        weighting.textbook_ddof = 0 if self.method.stratified_form else 1
+        return weighting
+
+    def _fixed_weighting(self) -> Weighting:
+        return self.sample.weighting()

@@ -1,0 +1,28 @@
+"""Rows of follow-up, with the people that they belong to."""
+
+from dataclasses import dataclass
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival.inputs.outcomes import RightCensored
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """The follow-up of a sample, or of a whole roster with the sampled people numbered first.
+
+    Attributes
+    ----------
+    rows : RightCensored
+    person : ndarray
+        For each row.
+    stratum, count : ndarray
+        For each person, as in `Sample`.
+    by_id : bool
+        Whether the user named an identifier, so that people may have several rows.
+    """
+
+    rows: RightCensored
+    person: Ints
+    stratum: Ints
+    count: Floats
+    by_id: bool

@@ -1,0 +1,172 @@
+"""What the rest of the package may ask of a sample, whichever design drew it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Floats, Ints, ratio
+from cc_survival._messages import quote, warn
+
+if TYPE_CHECKING:
+    from cc_survival.weights.estimators import Estimator
+    from cc_survival.weights.weighting import Weighting
+
+
+class Calibration(NamedTuple):
+    """The variables calibrated to, and the factor that calibration put on each weight."""
+
+    auxiliary: Floats
+    factor: Floats
+
+
+class Subcohort(NamedTuple):
+    """Who is in a random subcohort, and each person's chance of being drawn into it."""
+
+    member: Bools
+    fraction: Floats
+
+
+@dataclass(frozen=True)
+class Sample(ABC):
+    """One entry for each sampled person. Any subset of them is again a valid sample.
+
+    A design subclasses this, adds its own facts, and overrides the answers that they change.
+
+    Attributes
+    ----------
+    case : ndarray
+    stratum, stratum_labels : ndarray, list
+        The sampling stratum, as a position in the labels.
+    fraction : ndarray
+        The chance of being in the sample.
+    count : ndarray
+        How many identical people the entry holds.
+    known_probabilities : bool
+        Whether the fractions are fixed in advance, as opposed to ratios of observed counts.
+    analysis_weight : ndarray, optional
+        The user's own weights, such as inverse propensities.
+    cluster : ndarray, optional
+    calibration : Calibration, optional
+    roster_sizes : ndarray, optional
+        The strata's sizes in the roster, for the summary: known probabilities only estimate them.
+    """
+
+    case: Bools
+    stratum: Ints
+    stratum_labels: list[Any]
+    fraction: Floats
+    count: Floats
+    known_probabilities: bool = False
+    analysis_weight: Floats | None = None
+    cluster: Ints | None = None
+    calibration: Calibration | None = None
+    roster_sizes: Floats | None = None
+
+    drawn_people: ClassVar[str] = "people"
+
+    def __len__(self) -> int:
+        return len(self.case)
+
+    @abstractmethod
+    def weighting(self) -> "Weighting":
+        """Return the design's own weights, one slot for each person, and how they vary."""
+
+    @abstractmethod
+    def estimator(self, name: str) -> "Estimator":
+        """Return the way in which a Cox `method` weights this sample."""
+
+    def subcohort(self, refusal: str) -> Subcohort:
+        """Return the subcohort that a method needs, or raise with its `refusal`."""
+        raise ValueError(refusal)
+
+    @property
+    def n_strata(self) -> int:
+        """The number of sampling strata."""
+        return len(self.stratum_labels)
+
+    @property
+    def cell(self) -> Ints:
+        """The groups that are sampled at one rate."""
+        return self.stratum
+
+    @property
+    def kinds(self) -> tuple[Ints, ...]:
+        """What folds should be balanced on, the most important last."""
+        return self.stratum, self.case
+
+    @property
+    def size_known(self) -> bool:
+        """Whether the weights are on the scale of the cohort, as absolute risk needs."""
+        return True
+
+    @property
+    def by_chance(self) -> Bools:
+        """Who stands for unsampled people too."""
+        return self.fraction < 1
+
+    @property
+    def base_weights(self) -> Floats:
+        """What each entry would weigh if everyone had been sampled."""
+        return self.count if self.analysis_weight is None else self.count * self.analysis_weight
+
+    @property
+    def weights(self) -> Floats:
+        """The design's own weights: inverse probabilities, calibrated if the design is."""
+        weights = self.base_weights / self.fraction
+        return weights if self.calibration is None else weights * self.calibration.factor
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The clusters, or else the people sampled by chance, less their strata."""
+        if self.cluster is not None:
+            return float(self.cluster.max())
+        drawn = np.bincount(self.stratum, self.count * self.by_chance)
+        # Where nearly everyone was measured, the few who were drawn carry little of the variance.
+        unsampled_share = 1 - self.count.sum() / (self.count / self.fraction).sum()
+        freedom = float(drawn.sum() - np.count_nonzero(drawn)) or np.inf
+        return float(freedom / np.clip(4 * unsampled_share, 1e-3, 1) ** 2)
+
+    def total(self, values: Floats | Bools | float) -> Floats:
+        """Sum over the sampled people of each stratum."""
+        return np.bincount(self.stratum, self.count * values, self.n_strata)
+
+    def require_size(self, purpose: str) -> None:
+        """Raise if the cohort's size is unknown."""
+        if not self.size_known:
+            raise ValueError(
+                f"{purpose} needs the size of the cohort, but the data hold only sampled rows. "
+                "Give the design cohort_size= or sampling_fraction=, or pass the whole roster. "
+                "Without a size, method='prentice', 'self-prentice' and 'chen-lo-1' still give "
+                "coefficients and standard errors."
+            )
+
+    def warn_of_lonely_strata(self) -> None:
+        """Warn where one person stands for a stratum, so that its variance is unknown."""
+        if not self.known_probabilities and (lonely := self.total(self.by_chance) == 1).any():
+            labels = [self.stratum_labels[code] for code in np.flatnonzero(lonely)]
+            warn(
+                f"Stratum {quote(labels)} has fewer than two sampled {self.drawn_people}, so its "
+                "sampling variance cannot be estimated and the standard errors are too small. "
+                "Merge it with a similar stratum."
+            )
+
+    def table(self) -> pd.DataFrame:
+        """Return the counts and sampling fraction of each stratum."""
+        cohort = self.total(1 / self.fraction if self.size_known else np.nan)
+        cohort = cohort if self.roster_sizes is None else self.roster_sizes
+        counts, fraction = self._tally(cohort)
+        table = pd.DataFrame({"cohort": cohort, **counts}).round().astype("Int64")
+        table["fraction"] = fraction if self.size_known else np.nan
+        table.index = pd.Index(self.stratum_labels, name="stratum", tupleize_cols=False)
+        return table
+
+    def _tally(self, cohort: Floats) -> tuple[dict[str, Floats], Floats]:
+        counts = {"sampled": self.total(1.0), "sampled cases": self.total(self.case)}
+        return counts, ratio(counts["sampled"], cohort)
+
+    def headcount(self) -> dict[str, str]:
+        """Say who was sampled, for a summary's heading."""
+        return {"sampled": f"{self.count.sum():.0f}", "cases": f"{self.count @ self.case:.0f}"}

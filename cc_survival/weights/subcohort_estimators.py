@@ -1,0 +1,163 @@
+"""The published estimators of a case-cohort study: what each needs, and how it weights the rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cc_survival._arrays import Bools, Ints, ratio
+from cc_survival._messages import quote, warn
+from cc_survival.models.risk_sets.layout import CoxRows, Layout
+from cc_survival.weights.estimators import TIME_VARYING, Estimator
+from cc_survival.weights.follow_up import FollowUp
+from cc_survival.weights.ratios import RatioWeighting, Slots
+from cc_survival.weights.sample import Sample, Subcohort
+from cc_survival.weights.swapper import choose_swappers
+from cc_survival.weights.time_varying import TimeVaryingWeighting
+from cc_survival.weights.weighting import Weighting
+
+
+@dataclass(frozen=True)
+class SubcohortEstimator(Estimator):
+    """An estimator for a subcohort and all cases. Given the `roster`, its weights vary in time."""
+
+    subcohort: Subcohort
+    roster: FollowUp | None = None
+
+    def check(self, offered: tuple[str, ...]) -> None:
+        """Refuse an estimator that the design does not justify, naming one of those `offered`."""
+        name, method, sample = self.name, self.method, self.sample
+        member, fraction = self.subcohort
+        if method.needs_size or sample.n_strata > 1:
+            sample.require_size(f"method={name!r}" + " with strata" * (not method.needs_size))
+        if method.stratified_form and (sample.n_strata > 1 or np.ptp(fraction) > 0):
+            instead = [form for form in (method.stratified_form, "ipw") if form in offered]
+            raise ValueError(
+                f"method={name!r} assumes a simple random subcohort, so it is not justified for "
+                f"a stratified one or for unequal probabilities. Use one of {quote(instead)}."
+            )
+        if method.risk_sets == "sample":
+            return
+        if sample.calibration is not None:
+            raise ValueError(
+                f"method={name!r} has weights of its own, so it would ignore calibrate_to. Use "
+                "method='ipw' with a calibrated design."
+            )
+        if not fraction.all():
+            raise ValueError(
+                f"Some stratum has cases but no member of the subcohort, which method={name!r} "
+                "needs. Merge it with another, or use method='ipw'."
+            )
+        warn_if_cases_are_miscoded(sample, member, f"method={name!r}")
+        if method.risk_sets == "chen-lo" and not (member & sample.case).any():
+            raise ValueError(
+                "No case is in the subcohort, so method='chen-lo-1' has no weight to give the "
+                "cases. Mark the cases that were drawn into it, or use method='ipw' or 'prentice'."
+            )
+        if method.own_time == "swap" and (sample.count != 1).any():
+            raise ValueError(
+                "method='borgan-3' swaps single people, so weights_col cannot count them."
+            )
+
+    def varying_with_time(self, read_roster: Callable[[], FollowUp]) -> Estimator:
+        """Return the estimator with weights recomputed at each event, if that is defined."""
+        unusual = self.sample.known_probabilities or self.sample.calibration is not None
+        if unusual or self.name not in TIME_VARYING:
+            return super().varying_with_time(read_roster)
+        return replace(self, roster=read_roster())
+
+    def rows_in_use(self, follow_up: FollowUp) -> Ints | None:
+        """Return all but the earlier rows of the outside cases, if the estimator ignores those."""
+        if self.roster is not None or self.method.risk_sets != "subcohort":
+            self._warn_if_histories_are_cut(follow_up)
+        if not self.skips_rows(follow_up):
+            return None
+        return np.flatnonzero(self.subcohort.member[follow_up.person] | follow_up.rows.event)
+
+    def _warn_if_histories_are_cut(self, follow_up: FollowUp) -> None:
+        member, entry, person = self.subcohort.member, follow_up.rows.entry, follow_up.person
+        if member.all() or entry is None or not follow_up.by_id:
+            return
+        n_rows, late = np.bincount(person), (entry > entry.min()) & ~member[person]
+        if (n_rows[~member] == 1).all() and (n_rows[member] > 1).mean() > 0.25 and late.any():
+            warn(
+                "Every case outside the subcohort has one row, while members have several. This "
+                f"fit (method={self.name!r}) needs each case's whole follow-up, and is biased "
+                "without it. With last rows only, use 'prentice', 'barlow', 'borgan-1' or "
+                "'borgan-3' with fixed weights."
+            )
+
+    def _slots(self) -> list[Slots]:
+        """Lay out the weights.
+
+        First comes each person's weight in the risk sets. Unless that serves for events too,
+        there follow each case's weight as an event, and as a member of its own risk set.
+        """
+        case, method = self.sample.case, self.method
+        everyone, cases = np.arange(len(case)), np.flatnonzero(case)
+        if method.risk_sets == "sample":
+            return [Slots(everyone, inflated=~case, if_drawn=~case)]
+        if method.risk_sets == "chen-lo":  # all cases share the subcohort cases' weight
+            return [Slots(everyone, True, if_drawn=~case, shrunk=case), Slots(cases)]
+        runs = [Slots(everyone, inflated=True, if_drawn=True), Slots(cases)]
+        as_member = method.own_time in ("member", "swap")
+        return [*runs, Slots(cases, inflated=True)] if as_member else runs
+
+    def layout(self, follow_up: FollowUp, ties: str, rng: np.random.Generator) -> Layout:
+        """Return the slots of `weighting` that each row reads."""
+        method, sample, person = self.method, self.sample, follow_up.person
+        efron, varying, member = ties == "efron", self.roster is not None, self.subcohort.member
+        if method.risk_sets == "sample":
+            return Layout(person, person, efron, layer=sample.cell[person] if varying else None)
+        as_event = len(sample) + np.cumsum(sample.case)[person] - 1
+        as_member = as_event + sample.case.sum()
+        layout = Layout(person, as_event, efron, layer=sample.stratum[person] if varying else None)
+        if method.risk_sets == "chen-lo":
+            return layout
+        if method.own_time in ("member", "itself"):
+            return replace(layout, own_slot=as_member if method.own_time == "member" else as_event)
+        # Tied cases are not in one another's risk sets, so Efron's rule has nothing to remove.
+        if method.own_time is None:
+            return replace(layout, efron=False)
+        swapped = follow_up.rows.event & ~member[person]
+        swapper = choose_swappers(follow_up, member, swapped, varying, rng)
+        return replace(layout, efron=False, own_slot=as_member, swapped=swapped, swapper=swapper)
+
+    def weighting(self, rows: CoxRows | None = None) -> Weighting:
+        """Return the weights. Only those that vary with time need the `rows` of the layout."""
+        if self.roster is None or rows is None:
+            return super().weighting()
+        counted = ~self.sample.case | (self.method.risk_sets != "sample")
+        drawn, sums = counted & self.subcohort.member, rows.denominators
+        return TimeVaryingWeighting(
+            self.sample,
+            self._slots(),
+            self.roster,
+            counted,
+            drawn,
+            sums.risk_sets.times,
+            sums.n_layers,
+        )
+
+    def _fixed_weighting(self) -> Weighting:
+        if self.method.risk_sets == "sample":
+            return self.sample.weighting()
+        return RatioWeighting(self.sample, self._slots(), self.subcohort, by_subcohort=True)
+
+
+def warn_if_cases_are_miscoded(sample: Sample, member: Bools, what: str) -> None:
+    """Warn if far too many or too few cases are marked as members for a random subcohort."""
+    if not sample.size_known or sample.known_probabilities:
+        return
+    drawn = sample.total(~sample.case)
+    rate = ratio(drawn, sample.total(~sample.case / sample.fraction))
+    cases = sample.total(sample.case) * (drawn > 0)
+    inside = sample.total(member & sample.case) @ (drawn > 0)
+    variance = (cases * rate * (1 - rate) * (1 + ratio(cases * rate, drawn))).sum()
+    if abs(inside - cases @ rate) > 5 * np.sqrt(variance) + 1:
+        warn(
+            f"{inside:.0f} cases are marked as members of the subcohort, where a random one "
+            f"would hold about {cases @ rate:.0f}. {what} is wrong unless the column marks "
+            "exactly those who were drawn. Correct it, or use method='ipw' with a roster or "
+            "cohort_size."
+        )

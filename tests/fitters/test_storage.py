@@ -1,0 +1,54 @@
+"""Stored fits keep opening."""
+
+import copy
+import gzip
+import importlib
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+from cc_survival.fitters.storage import MOVED, STORAGE_FORMAT
+from tests.stored.make_stored import answers, full_answers
+from tests.studies import cox
+
+STORED = Path(__file__).parents[1] / "stored"
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+def load(name):
+    return pickle.loads(gzip.decompress((STORED / f"{name}.pickle.gz").read_bytes()))
+
+
+def test_stored_fits_open_whole():
+    for fitter, expected in load("format_1"):
+        assert_allclose(answers(fitter), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("version", range(1, STORAGE_FORMAT + 1))
+def test_summaries_curves_and_bands_survive_opening_and_storing_again(version):
+    for fitter, expected in load(f"format_{version}_full"):
+        for own in (fitter, pickle.loads(pickle.dumps(fitter)), copy.deepcopy(fitter)):
+            assert_allclose(full_answers(own), expected, rtol=1e-6, atol=1e-12)
+
+
+def test_a_process_that_has_imported_nothing_opens_the_first_release():
+    program = "import gzip, pickle, sys; pickle.load(gzip.open(sys.argv[1]))[0][0].print_summary()"
+    command = [sys.executable, "-c", program, STORED / "format_1_full.pickle.gz"]
+    assert "se(coef)" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_no_old_name_displaces_one_in_use(old):
+    module, name = f"cc_survival.{old}".rsplit(".", 1)
+    path = getattr(importlib.import_module(module), "__file__", None)
+    assert path is None or name not in Path(path).read_text()
+
+
+def test_a_fit_from_a_later_release_is_refused(cohort):
+    fitter = cox(cohort)
+    with pytest.raises(ValueError, match="Upgrade cc_survival"):
+        fitter.__setstate__(fitter.__getstate__() | {"_storage_format": STORAGE_FORMAT + 1})

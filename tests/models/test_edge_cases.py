@@ -1,0 +1,132 @@
+"""Extreme risks, tiny strata, and people written down in unusual ways."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from cc_survival import CaseCohortCoxFitter, FullCohort, MultiplierBootstrap, TwoPhase
+from cc_survival.models.risk_sets.intervals import Intervals, TreeIntervals
+from cc_survival.results.inference import IDENTITY
+from tests.studies import (
+    STRATIFIED,
+    assert_same_fit,
+    cox,
+    ipw,
+    kaplan_meier,
+    small_cohort,
+    split_rows,
+)
+
+
+@pytest.mark.parametrize("kind", [Intervals, TreeIntervals])
+@given(st.integers(1, 40))
+def test_interval_sums_equal_the_full_matrix(kind, size):
+    rng = np.random.default_rng(size)
+    start, stop = rng.integers(size + 1, size=(2, 60))
+    covers = (start[:, None] <= np.arange(size)) & (np.arange(size) < stop[:, None])
+    values, increments = rng.normal(size=(60, 2)), rng.normal(size=size)
+    assert_allclose(kind(start, stop, size).total(values), covers.T @ values, atol=1e-12)
+    assert_allclose(kind(start, stop, size).accumulate(increments), covers @ increments, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["ipw", "barlow", "borgan-3"])
+@pytest.mark.parametrize("shift", [30, -200])
+def test_a_covariate_on_very_different_levels_in_each_baseline_stratum(cohort, method, shift):
+    fit = {"formula": "x", "strata": "z", "entry_col": "entry"}
+    shifted = cohort.assign(x=cohort["x"] + shift * cohort["z"])
+    moved, plain = (cox(own, method=method, fit=fit) for own in (shifted, cohort))
+    assert_same_fit(moved, plain, rtol=1e-6)
+    assert_allclose(
+        moved.confidence_band(shifted[:4], [2, 4]),
+        plain.confidence_band(cohort[:4], [2, 4]),
+        rtol=1e-5,
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"time_varying_weights": True, "variance": MultiplierBootstrap(6)}]
+)
+def test_a_covariate_that_jumps_for_everyone_at_once(cohort, options):
+    cohort["id"] = cohort.index
+    late = cohort[cohort["time"] > 2].assign(entry=2.0, x=lambda d: d["x"] + 90)
+    early = cohort.assign(
+        time=cohort["time"].clip(upper=2), event=cohort["event"] * (cohort["time"] <= 2)
+    )
+    fit = {"entry_col": "entry", "id_col": "id"}
+    assert_same_fit(
+        cox(pd.concat([early, late]), fit=fit, **options),
+        cox(cohort, fit=fit, **options),
+        rtol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("outlier", [60, 999])
+@pytest.mark.parametrize("entry", [None, "entry"])
+def test_one_extreme_risk_leaves_the_curves_errors_intact(cohort, outlier, entry):
+    cohort.loc[cohort["time"].idxmin(), "x"] = outlier
+    fitter = cox(cohort, fit={"entry_col": entry})
+    fit, curve = (
+        fitter._fitted,
+        fitter._fitted.subjects({"x": 0, "z": 0})[0].curve_at(np.array([1.0, 4.0])),
+    )
+    dense = fit.weighting.noise().covariance(curve.tangent(np.eye(len(fit.weighting.weights))).T)
+    errors = fit.uncertainty.curves.errors(curve, IDENTITY).standard_error
+    assert_allclose(errors**2, np.diag(dense), rtol=1e-6)
+    assert (errors > 0.1 * curve.values).all()
+
+
+def test_measuring_all_but_one_gives_nearly_the_whole_cohorts_band(cohort):
+    cohort = cohort.assign(few=cohort.index < 3, measured=cohort.index > 0)
+    nearly, whole = (
+        kaplan_meier(cohort, own, group_col=None)
+        for own in (TwoPhase("measured", stratum_col="few"), FullCohort())
+    )
+    assert_allclose(nearly.confidence_band([1, 4]), whole.confidence_band([1, 4]), atol=0.015)
+
+
+def test_a_stratum_of_cases_alone(cohort):
+    cohort.loc[cohort.index[(cohort["event"] == 1) & ~cohort["subcohort"]][:3], "stratum"] = 9
+    assert_allclose(
+        STRATIFIED.to_xy(cohort, "time", "event")[1]["weight"], ipw(cohort)[ipw(cohort) > 0]
+    )
+    assert_same_fit(cox(cohort), cox(cohort.replace({"stratum": {9: 0}})))
+    with pytest.raises(ValueError, match="no member of the subcohort"):
+        cox(cohort, method="borgan-1")
+
+
+def test_counts_give_the_band_of_repeated_rows():
+    data = small_cohort(tied=True).assign(count=5)
+    counted, repeated = (
+        kaplan_meier(data, weights_col="count"),
+        kaplan_meier(data.loc[data.index.repeat(5)]),
+    )
+    assert_allclose(counted.confidence_band([1, 4]), repeated.confidence_band([1, 4]), atol=0.004)
+    with pytest.raises(ValueError, match="worked out from rows"):
+        CaseCohortCoxFitter(STRATIFIED).fit(
+            *STRATIFIED.to_xy(data, "time", "event"), weights_col="count"
+        )
+
+
+def test_a_split_is_no_censoring_in_the_event_table(cohort):
+    pieces = kaplan_meier(split_rows(cohort), entry_col="entry", id_col="id")
+    pd.testing.assert_frame_equal(
+        pieces.event_table, kaplan_meier(cohort, entry_col="entry").event_table
+    )
+
+
+def test_a_large_fit_equals_the_small_one_it_repeats(cohort):
+    options = {"design": FullCohort(), "ties": "breslow", "fit": {"entry_col": "entry"}}
+    large, small = cox(pd.concat([cohort] * 100), **options), cox(cohort, **options)
+    assert_allclose(large.params_, small.params_, rtol=1e-8)
+    assert_allclose(large.standard_errors_ * 10, small.standard_errors_, rtol=1e-8)
+    with pytest.warns(Warning, match="'z' is heading for infinity"):
+        cox(pd.concat([cohort.assign(z=cohort["z"] * (1 - cohort["event"]))] * 100), **options)
+
+
+def test_the_bands_allowance_is_one_event_however_many_are_tied():
+    data = pd.DataFrame({"time": [1] * 4 + [2] * 16, "event": [1] * 4 + [0] * 16})
+    model = kaplan_meier(data, FullCohort(), group_col=None)._fitted.model
+    assert_allclose(model.curve(0, np.array([0.5, 1.5])).event_size, [0, 1 / 16])
