@@ -1,5 +1,6 @@
 """Survival analysis of case-cohort and two-phase studies."""
 
+from cc_survival._messages import ReliabilityWarning
 from cc_survival.designs.case_cohort import CaseCohort
 from cc_survival.designs.full_cohort import FullCohort
 from cc_survival.designs.two_phase import TwoPhase
@@ -11,6 +12,7 @@ from cc_survival.fitters.storage import answer_to_old_names as _answer_to_old_na
 from cc_survival.variance import (
     Asymptotic,
     HybridBootstrap,
+    Jackknife,
     Linearization,
     MultiplierBootstrap,
     Robust,
@@ -31,8 +33,10 @@ __all__ = [
     "CaseCohortKaplanMeierFitter",
     "FullCohort",
     "HybridBootstrap",
+    "Jackknife",
     "Linearization",
     "MultiplierBootstrap",
+    "ReliabilityWarning",
     "Robust",
     "TwoPhase",
     "VarianceStrategy",

@@ -12,6 +12,10 @@ from lifelines.exceptions import StatisticalWarning
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 
 
+class ReliabilityWarning(StatisticalWarning):
+    """A fit's own check finds that some interval should not be trusted. See its `reliability_`."""
+
+
 def warn(message: str, category: type[Warning] = StatisticalWarning) -> None:
     """Warn, pointing at the user's line. The categories are lifelines', so its filters apply."""
     frame, level = inspect.currentframe(), 1

@@ -66,7 +66,7 @@ def _logrank_covariance(
     surviving = np.maximum(1 - sets.over_events(likelihood.event_weight) / at_risk, 0.0)
     phase_one = likelihood.information(null, (surviving * inflation)[sets.event_time])
     influence = likelihood.score_influence(null, inflation[sets.event_time])
-    return phase_one + weighting.phase_two_noise().covariance(influence)
+    return phase_one + weighting.for_comparisons().phase_two_noise().covariance(influence)
 
 
 def logrank_test(fitter: CaseCohortKaplanMeierFitter, groups: Any = None) -> StatisticalResult:
@@ -100,7 +100,9 @@ def logrank_test(fitter: CaseCohortKaplanMeierFitter, groups: Any = None) -> Sta
     if fit.model.greenwood:
         covariance = _logrank_covariance(likelihood, fit.weighting, null)
     else:
-        covariance = fit.weighting.noise().covariance(likelihood.score_influence(null))
+        covariance = (
+            fit.weighting.for_comparisons().noise().covariance(likelihood.score_influence(null))
+        )
     if np.linalg.eigvalsh(covariance)[0] < 1e-10:
         raise ValueError(
             "Some group is never at risk at an event together with the others, so the test has no "
@@ -185,6 +187,7 @@ def _restricted_mean(fit: CurvesFit, code: int, t: Any) -> Curve:
         raise ValueError(f"t must be one positive time; got {t!r}.")
     if np.isfinite(fit.model.cumulative_hazard(code, np.array([horizon]))[0]):
         check_followed([fit.subject(code)], horizon, "t")
+    fit.check_times([code], horizon, start=0.0)
     return fit.model.restricted_mean(code, min(horizon, fit.timeline[-1]))
 
 

@@ -15,7 +15,7 @@ SIMPLE = CaseCohort("subcohort")
 STRATIFIED = CaseCohort("subcohort", stratum_col="stratum")
 WILMS_FORMULA = "stage2 + stage3 + stage4 + unfavourable + age"
 SIMPLE_ONLY = ["prentice", "self-prentice", "chen-lo-1", "chen-lo-2", "lin-ying"]
-METHODS = [*SIMPLE_ONLY, "ipw", "barlow", "borgan-1", "borgan-2", "borgan-3"]
+METHODS = [*SIMPLE_ONLY, "ipw", "ipw-debiased", "barlow", "borgan-1", "borgan-2", "borgan-3"]
 
 
 def design_for(method):

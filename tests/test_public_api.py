@@ -37,7 +37,7 @@ def public_api():
         name
         + (
             bare_signature(value)
-            if callable(value) and not name.endswith(("Pipeline", "Plan"))
+            if callable(value) and not name.endswith(("Pipeline", "Plan", "Warning"))
             else ""
         )
         for name, value in public_objects()

@@ -63,6 +63,15 @@ class CaseCohortSample(DrawnSample):
         """Whether the weights are on the scale of the cohort, as absolute risk needs."""
         return self.cohort_size_known
 
+    def weight_as_control(self) -> Floats:
+        """Return each case's inverse chance of being sampled, had it had no event."""
+        if self.known_probabilities:
+            return 1 / self.subcohort_fraction
+        controls = ~self.case
+        return np.maximum(ratio(self.total(controls / self.fraction), self.total(controls)), 1.0)[
+            self.stratum
+        ]
+
     def _uncalibrated_weighting(self) -> Weighting:
         slots = Slots(np.arange(len(self)), inflated=~self.case, if_drawn=~self.case)
         return RatioWeighting(self, [slots], self.subcohort())
@@ -198,6 +207,7 @@ class CaseCohort(StratifiedDesign):
             subcohort_fraction=draw.chance[sampled],
             known_probabilities=draw.sizes is None,
             roster_sizes=None if sampled.all() else strata.total(1.0),
+            share_absent=draw.share_absent,
             cohort_size_known=size_known,
         )
         if self.sampling_fraction is not None and draw.sizes is not None and sampled.all():

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Bools, Floats
+from cc_survival._arrays import Bools, Floats, ratio
 from cc_survival.inputs.columns import read_indicator, read_labels, read_numbers
 from cc_survival.inputs.frames import column
 from cc_survival.weights.calibration import CalibratedWeighting
@@ -16,6 +16,7 @@ from cc_survival.weights.sample import Calibration, Sample
 from cc_survival.weights.weighting import Weighting
 
 _AUXILIARY = "auxiliary_"
+_DRAW = "drawn_in_stratum"
 _FACT = "a sampling fact that to_xy puts in y"
 
 
@@ -72,9 +73,25 @@ class DrawnSample(Sample):
             "stratum": labels[self.stratum],
             "sampling_fraction": self.fraction,
             "known_probability": np.full(len(self), self.known_probabilities),
+            _DRAW: self._size_of_draw()[self.stratum],
             **self._own_columns(),
             **{f"{_AUXILIARY}{j}": values for j, values in enumerate(auxiliary)},
         }
+
+    def _size_of_draw(self) -> Floats:
+        """Return how many each stratum drew by chance, or 0 if these may be only some of them."""
+        return self.total(self.by_chance) * (self.share_absent is None)
+
+    def _with_share_absent(self, size_of_draw: Floats) -> Self:
+        whole = np.zeros(self.n_strata)
+        whole[self.stratum] = size_of_draw
+        absent = np.maximum(1 - ratio(self.total(self.by_chance), whole), 0.0)
+        fixed = self.known_probabilities and self.calibration is None
+        return (
+            self
+            if fixed or not absent @ self.total(self.by_chance)
+            else replace(self, share_absent=absent)
+        )
 
     def _own_columns(self) -> dict[str, Any]:
         return {}
@@ -94,10 +111,13 @@ class DrawnSample(Sample):
         factor = read_numbers(fact(persons, "weight")) * fraction
         if auxiliary := [name for name in persons.columns if str(name).startswith(_AUXILIARY)]:
             values = persons[auxiliary].to_numpy(dtype=float)
-            return replace(sample, calibration=Calibration(values, factor))
-        if not np.allclose(factor, 1.0):
+            sample = replace(sample, calibration=Calibration(values, factor))
+        elif not np.allclose(factor, 1.0):
             raise ValueError(
                 "Column 'weight' of y is not the inverse of its 'sampling_fraction'. Leave y as "
                 "to_xy made it, and pass weights of your own as weights_col."
             )
-        return sample
+        # The first release's targets lack this column.
+        return (
+            sample._with_share_absent(read_numbers(persons[_DRAW])) if _DRAW in persons else sample
+        )

@@ -13,6 +13,8 @@ from cc_survival._messages import quote
 from cc_survival.inputs.columns import locate, read_numbers
 from cc_survival.inputs.frames import column
 
+_COINCIDENCE = 20
+
 
 @dataclass(frozen=True)
 class Strata:
@@ -88,6 +90,20 @@ def read_probabilities(given: Any, frame: pd.DataFrame, strata: Strata, needed: 
             "weight or a percentage."
         )
     return chance[strata.codes]
+
+
+def gives_exact_sizes(n_drawn: Floats, fraction: Floats) -> bool:
+    """Tell whether fractions were worked out from these very rows, as 668 / 4028 is.
+
+    If not, the rows may be a subgroup, whose size the fractions only estimate. A whole number is
+    no evidence where a round fraction would often give one: 3% does for one count in three.
+    """
+    sizes = n_drawn / fraction
+    if (fraction == 1).all() or not np.allclose(sizes, sizes.round(), rtol=1e-9, atol=0):
+        return bool((fraction == 1).all())
+    drawn = np.maximum(n_drawn, 1).astype(np.int64)
+    one_in = drawn // np.gcd(drawn, sizes.round().astype(np.int64))
+    return bool(np.log(one_in).sum() >= np.log(_COINCIDENCE))
 
 
 def fits_roster(drawn: Bools, chance: Floats, strata: Strata) -> bool:

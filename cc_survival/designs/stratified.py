@@ -12,6 +12,7 @@ from cc_survival.designs.base import Design
 from cc_survival.designs.sizes import (
     Strata,
     fits_roster,
+    gives_exact_sizes,
     read_cohort_sizes,
     read_probabilities,
 )
@@ -26,6 +27,7 @@ class Draw:
 
     chance: Floats
     sizes: Floats | None
+    share_absent: Floats | None = None
 
 
 class StratifiedDesign(Design):
@@ -71,7 +73,7 @@ class StratifiedDesign(Design):
             raise ValueError("Give the design cohort_size or sampling_fraction, not both.")
         sizes, n_drawn, is_roster = strata.total(1.0), strata.total(drawn), not sampled.all()
         agrees, stated = True, "cohort_size"
-        known = None
+        known = absent = None
         if self.cohort_size is not None:
             in_frame, sizes = sizes, read_cohort_sizes(self.cohort_size, strata)
             agrees = np.array_equal(in_frame, sizes)
@@ -85,6 +87,7 @@ class StratifiedDesign(Design):
                 known = chance
             elif not is_roster:
                 sizes = n_drawn / typical
+                absent = None if gives_exact_sizes(n_drawn, typical) else np.ones(len(sizes))
         if is_roster and not agrees:
             raise ValueError(
                 f"{locate(flag, ~sampled)} {self._unsampled_rows} by column {flag.name!r}, so the "
@@ -106,6 +109,6 @@ class StratifiedDesign(Design):
                 f"is smaller than its sample of {strata.total(sampled)[too_small][0]:g}. {stated} "
                 "must describe the whole cohort, cases included."
             )
-        return Draw((n_drawn / sizes)[strata.codes], sizes)
+        return Draw((n_drawn / sizes)[strata.codes], sizes, absent)
 
     _unsampled_rows = "are not sampled"

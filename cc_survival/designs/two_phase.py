@@ -83,5 +83,6 @@ class TwoPhase(StratifiedDesign):
             count[sampled],
             known_probabilities=draw.sizes is None,
             roster_sizes=None if sampled.all() else strata.total(1.0),
+            share_absent=draw.share_absent,
         )
         return sampled, sample

@@ -37,6 +37,7 @@ from cc_survival.results.fit import Request
 from cc_survival.results.life_tables import smoothed_hazards
 from cc_survival.results.plotting import plot_curves, plot_profile
 from cc_survival.results.prediction import PredictionMixin
+from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.summary import SummaryMixin
@@ -140,6 +141,7 @@ class CaseCohortAcceleratedHazardsFitter(
             request.source.read_for_fit(data, y), request, formula, show_progress
         )
         record_features(self, self._fitted, data)
+        warn_if_unreliable(self._fitted.verdict())
         return self
 
     def _fit_study(
@@ -296,7 +298,7 @@ def _solve(
         weighting.weights,
         root,
         (high.score - low.score) / (high.theta - low.theta),
-        weighting.noise().covariance,
+        weighting.for_comparisons().noise().covariance,
         sample.count[study.person],
         sample.by_chance[study.person],
     )

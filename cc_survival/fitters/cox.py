@@ -1,5 +1,6 @@
 """The Cox fitter."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -9,7 +10,7 @@ import numpy as np
 from sklearn.base import clone
 
 from cc_survival._arrays import Floats
-from cc_survival._messages import check_flag
+from cc_survival._messages import ReliabilityWarning, check_flag
 from cc_survival._threads import blas_threads_for
 from cc_survival.designs.base import Design, declaration_of
 from cc_survival.designs.full_cohort import FullCohort
@@ -23,17 +24,18 @@ from cc_survival.fitters.steps import (
     warn_of_divergence,
     warn_of_empty_risk_sets,
 )
-from cc_survival.inputs.frames import as_frame, as_list
+from cc_survival.inputs.frames import as_frame
 from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
-from cc_survival.models.solvers.elastic_net import Penalty
+from cc_survival.models.solvers.elastic_net import Penalty, Spread
 from cc_survival.results.cox import CoxFit
 from cc_survival.results.diagnostics import DiagnosticsMixin
 from cc_survival.results.fit import Request
 from cc_survival.results.prediction import PredictionMixin
+from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.summary import SummaryMixin
@@ -54,7 +56,8 @@ class CaseCohortCoxFitter(
     variance : VarianceStrategy, optional
         By default `Linearization`, or `MultiplierBootstrap` with time-varying weights.
     method : str, default "ipw"
-        ``"ipw"`` uses the design's own weights. The others are ``"prentice"``,
+        ``"ipw"`` uses the design's own weights, and ``"ipw-debiased"`` removes their bias in
+        sparse risk sets. The others are ``"prentice"``,
         ``"self-prentice"``, ``"barlow"``, ``"chen-lo-1"``, ``"chen-lo-2"``, ``"lin-ying"``,
         ``"borgan-1"``, ``"borgan-2"`` and ``"borgan-3"``.
     time_varying_weights : bool, default False
@@ -159,6 +162,7 @@ class CaseCohortCoxFitter(
         study = request.source.read_for_fit(data, y)
         self._fitted = self._fit_study(study, request, formula, strata, show_progress)
         record_features(self, self._fitted, data)
+        warn_if_unreliable(self._fitted.verdict())
         return self
 
     def fit_calibrated(
@@ -177,8 +181,9 @@ class CaseCohortCoxFitter(
         """Fit with weights calibrated to the whole cohort, as Breslow et al. (2009) advise.
 
         It predicts each expensive covariate for everyone, fits the whole cohort with the
-        predictions, and rakes the weights to that fit's influence functions. Poor predictions
-        cost precision but cause no bias.
+        predictions, and rakes the weights to that fit's influence functions. Each fifth of
+        the roster is predicted from the other four, so that poor or overfitted predictions cost
+        precision but cause no bias.
 
         Parameters
         ----------
@@ -187,8 +192,8 @@ class CaseCohortCoxFitter(
         duration_col, event_col : str
         impute : mapping
             From each expensive column to an unfitted scikit-learn classifier or regressor.
-        predictors : list of str
-            The columns, known for everyone, to predict them from.
+        predictors : list of str, or mapping
+            The columns, known for everyone, to predict them from; or a list for each of them.
         formula : str
             The covariates of the Cox model.
         entry_col, strata, show_progress
@@ -202,12 +207,17 @@ class CaseCohortCoxFitter(
         roster, outcome = as_frame(df, "df"), {"event": event_col, "entry": entry_col}
         request = self._request(duration_col, RightCensoredColumns, outcome)
         study = request.source.read_for_fit(roster, duration_col)
-        imputed = impute_for_everyone(
-            study, impute, as_list(predictors), formula, self.random_state
-        )
-        whole = CaseCohortCoxFitter(FullCohort(), ties=self.ties).fit(
-            imputed, duration_col, event_col, entry_col=entry_col, formula=formula, strata=strata
-        )
+        imputed = impute_for_everyone(study, impute, predictors, formula, self.random_state)
+        with warnings.catch_warnings():  # nobody reads this fit's intervals
+            warnings.simplefilter("ignore", ReliabilityWarning)
+            whole = CaseCohortCoxFitter(FullCohort(), ties=self.ties).fit(
+                imputed,
+                duration_col,
+                event_col,
+                entry_col=entry_col,
+                formula=formula,
+                strata=strata,
+            )
         influence = result_of(whole).model.influence()
         roster, names = with_influence_columns(roster, influence, whole.params_.index)
         auxiliary = declaration_of(self.design).auxiliary + names
@@ -217,6 +227,7 @@ class CaseCohortCoxFitter(
         study = raked.read_for_fit(roster, duration_col)
         self._fitted = self._fit_study(study, request, formula, strata, show_progress)
         record_features(self, self._fitted, roster)
+        warn_if_unreliable(self._fitted.verdict())
         return self
 
     def _fit_study(
@@ -261,7 +272,9 @@ class CaseCohortCoxFitter(
     def _default_strategy(self) -> VarianceStrategy:
         return MultiplierBootstrap() if self.time_varying_weights else Linearization()
 
-    def _penalty(self, problem: Problem, scale: Floats) -> Penalty | None:
+    def _penalty(
+        self, problem: Problem, scale: Floats, layout: Layout, weights: Floats
+    ) -> Penalty | None:
         strength = np.asarray(self.penalizer)
         valid = strength.dtype.kind in "fiu" and strength.shape in ((), scale.shape)
         if not valid or not (np.isfinite(strength) & (strength >= 0)).all():
@@ -273,16 +286,22 @@ class CaseCohortCoxFitter(
             return None
         # lifelines penalises standardised coefficients, in proportion to the number of people.
         # Here that is the cohort's, so that the sample estimates the cohort's penalised fit.
-        problem.study.sample.require_size("A penalty")
-        strength = strength * problem.study.sample.weights.sum()
-        return Penalty(strength * self.l1_ratio * scale, strength * (1 - self.l1_ratio) * scale**2)
+        study, last = problem.study, np.flatnonzero(problem.rows.weights)
+        study.sample.require_size("A penalty")
+        strength = strength * study.sample.weights.sum()
+        slot = np.where(study.follow_up.event, layout.event_slot, layout.risk_slot)[last]
+        return Penalty(
+            strength * self.l1_ratio * scale,
+            strength * (1 - self.l1_ratio) * scale**2,
+            Spread(problem.X[last], problem.rows.weights[last], slot, weights[slot]),
+        )
 
     def _solve(self, problem: Problem, layout: Layout, rows: CoxRows, weights: Floats) -> CoxModel:
         study, names, sample = problem.study, problem.names, problem.study.sample
         likelihood = PartialLikelihood(rows, weights)
         warn_of_empty_risk_sets(likelihood, self.method)
         scale = np.where(problem.scale > 0, problem.scale, 1.0)
-        penalty = self._penalty(problem, scale)
+        penalty = self._penalty(problem, scale, layout, weights)
         free = np.flatnonzero(np.broadcast_to(np.asarray(self.penalizer) == 0, scale.shape))
         if len(free):  # a penalty settles what the data cannot
             free_names = [names[j] for j in free]

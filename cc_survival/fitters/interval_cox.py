@@ -23,6 +23,7 @@ from cc_survival.inputs.outcomes import OutcomeColumns
 from cc_survival.models.sieve.basis import RisingBasis
 from cc_survival.models.sieve.model import SieveModel
 from cc_survival.results.prediction import PredictionMixin
+from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.sieve import SieveFit
@@ -136,6 +137,7 @@ class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, Scor
             request, model, weighting, uncertainty, problem.encoding, problem.rows, times, aic_table
         )
         record_features(self, self._fitted, data)
+        warn_if_unreliable(self._fitted.verdict())
         return self
 
     fit_interval_censoring = fit

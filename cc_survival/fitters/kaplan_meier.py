@@ -15,6 +15,7 @@ from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.curve_bands import CurveBandsMixin
 from cc_survival.results.curve_tables import CurveTablesMixin
 from cc_survival.results.groups import CurvesFit
+from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.variance import VarianceStrategy
 from cc_survival.variance.strategy import estimate_uncertainty
 from cc_survival.variance.streams import fix_seed
@@ -115,9 +116,17 @@ class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, Fitter):
         labels = labels if group_cols else [label]
         timeline = np.union1d(rows.duration, 0.0 if rows.entry is None else rows.entry)
         self._fitted = CurvesFit(
-            request, model, weighting, uncertainty, group_cols, labels, timeline
+            request,
+            model,
+            weighting,
+            uncertainty,
+            group_cols,
+            labels,
+            timeline,
+            study.frame.index[study.people.first_row],
         )
         _warn_of_degenerate_curves(model, labels)
+        warn_if_unreliable(self._fitted.verdict())
         return self
 
 

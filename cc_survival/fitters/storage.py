@@ -24,6 +24,7 @@ from cc_survival.results.fit import Fit, Request
 from cc_survival.results.groups import CurvesFit
 from cc_survival.results.regression import FittedRows
 from cc_survival.results.sieve import SieveFit
+from cc_survival.variance.asymptotic import Asymptotic
 from cc_survival.variance.hybrid import HybridCurves
 from cc_survival.weights.sample import Calibration
 
@@ -102,6 +103,10 @@ def _fit_of_format_1(old: Any, fitter_name: str, state: dict[str, Any]) -> Fit:
         old.weighting.sample = _sample_of_format_1(old.weighting.sample)
     if isinstance(old.uncertainty.curves, HybridCurves):
         vars(old.uncertainty.curves)["weighting"] = old.weighting
+    vars(old.model).pop("baseline", None)  # a cache, which is made again from the rows
+    if isinstance(old.model, AcceleratedHazardsModel):
+        vars(old.model.data.layout)["efron_jumps"] = False
+    vars(old.uncertainty)["model_based"] = isinstance(old.strategy, Asymptotic)
     extras = getattr(old, "extras", {})
     source = Source(old.design, old.columns, extras.get("cluster"), extras.get("weights"))
     request = Request(fitter_name, source, old.strategy, state["alpha"])

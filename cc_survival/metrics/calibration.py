@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._messages import check_alpha, check_whole_number
-from cc_survival.metrics.cohort import WeightedCohort
+from cc_survival.metrics.cohort import Observation, WeightedCohort
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.inference import LOG, Estimate
@@ -41,13 +41,15 @@ def calibration_curve(
     points, predicted = cohort.read_survival(survival, times)
     if len(points) != 1:
         raise ValueError(f"A calibration curve is for one time; got {len(points)}. Give times=.")
-    cohort.split(points[0])  # refuses a time that follow-up does not reach
-    risk, weights, outcome = 1 - predicted[0], cohort.weights, cohort.outcome
+    risk, outcome, at_start = 1 - predicted[0], cohort.outcome, np.add(*cohort.split(points[0]))
+    # Late entrants are survivors, so they have less risk than the cohort whose curve they inform.
+    truncated = outcome.entry is not None and np.ptp(outcome.entry) > 0
+    weights = at_start if truncated else cohort.weights
     rank = np.unique(risk, return_inverse=True)[1]
     mass = np.bincount(rank, weights) / weights.sum()
-    group = np.unique(((np.cumsum(mass) - mass / 2) * n_bins).astype(int), return_inverse=True)[1][
-        rank
-    ]
+    place = (np.cumsum(mass) - mass / 2) * n_bins
+    occupied = np.unique(place[mass > 0].astype(int))
+    group = np.minimum(occupied.searchsorted(place.astype(int)), len(occupied) - 1)[rank]
     sample, person = cohort.study.sample, cohort.study.person
     weighting = sample.weighting()
     sets = RiskSets(outcome.duration, outcome.event, outcome.entry, group)
@@ -56,11 +58,16 @@ def calibration_curve(
     )
     source, rows = LinearizedCurves(weighting, seed=0), []
     for code in range(group.max() + 1):
-        hazard, own = Estimate(model.curve(code, points), source), weights * (group == code)
+        hazard, own = Estimate(model.curve(code, points), source), np.flatnonzero(group == code)
+        mix = weights[own]
+        if truncated:
+            mix = np.add(*Observation(outcome.take(own), cohort.weights[own]).split(points[0]))
         hazards = np.concatenate([hazard.values, *hazard.limits(check_alpha(alpha), LOG)])
         if hazards[0] == 0:  # no events, so no standard error
             hazards[1:] = np.nan
-        rows.append((own.sum() / weights.sum(), own @ risk / own.sum(), *-np.expm1(-hazards)))
+        rows.append(
+            (weights[own].sum() / weights.sum(), mix @ risk[own] / mix.sum(), *-np.expm1(-hazards))
+        )
     columns = ["share", "predicted", "observed", "lower", "upper"]
     return pd.DataFrame(rows, pd.RangeIndex(len(rows), name="bin"), columns)
 

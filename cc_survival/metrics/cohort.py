@@ -9,29 +9,50 @@ from cc_survival._arrays import Bools, Floats, ratio
 from cc_survival.designs.target import read_target
 from cc_survival.inputs.columns import read_numbers, read_time_points
 from cc_survival.inputs.frames import warn_if_misaligned
+from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.risk_sets.sets import RiskSets
 
 
-class WeightedCohort:
-    """A target with its design weights and its Kaplan-Meier curve.
+class Observation:
+    """Who stands for the people whose outcome was not seen, by a weighted Kaplan-Meier curve.
 
     The curve's jump at a time is shared among the events there, and what is left among those
     still at risk. That equals weighting by the inverse chance of being under observation.
     """
 
+    def __init__(self, outcome: RightCensored, weights: Floats) -> None:
+        self._outcome, self._weights = outcome, weights
+        sets = RiskSets(outcome.duration, outcome.event, outcome.entry)
+        at_risk = sets.at_risk(weights)
+        hazard = ratio(sets.over_events(weights[sets.event_rows]), at_risk)
+        self._times = sets.times
+        self._survival = np.append(1.0, np.cumprod(np.maximum(1 - hazard, 0.0)))
+        self.inverse_observed = np.zeros(len(weights))
+        self.inverse_observed[sets.event_rows] = (self._survival[:-1] / at_risk)[sets.event_time]
+
+    def split(self, time: float) -> tuple[Floats, Floats]:
+        """Return each row's share of the cohort that has failed by `time`, and that has not."""
+        outcome, weights = self._outcome, self._weights
+        alive: Bools = outcome.duration > time
+        if outcome.entry is not None:
+            alive &= outcome.entry <= time
+        if not alive.any():  # follow-up may end for everyone at exactly this time
+            alive = (outcome.duration == time) & ~outcome.event
+        left = self._survival[self._times.searchsorted(time, "right")]
+        failed = weights * self.inverse_observed * (outcome.duration <= time)
+        return failed, left * ratio(weights * alive, weights @ alive)
+
+
+class WeightedCohort:
+    """A target with its design weights."""
+
     def __init__(self, y: Any) -> None:
         self.study = read_target(y)
         self.study.sample.require_size("A design-weighted metric")
         self.study.require_events()
-        self.outcome = outcome = self.study.follow_up
+        self.outcome = self.study.follow_up
         self.weights = self.study.sample.weights[self.study.person]
-        sets = RiskSets(outcome.duration, outcome.event, outcome.entry)
-        at_risk = sets.at_risk(self.weights)
-        hazard = ratio(sets.over_events(self.weights[sets.event_rows]), at_risk)
-        self._times = sets.times
-        self._survival = np.append(1.0, np.cumprod(np.maximum(1 - hazard, 0.0)))
-        self.inverse_observed = np.zeros(len(self.weights))
-        self.inverse_observed[sets.event_rows] = (self._survival[:-1] / at_risk)[sets.event_time]
+        self.observation = Observation(self.outcome, self.weights)
 
     def read_risk(self, risk: Any) -> Floats:
         """Return one finite score for each row."""
@@ -76,19 +97,15 @@ class WeightedCohort:
                 "start-stop rows use concordance_index."
             )
         outcome = self.outcome
-        alive: Bools = outcome.duration > time
-        if outcome.entry is not None:
-            alive &= outcome.entry <= time
-        if not alive.any():  # follow-up may end for everyone at exactly this time
-            alive = (outcome.duration == time) & ~outcome.event
-        if not alive.any():
+        entered = True if outcome.entry is None else outcome.entry <= time
+        if not (
+            (outcome.duration > time) & entered | (outcome.duration == time) & ~outcome.event
+        ).any():
             raise ValueError(
                 f"Nobody is under follow-up after time {time:g}; it ends at "
                 f"{outcome.duration.max():g}. Choose times within the follow-up of every fold."
             )
-        left = self._survival[self._times.searchsorted(time, "right")]
-        failed = self.weights * self.inverse_observed * (outcome.duration <= time)
-        return failed, self.weights * alive * (left / self.weights[alive].sum())
+        return self.observation.split(time)
 
 
 def by_time(values: list[float], points: Floats, times: Any, name: str) -> Any:

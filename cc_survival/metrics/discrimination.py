@@ -34,12 +34,19 @@ def concordance_index(
     check_choice("method", method, ("harrell", "uno"))
     cohort = WeightedCohort(y)
     outcome = cohort.outcome
-    factor = cohort.inverse_observed**2 if method == "uno" else np.ones(len(cohort.weights))
+    factor = (
+        cohort.observation.inverse_observed**2 if method == "uno" else np.ones(len(cohort.weights))
+    )
     if tau is not None:
         factor = factor * (outcome.duration < read_time_points(tau, "tau")[0])
     scores = cohort.read_risk(risk)
     return concordance(
-        outcome.duration, outcome.event, outcome.entry, scores, cohort.weights, factor
+        outcome.duration,
+        outcome.event,
+        outcome.entry,
+        scores,
+        cohort.weights,
+        cohort.weights * factor,
     )
 
 

@@ -35,12 +35,12 @@ def concordance(
     entry: Floats | None,
     risk: Floats,
     weights: Floats,
-    event_factor: Floats | float = 1.0,
+    event_weights: Floats,
 ) -> float:
     """Return the weighted share of comparable pairs in which the earlier event has more risk.
 
     An event is compared with each row that is at risk then and does not fail then. A pair weighs
-    the product of its weights and of the event's `event_factor`.
+    the product of that row's entry in `weights` and the event's in `event_weights`.
     """
     rank = np.unique(risk, return_inverse=True)[1]
     # Later first, and at one time the censored before the events.
@@ -55,7 +55,7 @@ def concordance(
         order = np.argsort(-entry)
         not_entered = (-entry[order]).searchsorted(-exit[cases], "right")
         sums -= _below_and_level(rank[order], weights[order], not_entered, rank[cases])
-    case_weights = (weights * event_factor)[cases]
+    case_weights = event_weights[cases]
     pairs, concordant = sums @ case_weights
     if not pairs > 1e-12 * weights.sum() * case_weights.sum():
         raise ValueError(

@@ -1,23 +1,26 @@
 """The influence of the weights on a whole curve, in time and memory linear in the rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from cc_survival._arrays import Floats, Ints, group_sums, running_total
-from cc_survival.models.protocols import PhaseOne
+from cc_survival.models.protocols import Deletion, PhaseOne
 from cc_survival.models.risk_sets.sets import RiskSets
+
+_MOST_LEVERAGE = 0.5
 
 
 @dataclass(frozen=True)
 class StepInfluence:
     """The response of a sum of jumps to the weights, with any coefficients held fixed.
 
-    The jump at event time k moves by ``per_event[k]`` times the change in its weighted events,
-    less ``per_risk[k]`` times the change in its risk-set total. Both are zero at times that are
-    not part of the curve. The curve is read at `position`, as `RiskSets.position` gives it.
-    `event_weight` is the mean weight of one person's event at each time.
+    The jump at event time k moves by `per_event` times the change in each event's weight, less
+    ``per_risk[k]`` times the change in its risk-set total. Both are zero at times that are not
+    part of the curve. The curve is read at `position`, as `RiskSets.position` gives it.
+    `jumps` are what the events at each time add, and `event_step` is one person's part of that.
     """
 
     risk_sets: RiskSets
@@ -27,18 +30,28 @@ class StepInfluence:
     per_event: Floats
     per_risk: Floats
     position: Ints
-    event_weight: Floats
+    event_step: Floats
+    jumps: Floats
 
     def event_size(self) -> Floats:
         """Return the latest jump, shared among the events that made it."""
-        return np.append(0.0, self.per_event * self.event_weight)[self.position]
+        return np.append(0.0, self.event_step)[self.position]
+
+    def lone_event_size(self) -> Floats:
+        """Return the latest jump if one event made it. With ties, no time passes between events."""
+        return np.append(0.0, self.event_step * (self.jumps < 1.5 * self.event_step))[self.position]
+
+    def counting_variance(self) -> Floats:
+        """Return the variance that the curve would have if only the count of events varied."""
+        return running_total(self.event_step * self.jumps)[self.position]
 
     def tangent(self, change: Floats) -> Floats:
         """Return the response to each column of weight changes."""
-        events = self.risk_sets.over_events(change.take(self.event_slot, axis=0))
+        events = self.risk_sets.over_events(
+            change.take(self.event_slot, axis=0) * self.per_event[:, None]
+        )
         risk = change.take(self.risk_slot, axis=0)
         risk *= self.relative_risk[:, None]
-        events *= self.per_event[:, None]
         events -= self.per_risk[:, None] * self.risk_sets.at_risk(risk)
         return running_total(events).take(self.position, axis=0)
 
@@ -46,18 +59,39 @@ class StepInfluence:
         """Return the influence of each slot on each column's mix of the times."""
         sets = self.risk_sets
         later = group_sums(mix, self.position, len(self.per_risk) + 1)[:0:-1].cumsum(axis=0)[::-1]
-        of_events = (later * self.per_event[:, None])[sets.event_time]
+        of_events = later[sets.event_time] * self.per_event[:, None]
         of_rows = sets.intervals.accumulate(later * self.per_risk[:, None])
         of_rows *= self.relative_risk[:, None]
         return group_sums(of_events, self.event_slot, n_slots) - group_sums(
             of_rows, self.risk_slot, n_slots
         )
 
+    def under_deletion(self, deletion: Deletion) -> "StepInfluence":
+        """Return the response to deleting people, which is more than linear.
+
+        Deleting a share p of a risk set moves its jump by p / (1 - p). Each time takes the p of
+        its people, averaged as they add to the variance, so the sums stay linear in the rows.
+        A case that is deleted takes its whole jump with it.
+        """
+        sets, weights = self.risk_sets, deletion.weights
+        share = deletion.share[self.risk_slot]
+        size = weights[self.risk_slot] * self.relative_risk * share
+        with np.errstate(all="ignore"):  # the cube of an extreme risk may overflow
+            typical = sets.at_risk(size**3 / share) / sets.at_risk(size**2 / share)
+            leverage = np.clip(
+                np.nan_to_num(typical * self.per_risk / self.jumps), 0, _MOST_LEVERAGE
+            )
+        per_risk, time, rows = self.per_risk / (1 - leverage), sets.event_time, sets.event_rows
+        failing = sets.over_events(weights[self.event_slot])
+        whole_jump = (self.jumps / failing)[time]
+        own_part = (per_risk / failing)[time] * size[rows]
+        return replace(self, per_event=whole_jump + own_part, per_risk=per_risk)
+
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
         """Sum the squared influence of the units at every time."""
         # Running sums of squares would lose their digits to a unit of extreme risk.
         reach = np.abs(self.relative_risk * scale[self.risk_slot]) * np.abs(self.per_risk).sum()
-        usual = np.linalg.norm(self.per_event * self.event_weight)
+        usual = np.linalg.norm(self.event_step)
         extreme = np.unique(unit[self.risk_slot[reach > 1e4 * usual]])
         squares = self._running_squares(unit, scale * ~np.isin(unit, extreme))
         for start in range(0, len(extreme), 8):
@@ -75,7 +109,7 @@ class StepInfluence:
         sets, G = self.risk_sets, running_total(self.per_risk)
         start, stop = sets.intervals.start, sets.intervals.stop
         risk = self.relative_risk * scale[self.risk_slot]
-        jump = scale[self.event_slot] * self.per_event[sets.event_time]
+        jump = scale[self.event_slot] * self.per_event
         owner = unit[np.concatenate([self.risk_slot, self.risk_slot, self.event_slot])]
         where = np.concatenate([start, stop, sets.event_time + 1])
         order = np.argsort(owner * len(G) + where)
@@ -150,6 +184,15 @@ class ModelCurve:
     def event_size(self) -> Floats | float:
         """How much the latest single event moved the curve; zero for a smooth curve."""
         return 0.0 if self.steps is None else self.steps.event_size()
+
+    def under_deletion(self, deletion: Deletion, influence: Floats) -> "ModelCurve":
+        """Return the curve with the response to deleting people in place of its derivative."""
+        steps = None if self.steps is None else self.steps.under_deletion(deletion)
+        if self.gradient is None:
+            return replace(self, steps=steps)
+        return replace(
+            self, steps=steps, influence=partial(np.asarray, influence[:, : self.gradient.shape[1]])
+        )
 
     def tangent(self, change: Floats) -> Floats:
         """Return the first-order response to each column of weight changes."""

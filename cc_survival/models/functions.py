@@ -1,14 +1,14 @@
 """Build any smooth function of a fit and its weights as a `Curve`, which every strategy serves."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from cc_survival._arrays import Floats, Ints, group_sums
 from cc_survival.models.curves import ModelCurve
-from cc_survival.models.protocols import Curve, Model, PhaseOne
+from cc_survival.models.protocols import Curve, Deletion, Model, PhaseOne
 
 _RELATIVE_STEP = 1e-5
 _VALUES_AT_ONCE = 16
@@ -23,7 +23,14 @@ def coefficients(model: Model) -> Curve:
 def weighted_totals(values: Floats, weights: Floats) -> Curve:
     """Return the weighted total of each column of `values`, which have a row for each slot."""
     identity = np.eye(values.shape[1])
-    return ModelCurve(weights @ values, lambda w, _: values.T @ w, None, identity, lambda: values)
+    return _Linear(weights @ values, lambda w, _: values.T @ w, None, identity, lambda: values)
+
+
+class _Linear(ModelCurve):
+    """A linear function of the weights, which deletion moves by exactly its derivative."""
+
+    def under_deletion(self, deletion: Deletion, influence: Floats) -> ModelCurve:
+        return self
 
 
 def _apply(slope: Floats, columns: Floats) -> Floats:
@@ -99,6 +106,11 @@ class SmoothFunction:
     def tangent(self, change: Floats) -> Floats:
         """Return the first-order response to each column of weight changes."""
         return np.sum([_apply(slope, part.tangent(change)) for slope, part in self._terms], axis=0)
+
+    def under_deletion(self, deletion: Deletion, influence: Floats) -> "SmoothFunction":
+        """Return the function of its parts as they respond to deletion."""
+        parts = [part.under_deletion(deletion, influence) for part in self.parts]
+        return replace(self, parts=parts, derivatives=[slope for slope, _ in self._terms])
 
     def adjoint(self, mix: Floats, n_slots: int) -> Floats:
         """Return the influence of each slot on each column's mix of the values."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio, running_total
 from cc_survival.models.curves import IndependentIncrements, ModelCurve, StepInfluence
-from cc_survival.models.protocols import TimeAxis
+from cc_survival.models.protocols import Deletion, TimeAxis
 from cc_survival.models.risk_sets.sets import RiskSets
 
 
@@ -43,6 +43,13 @@ class ProductLimit:
     def influence(self) -> Floats:
         """Return the influence on no coefficients."""
         return np.empty((len(self.weights), 0))
+
+    def deletion_influence(self, deletion: Deletion) -> Floats:
+        """Return the effect on no parameters."""
+        return self.influence()
+
+    def dependent_groups(self, person: Ints) -> None:
+        """Return None: people can be deleted one at a time."""
 
     def refit(self, weights: Floats) -> Floats:
         """Return no parameters: the curves are explicit."""
@@ -87,16 +94,17 @@ class ProductLimit:
         at_risk = self.events + self.survivors
         per_event = ratio(effect, at_risk if nelson_aalen else self.survivors)
         per_risk = per_event * self.events / at_risk
-        ones = np.ones(len(self.slot))
+        sets, jumps = self.risk_sets, per_event * self.events
         steps = StepInfluence(
-            self.risk_sets,
+            sets,
             self._event_slot,
             self.slot,
-            ones,
-            per_event,
+            np.ones(len(self.slot)),
+            per_event[sets.event_time],
             per_risk,
             position,
-            self.events / self.risk_sets.over_events(self.count[self.risk_sets.event_rows]),
+            jumps / sets.over_events(self.count[sets.event_rows]),
+            jumps,
         )
         binomial = per_event * per_risk * self.survivors
         phase_one = IndependentIncrements(binomial, position) if self.greenwood else None

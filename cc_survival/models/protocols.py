@@ -10,7 +10,29 @@ from typing import Protocol
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints
+from cc_survival._arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Deletion:
+    """What a jackknife deletes in turn. Each array has an entry for each slot.
+
+    Attributes
+    ----------
+    weights : ndarray
+    person, unit : ndarray
+        Whose slot it is, and what is deleted at once: that person, or a group of people.
+    share : ndarray
+        The part of the weight that goes: less than all, where an entry counts several people.
+    whole_stratum : ndarray
+        Whether the unit takes its risk sets with it.
+    """
+
+    weights: Floats
+    person: Ints
+    unit: Ints
+    share: Floats
+    whole_stratum: Bools
 
 
 class Model(Protocol):
@@ -28,6 +50,15 @@ class Model(Protocol):
 
         A row starts with the coefficients, and is NaN if the fit failed.
         """
+
+    def deletion_influence(self, deletion: Deletion) -> Floats:
+        """Return what a jackknife puts in the place of the influence: slots by parameters.
+
+        Summed over a unit with the weights that are deleted, it is what the parameters lose.
+        """
+
+    def dependent_groups(self, person: Ints) -> Ints | None:
+        """Return, for each slot, a group that must be deleted as a whole, or -1; or no groups."""
 
     def model_based(self) -> tuple[Floats, Floats]:
         """Return the whole-cohort covariance under the model, and the influence to go with it."""
@@ -64,6 +95,9 @@ class Curve(Protocol):
 
     def tangent(self, change: Floats) -> Floats:
         """Return the first-order response to each column of weight changes."""
+
+    def under_deletion(self, deletion: Deletion, influence: Floats) -> "Curve":
+        """Return the curve as it responds to deletion, given the model's `deletion_influence`."""
 
     def adjoint(self, mix: Floats, n_slots: int) -> Floats:
         """Return the influence of each slot on each column's mix of the values."""

@@ -1,5 +1,6 @@
 """Draw a subcohort, once for a study or many times to compare designs."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from cc_survival._arrays import Floats
-from cc_survival._messages import check_choice, check_whole_number
+from cc_survival._messages import ReliabilityWarning, check_choice, check_whole_number
 from cc_survival.designs.case_cohort import CaseCohort
 from cc_survival.designs.full_cohort import FullCohort
 from cc_survival.fitters.cox import CaseCohortCoxFitter
@@ -175,6 +176,8 @@ def _fit_draws(
     for seed in seeds:
         drawn = draw_subcohort(frame, **options, random_state=seed).to_numpy()
         cox = CaseCohortCoxFitter(design, method=method, random_state=seed)
-        cox.fit(frame.assign(subcohort=drawn), **model)
+        with warnings.catch_warnings():  # the spread of the draws is reported, not their intervals
+            warnings.simplefilter("ignore", ReliabilityWarning)
+            cox.fit(frame.assign(subcohort=drawn), **model)
         results.append([cox.params_, cox.standard_errors_])
     return np.array(results)

@@ -54,8 +54,9 @@ def components_from_pilot(fitter: Any, coefficient: str, cohort_size: int | None
         )
     target, n = names.index(coefficient), len(sample)
     influence = fit.model.influence()[:, [target]]
-    total = fit.weighting.noise().covariance(influence)[0, 0]
-    whole = total - fit.weighting.phase_two_noise().covariance(influence)[0, 0]
+    weighting = fit.weighting.for_comparisons()
+    total = weighting.noise().covariance(influence)[0, 0]
+    whole = total - weighting.phase_two_noise().covariance(influence)[0, 0]
 
     # The first slots are the people's weights in the risk sets, which is what sampling changes.
     drawn = member if risk_sets == "subcohort" else ~sample.case

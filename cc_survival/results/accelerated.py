@@ -1,6 +1,7 @@
 """The result of an accelerated hazards fit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,11 @@ from cc_survival.designs.study import Study
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.accelerated.time_scale import StretchedData
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.models.risk_sets.observed import ObservedTime
+from cc_survival.models.solvers.newton import invert
 from cc_survival.results.cox import PseudoLikelihoodFit
+from cc_survival.results.reliability import Strain
+from cc_survival.weights.estimators import Estimator
 
 
 @dataclass(frozen=True)
@@ -31,15 +36,24 @@ class AcceleratedFit(PseudoLikelihoodFit):
         """The last time that both arms support."""
         return min(self.model.time_axis(np.array([arm]), 0).supported[1] for arm in (0, 1))
 
-    def log_likelihood(self, study: Study) -> float:
+    def log_likelihood(self, study: Study, estimator: Estimator) -> float:
         """Return the design-weighted partial log-likelihood of a study, on the fitted clock."""
         if not study.sample.case.any():
             return 0.0
-        outcome, (layout, weights) = study.follow_up, self.scoring_weights(study)
+        outcome, (layout, weights) = study.follow_up, self.scoring_weights(study, estimator)
         X, coef = self.encoding(study.frame)[0], self.model.coef
         data = StretchedData(layout, X, outcome.duration, outcome.event, outcome.entry)
         likelihood = PartialLikelihood(data.rows(coef[0]), weights)
         return likelihood.terms(np.append(-coef[0], coef[1:])).log_likelihood
+
+    def strain(self) -> Strain:
+        """Measure how far the fit is from the large samples that its theory assumes."""
+        model = self.model
+        coef = np.append(-model.coef[0], model.coef[1:])
+        inverse = invert(model.likelihood.information(coef))
+        return self._strain(
+            coef, model.likelihood.score_influence(coef) @ inverse, inverse, model.bread
+        )
 
     def notes(self) -> list[str]:
         """Say how a summary should be read."""
@@ -58,9 +72,19 @@ class AcceleratedFit(PseudoLikelihoodFit):
         treatment = self.names[0]
         return table.rename({treatment: f"{treatment} (time scale)"}), "HR or time-scale factor"
 
-    def axis_key(self, x: Floats, stratum: int) -> Any:
+    def axis_key(self, x: Floats, stratum: Any) -> Any:
         """Return the arm: each has its own time axis."""
-        return x[0]
+        return x[0].astype(np.intp)
+
+    @cached_property
+    def observed(self) -> ObservedTime:
+        """When anybody was at risk, by arm."""
+        data = self.model.data
+        return ObservedTime(data.exit, data.entry, data.X[:, 0].astype(np.intp))
+
+    def clock_speed(self, X: Floats) -> Floats:
+        """Return how fast each encoded subject runs through the baseline hazard."""
+        return np.exp(self.model.coef[0] * X[:, 0])
 
     def risk_score(self, X: Floats, stratum: Ints) -> Floats:
         """Rank encoded subjects by their log cumulative hazard at the horizon."""

@@ -11,6 +11,7 @@ from cc_survival._arrays import Floats
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import warn
 from cc_survival.inputs.columns import read_time_points
+from cc_survival.models.curves import ModelCurve
 from cc_survival.models.protocols import Curve, TimeAxis
 from cc_survival.results.inference import LOG, SURVIVAL, Estimate, Kind, PowerScale, check_kind
 from cc_survival.variance.uncertainty import CurveSource
@@ -74,6 +75,28 @@ def grid_over(subjects: Sequence[Subject], start: float, end: float) -> Floats:
     return np.union1d(knots[(knots > start) & (knots < end)], [start, end])
 
 
+def _band(hazard: Estimate, alpha: float, scale: PowerScale) -> tuple[Floats, Floats]:
+    """Return the equal-precision band of a cumulative hazard."""
+    curve, errors = hazard.curve, hazard.errors(scale)
+    low, high = hazard.limits(alpha, scale, "equal-precision")
+    if errors.pointwise_freedom is None or not isinstance(curve, ModelCurve) or curve.steps is None:
+        # The draws know the curve only at its jumps, but the true one falls on until the next.
+        return low, high + curve.event_size
+    # In small samples the count of events is Gamma-like, but the coefficients and the weights
+    # multiply it by something log-normal. So the power is the count's share of the cube root.
+    own = np.isfinite(high) & (errors.standard_error > 0)
+    values, slope = hazard.values[own], scale.slope(hazard.values[own])
+    half = (scale(high[own]) - scale(values)) / slope
+    share = curve.steps.counting_variance()[own] / (errors.standard_error[own] / slope) ** 2
+    power = scale.power * np.clip(share, 1e-3, 1.0)
+    low[own] = values * np.maximum(1 - power * half / values, 0.0) ** (1 / power)
+    # As in exact Poisson limits, the upper one is that of one more event.
+    top = values + curve.steps.lone_event_size()[own]
+    with np.errstate(over="ignore"):
+        high[own] = top * (1 + power * half / np.sqrt(top * values)) ** (1 / power)
+    return low, high
+
+
 def survival_band(
     subject: Subject,
     source: CurveSource,
@@ -100,10 +123,9 @@ def survival_band(
     hazard = Estimate(subject.curve_at(grid), source)
     survival = np.exp(-hazard.values)
     if kind in ("equal-precision", "pointwise"):
-        low, high = hazard.limits(alpha, LOG if kind == "pointwise" else scale, kind)
-        if kind == "equal-precision":
-            # The draws know the curve only at its jumps, but the true one falls on until the next.
-            high = high + hazard.curve.event_size
+        low, high = (
+            hazard.limits(alpha, LOG) if kind == "pointwise" else _band(hazard, alpha, scale)
+        )
         lower, upper = np.exp(-high), np.exp(-low)
     else:
         half = hazard.half_widths(alpha, SURVIVAL, kind, grid)

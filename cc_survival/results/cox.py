@@ -1,22 +1,35 @@
 """The results of the fits by pseudo-likelihood, and of the Cox model among them."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Floats, Ints, running_total
+from cc_survival._messages import warn
 from cc_survival.designs.study import Study
+from cc_survival.models.accelerated.model import AcceleratedHazardsModel
+from cc_survival.models.cox import strain
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import Layout
+from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.results.regression import RegressionFit
+from cc_survival.results.reliability import Strain
+from cc_survival.results.unobserved import warn_if_unobserved
+from cc_survival.weights.estimators import Estimator
+
+# With this many controls at risk, only very uneven risks make the debiasing large.
+_AMPLE_CONTROLS = 30
 
 
 @dataclass(frozen=True)
 class PseudoLikelihoodFit(RegressionFit):
     """A regression on right-censored data, with a choice of estimator and of ties."""
 
+    model: CoxModel | AcceleratedHazardsModel
     method: str
     ties: str
 
@@ -24,19 +37,94 @@ class PseudoLikelihoodFit(RegressionFit):
         """Describe the method, for a summary's heading."""
         return {"method": self.method, "ties": self.ties}
 
-    def rows_in_use(self, study: Study) -> Study:
-        """Return a study without the rows that the fit would skip."""
-        return study.as_read_by(study.sample.estimator(self.method))
+    def for_scoring(self, study: Study) -> tuple[Study, Estimator]:
+        """Return the rows to score, and one criterion for all methods, so that searches compare.
 
-    def scoring_weights(self, study: Study) -> tuple[Layout, Floats]:
-        """Return the layout and weights of one criterion for all estimators, for searches.
-
-        It falls back on the subcohort's risk sets only where the design's weights cannot be used.
+        It falls back on the subcohort's risk sets only where the design's weights cannot be used:
+        without the cohort's size, or without the outside cases' earlier rows.
         """
         sample, follow_up = study.sample, study.sample_follow_up
-        cut = sample.estimator(self.method).skips_rows(follow_up)
-        estimator = sample.estimator("borgan-1" if cut or not sample.size_known else "ipw")
-        layout = estimator.layout(follow_up, self.ties, np.random.default_rng(0))
+        own, columns = (
+            sample.estimator(self.method),
+            [v.name for v in self.encoding.covariates.variables],
+        )
+        cut = own.skips_rows(follow_up) and (
+            own.histories_are_cut(follow_up) or study.frame.filter(columns).isna().any(axis=None)
+        )
+        if cut or not own.skips_rows(follow_up):
+            study = study.as_read_by(own)
+        return study, sample.estimator("borgan-1" if cut or not sample.size_known else "ipw")
+
+    @property
+    @abstractmethod
+    def observed(self) -> ObservedTime:
+        """When anybody was at risk, by the group that `axis_key` gives."""
+
+    def check_period(self, X: Floats, stratum: Ints, start: Floats | None, times: Floats) -> None:
+        """Warn if encoded subjects' curves are not informed from their `start` to the `times`."""
+        warn_if_unobserved(self.observed, self.axis_key(X.T, stratum), start, times)
+        baseline = self.model.baseline
+        if not baseline.deserted.any() or baseline.rows.stand_in is None:
+            return
+        sets, end = baseline.risk_sets, np.broadcast_to(times.max(axis=0), len(X))
+        start = np.full(len(X), -np.inf) if start is None else start
+        stretch, so_far = self.clock_speed(X), running_total(baseline.deserted)
+        for code in np.unique(stratum):
+            first, last = (
+                sets.position(code, (own * stretch)[stratum == code]) for own in (start, end)
+            )
+            if n_times := int((so_far[last] - so_far[first]).max()):
+                return warn(
+                    f"At {n_times} event times of this curve no subcohort member was at risk, so "
+                    f"under method={self.method!r} its baseline rests on the cases alone and "
+                    "should not be trusted. Use method='ipw-debiased', or merge baseline strata."
+                )
+
+    def check_conditioning(self, X: Floats, stratum: Ints, start: Floats | None) -> None:
+        """Warn if encoded subjects' remaining lifetimes `start` outside follow-up."""
+        if start is not None:
+            last = self.observed.last[self.axis_key(X.T, stratum)]
+            self.check_period(X, stratum, start, np.where(start < last, last, start * 1.1)[None])
+
+    def clock_speed(self, X: Floats) -> Floats:
+        """Return how fast each encoded subject runs through the baseline hazard."""
+        return np.ones(len(X))
+
+    def blank_unobserved(self, hazard: Floats, X: Floats, stratum: Ints, times: Floats) -> None:
+        """Set to NaN the entries of a table whose `times` are past their subject's follow-up."""
+        hazard[times > self.observed.last[self.axis_key(X.T, stratum)] * (1 + 1e-12)] = np.nan
+
+    def _strain(self, coef: Floats, influence: Floats, inverse: Floats, bread: Floats) -> Strain:
+        """Measure a likelihood at `coef`. The `bread` turns its score into coefficients."""
+        likelihood, sample, weights = self.model.likelihood, self.sample, self.weighting.weights
+        person, nothing = self.rows.person[likelihood.rows.source], np.zeros(len(coef))
+        bias, skew, leverage = nothing, nothing, np.zeros(len(weights))
+        if likelihood.rows.own_extra is not None:
+            if self.controls_at_risk() > _AMPLE_CONTROLS:
+                skew = bread @ strain.score_correction(likelihood, coef)
+        elif sample.by_chance.any():
+            estimator, people = sample.estimator(self.method), sample.count / sample.fraction
+            # On average, about half of the cases are still to come.
+            extra = estimator.own_extra(people @ sample.case / people.sum() / 2)
+            own = extra[person[likelihood.rows.denominators.risk_sets.event_rows]]
+            bias = bread @ strain.score_bias(
+                likelihood, coef, weights, own, estimator.method.risk_sets == "subcohort"
+            )
+        if self.uncertainty.degrees_of_freedom is None:
+            leverage = strain.leverage(likelihood, coef, influence, inverse, sample.count[person])
+        return Strain(bias, leverage, skew)
+
+    def controls_at_risk(self) -> float:
+        """Return how many of a typical risk set stand for others, or all if none do."""
+        likelihood = self.model.likelihood
+        person = self.rows.person[likelihood.rows.source]
+        return strain.controls_at_risk(
+            likelihood, self.sample.count[person], self.sample.by_chance[person]
+        )
+
+    def scoring_weights(self, study: Study, estimator: Estimator) -> tuple[Layout, Floats]:
+        """Return the layout and weights of a criterion."""
+        layout = estimator.layout(study.sample_follow_up, self.ties, np.random.default_rng(0))
         return layout, estimator.weighting().weights
 
 
@@ -47,16 +135,49 @@ class CoxFit(PseudoLikelihoodFit):
     model: CoxModel
     penalty_options: dict[str, Any]
 
+    @cached_property
+    def observed(self) -> ObservedTime:
+        """When anybody was at risk, by baseline stratum."""
+        sets = self.model.rows.denominators.risk_sets
+        return ObservedTime(sets.exit, sets.entry, sets.stratum)
+
+    def strain(self) -> Strain:
+        """Measure how far the fit is from the large samples that its theory assumes."""
+        model = self.model
+        return self._strain(model.coef, model.influence(), model.bread, model.bread)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver settled."""
+        return self.model.solution.converged
+
+    def verdict(self) -> str | None:
+        """Say which intervals should not be trusted. Under a penalty, the notes say so of all."""
+        return super().verdict() if self.model.penalty is None else None
+
+    def remedy(self) -> str:
+        """Say what would make the intervals hold."""
+        changes = ["variance=Jackknife()"] * (self.uncertainty.degrees_of_freedom is None)
+        if self.method != "ipw-debiased" and self.sample.by_chance.any():
+            changes.insert(
+                0,
+                "method='ipw-debiased'"
+                + " (with the cohort's size)" * (not self.sample.size_known),
+            )
+        changes += ["time_varying_weights=False"] * self.varies_with_time
+        transform = "transform any covariate that is very skewed, as by its logarithm"
+        return f"use {' and '.join(changes)}, and {transform}" if changes else transform
+
     @property
     def varies_with_time(self) -> bool:
         """Whether the weights were recomputed at each event."""
         return self.model.likelihood.factors is not None
 
-    def log_likelihood(self, study: Study) -> float:
+    def log_likelihood(self, study: Study, estimator: Estimator) -> float:
         """Return the design-weighted partial log-likelihood of a study."""
         if not study.sample.case.any():
             return 0.0
-        outcome, (layout, weights) = study.follow_up, self.scoring_weights(study)
+        outcome, (layout, weights) = study.follow_up, self.scoring_weights(study, estimator)
         X, stratum = self.encoding(study.frame)
         rows = layout.rows(X, outcome.duration, outcome.event, outcome.entry, stratum)
         return PartialLikelihood(rows, weights).terms(self.model.coef).log_likelihood

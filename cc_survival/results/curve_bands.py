@@ -36,6 +36,7 @@ class CurveBandsMixin:
             Times by groups, or by subjects.
         """
         labels, codes, times = self._fitted.chosen(X, times)
+        self._fitted.check_times(codes, times)
         survival = np.exp(-self._fitted.cumulative_hazards(times))
         check_fits_in_memory(len(survival), len(labels), "The prediction", "Pass fewer times=.")
         return survival.iloc[:, codes].set_axis(labels, axis=1)

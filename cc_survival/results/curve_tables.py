@@ -100,6 +100,16 @@ class CurveTablesMixin:
         return curves
 
     @property
+    def reliability_(self) -> pd.DataFrame:
+        """For each group, what says whether its limits can be trusted.
+
+        At the ``time`` where its default band ends: the effective ``degrees of freedom``, the
+        index of the ``most influential`` person, and their ``influence / se``. Then its sampled
+        ``controls``, and whether it is ``trusted``. If one is not, `fit` warns.
+        """
+        return self._fitted.reliability()
+
+    @property
     def median_survival_time_(self) -> Any:
         """The median of each group, infinite if its curve stays above one half."""
         return self.percentile(0.5)
@@ -134,6 +144,7 @@ class CurveTablesMixin:
         DataFrame or Series
             Times by groups, or a Series if there are no groups.
         """
+        self._fitted.check_times(self._fitted.codes, times)
         table = np.exp(-self._fitted.cumulative_hazards(times))
         return table if self._fitted.group_cols else table.iloc[:, 0]
 

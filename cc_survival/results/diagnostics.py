@@ -63,7 +63,7 @@ class DiagnosticsMixin:
         if kind.endswith("schoenfeld"):
             if kind == "scaled_schoenfeld":
                 schoenfeld = likelihood.event_weight.sum() * schoenfeld @ model.bread
-            return pd.DataFrame(schoenfeld, fit.rows.index[events], fit.names)
+            return pd.DataFrame(schoenfeld, fit.rows.index[events], fit.names, copy=True)
         if kind in ("score", "delta_beta"):
             from_risk = likelihood.risk_residuals(model.coef)
             if kind == "delta_beta":
@@ -116,7 +116,7 @@ class DiagnosticsMixin:
                 "Fit again with penalizer=0 and time_varying_weights=False."
             )
         score, influence = trend_score(fit.model, time_transform)
-        covariance = fit.weighting.noise().covariance(influence)
+        covariance = fit.weighting.for_comparisons().noise().covariance(influence)
         tests = fit.encoding.covariates.terms | {"GLOBAL": list(range(len(score)))}
         statistic = np.array(
             [

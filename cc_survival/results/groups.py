@@ -1,29 +1,36 @@
 """The result of a Kaplan-Meier fit: a curve for each group."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Bools, Floats
+from cc_survival._messages import quote
 from cc_survival.inputs.columns import match_labels, read_time_points
 from cc_survival.inputs.frames import as_frame
 from cc_survival.models.product_limit import ProductLimit
+from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.results.bands import Subject
 from cc_survival.results.fit import Fit
 from cc_survival.results.inference import Estimate
+from cc_survival.results.unobserved import warn_if_unobserved
+from cc_survival.variance.uncertainty import effective_freedom
+
+_FEWEST_CONTROLS = 5
 
 
 @dataclass(frozen=True)
 class CurvesFit(Fit):
-    """Fitted curves. A group's code is its position in `labels`."""
+    """Fitted curves. A group's code is its position in `labels`; `people` label the sample."""
 
     model: ProductLimit
     group_cols: list[Any]
     labels: list[Any]
     timeline: Floats
+    people: pd.Index | None = None
 
     @property
     def groups(self) -> pd.Index:
@@ -46,6 +53,27 @@ class CurvesFit(Fit):
         columns = [self.model.cumulative_hazard(code, points, nelson_aalen) for code in self.codes]
         return self.table(columns, points)
 
+    def check_times(self, codes: Any, times: Any, start: float | None = None) -> None:
+        """Warn if the user reads some groups' curves across time at which nobody was at risk."""
+        if times is None:
+            return
+        points, group = (
+            read_time_points(times)[:, None],
+            np.unique(np.asarray(codes, dtype=np.intp)),
+        )
+        # A curve that has reached zero stays there.
+        ended = np.array(
+            [np.isinf(self.model.cumulative_hazard(code, points.max(axis=0))[0]) for code in group]
+        )
+        reached = np.where(ended, np.minimum(points, self._observed.last[group]), points)
+        starts = None if start is None else np.full(len(group), start)
+        warn_if_unobserved(self._observed, group, starts, reached)
+
+    @cached_property
+    def _observed(self) -> ObservedTime:
+        sets = self.model.risk_sets
+        return ObservedTime(sets.exit, sets.entry, sets.stratum)
+
     def hazard(self, code: int, nelson_aalen: bool = False) -> Estimate:
         """Return one group's cumulative hazard over the timeline, with its errors."""
         return self.estimate(self.model.curve(code, self.timeline, nelson_aalen))
@@ -54,6 +82,51 @@ class CurvesFit(Fit):
         """Return a group's curve as bands take it, by default under the group's own label."""
         label = self.labels[code] if label is None else label
         return Subject(label, self.model.time_axis(code), partial(self.model.curve, code))
+
+    @property
+    def controls(self) -> Floats:
+        """The people of each group who stand for others."""
+        person, sample = np.unique(self.model.slot, return_index=True)[1], self.sample
+        return np.bincount(self.model.risk_sets.stratum[person], sample.count * sample.by_chance)
+
+    @property
+    def doubtful(self) -> Bools:
+        """The groups whose size rests on too few sampled people for normal theory."""
+        fraction = self.sample.fraction[self.sample.by_chance]
+        thinly_sampled = len(fraction) > 0 and np.median(fraction) < 0.5
+        return (self.controls < _FEWEST_CONTROLS) & thinly_sampled
+
+    def verdict(self) -> str | None:
+        """Say in a sentence which curves' limits should not be trusted, if any."""
+        if not self.doubtful.any():
+            return None
+        return (
+            f"The limits of {quote(self.groups[self.doubtful], 3)} should not be trusted (see "
+            f"reliability_), because fewer than {_FEWEST_CONTROLS} sampled controls stand for "
+            "the group: merge it with another."
+        )
+
+    def reliability(self) -> pd.DataFrame:
+        """Judge each curve where its default band ends."""
+        rows, weights, count = [], self.weighting.weights, self.sample.count
+        for code in self.codes:
+            end = self.model.time_axis(code).supported[1]
+            change = self.model.curve(code, np.array([end])).adjoint(np.ones((1, 1)), len(weights))
+            change *= (weights / np.sqrt(count))[:, None]
+            most, error = int(np.abs(change).argmax()), float(np.linalg.norm(change))
+            rows.append(
+                {
+                    "time": end,
+                    "degrees of freedom": effective_freedom(change, np.zeros((0, 1)), count)[0],
+                    "most influential": most if self.people is None else self.people[most],
+                    "influence / se": change[most, 0] / np.sqrt(count[most]) / error
+                    if error
+                    else np.nan,
+                }
+            )
+        return pd.DataFrame(rows, self.groups).assign(
+            controls=self.controls, trusted=~self.doubtful
+        )
 
     def chosen(self, X: Any, times: Any) -> tuple[pd.Index, Any, Any]:
         """Return the subjects' labels and groups, and the times, which may come first."""

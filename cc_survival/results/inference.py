@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_choice
@@ -113,8 +113,9 @@ class Estimate:
 
     def p_values(self) -> Floats:
         """Test each value against zero. NaN marks one that has no standard error."""
-        error = self.standard_error()
-        return 2 * ndtr(-np.abs(self.values) / np.where(error > 0, error, np.nan))
+        error, freedom = self.standard_error(), self.errors().pointwise_freedom
+        size = -np.abs(self.values) / np.where(error > 0, error, np.nan)
+        return 2 * (ndtr(size) if freedom is None else stdtr(freedom, size))
 
 
 def check_kind(kind: Kind) -> None:
@@ -126,7 +127,9 @@ def check_kind(kind: Kind) -> None:
 def half_widths(errors: CurveErrors, kind: Kind, grid: Floats, alpha: float) -> Floats:
     """Return the half-width, at each time of `grid`, that holds 1 - alpha of the draws."""
     if kind == "pointwise":
-        return ndtri(1 - alpha / 2) * errors.standard_error
+        freedom = errors.pointwise_freedom
+        critical = ndtri(1 - alpha / 2) if freedom is None else stdtrit(freedom, 1 - alpha / 2)
+        return critical * errors.standard_error
     if callable(kind):
         shape = _width_function(kind, grid)
     else:

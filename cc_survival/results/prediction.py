@@ -98,7 +98,8 @@ class PredictionMixin:
         times : array, optional
             By default, the times of the baseline frames.
         conditional_after : array, optional
-            How long each subject has already survived. `times` then count from there.
+            How long each subject has already survived. `times` then count from there. With
+            the default times, a curve is NaN past its follow-up.
 
         Returns
         -------
@@ -118,7 +119,8 @@ class PredictionMixin:
         times : array, optional
             By default, the times of the baseline frames.
         conditional_after : array, optional
-            How long each subject has already survived. `times` then count from there.
+            How long each subject has already survived. `times` then count from there. With
+            the default times, a curve is NaN past its follow-up.
 
         Returns
         -------
@@ -163,7 +165,9 @@ class PredictionMixin:
             middle = (before + time) / 2
             reached = hazard(middle) >= target
             before, time = np.where(reached, before, middle), np.where(reached, middle, time)
-        time = np.where(hazard(time) >= target, time, np.inf) - (0.0 if after is None else after)
+        found = hazard(time) >= target
+        fit.check_conditioning(covariates, stratum, after)
+        time = np.where(found, time, np.inf) - (0.0 if after is None else after)
         return pd.Series(time, index, name=p).squeeze()
 
     def predict_median(self, X: Any, conditional_after: Any = None) -> Any:
@@ -199,6 +203,7 @@ class PredictionMixin:
         index, covariates, stratum = fit.encode(X)
         model, edges = fit.model, np.union1d(0.0, fit.timeline)[:, None]
         after = fit.start_times(conditional_after, len(index))
+        fit.check_conditioning(covariates, stratum, after)
         area, size = np.empty(len(index)), max(1, _CHUNK_ELEMENTS // len(edges))
         for start in range(0, len(index), size):
             own = slice(start, start + size)

@@ -66,7 +66,7 @@ def _design_facts(fit: Fit) -> dict[str, str]:
         elif sample.known_probabilities:
             facts["sampling"] += " with known probabilities"
     facts["cohort"] = f"{sample.table()['cohort'].sum()}" if sample.size_known else "size unknown"
-    if sample.known_probabilities and sample.by_chance.any() and sample.roster_sizes is None:
+    if sample.size_is_estimated:
         facts["cohort"] += " (estimated)"
     facts |= sample.headcount()
     if sample.analysis_weight is not None:

@@ -18,6 +18,8 @@ from cc_survival.inputs.frames import as_frame, has_column_names
 from cc_survival.models.protocols import RegressionModel
 from cc_survival.results.bands import Subject
 from cc_survival.results.fit import Fit
+from cc_survival.results.reliability import Reliability, Strain
+from cc_survival.weights.estimators import Estimator
 
 
 @dataclass(frozen=True)
@@ -62,12 +64,42 @@ class RegressionFit(Fit, ABC):
         return slice(None)
 
     @abstractmethod
-    def log_likelihood(self, study: Study) -> float:
+    def log_likelihood(self, study: Study, estimator: Estimator) -> float:
         """Return the design-weighted log-likelihood of a study at the fitted parameters."""
 
     @abstractmethod
     def facts(self) -> dict[str, Any]:
         """Describe the method, for a summary's heading."""
+
+    @abstractmethod
+    def strain(self) -> Strain:
+        """Measure how far the fit is from the large samples that its theory assumes."""
+
+    @abstractmethod
+    def controls_at_risk(self) -> float:
+        """Return how many of a typical risk set stand for others, or all if none do."""
+
+    @property
+    def reliability(self) -> Reliability:
+        """What says whether the intervals can be trusted."""
+        return Reliability(self, self.strain())
+
+    def verdict(self) -> str | None:
+        """Say in a sentence which intervals should not be trusted, if any."""
+        if not self.converged:  # that has its own warning
+            return None
+        return self.reliability.verdict(self.names, self.remedy())
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver settled."""
+        return True
+
+    def remedy(self) -> str:
+        """Say what would make the intervals hold."""
+        if self.uncertainty.degrees_of_freedom is None:
+            return "use variance=Jackknife()"
+        return "use method='ipw', fewer covariates, or a larger sample"
 
     def notes(self) -> list[str]:
         """Say how a summary should be read."""
@@ -81,14 +113,23 @@ class RegressionFit(Fit, ABC):
         """Return a table of coefficients as a plot should label it, and the axis's name."""
         return table, "HR"
 
-    def rows_in_use(self, study: Study) -> Study:
-        """Return a study without the rows that the fit would skip."""
-        return study
+    def for_scoring(self, study: Study) -> tuple[Study, Estimator]:
+        """Return the rows to score, and how to weight them."""
+        return study, study.sample.estimator("ipw")
 
     def check_times(self, times: Floats) -> None:
         """Refuse times at which the model is not defined."""
 
-    def axis_key(self, x: Floats, stratum: int) -> Any:
+    def check_period(self, X: Floats, stratum: Ints, start: Floats | None, times: Floats) -> None:
+        """Warn if encoded subjects' curves are not informed from their `start` to the `times`."""
+
+    def check_conditioning(self, X: Floats, stratum: Ints, start: Floats | None) -> None:
+        """Warn if encoded subjects' remaining lifetimes `start` outside follow-up."""
+
+    def blank_unobserved(self, hazard: Floats, X: Floats, stratum: Ints, times: Floats) -> None:
+        """Set to NaN the entries of a table whose `times` are past their subject's follow-up."""
+
+    def axis_key(self, x: Floats, stratum: Any) -> Any:
         """Return what the subjects that share a time axis have in common."""
         return stratum
 
@@ -117,8 +158,14 @@ class RegressionFit(Fit, ABC):
 
     def subjects(self, X: Any, after: float | None = None) -> list[Subject]:
         """Return each subject's cumulative hazard, counted from `after`, as bands take it."""
+        return self.subjects_of(*self.encode(X), after)
+
+    def subjects_of(
+        self, labels: pd.Index, X: Floats, strata: Ints, after: float | None = None
+    ) -> list[Subject]:
+        """Return `subjects` that are already encoded."""
         axes, subjects = {}, []
-        for label, x, stratum in zip(*self.encode(X), strict=True):
+        for label, x, stratum in zip(labels, X, strata, strict=True):
             key = self.axis_key(x, stratum)
             if key not in axes:
                 axes[key] = self.model.time_axis(x, stratum)
@@ -139,8 +186,10 @@ class RegressionFit(Fit, ABC):
         self.check_times(after)
         return np.broadcast_to(after, n_subjects)
 
-    def cumulative_hazards(self, X: Any, times: Any, conditional_after: Any = None) -> pd.DataFrame:
-        """Return a table of times by subjects."""
+    def cumulative_hazards(
+        self, X: Any, times: Any, conditional_after: Any = None, checked: bool = True
+    ) -> pd.DataFrame:
+        """Return a table of times by subjects. The times are `checked` if the user chose them."""
         index, covariates, stratum = self.encode(X)
         after = self.start_times(conditional_after, len(index))
         points = self.timeline if times is None else read_time_points(times)
@@ -158,4 +207,9 @@ class RegressionFit(Fit, ABC):
         if after is not None:
             hazard -= self.model.cumulative_hazard(covariates, stratum, after[None])
             np.maximum(hazard, 0.0, out=hazard)
+        if times is None and after is not None:
+            self.blank_unobserved(hazard, covariates, stratum, reached)
+            self.check_conditioning(covariates, stratum, after)
+        elif times is not None and checked:
+            self.check_period(covariates, stratum, after, reached)
         return pd.DataFrame(hazard, points, index, copy=False)

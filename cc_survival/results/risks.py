@@ -52,10 +52,12 @@ class RiskMixin:
             Indexed by time, with columns ``(subject, "survival" | "lower" | "upper")``.
         """
         fit = self._fitted
+        encoded = fit.encode(X)
         band = band_frame(
-            fit.subjects(X), fit.uncertainty.curves, times, span, kind, fit.level(alpha)
+            fit.subjects_of(*encoded), fit.uncertainty.curves, times, span, kind, fit.level(alpha)
         )
         fit.check_times(band.index.to_numpy())
+        fit.check_period(*encoded[1:], None, np.array([[band.index.max()]]))
         return band
 
     def predict_absolute_risk(
@@ -81,9 +83,11 @@ class RiskMixin:
         if not 0 <= first < last:
             raise ValueError(f"The times must satisfy 0 <= start < end; got {start!r} and {end!r}.")
         fit = self._fitted
-        subjects = fit.subjects(X, first)
+        encoded = fit.encode(X)
+        subjects = fit.subjects_of(*encoded, first)
         check_followed(subjects, last, "The period")
         fit.check_times(np.array([first, last]))
+        fit.check_period(*encoded[1:], np.full(len(subjects), first), np.array([[last]]))
         rows = []
         for subject in subjects:
             hazard = fit.estimate(subject.curve_at(np.array([last])))
@@ -95,7 +99,7 @@ class RiskMixin:
             limits = hazard.limits(fit.level(alpha), LOG)
             risk, lower, upper = -np.expm1(-np.concatenate([hazard.values, *limits]))
             rows.append((risk, hazard.standard_error(SURVIVAL)[0], lower, upper))
-        return pd.DataFrame(rows, fit.subject_frame(X).index, ["risk", "se", "lower", "upper"])
+        return pd.DataFrame(rows, encoded[0], ["risk", "se", "lower", "upper"])
 
     def plot_survival_function(
         self,
@@ -129,7 +133,7 @@ class RiskMixin:
             bands = [band.iloc[:, first : first + 3] for first in range(0, band.shape[1], 3)]
             label = band_label(label, kind, fit.level(alpha))
             times = np.append(times[times < band.index[-1]], band.index[-1])
-        curves = np.exp(-fit.cumulative_hazards(X, times))
+        curves = np.exp(-fit.cumulative_hazards(X, times, checked=False))
         return plot_curves(curves, bands, ("Time", label), fit.has_steps, ax, **kwargs)
 
     def plot_partial_effects_on_outcome(
@@ -181,7 +185,7 @@ class RiskMixin:
             for rows, prefix, style in groups:
                 legend = [prefix + ", ".join(f"{k}={v}" for k, v in row.items()) for row in rows]
                 subjects = pd.DataFrame([typical | row for row in rows], legend)
-                hazard = fit.cumulative_hazards(subjects, times)
+                hazard = fit.cumulative_hazards(subjects, times, checked=False)
                 curves = hazard if y == "cumulative_hazard" else np.exp(-hazard)
                 ax = plot_curves(curves, None, axis_labels, fit.has_steps, ax, **style)
         assert ax is not None

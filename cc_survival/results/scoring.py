@@ -44,12 +44,12 @@ class ScoreMixin:
         fit = self._fitted
         frame = as_frame(X) if y is None else fit.subject_frame(X)
         study = fit.request.source.read_for_score(frame, y, sample_weight, len(fit.sample))
-        study, sample = fit.rows_in_use(study), study.sample
+        (study, estimator), sample = fit.for_scoring(study), study.sample
         if fit.sample.size_known:
             sample.require_size("The score")
         if scoring_method == "log_likelihood":
-            return float(fit.log_likelihood(study) / sample.weights.sum())
+            return float(fit.log_likelihood(study, estimator) / sample.weights.sum())
         sample.require_size("The concordance")
         outcome, risk = study.follow_up, fit.risk_score(*fit.encoding(study.frame))
-        weights = sample.weights[study.person]
-        return concordance(outcome.duration, outcome.event, outcome.entry, risk, weights)
+        at_risk, events = estimator.weighting().weights[study.person], sample.weights[study.person]
+        return concordance(outcome.duration, outcome.event, outcome.entry, risk, at_risk, events)

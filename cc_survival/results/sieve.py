@@ -12,6 +12,8 @@ from cc_survival.designs.study import Study
 from cc_survival.models.sieve.likelihood import IntervalLikelihood
 from cc_survival.models.sieve.model import SieveModel
 from cc_survival.results.regression import RegressionFit
+from cc_survival.results.reliability import Strain
+from cc_survival.weights.estimators import Estimator
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class SieveFit(RegressionFit):
                 "later times, or fit with a support that starts at 0."
             )
 
-    def log_likelihood(self, study: Study) -> float:
+    def log_likelihood(self, study: Study, estimator: Estimator) -> float:
         """Return the design-weighted log-likelihood of a study."""
         outcome, model = study.intervals, self.model
         lower, upper = outcome.lower, outcome.upper
@@ -62,7 +64,20 @@ class SieveFit(RegressionFit):
         X, _ = self.encoding(study.frame)
         likelihood = IntervalLikelihood(X, lower, upper, model.basis)
         with np.errstate(divide="ignore"):
-            return likelihood.value(model.point[None], study.sample.weighting().weights[None])[0]
+            return likelihood.value(model.point[None], estimator.weighting().weights[None])[0]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver settled."""
+        return not self.model.unsettled.any()
+
+    def strain(self) -> Strain:
+        """Measure how far the fit is from the large samples that its theory assumes."""
+        return Strain(np.full(len(self.names), np.nan), self.model.leverage() / self.sample.count)
+
+    def controls_at_risk(self) -> float:
+        """Return how many of the sample stand for others, or all if none do."""
+        return float(self.sample.count @ (self.sample.by_chance | ~self.sample.by_chance.any()))
 
     def facts(self) -> dict[str, Any]:
         """Describe the method, for a summary's heading."""

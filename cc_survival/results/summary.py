@@ -1,10 +1,12 @@
 """The coefficient tables of the regression fitters, in lifelines' names."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, log_ndtr, ndtr, ndtri
+from scipy import stats
+from scipy.special import chdtrc, fdtrc, log_ndtr, ndtr, ndtri, stdtr, stdtrit
 from sklearn.utils import estimator_html_repr
 
 from cc_survival._arrays import Floats
@@ -61,7 +63,9 @@ class SummaryMixin:
         if uncertainty.percentile and replicates is not None and not np.isnan(replicates).all():
             limits = np.nanquantile(replicates, [tail, 1 - tail], axis=0).T
         else:
-            reach = np.outer(self.standard_errors_, ndtri([tail, 1 - tail]))
+            freedom = uncertainty.degrees_of_freedom
+            critical = -(ndtri(tail) if freedom is None else stdtrit(freedom, tail))
+            reach = np.outer(self.standard_errors_ * critical, [-1, 1])
             limits = self._fitted.model.coef[:, None] + reach
         names = [f"{self._percent} {side}-bound" for side in ("lower", "upper")]
         return pd.DataFrame(limits, self._fitted.names, names)
@@ -70,11 +74,24 @@ class SummaryMixin:
     def sampling_share_(self) -> pd.Series:
         """The share of each variance that measuring the whole cohort would remove.
 
-        `Linearization` and `Asymptotic` give it; under other strategies it is NaN.
+        `Linearization`, `Jackknife` and `Asymptotic` give it; under other strategies it is NaN.
         """
         part = self._fitted.uncertainty.sampling_variance
         share = (np.nan if part is None else part()) / self.standard_errors_.to_numpy() ** 2
         return self._series(np.minimum(share, 1.0), "sampling share")
+
+    @property
+    def reliability_(self) -> pd.DataFrame:
+        """For each coefficient, what says whether its interval can be trusted.
+
+        The columns are the ``likely bias`` from sparse risk sets, and ``bias / se``; the likely
+        ``true se / se``; the effective ``degrees of freedom``; the index of the ``most
+        influential`` person, and their ``influence / se``; the median number of ``controls at
+        risk``; and whether the interval is ``trusted``. If one is not, `fit` warns.
+        """
+        fit = self._fitted
+        first_rows = np.unique(fit.rows.person, return_index=True)[1]
+        return fit.reliability.table(fit.names, fit.rows.index[first_rows], fit.controls_at_risk())
 
     @property
     def bootstrap_params_(self) -> pd.DataFrame:
@@ -99,7 +116,10 @@ class SummaryMixin:
             self._percent,
         )
         lower, upper = self.confidence_intervals_.to_numpy().T
-        z = coef / error
+        z, freedom = coef / error, self._fitted.uncertainty.degrees_of_freedom
+        size = -np.abs(z)
+        tail = ndtr(size) if freedom is None else stdtr(freedom, size)
+        log_tail = log_ndtr(size) if freedom is None else stats.t.logcdf(size, freedom)
         with np.errstate(over="ignore"):
             table: dict[str, Any] = {
                 "coef": coef,
@@ -111,8 +131,8 @@ class SummaryMixin:
                 f"exp(coef) upper {level}": np.exp(upper),
                 "cmp to": np.zeros(len(coef)),
                 "z": z,
-                "p": 2 * ndtr(-np.abs(z)),
-                "-log2(p)": -1 - log_ndtr(-np.abs(z)) / np.log(2),
+                "p": 2 * tail,
+                "-log2(p)": -1 - log_tail / np.log(2),
             }
         if effects := self._fitted.effects():
             table["effect"] = effects
@@ -122,6 +142,8 @@ class SummaryMixin:
         table = self.summary
         if "effect" in table:
             table.insert(0, "effect", table.pop("effect"))
+        if (freedom := self._fitted.uncertainty.degrees_of_freedom) is not None:
+            table["df"] = freedom
         if self._fitted.uncertainty.sampling_variance is not None:
             table["sampling share"] = self.sampling_share_
         return table
@@ -135,7 +157,7 @@ class SummaryMixin:
             facts["failed replicates"] = np.isnan(fit.uncertainty.replicates[:, 0]).sum()
         check_among("columns", as_list(columns), table.columns)
         table = table if columns is None else table[as_list(columns)]
-        notes = fit.notes()
+        notes = fit.notes() + [textwrap.fill(own, 100) for own in [fit.verdict()] if own]
         if "sampling share" in table:
             notes.append("sampling share: the part of the variance due to not measuring everyone.")
         return Report.of(fit, table, notes, facts | extra_facts)
@@ -178,7 +200,8 @@ class SummaryMixin:
         Returns
         -------
         DataFrame
-            A row for each test, with ``test_statistic``, ``df`` and ``p``.
+            A row for each test, with ``test_statistic``, ``df`` and ``p``. Under `Jackknife`
+            it is an F test, with the ``denominator df``.
         """
         fit = self._fitted
         covariates = fit.encoding.covariates
@@ -198,8 +221,16 @@ class SummaryMixin:
             coef = fit.model.coef[positions]
             covariance = fit.uncertainty.covariance[np.ix_(positions, positions)]
             statistic = coef @ invert(covariance) @ coef if np.diag(covariance).all() else np.nan
-            rows.append((statistic, len(coef), chdtrc(len(coef), statistic)))
-        return pd.DataFrame(rows, pd.Index(list(tests), name="term"), ["test_statistic", "df", "p"])
+            rows.append(
+                {"test_statistic": statistic, "df": len(coef), "p": chdtrc(len(coef), statistic)}
+            )
+            if (freedom := fit.uncertainty.degrees_of_freedom) is not None:
+                own = len(coef) / (1 / freedom[positions]).sum()
+                rows[-1] |= {
+                    "p": fdtrc(len(coef), own, statistic / len(coef)),
+                    "denominator df": own,
+                }
+        return pd.DataFrame(rows, pd.Index(list(tests), name="term"))
 
     def plot(
         self,

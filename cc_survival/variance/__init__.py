@@ -2,6 +2,7 @@
 
 from cc_survival.variance.asymptotic import Asymptotic
 from cc_survival.variance.hybrid import HybridBootstrap
+from cc_survival.variance.jackknife import Jackknife
 from cc_survival.variance.linearization import Linearization
 from cc_survival.variance.multiplier import MultiplierBootstrap
 from cc_survival.variance.robust import Robust
@@ -11,6 +12,7 @@ from cc_survival.variance.wacholder import WacholderBootstrap
 __all__ = [
     "Asymptotic",
     "HybridBootstrap",
+    "Jackknife",
     "Linearization",
     "MultiplierBootstrap",
     "Robust",

@@ -21,8 +21,8 @@ class Asymptotic(VarianceStrategy):
     ) -> Uncertainty:
         self._require_coefficients(model)
         self._require_independent_people(weighting)
-        noise = weighting.phase_two_noise(weighting.textbook_ddof)
+        noise = weighting.for_comparisons().phase_two_noise(weighting.textbook_ddof)
         phase_one, influence = model.model_based()
         phase_two = noise.covariance(influence)
         curves = LinearizedCurves(weighting, seed)
-        return Uncertainty(phase_one + phase_two, curves, np.diag(phase_two).copy)
+        return Uncertainty(phase_one + phase_two, curves, np.diag(phase_two).copy, model_based=True)

@@ -48,7 +48,9 @@ class RefittingBootstrap(VarianceStrategy):
         if not n_coef:
             curves = RefittedCurves(draw, blocks, np.empty((self.n_resamples, 0)), self.n_jobs)
             return Uncertainty(np.empty((0, 0)), curves)
-        parameters = self._refit_all(model, draw, blocks, show_progress)
+        parameters = self._refit_all(
+            model, self._weight_source(weighting.for_comparisons()), blocks, show_progress
+        )
         replicates = parameters[:, :n_coef]
         succeeded = replicates[~np.isnan(replicates[:, 0])]
         if n_failed := len(replicates) - len(succeeded):

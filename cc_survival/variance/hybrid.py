@@ -77,7 +77,7 @@ def _draw_weights(weighting: Weighting, rng: np.random.Generator, size: int) -> 
         count = sample.count[people]
         population = round((count / sample.fraction[people]).sum())
         times[people] = gross_counts(rng, count.astype(np.int64), population, size)
-    return weighting.resampled_weights(times, times)
+    return weighting.with_size_error(weighting.resampled_weights(times, times), rng)
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,11 @@
 
 from functools import partial
 
-import numpy as np
-
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_whole_number
 from cc_survival.models.protocols import Model
 from cc_survival.variance.strategy import VarianceStrategy
-from cc_survival.variance.uncertainty import LinearizedCurves, Uncertainty
+from cc_survival.variance.uncertainty import LinearizedCurves, Uncertainty, sampling_variance_of
 from cc_survival.weights.weighting import Weighting
 
 
@@ -32,7 +30,7 @@ class Linearization(VarianceStrategy):
     ) -> Uncertainty:
         check_whole_number("n_draws", self.n_draws, 2)
         return Uncertainty(
-            weighting.noise().covariance(model.influence()),
+            weighting.for_comparisons().noise().covariance(model.influence()),
             LinearizedCurves(weighting, seed, self.n_draws),
             partial(sampling_variance, model, weighting),
         )
@@ -40,4 +38,4 @@ class Linearization(VarianceStrategy):
 
 def sampling_variance(model: Model, weighting: Weighting) -> Floats:
     """Return the phase-two variance of each coefficient."""
-    return np.diag(weighting.phase_two_noise().covariance(model.influence()))
+    return sampling_variance_of(weighting, model.influence())

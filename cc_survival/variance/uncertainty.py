@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival.models.protocols import Curve
 from cc_survival.variance.streams import Stream, split_into_blocks
 from cc_survival.weights.noise import WeightNoise
@@ -30,11 +30,13 @@ class CurveErrors:
     """A curve's standard error at each time, and a source of blocks of draws of its error.
 
     Gaussian draws take the standard error as known, so they come with its degrees of freedom.
+    A strategy for small samples also has `pointwise_freedom`, for the limits at each time.
     """
 
     standard_error: Floats
     draws: Callable[[], Iterable[Floats]]
     degrees_of_freedom: float = np.inf
+    pointwise_freedom: Floats | None = None
 
 
 class CurveSource(Protocol):
@@ -58,6 +60,10 @@ class Uncertainty:
         Bootstrap coefficients, with NaN for a replicate that failed.
     percentile : bool
         Whether confidence limits are quantiles of the replicates.
+    degrees_of_freedom : ndarray, optional
+        For each coefficient, if its limits and tests are Student's and not normal.
+    model_based : bool
+        Whether the whole cohort's part of the covariance comes from the model, not from residuals.
     """
 
     covariance: Floats
@@ -65,6 +71,8 @@ class Uncertainty:
     sampling_variance: Callable[[], Floats] | None = None
     replicates: Floats | None = None
     percentile: bool = False
+    degrees_of_freedom: Floats | None = None
+    model_based: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,12 +83,13 @@ class LinearizedCurves:
     seed: int
     n_draws: int = 1000
 
-    def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
-        """Return the errors of ``scale(curve.values)``."""
+    def errors(self, curve: Curve, scale: Scale, groups: Ints | None = None) -> CurveErrors:
+        """Return the errors of ``scale(curve.values)``. The units of `groups` share a shock."""
         phase_one, slope = curve.phase_one, scale.slope(curve.values)
         noise: WeightNoise = (
             self.weighting.noise() if phase_one is None else self.weighting.phase_two_noise()
         )
+        noise = noise if groups is None else noise.merged(groups)
         variance = noise.variance(curve) + (0.0 if phase_one is None else phase_one.variance())
 
         def draws() -> Iterable[Floats]:
@@ -114,3 +123,23 @@ def empirical_errors(draws: Callable[[], Iterable[Floats]]) -> CurveErrors:
         )
     variance = np.maximum(squares - np.square(total) / count, 0.0) / (count - 1)
     return CurveErrors(np.sqrt(variance), draws if kept is None else kept.__iter__)
+
+
+def sampling_variance_of(weighting: Weighting, influence: Floats) -> Floats:
+    """Return the phase-two variance of estimates with this influence."""
+    return np.diag(weighting.for_comparisons().phase_two_noise().covariance(influence))
+
+
+def effective_freedom(
+    by_unit: Floats, outside: Floats, people: Floats, among: Bools | bool = True
+) -> Floats:
+    """Return the degrees of freedom of each column's sum of squares: n, for n normal terms.
+
+    A unit's square is shared among the `people` that it holds. Only units `among` add noise.
+    """
+    squares = np.square(by_unit)
+    variance = squares.sum(axis=0) + np.square(outside).sum(axis=0)
+    fourth = (among / people) @ np.square(squares)
+    return np.clip(
+        3 * ratio(variance**2, fourth + 1e-12 * variance**2), 1.0, max(people.sum() - 1, 1.0)
+    )

@@ -47,7 +47,7 @@ def _draw_weights(
         picks = pool[rng.integers(len(pool), size=(len(pool), size))]
         inside[people] = _tally(picks[:n_inside], len(people))
         outside[people] = _tally(picks[n_inside:], len(people))
-    return weighting.resampled_weights(inside + outside, inside)
+    return weighting.with_size_error(weighting.resampled_weights(inside + outside, inside), rng)
 
 
 def _tally(picks: Ints, n_people: int) -> Ints:

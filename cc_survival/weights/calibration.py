@@ -67,6 +67,12 @@ class CalibratedWeighting(Weighting):
         sample = self.sample
         return shock_sizes(sample, sample.cell, np.ones(len(sample)), sample.fraction, ddof)
 
+    def _total_error(self) -> Floats:
+        """Return each person's part in the variance of a subgroup's totals, which are estimated."""
+        sample = self.sample
+        absent = 0.0 if sample.share_absent is None else sample.share_absent[sample.stratum]
+        return absent * self._unsampled * self._people / sample.count
+
     def _noise(self, shock: Floats, imbalance: Floats, unsampled: Floats) -> WeightNoise:
         Z = self._Z
         adjustment = Adjustment(
@@ -76,13 +82,16 @@ class CalibratedWeighting(Weighting):
 
     def noise(self) -> WeightNoise:
         """Return the variation from both phases."""
-        outside = matrix_root(weighted_gram(self._Z, self._unsampled))
+        outside = matrix_root(weighted_gram(self._Z, self._unsampled + self._total_error()))
         imbalance = self.sample.count - self._people
         return self._noise(self._shocks()[0], imbalance, self._response @ outside)
 
     def phase_two_noise(self, ddof: int = 1) -> WeightNoise:
         """Return the variation from sampling alone."""
-        return self._noise(self._shocks(ddof)[1], -self._people, np.zeros((self._Z.shape[1], 0)))
+        outside = np.zeros((self._Z.shape[1], 0))
+        if self.sample.share_absent is not None:
+            outside = self._response @ matrix_root(weighted_gram(self._Z, self._total_error()))
+        return self._noise(self._shocks(ddof)[1], -self._people, outside)
 
     def multiplier_weights(self, rng: np.random.Generator, size: int) -> Floats:
         """Return the weights under exponential multipliers, raked to the moved totals."""
@@ -96,7 +105,7 @@ class CalibratedWeighting(Weighting):
         totals += means.T @ (rng.standard_gamma(counts, (len(counts), size)) - counts)
         root = matrix_root(weighted_gram(spread, self._unsampled))
         totals += root @ rng.standard_normal((len(root), size))
-        return self._raked(multipliers, totals)
+        return self.with_size_error(self._raked(multipliers, totals), rng)
 
     def resampled_weights(self, times_drawn: Floats, times_in_subcohort: Floats) -> Floats:
         """Return the weights of resamples, raked again to the cohort's totals."""

@@ -1,11 +1,11 @@
 """The table of Cox estimators, and the one that suits every design."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cc_survival._arrays import Ints
+from cc_survival._arrays import Floats, Ints, running_total
 from cc_survival._messages import quote
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.weights.follow_up import FollowUp
@@ -22,9 +22,10 @@ class Method:
     risk_sets : {"sample", "chen-lo", "subcohort"}
         Who is at risk: everyone sampled, by the design's or Chen and Lo's weights, or the
         subcohort alone.
-    own_time : {None, "member", "itself", "swap"}
-        How a case enters the subcohort's risk set at its own event time: not at all, as one
-        more member, with a weight of one, or in the place of a member.
+    own_time : {None, "member", "itself", "swap", "control"}
+        How a case enters its own risk set: in no special way, as one more member of the
+        subcohort, with a weight of one, in the place of a member, or with the weight that it
+        would have had without its event.
     stratified_form : str, optional
         For an estimator of simple random subcohorts, the one to use with strata.
     needs_size : bool
@@ -38,6 +39,7 @@ class Method:
 
 METHODS = {
     "ipw": Method("sample"),
+    "ipw-debiased": Method("sample", "control"),
     "prentice": Method("subcohort", "member", "borgan-3", needs_size=False),
     "self-prentice": Method("subcohort", None, "borgan-1", needs_size=False),
     "barlow": Method("subcohort", "itself"),
@@ -65,7 +67,7 @@ class Estimator:
 
     def check(self, offered: tuple[str, ...]) -> None:
         """Refuse an estimator that the design does not justify, naming one of those `offered`."""
-        if self.name != "ipw" and self.sample.by_chance.any():
+        if self.name not in ("ipw", "ipw-debiased") and self.sample.by_chance.any():
             raise ValueError(
                 f"method={self.name!r} needs a subcohort, so it is not justified for this design. "
                 "Use method='ipw'."
@@ -87,13 +89,45 @@ class Estimator:
         """Tell whether there are start-stop rows, and the estimator skips a case's earlier ones."""
         return follow_up.by_id and self.method.risk_sets == "subcohort"
 
+    def histories_are_cut(self, follow_up: FollowUp) -> bool:
+        """Tell whether some cases seem to have only their last start-stop row."""
+        return False
+
     def rows_in_use(self, follow_up: FollowUp) -> Ints | None:
         """Return the rows that the estimator reads, if it may skip some."""
         return None
 
     def layout(self, follow_up: FollowUp, ties: str, rng: np.random.Generator) -> Layout:
         """Return the slots of `weighting` that each row reads."""
-        return Layout(follow_up.person, follow_up.person, ties == "efron")
+        person = follow_up.person
+        layout = Layout(person, person, ties == "efron")
+        if self.method.own_time != "control" or not self.sample.by_chance.any():
+            return layout
+        return replace(
+            layout, own_extra=self.own_extra(self._chance_of_failing_later(follow_up))[person]
+        )
+
+    def own_extra(self, fails_later: float) -> Floats:
+        """Return, by person, how many more times a case must count in its own risk set.
+
+        The score is unbiased if the case has there the weight that it would have had, as one of
+        the sample, had it not failed then: a control's, or its own if it `fails_later`.
+        """
+        sample = self.sample
+        extra = (1 - fails_later) * (sample.weight_as_control() * sample.fraction - 1)
+        # The floor keeps a denominator positive when Efron's rule has taken its part too.
+        return np.maximum(extra, -0.5) / sample.count
+
+    def _chance_of_failing_later(self, follow_up: FollowUp) -> float:
+        """Return the share of later cases among the cohort at risk, averaged over the events."""
+        sample, rows, person = self.sample, follow_up.rows, follow_up.person
+        order = np.argsort(times := rows.duration[rows.event])
+        times, failed = times[order], running_total(sample.count[person[rows.event]][order])
+        survived = failed[times.searchsorted(rows.duration, "right")] - rows.event
+        if rows.entry is not None:
+            survived -= failed[times.searchsorted(rows.entry, "right")]
+        exposure = (sample.count / sample.fraction)[person] * survived
+        return float(exposure @ sample.case[person] / max(exposure.sum(), 1.0))
 
     def weighting(self, rows: CoxRows | None = None) -> Weighting:
         """Return the weights. Only those that vary with time need the `rows` of the layout."""

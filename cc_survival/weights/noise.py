@@ -1,6 +1,6 @@
 """The first-order random variation of the weights: a diagonal part plus one of low rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,17 +35,29 @@ class WeightNoise:
     scale: Floats
     adjustment: Adjustment | None = None
 
-    def covariance(self, influence: Floats) -> Floats:
-        """Return the covariance of estimates with this influence, slots by estimates."""
+    def by_unit(self, influence: Floats) -> tuple[Floats, Floats]:
+        """Return how each unit's shock moves some estimates, and how the unsampled's shocks do."""
         by_unit = influence * self.scale[:, None]
         if not np.array_equal(self.unit, np.arange(self.n_units)):
             by_unit = group_sums(by_unit, self.unit, self.n_units)
         if self.adjustment is None:
-            return by_unit.T @ by_unit
+            return by_unit, np.zeros((0, influence.shape[1]))
         effect = self.adjustment.loadings.T @ influence
         by_unit += self.adjustment.totals @ (self.adjustment.response.T @ effect)
-        outside = self.adjustment.unsampled.T @ effect
+        return by_unit, self.adjustment.unsampled.T @ effect
+
+    def covariance(self, influence: Floats) -> Floats:
+        """Return the covariance of estimates with this influence, slots by estimates."""
+        by_unit, outside = self.by_unit(influence)
         return by_unit.T @ by_unit + outside.T @ outside
+
+    def merged(self, group: Ints) -> "WeightNoise":
+        """Return the noise if the units of each group shared one shock."""
+        n_groups, adjustment = int(group.max()) + 1, self.adjustment
+        if adjustment is not None:
+            members = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
+            adjustment = replace(adjustment, totals=members @ adjustment.totals)
+        return WeightNoise(group[self.unit], n_groups, self.scale, adjustment)
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         """Return Gaussian changes of the weights: slots by `size`."""

@@ -1,6 +1,7 @@
 """Weights that are ratios of counts within each stratum: every uncalibrated estimator."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +42,21 @@ class Slots:
     shrunk: Bools | bool = False
 
 
+def _size_error(
+    sample: Sample, drawn: Bools, fraction: Floats, subcohort: Subcohort | None
+) -> Floats | None:
+    """Return the standard error of each stratum's size, if that is estimated.
+
+    How many of a draw fall into a subgroup is hypergeometric, and to first order independent of
+    who they are. So it is one more shock, to the number who were not sampled.
+    """
+    if (absent := sample.share_absent) is None:
+        return None
+    if subcohort is not None and (absent == 1).all():  # the size is the subcohort over its fraction
+        drawn, fraction = subcohort
+    return np.sqrt(absent * sample.total(ratio(drawn * (1 - fraction), fraction**2)))
+
+
 class RatioWeighting(Weighting):
     """Weights made from the strata's counts, or from known probabilities.
 
@@ -53,6 +69,8 @@ class RatioWeighting(Weighting):
     by_subcohort : bool
         Whether the sampling fraction is the subcohort's, or that of the sampled controls.
     """
+
+    _size_error: Floats | None = None
 
     def __init__(
         self,
@@ -87,6 +105,7 @@ class RatioWeighting(Weighting):
             people = np.bincount(sample.stratum, sample.count * self._drawn / self._fraction)
             sampled = np.array(inflation[0]) @ self._counts.reshape(_N_KINDS, n_strata)
             self._counts[_UNSAMPLED * n_strata :] = people - sampled
+        self._size_error = _size_error(sample, self._drawn, self._fraction, subcohort)
         self._formulas = [[], ratios] + ([[*ratios, SHARE_OF_CASES_INSIDE]] if shrunk.any() else [])
         self._group = (inflated * 1 + shrunk) * n_strata + sample.stratum[person]
         self._weight_if_present = unit_weight * self._factors(self._counts)[self._group]
@@ -126,13 +145,22 @@ class RatioWeighting(Weighting):
         loadings = one_hot(self._group, len(response), self.weights)
         return Adjustment(totals, response.reshape(len(response), -1), unsampled, loadings)
 
+    def for_comparisons(self) -> Weighting:
+        """Take a lone estimated size as known: it scales the controls alike, and barely counts."""
+        if self._size_error is None or np.count_nonzero(self._size_error) > 1:
+            return self
+        known = copy(self)
+        vars(known).update(sample=replace(self.sample, share_absent=None), _size_error=None)
+        return known
+
     def _shocks(self, ddof: int = 1) -> tuple[Floats, Floats]:
         return shock_sizes(self.sample, self.sample.stratum, self._drawn, self._fraction, ddof)
 
     def noise(self) -> WeightNoise:
         """Return the variation from both phases."""
         shock, slopes = self._shocks()[0], self._elasticities()
-        outside = slopes[:, _UNSAMPLED] * np.sqrt(self._unsampled)
+        error = 0.0 if self._size_error is None else self._size_error
+        outside = slopes[:, _UNSAMPLED] * np.sqrt(self._unsampled + error**2)
         adjustment = self._adjustment(shock, slopes[:, :_UNSAMPLED], outside)
         unit, n_units = self._units()
         return WeightNoise(
@@ -144,7 +172,9 @@ class RatioWeighting(Weighting):
         shock, slopes = self._shocks(ddof)[1], self._elasticities()
         # Had they not been drawn, a control would be unsampled and a case would be outside.
         response = slopes[:, :_UNSAMPLED] - slopes[:, [_UNSAMPLED, 2, 2]]
-        adjustment = self._adjustment(shock, response, np.zeros((len(slopes), 0)))
+        error = self._size_error
+        outside = np.zeros((len(slopes), 0)) if error is None else slopes[:, _UNSAMPLED] * error
+        adjustment = self._adjustment(shock, response, outside)
         scale = self.weights * self._if_drawn * shock[self.person]
         return WeightNoise(self.person, len(self.sample), scale, adjustment)
 
@@ -153,7 +183,7 @@ class RatioWeighting(Weighting):
         multipliers = self._multipliers(rng, size)
         # The unsampled enter only through the sum of their multipliers.
         unsampled = rng.standard_gamma(self._unsampled[:, None], (self.sample.n_strata, size))
-        return self.given_multipliers(multipliers, unsampled)
+        return self.with_size_error(self.given_multipliers(multipliers, unsampled), rng)
 
     def given_multipliers(self, multipliers: Floats, unsampled: Floats) -> Floats:
         """Return the weights for the sampled people's multipliers, and the others' by stratum."""

@@ -1,5 +1,6 @@
 """What the rest of the package may ask of a sample, whichever design drew it."""
 
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -52,6 +53,9 @@ class Sample(ABC):
     calibration : Calibration, optional
     roster_sizes : ndarray, optional
         The strata's sizes in the roster, for the summary: known probabilities only estimate them.
+    share_absent : ndarray, optional
+        For each stratum, the share of its fixed-size draw that these people are not. They are
+        then a subgroup, whose size in the cohort is estimated. It is 1 if the draw is unknown.
     """
 
     case: Bools
@@ -64,6 +68,7 @@ class Sample(ABC):
     cluster: Ints | None = None
     calibration: Calibration | None = None
     roster_sizes: Floats | None = None
+    share_absent: Floats | None = None
 
     drawn_people: ClassVar[str] = "people"
 
@@ -128,6 +133,38 @@ class Sample(ABC):
         unsampled_share = 1 - self.count.sum() / (self.count / self.fraction).sum()
         freedom = float(drawn.sum() - np.count_nonzero(drawn)) or np.inf
         return float(freedom / np.clip(4 * unsampled_share, 1e-3, 1) ** 2)
+
+    @property
+    def size_is_estimated(self) -> bool:
+        """Whether the cohort's size is known only through the sampling fractions."""
+        unfixed = self.known_probabilities and self.roster_sizes is None
+        return (unfixed or self.share_absent is not None) and bool(self.by_chance.any())
+
+    def weight_as_control(self) -> Floats:
+        """Return each case's inverse chance of being sampled, had it had no event.
+
+        Within a group of strata, that is its own times the ratio of the controls' mean to the
+        cases'. The means are over the cohort, since those with most weight matter most.
+        """
+        group, inverse = self.outcome_free_stratum, 1 / self.fraction
+
+        def mean_among(chosen: Bools) -> Floats:
+            people = self.count * inverse * chosen
+            within = ratio(np.bincount(group, people * inverse), np.bincount(group, people))
+            return np.where(within > 0, within, people @ inverse / max(people.sum(), 1.0))[group]
+
+        return np.maximum(inverse * ratio(mean_among(~self.case), mean_among(self.case)), 1.0)
+
+    @property
+    def outcome_free_stratum(self) -> Ints:
+        """The strata as they would be without any column that tells cases from controls."""
+        labels = [re.split(r",\s*", str(label).strip("()")) for label in self.stratum_labels]
+        parts = pd.DataFrame(labels).fillna("")
+        has_cases, has_controls = self.total(self.case) > 0, self.total(~self.case) > 0
+        shared = [j for j in parts if parts[j][has_cases].isin(parts[j][has_controls]).any()]
+        if not shared:
+            return np.zeros(len(self), dtype=np.intp)
+        return parts.groupby(shared).ngroup().to_numpy()[self.stratum]
 
     def total(self, values: Floats | Bools | float) -> Floats:
         """Sum over the sampled people of each stratum."""

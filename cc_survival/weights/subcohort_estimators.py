@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Ints, ratio
+from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote, warn
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.weights.estimators import TIME_VARYING, Estimator
@@ -68,24 +68,39 @@ class SubcohortEstimator(Estimator):
 
     def rows_in_use(self, follow_up: FollowUp) -> Ints | None:
         """Return all but the earlier rows of the outside cases, if the estimator ignores those."""
-        if self.roster is not None or self.method.risk_sets != "subcohort":
-            self._warn_if_histories_are_cut(follow_up)
-        if not self.skips_rows(follow_up):
-            return None
-        return np.flatnonzero(self.subcohort.member[follow_up.person] | follow_up.rows.event)
-
-    def _warn_if_histories_are_cut(self, follow_up: FollowUp) -> None:
-        member, entry, person = self.subcohort.member, follow_up.rows.entry, follow_up.person
-        if member.all() or entry is None or not follow_up.by_id:
-            return
-        n_rows, late = np.bincount(person), (entry > entry.min()) & ~member[person]
-        if (n_rows[~member] == 1).all() and (n_rows[member] > 1).mean() > 0.25 and late.any():
+        reads_all = self.roster is not None or self.method.risk_sets != "subcohort"
+        if reads_all and self.histories_are_cut(follow_up):
             warn(
                 "Every case outside the subcohort has one row, while members have several. This "
                 f"fit (method={self.name!r}) needs each case's whole follow-up, and is biased "
                 "without it. With last rows only, use 'prentice', 'barlow', 'borgan-1' or "
                 "'borgan-3' with fixed weights."
             )
+        if not self.skips_rows(follow_up):
+            return None
+        return np.flatnonzero(self.subcohort.member[follow_up.person] | follow_up.rows.event)
+
+    def histories_are_cut(self, follow_up: FollowUp) -> bool:
+        """Tell whether the outside cases seem to have only their last start-stop row."""
+        member, entry, person = self.subcohort.member, follow_up.rows.entry, follow_up.person
+        if member.all() or entry is None or not follow_up.by_id:
+            return False
+        n_rows, late = np.bincount(person), (entry > entry.min()) & ~member[person]
+        return bool(
+            (n_rows[~member] == 1).all() and (n_rows[member] > 1).mean() > 0.25 and late.any()
+        )
+
+    def own_extra(self, fails_later: float) -> Floats:
+        """Return, by person, how many more times a case must count in its own risk set.
+
+        Where the subcohort alone is at risk, a case outside it must join it as a member.
+        """
+        if self.method.risk_sets != "subcohort":
+            return super().own_extra(fails_later)
+        return self._stand_in() * ~self.subcohort.member
+
+    def _stand_in(self) -> Floats:
+        return ratio(1 / self.sample.count, self.subcohort.fraction)
 
     def _slots(self) -> list[Slots]:
         """Lay out the weights.
@@ -108,12 +123,14 @@ class SubcohortEstimator(Estimator):
         method, sample, person = self.method, self.sample, follow_up.person
         efron, varying, member = ties == "efron", self.roster is not None, self.subcohort.member
         if method.risk_sets == "sample":
-            return Layout(person, person, efron, layer=sample.cell[person] if varying else None)
+            layout = super().layout(follow_up, ties, rng)
+            return replace(layout, layer=sample.cell[person]) if varying else layout
         as_event = len(sample) + np.cumsum(sample.case)[person] - 1
         as_member = as_event + sample.case.sum()
         layout = Layout(person, as_event, efron, layer=sample.stratum[person] if varying else None)
         if method.risk_sets == "chen-lo":
             return layout
+        layout = replace(layout, stand_in=self._stand_in()[person])
         if method.own_time in ("member", "itself"):
             return replace(layout, own_slot=as_member if method.own_time == "member" else as_event)
         # Tied cases are not in one another's risk sets, so Efron's rule has nothing to remove.

@@ -12,8 +12,8 @@ from cc_survival.weights.sample import Sample
 from cc_survival.weights.weighting import Weighting, mean_multipliers
 
 _NO_THEORY = (
-    "Linearization, Asymptotic, Robust and the fixed-count bootstraps have no theory for "
-    "time-varying weights. Use MultiplierBootstrap(), which is the default there, or set "
+    "Linearization, Jackknife, Asymptotic, Robust and the fixed-count bootstraps have no theory "
+    "for time-varying weights. Use MultiplierBootstrap(), which is the default there, or set "
     "time_varying_weights=False."
 )
 

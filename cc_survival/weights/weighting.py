@@ -53,6 +53,20 @@ class Weighting(ABC):
     def resampled_weights(self, times_drawn: Floats, times_in_subcohort: Floats) -> Floats:
         """Return the weights of resamples that keep each cell's size. Inputs are by person."""
 
+    def for_comparisons(self) -> "Weighting":
+        """Return the weighting as coefficients and tests need it, which may be simpler."""
+        return self
+
+    def with_size_error(self, resamples: Floats, rng: np.random.Generator) -> Floats:
+        """Add the error of an estimated size to resamples that take the cohort's as known."""
+        if self.sample.share_absent is None or not (
+            adjustment := self.phase_two_noise().adjustment
+        ):
+            return resamples
+        shocks = rng.standard_normal((adjustment.unsampled.shape[1], resamples.shape[1]))
+        change = adjustment.loadings @ (adjustment.unsampled @ shocks)
+        return resamples * np.exp(ratio(change, self.weights[:, None]))
+
     def fixed_noise(self) -> WeightNoise:
         """Return the variation if the weights were constants and each row one unit."""
         unit, n_units = self._units()

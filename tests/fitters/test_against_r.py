@@ -60,6 +60,13 @@ def test_breslow_ties_and_curves(study):
     assert_allclose(curves, expected["survival"], atol=1e-7)
 
 
+def test_efrons_jumps_go_with_efrons_ties(study):
+    roster, values, fit = study
+    subjects = roster.set_index("id").loc[values["breslow"]["ids"]]
+    curves = cox(roster, fit=fit).predict_survival_function(subjects, values["breslow"]["times"])
+    assert_allclose(curves, values["efron_survival"], atol=1e-7)
+
+
 def test_baseline_strata(study):
     roster, values, fit = study
     expected = values["baseline_strata"]

@@ -13,8 +13,10 @@ from cc_survival import Asymptotic, CaseCohortCoxFitter, FullCohort
 from tests.studies import STRATIFIED, assert_same_fit, cox, ipw
 
 
-def both(penalty=None, **fit):
+def both(penalty=None, tied=True, **fit):
     rossi, penalty = load_rossi(), penalty or {}
+    if not tied:  # under Efron's ties lifelines keeps Breslow's jumps, where we follow R
+        rossi["week"] -= rossi["arrest"] * (rossi.index + 1) / 1000
     ours = CaseCohortCoxFitter(FullCohort(), Asymptotic(), **penalty).fit(
         rossi, "week", "arrest", **fit
     )
@@ -28,7 +30,9 @@ def both(penalty=None, **fit):
     "fit", [{}, {"strata": ["wexp", "mar"]}, {"formula": "fin * age + C(paro) + bs(prio, df=3)"}]
 )
 def test_whole_cohort_is_lifelines(fit):
-    rossi, ours, theirs = both(**fit)
+    _, ours, theirs = both(**fit)
+    pd.testing.assert_frame_equal(ours.summary, theirs.summary, atol=1e-5, check_like=True)
+    rossi, ours, theirs = both(tied=False, **fit)
     assert list(ours.summary.columns) == list(theirs.summary.columns)
     pd.testing.assert_frame_equal(ours.summary, theirs.summary, atol=1e-5, check_like=True)
     pd.testing.assert_frame_equal(
@@ -52,13 +56,16 @@ def test_scores_percentiles_and_residuals_are_lifelines():
     rossi, ours, theirs = both()
     for method in ("log_likelihood", "concordance_index"):
         assert_allclose(ours.score(rossi, method), theirs.score(rossi, method), rtol=1e-6)
+    rossi, ours, theirs = both(tied=False)
     assert_allclose(ours.predict_percentile(rossi, 0.8), theirs.predict_percentile(rossi, 0.8))
-    conditional = {"times": [4, 10], "conditional_after": [8, 20]}
+    first, second = np.sort(rossi["week"])[[10, 60]]  # lifelines interpolates between events
+    conditional = {"times": [0, second - first + 1e-9], "conditional_after": [first, first]}
     assert_allclose(
         ours.predict_survival_function(rossi[:2], **conditional),
         theirs.predict_survival_function(rossi[:2], **conditional),
         atol=1e-6,
     )
+    rossi, ours, theirs = both()
     for kind in ("schoenfeld", "scaled_schoenfeld"):
         assert_allclose(
             ours.compute_residuals(rossi, kind).sort_index(),

@@ -90,6 +90,27 @@ def test_splitting_rows_changes_nothing(seed, method, variance):
     )
 
 
+@pytest.mark.parametrize("scoring", ["log_likelihood", "concordance_index"])
+@pytest.mark.parametrize("method", METHODS)
+def test_splitting_rows_changes_no_score(cohort, method, scoring):
+    options, pieces = {"design": design_for(method), "method": method}, split_rows(cohort)
+    assert_allclose(
+        cox(pieces, fit=ENTRY | {"id_col": "id"}, **options).score(pieces, scoring),
+        cox(cohort, fit=ENTRY, **options).score(cohort, scoring),
+    )
+
+
+def test_without_the_cases_earlier_rows_the_concordance_compares_with_the_subcohort(cohort):
+    pieces = split_rows(cohort).query("subcohort or event == 1")
+    design = CaseCohort("subcohort", cohort_size=len(cohort))
+    fitter = cox(pieces, design, method="prentice", fit=ENTRY | {"id_col": "id"})
+    time, risk = cohort["time"].to_numpy(), fitter.predict(cohort)
+    pairs = (time > time[:, None]) & (cohort["entry"].to_numpy() < time[:, None])
+    pairs = pairs * np.outer(cohort["event"], cohort["subcohort"])
+    expected = np.average(risk[:, None] > risk, weights=pairs)
+    assert_allclose(fitter.score(pieces, "concordance_index"), expected)
+
+
 @pytest.mark.parametrize("method", ["borgan-1", "borgan-2", "borgan-3"])
 def test_splitting_rows_changes_nothing_with_time_varying_weights(cohort, method):
     options = {"variance": MultiplierBootstrap(8), "method": method, "time_varying_weights": True}

@@ -171,3 +171,19 @@ def test_bad_arguments(cohort):
     ):
         with pytest.raises(ValueError, match=message):
             attempt()
+
+
+def test_a_true_model_is_calibrated_under_delayed_entry():
+    rng, n = np.random.default_rng(0), 200_000
+    rate, entry = 0.1 * np.exp(rng.normal(size=n)), rng.uniform(-1, 6, n).clip(0)
+    failure, end = rng.exponential(1 / rate), entry + rng.uniform(1, 8, n)
+    data = pd.DataFrame({"entry": entry, "time": np.minimum(failure, end), "event": failure <= end})
+    seen = failure > entry
+    y = FullCohort().to_xy(data[seen], "time", "event", "entry")[1]
+    for n_bins in (1, 5):
+        curve = metrics.calibration_curve(y, np.exp(-5 * rate[seen])[None], 5.0, n_bins=n_bins)
+        reach = curve["upper"] - curve["lower"]  # about four standard errors
+        assert ((curve["predicted"] - curve["observed"]).abs() < reach).all() and reach.max() < 0.02
+        assert_allclose(
+            curve["share"] @ curve["predicted"], 1 - np.exp(-5 * rate).mean(), atol=0.005
+        )

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cc_survival import CaseCohortCoxFitter, FullCohort, MultiplierBootstrap, TwoPhase
+from cc_survival import CaseCohortCoxFitter, FullCohort, Jackknife, MultiplierBootstrap, TwoPhase
 from cc_survival.models.risk_sets.intervals import Intervals, TreeIntervals
 from cc_survival.results.inference import IDENTITY
 from tests.studies import (
@@ -76,6 +76,22 @@ def test_one_extreme_risk_leaves_the_curves_errors_intact(cohort, outlier, entry
     errors = fit.uncertainty.curves.errors(curve, IDENTITY).standard_error
     assert_allclose(errors**2, np.diag(dense), rtol=1e-6)
     assert (errors > 0.1 * curve.values).all()
+
+
+@pytest.mark.parametrize("entry", [None, "entry"])
+def test_one_extreme_risk_leaves_the_jackknife_intact(cohort, entry):
+    first = cohort["time"].idxmin()
+    extreme, without = (
+        cox(own, FullCohort(), Jackknife(), fit={"entry_col": entry})
+        for own in (
+            cohort.assign(x=cohort["x"].mask(cohort.index == first, 999)),
+            cohort.drop(first),
+        )
+    )
+    assert_allclose(extreme.standard_errors_, without.standard_errors_, rtol=0.01)
+    assert_allclose(
+        *(own.predict_absolute_risk(cohort[:1], 1, 4) for own in (extreme, without)), rtol=0.03
+    )
 
 
 def test_measuring_all_but_one_gives_nearly_the_whole_cohorts_band(cohort):

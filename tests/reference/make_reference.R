@@ -28,6 +28,8 @@ reference <- function(cohort, covariates, group, auxiliary, ids, times) {
   raked <- calibrate(design, phase = 2, calfun = "raking", formula = reformulate(c("cell", auxiliary)))
   breslow <- coxph(model, rows, weights = weight, id = id, robust = TRUE, ties = "breslow")
   curves <- summary(survfit(breslow, rows[match(ids, rows$id), covariates], se.fit = FALSE), times)
+  efron <- coxph(model, rows, weights = weight, control = precise)
+  efron <- summary(survfit(efron, rows[match(ids, rows$id), covariates], se.fit = FALSE), times)
   by_group <- reformulate(c(setdiff(covariates, group), sprintf("strata(%s)", group)), model[[2]])
   km <- survfit(reformulate(group, model[[2]]), rows, weights = weight, robust = FALSE)
   list(
@@ -36,6 +38,7 @@ reference <- function(cohort, covariates, group, auxiliary, ids, times) {
     twophase = estimate(svycoxph(model, design)),
     raked = c(estimate(svycoxph(model, raked)), list(auxiliary = auxiliary)),
     breslow = c(estimate(breslow), list(ids = ids, times = times, survival = unname(curves$surv))),
+    efron_survival = unname(efron$surv),
     baseline_strata = c(estimate(coxph(by_group, rows, weights = weight, id = id, robust = TRUE)),
                         list(strata = group)),
     kaplan_meier = list(group = group, times = times, survival = t(matrix(summary(km, times)$surv, ncol = 2)))

@@ -8,18 +8,19 @@ from scipy import stats
 from cc_survival import (
     CaseCohortAcceleratedHazardsFitter,
     HybridBootstrap,
+    Jackknife,
     Linearization,
     MultiplierBootstrap,
     TwoPhase,
     statistics,
 )
 from cc_survival.datasets import simulate_ding
+from cc_survival.results.bands import band_frame
 from tests import literal
 from tests.studies import SIMPLE, cox, ipw, kaplan_meier, sampled_rows, small_cohort
 
 # Enough draws that the critical value is known to a third of a percent.
 MANY_DRAWS = Linearization(n_draws=60_000)
-pytestmark = pytest.mark.filterwarnings("ignore:.*should not be trusted")
 
 
 @pytest.fixture(scope="module")
@@ -215,3 +216,34 @@ def test_the_accelerated_slope_is_taken_across_a_confidence_interval(trial):
     variance = literal.two_phase_covariance(residuals(theta)[:, None], weights, case).item()
     assert_allclose(fitter.standard_errors_.item(), np.sqrt(variance) / abs(slope), rtol=2e-3)
     assert_allclose(spread, fitter.standard_errors_.item(), rtol=0.15)
+
+
+def test_the_jackknifes_band(study):
+    roster, rows, weights = study
+    fit = cox(roster, SIMPLE, Jackknife(n_draws=60_000))._fitted
+    grid, times, subject = grid_of(rows, *span_of(rows)), event_times(rows), {"x": 1.5, "z": 1}
+    curve = fit.subjects(subject)[0].curve_at(grid)
+    deleted = curve.under_deletion(
+        fit.uncertainty.curves.deletion, fit.uncertainty.curves.influence
+    )
+    influence = deleted.tangent(np.eye(len(rows))).T
+    covariance = literal.two_phase_covariance(influence, weights, rows["event"].to_numpy())
+    variance, controls = np.diag(covariance), influence[rows["event"] == 0] * weights.max()
+    fourth = ((controls - controls.mean(axis=0) * (1 - 1 / weights.max())) ** 4).sum(axis=0)
+    freedom = np.minimum(2 * variance**2 / fourth, (len(rows) - 1) / 1.5)
+    half = literal.critical_value(covariance, stats.hmean(freedom)) * np.sqrt(variance)
+
+    jumps = np.diff(fit.cumulative_hazards(subject, times)[0], prepend=0)
+    latest, hazard = times.searchsorted(grid, "right") - 1, curve.values
+    power, top = np.cumsum(jumps**2)[latest] / variance / 3, hazard + jumps[latest]
+    low = hazard * (1 - power * half / hazard) ** (1 / power)
+    high = top * (1 + power * half / np.sqrt(top * hazard)) ** (1 / power)
+    band = band_frame(
+        fit.subjects(subject), fit.uncertainty.curves, None, None, "equal-precision", 0.05
+    )[0]
+    assert_allclose(-np.log(band["upper"]), np.maximum.accumulate(low), rtol=0.03)
+    assert_allclose(-np.log(band["lower"]), np.minimum.accumulate(high[::-1])[::-1], rtol=0.03)
+    last = fit.estimate(fit.subjects(subject)[0].curve_at(grid[-1:]))
+    assert_allclose(
+        last.half_widths(0.05) / last.standard_error(), stats.t.isf(0.025, freedom[-1]), rtol=0.01
+    )

@@ -43,7 +43,13 @@ def fits():
     two_phase = cc.TwoPhase("measured", stratum_col=["event", "stratum"])
     known = cc.CaseCohort("subcohort", sampling_fraction=0.4, bernoulli=True)
     by_person = {"id_col": "id", "entry_col": "entry"}
+    later = (
+        [cox(tied, variance=cc.Jackknife(), method="ipw-debiased")]
+        if hasattr(cc, "Jackknife")
+        else []
+    )
     return [
+        *later,
         cox(measured, two_phase, cc.Robust(), fit={"weights_col": "w"}),
         cox(tied.assign(family=tied.index // 2), known, fit={"cluster_col": "family"}),
         cox(split_rows(tied), method="barlow", fit=by_person),

@@ -6,7 +6,8 @@ import pytest
 from lifelines.exceptions import ConvergenceError
 from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestClassifier
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -195,6 +196,39 @@ def test_breslows_recipe_on_wilms(wilms, imputer):
     ).min() > 1.3
     assert fitter.score(hidden, "concordance_index") > 0.7
     pd.testing.assert_frame_equal(hidden, before)
+
+
+def test_a_learner_that_memorises_the_sample_causes_no_bias():
+    rng, n = np.random.default_rng(0), 40_000
+    u, noise = rng.normal(size=(2, n))
+    time = rng.exponential(25 * np.exp(-0.5 * (x := 0.6 * u + 0.8 * noise)))
+    data = pd.DataFrame({"time": time.clip(max=1), "event": time < 1, "x": x, "u": u})
+    fitter = CaseCohortCoxFitter(SIMPLE).fit_calibrated(
+        data.assign(subcohort=rng.permutation(n) < 3000),
+        "time",
+        "event",
+        impute={"x": KNeighborsRegressor(1)},
+        predictors=["u"],
+        formula="x",
+    )
+    whole = cox(data, FullCohort(), fit={"formula": "x"})
+    assert_allclose(fitter.params_, whole.params_, atol=0.04)
+
+
+def test_each_covariate_may_have_its_own_predictors(cohort):
+    def fitted(predictors):
+        impute = {"x": LinearRegression(), "z": LogisticRegression()}
+        return CaseCohortCoxFitter(SIMPLE).fit_calibrated(
+            cohort, "time", "event", impute=impute, predictors=predictors, formula="x + z"
+        )
+
+    cohort["near_x"], cohort["near_z"] = cohort["x"].round(), cohort["stratum"]
+    both = ["near_x", "near_z"]
+    assert_same_fit(fitted({"x": both, "z": both}), fitted(both))
+    apt, crossed = (fitted(dict(zip("xz", own, strict=True))) for own in (both, both[::-1]))
+    assert apt.sampling_share_["x"] < 0.3 * crossed.sampling_share_["x"]
+    with pytest.raises(ValueError, match="a list for each key of impute"):
+        fitted({"x": both})
 
 
 def test_calibration_that_cannot_be_done(cohort):

@@ -15,9 +15,10 @@ from cc_survival.models.accelerated.time_scale import (
     profile_block,
 )
 from cc_survival.models.cox.baseline import Breslow
+from cc_survival.models.cox.deletion import deletion_influence
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.curves import ModelCurve
-from cc_survival.models.protocols import TimeAxis
+from cc_survival.models.protocols import Deletion, TimeAxis
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.models.solvers.newton import invert
 
@@ -93,9 +94,28 @@ class AcceleratedHazardsModel:
     def _score(self, coef: Floats) -> Floats:
         return PartialLikelihood(self.data.rows(coef[0]), self.weights).score(_as_cox(coef))
 
+    @property
+    def bread(self) -> Floats:
+        """What turns a change of the score into one of the coefficients."""
+        return self._bread
+
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight."""
         return self._influence
+
+    def deletion_influence(self, deletion: Deletion) -> Floats:
+        """Return what a jackknife puts in the place of the influence.
+
+        One deletion moves a step function's root erratically, so the score's change is taken
+        on the fitted clock, and the step is made along the smoothed slope.
+        """
+        coef, information = _as_cox(self.coef), self._information
+        scores = self.likelihood.score_influence(coef)
+        steps = deletion_influence(self.likelihood, coef, scores, invert(information), deletion)
+        return steps @ information @ self._bread.T
+
+    def dependent_groups(self, person: Ints) -> None:
+        """Return None: people can be deleted one at a time."""
 
     def model_based(self) -> tuple[Floats, Floats]:
         """Return the sandwich about the Cox information, and the influence to go with it."""

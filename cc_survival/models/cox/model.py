@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._arrays import Bools, Floats, Ints, weighted_gram
 from cc_survival.models.cox.baseline import Breslow
+from cc_survival.models.cox.deletion import deletion_influence
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.curves import ModelCurve
-from cc_survival.models.protocols import TimeAxis
+from cc_survival.models.protocols import Deletion, TimeAxis
 from cc_survival.models.risk_sets.denominators import Denominators
 from cc_survival.models.risk_sets.layout import CoxRows
 from cc_survival.models.solvers.elastic_net import Penalty, maximize_penalized
@@ -18,6 +19,8 @@ from cc_survival.models.solvers.newton import Solution, invert, maximize, solve_
 # From this many entries of X on, several gradients cost less than one Hessian.
 _LARGE = 30_000
 _WIDEST_LOG_RISK_RANGE = 15.0
+# In a baseline stratum of this many people or fewer, their residuals are far from independent.
+TINY_STRATUM = 10
 
 
 class CoxModel:
@@ -80,10 +83,13 @@ class CoxModel:
         inverse = invert(self.likelihood.information(zeros))
         return np.nan_to_num(solve_block(lambda _: score, 1, zeros, inverse, 1e-14)[0])
 
-    def _solve(self, likelihood: PartialLikelihood, start: Floats) -> Solution:
+    def _solve(
+        self, likelihood: PartialLikelihood, start: Floats, weights: Floats | None = None
+    ) -> Solution:
         if self.penalty is None:
             return maximize(likelihood.derivatives, start, self.scale)
-        return maximize_penalized(likelihood.derivatives, start, self.scale, self.penalty)
+        penalty = self.penalty if weights is None else self.penalty.under(weights)
+        return maximize_penalized(likelihood.derivatives, start, self.scale, penalty)
 
     def _inverse_curvature(self, information: Floats) -> Floats:
         if self.penalty is None:
@@ -94,6 +100,12 @@ class CoxModel:
         inverse[free] = invert((information + np.diag(self.penalty.ridge))[free])
         return inverse
 
+    def _score_influence(self, likelihood: PartialLikelihood, coef: Floats) -> Floats:
+        influence = likelihood.score_influence(coef)
+        if self.penalty is not None and (spread := self.penalty.spread) is not None:
+            influence[spread.slot] -= self.penalty.slope_influence(coef)
+        return influence
+
     @cached_property
     def bread(self) -> Floats:
         """The inverse of the (penalised) information."""
@@ -101,7 +113,7 @@ class CoxModel:
 
     @cached_property
     def _influence(self) -> Floats:
-        return self.likelihood.score_influence(self.coef) @ self.bread
+        return self._score_influence(self.likelihood, self.coef) @ self.bread
 
     @cached_property
     def baseline(self) -> Breslow:
@@ -111,6 +123,22 @@ class CoxModel:
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight."""
         return self._influence
+
+    def deletion_influence(self, deletion: Deletion) -> Floats:
+        """Return what a jackknife puts in the place of the influence."""
+        scores = self._score_influence(self.likelihood, self.coef)
+        return deletion_influence(self.likelihood, self.coef, scores, self.bread, deletion)
+
+    def dependent_groups(self, person: Ints) -> Ints | None:
+        """Return, for each slot, the tiny baseline stratum that its person is in, or -1."""
+        stratum, owner = self.rows.denominators.risk_sets.stratum, person[self.rows.risk_slot]
+        if not stratum.any():
+            return None
+        count, home = np.zeros((2, int(person.max()) + 1), dtype=np.intp)
+        count[owner], home[owner] = self._count[self.rows.source], stratum
+        tiny = np.bincount(home, count, stratum.max() + 1) <= TINY_STRATUM
+        tiny[stratum[np.isin(owner, owner[stratum != home[owner]])]] = False  # people move on
+        return np.where(tiny[home], home, -1)[person] if tiny.any() else None
 
     def model_based(self) -> tuple[Floats, Floats]:
         """Return the inverse information, and the influence to go with it."""
@@ -122,7 +150,13 @@ class CoxModel:
             coef = self._solve(likelihood, coef).point
         information = likelihood.information(coef)
         bread = self._inverse_curvature(information)
-        return bread @ information @ bread, likelihood.score_influence(coef) @ bread
+        scores = self._score_influence(likelihood, coef)
+        if self.penalty is not None and (spread := self.penalty.spread) is not None:
+            # The whole cohort would estimate the penalty's scale too.
+            weights, own = self.weights[spread.slot], scores[spread.slot]
+            fixed = own + self.penalty.slope_influence(coef)
+            information = information + weighted_gram(own, weights) - weighted_gram(fixed, weights)
+        return bread @ information @ bread, scores @ bread
 
     def refit(self, weights: Floats) -> Floats:
         """Return the coefficients for each column of `weights`, with NaN where a fit fails."""
@@ -136,7 +170,8 @@ class CoxModel:
                 self.bread,
             )
         for column in np.flatnonzero(np.isnan(solved[:, 0])):
-            solution = self._solve(PartialLikelihood(self.rows, weights[:, column]), self.coef)
+            own = weights[:, column]
+            solution = self._solve(PartialLikelihood(self.rows, own), self.coef, own)
             if solution.converged:
                 solved[column] = solution.point
         return solved

@@ -18,6 +18,7 @@ class _Terms:
     mean_covariate: Floats
     log_likelihood: float
     information: Floats | None = None
+    schoenfeld: Floats | None = None
 
 
 class PartialLikelihood:
@@ -74,6 +75,15 @@ class PartialLikelihood:
             self._last = _Terms(coef.copy(), relative_risk, denominator, mean, float(value))
         return self._last
 
+    def balanced_risks(self, coef: Floats) -> tuple[Floats, Floats]:
+        """Return the rows' weighted risks and the denominators, scaled so that squares are safe."""
+        terms, intervals = self.terms(coef), self.rows.denominators.risk_sets.intervals
+        largest = terms.denominator.max()
+        middle = np.sqrt(terms.denominator.min()) * np.sqrt(largest)
+        risk = terms.relative_risk * self.risk_weight
+        risk = np.where(intervals.start < intervals.stop, risk, np.minimum(risk, largest))
+        return risk / middle, terms.denominator / middle
+
     def derivatives(self, coef: Floats) -> tuple[float, Floats, Floats]:
         """Return the log-likelihood, its gradient and the information."""
         terms = self.terms(coef)
@@ -98,9 +108,11 @@ class PartialLikelihood:
 
     def schoenfeld(self, coef: Floats) -> Floats:
         """Return each event's covariates less their risk-set mean, averaged over its tie."""
-        mean = self.rows.denominators.term_weights(self.terms(coef).mean_covariate)
-        residuals = self.event_X - mean
-        return residuals if self.empty is None else residuals * ~self.empty[:, None]
+        terms = self.terms(coef)
+        if terms.schoenfeld is None:
+            residuals = self.event_X - self.rows.denominators.term_weights(terms.mean_covariate)
+            terms.schoenfeld = residuals if self.empty is None else residuals * ~self.empty[:, None]
+        return terms.schoenfeld
 
     def expected_events(self, coef: Floats) -> Floats:
         """Return each row's cumulative hazard over its time at risk."""

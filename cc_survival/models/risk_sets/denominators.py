@@ -25,7 +25,9 @@ class Denominators:
     efron : bool
         Whether tied events leave the risk set by degrees.
     swaps : tuple of ndarray, optional
-        Events, rows and signs: +1 if the row joins that event's risk set, -1 if it leaves.
+        Events, rows, and how many times the row joins that event's risk set; -1 if it leaves.
+        Tied events then have denominators of their own, so under Efron's rule each takes the
+        mean degree, and the order of the rows cannot matter.
     layer : ndarray, optional
         For time-varying weights, which row of the layers-by-times `factors` weights each row.
     """
@@ -53,13 +55,12 @@ class Denominators:
         ]
         self._tie_size, n_bins = None, self._intervals.n_bins
         if efron and len(time) > self.n_times:
-            self._tie_size = size = np.bincount(time)
+            size = np.bincount(time)
+            self._tie_size = size if swaps is None else None
             shared = np.flatnonzero(size[time] > 1)
-            tied_time = time[shared]
-            tie = n_bins + np.cumsum(size > 1)[tied_time] - 1
-            already_gone = (shared - (np.cumsum(size) - size)[tied_time]) / size[tied_time]
+            tie = n_bins + np.cumsum(size > 1)[time[shared]] - 1
             gather.append((tie, risk_sets.event_rows[shared], ones[shared]))
-            combine.append((shared, tie, -already_gone))
+            combine.append((shared, tie, -self.already_gone()[shared]))
             n_bins = int(tie[-1]) + 1
         self._first_swap = None
         if swaps is not None:
@@ -69,6 +70,28 @@ class Denominators:
             n_bins += len(terms)
         self._gather = LinearMap(gather, (n_bins, len(risk_sets.exit)))
         self._combine = LinearMap(combine, (len(terms), n_bins))
+
+    @property
+    def swaps(self) -> Entries | None:
+        """The rows that join or leave single risk sets."""
+        return self._options[1]
+
+    @property
+    def has_efron_ties(self) -> bool:
+        """Whether there are tied events, and they leave by degrees."""
+        return self._options[0] and len(self.risk_sets.event_time) > self.n_times
+
+    def already_gone(self) -> Floats:
+        """Return the share of its tie that Efron's rule takes out of each denominator."""
+        time = self.risk_sets.event_time
+        size = np.bincount(time)
+        if self.swaps is not None:
+            return (1 - 1 / size[time]) / 2
+        return (np.arange(len(time)) - (np.cumsum(size) - size)[time]) / size[time]
+
+    def without_efron(self) -> "Denominators":
+        """Return the same map under Breslow's rule for ties."""
+        return Denominators(self.risk_sets, False, *self._options[1:])
 
     def without_subtraction(self) -> "Denominators":
         """Return the same map, with sums that are slower but keep their precision."""

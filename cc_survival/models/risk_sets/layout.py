@@ -26,6 +26,10 @@ class CoxRows:
         subcohort alone there, since adding the case to its own risk set inflates the total.
     source : ndarray
         The row of the data that each row came from.
+    efron_jumps : bool
+        Whether the baseline hazard follows the denominators' rule for ties, or always Breslow's.
+    own_extra, stand_in : ndarray, optional
+        For each event, as in `Layout`.
     """
 
     X: Floats
@@ -34,6 +38,9 @@ class CoxRows:
     event_slot: Ints
     baseline_slot: Ints
     source: Ints
+    efron_jumps: bool = False
+    own_extra: Floats | None = None
+    stand_in: Floats | None = None
 
     def factors(self, weights: Floats) -> Floats | None:
         """Return the time-varying factors, which fill the last slots, if there are any."""
@@ -58,6 +65,12 @@ class Layout:
         The row that each of those displaces, or -1.
     layer : ndarray, optional
         As in `Denominators`.
+    own_extra : ndarray, optional
+        How many more times a case counts in its own risk set.
+    stand_in : ndarray, optional
+        How many people a case stands for in the baseline hazard, if nobody else is at risk.
+    efron_jumps : bool
+        As in `CoxRows`.
     """
 
     risk_slot: Ints
@@ -67,6 +80,9 @@ class Layout:
     swapped: Bools | None = None
     swapper: Ints | None = None
     layer: Ints | None = None
+    own_extra: Floats | None = None
+    stand_in: Floats | None = None
+    efron_jumps: bool = True
 
     def rows(
         self,
@@ -100,14 +116,21 @@ class Layout:
             None if stratum is None else stratum[source],
         )
         swaps = None if self.swapped is None else self._swaps(risk_sets, source, np.argsort(order))
+        events = source[risk_sets.event_rows]
+        extra = None if self.own_extra is None else self.own_extra[events]
+        if extra is not None:
+            swaps = np.arange(len(events)), risk_sets.event_rows, extra
         layer = None if self.layer is None else self.layer[source]
         return CoxRows(
             X.take(source, axis=0),
             Denominators(risk_sets, self.efron, swaps, layer),
             risk_slot[order],
-            self.event_slot[source[risk_sets.event_rows]],
+            self.event_slot[events],
             self.risk_slot[source],
             source,
+            self.efron_jumps,
+            extra,
+            None if self.stand_in is None else self.stand_in[events],
         )
 
     def _swaps(self, risk_sets: RiskSets, source: Ints, moved_to: Ints) -> Entries:

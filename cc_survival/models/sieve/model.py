@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._arrays import Bools, Floats, Ints, group_sums, ratio
 from cc_survival.models.curves import ModelCurve
-from cc_survival.models.protocols import TimeAxis
+from cc_survival.models.protocols import Deletion, TimeAxis
 from cc_survival.models.risk_sets.sets import AT_RISK_FOR_BAND, EVENTS_BEFORE_BAND
 from cc_survival.models.sieve.basis import RisingBasis
 from cc_survival.models.sieve.likelihood import IntervalLikelihood
@@ -14,6 +14,7 @@ from cc_survival.models.solvers.bounded_newton import maximize_bounded
 from cc_survival.models.solvers.newton import invert
 
 _GRID_POINTS = 201
+_UNITS_REFITTED = 500
 # AIC picks a high degree just when the curve wiggles, which costs a band about a point of coverage.
 # A Student correction with these degrees of freedom restores it, by measurement.
 _FREEDOM_AFTER_CHOICE = 60.0
@@ -71,6 +72,40 @@ class SieveModel:
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight."""
         return self._influence[:, : len(self.coef)]
+
+    def leverage(self) -> Floats:
+        """Return how much of the information each person who had no event holds."""
+        held = self.weights * np.einsum(
+            "ij,ij->i", self._influence, self.likelihood.scores(self.point)
+        )
+        expected = (
+            self.likelihood.basis.values(self._lower)
+            @ self.increments
+            * np.exp(self.likelihood.X @ self.coef)
+        )
+        return ratio(held, expected * np.isinf(self._upper))
+
+    def deletion_influence(self, deletion: Deletion) -> Floats:
+        """Return what a jackknife puts in the place of the influence.
+
+        The units of most influence are deleted and refitted. For the rest, it is linear.
+        """
+        gone, n_units = deletion.weights * deletion.share, int(deletion.unit.max()) + 1
+        linear = group_sums(self._influence * gone[:, None], deletion.unit, n_units)
+        squares = linear**2
+        reach = ratio(squares, squares.sum(axis=0)).max(axis=1)
+        beyond = np.zeros_like(linear)
+        chosen = np.argsort(-reach)[:_UNITS_REFITTED]
+        for units in np.array_split(chosen, -(-len(chosen) * len(gone) // 2**17)):
+            if len(units):
+                weights = deletion.weights[:, None] - gone[:, None] * (
+                    deletion.unit[:, None] == units
+                )
+                beyond[units] = np.nan_to_num(self.point - self.refit(weights) - linear[units])
+        return self._influence + (beyond / np.bincount(deletion.unit, gone)[:, None])[deletion.unit]
+
+    def dependent_groups(self, person: Ints) -> None:
+        """Return None: people can be deleted one at a time."""
 
     def model_based(self) -> tuple[Floats, Floats]:
         """Return the inverse information, and the influence to go with it."""

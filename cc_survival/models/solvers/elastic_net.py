@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Floats, Ints, ratio
 from cc_survival.models.solvers.newton import Derivatives, Solution
 
 _MAX_STEPS = 200
@@ -13,11 +13,63 @@ _TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
+class Spread:
+    """The cohort's size and the covariates' variances, as functions of the weights.
+
+    Attributes
+    ----------
+    X : ndarray
+        Each person's covariates, about their weighted mean.
+    people : ndarray
+        How many of the cohort each stands for.
+    slot, weights : ndarray
+        A slot that moves in step with that number, and its weight at the fit.
+    """
+
+    X: Floats
+    people: Floats
+    slot: Ints
+    weights: Floats
+
+    def moments(self, weights: Floats) -> tuple[float, Floats]:
+        """Return the size and the variances, given the weight of each person's slot."""
+        people = self.people * weights / self.weights
+        size = people.sum()
+        return size, (people @ self.X**2 - (people @ self.X) ** 2 / size) / (size - 1)
+
+
+@dataclass(frozen=True)
 class Penalty:
-    """``sum(lasso * |b| + ridge * b**2 / 2)``, with a strength for each coefficient."""
+    """``sum(lasso * |b| + ridge * b**2 / 2)``, with a strength for each coefficient.
+
+    Given their `spread`, the strengths grow with the cohort, and standardise the covariates.
+    """
 
     lasso: Floats
     ridge: Floats
+    spread: Spread | None = None
+
+    def under(self, weights: Floats) -> "Penalty":
+        """Return the penalty that other weights would give."""
+        if (spread := self.spread) is None:
+            return self
+        size, variance = spread.moments(spread.weights)
+        new_size, new_variance = spread.moments(weights[spread.slot])
+        growth = np.where(variance > 0, ratio(np.maximum(new_variance, 0), variance), 1.0)
+        return Penalty(
+            self.lasso * new_size / size * np.sqrt(growth), self.ridge * new_size / size * growth
+        )
+
+    def slope_influence(self, coef: Floats) -> Floats:
+        """Return the derivative of the penalty's gradient in the weight of each person's slot."""
+        spread = self.spread
+        assert spread is not None
+        size, variance = spread.moments(spread.weights)
+        growth = ratio(spread.X**2 - variance, variance) / (size - 1)
+        slopes = self.lasso * np.sign(coef) * (1 / size + growth / 2) + self.ridge * coef * (
+            1 / size + growth
+        )
+        return slopes * (spread.people / spread.weights)[:, None]
 
     def __call__(self, coef: Floats) -> float:
         """Return the penalty's value."""

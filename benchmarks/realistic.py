@@ -1,0 +1,171 @@
+"""Coverage and warnings of the Cox fitter, in studies drawn at random from a stated space."""
+
+import warnings
+from dataclasses import asdict
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from benchmarks.harness import DOCS, covers, main, markdown, percent, simulate
+from benchmarks.random_studies import baseline_rate, draw_settings, simulate_study, true_hazard
+from cc_survival import CaseCohortCoxFitter, Jackknife, Linearization
+
+# The constants of the jackknife and of the warning were chosen on the settings of seed 1.
+REPORTED_SEED, N_SETTINGS, N_DRAWS = 2, 60, 300
+ANALYSES = {
+    "default": {"variance": Linearization(n_draws=N_DRAWS)},
+    "debiased": {"variance": Jackknife(n_draws=N_DRAWS), "method": "ipw-debiased"},
+}
+TARGETS = ("coefficient", "risk", "band")
+
+
+def coefficient_covers(cox, setting, rate, subject):
+    lower, upper = cox.confidence_intervals_.iloc[0]
+    return lower <= setting.effect <= upper
+
+
+def risk_covers(cox, setting, rate, subject):
+    risk = cox.predict_absolute_risk(subject, *setting.period).iloc[0]
+    truth = -np.expm1(-np.diff(true_hazard(setting, rate, setting.period))[0])
+    return risk["lower"] <= truth <= risk["upper"]
+
+
+def band_covers(cox, setting, rate, subject):
+    band = cox.confidence_band(subject)[0]
+    if setting.ties == "none":
+        return covers(band, lambda times: np.exp(-true_hazard(setting, rate, times)))
+    truth = np.exp(-true_hazard(setting, rate, band.index))  # no other times were recorded
+    return ((band["lower"] <= truth) & (truth <= band["upper"])).all()
+
+
+def attempt(function, *arguments, **keywords):
+    """Return a call's answer, or None if it is refused; and whether it said anything."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            return function(*arguments, **keywords), bool(caught)
+        except ValueError:
+            return None, True
+
+
+def one_run(seed, setting, rate):
+    rows, design, arguments = simulate_study(setting, rate, np.random.default_rng(seed))
+    subject, result = pd.DataFrame([setting.subject]), {}
+    for name, options in ANALYSES.items():
+        fitter = CaseCohortCoxFitter(design, random_state=seed, **options)
+        cox, warned = attempt(fitter.fit, rows, **arguments)
+        result[f"{name} warns"] = warned
+        for target, check in zip(
+            TARGETS, (coefficient_covers, risk_covers, band_covers), strict=True
+        ):
+            # After a warning no miss is silent, and that is all that the default's curves are for.
+            skip = cox is None or (warned and name == "default" and target != "coefficient")
+            hit, told = (None, True) if skip else attempt(check, cox, setting, rate, subject)
+            result[f"{name} {target}"] = np.nan if hit is None else float(hit)
+            result[f"{name} {target} silent"] = not (warned or told or hit)
+    return result
+
+
+@cache
+def results(runs, seed=REPORTED_SEED):
+    """Return the settings, and the runs of each."""
+    settings = draw_settings(seed, N_SETTINGS)
+    return settings, [
+        simulate(one_run, runs, setting=own, rate=round(baseline_rate(own), 6)) for own in settings
+    ]
+
+
+def rates(runs):
+    return 100 * pd.DataFrame([own.mean() for own in results(runs)[1]])
+
+
+def summary_table(runs):
+    table, rows = rates(runs).round(1), []
+    for name, label in (("default", "Defaults"), ("debiased", "Debiased jackknife")):
+        for target in TARGETS:
+            covered, silent = table[f"{name} {target}"], table[f"{name} {target} silent"]
+            row = {"Analysis": label, "Interval": target.capitalize()}
+            if name == "debiased" or target == "coefficient":
+                spread = covered.median(), covered.min(), covered.max()
+                counts = (
+                    (covered < 93).sum(),
+                    covered.between(93, 97.5).sum(),
+                    (covered > 97.5).sum(),
+                )
+                row["Median coverage (range)"] = "{:.1f} ({:.1f} to {:.1f})".format(*spread)
+                row["Settings under 93 / to 97.5 / over"] = "{} / {} / {}".format(*counts)
+            rows.append(
+                row
+                | {
+                    "Most silent misses": f"{silent.max():.1f}",
+                    "Settings over 7": (silent > 7).sum(),
+                }
+            )
+    warns, covered = table["default warns"], table["default coefficient"]
+    sound, failing, error = warns[covered >= 94.5], warns[covered < 90], np.sqrt(95 * 5 / runs)
+    return (
+        f"{markdown(rows)}\n\n{N_SETTINGS} settings of {runs} runs; a coverage near 95 has a "
+        f"Monte Carlo error of {error:.1f}. Where the default covers under 90 ({len(failing)} "
+        f"settings), {failing.mean():.0f}% of fits warn. Where it covers 94.5 or more "
+        f"({len(sound)} settings), {sound.mean():.0f}% do, with a median of {sound.median():.0f}%; "
+        f"in {(sound >= 10).sum()} of those, 10% or more do."
+    )
+
+
+def settings_table(runs):
+    rows = []
+    for setting, own in zip(*results(runs), strict=True):
+        facts = asdict(setting)
+        sizes = "{subcohort}, {events}, {covariates}, {strata}".format(**facts)
+        rows.append(
+            {
+                "Subcohort, events, covariates, strata": sizes,
+                "Study": "{design}; {exposure}, {effect}; ties: {ties}".format(**facts)
+                + "; age" * setting.age_scale,
+                "Default: covers": percent(own["default coefficient"]),
+                "Default: warns": percent(own["default warns"]),
+                "Default: worst silent": percent(
+                    own[own.filter(regex="default.*silent").mean().idxmax()]
+                ),
+                **{f"Debiased: {target}": percent(own[f"debiased {target}"]) for target in TARGETS},
+            }
+        )
+    return markdown(
+        [rows[k] for k in np.argsort(rates(runs)["default coefficient"].to_numpy(), kind="stable")]
+    )
+
+
+def plot(runs, path=DOCS / "figures" / "realistic.png"):
+    table = rates(runs).sort_values("default coefficient", kind="stable")
+    figure, place = Figure(figsize=(10, 4), layout="constrained"), np.arange(len(table)) + 1
+    left, right = figure.subplots(1, 2)
+    left.axhspan(93, 97.5, color="grey", alpha=0.2, linewidth=0)
+    left.plot(
+        place, table["default coefficient"], "kx", markersize=4, label="Defaults: coefficient"
+    )
+    for target, marker in zip(TARGETS, "os^", strict=True):
+        left.plot(
+            place,
+            table[f"debiased {target}"],
+            marker,
+            markersize=3,
+            label=f"Debiased jackknife: {target}",
+        )
+    left.set(xlabel="Settings, by the defaults' coverage", ylabel="Coverage of a 95% interval (%)")
+    left.legend(loc="lower right")
+    right.plot(table["default coefficient"], table["default warns"], "ko", markersize=3)
+    right.set(xlabel="Coverage of the default interval (%)", ylabel="Default fits that warn (%)")
+    figure.savefig(path, dpi=100)
+
+
+def plotted_table(runs):
+    if runs >= 500:  # a trial of a few runs must not replace the manual's figure
+        plot(runs)
+    return summary_table(runs)
+
+
+if __name__ == "__main__":
+    tables = {"realistic": (plotted_table, 500), "realistic-settings": (settings_table, 500)}
+    main(__doc__, tables, "reliability.md")

@@ -1,0 +1,122 @@
+"""A one-step jackknife, with Student's limits."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival._messages import check_whole_number
+from cc_survival.models.protocols import Curve, Deletion, Model
+from cc_survival.variance.strategy import VarianceStrategy
+from cc_survival.variance.uncertainty import (
+    CurveErrors,
+    LinearizedCurves,
+    Scale,
+    Uncertainty,
+    effective_freedom,
+    sampling_variance_of,
+)
+from cc_survival.weights.noise import WeightNoise
+from cc_survival.weights.weighting import Weighting
+
+_TIMES_FOR_FREEDOM = 6
+
+
+class Jackknife(VarianceStrategy):
+    """The variance from deleting each person in turn, with effective degrees of freedom.
+
+    Linearisation is too small where a few people matter much: in small samples, with many
+    covariates, or with a strong or skewed exposure. This allows for each person's leverage, and
+    its limits and tests use Student's distribution. The design enters as in `Linearization`.
+    Clusters, and baseline strata of up to ten people, are deleted whole.
+
+    Parameters
+    ----------
+    n_draws : int, default 1000
+        Gaussian draws of a curve, from which a band takes its critical value.
+    """
+
+    def __init__(self, *, n_draws: int = 1000) -> None:
+        self.n_draws = n_draws
+
+    def _estimate(
+        self, model: Model, weighting: Weighting, seed: int, show_progress: bool
+    ) -> Uncertainty:
+        check_whole_number("n_draws", self.n_draws, 2)
+        deletion, noise = _what_to_delete(model, weighting)
+        influence = model.deletion_influence(deletion)
+        of_coef = influence[:, : len(model.coef)]
+        by_unit, outside = noise.by_unit(of_coef)
+        return Uncertainty(
+            by_unit.T @ by_unit + outside.T @ outside,
+            JackknifeCurves(LinearizedCurves(weighting, seed, self.n_draws), deletion, influence),
+            partial(sampling_variance_of, weighting, of_coef),
+            degrees_of_freedom=effective_freedom(
+                by_unit, outside, _people_in(deletion.unit, deletion)
+            ),
+        )
+
+
+def _what_to_delete(model: Model, weighting: Weighting) -> tuple[Deletion, WeightNoise]:
+    sample, person, noise = weighting.sample, weighting.person, weighting.for_comparisons().noise()
+    whole = np.zeros(len(person), dtype=bool)
+    if (group := model.dependent_groups(person)) is not None:
+        if sample.cluster is None:
+            of_unit = np.arange(noise.n_units) + group.max() + 1
+            of_unit[person[group >= 0]] = group[group >= 0]
+            noise = noise.merged(np.unique(of_unit, return_inverse=True)[1])
+        # A stratum that straddles clusters is not deleted with any one of them.
+        some_unit = np.zeros(group.max() + 2, dtype=np.intp)
+        some_unit[group] = noise.unit
+        whole = (group >= 0) & ~np.isin(group, group[some_unit[group] != noise.unit])
+    share = np.where(whole | (sample.cluster is not None), 1.0, 1 / sample.count[person])
+    return Deletion(weighting.weights, person, noise.unit, share, whole), noise
+
+
+def _people_in(unit: Ints, deletion: Deletion) -> Floats:
+    """Return how many separate deletions each unit stands for."""
+    people = np.ones(int(unit.max()) + 1)
+    people[unit] = 1 / deletion.share
+    return people
+
+
+@dataclass(frozen=True)
+class JackknifeCurves:
+    """Linearised errors of curves that respond as they would to deletion, and their freedom."""
+
+    linearized: LinearizedCurves
+    deletion: Deletion
+    influence: Floats
+
+    def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
+        """Return the errors of ``scale(curve.values)``."""
+        curve, deletion = curve.under_deletion(self.deletion, self.influence), self.deletion
+        weighting, has_steps = self.linearized.weighting, bool(np.any(curve.event_size))
+        noise, groups = weighting.noise(), None
+        # A stratum's own baseline does not survive its deletion, so there its people go singly.
+        if not has_steps and weighting.sample.cluster is None and deletion.whole_stratum.any():
+            groups = np.zeros(noise.n_units, dtype=np.intp)
+            groups[noise.unit] = deletion.unit
+            noise = noise.merged(groups)
+        errors = self.linearized.errors(curve, scale, groups)
+
+        n = len(curve.values)
+        moving = np.flatnonzero(errors.standard_error > 0)
+        if not len(moving):
+            return replace(errors, pointwise_freedom=np.full(n, np.inf))
+        picked = np.unique(moving[np.linspace(0, len(moving) - 1, _TIMES_FOR_FREEDOM).astype(int)])
+        influence = curve.adjoint((np.arange(n)[:, None] == picked) * 1.0, len(noise.unit))
+        people = _people_in(noise.unit, deletion)
+        if has_steps:
+            # The scale of the limits deals with the count of events, so the controls' noise is
+            # what remains. They are more skewed than normal terms: hence the two thirds.
+            control = np.bincount(noise.unit, ~weighting.sample.case[weighting.person]) > 0
+            noisiness = 1.5 / effective_freedom(*noise.by_unit(influence), people, control)
+        else:
+            noisiness = 1 / effective_freedom(*noise.by_unit(influence), people)
+        return replace(
+            errors,
+            degrees_of_freedom=1 / (noisiness.mean() + 1 / curve.degrees_of_freedom),
+            pointwise_freedom=1 / np.interp(np.arange(n), picked, noisiness),
+        )
