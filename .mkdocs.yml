@@ -9,6 +9,7 @@ nav:
       - interval-censoring.md
       - accelerated-hazards.md
   - Guides:
+      - reliability.md
       - bands.md
       - whole-cohort.md
       - scikit-learn.md
@@ -19,6 +20,7 @@ nav:
   - Reference:
       - api.md
       - validation.md
+      - reliability-settings.md
       - performance.md
       - architecture.md
 validation:

@@ -105,11 +105,14 @@ def publish(page, name, text):
 
 
 def main(description, tables, page="validation.md"):
-    """Print each of `tables`, a dict from name to (function of the runs, default runs)."""
+    """Print each of `tables`, a dict from name to (function of the runs, default runs).
+
+    They belong on one `page` of the manual, or on those of a dict by name.
+    """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("tables", nargs="*", help=f"some of: {', '.join(tables)} (default: all)")
     parser.add_argument("--runs", type=int, help="simulated studies, or repeats, for each setting")
-    parser.add_argument("--write", action="store_true", help=f"put the tables into docs/{page}")
+    parser.add_argument("--write", action="store_true", help="put the tables into the manual")
     parser.add_argument("--dask", action="store_true", help="run on a local Dask cluster")
     options = parser.parse_args()
     if unknown := set(options.tables) - set(tables):
@@ -120,7 +123,7 @@ def main(description, tables, page="validation.md"):
             text = make(options.runs or runs)
             print(f"\n## {name}\n\n{text}", flush=True)
             if options.write:
-                publish(page, name, text)
+                publish(page[name] if isinstance(page, dict) else page, name, text)
 
 
 def report(rows, runs, note=""):

@@ -16,6 +16,7 @@ from scipy.stats import binom
 
 from benchmarks import scaling
 from benchmarks.harness import dask_cluster, main, markdown, simulate
+from benchmarks.random_studies import Setting, baseline_rate, simulate_study
 from benchmarks.timing import (
     COVARIATES,
     biobank,
@@ -35,6 +36,7 @@ from cc_survival import (
     CaseCohortIntervalCoxFitter,
     CaseCohortKaplanMeierFitter,
     HybridBootstrap,
+    Jackknife,
     MultiplierBootstrap,
     Robust,
 )
@@ -322,6 +324,38 @@ def large_table(repeats):
     return markdown(rows)
 
 
+def checks_table(repeats):
+    setting = Setting(2150, 2000, 40_000, 20, 20, True, "light", "normal", 0.3, "simple")
+    rows, design, arguments = simulate_study(
+        setting, baseline_rate(setting), np.random.default_rng(0)
+    )
+
+    def sparse(variance=None, method="ipw"):
+        return CaseCohortCoxFitter(design, variance, method=method).fit(rows, **arguments)
+
+    table, fits = (
+        [],
+        {
+            "Wilms": our_cox(*wilms_rows()),
+            f"{len(rows):,} rows, 20 covariates, 20 strata, age": sparse,
+            "94,000 rows, 10 covariates": our_cox(*biobank(10**6)),
+        },
+    )
+    for work, fit in fits.items():
+        calls = {"fit": fit, "check": fit()._fitted.verdict}
+        if fit is sparse:
+            calls["jackknife"] = lambda: sparse(Jackknife(), "ipw-debiased")
+        seconds = {name: own[0] for name, own in timed_in_turns(calls, repeats, 1).items()}
+        row = {"Study": work, "Default fit": duration(seconds["fit"])}
+        row["The self-check adds"] = f"{seconds['check'] / (seconds['fit'] - seconds['check']):.0%}"
+        if fit is sparse:
+            row["Debiased jackknife, in default fits"] = (
+                f"{seconds['jackknife'] / seconds['fit']:.1f}"
+            )
+        table.append(row)
+    return markdown(table)
+
+
 def dask_table(repeats):
     if find_spec("distributed") is None:
         return "Dask is not installed."
@@ -353,6 +387,7 @@ if __name__ == "__main__":
     tables = {
         "peers": (peers_table, 5),
         "large": (large_table, 5),
+        "checks": (checks_table, 15),
         "scaling": (scaling.table, 3),
         "dask": (dask_table, 1),
     }

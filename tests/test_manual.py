@@ -15,6 +15,7 @@ from tests import manual
 def test_the_examples_run_and_draw_the_figures_shown(page, tmp_path):
     manual.run(page, tmp_path)
     shown = re.findall(r"\]\(figures/(.*?)\)", page.read_text(encoding="utf-8"))
+    shown = [name for name in shown if name != "realistic.png"]  # a benchmark draws that one
     assert {path.name for path in tmp_path.iterdir()} == set(shown)
 
 
