@@ -1,5 +1,6 @@
 """What a release promises: its public names."""
 
+import ast
 import importlib
 import inspect
 import pkgutil
@@ -46,6 +47,25 @@ def public_api():
 
 def test_the_public_names_are_those_listed():
     assert public_api() == (HERE / "public_api.txt").read_text().splitlines()
+
+
+def arguments(line):
+    """Return the names that go by position, and every name's default or None."""
+    args = ast.parse(f"def f({line.partition('(')[2] or ')'}: ...").body[0].args
+    ordered = [own.arg for own in args.posonlyargs + args.args]
+    defaults = [None] * (len(ordered) - len(args.defaults)) + args.defaults + args.kw_defaults
+    names = ordered + [own.arg for own in args.kwonlyargs]
+    return ordered, {n: d and ast.unparse(d) for n, d in zip(names, defaults, strict=True)}
+
+
+def test_every_call_that_a_release_took_still_works():
+    today = {line.partition("(")[0]: line for line in public_api()}
+    for line in (HERE / "released_api.txt").read_text().splitlines():
+        old_order, old = arguments(line)
+        new_order, new = arguments(today[line.partition("(")[0]])
+        assert new_order[: len(old_order)] == old_order, line
+        assert all(default in (None, new[name]) for name, default in old.items()), line
+        assert all(new[name] for name in new.keys() - old.keys()), line
 
 
 def test_every_public_name_is_documented():

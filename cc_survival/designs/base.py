@@ -35,7 +35,7 @@ class Design(BaseEstimator, ABC):
         duration_col, event_col, entry_col : str, optional
             A right-censored outcome.
         lower_bound_col, upper_bound_col : str, optional
-            An interval-censored outcome.
+            An interval-censored outcome, which may have an `entry_col` too.
         id_col : str, optional
             The person, where people have several start-stop rows.
 

@@ -139,16 +139,13 @@ class Study:
         outcome = self.outcome
         if isinstance(outcome, IntervalCensored):
             return outcome
-        if (
-            outcome.entry is not None
-            or self.people.id_col is not None
-            or (outcome.duration[outcome.event] == 0).any()
-        ):
+        if self.people.id_col is not None or (outcome.duration[outcome.event] == 0).any():
             raise ValueError(
-                "The interval-censored fitter has no delayed entry, start-stop rows or events at "
-                "time zero. Make y with design.to_xy(df, lower_bound_col=..., upper_bound_col=...)."
+                "The interval-censored fitter has no start-stop rows or events at time zero. Make "
+                "y with design.to_xy(df, lower_bound_col=..., upper_bound_col=...)."
             )
-        return IntervalCensored(outcome.duration, np.where(outcome.event, outcome.duration, np.inf))
+        upper = np.where(outcome.event, outcome.duration, np.inf)
+        return IntervalCensored(outcome.duration, upper, outcome.entry)
 
     @property
     def sample_follow_up(self) -> FollowUp:
@@ -217,8 +214,8 @@ def outcome_columns(
     """Tell which kind of outcome a call names."""
     if duration is not None and lower is None and upper is None:
         return RightCensoredColumns(duration, event, entry)
-    if lower is not None and upper is not None and duration is event is entry is None:
-        return IntervalCensoredColumns(lower, upper)
+    if lower is not None and upper is not None and duration is event is None:
+        return IntervalCensoredColumns(lower, upper, entry)
     raise ValueError(
         "Name the outcome with duration_col and event_col or, if it is interval-censored, with "
         "both lower_bound_col and upper_bound_col."

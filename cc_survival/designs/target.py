@@ -46,10 +46,11 @@ def read_target(y: Any, X: pd.DataFrame | None = None) -> Study:
         raise ValueError(
             f"X has {len(X)} rows but y has {len(frame)}. Select the same rows of both."
         )
+    entry = "entry" if "entry" in frame.columns else None
     if "lower_bound" in frame.columns:
-        columns = outcome_columns(lower="lower_bound", upper="upper_bound")
+        columns = outcome_columns(entry=entry, lower="lower_bound", upper="upper_bound")
     elif {"duration", "event"} <= set(frame.columns):
-        columns = outcome_columns("duration", "event", "entry" if "entry" in frame else None)
+        columns = outcome_columns("duration", "event", entry)
     else:
         raise ValueError(
             f"y needs the columns 'duration' and 'event', but has {quote(frame.columns)}. {_MAKE_Y}"

@@ -4,9 +4,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from lifelines.exceptions import ConvergenceError, ConvergenceWarning
 
-from cc_survival._messages import quote, warn
 from cc_survival._threads import blas_threads_for
 from cc_survival.designs.base import Design
 from cc_survival.designs.study import Study
@@ -15,22 +13,10 @@ from cc_survival.fitters.steps import (
     Problem,
     choose_estimator,
     record_features,
-    warn_of_divergence,
     warn_of_empty_risk_sets,
 )
-from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
+from cc_survival.fitters.time_scale_search import solve_time_scale, warn_if_unidentified
 from cc_survival.inputs.outcomes import RightCensoredColumns
-from cc_survival.models.accelerated.model import AcceleratedHazardsModel
-from cc_survival.models.accelerated.time_scale import (
-    FIRST_REACH,
-    FULL_REACH,
-    Crossing,
-    Profile,
-    StretchedData,
-    crossings,
-)
-from cc_survival.models.cox.partial_likelihood import PartialLikelihood
-from cc_survival.models.risk_sets.layout import Layout
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.accelerated import AcceleratedFit
 from cc_survival.results.fit import Request
@@ -44,18 +30,11 @@ from cc_survival.results.summary import SummaryMixin
 from cc_survival.variance import VarianceStrategy
 from cc_survival.variance.strategy import estimate_uncertainty
 from cc_survival.variance.streams import Stream, fix_seed, generator
-from cc_survival.weights.weighting import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _METHODS = ("ipw", "prentice", "self-prentice")
-_CLEAR_SWING = 2.0
-_NOT_IDENTIFIED = (
-    "The time scale is not identified when the baseline hazard is constant (exponential), and "
-    "only weakly when it is nearly so or events are few. Look at the hazards with "
-    "CaseCohortKaplanMeierFitter.plot_hazard, and consider CaseCohortCoxFitter."
-)
 
 
 class CaseCohortAcceleratedHazardsFitter(
@@ -75,7 +54,8 @@ class CaseCohortAcceleratedHazardsFitter(
     treatment : str or int
         The binary column that rescales time, or its position if `X` is an array.
     method : {"ipw", "prentice", "self-prentice"}, default "ipw"
-        The design's own weights, or the paper's equations (6) and (10).
+        The design's own weights, or the paper's equations (6) and (10). Where the log-rank
+        function cannot identify the time scale, ``"ipw"`` tries one that is weighted in time.
     ties : {"efron", "breslow"}, default "efron"
     alpha : float, default 0.05
         One less the confidence level.
@@ -141,6 +121,7 @@ class CaseCohortAcceleratedHazardsFitter(
             request.source.read_for_fit(data, y), request, formula, show_progress
         )
         record_features(self, self._fitted, data)
+        warn_if_unidentified(self._fitted)
         warn_if_unreliable(self._fitted.verdict())
         return self
 
@@ -154,7 +135,9 @@ class CaseCohortAcceleratedHazardsFitter(
         layout = estimator.layout(study.sample_follow_up, ties, generator(seed, Stream.MODEL))
         weighting = estimator.weighting()
         with blas_threads_for(*problem.X.shape):
-            model, profile = _solve(problem, layout, weighting)
+            model, profile, ranges = solve_time_scale(
+                problem, layout, weighting, request.alpha, may_reweight=method == "ipw"
+            )
             warn_of_empty_risk_sets(model.likelihood, method)
             uncertainty = estimate_uncertainty(
                 request.strategy, model, weighting, seed, show_progress
@@ -172,6 +155,7 @@ class CaseCohortAcceleratedHazardsFitter(
             method,
             ties,
             profile,
+            ranges,
         )
 
     def _treatment_in(self, study: Study) -> Any:
@@ -183,9 +167,19 @@ class CaseCohortAcceleratedHazardsFitter(
     def profile_(self) -> pd.DataFrame:
         """The treatment's estimating function at each log time-scale factor that was tried.
 
-        Its value is ``score``, and its ratio to its standard error is ``z``.
+        Its value is ``score``, and its ratio to its standard error is ``z``. ``misfit`` is the
+        chi-squared statistic, on 3 degrees of freedom, for the arms' whole curves differing.
         """
         return self._fitted.profile.copy()
+
+    @property
+    def time_scale_set_(self) -> list[tuple[float, float]]:
+        """The ranges of the log time-scale factor that the data do not reject, at level `alpha`.
+
+        It holds even where the Wald interval does not. An infinite end means that the data set no
+        limit, and an empty list that no time scale fits.
+        """
+        return list(self._fitted.time_scale_set)
 
     @property
     def time_scale_factor_(self) -> float:
@@ -224,7 +218,9 @@ class CaseCohortAcceleratedHazardsFitter(
         return super().score(X, y, scoring_method, sample_weight)
 
     def plot_profile(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot `profile_`. A well-identified time scale crosses the shaded strip once, steeply.
+        """Plot `profile_`, and mark `time_scale_set_`.
+
+        A well-identified time scale crosses the shaded strip once, steeply.
 
         Parameters
         ----------
@@ -235,7 +231,9 @@ class CaseCohortAcceleratedHazardsFitter(
         matplotlib.axes.Axes
         """
         fit = self._fitted
-        return plot_profile(fit.profile["z"], fit.model.coef[0], fit.level(), fit.names[0], ax)
+        return plot_profile(
+            fit.profile["z"], fit.model.coef[0], fit.time_scale_set, fit.level(), fit.names[0], ax
+        )
 
     def plot_hazard(
         self, bandwidth: float | None = None, ax: "Axes | None" = None, **kwargs: Any
@@ -261,72 +259,3 @@ class CaseCohortAcceleratedHazardsFitter(
         labels = pd.Index([0, 1], name=fit.names[0])
         hazards = smoothed_hazards(by_arm, sample.weights[fit.rows.person], labels, bandwidth)
         return plot_curves(hazards, None, ("Time", "Smoothed hazard"), False, ax, **kwargs)
-
-
-def _solve(
-    problem: Problem, layout: Layout, weighting: Weighting
-) -> tuple[AcceleratedHazardsModel, pd.DataFrame]:
-    """Return the model at the clearest root, and the profile that the search traced."""
-    study, names, outcome = problem.study, problem.names, problem.study.follow_up
-    sample = study.sample
-    for arm in (0, 1):
-        if not outcome.event[problem.X[:, 0] == arm].any():
-            raise ValueError(
-                f"The arm with {names[0]!r} = {arm} has no events, so there is no hazard whose "
-                "time scale could be compared. Describe the arms with Kaplan-Meier curves."
-            )
-    data = StretchedData(layout, problem.X, outcome.duration, outcome.event, outcome.entry)
-    refuse_constant(problem.scale, names)
-    unstretched = PartialLikelihood(data.rows(0.0), weighting.weights)
-    refuse_collinear(unstretched.information(np.zeros(len(names))), problem.scale, names)
-
-    profile = Profile(data, weighting.weights, problem.scale)
-    found = crossings(profile.scan(FIRST_REACH))
-    if not found or found[0].swing < _CLEAR_SWING:
-        found = crossings(profile.scan(FULL_REACH))
-    if not found:
-        raise ConvergenceError(
-            f"The estimating function of {names[0]!r} has no root for time-scale factors from "
-            f"1/{np.exp(FULL_REACH):.0f} to {np.exp(FULL_REACH):.0f}, so no change of time "
-            f"scale makes the arms' hazards agree. {_NOT_IDENTIFIED}"
-        )
-    low, high = found[0].low, found[0].high
-    root = profile.refine(low.theta, high.theta)
-    warn_of_divergence(root.unsettled, names[1:])
-    model = AcceleratedHazardsModel(
-        data,
-        weighting.weights,
-        root,
-        (high.score - low.score) / (high.theta - low.theta),
-        weighting.for_comparisons().noise().covariance,
-        sample.count[study.person],
-        sample.by_chance[study.person],
-    )
-    inflation = np.sqrt(model.design_effect)
-    _warn_of_doubtful_root(found, inflation, root.theta, names[0])
-    points = [profile.points[theta] for theta in sorted(profile.points)]
-    return model, pd.DataFrame(
-        [(point.score, point.standardized / inflation) for point in points],
-        pd.Index([point.theta for point in points], name="coef"),
-        ["score", "z"],
-    )
-
-
-def _warn_of_doubtful_root(
-    found: list[Crossing], inflation: float, chosen: float, name: str
-) -> None:
-    # Changes of sign right beside the root are the steps of one crossing, not other roots.
-    others = [(c.low.theta + c.high.theta) / 2 for c in found[1:]]
-    others = [round(theta, 1) for theta in sorted(others) if abs(theta - chosen) > 0.5]
-    if found[0].swing < _CLEAR_SWING * inflation:
-        warn(
-            f"The profile of {name!r} is flat: on one side of its root it never differs clearly "
-            f"from zero, so the estimate and its interval cannot be trusted. {_NOT_IDENTIFIED}",
-            ConvergenceWarning,
-        )
-    if others:
-        warn(
-            f"The estimating function of {name!r} has several roots: the clearest, {chosen:.3f}, "
-            f"is reported, and there are others near {quote(others)}. Look at plot_profile().",
-            ConvergenceWarning,
-        )

@@ -1,27 +1,22 @@
 """The fitter for interval-censored times."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats, weighted_gram
-from cc_survival._messages import check_whole_number
+from cc_survival._arrays import Floats
 from cc_survival._threads import blas_threads_for
 from cc_survival.designs.base import Design
 from cc_survival.designs.study import outcome_columns
 from cc_survival.fitters.base import Fitter, one_of
+from cc_survival.fitters.sieve_options import fit_sieve
 from cc_survival.fitters.steps import (
     Problem,
     record_features,
-    warn_of_divergence,
 )
-from cc_survival.inputs.columns import read_time_points
-from cc_survival.inputs.frames import as_list
-from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
 from cc_survival.inputs.outcomes import OutcomeColumns
-from cc_survival.models.sieve.basis import RisingBasis
-from cc_survival.models.sieve.model import SieveModel
+from cc_survival.results.plotting import plot_against_turnbull
 from cc_survival.results.prediction import PredictionMixin
 from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.results.risks import RiskMixin
@@ -32,18 +27,19 @@ from cc_survival.variance import MultiplierBootstrap, VarianceStrategy
 from cc_survival.variance.strategy import estimate_uncertainty
 from cc_survival.variance.streams import fix_seed
 
-_AIC_DEGREES = range(3, 9)
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def _bounds(lower: Any, upper: Any) -> OutcomeColumns:
-    return outcome_columns(lower=lower, upper=upper)
+def _bounds(lower: Any, upper: Any, entry: Any) -> OutcomeColumns:
+    return outcome_columns(entry=entry, lower=lower, upper=upper)
 
 
 class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, ScoreMixin, Fitter):
     """Cox regression where events are known only to lie between visits (Zhou, Zhou and Cai 2017).
 
-    The cumulative baseline hazard is a rising Bernstein polynomial. A case is anyone with a
-    finite upper bound.
+    The cumulative baseline hazard is a rising spline with knots where the cases are or, given
+    a `degree`, the paper's Bernstein polynomial. A case is anyone with a finite upper bound.
 
     Parameters
     ----------
@@ -51,9 +47,13 @@ class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, Scor
     variance : VarianceStrategy, optional
         By default `MultiplierBootstrap`.
     degree : int, list of int or "aic", default "aic"
-        The polynomial's degree, or those to choose among by AIC. ``"aic"`` tries 3 to 8.
+        The baseline's degree, or those to choose among by AIC. Given `knots`, ``"aic"`` tries 1
+        to 3, or with ``knots=0`` the polynomials of degree 3 to 8.
+    knots : "auto", int or list of float, default "auto"
+        A number of knots, or their times. ``"auto"`` searches for them, unless a `degree` is
+        given: then there are none.
     support : (float, float), optional
-        The times that the polynomial covers. By default, the range of the sample's visits.
+        The times that the baseline covers. By default, up to the sample's last visit.
     alpha : float, default 0.05
         One less the confidence level.
     random_state : int or numpy.random.Generator, optional
@@ -68,6 +68,7 @@ class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, Scor
         variance: VarianceStrategy | None = None,
         *,
         degree: Any = "aic",
+        knots: Any = "auto",
         support: tuple[float, float] | None = None,
         alpha: float = 0.05,
         random_state: Any = None,
@@ -75,6 +76,7 @@ class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, Scor
         self.design = design
         self.variance = variance
         self.degree = degree
+        self.knots = knots
         self.support = support
         self.alpha = alpha
         self.random_state = random_state
@@ -93,6 +95,8 @@ class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, Scor
         show_progress: bool = False,
         duration_col: Any = None,
         event_col: Any = None,
+        strata: Any = None,
+        entry_col: Any = None,
     ) -> Self:
         """Fit the model, as ``fit(df, lower_bound_col, upper_bound_col)`` or as ``fit(X, y)``.
 
@@ -106,7 +110,11 @@ class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, Scor
         upper_bound_col : str
             The first time known to be after the event, infinite or NaN if there is none. Equal
             bounds are an exact time.
-        formula, cluster_col, weights_col, show_progress
+        formula : str, optional
+            The covariates; ``"1"`` gives a curve with none.
+        entry_col : str, optional
+            When each person, then event-free, came under observation.
+        strata, cluster_col, weights_col, show_progress
             As for `CaseCohortCoxFitter.fit`.
         duration_col, event_col : str, optional
             The lower and upper bounds again, under the names by which lifelines'
@@ -123,12 +131,19 @@ class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, Scor
             )
         data = one_of("the data", X, df)
         y = one_of("lower_bound_col", y, one_of("lower_bound_col", duration_col, lower_bound_col))
-        outcome = {"upper": one_of("upper_bound_col", event_col, upper_bound_col)}
+        outcome = {
+            "upper": one_of("upper_bound_col", event_col, upper_bound_col),
+            "entry": entry_col,
+        }
         request = self._request(y, _bounds, outcome, cluster=cluster_col, weights=weights_col)
-        problem = Problem.encode(request.source.read_for_fit(data, y), request, formula)
+        problem = Problem.encode(
+            request.source.read_for_fit(data, y), request, formula, strata, may_be_empty=True
+        )
         weighting, seed = problem.study.sample.weighting(), fix_seed(self.random_state)
         with blas_threads_for(*problem.X.shape):
-            model, aic_table = self._solve(problem, weighting.weights)
+            model, aic_table = fit_sieve(
+                problem, weighting.weights, self.degree, self.knots, self.support
+            )
             uncertainty = estimate_uncertainty(
                 request.strategy, model, weighting, seed, show_progress
             )
@@ -144,13 +159,24 @@ class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, Scor
 
     @property
     def aic_table_(self) -> pd.DataFrame:
-        """The weighted ``log_likelihood``, ``AIC`` and convergence of each degree tried."""
+        """The weighted ``log_likelihood``, ``AIC``, convergence and ``knots`` of each candidate."""
         return self._fitted.aic_table.copy()
 
     @property
     def degree_(self) -> int:
         """The degree that was used."""
-        return self._fitted.model.basis.degree
+        return self._fitted.degree
+
+    @property
+    def knots_(self) -> Any:
+        """The times at which the baseline's pieces join; with strata, a dict of them by label."""
+        fit = self._fitted
+        knots = [basis.knots.copy() for basis in fit.model.bases]
+        return (
+            dict(zip(fit.encoding.stratum_labels, knots, strict=True))
+            if fit.encoding.strata
+            else knots[0]
+        )
 
     @property
     def support_(self) -> tuple[float, float]:
@@ -164,72 +190,36 @@ class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, Scor
 
     @property
     def AIC_(self) -> float:
-        """The paper's criterion for the degree. It counts every coefficient of the polynomial."""
+        """The paper's criterion for the degree. It counts every coefficient of the baseline."""
         return self._fitted.model.aic
 
     @property
     def bernstein_coefficients_(self) -> Floats:
-        """The Bernstein coefficients of `baseline_cumulative_hazard_`, over `support_`."""
-        return np.cumsum(self._fitted.model.increments)
+        """The Bernstein coefficients of `baseline_cumulative_hazard_`, over `support_`.
+
+        With knots they are its B-spline coefficients, and with strata one follows another.
+        """
+        model = self._fitted.model
+        by_stratum = np.split(
+            model.increments, np.cumsum([basis.size for basis in model.bases])[:-1]
+        )
+        return np.concatenate([np.cumsum(own) for own in by_stratum])
+
+    def plot_baseline_fit(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the cohort's fitted survival against the design-weighted Turnbull estimate.
+
+        The fit is averaged over the people of each stratum. Turnbull's estimate assumes no model,
+        so a gap between the two shows a baseline that is too stiff.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_against_turnbull(self._fitted.beside_turnbull(), ax)
 
     def _default_strategy(self) -> VarianceStrategy:
         return MultiplierBootstrap()
-
-    def _degrees(self, n_visit_times: int) -> list[int]:
-        automatic = isinstance(self.degree, str) and self.degree == "aic"
-        given = _AIC_DEGREES if automatic else self.degree
-        degrees = list(given) if isinstance(given, range) else as_list(given)
-        for degree in degrees or [self.degree]:
-            check_whole_number("degree, unless it is 'aic' or a list,", degree, 1)
-        needed = min(degrees) if automatic else max(degrees)
-        if n_visit_times <= needed:
-            remedy = (
-                f"Use degree={n_visit_times - 1} or less."
-                if n_visit_times > 1
-                else ("With one visit time, use a regression for a binary outcome instead.")
-            )
-            raise ValueError(
-                f"The bounds hold {n_visit_times} distinct visit times, too few for degree "
-                f"{needed}, which needs {needed + 1}. {remedy}"
-            )
-        return sorted({int(degree) for degree in degrees if degree < n_visit_times})
-
-    def _support(self, visits: Floats) -> tuple[float, float]:
-        if self.support is None:
-            return float(visits[0]), float(visits[-1])
-        ends = read_time_points(self.support, "support")
-        if len(ends) != 2 or not (0 <= ends[0] <= visits[0] and visits[-1] <= ends[1] < np.inf):
-            raise ValueError(
-                f"support={self.support!r} must be (lower, upper), finite, and hold every visit: "
-                f"they run from {visits[0]:g} to {visits[-1]:g}."
-            )
-        return float(ends[0]), float(ends[1])
-
-    def _solve(self, problem: Problem, weights: Floats) -> tuple[SieveModel, pd.DataFrame]:
-        outcome, X, scale = problem.study.intervals, problem.X, problem.scale
-        refuse_constant(scale, problem.names)
-        refuse_collinear(weighted_gram(X, weights), scale, problem.names)
-        visits = np.union1d(outcome.lower[outcome.lower > 0], outcome.upper[outcome.event])
-        degrees, support = self._degrees(len(visits)), self._support(visits)
-        if not outcome.lower.any():
-            raise ValueError(
-                "Every lower bound is zero or missing, so nobody is known to have been event-free "
-                "at any time. Give each person's last event-free visit as the lower bound."
-            )
-        best, rows = None, []
-        for degree in degrees:
-            basis = RisingBasis(degree, *support)
-            model = SieveModel(X, outcome.lower, outcome.upper, weights, scale, basis)
-            rows.append((model.log_likelihood, model.aic, not model.unsettled.any()))
-            if best is None or (model.unsettled.any(), model.aic) < (
-                best.unsettled.any(),
-                best.aic,
-            ):
-                best = model
-        assert best is not None
-        best.degree_was_chosen = len(degrees) > 1
-        table = pd.DataFrame(
-            rows, pd.Index(degrees, name="degree"), ["log_likelihood", "AIC", "converged"]
-        )
-        warn_of_divergence(best.unsettled, problem.names)
-        return best, table

@@ -41,11 +41,14 @@ class Problem:
         formula: str | None,
         strata: Any = None,
         treatment: Any = None,
+        may_be_empty: bool = False,
     ) -> "Problem":
         """Apply a formula. A `treatment` is the first covariate, and is not centred."""
         strata = as_list(strata)
         stratum, stratum_labels = read_labels(study.frame, strata, "strata")
-        covariates, X = Covariates.fit(study.frame, formula, study.reserved + strata, treatment)
+        covariates, X = Covariates.fit(
+            study.frame, formula, study.reserved + strata, treatment, may_be_empty
+        )
         rows = FittedRows(study.frame.index, study.person, study.last_row_weights())
         with blas_threads_for(*X.shape):
             center, scale = center_and_scale(X, rows.weights)

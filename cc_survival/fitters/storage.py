@@ -11,13 +11,18 @@ from importlib.util import find_spec
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from cc_survival.designs.case_cohort import CaseCohortSample
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.source import Source
 from cc_survival.inputs.encoding import Encoding
+from cc_survival.models.accelerated.identification import Ranges, find_roots, unrejected
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
+from cc_survival.models.accelerated.time_scale import LOG_RANK, Profile
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.sieve.model import SieveModel
+from cc_survival.models.sieve.visits import Visits
 from cc_survival.results.accelerated import AcceleratedFit
 from cc_survival.results.cox import CoxFit
 from cc_survival.results.fit import Fit, Request
@@ -93,6 +98,8 @@ def upgrade(fitter_type: type, state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(fitter_type: type, state: dict[str, Any]) -> None:
+    if "degree" in state:
+        state["knots"] = "auto"
     if "_fit_" in state:
         state["_fit_"] = _fit_of_format_1(state["_fit_"], fitter_type.__name__, state)
 
@@ -106,6 +113,7 @@ def _fit_of_format_1(old: Any, fitter_name: str, state: dict[str, Any]) -> Fit:
     vars(old.model).pop("baseline", None)  # a cache, which is made again from the rows
     if isinstance(old.model, AcceleratedHazardsModel):
         vars(old.model.data.layout)["efron_jumps"] = False
+        old.model.shape = LOG_RANK
     vars(old.uncertainty)["model_based"] = isinstance(old.strategy, Asymptotic)
     extras = getattr(old, "extras", {})
     source = Source(old.design, old.columns, extras.get("cluster"), extras.get("weights"))
@@ -117,11 +125,28 @@ def _fit_of_format_1(old: Any, fitter_name: str, state: dict[str, Any]) -> Fit:
     rows = FittedRows(old.row_index, old.row_person, old.row_weights)
     regression = *shared, encoding, rows, old.times
     if isinstance(old.model, SieveModel):
+        _upgrade_sieve(vars(old.model), old.weighting.sample)
         return SieveFit(*regression, state.pop("aic_table_"))
     if isinstance(old.model, AcceleratedHazardsModel):
-        return AcceleratedFit(*regression, state["method"], state["ties"], state.pop("profile_"))
+        options = state["method"], state["ties"], state.pop("profile_")
+        return AcceleratedFit(*regression, *options, _time_scale_set(old, state["alpha"]))
     penalty = {name: state[name] for name in ("penalizer", "l1_ratio") if old.model.penalty}
     return CoxFit(*regression, state["method"], state["ties"], penalty)
+
+
+def _time_scale_set(old: Any, alpha: float) -> Ranges:
+    model, noise = old.model, old.weighting.for_comparisons().noise()
+    profile = Profile(model.data, model.weights, model.data.X.std(axis=0), noise.covariance)
+    others = [root.point.theta for root in find_roots(profile, LOG_RANK)]
+    return unrejected(profile, LOG_RANK, np.append(model.coef[0], others), alpha)
+
+
+def _upgrade_sieve(model: dict[str, Any], sample: Any) -> None:
+    if "basis" in model:
+        nothing = np.zeros(len(sample), dtype=np.intp)
+        bounds = model.pop("_lower"), model.pop("_upper")
+        model["visits"] = Visits(*bounds, nothing * 0.0, nothing, sample.count, sample.by_chance)
+        model["bases"] = [model.pop("basis")]
 
 
 def _sample_of_format_1(old: Any) -> DrawnSample:

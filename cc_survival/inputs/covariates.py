@@ -86,6 +86,7 @@ class Covariates:
         formula: str | None,
         reserved: Sequence[Any],
         treatment: Any = None,
+        may_be_empty: bool = False,
     ) -> tuple["Covariates", Floats]:
         """Learn the recipe from a formula, or from every column not `reserved`, and apply it.
 
@@ -96,11 +97,12 @@ class Covariates:
         leading = (
             [] if treatment is None else [Variable.binary(column(frame, treatment, "treatment"))]
         )
+        nothing = formula is not None and formula.strip().removeprefix("~").strip() == "1"
         if formula is None:
             plain = [name for name in frame.columns if name not in reserved]
         else:
             plain = _plain_sum(formula, frame)
-        if formula is None or plain:  # parsing takes longer than a small fit, so skip it if we can
+        if formula is None or plain or nothing:  # parsing takes longer than a small fit
             others = cls.from_columns(frame, [name for name in plain if name != treatment])
             covariates = cls(leading + others.variables)
         else:
@@ -111,14 +113,14 @@ class Covariates:
                     f"Covariate {variable.name!r} is constant ({variable.levels[0]!r}) in the "
                     "sample, so it has no effect to estimate. Remove it."
                 )
-        if not covariates.names:
+        if not covariates.names and not may_be_empty:
             raise ValueError(
                 f"There are no covariates: found 0 feature(s) (shape=({len(frame)}, 0)) while a "
                 "minimum of 1 is required. Add one, or use CaseCohortKaplanMeierFitter."
             )
         values = covariates._read(frame)
         covariates._training = [own.copy() for own in values]
-        matrix = covariates._encode(values)
+        matrix = covariates._encode(values, len(frame))
         if formula is None:
             for name, numbers in zip(covariates.names, matrix.T, strict=True):
                 warn_if_identifier(name, numbers)
@@ -182,8 +184,7 @@ class Covariates:
                 "names, and that each value lies within what the fit has seen."
             ) from error
 
-    def _encode(self, values: list[Floats]) -> Floats:
-        n_rows = len(values[0])
+    def _encode(self, values: list[Floats], n_rows: int) -> Floats:
         check_fits_in_memory(
             n_rows, len(self.names), "The model matrix", "Use fewer covariates or categories."
         )
@@ -208,7 +209,7 @@ class Covariates:
 
     def transform(self, frame: pd.DataFrame) -> Floats:
         """Return the model matrix of a frame. Columns are found by name."""
-        return self._encode(self._read(frame))
+        return self._encode(self._read(frame), len(frame))
 
     def typical(self, weights: Floats) -> dict[Any, Any]:
         """Return each variable's weighted median in fitting, or its commonest level."""

@@ -28,6 +28,8 @@ def refuse_constant(scale: Floats, names: list[str]) -> None:
 
 def refuse_collinear(information: Floats, scale: Floats, names: list[str]) -> None:
     """Raise if an information or cross-product matrix of the covariates is singular."""
+    if not names:
+        return
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     flat = values < _SINGULAR * max(values[-1], 1.0)
     if not flat.any():

@@ -42,6 +42,7 @@ class IntervalCensored:
 
     lower: Floats
     upper: Floats
+    entry: Floats | None = None
 
     @property
     def event(self) -> Bools:
@@ -50,7 +51,8 @@ class IntervalCensored:
 
     def columns(self) -> dict[str, Floats]:
         """Return the outcome under the names that a target `y` uses."""
-        return {"lower_bound": self.lower, "upper_bound": self.upper}
+        entry = {} if self.entry is None else {"entry": self.entry}
+        return {"lower_bound": self.lower, "upper_bound": self.upper, **entry}
 
 
 @dataclass(frozen=True)
@@ -96,11 +98,12 @@ class IntervalCensoredColumns:
 
     lower: Any
     upper: Any
+    entry: Any = None
 
     @property
     def names(self) -> list[Any]:
         """The columns in use."""
-        return [self.lower, self.upper]
+        return [self.lower, self.upper] + [self.entry] * (self.entry is not None)
 
     def read_cases(self, frame: pd.DataFrame) -> Bools:
         """Return which rows have a finite upper bound."""
@@ -127,7 +130,17 @@ class IntervalCensoredColumns:
                     f"The bounds {self.lower!r} and {self.upper!r} {cause} in "
                     f"{locate(lows, bad)}. {remedy}"
                 )
-        return IntervalCensored(lower, upper)
+        if self.entry is None:
+            return IntervalCensored(lower, upper)
+        series = column(frame, self.entry, "entry_col")
+        entry = read_times(series)
+        if (too_late := (entry >= upper) | ((entry > lower) & (lower > 0))).any():
+            raise ValueError(
+                f"Column {self.entry!r} is after the bounds {self.lower!r} and {self.upper!r} in "
+                f"{locate(series, too_late)}. People are event-free at entry, so put all three on "
+                "one time scale, such as age, and remove those who had the event before entry."
+            )
+        return IntervalCensored(np.maximum(lower, entry), upper, entry)
 
 
 Outcome = RightCensored | IntervalCensored

@@ -40,6 +40,11 @@ class ProductLimit:
         self._event_slot = slot[risk_sets.event_rows]
         self.events, self.survivors = self._tally(weights)
 
+    @property
+    def n_parameters(self) -> int:
+        """The length of a row of `refit`."""
+        return len(self.coef)
+
     def influence(self) -> Floats:
         """Return the influence on no coefficients."""
         return np.empty((len(self.weights), 0))

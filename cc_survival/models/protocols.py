@@ -42,6 +42,10 @@ class Model(Protocol):
     def coef(self) -> Floats:
         """The coefficients."""
 
+    @property
+    def n_parameters(self) -> int:
+        """The length of a row of `refit`: none for an estimator that is explicit."""
+
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight: slots by coefficients."""
 
@@ -121,11 +125,14 @@ class TimeAxis:
         The range with enough events, and enough people at risk, for normal theory.
     end : float
         The last time of follow-up.
+    informed : ndarray, optional
+        The only times at which the data speak of the curve, if it is just interpolated between.
     """
 
     knots: Floats
     supported: tuple[float, float]
     end: float
+    informed: Floats | None = None
 
 
 class RegressionModel(Model, Protocol):

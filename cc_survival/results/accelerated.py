@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival.designs.study import Study
+from cc_survival.models.accelerated.identification import Ranges, misrepresents
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.accelerated.time_scale import StretchedData
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
@@ -18,6 +20,12 @@ from cc_survival.results.cox import PseudoLikelihoodFit
 from cc_survival.results.reliability import Strain
 from cc_survival.weights.estimators import Estimator
 
+NOT_IDENTIFIED = (
+    "The time scale is not identified when the baseline hazard is constant (exponential), and "
+    "only weakly when it is nearly so or events are few. Look at plot_profile() and "
+    "plot_hazard(), and consider CaseCohortCoxFitter."
+)
+
 
 @dataclass(frozen=True)
 class AcceleratedFit(PseudoLikelihoodFit):
@@ -25,6 +33,7 @@ class AcceleratedFit(PseudoLikelihoodFit):
 
     model: AcceleratedHazardsModel
     profile: pd.DataFrame
+    time_scale_set: Ranges
 
     @property
     def proportional(self) -> slice:
@@ -55,12 +64,48 @@ class AcceleratedFit(PseudoLikelihoodFit):
             coef, model.likelihood.score_influence(coef) @ inverse, inverse, model.bread
         )
 
+    @property
+    def _set_in_words(self) -> str:
+        ranges = [f"{low:.3g} to {high:.3g}" for low, high in self.time_scale_set]
+        return " and ".join(ranges) or "none"
+
+    def doubt(self) -> str | None:
+        """Say so if the Wald interval misrepresents the time scales that are not rejected."""
+        name, estimate, ranges = self.names[0], self.model.coef[0], self.time_scale_set
+        half_width = ndtri(1 - self.level() / 2) * np.sqrt(self.uncertainty.covariance[0, 0])
+        if not misrepresents(estimate, half_width, ranges):
+            return None
+        if not ranges:
+            return (
+                f"No time scale of {name!r} makes the arms' whole curves agree, so the model does "
+                "not fit and its estimates cannot be trusted. Look at plot_hazard(), and compare "
+                "the arms with CaseCohortKaplanMeierFitter."
+            )
+        # Changes of sign right beside the root are the steps of one crossing, not other roots.
+        z = self.profile["z"].dropna()
+        crossings = z.index[1:][np.diff(z > 0)]
+        cause = "has several roots" if (abs(crossings - estimate) > 0.5).any() else "is flat"
+        return (
+            f"The estimating function of {name!r} {cause}, so the estimate {estimate:.3g} and its "
+            f"interval cannot be trusted. Report time_scale_set_: {self._set_in_words}. "
+            + NOT_IDENTIFIED
+        )
+
+    def facts(self) -> dict[str, Any]:
+        """Describe the method, for a summary's heading."""
+        weight = "log-rank" if self.model.is_log_rank else "weighted in time (log-rank is too flat)"
+        return super().facts() | {"estimating function": weight}
+
     def notes(self) -> list[str]:
         """Say how a summary should be read."""
         return [
             f"{self.names[0]}: exp(coef) is a time-scale factor, not a hazard ratio. The treated "
             f"have at time t\nthe hazard that the untreated have "
-            f"at {np.exp(self.model.coef[0]):.3g} t."
+            f"at {np.exp(self.model.coef[0]):.3g} t.",
+            f"{self.names[0]}: values of coef not rejected at {100 * (1 - self.level()):g}%: "
+            f"{self._set_in_words}."
+            + "\nReport these, and not the interval above."
+            * (self.doubt() is not None),
         ]
 
     def effects(self) -> list[str]:

@@ -75,6 +75,15 @@ def grid_over(subjects: Sequence[Subject], start: float, end: float) -> Floats:
     return np.union1d(knots[(knots > start) & (knots < end)], [start, end])
 
 
+def _nearest(informed: Floats, times: Floats) -> tuple[Floats, Floats]:
+    """Return the informed times on each side of each time, or itself where there is none."""
+    below = informed.searchsorted(times * (1 + 1e-12), "right") - 1
+    above = informed.searchsorted(times * (1 - 1e-12))
+    return np.where(below >= 0, informed[below], times), np.where(
+        above < len(informed), informed[above % len(informed)], times
+    )
+
+
 def _band(hazard: Estimate, alpha: float, scale: PowerScale) -> tuple[Floats, Floats]:
     """Return the equal-precision band of a cumulative hazard."""
     curve, errors = hazard.curve, hazard.errors(scale)
@@ -120,6 +129,10 @@ def survival_band(
         end = max(start, end)
     inside = np.clip(times, start, end)
     grid = np.union1d(grid_over([subject], start, end), inside)
+    before = after = inside
+    if axis.informed is not None:  # between visits, the limits are what a falling curve implies
+        before, after = _nearest(axis.informed, inside)
+        grid = np.union1d(*_nearest(axis.informed, grid))
     hazard = Estimate(subject.curve_at(grid), source)
     survival = np.exp(-hazard.values)
     if kind in ("equal-precision", "pointwise"):
@@ -134,9 +147,10 @@ def survival_band(
         lower, upper = np.minimum.accumulate(lower), np.maximum.accumulate(upper[::-1])[::-1]
     else:  # a falling curve inside the band is inside this tighter one too
         lower, upper = np.maximum.accumulate(lower[::-1])[::-1], np.minimum.accumulate(upper)
-    band = np.column_stack([survival, lower, upper])[grid.searchsorted(inside)]
-    if (outside := inside != times).any():
-        # Beyond the ends, the limits are what a falling curve implies.
+    at, later = grid.searchsorted(before), grid.searchsorted(after)
+    band = np.column_stack([survival[at], lower[later], upper[at]])
+    if (outside := before != times).any():
+        # Beyond the ends, too, the limits are what a falling curve implies.
         band[outside, 0] = np.exp(-subject.curve_at(times[outside]).values)
         band[times > end, 1], band[times < start, 2] = 0.0, 1.0
     band[:, 1], band[:, 2] = band[:, :2].min(axis=1), band[:, ::2].max(axis=1)

@@ -156,7 +156,12 @@ def plot_residual_trends(effects: pd.DataFrame, weights: Floats, fitted: pd.Seri
 
 
 def plot_profile(
-    z: pd.Series, estimate: float, alpha: float, name: str, ax: "Axes | None"
+    z: pd.Series,
+    estimate: float,
+    ranges: Sequence[tuple[float, float]],
+    alpha: float,
+    name: str,
+    ax: "Axes | None",
 ) -> "Axes":
     """Draw a standardised estimating function, with the strip in which it is not significant."""
     ax, critical = current_axes(ax), ndtri(1 - alpha / 2)
@@ -164,6 +169,23 @@ def plot_profile(
     ax.axhline(0, color="grey", linewidth=1)
     ax.plot(z.index, z, marker=".", label="estimating function")
     ax.axvline(estimate, color="black", linestyle="--", linewidth=1, label="estimate")
+    for i, ends in enumerate(np.clip(ranges, z.index[0], z.index[-1])):
+        ax.axvspan(*ends, alpha=0.2, linewidth=0, label=None if i else "not rejected")
     ax.set(xlabel=f"Log time-scale factor of {name}", ylabel="Score / standard error")
+    ax.legend()
+    return ax
+
+
+def plot_against_turnbull(
+    curves: Sequence[tuple[Any, pd.Series, pd.Series]], ax: "Axes | None"
+) -> "Axes":
+    """Draw each stratum's fitted curve, and in its colour the estimate that assumes no model."""
+    ax = current_axes(ax)
+    for label, fitted, free in curves:
+        prefix = "" if label == () else f"{label}: "
+        (line,) = ax.plot(fitted.index, fitted, label=f"{prefix}fitted")
+        style: dict[str, Any] = {"color": line.get_color(), "linestyle": "--", "linewidth": 1}
+        ax.plot(free.index, free, label=f"{prefix}Turnbull", **style)
+    ax.set(xlabel="Time", ylabel="Survival in the cohort")
     ax.legend()
     return ax

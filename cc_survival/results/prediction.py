@@ -88,13 +88,14 @@ class PredictionMixin:
         return np.exp(self.predict_log_partial_hazard(X))
 
     def predict_cumulative_hazard(
-        self, X: Any, times: Any = None, conditional_after: Any = None
+        self, X: Any = None, times: Any = None, conditional_after: Any = None
     ) -> pd.DataFrame:
         """Return each subject's cumulative hazard.
 
         Parameters
         ----------
         X : DataFrame or array
+            The subjects. A fit with no covariates needs none.
         times : array, optional
             By default, the times of the baseline frames.
         conditional_after : array, optional
@@ -109,13 +110,14 @@ class PredictionMixin:
         return self._fitted.cumulative_hazards(X, times, conditional_after)
 
     def predict_survival_function(
-        self, X: Any, times: Any = None, conditional_after: Any = None
+        self, X: Any = None, times: Any = None, conditional_after: Any = None
     ) -> pd.DataFrame:
         """Return each subject's survival curve.
 
         Parameters
         ----------
         X : DataFrame or array
+            The subjects. A fit with no covariates needs none.
         times : array, optional
             By default, the times of the baseline frames.
         conditional_after : array, optional
@@ -129,12 +131,15 @@ class PredictionMixin:
         """
         return np.exp(-self.predict_cumulative_hazard(X, times, conditional_after))
 
-    def predict_percentile(self, X: Any, p: float = 0.5, conditional_after: Any = None) -> Any:
+    def predict_percentile(
+        self, X: Any = None, p: float = 0.5, conditional_after: Any = None
+    ) -> Any:
         """Return the time at which each subject's survival falls to `p`.
 
         Parameters
         ----------
         X : DataFrame or array
+            The subjects. A fit with no covariates needs none.
         p : float, default 0.5
         conditional_after : array, optional
             How long each subject has already survived. The result is then the time remaining.
@@ -170,12 +175,13 @@ class PredictionMixin:
         time = np.where(found, time, np.inf) - (0.0 if after is None else after)
         return pd.Series(time, index, name=p).squeeze()
 
-    def predict_median(self, X: Any, conditional_after: Any = None) -> Any:
+    def predict_median(self, X: Any = None, conditional_after: Any = None) -> Any:
         """Return each subject's median survival time: `predict_percentile` at one half.
 
         Parameters
         ----------
         X : DataFrame or array
+            The subjects. A fit with no covariates needs none.
         conditional_after : array, optional
 
         Returns
@@ -184,7 +190,7 @@ class PredictionMixin:
         """
         return self.predict_percentile(X, 0.5, conditional_after)
 
-    def predict_expectation(self, X: Any, conditional_after: Any = None) -> pd.Series:
+    def predict_expectation(self, X: Any = None, conditional_after: Any = None) -> pd.Series:
         """Return the area under each subject's curve, up to the last follow-up.
 
         With a rare event this restricted mean is far below the expected lifetime.
@@ -192,6 +198,7 @@ class PredictionMixin:
         Parameters
         ----------
         X : DataFrame or array
+            The subjects. A fit with no covariates needs none.
         conditional_after : array, optional
             How long each subject has already survived. The result is then the time remaining.
 

@@ -140,6 +140,8 @@ class RegressionFit(Fit, ABC):
 
     def subject_frame(self, X: Any) -> pd.DataFrame:
         """Return the subjects of a prediction. An array must have the columns of the fit."""
+        if X is None and not (len(self.names) or self.encoding.strata):
+            return pd.DataFrame(index=["everyone"])
         expected, frame = self.encoding.input_columns, as_frame(X)
         if has_column_names(X):
             return frame

@@ -24,7 +24,7 @@ class RiskMixin:
 
     def confidence_band(
         self,
-        X: Any,
+        X: Any = None,
         times: Any = None,
         *,
         span: tuple[float, float] | None = None,
@@ -36,6 +36,7 @@ class RiskMixin:
         Parameters
         ----------
         X : DataFrame or array
+            The subjects. A fit with no covariates needs none.
         times : array, optional
             Where to report the band. By default, at every step within the span.
         span : (float, float), optional
@@ -103,7 +104,7 @@ class RiskMixin:
 
     def plot_survival_function(
         self,
-        X: Any,
+        X: Any = None,
         *,
         span: tuple[float, float] | None = None,
         kind: Kind | None = "equal-precision",
@@ -116,6 +117,7 @@ class RiskMixin:
         Parameters
         ----------
         X : DataFrame or array
+            The subjects. A fit with no covariates needs none.
         span, kind, alpha
             As for `confidence_band`. ``kind=None`` draws no band.
         ax : matplotlib.axes.Axes, optional

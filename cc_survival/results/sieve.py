@@ -1,19 +1,32 @@
 """The result of a fit to interval-censored times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats
-from cc_survival._messages import warn
+from cc_survival._arrays import Floats, Ints
+from cc_survival._messages import quote, warn
 from cc_survival.designs.study import Study
+from cc_survival.models.risk_sets.observed import ObservedTime
+from cc_survival.models.sieve.basis import RisingBasis
 from cc_survival.models.sieve.likelihood import IntervalLikelihood
 from cc_survival.models.sieve.model import SieveModel
+from cc_survival.models.sieve.turnbull import turnbull
+from cc_survival.models.sieve.visits import Visits
 from cc_survival.results.regression import RegressionFit
 from cc_survival.results.reliability import Strain
+from cc_survival.results.unobserved import warn_if_unobserved
 from cc_survival.weights.estimators import Estimator
+
+
+def visits_of(study: Study, stratum: Ints) -> Visits:
+    """Return a study's outcome as a sieve takes it."""
+    outcome, sample = study.intervals, study.sample
+    entry = np.zeros(len(stratum)) if outcome.entry is None else outcome.entry.copy()
+    return Visits(outcome.lower, outcome.upper, entry, stratum, sample.count, sample.by_chance)
 
 
 @dataclass(frozen=True)
@@ -28,7 +41,18 @@ class SieveFit(RegressionFit):
     @property
     def support(self) -> tuple[float, float]:
         """The times that the baseline covers."""
-        return self.model.basis.start, self.model.basis.end
+        bases = self.model.bases
+        return min(basis.start for basis in bases), max(basis.end for basis in bases)
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether the baseline is the paper's, with no knots."""
+        return isinstance(self.model.bases[0], RisingBasis)
+
+    @property
+    def degree(self) -> int:
+        """The baseline's degree: the highest, if the strata differ."""
+        return max(basis.degree for basis in self.model.bases)
 
     def check_times(self, times: Floats) -> None:
         """Refuse times past the support, and warn of those before it."""
@@ -38,33 +62,76 @@ class SieveFit(RegressionFit):
                 f"Time {times.max():g} is past the support of the baseline hazard, which ends at "
                 f"{end:g}. The data say nothing there: use earlier times."
             )
-        if ((times > 0) & (times < start)).any():
+        if self.model.visits.entry.min() == 0 and ((times > 0) & (times < start)).any():
             warn(
                 f"Some times lie before the support of the baseline hazard, which starts at "
                 f"{start:g}; the cumulative hazard is taken to rise linearly up to there. Use "
                 "later times, or fit with a support that starts at 0."
             )
 
+    @cached_property
+    def _observed(self) -> ObservedTime:
+        visits = self.model.visits
+        return ObservedTime(
+            np.where(visits.case, visits.upper, visits.lower), visits.entry, visits.stratum
+        )
+
+    def check_period(self, X: Floats, stratum: Ints, start: Floats | None, times: Floats) -> None:
+        """Warn if encoded subjects' curves are not informed from their `start` to the `times`."""
+        if len(self.model.bases) > 1 or self.model.visits.entry.any():
+            warn_if_unobserved(self._observed, stratum, start, times)
+
     def log_likelihood(self, study: Study, estimator: Estimator) -> float:
         """Return the design-weighted log-likelihood of a study."""
-        outcome, model = study.intervals, self.model
-        lower, upper = outcome.lower, outcome.upper
+        (X, stratum), model = self.encoding(study.frame), self.model
+        visits = visits_of(study, stratum)
         start, end = self.support
-        bounds = np.append(lower[lower > 0], upper[outcome.event])
-        if len(bounds) and (bounds.min() < start or bounds.max() > end):
+        if (
+            len(times := visits.times)
+            and (times[0] < start or times[-1] > end)
+            and self.is_polynomial
+        ):
             warn(
                 f"Some visits lie outside the support, {start:g} to {end:g}, and are scored at its "
                 "ends. In cross-validation, give support= the range of the whole study."
             )
-        # An interval that runs past the end says only that the event came after its start.
-        upper = np.where(upper > end, np.inf, np.maximum(upper, start))
-        lower = np.where(
-            (lower < start) & outcome.event, 0.0, np.clip(lower, start * (lower > 0), end)
-        )
-        X, _ = self.encoding(study.frame)
-        likelihood = IntervalLikelihood(X, lower, upper, model.basis)
+        if self.is_polynomial:
+            lower = np.clip(visits.lower, start * (visits.lower > 0), end)
+            lower = np.where((visits.lower < start) & visits.case, 0.0, lower)
+            # An interval that runs past the end says only that the event came after its start.
+            upper = np.where(visits.upper > end, np.inf, np.maximum(visits.upper, start))
+            visits = replace(
+                visits, lower=lower, upper=upper, entry=np.minimum(visits.entry, lower)
+            )
+        else:
+            # A spline may have no hazard where the fit saw no case: such an event counts as later.
+            unforeseen = IntervalLikelihood(X, visits, model.bases).impossible(model.point)
+            visits = replace(
+                visits, upper=np.where(np.isin(np.arange(len(X)), unforeseen), np.inf, visits.upper)
+            )
+        likelihood = IntervalLikelihood(X, visits, model.bases)
         with np.errstate(divide="ignore"):
             return likelihood.value(model.point[None], estimator.weighting().weights[None])[0]
+
+    def beside_turnbull(self) -> list[tuple[Any, pd.Series, pd.Series]]:
+        """Return each stratum's label, fitted survival over its people, and Turnbull's estimate."""
+        model, curves = self.model, []
+        risk = np.exp(model.likelihood.X @ model.coef)
+        for code, label in enumerate(self.encoding.stratum_labels):
+            rows, own = model.visits.stratum == code, model.visits.of_stratum(code)
+            weights, times = model.weights[rows], self.timeline[self.timeline <= own.times[-1]]
+            times = times[times >= own.entry.min()]
+            at_mean = np.zeros((1, len(model.coef))), np.array([code])
+            baseline, at_entry = (
+                model.cumulative_hazard(*at_mean, t[:, None])[:, 0] for t in (times, own.entry)
+            )
+            entrants = weights * np.exp(at_entry * risk[rows])  # with those who failed before entry
+            fitted = [
+                np.average(np.exp(-hazard * risk[rows]), weights=entrants) for hazard in baseline
+            ]
+            steps, survival = turnbull(own, weights)
+            curves.append((label, pd.Series(fitted, times), pd.Series(survival, steps)))
+        return curves
 
     @property
     def converged(self) -> bool:
@@ -81,10 +148,15 @@ class SieveFit(RegressionFit):
 
     def facts(self) -> dict[str, Any]:
         """Describe the method, for a summary's heading."""
+        n_knots = quote([len(basis.knots) for basis in self.model.bases], 12)
         chosen = " (by AIC)" if len(self.aic_table) > 1 else ""
+        sieve = {"degree": f"{self.degree}{chosen}"}
+        if not self.is_polynomial:
+            sieve = {"degree": f"{self.degree}", "knots": n_knots}
+        kind = "Bernstein" if self.is_polynomial else "spline"
         return {
-            "method": "Bernstein sieve, with the design's weights",
-            "degree": f"{self.model.basis.degree}{chosen}",
+            "method": f"{kind} sieve, with the design's weights",
+            **sieve,
             "support": "{:g} to {:g}".format(*self.support),
             "AIC": f"{self.model.aic:.2f}",
         }

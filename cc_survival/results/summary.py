@@ -154,7 +154,7 @@ class SummaryMixin:
         if fit.encoding.strata:
             facts["baseline strata"] = quote(fit.encoding.strata)
         if fit.uncertainty.replicates is not None:
-            facts["failed replicates"] = np.isnan(fit.uncertainty.replicates[:, 0]).sum()
+            facts["failed replicates"] = np.isnan(fit.uncertainty.replicates).any(axis=1).sum()
         check_among("columns", as_list(columns), table.columns)
         table = table if columns is None else table[as_list(columns)]
         notes = fit.notes() + [textwrap.fill(own, 100) for own in [fit.verdict()] if own]

@@ -45,14 +45,14 @@ class RefittingBootstrap(VarianceStrategy):
         draw = self._weight_source(weighting)
         blocks = split_into_blocks(seed, self.n_resamples, weighting.n_people)
         n_coef = len(model.coef)
-        if not n_coef:
+        if not model.n_parameters:
             curves = RefittedCurves(draw, blocks, np.empty((self.n_resamples, 0)), self.n_jobs)
             return Uncertainty(np.empty((0, 0)), curves)
         parameters = self._refit_all(
             model, self._weight_source(weighting.for_comparisons()), blocks, show_progress
         )
         replicates = parameters[:, :n_coef]
-        succeeded = replicates[~np.isnan(replicates[:, 0])]
+        succeeded = replicates[~np.isnan(parameters[:, 0])]
         if n_failed := len(replicates) - len(succeeded):
             warn(
                 f"{n_failed} of {len(replicates)} bootstrap replicates failed to converge and were "
@@ -61,7 +61,7 @@ class RefittingBootstrap(VarianceStrategy):
                 ConvergenceWarning,
             )
         covariance = np.full((n_coef, n_coef), np.nan)
-        if len(succeeded) > 1:
+        if n_coef and len(succeeded) > 1:
             covariance = np.atleast_2d(np.cov(succeeded, rowvar=False))
         curves = RefittedCurves(draw, blocks, parameters, self.n_jobs)
         return Uncertainty(covariance, curves, None, replicates, self.interval == "percentile")

@@ -37,7 +37,7 @@ class HybridBootstrap(VarianceStrategy):
         self, model: Model, weighting: Weighting, seed: int, show_progress: bool
     ) -> Uncertainty:
         check_whole_number("n_resamples", self.n_resamples, 2)
-        if len(model.coef):
+        if model.n_parameters:
             raise ValueError(
                 "HybridBootstrap takes its phase one from Greenwood's formula, so it serves "
                 "CaseCohortKaplanMeierFitter only. For regression use Linearization() or "

@@ -57,8 +57,8 @@ class VarianceStrategy(BaseEstimator):
         if not len(model.coef):
             raise ValueError(
                 f"{type(self).__name__} is a variance of regression coefficients, and a "
-                "Kaplan-Meier curve has none. Use Linearization(), HybridBootstrap() or "
-                "MultiplierBootstrap()."
+                "curve without covariates, such as Kaplan-Meier's, has none. Use Linearization(), "
+                "Jackknife() or MultiplierBootstrap()."
             )
 
     def _require_independent_people(self, weighting: Weighting) -> None:

@@ -14,7 +14,7 @@ from cc_survival import (
     MultiplierBootstrap,
 )
 from cc_survival.datasets import load_burn, simulate_ding
-from cc_survival.models.accelerated.time_scale import Profile
+from cc_survival.models.accelerated.time_scale import LOG_RANK, Profile
 from tests.studies import SIMPLE, assert_same_fit, cox
 
 
@@ -70,7 +70,8 @@ def test_block_refits_are_close_to_exact_roots(trial):
     fit = accelerated(trial)._fitted
     weights = fit.weighting.multiplier_weights(np.random.default_rng(0), 10)
     for own, coef in zip(weights.T, fit.model.refit(weights), strict=True):
-        root = Profile(fit.model.data, own, np.ones(2)).refine(-1.0, 2.5)
+        profile = Profile(fit.model.data, own, np.ones(2), fit.weighting.noise().covariance)
+        root = profile.roots([profile(-1.0), profile(2.5)], LOG_RANK)[0].point
         assert_allclose(coef, [root.theta, *root.coef], atol=0.04)
 
 

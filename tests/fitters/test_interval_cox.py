@@ -70,6 +70,7 @@ def study(name):
     return data, BERNOULLI, np.where(np.isfinite(data["upper"]), 1, data["subcohort"] / 0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The baseline of degree=3")
 @pytest.mark.parametrize("degree", [3, 6])
 @pytest.mark.parametrize("name", ["visits", "current status", "diabetes"])
 def test_the_optimum_against_a_general_optimiser_and_its_conditions(name, degree):
@@ -95,6 +96,7 @@ def test_the_optimum_against_a_general_optimiser_and_its_conditions(name, degree
     assert np.abs(gradient[point != 0]).max() < 0.02 and (gradient[point == 0] < 0.02).all()
 
 
+@pytest.mark.filterwarnings("ignore:The baseline of degree=3")
 @pytest.mark.parametrize("name", ["visits", "diabetes"])
 def test_derivatives_and_influence_against_finite_differences(name):
     data, design, _ = study(name)
@@ -169,7 +171,7 @@ def test_open_ends_call_styles_and_designs_agree(visits):
 
 
 def test_aic_chooses_the_degree(visits):
-    fitter = sieve(visits, degree="aic")
+    fitter = sieve(visits, degree="aic", knots=0)
     assert list(fitter.aic_table_.index) == [3, 4, 5, 6, 7, 8]
     assert fitter.degree_ == fitter.aic_table_["AIC"].idxmin()
     assert_allclose(
@@ -178,7 +180,7 @@ def test_aic_chooses_the_degree(visits):
 
 
 def test_a_chosen_degree_widens_the_band_a_little(visits):
-    chosen = sieve(visits, degree="aic")
+    chosen = sieve(visits, degree="aic", knots=0)
     bands = (
         own.confidence_band({"z": 0})[0] for own in (chosen, sieve(visits, degree=chosen.degree_))
     )
@@ -226,6 +228,9 @@ def test_separation_is_named(visits):
             "3 distinct visit times, too few for degree 3",
         ),
         ({}, {"degree": "bic"}, "degree"),
+        ({}, {"knots": "many"}, "knots, unless"),
+        ({}, {"knots": -1}, "knots, unless"),
+        ({}, {"knots": [0.2, 50]}, "knots must lie among the visits"),
         ({}, {"support": (0, 0.5)}, "hold every visit"),
     ],
 )

@@ -10,15 +10,18 @@ from scipy.special import ndtri
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival.models.accelerated.time_scale import (
     FULL_REACH,
-    ProfilePoint,
+    LOG_RANK,
+    Root,
     StretchedData,
     profile_block,
+    trends,
 )
 from cc_survival.models.cox.baseline import Breslow
 from cc_survival.models.cox.deletion import deletion_influence
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.curves import ModelCurve
 from cc_survival.models.protocols import Deletion, TimeAxis
+from cc_survival.models.risk_sets.layout import CoxRows
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.models.solvers.newton import invert
 
@@ -44,9 +47,7 @@ class AcceleratedHazardsModel:
     ----------
     data : StretchedData
     weights : ndarray
-    root : ProfilePoint
-    rough_slope : float
-        The slope of the profile across the bracket of the root.
+    root : Root
     covariance_of : callable
         Gives the design's covariance for an influence matrix.
     count, by_chance : ndarray
@@ -57,24 +58,21 @@ class AcceleratedHazardsModel:
         self,
         data: StretchedData,
         weights: Floats,
-        root: ProfilePoint,
-        rough_slope: float,
+        root: Root,
         covariance_of: Callable[[Floats], Floats],
         count: Floats,
         by_chance: Bools,
     ) -> None:
         self.data, self.weights, self._count, self._by_chance = data, weights, count, by_chance
-        self.coef = np.append(root.theta, root.coef)
-        self.likelihood = PartialLikelihood(data.rows(root.theta), weights)
-        self._information = self.likelihood.information(_as_cox(self.coef))
-        score_influence = self.likelihood.score_influence(_as_cox(self.coef))
+        self.coef, self.shape = np.append(root.point.theta, root.point.coef), root.shape
+        self.likelihood = PartialLikelihood(data.rows(self.coef[0]), weights)
+        self._information, score_influence = self._moments()
         self._inverse_of_others = invert(self._information[1:, 1:])
         profiled = np.append(1.0, -self._inverse_of_others @ self._information[0, 1:])
         score_variance = float(profiled @ covariance_of(score_influence) @ profiled)
-        self.design_effect = score_variance / root.information
         # Perturb theta by about its standard error: less, and the steps of the score drown its
         # slope. The first guess of that error comes from the bracket, the second from the slope.
-        slope = rough_slope
+        slope = root.rough_slope
         for _ in range(2):
             self.spread = float(np.clip(np.sqrt(score_variance) / abs(slope), *_SPREAD_LIMITS))
             of_theta = self._least_squares_slope(self._score)
@@ -82,6 +80,28 @@ class AcceleratedHazardsModel:
         self._rising = slope > 0
         self._bread = np.linalg.inv(np.column_stack([-of_theta, self._information[:, 1:]]))
         self._influence = score_influence @ self._bread.T
+
+    @property
+    def is_log_rank(self) -> bool:
+        """Whether the estimating function weights all times alike, as the paper's does."""
+        return np.array_equal(self.shape, LOG_RANK)
+
+    def _factor(self, rows: CoxRows, coef: Floats) -> Floats:
+        """Return each event's weight in the treatment's score."""
+        if self.is_log_rank:
+            return np.ones(len(rows.event_slot))
+        return trends(PartialLikelihood(rows, self.weights), _as_cox(coef)) @ self.shape
+
+    def _moments(self) -> tuple[Floats, Floats]:
+        """Return the information and the score's influence, the treatment's part weighted."""
+        likelihood, coef = self.likelihood, _as_cox(self.coef)
+        information, influence = likelihood.information(coef), likelihood.score_influence(coef)
+        if not self.is_log_rank:
+            factor, information = self._factor(likelihood.rows, self.coef), information.copy()
+            information[0] = information[:, 0] = likelihood.information(coef, factor)[0]
+            information[0, 0] = likelihood.information(coef, factor**2)[0, 0]
+            influence[:, 0] = likelihood.score_influence(coef, factor)[:, 0]
+        return information, influence
 
     def _least_squares_slope(self, function: Callable[[Floats], Floats]) -> Floats:
         """Differentiate a step function of theta by regression (Zeng and Lin 2008)."""
@@ -92,12 +112,22 @@ class AcceleratedHazardsModel:
         )
 
     def _score(self, coef: Floats) -> Floats:
-        return PartialLikelihood(self.data.rows(coef[0]), self.weights).score(_as_cox(coef))
+        likelihood = PartialLikelihood(self.data.rows(coef[0]), self.weights)
+        score = likelihood.score(_as_cox(coef))
+        if not self.is_log_rank:
+            weighted = likelihood.weighted_in_time(self._factor(likelihood.rows, coef))
+            score[0] = weighted.score(_as_cox(coef))[0]
+        return score
 
     @property
     def bread(self) -> Floats:
         """What turns a change of the score into one of the coefficients."""
         return self._bread
+
+    @property
+    def n_parameters(self) -> int:
+        """The length of a row of `refit`."""
+        return len(self.coef)
 
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight."""
@@ -109,10 +139,14 @@ class AcceleratedHazardsModel:
         One deletion moves a step function's root erratically, so the score's change is taken
         on the fitted clock, and the step is made along the smoothed slope.
         """
-        coef, information = _as_cox(self.coef), self._information
+        coef = _as_cox(self.coef)
+        information = self.likelihood.information(coef)
         scores = self.likelihood.score_influence(coef)
         steps = deletion_influence(self.likelihood, coef, scores, invert(information), deletion)
-        return steps @ information @ self._bread.T
+        changes = steps @ information
+        if not self.is_log_rank:  # weights of both signs belong to no likelihood: stay linear
+            changes[:, 0] = self._moments()[1][:, 0]
+        return changes @ self._bread.T
 
     def dependent_groups(self, person: Ints) -> None:
         """Return None: people can be deleted one at a time."""
@@ -129,9 +163,15 @@ class AcceleratedHazardsModel:
         """
         theta, others = self.coef[0], self.coef[1:]
         solved = np.full((weights.shape[1], len(self.coef)), np.nan)
-        at_fit = profile_block(
-            self.likelihood.rows, weights, theta, others, self._inverse_of_others
-        )
+
+        def profile(position: float, columns: Ints | slice) -> Floats:
+            rows = self.data.rows(position)
+            factor = self._factor(rows, np.append(position, others))
+            return profile_block(
+                rows, weights[:, columns], position, others, self._inverse_of_others, factor
+            )
+
+        at_fit = profile(theta, slice(None))
         step = self.spread / _STEPS_PER_SPREAD
         for direction in (1, -1):
             root_is_above = (at_fit[:, 0] < 0) == self._rising
@@ -139,10 +179,7 @@ class AcceleratedHazardsModel:
             before, position = at_fit[columns], theta
             while len(columns) and abs(position) < FULL_REACH:
                 position += direction * step
-                rows = self.data.rows(position)
-                now = profile_block(
-                    rows, weights[:, columns], position, others, self._inverse_of_others
-                )
+                now = profile(position, columns)
                 crossed = now[:, 0] * before[:, 0] <= 0
                 back = (now[crossed, 0] / (now[crossed, 0] - before[crossed, 0]))[:, None]
                 solved[columns[crossed]] = now[crossed] + back * (before[crossed] - now[crossed])

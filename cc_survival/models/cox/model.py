@@ -120,6 +120,11 @@ class CoxModel:
         """The baseline hazard, at covariates of zero."""
         return Breslow(self.rows, self.weights, np.exp(self.rows.X @ self.coef))
 
+    @property
+    def n_parameters(self) -> int:
+        """The length of a row of `refit`."""
+        return len(self.coef)
+
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight."""
         return self._influence

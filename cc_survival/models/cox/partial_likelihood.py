@@ -1,5 +1,6 @@
 """The weighted Cox pseudo-likelihood and its derivatives."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,16 @@ class PartialLikelihood:
         self.event_X = rows.X.take(rows.denominators.risk_sets.event_rows, axis=0)
         self._observed = self.event_X.T @ self.event_weight
         self._last: _Terms | None = None
+
+    def weighted_in_time(self, factor: Floats) -> "PartialLikelihood":
+        """Return the likelihood with each event's term multiplied by a `factor`, equal in a tie."""
+        other, factor = copy(self), as_rows(factor, self.event_weight)
+        other.event_weight, other.term_weight = (
+            self.event_weight * factor,
+            self.term_weight * factor,
+        )
+        other._observed, other._last = self.event_X.T @ other.event_weight, None
+        return other
 
     def _denominator(self, weighted_risk: Floats) -> Floats:
         denominator = self.rows.denominators.forward(weighted_risk, self.factors)

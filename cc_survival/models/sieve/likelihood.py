@@ -1,9 +1,12 @@
 """The proportional-hazards likelihood of interval-censored times, with its derivatives."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from cc_survival._arrays import Floats
-from cc_survival.models.sieve.basis import RisingBasis
+from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival.models.sieve.basis import Basis, side_by_side
+from cc_survival.models.sieve.visits import Visits
 
 _OUTER_PRODUCT_LIMIT = 2_000_000
 
@@ -11,22 +14,31 @@ _OUTER_PRODUCT_LIMIT = 2_000_000
 class IntervalLikelihood:
     """Each person's log-likelihood, as a function of the coefficients and the increments.
 
-    With A the cumulative hazard at the lower bound and D its rise over the interval, a person
-    contributes ``-A``, and a case also ``log(1 - exp(-D))``. Written so, a tiny probability is
-    not the difference of two nearly equal ones. An exact time has the hazard for D, and log D.
+    With A the cumulative hazard from entry to the lower bound and D its rise over the interval, a
+    person contributes ``-A``, and a case also ``log(1 - exp(-D))``. Written so, a tiny probability
+    is not the difference of two nearly equal ones. An exact time has the hazard for D, and log D.
 
     Points are problems by parameters, and weights are problems by people.
     """
 
-    def __init__(self, X: Floats, lower: Floats, upper: Floats, basis: RisingBasis) -> None:
-        self.X, self.basis = X, basis
-        self.cases = np.flatnonzero(np.isfinite(upper))
+    def __init__(self, X: Floats, visits: Visits, bases: Sequence[Basis]) -> None:
+        self.X, self.cases = X, np.flatnonzero(visits.case)
         self._case_X = X[self.cases]
-        self._survived = basis.values(lower)
-        first, last = lower[self.cases], upper[self.cases]
+        first, last = visits.lower[self.cases], visits.upper[self.cases]
         self._exact = first == last
-        self._window = basis.rise(first, last)
-        self._window[self._exact] = basis.slope(last[self._exact])
+
+        def survived(basis: Basis, rows: Bools) -> Floats:
+            if not visits.entry.any():
+                return basis.values(visits.lower[rows])
+            return basis.rise(visits.entry[rows], visits.lower[rows])
+
+        def window(basis: Basis, rows: Bools) -> Floats:
+            rises, exact = basis.rise(first[rows], last[rows]), self._exact[rows]
+            rises[exact] = basis.slope(last[rows][exact])
+            return rises
+
+        self._survived = side_by_side(bases, visits.stratum, survived)
+        self._window = side_by_side(bases, visits.stratum[self.cases], window)
 
     def _parts(self, points: Floats) -> tuple[Floats, Floats, Floats]:
         coef, increments = np.split(points, [self.X.shape[1]], axis=1)
@@ -41,6 +53,14 @@ class IntervalLikelihood:
         of_cases = np.log(np.where(self._exact, rise, -np.expm1(-rise)))
         of_cases = np.where(case_weights > 0, case_weights * of_cases, 0.0)
         return of_cases.sum(axis=1) - np.einsum("bn,bn->b", weights, survived)
+
+    def expected(self, point: Floats) -> Floats:
+        """Return each person's cumulative hazard over the time that they were event-free."""
+        return self._parts(point[None])[1][0]
+
+    def impossible(self, point: Floats) -> Ints:
+        """Return the cases to which a point gives no chance."""
+        return self.cases[self._parts(point[None])[2][0] <= 0]
 
     def _case_slopes(self, rise: Floats) -> tuple[Floats, Floats]:
         """Return the first derivative of a case's term in D, and minus the second."""
@@ -84,7 +104,7 @@ class IntervalLikelihood:
         """Return no effects, and equal increments that expect as many cases as there are."""
         exposure = weights @ self._survived.sum(axis=1) + weights[self.cases].sum()
         level = weights[self.cases].sum() / exposure
-        return np.append(np.zeros(self.X.shape[1]), np.full(self.basis.degree + 1, level))
+        return np.append(np.zeros(self.X.shape[1]), level * self._window.any(axis=0))
 
 
 def _cross(weights: Floats, left: Floats, right: Floats) -> Floats:

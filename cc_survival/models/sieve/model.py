@@ -1,4 +1,4 @@
-"""The Cox model for interval-censored times, by Bernstein sieve (Zhou, Zhou and Cai 2017)."""
+"""The Cox model for interval-censored times, by a sieve (Zhou, Zhou and Cai 2017)."""
 
 from functools import cached_property
 
@@ -8,8 +8,9 @@ from cc_survival._arrays import Bools, Floats, Ints, group_sums, ratio
 from cc_survival.models.curves import ModelCurve
 from cc_survival.models.protocols import Deletion, TimeAxis
 from cc_survival.models.risk_sets.sets import AT_RISK_FOR_BAND, EVENTS_BEFORE_BAND
-from cc_survival.models.sieve.basis import RisingBasis
+from cc_survival.models.sieve.basis import Basis, RisingBasis, SplineBasis, side_by_side
 from cc_survival.models.sieve.likelihood import IntervalLikelihood
+from cc_survival.models.sieve.visits import Visits
 from cc_survival.models.solvers.bounded_newton import maximize_bounded
 from cc_survival.models.solvers.newton import invert
 
@@ -21,24 +22,17 @@ _FREEDOM_AFTER_CHOICE = 60.0
 
 
 class SieveModel:
-    """The weighted maximum-likelihood fit of one degree. It meets `RegressionModel`.
+    """The weighted fit with a basis for each stratum. It meets `RegressionModel`.
 
     The increments are optimised under their bounds. Nearly every fit has one at zero, where
     the paper's exponential parameters would run off to minus infinity.
     """
 
     def __init__(
-        self,
-        X: Floats,
-        lower: Floats,
-        upper: Floats,
-        weights: Floats,
-        scale: Floats,
-        basis: RisingBasis,
+        self, X: Floats, visits: Visits, weights: Floats, scale: Floats, bases: list[Basis]
     ) -> None:
-        self.likelihood = IntervalLikelihood(X, lower, upper, basis)
-        self.basis, self.weights, self.scale = basis, weights, scale
-        self._lower, self._upper = lower, upper
+        self.likelihood = IntervalLikelihood(X, visits, bases)
+        self.visits, self.bases, self.weights, self.scale = visits, bases, weights, scale
         self.degree_was_chosen = False
         points, unsettled = self._solve(weights[None], self.likelihood.start(weights))
         self.point, self.unsettled = points[0], unsettled[0]
@@ -46,6 +40,11 @@ class SieveModel:
         self.increments: Floats = self.point[len(scale) :]
         self.log_likelihood = float(self.likelihood.value(points, weights[None])[0])
         self.aic = 2 * len(self.point) - 2 * self.log_likelihood
+
+    @property
+    def n_parameters(self) -> int:
+        """The length of a row of `refit`."""
+        return len(self.point)
 
     def _solve(self, weights: Floats, start: Floats) -> tuple[Floats, Bools]:
         return maximize_bounded(
@@ -78,12 +77,7 @@ class SieveModel:
         held = self.weights * np.einsum(
             "ij,ij->i", self._influence, self.likelihood.scores(self.point)
         )
-        expected = (
-            self.likelihood.basis.values(self._lower)
-            @ self.increments
-            * np.exp(self.likelihood.X @ self.coef)
-        )
-        return ratio(held, expected * np.isinf(self._upper))
+        return ratio(held, self.likelihood.expected(self.point) * ~self.visits.case)
 
     def deletion_influence(self, deletion: Deletion) -> Floats:
         """Return what a jackknife puts in the place of the influence.
@@ -117,20 +111,30 @@ class SieveModel:
         points[unsettled.any(axis=1)] = np.nan
         return points
 
+    def _values(self, stratum: int, times: Floats) -> Floats:
+        return side_by_side(
+            self.bases, np.full(len(times), stratum), lambda basis, _: basis.values(times)
+        )
+
     def cumulative_hazard(self, X: Floats, stratum: Ints, times: Floats) -> Floats:
         """Return times by subjects. `times` has one column, or one for each subject."""
-        flat = times.ravel()
-        chunks = np.array_split(flat, 1 + len(flat) // 2**16)
-        baseline = np.concatenate([self.basis.values(chunk) @ self.increments for chunk in chunks])
-        return baseline.reshape(times.shape) * np.exp(X @ self.coef)
+        hazard, risk = np.empty((len(times), len(X))), np.exp(X @ self.coef)
+        for code in np.unique(stratum):
+            own = times if times.shape[1] == 1 else times[:, stratum == code]
+            chunks = np.array_split(own.ravel(), 1 + own.size // 2**16)
+            baseline = np.concatenate(
+                [self._values(code, chunk) @ self.increments for chunk in chunks]
+            )
+            hazard[:, stratum == code] = baseline.reshape(own.shape) * risk[stratum == code]
+        return hazard
 
     def curve(
         self, x: Floats, stratum: int, times: Floats, after: float | None = None
     ) -> ModelCurve:
         """Return one subject's cumulative hazard, counted from `after` if that is given."""
-        basis, n_coef = self.basis.values(times), len(self.coef)
+        basis, n_coef = self._values(stratum, times), len(self.coef)
         if after is not None:
-            basis = np.maximum(basis - self.basis.values(np.array([after])), 0.0)
+            basis = np.maximum(basis - self._values(stratum, np.array([after])), 0.0)
 
         def replicate(weights: Floats, points: Floats) -> Floats:
             return basis @ points[:, n_coef:].T * np.exp(points[:, :n_coef] @ x)
@@ -140,14 +144,30 @@ class SieveModel:
         freedom = _FREEDOM_AFTER_CHOICE if self.degree_was_chosen else np.inf
         return ModelCurve(values, replicate, None, gradient, lambda: self._influence, None, freedom)
 
+    def _grid(self, basis: Basis) -> Floats:
+        if isinstance(basis, RisingBasis):
+            return np.linspace(basis.start, basis.end, _GRID_POINTS)
+        corners = np.union1d(basis.breaks, [basis.start, basis.end])
+        per_piece = -(-_GRID_POINTS // len(corners))
+        places = np.arange((len(corners) - 1) * per_piece + 1) / per_piece
+        return np.interp(places, np.arange(len(corners)), corners)
+
     @property
     def grid(self) -> Floats:
-        """Evenly spaced times over the support."""
-        return np.linspace(self.basis.start, self.basis.end, _GRID_POINTS)
+        """Times over the support, evenly spaced within each piece of the baseline."""
+        return np.unique(np.concatenate([self._grid(basis) for basis in self.bases]))
 
     def time_axis(self, x: Floats, stratum: int) -> TimeAxis:
         """Support a band from the first few known events, for as long as enough are event-free."""
-        known_by, free_until = np.sort(self._upper[self.likelihood.cases]), np.sort(self._lower)
+        basis, own = self.bases[stratum], self.visits.of_stratum(stratum)
+        if not own.case.any():
+            return TimeAxis(np.empty(0), (0.0, basis.end), basis.end)
+        known_by, free_until = np.sort(own.upper[own.case]), np.sort(own.lower)
         first = known_by[min(EVENTS_BEFORE_BAND, (len(known_by) + 1) // 2) - 1]
+        if isinstance(basis, SplineBasis) and own.by_chance.sum() >= 2 * AT_RISK_FOR_BAND:
+            free_until = np.sort(own.lower[own.by_chance])  # the cases outlast the controls
         last = free_until[-min(AT_RISK_FOR_BAND, (len(free_until) + 1) // 2)]
-        return TimeAxis(self.grid, (float(first), float(max(first, last))), self.basis.end)
+        informed = own.times if isinstance(basis, SplineBasis) else None
+        return TimeAxis(
+            self._grid(basis), (float(first), float(max(first, last))), basis.end, informed
+        )
