@@ -133,6 +133,7 @@ def default_run(seed, row, variance=None):
     if fitter is None:
         return {}
     result = estimates(fitter, "b1", "z1") | estimates(fitter, "b2", "z2")
+    result["set"] = any(low <= setting["coef"][0] <= high for low, high in fitter.time_scale_set_)
     band = fitter.confidence_band(pd.DataFrame({"z1": [0, 1], "z2": 0.0, "z3": 0.0}))
     for arm in (0, 1):
         stretch, hazard = np.exp(setting["coef"][0] * arm), CUMULATIVE[setting["baseline"]]
@@ -157,6 +158,7 @@ def default_table(runs, one_run=default_run, chosen=(0, 4, 8, 9, 11, 12, 14)):
                 "SD": f"{results['b1'].std():.3f}",
                 "Mean SE": f"{results['b1 se'].mean():.3f}",
                 "Time scale": percent(wald_covers(results, "b1", truth[0])),
+                "Its set": percent(results["set"]),
                 "b2": percent(wald_covers(results, "b2", truth[1])),
                 "Band, untreated": percent(results["arm 0"]),
                 "Band, treated": percent(results["arm 1"]),
@@ -209,7 +211,7 @@ if __name__ == "__main__":
         __doc__,
         {
             "ding": (paper_table, 500),
-            "ding-defaults": (default_table, 2000),
+            "ding-defaults": (default_table, 400),
             "ding-refits": (partial(default_table, one_run=refit_run, chosen=[0]), 500),
             "ding-baseline": (baseline_table, 500),
             "ding-exponential": (exponential_table, 500),
