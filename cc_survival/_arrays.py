@@ -115,3 +115,8 @@ def matrix_root(covariance: Floats) -> Floats:
     """Return R such that R R' is the given positive semi-definite matrix."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+
+
+def open_start(entry: Floats) -> Floats:
+    """Return the times after which rows are at risk: an entry at 0 takes in events at 0."""
+    return np.where(entry > 0, entry, -1.0)

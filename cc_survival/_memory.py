@@ -15,6 +15,12 @@ def _memory_limit() -> float:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with suppress(ValueError, OSError):  # a container may allow less than the host has
         limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):  # and so may the process's own limits, as from ulimit
+        import resource
+
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            if (own := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limit = min(limit, own)
     return limit
 
 
@@ -24,6 +30,6 @@ def check_fits_in_memory(n_rows: int, n_columns: int, what: str, remedy: str) ->
     if needed > _ALWAYS_FITS and needed > (limit := _memory_limit()):
         raise MemoryError(
             f"{what} would have {n_rows:,} rows and {n_columns:,} columns and take "
-            f"{needed / 1e9:,.0f} GB to compute, but this machine has {limit / 1e9:,.0f} GB. "
+            f"{needed / 1e9:,.0f} GB to compute, but only {limit / 1e9:,.0f} GB may be used. "
             f"{remedy}"
         )

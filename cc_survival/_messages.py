@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from lifelines.exceptions import StatisticalWarning
 
+from cc_survival._limits import check_limit
+
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 
 
@@ -38,10 +40,12 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise ValueError(f"{name} must be one of {quote(options, len(options))}; got {value!r}.")
 
 
-def check_whole_number(name: str, value: Any, minimum: int) -> None:
-    """Refuse an argument that is not an integer of at least `minimum`."""
+def check_whole_number(name: str, value: Any, minimum: int, most: int | None = None) -> None:
+    """Refuse an argument that is not an integer of at least `minimum`, and at most `most`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+    if most is not None:
+        check_limit(name, int(value), most)
 
 
 def check_flag(name: str, value: Any) -> None:

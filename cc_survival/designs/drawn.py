@@ -103,7 +103,7 @@ class DrawnSample(Sample):
     @classmethod
     def from_columns(cls, case: Bools, persons: pd.DataFrame) -> Self:
         """Undo `to_columns`, for any subset of the people."""
-        stratum, labels = read_labels(persons, ["stratum"], _FACT)
+        stratum, labels = read_labels(persons, ["stratum"], _FACT, checked=False)
         fraction = read_numbers(fact(persons, "sampling_fraction"))
         known = bool(read_indicator(fact(persons, "known_probability")).all())
         own = cls._own_fields(persons)

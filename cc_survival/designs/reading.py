@@ -136,7 +136,7 @@ def _calibrated(
     recipe = Covariates.from_columns(persons, names, remedy)
     cell = design.stratum_codes(persons).copy()
     cell[sampled] = sample.cell
-    values = recipe.transform(persons)
+    values = recipe.transform(persons, remedy)
     return replace(
         sample, calibration=calibrate(sample, values, recipe.names, cell, sampled, count)
     )

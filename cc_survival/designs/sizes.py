@@ -70,12 +70,13 @@ def read_cohort_sizes(given: Any, strata: Strata) -> Floats:
 
 
 def read_probabilities(given: Any, frame: pd.DataFrame, strata: Strata, needed: Bools) -> Floats:
-    """Return each person's chance of being drawn. A column may be blank where not `needed`."""
+    """Return each person's chance of being drawn. It may be blank or 0 where not `needed`."""
     if isinstance(given, str):
         series = column(frame, given, "sampling_fraction")
         usable = needed | series.notna().to_numpy()
         chance = np.full(len(frame), np.nan)
         chance[usable] = read_numbers(series[usable])
+        chance[~needed & (chance == 0)] = np.nan
         bad = (chance <= 0) | (chance > 1)
         if bad.any():
             raise ValueError(
@@ -106,9 +107,13 @@ def gives_exact_sizes(n_drawn: Floats, fraction: Floats) -> bool:
     return bool(np.log(one_in).sum() >= np.log(_COINCIDENCE))
 
 
-def fits_roster(drawn: Bools, chance: Floats, strata: Strata) -> bool:
+def fits_roster(drawn: Bools, chance: Floats, certain: Bools, strata: Strata) -> bool:
     """Tell whether the frame, taken as the whole cohort, agrees with the stated chances."""
-    stated = ~np.isnan(chance)
+    stated = ~certain
+    if np.isnan(chance).any():  # then the weights of the drawn must add up to the roster
+        weight = np.where(drawn & stated, 1 / chance, 0.0)
+        surplus, variance = strata.count @ (weight - stated), strata.count @ (weight**2 - weight)
+        return bool(abs(surplus) <= 5 * np.sqrt(variance) + weight.max())
     chance = np.where(stated, chance, 0.0)
     surplus = strata.count @ (drawn * stated - chance)
     return bool(abs(surplus) <= 5 * np.sqrt(strata.count @ (chance * (1 - chance))) + 1)

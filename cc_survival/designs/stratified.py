@@ -72,7 +72,7 @@ class StratifiedDesign(Design):
         if self.cohort_size is not None and self.sampling_fraction is not None:
             raise ValueError("Give the design cohort_size or sampling_fraction, not both.")
         sizes, n_drawn, is_roster = strata.total(1.0), strata.total(drawn), not sampled.all()
-        agrees, stated = True, "cohort_size"
+        agrees, varies, stated = True, False, "cohort_size"
         known = absent = None
         if self.cohort_size is not None:
             in_frame, sizes = sizes, read_cohort_sizes(self.cohort_size, strata)
@@ -80,7 +80,7 @@ class StratifiedDesign(Design):
         elif self.sampling_fraction is not None:
             chance = read_probabilities(self.sampling_fraction, people, strata, sampled)
             stated = "sampling_fraction"
-            agrees = fits_roster(drawn, np.where(certain, np.nan, chance), strata)
+            agrees = fits_roster(drawn, chance, certain, strata)
             typical = ratio(strata.total(np.where(sampled, chance, 0.0)), strata.total(sampled))
             varies = not np.allclose(chance[sampled], typical[strata.codes][sampled])
             if self.bernoulli or varies:
@@ -89,10 +89,14 @@ class StratifiedDesign(Design):
                 sizes = n_drawn / typical
                 absent = None if gives_exact_sizes(n_drawn, typical) else np.ones(len(sizes))
         if is_roster and not agrees:
+            whole = f"leave out {stated}"
+            if varies:  # without them, the sample would pass for a simple random one
+                whole = "correct the probabilities, which the weights cannot do without"
             raise ValueError(
                 f"{locate(flag, ~sampled)} {self._unsampled_rows} by column {flag.name!r}, so the "
                 f"data are not just the sampled rows; but as a roster they disagree with {stated}. "
-                f"Correct or remove those rows or, for a whole roster, leave out {stated}."
+                f"If they are only some of the unsampled, correct or remove those rows. Only if "
+                f"every member of the cohort has a row, {whole}."
             )
         if known is not None:
             return Draw(known, None)

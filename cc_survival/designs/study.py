@@ -60,7 +60,7 @@ class Declaration:
 
     def stratum_codes(self, people: pd.DataFrame) -> Ints:
         """Return each person's sampling stratum."""
-        return read_labels(people, self.strata, "stratum_col")[0]
+        return read_labels(people, self.strata, "stratum_col", checked=False)[0]
 
     def could_have_made(self, sample: DrawnSample) -> bool:
         """Tell whether a sample that was read from a target suits this design."""
@@ -164,8 +164,8 @@ class Study:
                 "cohort, sampled or not. Call fit(roster, duration_col, event_col) with a design "
                 "that has no cohort_size, or set time_varying_weights=False."
             )
-        rows = roster.columns.outcome.read(roster.frame)
-        assert isinstance(rows, RightCensored)
+        assert isinstance(roster.columns.outcome, RightCensoredColumns)
+        rows = roster.columns.outcome.read(roster.frame, upwards=True)
         roster.people.check_follow_up(roster.frame, rows)
         order = np.argsort(~roster.sampled, kind="stable")
         stratum = roster.design.stratum_codes(roster.people.one_row_each(roster.frame, []))

@@ -39,7 +39,7 @@ def impute_for_everyone(
     for name, own in _predictors_of_each(impute, predictors).items():
         remedy = "A predictor needs a value for everyone in the roster: impute it, or leave it out."
         recipe = Covariates.from_columns(roster, own, remedy)
-        features = pd.DataFrame(recipe.transform(roster), columns=recipe.names)
+        features = pd.DataFrame(recipe.transform(roster, remedy), columns=recipe.names)
         remedy = "An expensive covariate must be known for everyone who was sampled."
         series, estimator = column(study.frame, name, "impute"), impute[name]
         variable = Variable.infer(series, remedy, is_marked_categorical(name, formula))

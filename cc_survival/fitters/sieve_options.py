@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, group_sums, weighted_gram
+from cc_survival._limits import MOST_DEGREE, MOST_INCREMENTS
 from cc_survival._messages import ReliabilityWarning, check_whole_number, warn
 from cc_survival.fitters.steps import Problem, warn_of_divergence
 from cc_survival.inputs.columns import read_time_points
@@ -19,7 +20,6 @@ from cc_survival.models.sieve.visits import Visits
 from cc_survival.results.sieve import visits_of
 
 _POLYNOMIAL_DEGREES, _SPLINE_DEGREES = range(3, 9), range(1, 4)
-_MOST_INCREMENTS = 300
 
 
 def fit_sieve(
@@ -63,9 +63,9 @@ def _table(tried: list[SieveModel]) -> pd.DataFrame:
 
 
 def _fit(problem: Problem, visits: Visits, weights: Floats, bases: list[Basis]) -> SieveModel:
-    if (size := sum(basis.size for basis in bases)) > _MOST_INCREMENTS:
+    if (size := sum(basis.size for basis in bases)) > MOST_INCREMENTS:
         raise ValueError(
-            f"The baseline would have {size:,} parameters, and the limit is {_MOST_INCREMENTS}. "
+            f"The baseline would have {size:,} parameters, and the limit is {MOST_INCREMENTS}. "
             "Use fewer strata, knots or degrees, or put the strata in the formula."
         )
     return SieveModel(problem.X, visits, weights, problem.scale, bases)
@@ -102,7 +102,9 @@ def _read_support(support: Any, visits: Visits) -> tuple[float, float] | None:
 
 def _read_knots(knots: Any, visits: Visits) -> int | Floats:
     if np.ndim(knots) == 0:
-        check_whole_number("knots, unless it is 'auto' or a list of times,", knots, 0)
+        check_whole_number(
+            "knots, unless it is 'auto' or a list of times,", knots, 0, MOST_INCREMENTS
+        )
         return int(knots)
     if not len(knots):
         return 0
@@ -123,7 +125,7 @@ def _stated_bases(
     given = (_POLYNOMIAL_DEGREES if polynomial else _SPLINE_DEGREES) if degree is None else degree
     degrees = list(given) if isinstance(given, range) else as_list(given)
     for own in degrees or [degree]:
-        check_whole_number("degree, unless it is 'aic' or a list,", own, 1)
+        check_whole_number("degree, unless it is 'aic' or a list,", own, 1, MOST_DEGREE)
 
     def basis(own: Visits, degree: int) -> Basis:
         if not polynomial:

@@ -17,6 +17,8 @@ from cc_survival.designs.case_cohort import CaseCohortSample
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.source import Source
 from cc_survival.inputs.encoding import Encoding
+from cc_survival.inputs.formulas import FormulaRecipe
+from cc_survival.inputs.views import View
 from cc_survival.models.accelerated.identification import Ranges, find_roots, unrejected
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.accelerated.time_scale import LOG_RANK, Profile
@@ -121,6 +123,7 @@ def _fit_of_format_1(old: Any, fitter_name: str, state: dict[str, Any]) -> Fit:
     shared = request, old.model, old.weighting, old.uncertainty
     if isinstance(old.model, ProductLimit):
         return CurvesFit(*shared, old.group_cols, old.labels, old.timeline)
+    _upgrade_formula(vars(old.encoding.covariates))
     encoding = Encoding(**vars(old.encoding), input_columns=old.input_columns)
     rows = FittedRows(old.row_index, old.row_person, old.row_weights)
     regression = *shared, encoding, rows, old.times
@@ -132,6 +135,12 @@ def _fit_of_format_1(old: Any, fitter_name: str, state: dict[str, Any]) -> Fit:
         return AcceleratedFit(*regression, *options, _time_scale_set(old, state["alpha"]))
     penalty = {name: state[name] for name in ("penalizer", "l1_ratio") if old.model.penalty}
     return CoxFit(*regression, state["method"], state["ties"], penalty)
+
+
+def _upgrade_formula(covariates: dict[str, Any]) -> None:
+    if (spec := covariates.pop("_spec", None)) is not None:
+        views = {own.name: View(own.name, own) for own in covariates["variables"]}
+        covariates["_formula"] = FormulaRecipe(spec, views, {}, covariates["names"])
 
 
 def _time_scale_set(old: Any, alpha: float) -> Ranges:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
-from cc_survival._messages import quote
+from cc_survival._messages import quote, warn
 from cc_survival.inputs.frames import column
 
 _TRUTH = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True) | dict.fromkeys(
@@ -18,7 +18,16 @@ _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*([eE][+-]?\d+)?")
 _DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _SECONDS_IN_A_DAY = 86400.0
 
-FILL_IN = "Fill them in, or remove those people from the cohort; no row is dropped for you."
+_MISSING_MARKS = re.compile(r"\.[a-z_]?|na|n/a|#n/a|<na>|nan|null|\?|")
+
+FILL_IN = (
+    "Fill them in; no row is dropped for you. Leaving out rows by their outcome, or by whether "
+    "they were sampled, would bias the result."
+)
+_BLANK_FLAG = (
+    "If a blank means no, fill it with 0, as by fillna(0); otherwise look up the values. Leaving "
+    "out those rows would bias the result."
+)
 
 
 def locate(series: pd.Series, bad: Bools) -> str:
@@ -160,7 +169,7 @@ def read_time_points(times: Any, name: str = "times") -> Floats:
     return values
 
 
-def read_indicator(series: pd.Series, remedy: str = FILL_IN) -> Bools:
+def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG) -> Bools:
     """Return a yes-or-no column, whether it is held as booleans, 0 and 1, or words."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
         numbers = series.to_numpy()
@@ -175,22 +184,57 @@ def read_indicator(series: pd.Series, remedy: str = FILL_IN) -> Bools:
     name = series.name
     if set(parse_numbers(values)) <= {1.0, 2.0}:
         raise ValueError(
-            f"Column {name!r} is coded 1/2, which does not say which value means yes. Recode it "
-            f"as 0/1: in R's convention that is df[{name!r}] == 2."
+            f"Column {name!r} is coded 1/2, which does not say which value means yes. Check the "
+            f"codebook, and recode it as df[{name!r}] == 1 or df[{name!r}] == 2. R's survival "
+            "data have 2 for an event, while questionnaires often have 1 for yes."
         )
     raise ValueError(
         f"Column {name!r} must be an indicator (0/1, True/False or yes/no), but has the values "
-        f"{quote(values)}. Recode it, as in df[{name!r}] == {values[-1]!r}."
+        f"{quote(values)}. Recode it as df[{name!r}].isin([...]), with the values that mean yes."
     )
 
 
-def read_labels(frame: pd.DataFrame, names: Sequence[Any], role: str) -> tuple[Ints, list[Any]]:
-    """Return a code for each row and the sorted labels. Several columns give tuples."""
+def _as_text(value: Any) -> str:
+    return value.decode(errors="replace").strip() if isinstance(value, bytes) else str(value)
+
+
+def differing_in_case(values: Sequence[Any]) -> list[Any]:
+    """Return the labels that equal another but for their case."""
+    folded = pd.Index([_as_text(value).casefold() for value in values])
+    return [values[i] for i in np.flatnonzero(folded.duplicated(keep=False)).tolist()]
+
+
+def warn_of_untidy_labels(series: pd.Series, values: Sequence[Any]) -> None:
+    """Warn of labels that look like marks for a missing value, or like one label spelt twice."""
+    if series.dtype.kind not in "OSU":
+        return
+    name = series.name
+    if marks := [own for own in values if _MISSING_MARKS.fullmatch(_as_text(own).casefold())]:
+        warn(
+            f"Column {name!r} has the label {quote(marks)}, which usually marks a missing value "
+            "but is being used as a category. Replace it with NaN or, if it is one, rename it."
+        )
+    if not isinstance(series.dtype, pd.CategoricalDtype) and (twins := differing_in_case(values)):
+        warn(
+            f"Column {name!r} has labels that differ only in case: {quote(twins)}. Spell them one "
+            f"way or, if they are different categories, use df[{name!r}].astype('category')."
+        )
+
+
+def read_labels(
+    frame: pd.DataFrame, names: Sequence[Any], role: str, checked: bool = True
+) -> tuple[Ints, list[Any]]:
+    """Return a code for each row and the sorted labels. Several columns give tuples.
+
+    Labels that were read before need not be `checked` for untidiness again.
+    """
     codes, labels = np.zeros(len(frame), dtype=np.intp), [()]
     for position, name in enumerate(names):
         series = column(frame, name, role)
         own, values = distinct(series)
         refuse_missing(series, own < 0)
+        if checked:
+            warn_of_untidy_labels(series, values)
         if len(names) == 1:
             return own, values
         present, codes = np.unique(codes * len(values) + own, return_inverse=True)
@@ -202,7 +246,7 @@ def read_labels(frame: pd.DataFrame, names: Sequence[Any], role: str) -> tuple[I
 
 def match_labels(frame: pd.DataFrame, names: Sequence[Any], known: list[Any], role: str) -> Ints:
     """Return each row's position among the labels that were seen in fitting."""
-    codes, labels = read_labels(frame, names, role)
+    codes, labels = read_labels(frame, names, role, checked=False)
     position = {label: code for code, label in enumerate(known)}
     unseen = [label for label in labels if label not in position]
     if unseen:

@@ -52,7 +52,11 @@ def _from_narwhals(series: Any) -> Any:
     if series.dtype == nw.Enum:
         return pd.Categorical(series.to_list(), categories=list(series.dtype.categories))
     if series.dtype == nw.Categorical:
+        if series.implementation.is_pyarrow() and nw.is_ordered_categorical(series):
+            return series.to_native().to_pandas()
         return pd.Categorical(series.to_list())
+    if series.dtype.is_nested():  # NumPy would spread it over several columns
+        return pd.Series(series.to_list(), dtype=object)
     return series.to_numpy()
 
 
@@ -66,7 +70,10 @@ def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     """Return a column, or explain that it is absent. `role` is the argument that named it."""
     check_is_name(name, role)
     if name in frame.columns:
-        return frame[name]
+        series = frame[name]
+        if getattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered", False):
+            return series.array.__arrow_array__().to_pandas().set_axis(series.index).rename(name)
+        return series
     names = {str(label).strip().casefold(): label for label in frame.columns}
     close = difflib.get_close_matches(str(name).strip().casefold(), names, n=1, cutoff=0.75)
     if close:

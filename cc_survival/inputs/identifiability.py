@@ -40,7 +40,12 @@ def refuse_collinear(information: Floats, scale: Floats, names: list[str]) -> No
             f"Covariate {quote(involved)} is constant among those at risk at every event, as when "
             "it is also in strata=. It has no effect to estimate: remove it."
         )
+    remedy = "Remove one (dummies need a reference level left out)."
+    if any(name.startswith(("cr(", "cc(", "cs(")) for name in involved):
+        remedy = "This spline's columns add up to 1: give it constraints='center'."
+    elif any("**" in name for name in involved):
+        remedy = "Powers of large numbers nearly are: centre the variable first, or use poly()."
     raise ValueError(
         f"Covariates {quote(involved)} are collinear: one is a combination of the others, so their "
-        "effects cannot be told apart. Remove one (dummies need a reference level left out)."
+        f"effects cannot be told apart. {remedy}"
     )

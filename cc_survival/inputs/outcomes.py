@@ -16,10 +16,27 @@ from cc_survival.inputs.columns import (
 )
 from cc_survival.inputs.frames import column
 
+# As in R's survival package, but relative to each time, so that the unit cannot matter.
+_ROUNDING = float(np.sqrt(np.finfo(float).eps))
+
+
+def _tied(*columns: Floats, upwards: bool = False) -> list[Floats]:
+    """Return times with each run that differs only by rounding set to its first, or its last."""
+    times = np.sort(np.concatenate(columns))
+    times = times[: times.searchsorted(np.inf)]
+    gaps = np.diff(times)
+    apart = gaps > _ROUNDING * times[1:]
+    if not gaps[~apart].any():
+        return list(columns)
+    first, last = (
+        np.append(times[own], np.inf) for own in (np.r_[True, apart], np.r_[apart, True])
+    )
+    return [(last if upwards else first)[last.searchsorted(own)] for own in columns]
+
 
 @dataclass(frozen=True)
 class RightCensored:
-    """Rows at risk over ``(entry, duration]``, each ending in an event or not."""
+    """Rows at risk over ``(entry, duration]``, or from 0 itself, each with an event or not."""
 
     duration: Floats
     event: Bools
@@ -74,20 +91,27 @@ class RightCensoredColumns:
             return np.ones(len(frame), dtype=bool)
         return read_indicator(column(frame, self.event, "event_col"))
 
-    def read(self, frame: pd.DataFrame) -> RightCensored:
-        """Return the validated outcome."""
+    def read(self, frame: pd.DataFrame, upwards: bool = False) -> RightCensored:
+        """Return the validated outcome.
+
+        A roster's near ties are rounded `upwards`, so as to reach the sample's own event times.
+        """
         duration = read_times(column(frame, self.duration, "duration_col"))
         event = self.read_cases(frame)
         if self.entry is None:
-            return RightCensored(duration, event)
+            return RightCensored(_tied(duration, upwards=upwards)[0], event)
         series = column(frame, self.entry, "entry_col")
         entry = read_times(series)
-        never_at_risk = (entry > duration) | (event & (entry == duration))
+        just_before = event & (entry < duration)
+        duration, entry = _tied(duration, entry, upwards=upwards)
+        entry = np.where(just_before & (entry == duration), duration * (1 - 2 * _ROUNDING), entry)
+        never_at_risk = (entry > duration) | (event & (entry == duration) & (entry > 0))
         if never_at_risk.any():
             raise ValueError(
                 f"Column {self.entry!r} is not before {self.duration!r} in "
                 f"{locate(series, never_at_risk)}. A person is at risk after entry and up to the "
-                "duration, so both must be on one time scale, such as age, and entry must be first."
+                "duration, so both must be on one time scale, such as age, and entry must be "
+                "first. For events on the day of entry, add half a day to every duration."
             )
         return RightCensored(duration, event, entry)
 
@@ -119,6 +143,7 @@ class IntervalCensoredColumns:
         upper = np.where(np.isnan(upper), np.inf, upper)
         refuse_negative_times(lows, lower)
         refuse_negative_times(highs, upper)
+        lower, upper = _tied(lower, upper)
         for bad, cause, remedy in (
             (unknown, "are both missing", "Give the last event-free visit as the lower bound."),
             (lower > upper, "are reversed", "The lower bound must not exceed the upper one."),
@@ -134,7 +159,7 @@ class IntervalCensoredColumns:
             return IntervalCensored(lower, upper)
         series = column(frame, self.entry, "entry_col")
         entry = read_times(series)
-        if (too_late := (entry >= upper) | ((entry > lower) & (lower > 0))).any():
+        if (too_late := (entry >= upper) | ((entry > lower * (1 + _ROUNDING)) & (lower > 0))).any():
             raise ValueError(
                 f"Column {self.entry!r} is after the bounds {self.lower!r} and {self.upper!r} in "
                 f"{locate(series, too_late)}. People are event-free at entry, so put all three on "

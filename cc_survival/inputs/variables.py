@@ -10,6 +10,7 @@ import pandas as pd
 from cc_survival._arrays import Floats
 from cc_survival._messages import quote, warn
 from cc_survival.inputs.columns import (
+    differing_in_case,
     distinct,
     match_labels,
     parse_numbers,
@@ -18,6 +19,7 @@ from cc_survival.inputs.columns import (
     refuse_disguised_values,
     refuse_missing,
     truth_values,
+    warn_of_untidy_labels,
 )
 from cc_survival.inputs.frames import column
 
@@ -40,20 +42,25 @@ class Variable:
         """Classify a column. `remedy` says what to do about missing values."""
         name = series.name
         if not categorical and series.dtype.kind in "fiubmc":
-            return cls(
-                name,
-            )
+            return cls(name)
         codes, values = distinct(series)
         refuse_missing(series, codes < 0, remedy)
-        if not categorical and truth_values(values) is not None:
+        declared, truth = isinstance(series.dtype, pd.CategoricalDtype), truth_values(values)
+        # A categorical with yes first has chosen it as the reference, unless sorting put it there.
+        chosen = declared and truth == [True, False] and str(values[0]) > str(values[1])
+        if not categorical and truth is not None and not chosen:
             return cls(name, indicator=True)
-        if categorical or isinstance(series.dtype, pd.CategoricalDtype):
+        if categorical or declared:
+            warn_of_untidy_labels(series, values)
+            if not categorical:
+                _warn_of_labelled_numbers(series)
             return cls(name, values)
         numeric = ~np.isnan(parse_numbers(values))
         if numeric.all() or pd.api.types.infer_dtype(series) == "timedelta":
             return cls(name)
         text = [value for value, is_number in zip(values, numeric, strict=True) if not is_number]
         _refuse_doubtful_categories(name, values, text, len(series))
+        warn_of_untidy_labels(series, values)
         return cls(name, values)
 
     @classmethod
@@ -64,6 +71,7 @@ class Variable:
         if len(values) > 1 and truth_values(values) is not None:
             return cls(series.name, indicator=True)
         if len(values) == 2 and (series.dtype.kind == "O"):
+            warn_of_untidy_labels(series, values)
             return cls(series.name, values)
         raise ValueError(
             f"The treatment {series.name!r} must be binary (0/1, yes/no, or two labels), with both "
@@ -101,20 +109,34 @@ def _refuse_doubtful_categories(name: Any, values: list[Any], text: list[Any], n
             f"Column {name!r} has {len(values)} different labels in {n} rows, so it looks like an "
             "identifier, not a covariate. Drop it, or list the covariates with formula=."
         )
-    folded = pd.Series([str(value).casefold() for value in values])
-    if folded.duplicated().any():
-        twins = [values[i] for i in np.flatnonzero(folded.duplicated(keep=False))]
+    if twins := differing_in_case(values):
         raise ValueError(
             f"Column {name!r} has labels that differ only in case: {quote(twins)}. Spell them one "
             f"way or, if they are different categories, use df[{name!r}].astype('category')."
         )
 
 
+def _warn_of_labelled_numbers(series: pd.Series) -> None:
+    """Catch what SPSS and Stata readers make of a number that has a label for one of its codes."""
+    text = [own for own in series.cat.categories if isinstance(own, str)]
+    if text and len(series.cat.categories) - len(text) > len(text):
+        warn(
+            f"Column {series.name!r} is a categorical of numbers and the labels {quote(text)}, so "
+            "each number gets a coefficient. If it is a quantity, use pd.to_numeric(df["
+            f"{series.name!r}].astype(object), errors='coerce'); if not, use C() in the formula."
+        )
+
+
+def names_an_identifier(name: Any) -> bool:
+    """Tell whether a column is named as identifiers are."""
+    return bool(_IDENTIFIER_NAME.fullmatch(str(name)))
+
+
 def warn_if_identifier(name: Any, values: Floats) -> None:
     """Warn of a numeric column that became a covariate by default but only numbers the rows."""
     if len(values) < _ENOUGH_TO_JUDGE or (values[:_ENOUGH_TO_JUDGE] % 1).any():
         return
-    named = _IDENTIFIER_NAME.fullmatch(str(name)) and len(np.unique(values)) > len(values) / 2
+    named = names_an_identifier(name) and len(np.unique(values)) > len(values) / 2
     if named or (values[1:] > values[:-1]).all():
         warn(
             f"Column {name!r} looks like an identifier, yet it is being used as a covariate. Drop "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints, running_total
+from cc_survival._arrays import Bools, Floats, Ints, open_start, running_total
 
 
 def _below_and_level(rank: Ints, weights: Floats, prefix: Ints, query: Ints) -> Floats:
@@ -53,7 +53,7 @@ def concordance(
         sums = _below_and_level(rank[order], weights[order], prefix, rank[cases])
     if entry is not None and len(cases):
         order = np.argsort(-entry)
-        not_entered = (-entry[order]).searchsorted(-exit[cases], "right")
+        not_entered = (-open_start(entry[order])).searchsorted(-exit[cases], "right")
         sums -= _below_and_level(rank[order], weights[order], not_entered, rank[cases])
     case_weights = event_weights[cases]
     pairs, concordant = sums @ case_weights

@@ -9,6 +9,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from cc_survival._arrays import Floats
+from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import ReliabilityWarning, check_choice, check_whole_number
 from cc_survival.designs.case_cohort import CaseCohort
 from cc_survival.designs.full_cohort import FullCohort
@@ -136,7 +137,7 @@ def compare_designs(
         By design and covariate: the ``cohort coef``, the ``mean coef`` and ``mean se`` of the
         draws, their variance (``sampling variance``), and the ``efficiency`` that it implies.
     """
-    check_whole_number("n_draws", n_draws, 2)
+    check_whole_number("n_draws", n_draws, 2, MOST_RESAMPLES)
     frame = as_frame(cohort, "cohort")
     model = {
         "duration_col": duration_col,

@@ -130,12 +130,10 @@ class CurvesFit(Fit):
 
     def chosen(self, X: Any, times: Any) -> tuple[pd.Index, Any, Any]:
         """Return the subjects' labels and groups, and the times, which may come first."""
-        if (
-            X is not None
-            and not hasattr(X, "columns")
-            and not isinstance(X, dict)
-            and times is None
-        ):
+        one_subject = isinstance(X, pd.Series) and X.index.dtype.kind == "O" == X.dtype.kind
+        if isinstance(X, pd.Series) and self.group_cols:
+            one_subject = all(name in X.index for name in self.group_cols)
+        if times is None and not (one_subject or hasattr(X, "columns") or isinstance(X, dict)):
             X, times = None, X
         if X is None:
             return self.groups, self.codes, times

@@ -12,6 +12,7 @@ from lifelines.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from cc_survival._arrays import Floats
+from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_choice, check_whole_number, warn
 from cc_survival.models.protocols import Curve, Model
 from cc_survival.variance.strategy import VarianceStrategy
@@ -40,7 +41,7 @@ class RefittingBootstrap(VarianceStrategy):
     def _estimate(
         self, model: Model, weighting: Weighting, seed: int, show_progress: bool
     ) -> Uncertainty:
-        check_whole_number("n_resamples", self.n_resamples, 2)
+        check_whole_number("n_resamples", self.n_resamples, 2, MOST_RESAMPLES)
         check_choice("interval", self.interval, ("wald", "percentile"))
         draw = self._weight_source(weighting)
         blocks = split_into_blocks(seed, self.n_resamples, weighting.n_people)

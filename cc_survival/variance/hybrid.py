@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from cc_survival._arrays import Floats, Ints
+from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_whole_number
 from cc_survival.models.protocols import Curve, Model
 from cc_survival.variance.bootstrap import RefittedCurves
@@ -36,7 +37,7 @@ class HybridBootstrap(VarianceStrategy):
     def _estimate(
         self, model: Model, weighting: Weighting, seed: int, show_progress: bool
     ) -> Uncertainty:
-        check_whole_number("n_resamples", self.n_resamples, 2)
+        check_whole_number("n_resamples", self.n_resamples, 2, MOST_RESAMPLES)
         if model.n_parameters:
             raise ValueError(
                 "HybridBootstrap takes its phase one from Greenwood's formula, so it serves "

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from cc_survival._arrays import Floats, Ints
+from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_whole_number
 from cc_survival.models.protocols import Curve, Deletion, Model
 from cc_survival.variance.strategy import VarianceStrategy
@@ -43,7 +44,7 @@ class Jackknife(VarianceStrategy):
     def _estimate(
         self, model: Model, weighting: Weighting, seed: int, show_progress: bool
     ) -> Uncertainty:
-        check_whole_number("n_draws", self.n_draws, 2)
+        check_whole_number("n_draws", self.n_draws, 2, MOST_RESAMPLES)
         deletion, noise = _what_to_delete(model, weighting)
         influence = model.deletion_influence(deletion)
         of_coef = influence[:, : len(model.coef)]

@@ -3,6 +3,7 @@
 from functools import partial
 
 from cc_survival._arrays import Floats
+from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_whole_number
 from cc_survival.models.protocols import Model
 from cc_survival.variance.strategy import VarianceStrategy
@@ -28,7 +29,7 @@ class Linearization(VarianceStrategy):
     def _estimate(
         self, model: Model, weighting: Weighting, seed: int, show_progress: bool
     ) -> Uncertainty:
-        check_whole_number("n_draws", self.n_draws, 2)
+        check_whole_number("n_draws", self.n_draws, 2, MOST_RESAMPLES)
         return Uncertainty(
             weighting.for_comparisons().noise().covariance(model.influence()),
             LinearizedCurves(weighting, seed, self.n_draws),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints, running_total
+from cc_survival._arrays import Floats, Ints, open_start, running_total
 from cc_survival._messages import quote
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.weights.follow_up import FollowUp
@@ -125,7 +125,7 @@ class Estimator:
         times, failed = times[order], running_total(sample.count[person[rows.event]][order])
         survived = failed[times.searchsorted(rows.duration, "right")] - rows.event
         if rows.entry is not None:
-            survived -= failed[times.searchsorted(rows.entry, "right")]
+            survived -= failed[times.searchsorted(open_start(rows.entry), "right")]
         exposure = (sample.count / sample.fraction)[person] * survived
         return float(exposure @ sample.case[person] / max(exposure.sum(), 1.0))
 

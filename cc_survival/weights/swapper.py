@@ -39,7 +39,7 @@ def _first_at_risk(
     entered: list[tuple[float, int]] = []
     chosen = []
     for time in times:
-        while waiting and entry[waiting[-1]] < time:
+        while waiting and (entry[waiting[-1]] < time or not entry[waiting[-1]]):
             row = waiting.pop()
             heapq.heappush(entered, (priority[row], row))
         while entered and exit[entered[0][1]] < time:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats
+from cc_survival._arrays import Bools, Floats, open_start
 from cc_survival._messages import warn
 from cc_survival.models.risk_sets.intervals import Intervals
 from cc_survival.weights.follow_up import FollowUp
@@ -52,7 +52,9 @@ class TimeVaryingWeighting(Weighting):
         grid, self._time = np.unique(times, return_inverse=True)
         rows, offset = cohort.rows, cohort.stratum[cohort.person] * len(grid)
         stop = offset + grid.searchsorted(rows.duration, "right")
-        start = offset + (0 if rows.entry is None else grid.searchsorted(rows.entry, "right"))
+        start = offset + (
+            0 if rows.entry is None else grid.searchsorted(open_start(rows.entry), "right")
+        )
         n_unsampled = len(cohort.count) - len(sample)
         self._tallies = []
         for chosen, others in ((counted, True), (drawn, False)):

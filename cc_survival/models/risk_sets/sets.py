@@ -4,7 +4,7 @@ from copy import copy
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints, group_sums
+from cc_survival._arrays import Bools, Floats, Ints, group_sums, open_start
 from cc_survival.models.protocols import TimeAxis
 from cc_survival.models.risk_sets.intervals import Intervals, TreeIntervals
 
@@ -34,7 +34,9 @@ class RiskSets:
         n_strata = int(self.stratum.max()) + 1
         self.times = np.unique(exit[event])
         stop = np.searchsorted(self.times, exit, side="right")
-        start = np.zeros_like(stop) if entry is None else self.times.searchsorted(entry, "right")
+        start = np.zeros_like(stop)
+        if entry is not None:
+            start = self.times.searchsorted(open_start(entry), "right")
         self.bounds = np.array([0, len(self.times)])
         if n_strata > 1:
             width = len(self.times) + 1

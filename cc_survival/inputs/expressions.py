@@ -1,0 +1,280 @@
+"""Rewrite a formula's Python expressions, so that each means the same for any set of rows.
+
+Every use of a column becomes a placeholder for a `View` of it. Every summary of a column, such as
+its mean, becomes a constant that is worked out once.
+"""
+
+import ast
+import builtins
+import inspect
+import re
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from cc_survival._arrays import Floats
+from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
+from cc_survival._messages import warn
+from cc_survival.inputs.frames import column
+from cc_survival.inputs.views import Use, View
+
+_QUOTED = re.compile(r"`([^`]+)`|'[^']*'|\"[^\"]*\"")
+_LIBRARIES = ("cc_survival", "joblib", "lifelines", "sklearn")
+_MAY_BE_MISSING = {"isna", "isnull", "notna", "notnull", "fillna", "isnan"}
+_OWN_TYPE = {"str", "dt", "astype"}
+_LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
+_RETURN_BINS = ast.keyword("retbins", ast.Constant(True))
+_FROM_R = {
+    "ns": "cr(x, df=3, constraints='center')",
+    "rcs": "cr(x, df=3, constraints='center')",
+    "pspline": "bs(x, df=4)",
+    "factor": "C(x)",
+    "as_factor": "C(x)",
+    "relevel": "C(x, contr.treatment('reference'))",
+    "strata": "fit(..., strata='x'), outside the formula",
+    "cluster": "fit(..., cluster_col='x'), outside the formula",
+    "ifelse": "np.where(condition, a, b)",
+    "sqrt": "np.sqrt(x)",
+    "cut": "pd.cut(x, [0, 1, 2])",
+    "c": "a list, such as [1, 2]",
+    "TRUE": "True",
+    "FALSE": "False",
+}
+
+
+@dataclass(frozen=True)
+class Imported:
+    """A module that a formula names. Modules themselves cannot be pickled."""
+
+    name: str
+
+
+def namespace(constants: dict[str, Any]) -> dict[str, Any]:
+    """Return what a formula's names stand for, beside its columns and formulaic's own."""
+    return {
+        name: import_module(value.name) if isinstance(value, Imported) else value
+        for name, value in constants.items()
+    }
+
+
+def _callers_names() -> dict[str, Any]:
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame = frame.f_back
+    return {"pd": pd} | ({**frame.f_globals, **frame.f_locals} if frame else {})
+
+
+def rank_among(values: Floats, ranks: Floats, new: pd.Series) -> pd.Series:
+    """Return the rank that each new value would have had in the fit."""
+    return pd.Series(np.interp(new, values, ranks), new.index)
+
+
+def bin_among(edges: Floats, labels: Any, right: bool, new: pd.Series) -> pd.Series:
+    """Return the fit's bin for each new value. The outer bins are open."""
+    return pd.cut(new, np.r_[-np.inf, edges[1:-1], np.inf], right=right, labels=labels)
+
+
+def _called(node: ast.AST) -> str:
+    function = getattr(node, "func", node)
+    return getattr(function, "attr", getattr(function, "id", ""))
+
+
+def _holds_text(*nodes: ast.AST) -> list[str]:
+    found = (own for node in nodes for own in ast.walk(node) if isinstance(own, ast.Constant))
+    return [own.value for own in found if isinstance(own.value, str)]
+
+
+class Rewriter:
+    """Rewrites the expressions of one formula, and gathers what they need.
+
+    Attributes
+    ----------
+    views : dict
+        From each placeholder to its view of a column.
+    constants : dict
+        The frozen summaries, and the caller's names that are used.
+    needs_check : bool
+        Whether some function is unknown, and so may look at other rows.
+    """
+
+    def __init__(self, frame: pd.DataFrame, remedy: str) -> None:
+        self._frame, self._remedy = frame, remedy
+        self.views: dict[str, View] = {}
+        self.constants: dict[str, Any] = {}
+        self.needs_check = False
+        self._placeholders: dict[tuple[Any, Use], str] = {}
+        self._quoted: dict[str, str] = {}
+
+    def placeholder(self, name: Any, use: Use, view: View | None = None) -> str:
+        """Return the name that stands for one use of a column."""
+        if (name, use) not in self._placeholders:
+            series = column(self._frame, name, "named in the formula")
+            self._placeholders[name, use] = key = f"_cc{len(self.views)}_"
+            self.views[key] = view or View.of(series, use, self._remedy)
+        return self._placeholders[name, use]
+
+    def rewrite(self, expression: str) -> str:
+        """Return an expression with placeholders and constants."""
+
+        def unquote(match: re.Match[str]) -> str:
+            if match[1] is None:
+                return match[0]
+            self._quoted[key := f"_quoted{len(self._quoted)}_"] = match[1]
+            return key
+
+        tree = ast.parse(_QUOTED.sub(unquote, expression), mode="eval")
+        return ast.unparse(self._visit(tree.body, [tree], set()))
+
+    def _column_of(self, node: ast.AST, parent: ast.AST) -> str | None:
+        if isinstance(node, ast.Call) and _called(node) == "Q" and len(_holds_text(node)) == 1:
+            return _holds_text(node)[0]
+        if getattr(parent, "func", None) is node or not isinstance(node, ast.Name | ast.Attribute):
+            return None
+        name = ast.unparse(node)
+        return self._quoted.get(name, name if name in self._frame.columns else None)
+
+    def _visit(self, node: Any, parents: list[Any], bound: set[str]) -> Any:
+        if isinstance(node, ast.Name) and node.id in bound:
+            return node
+        if (name := self._column_of(node, parents[-1])) is not None:
+            key = self.placeholder(name, self._use(node, parents))
+            if isinstance(parents[-1], ast.Compare):
+                self.views[key].warn_of_near_misses(_holds_text(parents[-1]))
+            return ast.Name(key)
+        if isinstance(node, ast.Name):
+            self._resolve(node.id)
+        if isinstance(node, ast.Lambda):
+            bound = bound | {own.arg for own in node.args.args}
+        for loop in getattr(node, "generators", []):
+            bound = bound | {own.id for own in ast.walk(loop.target) if isinstance(own, ast.Name)}
+        for field, old in ast.iter_fields(node):
+            if isinstance(old, ast.AST):
+                setattr(node, field, self._visit(old, [*parents, node], bound))
+            elif isinstance(old, list):
+                old[:] = [own and self._visit(own, [*parents, node], bound) for own in old]
+        return node if bound else self._settle(node)
+
+    @staticmethod
+    def _use(node: ast.AST, parents: list[Any]) -> Use:
+        """Tell from its surroundings what is wanted of a column."""
+        parent, called = parents[-1], _called(parents[-1])
+        if called in _MAY_BE_MISSING:
+            return "incomplete"
+        if isinstance(parent, ast.Attribute):
+            if called in _OWN_TYPE:
+                return "unchanged"
+            return "labels" if _holds_text(parents[-2]) or called == "cat" else "truth"
+        if isinstance(parent, ast.Call) and called == "C" and parent.args[:1] == [node]:
+            return "categories"
+        if isinstance(getattr(parent, "op", None), _LOGIC):
+            return "logic"
+        return "labels" if isinstance(parent, ast.Compare) and _holds_text(parent) else "value"
+
+    def _resolve(self, name: str) -> None:
+        if name in TRANSFORMS or name in self.constants:
+            return
+        known = _callers_names()
+        if name in known:
+            value = known[name]
+            with suppress(TypeError):  # what cannot be copied is kept as it is
+                value = (
+                    Imported(value.__name__) if isinstance(value, ModuleType) else deepcopy(value)
+                )
+            self.constants[name], self.needs_check = value, True
+        elif name in _FROM_R:
+            raise ValueError(f"The formula uses R's {name}. Here that is {_FROM_R[name]}.")
+        elif not hasattr(builtins, name):
+            role = "named in the formula; a function or variable must be defined where fit is "
+            column(self._frame, name, role + "called, or else make the column first")
+
+    def value_of(self, node: Any) -> Any:
+        """Evaluate a rewritten expression on the rows of the fit."""
+        used = {own.id for own in ast.walk(node) if isinstance(own, ast.Name)} & self.views.keys()
+        columns = {key: self.views[key].read(self._frame, self._remedy) for key in used}
+        with np.errstate(all="ignore"):
+            return eval(ast.unparse(node), {**TRANSFORMS, **namespace(self.constants), **columns})
+
+    def _constant(self, value: Any) -> ast.Name:
+        self.constants[key := f"_fixed{len(self.constants)}_"] = value
+        return ast.Name(key)
+
+    def _settle(self, node: Any) -> Any:
+        """Return a node whose children are rewritten, with what it learns from the rows frozen."""
+        called = _called(node)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            if np.asarray(self.value_of(node.left)).dtype != bool:
+                raise ValueError("In a formula a power is written **, as in I(age**2), and not ^.")
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in TRANSFORMS:
+            self._check_transform(node, called)
+        elif isinstance(node, ast.Call | ast.Attribute | ast.Subscript) and "_cc" in ast.unparse(
+            node
+        ):
+            if ast.unparse(getattr(node, "func", node)) == f"np.{called}" and isinstance(
+                getattr(np, called, None), np.ufunc
+            ):
+                return node
+            self.needs_check, value = True, self.value_of(node)
+            if isinstance(value, pd.Series | np.ndarray | pd.Index | list | tuple):
+                if np.shape(value)[:1] != (len(self._frame),):
+                    return self._constant(value)
+                return self._freeze_by_row(node, called, value)
+            if np.isscalar(value) or isinstance(value, pd.Timestamp | pd.Timedelta):
+                return self._constant(value)
+        return node
+
+    def _check_transform(self, node: ast.Call, called: str) -> None:
+        options = {own.arg: own.value for own in node.keywords}
+        if called in ("poly", "bs", "cr", "cc", "cs") and len(node.args) > 1:
+            options["degree" if called == "poly" else "df"] = node.args[1]
+        for name, most in (("degree", MOST_DEGREE), ("df", MOST_LEVELS)):
+            if name in options:
+                check_limit(f"The {name} of {called}()", self.value_of(options[name]) or 0, most)
+        if called == "bs" and "extrapolation" not in options:
+            node.keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
+        if called == "C" and node.args and not isinstance(node.args[0], ast.Name):
+            levels = pd.Series(self.value_of(node.args[0])).nunique()
+            check_limit("The number of levels in C()", levels, MOST_LEVELS)
+        self.needs_check |= called == "lag"
+
+    def _freeze_by_row(self, node: Any, called: str, value: Any) -> Any:
+        """Replace a rank, or bins that come from the data, by a look-up."""
+        if called not in ("rank", "rankdata", "cut", "qcut") or not isinstance(node, ast.Call):
+            return node
+        source = node.func.value if called == "rank" else node.args[0]  # type: ignore[attr-defined]
+        given, lookup = self.value_of(source), None
+        if not isinstance(given, pd.Series) or given.dtype.kind != "f":
+            return node
+        if called in ("rank", "rankdata"):
+            values, first, back = np.unique(given, return_index=True, return_inverse=True)
+            ranks = np.asarray(value)[first]
+            if (ranks[back] == value).all():
+                lookup = partial(rank_among, values, ranks)
+        else:
+            with_edges = ast.Call(node.func, node.args, [*node.keywords, _RETURN_BINS])
+            edges = self.value_of(with_edges)[1]
+            stated = called == "cut" and len(node.args) > 1 and np.ndim(self.value_of(node.args[1]))
+            labels = value.cat.categories if value.dtype == "category" else False
+            for right in () if stated else (True, False):
+                if bin_among(edges, labels, right, given).equals(value):
+                    lookup = lookup or partial(bin_among, edges, labels, right)
+        return node if lookup is None else ast.Call(self._constant(lookup), [source], [])
+
+
+def warn_of_bare_powers(formula: str) -> None:
+    """Warn of ``age**2`` outside a function: among terms, a power only crosses them."""
+    outside = re.sub(r"\{[^{}]*\}", "()", _QUOTED.sub("x", formula))
+    while (reduced := re.sub(r"\([^()]*\)", "#", outside)) != outside:
+        outside = reduced
+    if found := re.search(r"([^\W\d]\w*)\s*(?:\^|\*\*)\s*(\d+)", outside):
+        warn(
+            f"In a formula {found[0]} is just {found[1]}, since a power there crosses terms. For "
+            f"the number, write I({found[1]}**{found[2]})."
+        )
