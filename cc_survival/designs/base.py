@@ -6,10 +6,12 @@ from typing import Any
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from cc_survival.designs.balance import compare_with_roster, warn_if_unlike_roster
+from cc_survival.designs.contradictions import warn_of_repeated_people
 from cc_survival.designs.reading import read_study
 from cc_survival.designs.study import Declaration, StudyColumns, outcome_columns
 from cc_survival.designs.target import make_target
-from cc_survival.inputs.frames import as_frame
+from cc_survival.inputs.frames import as_frame, as_list
 
 
 class Design(BaseEstimator, ABC):
@@ -52,7 +54,52 @@ class Design(BaseEstimator, ABC):
             duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
         )
         study = read_study(self._declare(), as_frame(df, "df"), StudyColumns(outcome, id=id_col))
+        warn_of_repeated_people(study)
+        warn_if_unlike_roster(study, [])
         return study.frame.drop(columns=study.reserved), make_target(study)
+
+    def compare_with_roster(
+        self,
+        df: Any,
+        duration_col: Any = None,
+        event_col: Any = None,
+        entry_col: Any = None,
+        *,
+        columns: Any = None,
+        lower_bound_col: Any = None,
+        upper_bound_col: Any = None,
+        id_col: Any = None,
+    ) -> pd.DataFrame:
+        """Set the weighted sample beside the roster, on what is known for everyone.
+
+        They differ only by chance if the sample was drawn as the design says. Calibration, which
+        would hide a difference, is left out.
+
+        Parameters
+        ----------
+        df : DataFrame
+            The whole roster.
+        duration_col, event_col, entry_col, lower_bound_col, upper_bound_col, id_col : str, optional
+            As for `to_xy`. The outcome is always compared.
+        columns : list of str, optional
+            By default, all but the design's. One with missing values or many labels is left out.
+
+        Returns
+        -------
+        DataFrame
+            The mean in the ``roster`` and in the ``weighted sample``, with a test's ``z`` and
+            ``p``. These are NaN where the design makes the two equal, or under 20 were drawn.
+        """
+        outcome = outcome_columns(
+            duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
+        )
+        study = read_study(self._declare(), as_frame(df, "df"), StudyColumns(outcome, id=id_col))
+        names = (
+            study.frame.columns.difference(study.reserved, sort=False)
+            if columns is None
+            else columns
+        )
+        return compare_with_roster(study, as_list(names))
 
     @abstractmethod
     def _declare(self) -> Declaration:

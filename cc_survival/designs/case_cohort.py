@@ -43,6 +43,11 @@ class CaseCohortSample(DrawnSample):
 
     mark: ClassVar[str] = "subcohort"
     drawn_people: ClassVar[str] = "controls"
+    own_kinds: ClassVar[dict[str, str]] = {
+        "subcohort": "b",
+        "subcohort_fraction": "f",
+        "cohort_size_known": "b",
+    }
 
     def subcohort(self, refusal: str = "") -> Subcohort:
         """Return the subcohort."""
@@ -57,6 +62,16 @@ class CaseCohortSample(DrawnSample):
     def kinds(self) -> tuple[Ints, ...]:
         """What folds should be balanced on, the most important last."""
         return self.stratum, self.member, self.case
+
+    @property
+    def taken_as_case(self) -> Bools:
+        """The cases outside the subcohort."""
+        return self.case & ~self.member
+
+    @property
+    def drawn_fraction(self) -> Floats:
+        """Each person's chance of being in the subcohort."""
+        return self.subcohort_fraction
 
     @property
     def size_known(self) -> bool:

@@ -17,6 +17,7 @@ from cc_survival.weights.weighting import Weighting
 
 _AUXILIARY = "auxiliary_"
 _DRAW = "drawn_in_stratum"
+_SHARED = ("weight", "stratum", "sampling_fraction", "known_probability", _DRAW)
 _FACT = "a sampling fact that to_xy puts in y"
 
 
@@ -34,6 +35,8 @@ class DrawnSample(Sample):
     """
 
     mark: ClassVar[str] = "sampling_fraction"
+    # The name and NumPy kind of each of `_own_columns`.
+    own_kinds: ClassVar[dict[str, str]] = {}
 
     @classmethod
     def everyone(cls, case: Bools, count: Floats) -> Self:
@@ -46,6 +49,16 @@ class DrawnSample(Sample):
         """Return the kind of sample that wrote a target with these columns."""
         marked = (kind for kind in cls.__subclasses__() if kind.mark != cls.mark)
         return next((kind.kind_in(columns) for kind in marked if kind.mark in columns), cls)
+
+    @classmethod
+    def column_names(cls, kinds: str) -> list[str]:
+        """Return the names that `to_columns` gives, if those after the shared have these kinds."""
+        for kind in (*cls.__subclasses__(), cls):
+            own = "".join(kind.own_kinds.values())
+            if (own or kind is cls) and kinds.startswith(own) and set(kinds[len(own) :]) <= {"f"}:
+                auxiliary = [f"{_AUXILIARY}{j}" for j in range(len(kinds) - len(own))]
+                return [*_SHARED, *kind.own_kinds, *auxiliary]
+        return []
 
     def weighting(self) -> Weighting:
         """Return the design's own weights, one slot for each person, and how they vary."""

@@ -42,7 +42,8 @@ def _by_label(given: Any, strata: Strata, name: str) -> Floats:
         mapping = {k[0] if isinstance(k, tuple) and len(k) == 1 else k: v for k, v in given.items()}
         missing = [label for label in strata.labels if label not in mapping]
         # A stratum of the cohort that is absent from the data would go unrepresented.
-        extra = [key for key in mapping if key not in strata.labels and mapping[key] != 0]
+        labels = set(strata.labels)
+        extra = [key for key in mapping if key not in labels and mapping[key] != 0]
         if missing or (extra and name == "cohort_size"):
             raise ValueError(
                 f"The keys of {name} ({quote(mapping, 12)}) differ from the stratum labels in the "

@@ -8,6 +8,7 @@ import pandas as pd
 
 from cc_survival._messages import warn
 from cc_survival.designs.base import Design, declaration_of
+from cc_survival.designs.contradictions import warn_of_repeated_people, warn_of_sampling_weights
 from cc_survival.designs.reading import read_study, with_extras
 from cc_survival.designs.study import Study, StudyColumns
 from cc_survival.designs.target import has_sampling_facts, read_target
@@ -31,12 +32,15 @@ class Source:
         What the lifelines style names. Without them, the outcome is a target `y`.
     cluster_col, weights_col : optional
         These apply to `X` too, in the scikit-learn style.
+    rows_are_units : bool
+        Whether the variance takes a row as one unit, whatever its weight.
     """
 
     design: Design
     columns: StudyColumns | None
     cluster_col: Any = None
     weights_col: Any = None
+    rows_are_units: bool = False
 
     def read_for_fit(self, data: Any, y: Any) -> Study:
         """Read a study, and check that a model can be fitted to it."""
@@ -48,9 +52,17 @@ class Source:
             study.require_events()
             study = with_extras(study, self.cluster_col, self.weights_col)
             study.sample.check_is_a_fold()
+            contradicts = declaration_of(self.design).contradicts
+            if contradicts is not None and (argument := contradicts(study.sample)):
+                warn(
+                    f"y was made by a design with another {argument} than the fitter's, and its "
+                    "weights are the ones used. Call to_xy on the design that the fitter has."
+                )
         else:
             study = read_study(declaration_of(self.design), frame, self.columns)
             study.require_events()
+            warn_of_repeated_people(study, self.cluster_col)
+        warn_of_sampling_weights(study, self.weights_col, self.rows_are_units)
         study.sample.warn_of_lonely_strata()
         return study
 

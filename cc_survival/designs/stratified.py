@@ -9,6 +9,7 @@ import pandas as pd
 from cc_survival._arrays import Bools, Floats, ratio
 from cc_survival._messages import check_flag
 from cc_survival.designs.base import Design
+from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.sizes import (
     Strata,
     fits_roster,
@@ -30,6 +31,14 @@ class Draw:
     share_absent: Floats | None = None
 
 
+def _by_text(given: Any, labels: list[Any]) -> Floats:
+    """Return a stated number for each of a target's strata, whose labels are text; or NaN."""
+    if not hasattr(given, "items"):
+        return np.full(len(labels), given, dtype=float)
+    values = {str(key): value for key, value in given.items()}
+    return np.array([values.get(label, np.nan) for label in labels], dtype=float)
+
+
 class StratifiedDesign(Design):
     """A random draw within strata, whose sizes come from a roster or from the user."""
 
@@ -49,7 +58,39 @@ class StratifiedDesign(Design):
             auxiliary=as_list(self.calibrate_to),
             independent_draws=self.bernoulli,
             states_cohort_size=self.cohort_size is not None,
+            contradicts=self._contradicts,
         )
+
+    def _contradicts(self, sample: DrawnSample) -> str | None:
+        """Name an argument that the sample of a target, or of any fold of it, cannot have had."""
+        stated = self.sampling_fraction
+        if not isinstance(stated, str) and sample.known_probabilities != (
+            bool(self.bernoulli) and stated is not None
+        ):
+            return "bernoulli and sampling_fraction"
+        if stated is not None and not isinstance(stated, str):
+            given = _by_text(stated, sample.stratum_labels)[sample.stratum]
+            # A roster's fractions are the realised ones, which differ from those stated by chance.
+            slack = 6 / np.sqrt(np.maximum(sample.total(1.0), 1))[sample.stratum]
+            if (
+                np.abs(sample.drawn_fraction / given - 1)
+                > slack * (not sample.known_probabilities) + 1e-9
+            ).any():
+                return "sampling_fraction"
+        if self.cohort_size is not None and sample.calibration is None:
+            excess = (
+                sample.total(1 / sample.fraction)
+                / _by_text(self.cohort_size, sample.stratum_labels)
+                - 1
+            )
+            is_whole = sample.share_absent is None
+            if (
+                not sample.size_known
+                or (excess > 0.01).any()
+                or (is_whole and (excess < -0.25).any())
+            ):
+                return "cohort_size"
+        return None
 
     @property
     def _size_is_stated(self) -> bool:

@@ -46,6 +46,8 @@ class Declaration:
     independent_draws : bool
     states_cohort_size : bool
         If so, the design describes one set of rows and no other.
+    contradicts : callable, optional
+        Takes a sample that was read from a target, and names an argument that it disagrees with.
     """
 
     select: Select
@@ -57,6 +59,7 @@ class Declaration:
     takes_all_cases: bool = False
     independent_draws: bool = False
     states_cohort_size: bool = False
+    contradicts: Callable[[DrawnSample], str | None] | None = None
 
     def stratum_codes(self, people: pd.DataFrame) -> Ints:
         """Return each person's sampling stratum."""
@@ -93,6 +96,14 @@ class Roster:
     count: Floats
     columns: StudyColumns
     design: Declaration
+
+    def stratum_of(self, people: Ints, labels: list[Any]) -> Ints:
+        """Return some people's sampling strata, as positions in the sample's `labels`."""
+        rows, names = self.people.first_row[people], self.design.strata
+        frame = pd.DataFrame({name: self.frame[name].take(rows) for name in names}, copy=False)
+        codes, own = read_labels(frame, names, "stratum_col", checked=False)
+        position = {label: code for code, label in enumerate(labels)}
+        return np.array([position.get(label, len(labels)) for label in own])[codes]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The target `y` of the scikit-learn style: the outcome with each row's sampling facts."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,30 @@ def make_target(study: Study) -> pd.DataFrame:
     return pd.DataFrame(study.outcome.columns() | by_row, index=study.frame.index)
 
 
+def _from_array(y: Any) -> pd.DataFrame | None:
+    """Name the columns of a target that a feature selector has turned into an array of objects.
+
+    The types survive, and the one column of text, the stratum, shows where the others are.
+    """
+    if not isinstance(y, np.ndarray) or y.dtype != object or y.ndim != 2 or not len(y):
+        return None
+    frame = pd.DataFrame(y).infer_objects()
+    kinds = "".join(dtype.kind for dtype in frame.dtypes)
+    if not (found := re.fullmatch("(f[bf]f?)fOfbf(.*?)(i?)", kinds)):
+        return None
+    names = ["duration", "event"] if found[1][1] == "b" else ["lower_bound", "upper_bound"]
+    names += ["entry"] * (len(found[1]) - 2) + DrawnSample.column_names(found[2])
+    names += ["id"] * len(found[3])
+    return frame.set_axis(names, axis=1) if len(names) == len(kinds) else None
+
+
 def _as_target_frame(y: Any) -> pd.DataFrame:
     fields = getattr(getattr(y, "dtype", None), "names", None)
     if fields is not None and len(fields) == 2:  # scikit-survival's (event, time)
         event, duration = fields if y.dtype[1].kind != "b" else fields[::-1]
         return pd.DataFrame({"duration": y[duration], "event": y[event]})
+    if (restored := _from_array(y)) is not None:
+        return restored
     if isinstance(y, pd.Series) or not has_column_names(y):
         raise ValueError(f"y must be a survival target; got {type(y).__name__}. {_MAKE_Y}")
     return as_frame(y, "y")

@@ -9,6 +9,8 @@ from lifelines.exceptions import ConvergenceWarning
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._messages import check_choice, quote, warn
 from cc_survival._threads import blas_threads_for
+from cc_survival.designs.balance import warn_if_unlike_roster
+from cc_survival.designs.contradictions import warn_of_shifted_entries
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import read_labels
 from cc_survival.inputs.covariates import Covariates
@@ -57,6 +59,7 @@ class Problem:
         if treatment is not None:
             center[0] = 0.0
         used = dict.fromkeys([variable.name for variable in covariates.variables] + strata)
+        warn_if_unlike_roster(study, list(used))
         inputs = list(study.frame.columns if request.source.columns is None else used)
         encoding = Encoding(covariates, center, strata, stratum_labels, inputs)
         return cls(study, np.subtract(X, center, order="C"), scale, stratum, encoding, rows)
@@ -90,6 +93,8 @@ def choose_estimator(
     if time_varying:
         estimator = estimator.varying_with_time(study.roster_follow_up)
     estimator.check(offered)
+    if estimator.method.risk_sets != "subcohort":
+        warn_of_shifted_entries(study)
     cut = estimator.skips_rows(follow_up)
     if isinstance(request.strategy, WacholderBootstrap) and (
         cut or estimator.method.own_time == "swap"

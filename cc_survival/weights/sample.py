@@ -103,6 +103,16 @@ class Sample(ABC):
         return self.stratum, self.case
 
     @property
+    def taken_as_case(self) -> Bools:
+        """The cases who, as far as the design can tell, would not be here but for their event."""
+        return self.case
+
+    @property
+    def drawn_fraction(self) -> Floats:
+        """Each person's chance in the draw that the design's `sampling_fraction` describes."""
+        return self.fraction
+
+    @property
     def size_known(self) -> bool:
         """Whether the weights are on the scale of the cohort, as absolute risk needs."""
         return True

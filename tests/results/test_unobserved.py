@@ -93,6 +93,7 @@ def test_the_other_fitters_warn(aged):
 
 @pytest.mark.filterwarnings("ignore:.*events have no subcohort member")
 @pytest.mark.parametrize("method", ["prentice", "self-prentice", "barlow", "borgan-1", "borgan-3"])
+@pytest.mark.filterwarnings("ignore:The weighted sample disagrees")
 def test_events_with_no_member_at_risk_still_count_in_the_baseline(cohort, method):
     cohort["site"] = (cohort.index < 60) & ~cohort["subcohort"]
     fitter = cox(cohort, SIMPLE, method=method, fit={"strata": "site"})

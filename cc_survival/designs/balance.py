@@ -1,0 +1,176 @@
+"""Compare the weighted sample with the roster, on what is known for everyone."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from cc_survival._arrays import Floats, Ints, ratio
+from cc_survival._messages import quote, warn
+from cc_survival.designs.study import Study
+from cc_survival.inputs.columns import distinct, to_floats
+from cc_survival.inputs.frames import column
+from cc_survival.inputs.outcomes import RightCensoredColumns
+
+_FALSE_ALARMS = 0.0005
+# Beyond this, the design has said already that cases were sampled at another rate.
+_ALREADY_TOLD = 7.0
+_FEWEST = 20
+# A fit's check looks at about this many on each side, which shows a gap of a tenth of an SD.
+_ENOUGH = 5_000
+_MOST_LEVELS = 12
+# Values are clipped this many SDs out for the test, so that one extreme person cannot decide it.
+_CLIP = 3.0
+
+
+class Balance:
+    """The people sampled by chance, set against the unsampled whom they stand for."""
+
+    def __init__(self, study: Study, most: int | None = None) -> None:
+        roster, sample = study.roster, study.sample
+        if roster is None:
+            raise ValueError(
+                "A comparison with the roster needs the roster, but the data hold only sampled "
+                "rows. Pass every member of the cohort."
+            )
+        self._roster, others = roster, np.flatnonzero(~roster.sampled)
+        own = np.flatnonzero(sample.by_chance)
+        if most is not None:
+            own, others = _thinned(own, most), _thinned(others, most)
+        self._people = np.append(np.flatnonzero(roster.sampled)[own], others)
+        self._rows, self._n_drawn = roster.people.first_row[self._people], len(own)
+        stratum = np.zeros(len(others), dtype=np.intp)
+        if roster.design.strata:
+            stratum = roster.stratum_of(others, sample.stratum_labels)
+        n_strata, count = sample.n_strata + 1, roster.count[self._people]
+        self._side = np.append(sample.stratum[own], n_strata + stratum)
+        self._weights = count * np.append(1 / sample.fraction[own] - 1, np.ones(len(others)))
+        self._totals = np.bincount(self._side, self._weights, 2 * n_strata)
+        # Each person's part in the gap: the sampled's mean less the unsampled's, over the strata.
+        drawn, unsampled = self._totals.reshape(2, -1)
+        share = ratio(unsampled * (drawn > 0), unsampled.sum())
+        self._part = self._weights * ratio(np.append(share, -share), self._totals)[self._side]
+        self._stratum, self._count = self._side % n_strata, count
+        self._sizes = np.bincount(self._stratum, count)
+        self._spread = np.bincount(self._stratum, self._part**2 / count)
+        self._unequal = sample.known_probabilities
+
+    def quantities(
+        self, names: Sequence[Any], everyone: bool = False
+    ) -> Iterator[tuple[str, Floats]]:
+        """Yield the outcome and the named columns as numbers, where the roster has them all."""
+        roster, people = self._roster, self._roster.people
+        frame, outcome = roster.frame, roster.columns.outcome
+        chosen = np.arange(len(roster.sampled)) if everyone else self._people
+        rows = people.first_row[chosen]
+        of_outcome: dict[Any, Any] = {outcome.entry: np.minimum}
+        if isinstance(outcome, RightCensoredColumns):
+            of_outcome |= {outcome.duration: np.maximum, outcome.event: np.maximum}
+        else:
+            of_outcome[outcome.lower] = np.maximum
+        for name in dict.fromkeys([*list(of_outcome)[::-1], *names]):
+            if name is None:
+                continue
+            series = column(frame, name, "columns")
+            with suppress(ValueError, TypeError):
+                if name in of_outcome and people.id_col is not None:
+                    by_row = to_floats(series)
+                    values = by_row[people.first_row]
+                    of_outcome[name].at(values, people.of_row, by_row)
+                    yield from _complete(name, values[chosen])
+                elif isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
+                    yield from _complete(name, series.to_numpy()[rows].astype(float))
+                else:
+                    yield from _as_numbers(name, series.take(rows))
+
+    def z(self, values: Floats) -> float:
+        """Return the weighted sample's excess over the roster, in standard errors."""
+        if min(self._n_drawn, len(values) - self._n_drawn) < _FEWEST:
+            return np.nan
+        values = values - values.mean()
+        reach = _CLIP * np.sqrt(values @ values / len(values))
+        values = np.minimum(np.maximum(values, -reach), reach)
+        values -= ratio(np.bincount(self._stratum, self._count * values), self._sizes)[
+            self._stratum
+        ]
+        squares = self._count * values**2
+        variance = self._spread @ ratio(np.bincount(self._stratum, squares), self._sizes - 1)
+        if self._unequal:  # those of most weight may also vary most
+            variance = max(variance, (self._part / self._count) ** 2 @ squares)
+        return (
+            float(self._part @ values / np.sqrt(variance))
+            if variance > 1e-20 * reach**2
+            else np.nan
+        )
+
+    def is_placeholder(self, values: Floats) -> bool:
+        """Tell whether the unsampled all have one value, as for a column that was not measured."""
+        return not np.ptp(values[self._n_drawn :])
+
+
+def _thinned(people: Ints, most: int) -> Ints:
+    if len(people) <= most:
+        return people
+    # Steps of the golden ratio, since a whole stride could follow a pattern in the rows.
+    return people[(np.arange(most) * 0.6180339887498949 % 1 * len(people)).astype(np.intp)]
+
+
+def _complete(name: Any, values: Floats) -> Iterator[tuple[str, Floats]]:
+    if np.isfinite(values.sum()):
+        yield str(name), values
+
+
+def _as_numbers(name: Any, series: pd.Series) -> Iterator[tuple[str, Floats]]:
+    if series.dtype.kind in "fiubm":
+        yield from _complete(name, to_floats(series))
+        return
+    codes, levels = distinct(series)
+    if codes.min() >= 0 and len(levels) <= _MOST_LEVELS:
+        for code in range(len(levels) == 2, len(levels)):
+            yield f"{name}={levels[code]}", (codes == code) * 1.0
+
+
+def compare_with_roster(study: Study, names: Sequence[Any]) -> pd.DataFrame:
+    """Return each quantity's mean in the roster and in the weighted sample, with a test."""
+    balance, roster, sample = Balance(study), study.roster, study.sample
+    assert roster is not None
+    z = {name: balance.z(values) for name, values in balance.quantities(names)}
+    weights = sample.count / sample.fraction
+    means = {
+        name: (
+            np.average(own, weights=roster.count),
+            np.average(own[roster.sampled], weights=weights),
+        )
+        for name, own in balance.quantities(names, everyone=True)
+    }
+    table = pd.DataFrame(means, ["roster", "weighted sample"]).T.rename_axis("column")
+    return table.assign(z=pd.Series(z, dtype=float), p=lambda own: 2 * ndtr(-own["z"].abs()))
+
+
+def warn_if_unlike_roster(study: Study, names: Sequence[Any]) -> None:
+    """Warn if the weighted sample is further from the roster than sampling explains."""
+    sample = study.sample
+    if study.roster is None or sample.cluster is not None or sample.by_chance.sum() < _FEWEST:
+        return
+    balance, design = Balance(study, _ENOUGH), study.roster.design
+    quantities = balance.quantities([name for name in names if name not in design.columns])
+    event = str(getattr(study.roster.columns.outcome, "event", None))
+    z = {
+        name: balance.z(own)
+        for name, own in quantities
+        if name == event or not balance.is_placeholder(own)
+    }
+    if abs(z.get(event, 0.0)) > _ALREADY_TOLD and not sample.known_probabilities:
+        return
+    critical = -ndtri(_FALSE_ALARMS / 2 / max(len(z), 1))
+    if unlike := [name for name, own in z.items() if abs(own) > critical]:
+        warn(
+            f"The weighted sample disagrees with the roster in {quote(unlike)}, by up to "
+            f"{max(abs(z[name]) for name in unlike):.1f} standard errors, so it was not drawn as "
+            "the design says and the estimates may be biased (see design.compare_with_roster). Add "
+            "what the sampling depended on to stratum_col, or give each person's probability. If "
+            "the unsampled's values are only placeholders, make them NaN."
+        )

@@ -1,0 +1,171 @@
+"""Warn of data that were prepared for another tool, and so contradict the design."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival._messages import warn
+from cc_survival.designs.study import Study
+from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.inputs.variables import names_an_identifier
+
+_PERSON = re.compile(
+    r"(?i)(subj(ect)?|patient|person|participant|pt|usubj)[ _.]?(id|no|nr|number)?"
+)
+_ENOUGH = 10
+_MOST_COLUMNS_TRIED = 30
+
+
+def warn_of_repeated_people(study: Study, cluster_col: Any = None) -> None:
+    """Warn if rows that are taken as different people seem to be one person's."""
+    if study.people.id_col is not None:
+        return
+    outcome, frame = study.outcome, study.frame
+    named = [
+        own for own in frame.columns if names_an_identifier(own) or _PERSON.fullmatch(str(own))
+    ]
+    if isinstance(outcome, RightCensored) and outcome.entry is not None and cluster_col is None:
+        for name, codes in _candidates(frame, named, outcome):
+            if _are_chained(codes, outcome.entry, outcome.duration):
+                return warn(
+                    f"Rows that share a value of {name} follow on from one another, as one "
+                    "person's start-stop rows do, but each is being taken as a person, which gives "
+                    "wrong standard errors. Name the column of the person in id_col."
+                )
+    repeated = [own for own in named if own != cluster_col and not frame[own].is_unique]
+    if repeated and len(repeated) == len(named):
+        same = _copies(study, np.flatnonzero(frame[repeated[0]].duplicated(keep=False)))
+        # Relatives who share an identifier are alike only by chance.
+        if 2 * (same > 1).sum() > len(same):
+            return _warn_of_copies(
+                f"{(same > 1).sum()} rows repeat another, {repeated[0]!r} included"
+            )
+    elif not named and _cases_are_stacked(study):
+        return _warn_of_copies("Every case in the subcohort has an exact copy")
+
+
+def _warn_of_copies(cause: str) -> None:
+    warn(
+        f"{cause}, as when a file of cases is stacked on the subcohort's, so people are counted "
+        "twice. Keep one row for each person, marked as in the subcohort if either row is."
+    )
+
+
+def _candidates(
+    frame: pd.DataFrame, named: list[Any], outcome: RightCensored
+) -> Iterator[tuple[str, Ints]]:
+    """Yield the columns that might name the person, if enough rows start where others stop."""
+    assert outcome.entry is not None
+    starts = outcome.entry[:: 1 + len(frame) // 500]
+    stops = np.sort(outcome.duration)
+    if (stops[stops.searchsorted(starts).clip(max=len(stops) - 1)] == starts).mean() < 0.02:
+        return
+    if not frame.index.is_unique:
+        yield "the index", frame.index.factorize()[0]
+    others = [name for name, dtype in frame.dtypes.items() if dtype.kind in "iuO"]
+    for name in named or others[:_MOST_COLUMNS_TRIED]:
+        try:
+            codes, values = pd.factorize(frame[name])
+        except TypeError:  # an unused column may hold anything
+            continue
+        if _ENOUGH <= len(values) < len(codes):
+            yield f"column {name!r}", codes
+
+
+def _are_chained(codes: Ints, entry: Floats, duration: Floats) -> bool:
+    order = np.lexsort((entry, codes))
+    same = np.diff(codes[order]) == 0
+    joined = (entry[order][1:] == duration[order][:-1])[same]
+    return len(joined) >= _ENOUGH and joined.mean() > 0.8
+
+
+def _copies(study: Study, rows: Ints) -> Ints:
+    """Return how many of some rows each one equals, whatever the design's columns say."""
+    frame = study.frame.take(rows).drop(columns=study.reserved, errors="ignore")
+    outcome = {name: values[rows] for name, values in study.outcome.columns().items()}
+    key = pd.util.hash_pandas_object(pd.DataFrame(outcome), index=False).to_numpy()
+    if frame.shape[1]:
+        key = key + pd.util.hash_pandas_object(frame.astype(str), index=False).to_numpy()
+    _, group, size = np.unique(key, return_inverse=True, return_counts=True)
+    return size[group]
+
+
+def _cases_are_stacked(study: Study) -> bool:
+    sample = study.sample
+    cases = np.flatnonzero(sample.case)
+    inside = ~sample.taken_as_case[cases]
+    times = next(iter(study.outcome.columns().values()))[cases]
+    _, group, size = np.unique(times, return_inverse=True, return_counts=True)
+    if (
+        sample.case.all()
+        or not 5 <= inside.sum() < 0.8 * len(cases)
+        or size[group][inside].min() < 2
+    ):
+        return False
+    same = _copies(study, cases[np.isin(group, group[inside])][:2000])
+    own = inside[np.isin(group, group[inside])][:2000]
+    if same[own].min() == 1 or (same[own] == 2).mean() <= 0.9:
+        return False
+    return bool((_copies(study, np.flatnonzero(~sample.case)) > 1).mean() < 0.5)
+
+
+def warn_of_sampling_weights(study: Study, name: Any, rows_are_units: bool) -> None:
+    """Warn if the user's `weights_col` holds what the design's weights should.
+
+    In a whole cohort they do no harm if the variance takes `rows_are_units`.
+    """
+    sample = study.sample
+    own, controls = sample.base_weights, ~sample.case
+    if name is None or controls.sum() < 2 * _ENOUGH or not np.ptp(own):
+        return
+    if sample.by_chance.any():
+        if (
+            np.ptp(sample.fraction)
+            and np.corrcoef(np.log(own), -np.log(sample.fraction))[0, 1] > 0.9
+        ):
+            warn(
+                f"Column {name!r} (weights_col) follows the design's own sampling weights, so "
+                "people are weighted twice. Leave out weights_col: the design makes the weights."
+            )
+    elif (
+        sample.analysis_weight is None
+        and not rows_are_units
+        and (own[sample.case] == 1).all()
+        and (own[controls] > 1).mean() > 0.95
+        and len(np.unique(own)) <= controls.sum() / _ENOUGH + 1
+    ):
+        warn(
+            f"Column {name!r} (weights_col) is 1 for the cases and more for the controls, as "
+            "sampling weights are. But whole numbers count identical people, so the standard "
+            "errors are too small. Describe the sampling with CaseCohort or TwoPhase, and leave "
+            "out weights_col."
+        )
+
+
+def warn_of_shifted_entries(study: Study) -> None:
+    """Warn if the cases were made to enter just before their event, as other tools need."""
+    outcome, sample = study.outcome, study.sample
+    if (
+        not isinstance(outcome, RightCensored)
+        or outcome.entry is None
+        or not sample.by_chance.any()
+    ):
+        return
+    length = np.bincount(study.person, outcome.duration - outcome.entry)
+    outside, inside = sample.taken_as_case, sample.case & ~sample.taken_as_case
+    if outside.sum() < _ENOUGH or sample.case.all():
+        return
+    usual = np.median(length[outside])
+    if usual > 0.1 * length[~sample.case].mean():
+        return
+    shifted = np.isclose(length, usual, rtol=1e-3, atol=1e-6 * outcome.duration.max())
+    if shifted[outside].mean() > 0.75 and shifted[inside].sum() <= inside.sum() / 2:
+        warn(
+            f"The cases that were sampled for being cases enter just {usual:.3g} before their "
+            "event, as coxph or Stata would need. Here that biases the fit, since the design's "
+            "weights count on their whole follow-up. Give entry_col the true entry times."
+        )

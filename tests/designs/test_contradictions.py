@@ -1,0 +1,119 @@
+"""Data that contradict the design get a warning, and its remedy gives the right answer."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, TwoPhase
+from tests.studies import (
+    SIMPLE,
+    STRATIFIED,
+    assert_same_fit,
+    cox,
+    ipw,
+    kaplan_meier,
+    sampled_rows,
+    small_cohort,
+    split_rows,
+)
+
+SIZED = CaseCohort("subcohort", cohort_size=4028)
+
+
+def fit(data, design=SIMPLE, method="ipw", **more):
+    return cox(data, design, method=method, fit={"formula": "age + unfavourable", **more})
+
+
+def test_the_table_against_the_textbook_variance(wilms):
+    wilms["uniform"] = np.random.default_rng(0).random(len(wilms))
+    table = STRATIFIED.compare_with_roster(wilms, "time", "event", columns=["uniform"])
+    controls = wilms.query("event == 0").groupby("stratum")
+    size, drawn = controls.size(), controls["subcohort"].sum()
+    variance = (size**2 * (1 - drawn / size) * controls["uniform"].var() / drawn).sum()
+    means = wilms["uniform"].mean(), np.average(wilms["uniform"], weights=ipw(wilms))
+    z = (means[1] - means[0]) * len(wilms) / np.sqrt(variance)
+    assert_allclose(table.loc["uniform"].iloc[:3], [*means, z])
+    assert list(table.index) == ["event", "time", "uniform"] and np.isnan(table["z"]["event"])
+
+
+def test_sampling_only_those_who_finished_follow_up(wilms):
+    wilms["finished"] = wilms["time"] > 1000
+    wilms["sampled"] = (wilms["event"] == 1) | (wilms["finished"] & (wilms["subcohort"] == 1))
+    design = TwoPhase("sampled", stratum_col="event")
+    for call in (
+        lambda: kaplan_meier(wilms, design, group_col=None),
+        lambda: design.to_xy(wilms, "time", "event"),
+    ):
+        with pytest.warns(Warning, match="disagrees with the roster in 'time'"):
+            call()
+
+
+def test_a_forgotten_stratum_and_its_remedy(wilms):
+    wilms["old"] = wilms["age"] > 4
+    wilms["subcohort"] = np.random.default_rng(0).random(len(wilms)) < 0.1 + 0.2 * wilms["old"]
+    with pytest.warns(Warning, match="disagrees with the roster in 'age'.*stratum_col"):
+        fit(wilms)
+    mended = fit(wilms, CaseCohort("subcohort", stratum_col="old"))
+    assert_allclose(mended.params_["age"], fit(wilms, FullCohort()).params_["age"], atol=0.02)
+
+
+def test_sound_studies_are_left_alone():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for seed in range(100):
+            STRATIFIED.to_xy(small_cohort(seed, tied=seed % 2), "time", "event", "entry")
+    assert len(caught) <= 1
+
+
+@pytest.mark.parametrize("design", [SIZED, FullCohort()])
+def test_sampling_weights_in_weights_col(wilms, design):
+    rows = sampled_rows(wilms.assign(w=ipw(wilms, None).round()))
+    with pytest.warns(Warning, match="'w'.*sampling weights"):
+        fit(
+            rows,
+            design if design is not SIZED else CaseCohort("subcohort", sampling_fraction=1 / 6),
+            weights_col="w",
+        )
+    assert_allclose(fit(rows, SIZED).params_["unfavourable"], 1.4773, atol=1e-3)  # R
+
+
+def test_entry_times_shifted_by_hand(wilms):
+    rows = sampled_rows(wilms.assign(entry=(wilms["time"] - 0.001) * (1 - wilms["subcohort"])))
+    with pytest.warns(Warning, match="true entry times"):
+        fit(rows, SIZED, entry_col="entry")
+    assert_same_fit(fit(rows, SIZED, "prentice", entry_col="entry"), fit(rows, SIZED, "prentice"))
+    assert_same_fit(fit(rows.assign(entry=0), SIZED, entry_col="entry"), fit(wilms))
+
+
+@pytest.mark.parametrize("with_id", [True, False])
+def test_a_file_of_cases_stacked_on_the_subcohort(wilms, with_id):
+    wilms = wilms if with_id else wilms.drop(columns="id")
+    stacked = pd.concat([wilms.query("subcohort == 1"), wilms.query("event == 1")])
+    with pytest.warns(Warning, match="counted twice"):
+        fit(stacked, SIZED)
+    assert_same_fit(fit(stacked[~stacked.index.duplicated()], SIZED), fit(wilms))
+
+
+@pytest.mark.parametrize("name", ["id", "who"])
+def test_start_stop_rows_without_id_col(cohort, name):
+    rows = split_rows(cohort).rename(columns={"id": name})
+    with pytest.warns(Warning, match=f"column '{name}' follow on.*id_col"):
+        cox(rows, FullCohort(), fit={"entry_col": "entry"})
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"sampling_fraction": 0.01},
+        {"sampling_fraction": 0.166, "bernoulli": True},
+        {"cohort_size": 3000},
+    ],
+)
+def test_a_target_made_by_another_design(wilms, other):
+    X, y = SIMPLE.to_xy(wilms[["time", "event", "subcohort", "age"]], "time", "event")
+    with pytest.warns(Warning, match="made by a design with another"):
+        CaseCohortCoxFitter(CaseCohort("subcohort", **other)).fit(X, y)
+    assert_same_fit(*(CaseCohortCoxFitter(own).fit(X[::2], y[::2]) for own in (SIZED, SIMPLE)))
