@@ -1,16 +1,103 @@
-"""A scikit-learn pipeline that also forwards curves and bands."""
+"""A pipeline that also forwards curves and bands, and a wrapper for other libraries' models."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.utils import _safe_indexing
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from cc_survival.fitters.base import result_of
-from cc_survival.inputs.frames import as_frame, has_column_names
+from cc_survival._arrays import Floats, Ints
+from cc_survival.designs.target import read_target
+from cc_survival.fitters.base import Fitter, result_of
+from cc_survival.inputs.columns import read_time_points
+from cc_survival.inputs.frames import as_frame, warn_if_misaligned
+from cc_survival.models.concordance import concordance
 from cc_survival.results.regression import RegressionFit
 
-__all__ = ["SurvivalPipeline", "make_survival_pipeline"]
+__all__ = ["DesignWeighted", "SurvivalPipeline", "make_survival_pipeline"]
+
+
+def _read_step_curves(model: Any, X: Any, times: Any = None) -> pd.DataFrame:
+    """Return a scikit-survival model's curves as a table of times by subjects."""
+    knots = model.unique_times_
+    points = knots if times is None else read_time_points(times)
+    curves = model.predict_survival_function(X, return_array=True).T
+    table = np.vstack([np.ones(curves.shape[1]), curves])[knots.searchsorted(points, "right")]
+    return pd.DataFrame(table, points, X.index if isinstance(X, pd.DataFrame) else None)
+
+
+def _repeated(weights: Floats, duration: Floats) -> Ints:
+    """Repeat each row about its weight's number of times, carrying remainders to similar rows."""
+    order = np.lexsort((duration, weights))
+    return order.repeat(np.diff(np.cumsum(weights[order]).round(), prepend=0).astype(np.intp))
+
+
+class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
+    """Train a scikit-survival forest or booster with the design's weights.
+
+    It takes the `X` and `y` of ``design.to_xy``, so it can be cross-validated and scored as the
+    fitters are. It has no standard errors or bands.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Trees and forests get the weights. Any other model gets each row as many times as its
+        weight, so it costs as much as on the whole cohort.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fitted copy.
+    """
+
+    def __init__(self, estimator: Any) -> None:
+        self.estimator = estimator
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit a copy of the estimator to `X` and a target from ``design.to_xy``."""
+        study = read_target(y)
+        outcome, sample = study.follow_up, study.sample
+        sample.require_size("Training with the design's weights")
+        sample.check_is_a_fold()
+        warn_if_misaligned(getattr(X, "index", None), getattr(y, "index", None), "X")
+        if outcome.entry is not None and outcome.entry.any():
+            raise ValueError(
+                "scikit-survival has no delayed entry or start-stop rows. Use time since entry as "
+                "the duration, with a row for each person, or use CaseCohortCoxFitter."
+            )
+        target = np.empty(len(outcome.event), [("event", bool), ("time", float)])
+        target["event"], target["time"] = outcome.event, outcome.duration
+        weights, model = sample.weights[study.person], clone(self.estimator)
+        if has_fit_parameter(model, "sample_weight") and not hasattr(model, "loss"):
+            # With a mean of 1, settings such as a forest's sample size keep their usual meaning.
+            self.estimator_ = model.fit(X, target, sample_weight=weights / weights.mean())
+        else:  # a booster leaves its weights out of its risk sets and its baseline
+            rows = _repeated(weights, outcome.duration)
+            self.estimator_ = model.fit(_safe_indexing(X, rows), target[rows])
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Return a risk score for each subject, higher for earlier failure."""
+        check_is_fitted(self)
+        # A booster with a regression loss predicts times, and says so by this attribute.
+        sign = 1 if getattr(self.estimator_, "_predict_risk_score", True) else -1
+        return sign * self.estimator_.predict(X)
+
+    def predict_survival_function(self, X: Any, times: Any = None) -> pd.DataFrame:
+        """Return each subject's survival curve, as a table of times by subjects."""
+        check_is_fitted(self)
+        return _read_step_curves(self.estimator_, X, times)
+
+    def score(self, X: Any, y: Any) -> float:
+        """Return Harrell's concordance, with the design's weights."""
+        study = read_target(y)
+        outcome, weights = study.follow_up, study.sample.weights[study.person]
+        risk = self.predict(X)
+        return concordance(outcome.duration, outcome.event, outcome.entry, risk, weights, weights)
 
 
 class SurvivalPipeline(Pipeline):
@@ -22,15 +109,27 @@ class SurvivalPipeline(Pipeline):
 
     def _forward(self, method: str, X: Any, *args: Any, **kwargs: Any) -> Any:
         X = as_frame(X) if isinstance(X, Mapping | pd.Series) else X
-        transformed, fitter = X, self.steps[-1][1]
-        for _, transformer in self.steps[:-1]:
-            if transformer not in (None, "passthrough"):
-                transformed = transformer.transform(transformed)
-        if isinstance(X, pd.DataFrame) and not has_column_names(transformed):
-            fit = result_of(fitter)
-            if isinstance(fit, RegressionFit):
-                transformed = fit.subject_frame(transformed).set_axis(X.index)
-        return getattr(fitter, method)(transformed, *args, **kwargs)
+        fitter: Any = self
+        transformed = X
+        while isinstance(fitter := getattr(fitter, "best_estimator_", fitter), Pipeline):
+            for _, transformer in fitter.steps[:-1]:
+                if transformer not in (None, "passthrough"):
+                    transformed = transformer.transform(transformed)
+            fitter = fitter.steps[-1][1]
+        if hasattr(fitter, "unique_times_") and method == "predict_survival_function":
+            curves = _read_step_curves(fitter, transformed, *args, **kwargs)
+            return curves.set_axis(X.index, axis=1) if isinstance(X, pd.DataFrame) else curves
+        relabel = isinstance(X, pd.DataFrame) and not isinstance(transformed, pd.DataFrame)
+        if (
+            relabel
+            and isinstance(fitter, Fitter)
+            and isinstance(fit := result_of(fitter), RegressionFit)
+        ):
+            transformed = fit.subject_frame(transformed).set_axis(X.index)
+        result = getattr(fitter, method)(transformed, *args, **kwargs)
+        if relabel and isinstance(fitter, DesignWeighted) and isinstance(result, pd.DataFrame):
+            return result.set_axis(X.index, axis=1)
+        return result
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> float:
         """Transform `X`, and call the fitter's `score`, with any `scoring_method`."""

@@ -1,20 +1,34 @@
 """What all fitters share: both call styles, the variance strategy, and storage."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from copy import copy
+from typing import Any, NoReturn, Self
 
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
+from sklearn.utils import RegressorTags
 
 from cc_survival._messages import check_alpha
-from cc_survival.designs.base import Design
+from cc_survival.designs.base import Design, declaration_of
 from cc_survival.designs.source import Source, names_a_column
 from cc_survival.designs.study import StudyColumns
 from cc_survival.fitters.storage import STORAGE_FORMAT, upgrade
 from cc_survival.inputs.outcomes import OutcomeColumns
 from cc_survival.results.fit import Fit, Request
-from cc_survival.variance import Linearization, VarianceStrategy
+from cc_survival.variance import Asymptotic, Linearization, Robust, VarianceStrategy
+
+_USE_INTERVALS = (
+    "Left- and interval-censored times need CaseCohortIntervalCoxFitter, with a lower bound of 0 "
+    "for the left-censored. There, formula='1' gives a curve with no covariates."
+)
+_SMOOTH = "The baseline is Breslow's or Efron's. CaseCohortIntervalCoxFitter has a smooth one."
+_OF_LIFELINES = dict.fromkeys(
+    ["baseline_estimation_method", "n_baseline_knots", "breakpoints"], _SMOOTH
+) | {
+    "strata": "Give it to fit.",
+    "label": "Give it to fit.",
+}
 
 
 def one_of(name: str, positional: Any, keyword: Any) -> Any:
@@ -45,12 +59,21 @@ class Fitter(BaseEstimator):
     random_state: Any
     _fitted: Fit = _result_property()
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """Name the alternative to those of lifelines' arguments that are not parameters here."""
+        if cls.__module__.startswith("cc_survival"):
+            for name in kwargs.keys() & _OF_LIFELINES.keys():
+                raise TypeError(f"{cls.__name__}() takes no {name}=. {_OF_LIFELINES[name]}")
+        return super().__new__(cls)
+
     def __sklearn_is_fitted__(self) -> bool:
         return "_fit_" in vars(self)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        if hasattr(type(self), "coef_"):  # partial dependence takes only regressors and classifiers
+            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,6 +117,7 @@ class Fitter(BaseEstimator):
         y: Any,
         outcome_type: Callable[..., OutcomeColumns],
         outcome: dict[str, Any],
+        robust: bool = False,
         **extras: Any,
     ) -> Request:
         """Tell the two call styles apart. `outcome` holds the outcome's columns after `y`."""
@@ -110,9 +134,29 @@ class Fitter(BaseEstimator):
                 "fit takes a DataFrame with the names of its columns, or X with the y that "
                 "design.to_xy makes. With a target y, name the outcome and id_col in to_xy."
             )
-        source = Source(self.design, columns, extras.get("cluster"), extras.get("weights"))
-        strategy = self._default_strategy() if self.variance is None else self.variance
+        # Copies, so that a later set_params cannot change what the fit says of itself.
+        strategy = self._default_strategy() if self.variance is None else copy(self.variance)
+        strategy = self._robust_strategy(strategy) if robust else strategy
+        named = extras.get("cluster"), extras.get("weights")
+        source = Source(copy(self.design), columns, *named, isinstance(strategy, Robust))
         return Request(type(self).__name__, source, strategy, self.alpha)
+
+    def _robust_strategy(self, strategy: VarianceStrategy) -> VarianceStrategy:
+        """Return what lifelines' ``robust=True`` asks for. A design's variance is so already."""
+        if isinstance(strategy, Asymptotic):
+            raise ValueError(
+                "robust=True contradicts variance=Asymptotic(). Leave out one of them."
+            )
+        whole = not declaration_of(self.design).columns
+        return Robust() if whole and self.variance is None else strategy
+
+    def fit_left_censoring(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: left-censored times are intervals from 0, for `CaseCohortIntervalCoxFitter`."""
+        raise NotImplementedError(_USE_INTERVALS)
+
+    def fit_interval_censoring(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: intervals are for `CaseCohortIntervalCoxFitter`."""
+        raise NotImplementedError(_USE_INTERVALS)
 
     def _default_strategy(self) -> VarianceStrategy:
         return Linearization()

@@ -24,6 +24,7 @@ from cc_survival.fitters.steps import (
     warn_of_divergence,
     warn_of_empty_risk_sets,
 )
+from cc_survival.inputs.columns import read_timeline
 from cc_survival.inputs.frames import as_frame
 from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
 from cc_survival.inputs.outcomes import RightCensoredColumns
@@ -34,6 +35,7 @@ from cc_survival.models.solvers.elastic_net import Penalty, Spread
 from cc_survival.results.cox import CoxFit
 from cc_survival.results.diagnostics import DiagnosticsMixin
 from cc_survival.results.fit import Request
+from cc_survival.results.lifelines_cox import LifelinesCoxMixin
 from cc_survival.results.prediction import PredictionMixin
 from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.results.risks import RiskMixin
@@ -46,7 +48,13 @@ from cc_survival.weights.estimators import METHODS
 
 
 class CaseCohortCoxFitter(
-    SummaryMixin, PredictionMixin, RiskMixin, ScoreMixin, DiagnosticsMixin, Fitter
+    SummaryMixin,
+    PredictionMixin,
+    RiskMixin,
+    ScoreMixin,
+    DiagnosticsMixin,
+    LifelinesCoxMixin,
+    Fitter,
 ):
     """Cox regression for a case-cohort or two-phase study.
 
@@ -123,6 +131,11 @@ class CaseCohortCoxFitter(
         id_col: Any = None,
         weights_col: Any = None,
         show_progress: bool = False,
+        timeline: Any = None,
+        robust: bool = False,
+        initial_point: Any = None,
+        fit_options: Any = None,
+        batch_mode: Any = None,
     ) -> Self:
         """Fit the model, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 
@@ -148,6 +161,12 @@ class CaseCohortCoxFitter(
             Whole numbers count identical people. Other weights multiply the design's.
         show_progress : bool, default False
             Show a progress bar for a bootstrap.
+        timeline : array, optional
+            The times of the baseline frames, and of predictions by default.
+        robust : bool, default False
+            Under `FullCohort`, makes `Robust` the default variance. A design's is robust already.
+        initial_point, fit_options, batch_mode
+            lifelines' settings for its solver. They cannot change the estimate, and are ignored.
 
         Returns
         -------
@@ -157,13 +176,22 @@ class CaseCohortCoxFitter(
         data, y = one_of("the data", X, df), one_of("duration_col", y, duration_col)
         outcome = {"event": event_col, "entry": entry_col}
         request = self._request(
-            y, RightCensoredColumns, outcome, id=id_col, cluster=cluster_col, weights=weights_col
+            y,
+            RightCensoredColumns,
+            outcome,
+            robust,
+            id=id_col,
+            cluster=cluster_col,
+            weights=weights_col,
         )
-        study = request.source.read_for_fit(data, y)
-        self._fitted = self._fit_study(study, request, formula, strata, show_progress)
+        study, shown = request.source.read_for_fit(data, y), read_timeline(timeline)
+        fit = self._fit_study(study, request, formula, strata, show_progress)
+        self._fitted = replace(fit, shown=shown)
         record_features(self, self._fitted, data)
         warn_if_unreliable(self._fitted.verdict())
         return self
+
+    fit_right_censoring = fit
 
     def fit_calibrated(
         self,

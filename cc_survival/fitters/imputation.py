@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
@@ -116,9 +117,9 @@ def _fit(estimator: Any, features: pd.DataFrame, target: Floats, weights: Floats
     if isinstance(estimator, Pipeline):
         last, prefix = estimator[-1], f"{estimator.steps[-1][0]}__"
     weighted = has_fit_parameter(last, "sample_weight")
-    return estimator.fit(
-        features, target, **({f"{prefix}sample_weight": weights} if weighted else {})
-    )
+    options = {f"{prefix}sample_weight": weights} if weighted else {}
+    with config_context(enable_metadata_routing=False):  # so that steps can be named
+        return estimator.fit(features, target, **options)
 
 
 def with_influence_columns(

@@ -1,27 +1,33 @@
 """The Kaplan-Meier fitter."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from cc_survival._messages import quote, warn
-from cc_survival.designs.base import Design
+from cc_survival._messages import check_alpha, quote, warn
+from cc_survival.designs.balance import warn_if_unlike_roster
+from cc_survival.designs.base import Design, declaration_of
+from cc_survival.designs.contradictions import warn_of_shifted_entries
+from cc_survival.designs.source import names_a_column
 from cc_survival.fitters.base import Fitter, one_of
-from cc_survival.inputs.columns import read_labels
-from cc_survival.inputs.frames import as_list
+from cc_survival.inputs.columns import read_labels, read_timeline
+from cc_survival.inputs.frames import as_list, warn_if_misaligned
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.curve_bands import CurveBandsMixin
 from cc_survival.results.curve_tables import CurveTablesMixin
 from cc_survival.results.groups import CurvesFit
+from cc_survival.results.lifelines_curves import LifelinesCurvesMixin
 from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.variance import VarianceStrategy
 from cc_survival.variance.strategy import estimate_uncertainty
 from cc_survival.variance.streams import fix_seed
 
 
-class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, Fitter):
+class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, LifelinesCurvesMixin, Fitter):
     """Design-weighted Kaplan-Meier and Nelson-Aalen curves, by an exposure known for the sampled.
 
     Tables have a column for each group. Without groups they have lifelines' shapes.
@@ -65,8 +71,17 @@ class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, Fitter):
         id_col: Any = None,
         weights_col: Any = None,
         label: str = "KM_estimate",
+        timeline: Any = None,
+        alpha: float | None = None,
+        ci_labels: Any = None,
+        durations: Any = None,
+        event_observed: Any = None,
+        entry: Any = None,
+        weights: Any = None,
     ) -> Self:
         """Estimate the curves, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
+
+        Under `FullCohort`, lifelines' ``fit(durations, event_observed)`` works too.
 
         Parameters
         ----------
@@ -82,6 +97,14 @@ class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, Fitter):
             As for `CaseCohortCoxFitter.fit`.
         label : str, default "KM_estimate"
             The name of the curve if there are no groups.
+        timeline : array, optional
+            The times of the tables.
+        alpha : float, optional
+            In place of the fitter's, for this fit.
+        ci_labels : (str, str), optional
+            The names of the lower and upper limits, if there are no groups.
+        durations, event_observed, entry, weights : array, optional
+            The data as lifelines takes them.
 
         Returns
         -------
@@ -89,8 +112,20 @@ class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, Fitter):
         """
         self._start_fit()
         data, y = one_of("the data", X, df), one_of("duration_col", y, duration_col)
+        data, y = one_of("durations", data, durations), one_of("event_observed", y, event_observed)
+        if _is_vector(data) and (y is None or _is_vector(y)):
+            arrays = {"duration": data, "event": y, "entry": entry, "weights": weights}
+            data, timeline = self._frame_of(arrays), one_of("timeline", event_col, timeline)
+            y, event_col, entry_col, weights_col = (
+                name if name in data else None for name in arrays
+            )
+        elif entry is not None or weights is not None:
+            raise ValueError("With a DataFrame, name its columns in entry_col and weights_col.")
+        if ci_labels is not None and (group_col is not None or len(ci_labels) != 2):
+            raise ValueError("ci_labels must be two names, and needs a fit without group_col.")
         named = {"event": event_col, "entry": entry_col}
         request = self._request(y, RightCensoredColumns, named, id=id_col, weights=weights_col)
+        request = request if alpha is None else replace(request, alpha=check_alpha(alpha))
         study = request.source.read_for_fit(data, y)
         sample, outcome, group_cols = study.sample, study.follow_up, as_list(group_col)
         sample.require_size("A Kaplan-Meier curve")
@@ -100,6 +135,8 @@ class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, Fitter):
                 f"Column {quote(group_cols)} (group_col) changes between the rows of one person. "
                 "A curve needs a fixed group; model a changing one with CaseCohortCoxFitter."
             )
+        warn_if_unlike_roster(study, group_cols)
+        warn_of_shifted_entries(study)
         order = np.argsort(outcome.duration)
         rows, person = outcome.take(order), study.person[order]
         weighting = sample.weighting()
@@ -114,6 +151,7 @@ class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, Fitter):
         seed = fix_seed(self.random_state)
         uncertainty = estimate_uncertainty(request.strategy, model, weighting, seed, False)
         labels = labels if group_cols else [label]
+        shown = read_timeline(timeline)
         timeline = np.union1d(rows.duration, 0.0 if rows.entry is None else rows.entry)
         self._fitted = CurvesFit(
             request,
@@ -124,10 +162,34 @@ class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, Fitter):
             labels,
             timeline,
             study.frame.index[study.people.first_row],
+            ci_labels and tuple(ci_labels),
+            shown=shown,
         )
         _warn_of_degenerate_curves(model, labels)
         warn_if_unreliable(self._fitted.verdict())
         return self
+
+    fit_right_censoring = fit
+
+    def _frame_of(self, arrays: dict[str, Any]) -> pd.DataFrame:
+        if declaration_of(self.design).columns:
+            raise ValueError(
+                "Durations and events alone do not say who was sampled. Call fit(df, duration_col, "
+                "event_col), with group_col= for a curve in each group."
+            )
+        given = {name: own for name, own in arrays.items() if own is not None}
+        if len({len(own) for own in given.values()}) > 1:
+            raise ValueError(f"The arrays for {quote(given)} must have the same length.")
+        index = getattr(given["duration"], "index", None)
+        for name, own in given.items():
+            warn_if_misaligned(getattr(own, "index", None), index, name)
+        return pd.DataFrame({name: pd.Series(own).array for name, own in given.items()})
+
+
+def _is_vector(values: Any) -> bool:
+    if names_a_column(values) or hasattr(values, "columns") or isinstance(values, dict):
+        return False
+    return np.ndim(values) == 1 and not getattr(np.asarray(values).dtype, "names", None)
 
 
 def _warn_of_degenerate_curves(model: ProductLimit, labels: list[Any]) -> None:

@@ -169,6 +169,11 @@ def read_time_points(times: Any, name: str = "times") -> Floats:
     return values
 
 
+def read_timeline(timeline: Any) -> Floats | None:
+    """Return the distinct times at which a user wants a fit's tables."""
+    return None if timeline is None else np.unique(read_time_points(timeline, "timeline"))
+
+
 def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG) -> Bools:
     """Return a yes-or-no column, whether it is held as booleans, 0 and 1, or words."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":

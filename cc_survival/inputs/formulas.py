@@ -49,10 +49,10 @@ class FormulaRecipe:
 
 def _cannot_apply(views: dict[str, View], error: Exception) -> ValueError:
     names = {key: str(view.name) for key, view in views.items()}
-    if "null values" in str(error):
+    if found := re.search(r"`([^`]*)` contains null values", str(error)):
         return ValueError(
-            f"The formula gives NaN or infinite values: {_restored(str(error), names)} Look for a "
-            "log of a negative number, or a value outside its bins, and shift or recode the column."
+            f"The formula gives NaN or infinite values in {_restored(found[1], names)!r}. Look for "
+            "a log of a negative number, or a value outside its bins, and shift or recode it."
         )
     return ValueError(
         f"Cannot apply the formula to the columns {quote(dict.fromkeys(names.values()))}: "

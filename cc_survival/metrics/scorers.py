@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline
 
 from cc_survival._messages import check_choice
 from cc_survival.metrics.accuracy import brier_score, integrated_brier_score
@@ -34,9 +33,7 @@ class _Scorer:
         metric = _METRICS[self.metric]
         if metric is concordance_index:
             return metric(y, estimator.predict(X), **self.options)
-        estimator = getattr(estimator, "best_estimator_", estimator)
-        if isinstance(estimator, Pipeline):
-            estimator = SurvivalPipeline(estimator.steps)
+        estimator = SurvivalPipeline([("model", estimator)])
         survival = estimator.predict_survival_function(X, self.options["times"]).to_numpy()
         if metric is time_dependent_auc:  # from the curves, whose order may change with time
             return float(np.mean(metric(y, -survival, **self.options)))

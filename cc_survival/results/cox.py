@@ -10,6 +10,7 @@ import numpy as np
 from cc_survival._arrays import Floats, Ints, running_total
 from cc_survival._messages import warn
 from cc_survival.designs.study import Study
+from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.cox import strain
 from cc_survival.models.cox.model import CoxModel
@@ -135,6 +136,16 @@ class CoxFit(PseudoLikelihoodFit):
     model: CoxModel
     penalty_options: dict[str, Any]
 
+    @property
+    def outcome(self) -> RightCensored:
+        """The fitted rows' follow-up. The likelihood may hold a case as two rows."""
+        source, sets = self.model.rows.source, self.model.rows.denominators.risk_sets
+        event, entry = np.bincount(source, sets.event) > 0, np.full(len(self.times), np.inf)
+        if sets.entry is None:
+            return RightCensored(self.times, event)
+        np.minimum.at(entry, source, sets.entry)
+        return RightCensored(self.times, event, np.maximum(entry, 0.0))
+
     @cached_property
     def observed(self) -> ObservedTime:
         """When anybody was at risk, by baseline stratum."""
@@ -178,7 +189,7 @@ class CoxFit(PseudoLikelihoodFit):
         if not study.sample.case.any():
             return 0.0
         outcome, (layout, weights) = study.follow_up, self.scoring_weights(study, estimator)
-        X, stratum = self.encoding(study.frame)
+        X, stratum = self.encode_for_ranks(study.frame)
         rows = layout.rows(X, outcome.duration, outcome.event, outcome.entry, stratum)
         return PartialLikelihood(rows, weights).terms(self.model.coef).log_likelihood
 

@@ -10,7 +10,7 @@ from cc_survival.results.bands import band_frame
 from cc_survival.results.groups import CurvesFit
 from cc_survival.results.inference import Kind
 from cc_survival.results.life_tables import at_risk_rows, event_table, smoothed_hazards
-from cc_survival.results.plotting import add_count_table, band_label, plot_curves
+from cc_survival.results.plotting import add_count_table, band_label, current_axes, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,8 +92,8 @@ class CurveBandsMixin:
             Mark the sampled people's censoring times.
         ax : matplotlib.axes.Axes, optional
         **kwargs
-            lifelines' ``ci_show``, ``ci_alpha``, ``figsize``, ``title`` and the like, or the style
-            of the lines.
+            lifelines' ``ci_show``, ``ci_force_lines``, ``censor_styles``, ``loc``, ``title`` and
+            the like, or the style of the lines.
 
         Returns
         -------
@@ -128,7 +128,9 @@ class CurveBandsMixin:
     ) -> "Axes":
         fit, bands, label = self._fitted, None, "Cumulative risk" if as_risk else "Survival"
         subjects = [fit.subject(code) for code in fit.codes]
-        survival = np.exp(-fit.cumulative_hazards())
+        marker = {"marker": "|", "linestyle": ""} | (style.pop("censor_styles", None) or {})
+        moment, ax = style.pop("point_in_time", None), current_axes(ax)
+        survival, first_line = np.exp(-fit.cumulative_hazards(fit.timeline)), len(ax.lines)
         curves = 1 - survival if as_risk else survival
         curves = curves.where(fit.timeline[:, None] <= [own.axis.end for own in subjects])
         if kind is not None:
@@ -137,12 +139,20 @@ class CurveBandsMixin:
             bands = [band_frame([own], source, None, span, kind, level) for own in subjects]
             bands = [1 - band if as_risk else band for band in bands]
             label = band_label(label, kind, level)
+        if fit.shown is not None and style.get("iloc") is None:
+            style.setdefault("loc", slice(fit.shown[0], fit.shown[-1]))
         ax = plot_curves(curves, bands, ("Time", label), True, ax, **style)
-        for code, line in enumerate(ax.lines[-len(subjects) :] if show_censors else []):
-            marks = curves.iloc[:, code].loc[
-                event_table(fit.model, code).query("censored > 0").index
-            ]
-            ax.plot(marks.index, marks, "|", color=line.get_color())
+        for code, line in zip(fit.codes, list(ax.lines)[first_line:], strict=False):
+            drawn = pd.Series(line.get_ydata(), line.get_xdata())
+            if show_censors:
+                censored = event_table(fit.model, code).query("censored > 0").index
+                marks = drawn[drawn.index.isin(censored)]
+                ax.plot(marks.index, marks, color=line.get_color())[0].update(marker)
+            if moment is not None:
+                height = drawn.loc[:moment].iloc[-1:]
+                ax.plot([moment] * len(height), height, "o", color=line.get_color())
+        if moment is not None:
+            ax.axvline(moment, color="grey", linestyle=":", linewidth=1)
         if at_risk_counts:
             ticks = np.array(
                 [t for t in ax.get_xticks() if fit.timeline[0] <= t <= fit.timeline[-1]]

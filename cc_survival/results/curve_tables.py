@@ -20,18 +20,6 @@ class CurveTablesMixin:
 
     _fitted: CurvesFit
 
-    def _limits(self, nelson_aalen: bool) -> pd.DataFrame:
-        fit, table = self._fitted, {}
-        for code, label in enumerate(fit.labels):
-            hazard = fit.hazard(code, nelson_aalen)
-            low, high = hazard.limits(fit.level(), LOG)
-            if not hazard.values.any():
-                high = np.full(len(high), np.inf)
-            limits = (low, high) if nelson_aalen else (np.exp(-high), np.exp(-low))
-            for side, values in zip(("lower", "upper"), limits, strict=True):
-                table[f"{label}_{side}_{1 - fit.level():g}"] = values
-        return pd.DataFrame(table, pd.Index(fit.timeline, name="timeline"))
-
     @property
     def survival_function_(self) -> pd.DataFrame:
         """The product-limit estimate. A curve keeps its last value after its last follow-up."""
@@ -52,17 +40,17 @@ class CurveTablesMixin:
         """The design-based standard error of the survival function."""
         fit = self._fitted
         errors = [fit.hazard(code).standard_error(SURVIVAL) for code in fit.codes]
-        return fit.table(errors, fit.timeline)
+        return fit.table(errors, fit.table_times)
 
     @property
     def confidence_interval_(self) -> pd.DataFrame:
         """Pointwise limits of the survival function, on the log-minus-log scale."""
-        return self._limits(nelson_aalen=False)
+        return self._fitted.limits(nelson_aalen=False)
 
     @property
     def confidence_interval_cumulative_hazard_(self) -> pd.DataFrame:
         """Pointwise limits of the Nelson-Aalen estimate, on the log scale."""
-        return self._limits(nelson_aalen=True)
+        return self._fitted.limits(nelson_aalen=True)
 
     @property
     def event_table(self) -> pd.DataFrame:
@@ -128,38 +116,44 @@ class CurveTablesMixin:
         """
         if not 0 <= p <= 1:
             raise ValueError(f"p must lie between 0 and 1; got {p!r}.")
-        reached = self.survival_function_ <= p + 1e-12
+        reached = np.exp(-self._fitted.cumulative_hazards(self._fitted.timeline)) <= p + 1e-12
         times = reached.idxmax().where(reached.any(), np.inf).rename(p)
         return times if self._fitted.group_cols else float(times.iloc[0])
 
-    def survival_function_at_times(self, times: Any) -> Any:
+    def survival_function_at_times(self, times: Any, label: Any = None) -> Any:
         """Return the survival function at some times.
 
         Parameters
         ----------
         times : float or array
+        label : str, optional
+            The name of the Series.
 
         Returns
         -------
         DataFrame or Series
             Times by groups, or a Series if there are no groups.
         """
-        self._fitted.check_times(self._fitted.codes, times)
-        table = np.exp(-self._fitted.cumulative_hazards(times))
-        return table if self._fitted.group_cols else table.iloc[:, 0]
+        return self._fitted.survival_at(times, label)
 
-    def predict(self, times: Any) -> Any:
+    def predict(self, times: Any, interpolate: bool = False) -> Any:
         """Return `survival_function_at_times`, with one dimension fewer for a single time.
 
         Parameters
         ----------
         times : float or array
+        interpolate : bool, default False
+            Whether to join the points of `survival_function_` by lines, not steps.
 
         Returns
         -------
         DataFrame, Series or float
         """
         survival = self.survival_function_at_times(times)
+        if interpolate:
+            table = self.survival_function_
+            lines = [np.interp(survival.index, table.index, own) for own in table.to_numpy().T]
+            survival = survival * 0 + np.transpose(lines).reshape(survival.shape)
         return survival if np.ndim(times) else survival.iloc[0]
 
     def print_summary(self, decimals: int = 2, style: str | None = None) -> None:

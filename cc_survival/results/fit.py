@@ -1,7 +1,8 @@
 """What every fit holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from cc_survival._arrays import Floats
 from cc_survival._messages import check_alpha
 from cc_survival.designs.source import Source
 from cc_survival.models.protocols import Curve, Model
@@ -24,12 +25,16 @@ class Request:
 
 @dataclass(frozen=True)
 class Fit:
-    """A model, the weights that it was solved under, and how uncertain it is."""
+    """A model, the weights that it was solved under, and how uncertain it is.
+
+    Tables are `shown` at the times that the user gave as ``timeline``, if any.
+    """
 
     request: Request
     model: Model
     weighting: Weighting
     uncertainty: Uncertainty
+    shown: Floats | None = field(default=None, kw_only=True)
 
     @property
     def sample(self) -> Sample:

@@ -15,7 +15,7 @@ from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.results.bands import Subject
 from cc_survival.results.fit import Fit
-from cc_survival.results.inference import Estimate
+from cc_survival.results.inference import LOG, Estimate
 from cc_survival.results.unobserved import warn_if_unobserved
 from cc_survival.variance.uncertainty import effective_freedom
 
@@ -31,6 +31,12 @@ class CurvesFit(Fit):
     labels: list[Any]
     timeline: Floats
     people: pd.Index | None = None
+    limit_names: tuple[str, str] | None = None
+
+    @property
+    def table_times(self) -> Floats:
+        """The times of the tables."""
+        return self.timeline if self.shown is None else self.shown
 
     @property
     def groups(self) -> pd.Index:
@@ -49,7 +55,7 @@ class CurvesFit(Fit):
 
     def cumulative_hazards(self, times: Any = None, nelson_aalen: bool = False) -> pd.DataFrame:
         """Return minus the log of each group's survival, or its Nelson-Aalen sum."""
-        points = self.timeline if times is None else read_time_points(times)
+        points = self.table_times if times is None else read_time_points(times)
         columns = [self.model.cumulative_hazard(code, points, nelson_aalen) for code in self.codes]
         return self.table(columns, points)
 
@@ -76,7 +82,28 @@ class CurvesFit(Fit):
 
     def hazard(self, code: int, nelson_aalen: bool = False) -> Estimate:
         """Return one group's cumulative hazard over the timeline, with its errors."""
-        return self.estimate(self.model.curve(code, self.timeline, nelson_aalen))
+        return self.estimate(self.model.curve(code, self.table_times, nelson_aalen))
+
+    def limits(self, nelson_aalen: bool = False) -> pd.DataFrame:
+        """Return each group's pointwise limits of survival, or of the Nelson-Aalen estimate."""
+        table: dict[str, Floats] = {}
+        for code, label in enumerate(self.labels):
+            hazard = self.hazard(code, nelson_aalen)
+            low, high = hazard.limits(self.level(), LOG)
+            if not hazard.values.any():
+                high = np.full(len(high), np.inf)
+            limits = (low, high) if nelson_aalen else (np.exp(-high), np.exp(-low))
+            names = [f"{label}_{side}_{1 - self.level():g}" for side in ("lower", "upper")]
+            table |= dict(zip(self.limit_names or names, limits, strict=True))
+        return pd.DataFrame(table, pd.Index(self.table_times, name="timeline"))
+
+    def survival_at(self, times: Any, label: Any = None) -> Any:
+        """Return the survival at times that the user chose: a Series if there are no groups."""
+        self.check_times(self.codes, times)
+        table = np.exp(-self.cumulative_hazards(times))
+        if self.group_cols:
+            return table
+        return table.iloc[:, 0] if label is None else table.iloc[:, 0].rename(label)
 
     def subject(self, code: int, label: Any = None) -> Subject:
         """Return a group's curve as bands take it, by default under the group's own label."""

@@ -12,7 +12,10 @@ from cc_survival._arrays import Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_AXES_SETTINGS = ("title", "xlabel", "ylabel", "xlim", "ylim")
+_AXES_SETTINGS = ("title", "xlabel", "ylabel", "xlim", "ylim", "xticks", "yticks")
+# matplotlib leaves a label out of the legend if it starts with an underscore.
+_GUARD = "\N{ZERO WIDTH SPACE}"
+_FROM_DATA = "cc_survival: label is text"
 
 
 def current_axes(ax: "Axes | None") -> "Axes":
@@ -22,6 +25,20 @@ def current_axes(ax: "Axes | None") -> "Axes":
     from matplotlib import pyplot
 
     return pyplot.gca()
+
+
+def _as_text(label: Any) -> dict[str, Any]:
+    """Return the keywords that label a line with the user's data, which are not mathtext."""
+    return {"label": _GUARD * str(label).startswith("_") + str(label), "gid": _FROM_DATA}
+
+
+def _add_legend(ax: "Axes", title: Any = None) -> None:
+    handles, labels = ax.get_legend_handles_labels()
+    legend = ax.legend(handles, labels, title=title)
+    legend.get_title().set_parse_math(False)
+    for handle, text in zip(handles, legend.get_texts(), strict=True):
+        if getattr(handle, "get_gid", str)() == _FROM_DATA:
+            text.set(text=text.get_text().removeprefix(_GUARD), parse_math=False)
 
 
 def plot_intervals(
@@ -36,7 +53,7 @@ def plot_intervals(
     height = np.arange(len(table))
     ax.errorbar(estimate, height, xerr=np.abs([estimate - lower, upper - estimate]), **style)
     ax.axvline(null, color="grey", linestyle="--", linewidth=1)
-    ax.set_yticks(height, [str(name) for name in table.index])
+    ax.set_yticks(height, [str(name) for name in table.index], parse_math=False)
     ax.set(xlabel=label, ylim=(-0.5, len(table) - 0.5))
     return ax
 
@@ -50,6 +67,15 @@ def plot_curves(
     *,
     ci_show: bool = True,
     ci_alpha: float = 0.22,
+    ci_legend: bool = False,
+    ci_force_lines: bool = False,
+    ci_only_lines: bool = False,
+    ci_no_lines: bool = False,
+    loc: slice | None = None,
+    iloc: slice | None = None,
+    logx: bool = False,
+    logy: bool = False,
+    grid: bool | None = None,
     cmap: Any = None,
     figsize: tuple[float, float] | None = None,
     legend: bool = True,
@@ -60,6 +86,8 @@ def plot_curves(
     The keywords are those that lifelines' and pandas' plots take; the rest style the lines.
     """
     from matplotlib import colormaps
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
 
     ax = current_axes(ax)
     of_axes = {name: kwargs.pop(name) for name in _AXES_SETTINGS if name in kwargs}
@@ -67,23 +95,29 @@ def plot_curves(
         ax.figure.figure.set_size_inches(figsize)
     if cmap is not None:
         ax.set_prop_cycle(color=colormaps.get_cmap(cmap)(np.linspace(0, 1, curves.shape[1])))
+    if loc is not None and iloc is not None:
+        raise ValueError("Give loc or iloc, not both.")
+    curves = curves.loc[loc or slice(None)].iloc[iloc or slice(None)]
+    step: dict[str, Any] = {"drawstyle": "steps-post" if steps else "default"}
+    style, lines = step | normalize_kwargs(kwargs, Line2D), []
     for position, name in enumerate(curves.columns):
-        style: dict[str, Any] = {
-            "label": str(name),
-            "drawstyle": "steps-post" if steps else "default",
-        }
-        (line,) = ax.plot(curves.index, curves.iloc[:, position], **(style | kwargs))
-        if bands is not None and ci_show:
-            band = bands[position]
-            ax.fill_between(
-                band.index,
-                band.iloc[:, 1],
-                band.iloc[:, 2],
-                step="post" if steps else None,
-                color=line.get_color(),
-                alpha=ci_alpha,
-                linewidth=0,
-            )
+        named = {} if "label" in style else _as_text(name)
+        lines += ax.plot(curves.index, curves.iloc[:, position], **(named | style))
+    for line, band in zip(lines, bands if bands and ci_show else (), strict=False):
+        band = band.loc[curves.index.min() : curves.index.max()]
+        look: dict[str, Any] = {"color": line.get_color()}
+        named = (
+            _as_text(f"{str(line.get_label()).removeprefix(_GUARD)}, limits") if ci_legend else {}
+        )
+        if (ci_force_lines or ci_only_lines) and not ci_no_lines:
+            for side, own in ((1, named), (2, {})):
+                ax.plot(band.index, band.iloc[:, side], "--", linewidth=1, **step, **look, **own)
+        else:
+            look |= {"step": "post" if steps else None, "alpha": ci_alpha, "linewidth": 0}
+            ax.fill_between(band.index, band.iloc[:, 1], band.iloc[:, 2], **look, **named)
+    of_axes |= {name: "log" for name, on in (("xscale", logx), ("yscale", logy)) if on}
+    if grid is not None:
+        ax.grid(grid)
     # The label names the band, if there is one, after a comma.
     ax.set(
         **(
@@ -92,7 +126,7 @@ def plot_curves(
         )
     )
     if legend:
-        ax.legend(title=curves.columns.name)
+        _add_legend(ax, curves.columns.name)
     return ax
 
 
@@ -117,6 +151,7 @@ def add_count_table(
             "offset points",
             fontsize=8,
             annotation_clip=False,
+            parse_math=False,
             **style,
         )
 
@@ -150,7 +185,8 @@ def plot_residual_trends(effects: pd.DataFrame, weights: Floats, fitted: pd.Seri
         ax.plot(grid, [np.average(values, weights=kernel) for kernel in kernels], linewidth=2)
         ax.axhline(fitted[name], color="black", linestyle="--", linewidth=1)
         ax.set_xticks(ticks, [f"{time:.4g}" for time in times])
-        ax.set(title=str(name), xlabel="Time (spaced by events)", ylabel="Log hazard ratio")
+        ax.set_title(str(name), parse_math=False)
+        ax.set(xlabel="Time (spaced by events)", ylabel="Log hazard ratio")
         axes.append(ax)
     return axes
 
@@ -171,7 +207,8 @@ def plot_profile(
     ax.axvline(estimate, color="black", linestyle="--", linewidth=1, label="estimate")
     for i, ends in enumerate(np.clip(ranges, z.index[0], z.index[-1])):
         ax.axvspan(*ends, alpha=0.2, linewidth=0, label=None if i else "not rejected")
-    ax.set(xlabel=f"Log time-scale factor of {name}", ylabel="Score / standard error")
+    ax.set_xlabel(f"Log time-scale factor of {name}", parse_math=False)
+    ax.set_ylabel("Score / standard error")
     ax.legend()
     return ax
 
@@ -183,9 +220,9 @@ def plot_against_turnbull(
     ax = current_axes(ax)
     for label, fitted, free in curves:
         prefix = "" if label == () else f"{label}: "
-        (line,) = ax.plot(fitted.index, fitted, label=f"{prefix}fitted")
+        (line,) = ax.plot(fitted.index, fitted, **_as_text(f"{prefix}fitted"))
         style: dict[str, Any] = {"color": line.get_color(), "linestyle": "--", "linewidth": 1}
-        ax.plot(free.index, free, label=f"{prefix}Turnbull", **style)
+        ax.plot(free.index, free, **_as_text(f"{prefix}Turnbull"), **style)
     ax.set(xlabel="Time", ylabel="Survival in the cohort")
-    ax.legend()
+    _add_legend(ax)
     return ax

@@ -32,16 +32,17 @@ class PredictionMixin:
             For the proportional-hazards fitters, the log partial hazard.
         """
         fit = self._fitted
-        return fit.risk_score(*fit.encoding(fit.subject_frame(X)))
+        return fit.risk_score(*fit.encode_for_ranks(fit.subject_frame(X)))
 
     def _baseline_frame(self, name: str, of_hazard: Callable[[Floats], Floats]) -> pd.DataFrame:
         fit = self._fitted
         fit.sample.require_size("The baseline hazard")
         labels = fit.encoding.stratum_labels if fit.encoding.strata else [name]
         X = np.zeros((len(labels), len(fit.model.coef)))
-        check_fits_in_memory(len(fit.timeline), len(labels), "The baseline", "Use fewer strata.")
-        hazard = fit.model.cumulative_hazard(X, np.arange(len(labels)), fit.timeline[:, None])
-        return pd.DataFrame(of_hazard(hazard), fit.timeline, pd.Index(labels, tupleize_cols=False))
+        times = fit.table_times
+        check_fits_in_memory(len(times), len(labels), "The baseline", "Use fewer strata.")
+        hazard = fit.model.cumulative_hazard(X, np.arange(len(labels)), times[:, None])
+        return pd.DataFrame(of_hazard(hazard), times, pd.Index(labels, tupleize_cols=False))
 
     @property
     def baseline_cumulative_hazard_(self) -> pd.DataFrame:

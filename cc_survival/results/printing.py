@@ -48,7 +48,11 @@ class Report:
         if style == "html":
             facts = pd.Series(self.facts, dtype=object).to_frame().to_html(header=False)
             notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
-            return f"<b>{self.title}</b>{facts}{design.to_html()}{estimates.to_html()}{notes}"
+            body = (
+                f"<b>{escape(self.title)}</b>{facts}{design.to_html()}{estimates.to_html()}{notes}"
+            )
+            # These classes stop a notebook from typesetting what lies between two dollar signs.
+            return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
         width = max(map(len, self.facts))
         lines = [self.title, *(f"{name:>{width}} = {fact}" for name, fact in self.facts.items())]
         tables = [design.to_string(), estimates.to_string(line_width=100).replace(" \\\n", "\n")]
@@ -101,7 +105,12 @@ def _format(table: pd.DataFrame, decimals: int) -> pd.DataFrame:
 
 def _latex(table: pd.DataFrame) -> str:
     # pandas needs jinja2 for this, which is not worth a dependency.
-    special = str.maketrans({c: f"\\{c}" for c in "&%$#_{}"} | {"<": "$<$", "[": "{[}"})
+    named = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "|": "bar"}
+    special = str.maketrans(
+        {c: f"\\{c}" for c in "&%$#_{}"}
+        | {c: f"\\text{name}{{}}" for c, name in named.items()}
+        | {"<": "$<$", ">": "$>$", "[": "{[}", "*": "{*}", "`": "\\`{}", "\n": " "}
+    )
     rows = [[table.index.name or "", *table.columns], *table.itertuples(name=None)]
     lines = [" & ".join(str(cell).translate(special) for cell in row) + r" \\" for row in rows]
     begin = rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}"

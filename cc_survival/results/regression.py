@@ -12,7 +12,7 @@ from cc_survival._arrays import Floats, Ints
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import quote
 from cc_survival.designs.study import Study
-from cc_survival.inputs.columns import read_time_points
+from cc_survival.inputs.columns import read_labels, read_time_points
 from cc_survival.inputs.encoding import Encoding
 from cc_survival.inputs.frames import as_frame, has_column_names
 from cc_survival.models.protocols import RegressionModel
@@ -52,6 +52,11 @@ class RegressionFit(Fit, ABC):
     def timeline(self) -> Floats:
         """The distinct `times`, sorted."""
         return np.unique(self.times)
+
+    @property
+    def table_times(self) -> Floats:
+        """The times of the baseline frames, and of predictions by default."""
+        return self.timeline if self.shown is None else self.shown
 
     @property
     def names(self) -> pd.Index:
@@ -116,6 +121,12 @@ class RegressionFit(Fit, ABC):
     def for_scoring(self, study: Study) -> tuple[Study, Estimator]:
         """Return the rows to score, and how to weight them."""
         return study, study.sample.estimator("ipw")
+
+    def encode_for_ranks(self, frame: pd.DataFrame) -> tuple[Floats, Ints]:
+        """Encode a frame with strata of its own, for a criterion that needs no baseline."""
+        encoding = self.encoding
+        stratum = read_labels(frame, encoding.strata, "strata", checked=False)[0]
+        return encoding.covariates.transform(frame) - encoding.center, stratum
 
     def check_times(self, times: Floats) -> None:
         """Refuse times at which the model is not defined."""
@@ -194,7 +205,7 @@ class RegressionFit(Fit, ABC):
         """Return a table of times by subjects. The times are `checked` if the user chose them."""
         index, covariates, stratum = self.encode(X)
         after = self.start_times(conditional_after, len(index))
-        points = self.timeline if times is None else read_time_points(times)
+        points = self.table_times if times is None else read_time_points(times)
         if times is None and after is not None and not self.has_steps:
             points = points[points + after.max() <= points[-1]]
         check_fits_in_memory(

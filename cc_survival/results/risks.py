@@ -192,3 +192,5 @@ class RiskMixin:
                 ax = plot_curves(curves, None, axis_labels, fit.has_steps, ax, **style)
         assert ax is not None
         return ax
+
+    plot_covariate_groups = plot_partial_effects_on_outcome

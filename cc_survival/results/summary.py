@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.special import chdtrc, fdtrc, log_ndtr, ndtr, ndtri, stdtr, stdtrit
+from sklearn import get_config
 from sklearn.utils import estimator_html_repr
 
 from cc_survival._arrays import Floats
@@ -33,6 +34,17 @@ class SummaryMixin:
     def params_(self) -> pd.Series:
         """The coefficients."""
         return self._series(self._fitted.model.coef, "coef")
+
+    @property
+    def coef_(self) -> Floats:
+        """The coefficients as scikit-learn's feature selectors read them.
+
+        If each belongs to one input column they follow the columns, with 0 for any that is not a
+        covariate. Otherwise they are in the order of `params_`.
+        """
+        params, columns = self.params_, list(map(str, self._fitted.encoding.input_columns))
+        aligned = self._fitted.request.source.columns is None and params.index.isin(columns).all()
+        return (params.reindex(columns, fill_value=0.0) if aligned else params).to_numpy()
 
     @property
     def hazard_ratios_(self) -> pd.Series:
@@ -185,7 +197,10 @@ class SummaryMixin:
         return estimator_html_repr(self)
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
-        return {"text/plain": repr(self), "text/html": self._repr_html_inner()}
+        html = (
+            {"text/html": self._repr_html_inner()} if get_config()["display"] == "diagram" else {}
+        )
+        return {"text/plain": repr(self)} | html
 
     def wald_test(self, terms: Any = None) -> pd.DataFrame:
         """Test that all the coefficients of a term, such as a categorical, are zero.
@@ -255,6 +270,7 @@ class SummaryMixin:
         -------
         matplotlib.axes.Axes
         """
+        columns = None if columns is None else [str(name) for name in as_list(columns)]
         check_among("columns", as_list(columns), self._fitted.names)
         table = pd.concat([self.params_, self.confidence_intervals_], axis=1)
         table = table.sort_values("coef") if columns is None else table.loc[as_list(columns)[::-1]]

@@ -104,7 +104,7 @@ def test_neither_the_unit_of_time_nor_the_order_of_rows_matters(visits, unit, se
 
 def test_one_very_late_censoring_time_changes_nothing(visits):
     moved, expected = visits.copy(), sieve(visits)
-    last = visits.query("subcohort and upper == inf")["lower"].idxmax()
+    last = visits.query("subcohort == 1 and upper == inf")["lower"].idxmax()
     moved.loc[last, "lower"] *= 1000
     assert_allclose(
         sieve(moved).params_, expected.params_, atol=0.01 * expected.standard_errors_["z"]
@@ -175,7 +175,7 @@ def test_turnbulls_estimate_of_exact_times_is_the_weighted_product_limit(exact):
     data = exact.assign(entry=np.where(exact.index % 3, 0, 200.5)).query("time > entry")
     fitter = sieve(data, "unfavourable", fit={"entry_col": "entry"})
     fitted, free = fitter.plot_baseline_fit().lines
-    sample = data.query("subcohort or event == 1")
+    sample = data.query("subcohort + event > 0")
     controls = data.query("event == 0")["subcohort"]
     weights = np.where(sample["event"] == 1, 1, 1 / controls.mean())
     with pytest.warns(Warning, match="weights are not integers"):

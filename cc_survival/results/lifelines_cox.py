@@ -1,0 +1,108 @@
+"""The rest of the attributes and methods of lifelines' Cox fitter."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from lifelines.statistics import StatisticalResult
+from scipy.special import chdtrc
+
+from cc_survival._arrays import Floats
+from cc_survival.models.concordance import concordance
+from cc_survival.results.cox import CoxFit
+
+
+class LifelinesCoxMixin:
+    """What code written for lifelines reads from a Cox fit. Rows are the sampled ones."""
+
+    _fitted: CoxFit
+
+    def _by_row(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, self._fitted.rows.index, name=name, copy=True)
+
+    @property
+    def durations(self) -> pd.Series:
+        """Each row's duration."""
+        return self._by_row(self._fitted.outcome.duration, "duration")
+
+    @property
+    def event_observed(self) -> pd.Series:
+        """Whether each row ends in an event."""
+        return self._by_row(self._fitted.outcome.event, "event")
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each row's weight under the design."""
+        return self._by_row(self._fitted.sample.weights[self._fitted.rows.person], "weights")
+
+    @property
+    def strata(self) -> list[Any] | None:
+        """The columns of the baseline strata."""
+        return list(self._fitted.encoding.strata) or None
+
+    @property
+    def timeline(self) -> Floats:
+        """The times of the baseline frames."""
+        return self._fitted.table_times.copy()
+
+    @property
+    def concordance_index_(self) -> float:
+        """Harrell's concordance of the fitted rows, with the design's weights."""
+        fit = self._fitted
+        if not fit.sample.size_known:
+            raise AttributeError("concordance_index_ needs cohort_size= or the whole roster.")
+        rows, outcome = fit.model.rows, fit.outcome
+        risk, weights = np.empty(len(outcome.event)), fit.sample.weights[fit.rows.person]
+        risk[rows.source] = fit.risk_score(rows.X, rows.source)
+        return concordance(outcome.duration, outcome.event, outcome.entry, risk, weights, weights)
+
+    def _log_likelihood(self, coef: Floats, asked: str, error: type[Exception]) -> float:
+        fit, sample = self._fitted, self._fitted.sample
+        weighted = (
+            sample.by_chance.any() or not sample.size_known or sample.analysis_weight is not None
+        )
+        if weighted or sample.cluster is not None or fit.model.penalty is not None:
+            raise error(
+                f"{asked} needs a true likelihood, which a sampled, weighted, clustered or "
+                "penalised fit lacks. Test terms with wald_test(), and compare models by their "
+                "cross-validated score()."
+            )
+        return fit.model.likelihood.terms(coef).log_likelihood
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The partial log-likelihood, for an unweighted and unpenalised whole cohort only."""
+        return self._log_likelihood(self._fitted.model.coef, "log_likelihood_", AttributeError)
+
+    @property
+    def AIC_partial_(self) -> float:
+        """Akaike's criterion, for an unweighted and unpenalised whole cohort only."""
+        coef = self._fitted.model.coef
+        return 2 * len(coef) - 2 * self._log_likelihood(coef, "AIC_partial_", AttributeError)
+
+    def log_likelihood_ratio_test(self) -> StatisticalResult:
+        """Test that every coefficient is zero, for an unweighted and unpenalised whole cohort only.
+
+        Returns
+        -------
+        lifelines.statistics.StatisticalResult
+        """
+        coef, name = self._fitted.model.coef, "log-likelihood ratio test"
+        null, full = (
+            self._log_likelihood(own, f"A {name}", ValueError) for own in (0 * coef, coef)
+        )
+        statistic = 2 * (full - null)
+        return StatisticalResult(
+            chdtrc(len(coef), statistic), statistic, test_name=name, degrees_freedom=len(coef)
+        )
+
+    def predict_hazard(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: a step baseline has no hazard. Use `predict_cumulative_hazard`."""
+        raise NotImplementedError("A step baseline has no hazard. Use predict_cumulative_hazard.")
+
+    def compute_followup_hazard_ratios(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: cutting follow-up short changes who is sampled. Use `check_assumptions`."""
+        raise NotImplementedError(
+            "Cutting follow-up short turns sampled cases into controls, which the design's weights "
+            "do not allow for. Use check_assumptions to see how a hazard ratio changes with time."
+        )
