@@ -23,6 +23,7 @@ from cc_survival.models.accelerated.identification import Ranges, find_roots, un
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.accelerated.time_scale import LOG_RANK, Profile
 from cc_survival.models.product_limit import ProductLimit
+from cc_survival.models.risk_sets.denominators import Denominators
 from cc_survival.models.sieve.model import SieveModel
 from cc_survival.models.sieve.visits import Visits
 from cc_survival.results.accelerated import AcceleratedFit
@@ -33,6 +34,7 @@ from cc_survival.results.regression import FittedRows
 from cc_survival.results.sieve import SieveFit
 from cc_survival.variance.asymptotic import Asymptotic
 from cc_survival.variance.hybrid import HybridCurves
+from cc_survival.weights.calibration import CalibratedWeighting
 from cc_survival.weights.sample import Calibration
 
 STORAGE_FORMAT = 2
@@ -110,6 +112,7 @@ def _fit_of_format_1(old: Any, fitter_name: str, state: dict[str, Any]) -> Fit:
     # Shallow copies of a fitter share their fit, so `old` is read and never taken apart.
     if isinstance(old.weighting.sample, Retired):
         old.weighting.sample = _sample_of_format_1(old.weighting.sample)
+    _upgrade_weighting(old.weighting, old.model)
     if isinstance(old.uncertainty.curves, HybridCurves):
         vars(old.uncertainty.curves)["weighting"] = old.weighting
     vars(old.model).pop("baseline", None)  # a cache, which is made again from the rows
@@ -135,6 +138,19 @@ def _fit_of_format_1(old: Any, fitter_name: str, state: dict[str, Any]) -> Fit:
         return AcceleratedFit(*regression, *options, _time_scale_set(old, state["alpha"]))
     penalty = {name: state[name] for name in ("penalizer", "l1_ratio") if old.model.penalty}
     return CoxFit(*regression, state["method"], state["ties"], penalty)
+
+
+def _upgrade_weighting(weighting: Any, model: Any) -> None:
+    state, sample = vars(weighting), weighting.sample
+    if isinstance(weighting, CalibratedWeighting):
+        state.pop("_response", None)
+        state.update(vars(CalibratedWeighting(sample, sample.calibration)))
+    elif "_n_layers" in state:  # time-varying weights had a factor for every layer and time
+        layers, time = np.arange(state.pop("_n_layers"))[:, None], state.pop("_time")
+        state["_key"] = (np.minimum(layers, sample.n_strata - 1) * (time.max() + 1) + time).ravel()
+        state["_weighted"] = (layers < sample.n_strata).repeat(len(time))
+        sums = model.rows.denominators
+        vars(sums).update(vars(Denominators(sums.risk_sets, *vars(sums)["_options"])))
 
 
 def _upgrade_formula(covariates: dict[str, Any]) -> None:

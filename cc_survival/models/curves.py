@@ -11,6 +11,7 @@ from cc_survival.models.protocols import Deletion, PhaseOne
 from cc_survival.models.risk_sets.sets import RiskSets
 
 _MOST_LEVERAGE = 0.5
+_SMALL_PART = 0.02
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,31 @@ class StepInfluence:
         whole_jump = (self.jumps / failing)[time]
         own_part = (per_risk / failing)[time] * size[rows]
         return replace(self, per_event=whole_jump + own_part, per_risk=per_risk)
+
+    def of_own_stratum(self) -> tuple[Ints, "StepInfluence"] | None:
+        """Return the slots of the curve's stratum and their influence, if they are a small part."""
+        sets, moving = self.risk_sets, np.flatnonzero(self.jumps)
+        codes = np.unique(sets.bounds.searchsorted(moving, "right") - 1)
+        if len(codes) != 1:
+            return None
+        rows, times = np.flatnonzero(sets.stratum == codes[0]), sets.own_times(codes[0])
+        if len(rows) > _SMALL_PART * len(sets.stratum):
+            return None
+        events = slice(*sets.event_time.searchsorted([times.start, times.stop]))
+        slots = np.union1d(self.risk_slot[rows], self.event_slot[events])
+        return slots, StepInfluence(
+            RiskSets(
+                sets.exit[rows], sets.event[rows], None if sets.entry is None else sets.entry[rows]
+            ),
+            slots.searchsorted(self.event_slot[events]),
+            slots.searchsorted(self.risk_slot[rows]),
+            self.relative_risk[rows],
+            self.per_event[events],
+            self.per_risk[times],
+            np.clip(self.position, times.start, times.stop) - times.start,
+            self.event_step[times],
+            self.jumps[times],
+        )
 
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
         """Sum the squared influence of the units at every time."""

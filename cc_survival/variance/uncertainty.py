@@ -1,12 +1,14 @@
 """What a strategy hands back: a covariance, and the errors of any curve."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
+from cc_survival.models.curves import ModelCurve
 from cc_survival.models.protocols import Curve
 from cc_survival.variance.streams import Stream, split_into_blocks
 from cc_survival.weights.noise import WeightNoise
@@ -83,17 +85,39 @@ class LinearizedCurves:
     seed: int
     n_draws: int = 1000
 
+    @cached_property
+    def _noise(self) -> WeightNoise:
+        return self.weighting.noise()
+
+    @cached_property
+    def _phase_two_noise(self) -> WeightNoise:
+        return self.weighting.phase_two_noise()
+
+    def __getstate__(self) -> dict[str, object]:
+        # The noises hold SciPy's matrices, whose layout may change between versions.
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
     def errors(self, curve: Curve, scale: Scale, groups: Ints | None = None) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``. The units of `groups` share a shock."""
         phase_one, slope = curve.phase_one, scale.slope(curve.values)
-        noise: WeightNoise = (
-            self.weighting.noise() if phase_one is None else self.weighting.phase_two_noise()
-        )
-        noise = noise if groups is None else noise.merged(groups)
+        noise = self._noise if phase_one is None else self._phase_two_noise
+        noise, n_people = noise if groups is None else noise.merged(groups), self.weighting.n_people
+        # One group of thousands needs only its own people's shocks.
+        if (
+            isinstance(curve, ModelCurve)
+            and curve.gradient is None
+            and curve.steps is not None
+            and (own := curve.steps.of_own_stratum())
+        ):
+            noise, curve, n_people = (
+                noise.restricted(own[0]),
+                replace(curve, steps=own[1]),
+                len(own[0]),
+            )
         variance = noise.variance(curve) + (0.0 if phase_one is None else phase_one.variance())
 
         def draws() -> Iterable[Floats]:
-            for block in split_into_blocks(self.seed, self.n_draws, self.weighting.n_people):
+            for block in split_into_blocks(self.seed, self.n_draws, n_people):
                 rng = block.rng(Stream.GAUSSIAN)
                 errors = curve.tangent(noise.draw(rng, block.size))
                 if phase_one is not None:

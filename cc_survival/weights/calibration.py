@@ -1,28 +1,26 @@
 """Weights calibrated to totals that are known for the whole cohort."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from lifelines.exceptions import ConvergenceError
-from scipy import linalg
+from scipy import linalg, sparse
 
-from cc_survival._arrays import Bools, Floats, Ints, group_sums, matrix_root, ratio, weighted_gram
+from cc_survival._arrays import Bools, Floats, Ints, group_sums, matrix_root, one_hot, weighted_gram
 from cc_survival._messages import quote
 from cc_survival.models.solvers.newton import invert
-from cc_survival.weights.noise import Adjustment, WeightNoise
-from cc_survival.weights.raking import rake, rake_block
+from cc_survival.weights.noise import FEW_STRATA, Adjustment, WeightNoise
+from cc_survival.weights.raking import cell_means, rake, rake_block
 from cc_survival.weights.sample import Calibration, Sample
 from cc_survival.weights.weighting import Weighting, shock_sizes
 
 
-def _constraints(cell: Ints, auxiliary: Floats) -> Floats:
-    """Return an indicator for each cell that is present, beside the auxiliaries."""
-    return np.hstack([cell[:, None] == np.unique(cell), auxiliary])
-
-
-def _independent_columns(Z: Floats) -> Ints:
+def _independent_columns(Z: Floats, floor: float = 0.0) -> Ints:
     """Pick a largest set of independent constraints; the rest hold with them or not at all."""
     triangle, order = linalg.qr(Z.T @ Z, mode="r", pivoting=True)
     size = np.abs(np.diag(triangle))
-    return np.sort(order[size > 1e-11 * size[0]])
+    return np.sort(order[size > 1e-11 * max(size[0], floor)])
 
 
 def calibrate(
@@ -31,19 +29,26 @@ def calibrate(
     """Rake a sample's weights to a roster, whose people have these `values`, cells and counts."""
     spread = values.std(axis=0)
     values = (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
-    everyone = _constraints(cell, values)
-    totals, Z = count @ everyone, everyone[sampled]
-    weights, kept = sample.count / sample.fraction, _independent_columns(Z)
-    factor = rake(weights, Z[:, kept], totals[kept])
-    if factor is None or np.abs((weights * factor) @ Z - totals).max() > 1e-6 * count.sum():
-        gap = np.abs(weights @ Z - totals)[-len(names) :]
+    present, own = np.unique(cell[sampled], return_inverse=True)
+    weights, sizes = sample.count / sample.fraction, np.bincount(cell, count)[present]
+    means = cell_means(values[sampled], weights, own)
+    Z, totals = values[sampled] - means[own], count @ values - sizes @ means
+    kept = _independent_columns(Z, len(Z))
+    raked = rake(weights, Z[:, kept], totals[kept], own, sizes)
+    unmet = (
+        raked is None
+        or np.abs(np.append(raked @ Z - totals, (raked.sum() - count.sum()))).max()
+        > 1e-6 * count.sum()
+    )
+    if raked is None or unmet:
+        gap = np.abs(totals)
         raise ConvergenceError(
             f"Calibration to {quote(names)} cannot converge: no positive weights make the sample "
             f"give the cohort's totals. The sample is furthest off in {names[gap.argmax()]!r}. "
             "Remove from calibrate_to any column whose values the sample does not span, such as "
             "a category in which nobody was sampled."
         )
-    return Calibration(values[sampled], factor)
+    return Calibration(values[sampled], raked / weights)
 
 
 class CalibratedWeighting(Weighting):
@@ -56,12 +61,45 @@ class CalibratedWeighting(Weighting):
     def __init__(self, sample: Sample, calibration: Calibration) -> None:
         self.sample, self.weights = sample, sample.weights
         self.person = np.arange(len(sample))
-        Z = _constraints(sample.cell, calibration.auxiliary)
-        self._Z = Z[:, _independent_columns(Z)]
         self._people = sample.count * calibration.factor / sample.fraction
         self._analysis_weight = self.weights / self._people
         self._unsampled = self._people * (1 - sample.fraction)
-        self._response = invert(weighted_gram(self._Z, self._people))
+        self._cell = np.unique(sample.cell, return_inverse=True)[1]
+        self._sizes, self._auxiliary = np.bincount(self._cell, self._people), calibration.auxiliary
+        # Centred within the cells, the auxiliaries are orthogonal to them.
+        Z = self._auxiliary - cell_means(self._auxiliary, self._people, self._cell)[self._cell]
+        self._Z = Z[:, _independent_columns(Z, len(Z))]
+
+    def _constraints(self, scale: Floats) -> Any:
+        """Return an indicator of each cell beside the auxiliaries, with each row scaled."""
+        parts = one_hot(self._cell, len(self._sizes), scale), self._Z * scale[:, None]
+        matrix = sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
+        return matrix if len(self._sizes) > FEW_STRATA else matrix.toarray()
+
+    @property
+    def _response(self) -> Any:
+        blocks = sparse.diags_array(1 / self._sizes), invert(weighted_gram(self._Z, self._people))
+        matrix = sparse.csr_array(sparse.block_diag(blocks))
+        return matrix if len(self._sizes) > FEW_STRATA else matrix.toarray()
+
+    def _root(self, weights: Floats, within_cells: bool = False) -> Any:
+        """Return R such that R R' is the weighted cross-product of the constraints."""
+        cell, n_cells = self._cell, len(self._sizes)
+        if n_cells <= FEW_STRATA:
+            # Stored bootstraps replay their draws, which were made in this uncentred basis.
+            plain = np.hstack([cell[:, None] == np.arange(n_cells), self._auxiliary])
+            plain = plain[:, _independent_columns(plain)]
+            change = np.linalg.lstsq(plain, self._constraints(np.ones(len(cell))), rcond=None)[0]
+            plain = plain - within_cells * cell_means(plain, weights, cell)[cell]
+            return change.T @ matrix_root(weighted_gram(plain, weights))
+        means = cell_means(self._Z, weights, cell)
+        of_cells = np.sqrt(np.bincount(cell, weights)) * (not within_cells)
+        within = matrix_root(weighted_gram(self._Z - means[cell], weights))
+        blocks = [
+            [sparse.diags_array(of_cells), None],
+            [means.T * of_cells, sparse.csr_array(within)],
+        ]
+        return sparse.block_array(blocks, format="csr")
 
     def _shocks(self, ddof: int = 1) -> tuple[Floats, Floats]:
         sample = self.sample
@@ -73,45 +111,56 @@ class CalibratedWeighting(Weighting):
         absent = 0.0 if sample.share_absent is None else sample.share_absent[sample.stratum]
         return absent * self._unsampled * self._people / sample.count
 
-    def _noise(self, shock: Floats, imbalance: Floats, unsampled: Floats) -> WeightNoise:
-        Z = self._Z
-        adjustment = Adjustment(
-            Z * (imbalance * shock)[:, None], self._response, unsampled, Z * self.weights[:, None]
+    def _noise(self, shock: Floats, imbalance: Floats, unsampled: Any) -> WeightNoise:
+        batch = np.append(
+            np.zeros(len(self._sizes), dtype=np.intp), 1 + np.arange(self._Z.shape[1])
         )
+        totals, loadings = self._constraints(imbalance * shock), self._constraints(self.weights)
+        response = self._response
+        adjustment = Adjustment(totals, response, response @ unsampled, loadings, batch)
         return WeightNoise(self.person, len(self.sample), self.weights * shock, adjustment)
 
     def noise(self) -> WeightNoise:
         """Return the variation from both phases."""
-        outside = matrix_root(weighted_gram(self._Z, self._unsampled + self._total_error()))
+        outside = self._root(self._unsampled + self._total_error())
         imbalance = self.sample.count - self._people
-        return self._noise(self._shocks()[0], imbalance, self._response @ outside)
+        return self._noise(self._shocks()[0], imbalance, outside)
 
     def phase_two_noise(self, ddof: int = 1) -> WeightNoise:
         """Return the variation from sampling alone."""
-        outside = np.zeros((self._Z.shape[1], 0))
+        outside = np.zeros((len(self._sizes) + self._Z.shape[1], 0))
         if self.sample.share_absent is not None:
-            outside = self._response @ matrix_root(weighted_gram(self._Z, self._total_error()))
+            outside = self._root(self._total_error())
         return self._noise(self._shocks(ddof)[1], -self._people, outside)
 
     def multiplier_weights(self, rng: np.random.Generator, size: int) -> Floats:
         """Return the weights under exponential multipliers, raked to the moved totals."""
-        Z, cell = self._Z, self.sample.cell
-        multipliers = self._multipliers(rng, size)
-        totals = (self._people @ Z)[:, None] + (Z.T * self.sample.count) @ (multipliers - 1)
+        multipliers, cell, n_cells = (
+            self._multipliers(rng, size),
+            self.sample.cell,
+            len(self._sizes),
+        )
         # The unsampled add a Gamma count at each cell's mean, and a Gaussian spread about it.
         counts = np.bincount(cell, self._unsampled)[:, None]
-        means = ratio(group_sums(Z * self._unsampled[:, None], cell, len(counts)), counts)
-        spread = Z - means[cell]
-        totals += means.T @ (rng.standard_gamma(counts, (len(counts), size)) - counts)
-        root = matrix_root(weighted_gram(spread, self._unsampled))
-        totals += root @ rng.standard_normal((len(root), size))
-        return self.with_size_error(self._raked(multipliers, totals), rng)
+        more = (rng.standard_gamma(counts, (len(counts), size)) - counts)[np.unique(cell)]
+        moved = self.sample.count[:, None] * (multipliers - 1)
+        sizes = self._sizes[:, None] + group_sums(moved, self._cell, n_cells) + more
+        totals = self._Z.T @ moved + cell_means(self._Z, self._unsampled, self._cell).T @ more
+        root = self._spread_root
+        totals += root @ rng.standard_normal((root.shape[1], size))
+        return self.with_size_error(self._raked(multipliers, totals, sizes), rng)
+
+    @cached_property
+    def _spread_root(self) -> Floats:
+        root = self._root(self._unsampled, within_cells=True)[len(self._sizes) :]
+        return root[:, len(self._sizes) :].toarray() if sparse.issparse(root) else root
 
     def resampled_weights(self, times_drawn: Floats, times_in_subcohort: Floats) -> Floats:
         """Return the weights of resamples, raked again to the cohort's totals."""
-        totals = np.tile((self._people @ self._Z)[:, None], times_drawn.shape[1])
-        return self._raked(times_drawn / self.sample.count[:, None], totals)
+        size = times_drawn.shape[1]
+        totals, sizes = np.zeros((self._Z.shape[1], size)), np.tile(self._sizes[:, None], size)
+        return self._raked(times_drawn / self.sample.count[:, None], totals, sizes)
 
-    def _raked(self, multipliers: Floats, totals: Floats) -> Floats:
-        raked = rake_block(self._people[:, None] * multipliers, self._Z, totals)
+    def _raked(self, multipliers: Floats, totals: Floats, sizes: Floats) -> Floats:
+        raked = rake_block(self._people[:, None] * multipliers, self._Z, totals, self._cell, sizes)
         return raked * self._analysis_weight[:, None]

@@ -1,15 +1,18 @@
 """The first-order random variation of the weights: a diagonal part plus one of low rank."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cc_survival._arrays import Floats, Ints, group_sums
+from cc_survival._arrays import Floats, Ints, group_sums, matrix_root
 from cc_survival.models.protocols import Curve
 
 _COLUMNS_AT_ONCE = 8
+# Up to this many strata, dense matrices are quicker.
+FEW_STRATA = 30
 
 
 @dataclass(frozen=True)
@@ -17,13 +20,21 @@ class Adjustment:
     """How weights that are fitted to totals (stratum sizes, auxiliaries) follow those totals.
 
     The weights move by ``loadings @ (response @ totals.T @ e + unsampled @ v)``, where e holds
-    the sampled units' shocks and v those of the unsampled. `totals` and `loadings` may be sparse.
+    the sampled units' shocks and v those of the unsampled. Any of the matrices may be sparse.
+    Columns of `loadings` in one `batch` belong to different strata.
     """
 
     totals: Any
-    response: Floats
-    unsampled: Floats
+    response: Any
+    unsampled: Any
     loadings: Any
+    batch: Ints | None = None
+
+    @cached_property
+    def spread(self) -> Any:
+        """The covariance of what multiplies the `loadings`."""
+        response, gram = self.response, self.totals.T @ self.totals
+        return response @ gram @ response.T + self.unsampled @ self.unsampled.T
 
 
 @dataclass(frozen=True)
@@ -74,13 +85,61 @@ class WeightNoise:
         """Return the exact variance that `draw` gives a curve, at each of its times."""
         variance = curve.sum_of_squares(self.unit, self.scale)
         if (adjustment := self.adjustment) is not None:
-            effect = _tangents(curve, adjustment.loadings, slice(None), 1.0)
-            shared = _tangents(curve, adjustment.totals, self.unit, self.scale[:, None])
-            response = adjustment.response
-            gram = _dense(adjustment.totals.T @ adjustment.totals)
-            spread = response @ gram @ response.T + adjustment.unsampled @ adjustment.unsampled.T
-            variance += np.einsum("tq,tq->t", effect, 2 * shared @ response.T + effect @ spread)
+            if sparse.issparse(adjustment.response):
+                variance += self._added_by_many_strata(curve, adjustment)
+            else:
+                effect = _tangents(curve, adjustment.loadings, slice(None), 1.0)
+                shared = _tangents(curve, adjustment.totals, self.unit, self.scale[:, None])
+                paired = 2 * shared @ adjustment.response.T + effect @ adjustment.spread
+                variance += np.einsum("tq,tq->t", effect, paired)
         return np.maximum(variance, 0.0)
+
+    def _added_by_many_strata(self, curve: Curve, adjustment: Adjustment) -> Floats:
+        """Sum, over the loadings, the product of the curve's response to each and to a partner.
+
+        Where the columns of a batch share no slot, two sums of squares give all their products
+        at once, since 4ab = (a + b)^2 - (a - b)^2. So the cost does not grow with the strata.
+        """
+        loadings, spread, batch = adjustment.loadings, adjustment.spread, adjustment.batch
+        shared = _scaled((adjustment.totals @ adjustment.response.T)[self.unit], self.scale)
+        # Each pair is counted at its later column, which keeps the strata's columns apart.
+        partners = 2 * shared + loadings @ (sparse.triu(spread) + sparse.triu(spread, 1))
+        added = np.zeros(len(curve.values))
+        for code in np.unique(batch):  # type: ignore[arg-type]
+            first, second = (
+                sparse.csc_array(own)[:, batch == code] for own in (loadings, partners)
+            )
+            first_size, second_size = abs(first).sum(), abs(second).sum()
+            if not first_size or not second_size:
+                continue
+            slots, columns = (abs(first) + abs(second)).nonzero()
+            if first.shape[1] == 1 or np.bincount(slots).max() > 1:
+                a, b = (_tangents(curve, own, slice(None), 1.0) for own in (first, second))
+                added += np.einsum("tq,tq->t", a, b)
+                continue
+            group, balance = (
+                np.zeros(len(self.unit), dtype=np.intp),
+                np.sqrt(second_size / first_size),
+            )
+            group[slots], a, b = columns, first.sum(axis=1) * balance, second.sum(axis=1) / balance
+            added += (curve.sum_of_squares(group, a + b) - curve.sum_of_squares(group, a - b)) / 4
+        return added
+
+    def restricted(self, slots: Ints) -> "WeightNoise":
+        """Return the noise of a few slots, with the shocks of all other units merged."""
+        units, unit = np.unique(self.unit[slots], return_inverse=True)
+        if (adjustment := self.adjustment) is not None:
+            loadings, totals = adjustment.loadings[slots], adjustment.totals[units]
+            used = np.flatnonzero(abs(loadings).sum(axis=0))
+            own = _dense(totals @ adjustment.response[used].T)
+            others = _dense(adjustment.spread[used][:, used]) - own.T @ own
+            adjustment = Adjustment(own, np.eye(len(used)), matrix_root(others), loadings[:, used])
+        unused = adjustment is not None and not len(adjustment.response)
+        return WeightNoise(unit, len(units), self.scale[slots], None if unused else adjustment)
+
+
+def _scaled(matrix: Any, scale: Floats) -> Any:
+    return sparse.diags_array(scale) @ matrix
 
 
 def _dense(matrix: Any) -> Floats:

@@ -2,11 +2,13 @@
 
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cc_survival._arrays import Bools, Floats, Ints, group_sums, one_hot, ratio
-from cc_survival.weights.noise import Adjustment, WeightNoise
+from cc_survival.weights.noise import FEW_STRATA, Adjustment, WeightNoise
 from cc_survival.weights.sample import Sample, Subcohort
 from cc_survival.weights.weighting import Weighting, shock_sizes
 
@@ -123,7 +125,7 @@ class RatioWeighting(Weighting):
         return factors.reshape(-1, *counts.shape[1:])
 
     def _elasticities(self) -> Floats:
-        """Return the derivative of each log factor with respect to each kind's count."""
+        """Return the derivative of each log factor in each kind's count, by stratum."""
         n_strata = self.sample.n_strata
         by_kind = self._counts.reshape(_N_KINDS, n_strata)
         slopes = np.zeros((len(self._formulas), _N_KINDS, n_strata))
@@ -131,8 +133,19 @@ class RatioWeighting(Weighting):
             for above, below in map(np.array, formula):
                 slope += ratio(above[:, None], above @ by_kind)
                 slope -= ratio(below[:, None], below @ by_kind)
-        matrix = np.einsum("fks,st->fskt", slopes, np.eye(n_strata))
-        return matrix.reshape(len(self._formulas) * n_strata, _N_KINDS, n_strata)
+        return slopes
+
+    def _by_stratum(self, slopes: Floats) -> Any:
+        """Lay out formulas by kinds by strata as a matrix, in which no stratum meets another."""
+        formula, kind, stratum = np.indices(slopes.shape).reshape(3, -1)
+        n_formulas, n_kinds, n_strata = slopes.shape
+        where = formula * n_strata + stratum, kind * n_strata + stratum
+        shape = n_formulas * n_strata, n_kinds * n_strata
+        if n_strata > FEW_STRATA:
+            return sparse.csr_array((slopes.ravel(), where), shape=shape)
+        matrix = np.zeros(shape)
+        matrix[where] = slopes.ravel()
+        return matrix
 
     @property
     def _unsampled(self) -> Floats:
@@ -142,8 +155,10 @@ class RatioWeighting(Weighting):
         if not any(self._formulas):
             return None
         totals = one_hot(self._kind, _UNSAMPLED * self.sample.n_strata, self.sample.count * shock)
-        loadings = one_hot(self._group, len(response), self.weights)
-        return Adjustment(totals, response.reshape(len(response), -1), unsampled, loadings)
+        batch = np.arange(len(self._formulas)).repeat(self.sample.n_strata)
+        loadings = one_hot(self._group, len(batch), self.weights)
+        inside, outside = self._by_stratum(response), self._by_stratum(unsampled)
+        return Adjustment(totals, inside, outside, loadings, batch)
 
     def for_comparisons(self) -> Weighting:
         """Take a lone estimated size as known: it scales the controls alike, and barely counts."""
@@ -160,7 +175,7 @@ class RatioWeighting(Weighting):
         """Return the variation from both phases."""
         shock, slopes = self._shocks()[0], self._elasticities()
         error = 0.0 if self._size_error is None else self._size_error
-        outside = slopes[:, _UNSAMPLED] * np.sqrt(self._unsampled + error**2)
+        outside = slopes[:, _UNSAMPLED:] * np.sqrt(self._unsampled + error**2)
         adjustment = self._adjustment(shock, slopes[:, :_UNSAMPLED], outside)
         unit, n_units = self._units()
         return WeightNoise(
@@ -173,7 +188,7 @@ class RatioWeighting(Weighting):
         # Had they not been drawn, a control would be unsampled and a case would be outside.
         response = slopes[:, :_UNSAMPLED] - slopes[:, [_UNSAMPLED, 2, 2]]
         error = self._size_error
-        outside = np.zeros((len(slopes), 0)) if error is None else slopes[:, _UNSAMPLED] * error
+        outside = slopes[:, :0] if error is None else slopes[:, _UNSAMPLED:] * error
         adjustment = self._adjustment(shock, response, outside)
         scale = self.weights * self._if_drawn * shock[self.person]
         return WeightNoise(self.person, len(self.sample), scale, adjustment)

@@ -13,7 +13,7 @@ from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.ratios import RatioWeighting, Slots
 from cc_survival.weights.sample import Sample, Subcohort
 from cc_survival.weights.swapper import choose_swappers
-from cc_survival.weights.time_varying import TimeVaryingWeighting
+from cc_survival.weights.time_varying import TimeVaryingWeighting, times_of_change
 from cc_survival.weights.weighting import Weighting
 
 
@@ -122,12 +122,16 @@ class SubcohortEstimator(Estimator):
         """Return the slots of `weighting` that each row reads."""
         method, sample, person = self.method, self.sample, follow_up.person
         efron, varying, member = ties == "efron", self.roster is not None, self.subcohort.member
+        changes = None if self.roster is None else times_of_change(self.roster)
         if method.risk_sets == "sample":
             layout = super().layout(follow_up, ties, rng)
-            return replace(layout, layer=sample.cell[person]) if varying else layout
+            return (
+                replace(layout, layer=sample.cell[person], changes=changes) if varying else layout
+            )
         as_event = len(sample) + np.cumsum(sample.case)[person] - 1
         as_member = as_event + sample.case.sum()
-        layout = Layout(person, as_event, efron, layer=sample.stratum[person] if varying else None)
+        layer = sample.stratum[person] if varying else None
+        layout = Layout(person, as_event, efron, layer=layer, changes=changes)
         if method.risk_sets == "chen-lo":
             return layout
         layout = replace(layout, stand_in=self._stand_in()[person])
@@ -146,15 +150,7 @@ class SubcohortEstimator(Estimator):
             return super().weighting()
         counted = ~self.sample.case | (self.method.risk_sets != "sample")
         drawn, sums = counted & self.subcohort.member, rows.denominators
-        return TimeVaryingWeighting(
-            self.sample,
-            self._slots(),
-            self.roster,
-            counted,
-            drawn,
-            sums.risk_sets.times,
-            sums.n_layers,
-        )
+        return TimeVaryingWeighting(self.sample, self._slots(), self.roster, counted, drawn, sums)
 
     def _fixed_weighting(self) -> Weighting:
         if self.method.risk_sets == "sample":

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, open_start
+from cc_survival._arrays import Bools, Floats, Ints, open_start
 from cc_survival._messages import warn
+from cc_survival.models.risk_sets.denominators import Denominators
 from cc_survival.models.risk_sets.intervals import Intervals
 from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.noise import WeightNoise
@@ -18,8 +19,16 @@ _NO_THEORY = (
 )
 
 
+def times_of_change(cohort: FollowUp) -> tuple[Ints, Floats]:
+    """Return strata, and the times just after which their numbers at risk change."""
+    rows, stratum = cohort.rows, cohort.stratum[cohort.person]
+    if rows.entry is None:
+        return stratum, rows.duration
+    return np.tile(stratum, 2), np.append(rows.duration, rows.entry)
+
+
 class TimeVaryingWeighting(Weighting):
-    """Unit weights for the people, then a factor n(t) / m(t) for each stratum and time.
+    """Unit weights for the people, then a factor n(t) / m(t) for each segment of time.
 
     Parameters
     ----------
@@ -28,10 +37,8 @@ class TimeVaryingWeighting(Weighting):
     cohort : FollowUp
     counted, drawn : ndarray
         For each sampled person, whether they count in n(t), and in m(t).
-    times : ndarray
-        The event times of the risk sets.
-    n_layers : int
-        The strata, plus one with factors of 1 if some people are never weighted up.
+    sums : Denominators
+        Its layers are the strata, and perhaps one more of people who are never weighted up.
     """
 
     def __init__(
@@ -41,31 +48,34 @@ class TimeVaryingWeighting(Weighting):
         cohort: FollowUp,
         counted: Bools,
         drawn: Bools,
-        times: Floats,
-        n_layers: int,
+        sums: Denominators,
     ) -> None:
-        self.sample, self._count, self._n_layers = sample, cohort.count, n_layers
+        self.sample, self._count, segments = sample, cohort.count, sums.segments
+        assert segments is not None
         self.person = np.concatenate([run.people for run in runs])
         present = np.concatenate([drawn[run.people] | ~np.asarray(run.if_drawn) for run in runs])
         self._fixed_part = sample.base_weights[self.person] * present
 
-        grid, self._time = np.unique(times, return_inverse=True)
-        rows, offset = cohort.rows, cohort.stratum[cohort.person] * len(grid)
-        stop = offset + grid.searchsorted(rows.duration, "right")
-        start = offset + (
-            0 if rows.entry is None else grid.searchsorted(open_start(rows.entry), "right")
+        grid, time = np.unique(sums.risk_sets.times, return_inverse=True)
+        keys, self._key = np.unique(
+            segments.layer * len(grid) + time[segments.first], return_inverse=True
         )
+        self._weighted = segments.layer < sample.n_strata
+        rows, offset = cohort.rows, cohort.stratum[cohort.person] * len(grid)
+        entered = 0 if rows.entry is None else grid.searchsorted(open_start(rows.entry), "right")
+        stop = keys.searchsorted(offset + grid.searchsorted(rows.duration, "right"))
+        start = keys.searchsorted(offset + entered)
         n_unsampled = len(cohort.count) - len(sample)
         self._tallies = []
         for chosen, others in ((counted, True), (drawn, False)):
             kept = np.append(chosen, np.full(n_unsampled, others))[cohort.person]
-            intervals = Intervals(start[kept], stop[kept], sample.n_strata * len(grid))
+            intervals = Intervals(start[kept], stop[kept], len(keys))
             self._tallies.append((intervals, cohort.person[kept]))
         in_cohort, in_sample = self._at_risk(cohort.count[:, None])
         self._nobody_drawn = in_sample < 0.5
         self.weights = self._given_multipliers(np.ones((len(cohort.count), 1)))[:, 0]
-        missed = (self._nobody_drawn & (in_cohort > 0.5)).reshape(sample.n_strata, -1)
-        if n_times := missed.any(axis=0).sum():
+        missed = (self._nobody_drawn & (in_cohort > 0.5))[self._key, 0]
+        if n_times := len(np.unique(time[segments.over_times.total(missed * 1.0) > 0.5])):
             warn(
                 f"At {n_times} event times a stratum has people at risk but none of them sampled, "
                 "so it is missing from those risk sets. If they are many, end follow-up earlier "
@@ -81,14 +91,12 @@ class TimeVaryingWeighting(Weighting):
         return [intervals.total(people[person]) for intervals, person in self._tallies]
 
     def _given_multipliers(self, multipliers: Floats) -> Floats:
-        size, n_strata = multipliers.shape[1], self.sample.n_strata
         in_cohort, in_sample = self._at_risk(multipliers * self._count[:, None])
         # With no member at risk, a case that is swapped in stands for its stratum alone.
         by_stratum = np.maximum(in_cohort, 0) / np.where(self._nobody_drawn, 1.0, in_sample)
-        factors = np.ones((max(self._n_layers, n_strata), len(self._time), size))
-        factors[:n_strata] = by_stratum.reshape(n_strata, -1, size)[:, self._time]
+        factors = np.where(self._weighted[:, None], by_stratum[self._key], 1.0)
         people = multipliers[self.person] * self._fixed_part[:, None]
-        return np.vstack([people, factors[: self._n_layers].reshape(-1, size)])
+        return np.vstack([people, factors])
 
     def multiplier_weights(self, rng: np.random.Generator, size: int) -> Floats:
         """Return the weights under an exponential multiplier for everyone in the roster."""

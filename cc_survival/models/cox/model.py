@@ -66,7 +66,7 @@ class CoxModel:
     def _loses_precision(self) -> bool:
         """Tell whether rows leave the risk sets, and subtracting them may have spoilt the fit."""
         sums = self.rows.denominators
-        if not (sums.risk_sets.intervals.start.any() or sums.n_layers):
+        if not (sums.risk_sets.intervals.start.any() or sums.segments):
             return False
         spread = np.ptp(self.rows.X @ self.solution.point)
         return not self.solution.converged or spread > _WIDEST_LOG_RISK_RANGE

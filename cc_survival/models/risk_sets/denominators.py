@@ -7,6 +7,7 @@ likelihood needs nothing but the map and its adjoint.
 import numpy as np
 
 from cc_survival._arrays import Floats, Ints, LinearMap, as_rows, group_sums
+from cc_survival.models.risk_sets.segments import Segments
 from cc_survival.models.risk_sets.sets import RiskSets
 
 Entries = tuple[Ints, Ints, Floats]
@@ -28,9 +29,11 @@ class Denominators:
         Events, rows, and how many times the row joins that event's risk set; -1 if it leaves.
         Tied events then have denominators of their own, so under Efron's rule each takes the
         mean degree, and the order of the rows cannot matter.
-    layer : ndarray, optional
-        For time-varying weights, which row of the layers-by-times `factors` weights each row.
+    layer, changes : optional
+        For time-varying weights, as in `Segments`. There is then a factor for each segment.
     """
+
+    segments: Segments | None = None
 
     def __init__(
         self,
@@ -38,21 +41,19 @@ class Denominators:
         efron: bool,
         swaps: Entries | None = None,
         layer: Ints | None = None,
+        changes: tuple[Ints, Floats] | None = None,
     ) -> None:
         self.risk_sets, self.n_times = risk_sets, len(risk_sets.times)
-        self._options = (efron, swaps, layer)
+        self._options = (efron, swaps, layer, changes)
         time, self._intervals = risk_sets.event_time, risk_sets.intervals
-        self.n_layers = 0 if layer is None else int(layer.max()) + 1
-        self._n_sums = n_bins = max(self.n_layers, 1) * self.n_times
-        if layer is not None:
-            plain, offset = risk_sets.intervals, layer * self.n_times
-            self._intervals = type(plain)(plain.start + offset, plain.stop + offset, n_bins)
-            self._event_cell = offset[risk_sets.event_rows] + time
         terms, ones = np.arange(len(time)), np.ones(len(time))
         gather = [self._intervals.edges]
-        combine = [
-            (terms, n_bins - 1 - start - time, ones) for start in range(0, n_bins, self.n_times)
-        ]
+        if layer is not None:  # the segments fill the time bins
+            self.segments, gather = (
+                Segments(risk_sets, layer, changes),
+                [(terms[:0], terms[:0], ones[:0])],
+            )
+        combine = [(terms, self.n_times - 1 - time, ones)]
         self._tie_size, n_bins = None, self._intervals.n_bins
         if efron and len(time) > self.n_times:
             size = np.bincount(time)
@@ -106,27 +107,30 @@ class Denominators:
 
     def at_risk(self, values: Floats, factors: Floats | None) -> Floats:
         """Sum row values over the risk set of each time, before ties and swaps."""
-        sums = self._intervals.total(values)
-        if factors is None:
-            return sums
-        weighted = sums * as_rows(factors, sums)
-        return weighted.reshape(self.n_layers, self.n_times, *weighted.shape[1:]).sum(axis=0)
+        if factors is None or self.segments is None:
+            return self._intervals.total(values)
+        return self.segments.total(values, factors)
 
     def forward(self, values: Floats, factors: Floats | None) -> Floats:
         """Map row values to one sum for each event."""
         bins = self._gather.apply(values)
-        self._intervals.spread(bins)
-        return self._combine.apply(self._weigh(bins, factors))
+        if factors is None or self.segments is None:
+            self._intervals.spread(bins)
+        else:
+            bins[: self.n_times] = self.segments.total(values, factors)[::-1]
+            self._weigh_swaps(bins, factors[self.segments.of_events])
+        return self._combine.apply(bins)
 
     def adjoint(self, terms: Floats, factors: Floats | None) -> Floats:
         """Map one value for each event back to the rows in its denominator."""
-        bins = self._weigh(self._combine.apply_transposed(terms), factors)
-        self._intervals.spread_transposed(bins)
-        return self._gather.apply_transposed(bins)
+        bins = self._combine.apply_transposed(terms)
+        if factors is None or self.segments is None:
+            self._intervals.spread_transposed(bins)
+            return self._gather.apply_transposed(bins)
+        self._weigh_swaps(bins, factors[self.segments.of_events])
+        of_sums = self.segments.accumulate(bins[: self.n_times][::-1], factors)
+        return of_sums + self._gather.apply_transposed(bins)
 
-    def _weigh(self, bins: Floats, factors: Floats | None) -> Floats:
-        if factors is not None:
-            bins[: self._n_sums] *= as_rows(factors[::-1], bins)
-            if self._first_swap is not None:
-                bins[self._first_swap :] *= as_rows(factors[self._event_cell], bins)
-        return bins
+    def _weigh_swaps(self, bins: Floats, factors: Floats) -> None:
+        if self._first_swap is not None:
+            bins[self._first_swap :] *= as_rows(factors, bins)

@@ -44,8 +44,8 @@ class CoxRows:
 
     def factors(self, weights: Floats) -> Floats | None:
         """Return the time-varying factors, which fill the last slots, if there are any."""
-        n_factors = self.denominators.n_layers * self.denominators.n_times
-        return weights[-n_factors:] if n_factors else None
+        segments = self.denominators.segments
+        return None if segments is None else weights[-len(segments) :]
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Layout:
         For Borgan's third estimator, the cases that join only their own risk set.
     swapper : ndarray, optional
         The row that each of those displaces, or -1.
-    layer : ndarray, optional
+    layer, changes : optional
         As in `Denominators`.
     own_extra : ndarray, optional
         How many more times a case counts in its own risk set.
@@ -83,6 +83,7 @@ class Layout:
     own_extra: Floats | None = None
     stand_in: Floats | None = None
     efron_jumps: bool = True
+    changes: tuple[Ints, Floats] | None = None
 
     def rows(
         self,
@@ -123,7 +124,7 @@ class Layout:
         layer = None if self.layer is None else self.layer[source]
         return CoxRows(
             X.take(source, axis=0),
-            Denominators(risk_sets, self.efron, swaps, layer),
+            Denominators(risk_sets, self.efron, swaps, layer, self.changes),
             risk_slot[order],
             self.event_slot[events],
             self.risk_slot[source],
