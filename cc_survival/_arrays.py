@@ -74,6 +74,9 @@ def group_sums(values: Floats, group: Ints, n_groups: int) -> Floats:
     if values.ndim == 1:
         return np.bincount(group, values, n_groups).astype(float, copy=False)
     if values.size < 4 * _SMALL:
+        if (width := values.shape[1]) > 16:
+            cells = (group[:, None] * width + np.arange(width)).ravel()
+            return group_sums(values.ravel(), cells, n_groups * width).reshape(n_groups, width)
         sums = np.empty((n_groups, values.shape[1]))
         for j, column in enumerate(values.T):
             sums[:, j] = np.bincount(group, column, n_groups)

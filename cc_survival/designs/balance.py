@@ -19,8 +19,9 @@ _FALSE_ALARMS = 0.0005
 # Beyond this, the design has said already that cases were sampled at another rate.
 _ALREADY_TOLD = 7.0
 _FEWEST = 20
-# A fit's check looks at about this many on each side, which shows a gap of a tenth of an SD.
-_ENOUGH = 5_000
+_WORTH_A_TEST = 2.5
+# A fit's check looks at about this many on each side, which shows a gap of 0.15 SD.
+_ENOUGH = 1_500
 _MOST_LEVELS = 12
 # Values are clipped this many SDs out for the test, so that one extreme person cannot decide it.
 _CLIP = 3.0
@@ -65,7 +66,7 @@ class Balance:
         roster, people = self._roster, self._roster.people
         frame, outcome = roster.frame, roster.columns.outcome
         chosen = np.arange(len(roster.sampled)) if everyone else self._people
-        rows = people.first_row[chosen]
+        rows = people.first_row if everyone else self._rows
         of_outcome: dict[Any, Any] = {outcome.entry: np.minimum}
         if isinstance(outcome, RightCensoredColumns):
             of_outcome |= {outcome.duration: np.maximum, outcome.event: np.maximum}
@@ -81,8 +82,8 @@ class Balance:
                     values = by_row[people.first_row]
                     of_outcome[name].at(values, people.of_row, by_row)
                     yield from _complete(name, values[chosen])
-                elif isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
-                    yield from _complete(name, series.to_numpy()[rows].astype(float))
+                elif isinstance(raw := series.values, np.ndarray) and raw.dtype.kind in "fiub":
+                    yield from _complete(name, raw.take(rows).astype(float, copy=False))
                 else:
                     yield from _as_numbers(name, series.take(rows))
 
@@ -106,6 +107,11 @@ class Balance:
             else np.nan
         )
 
+    def stands_out(self, values: Floats) -> bool:
+        """Tell cheaply whether a gap is wide enough, beside the spread, to be worth a test."""
+        variance = values @ values / len(values) - (values.sum() / len(values)) ** 2
+        return (self._part @ values) ** 2 > _WORTH_A_TEST**2 * variance * self._spread.sum()
+
     def is_placeholder(self, values: Floats) -> bool:
         """Tell whether the unsampled all have one value, as for a column that was not measured."""
         return not np.ptp(values[self._n_drawn :])
@@ -115,7 +121,9 @@ def _thinned(people: Ints, most: int) -> Ints:
     if len(people) <= most:
         return people
     # Steps of the golden ratio, since a whole stride could follow a pattern in the rows.
-    return people[(np.arange(most) * 0.6180339887498949 % 1 * len(people)).astype(np.intp)]
+    return people.take(
+        (np.arange(most, dtype=np.int64) * 2654435769 & 2**32 - 1) * len(people) >> 32
+    )
 
 
 def _complete(name: Any, values: Floats) -> Iterator[tuple[str, Floats]]:
@@ -160,8 +168,9 @@ def warn_if_unlike_roster(study: Study, names: Sequence[Any]) -> None:
     event = str(getattr(study.roster.columns.outcome, "event", None))
     z = {
         name: balance.z(own)
+        if balance.stands_out(own) and (name == event or not balance.is_placeholder(own))
+        else 0.0
         for name, own in quantities
-        if name == event or not balance.is_placeholder(own)
     }
     if abs(z.get(event, 0.0)) > _ALREADY_TOLD and not sample.known_probabilities:
         return

@@ -36,7 +36,7 @@ def warn_of_repeated_people(study: Study, cluster_col: Any = None) -> None:
                     "person's start-stop rows do, but each is being taken as a person, which gives "
                     "wrong standard errors. Name the column of the person in id_col."
                 )
-    repeated = [own for own in named if own != cluster_col and not frame[own].is_unique]
+    repeated = [own for own in named if own != cluster_col and _repeats(frame[own])]
     if repeated and len(repeated) == len(named):
         same = _copies(study, np.flatnonzero(frame[repeated[0]].duplicated(keep=False)))
         # Relatives who share an identifier are alike only by chance.
@@ -46,6 +46,13 @@ def warn_of_repeated_people(study: Study, cluster_col: Any = None) -> None:
             )
     elif not named and _cases_are_stacked(study):
         return _warn_of_copies("Every case in the subcohort has an exact copy")
+
+
+def _repeats(series: pd.Series) -> bool:
+    values = series.values
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":
+        return not np.diff(np.sort(values)).all()
+    return not series.astype(str).is_unique
 
 
 def _warn_of_copies(cause: str) -> None:

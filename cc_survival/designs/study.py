@@ -100,6 +100,9 @@ class Roster:
     def stratum_of(self, people: Ints, labels: list[Any]) -> Ints:
         """Return some people's sampling strata, as positions in the sample's `labels`."""
         rows, names = self.people.first_row[people], self.design.strata
+        values = self.frame[names[0]].values
+        if len(names) == 1 and isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
+            return np.searchsorted(labels, values.take(rows))  # every stratum has a label
         frame = pd.DataFrame({name: self.frame[name].take(rows) for name in names}, copy=False)
         codes, own = read_labels(frame, names, "stratum_col", checked=False)
         position = {label: code for code, label in enumerate(labels)}
