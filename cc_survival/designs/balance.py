@@ -101,11 +101,15 @@ class Balance:
         variance = self._spread @ ratio(np.bincount(self._stratum, squares), self._sizes - 1)
         if self._unequal:  # those of most weight may also vary most
             variance = max(variance, (self._part / self._count) ** 2 @ squares)
-        return (
-            float(self._part @ values / np.sqrt(variance))
-            if variance > 1e-20 * reach**2
-            else np.nan
-        )
+        if not variance > 1e-20 * reach**2:
+            return np.nan
+        z = self._part @ values / np.sqrt(variance)
+        # A rare value makes a small sample's mean skewed. Its cube root is close to normal.
+        cubes = ratio(np.bincount(self._stratum, squares * values), self._sizes)
+        skew = (self._part**3 / self._count**2) @ cubes[self._stratum] / variance**1.5
+        if skew * z < 1e-6:  # the short tail is safe as it is
+            return float(z)
+        return float(6 / skew * (np.cbrt(1 + skew * z / 2) - 1))
 
     def stands_out(self, values: Floats) -> bool:
         """Tell cheaply whether a gap is wide enough, beside the spread, to be worth a test."""

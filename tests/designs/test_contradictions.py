@@ -35,7 +35,7 @@ def test_the_table_against_the_textbook_variance(wilms):
     variance = (size**2 * (1 - drawn / size) * controls["uniform"].var() / drawn).sum()
     means = wilms["uniform"].mean(), np.average(wilms["uniform"], weights=ipw(wilms))
     z = (means[1] - means[0]) * len(wilms) / np.sqrt(variance)
-    assert_allclose(table.loc["uniform"].iloc[:3], [*means, z])
+    assert_allclose(table.loc["uniform"].iloc[:3], [*means, z], rtol=1e-3)
     assert list(table.index) == ["event", "time", "uniform"] and np.isnan(table["z"]["event"])
 
 
@@ -58,6 +58,13 @@ def test_a_forgotten_stratum_and_its_remedy(wilms):
         fit(wilms)
     mended = fit(wilms, CaseCohort("subcohort", stratum_col="old"))
     assert_allclose(mended.params_["age"], fit(wilms, FullCohort()).params_["age"], atol=0.02)
+
+
+def test_a_few_rare_people_too_many_are_no_alarm(wilms):
+    wilms["subcohort"] = wilms.index.isin(wilms.query("event == 0").index[::80])
+    wilms["rare"] = wilms.index.isin(wilms.query("subcohort").index[:2]) | (wilms.index % 600 == 1)
+    table = SIMPLE.compare_with_roster(wilms, "time", "event", columns="rare")
+    assert 2 < table["z"]["rare"] < 3.6  # its plain z is over 5
 
 
 def test_sound_studies_are_left_alone():

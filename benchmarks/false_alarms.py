@@ -1,0 +1,68 @@
+"""How often a sound study is told that its data contradict the design."""
+
+import warnings
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import main, percent, report, simulate
+from cc_survival import CaseCohort, CaseCohortCoxFitter, TwoPhase
+
+SIGNS = ("disagrees with the roster", "counted twice", "follow on from", "true entry times")
+DESIGNS = {
+    "simple": CaseCohort("drawn"),
+    "stratified": CaseCohort("drawn", stratum_col="high"),
+    "unequal probabilities": CaseCohort("drawn", sampling_fraction="p"),
+    "half the cases": TwoPhase("drawn", stratum_col="event"),
+}
+
+
+def alarm_run(seed, design, drawn):
+    rng, n = np.random.default_rng(seed), 3000
+    cohort = pd.DataFrame(
+        {
+            "skewed": rng.lognormal(0, 1.2, n),
+            "rare": rng.random(n) < 0.02,
+            "site": rng.choice(list("abcd"), n, p=[0.6, 0.3, 0.07, 0.03]),
+            "entry": rng.integers(40, 60, n),
+        }
+    )
+    years = np.ceil(rng.exponential(150, n) / cohort["skewed"] ** 0.4)
+    followed = np.where(rng.random(n) < 0.1, rng.integers(1, 10, n), 10)
+    cohort["time"], cohort["event"] = (
+        cohort["entry"] + np.minimum(years, followed),
+        years <= followed,
+    )
+    cohort["high"] = cohort["skewed"] > 2
+    chance = {
+        "simple": np.ones(n),
+        "stratified": 1 + 2 * cohort["high"],
+        "unequal probabilities": cohort["skewed"].clip(0.5, 4),
+        "half the cases": np.ones(n),
+    }[design]
+    cohort["p"] = chance * drawn / chance.sum()
+    if design == "half the cases":
+        cohort.loc[cohort["event"], "p"] = 0.5
+    cohort["drawn"] = rng.random(n) < cohort["p"]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fitter = CaseCohortCoxFitter(DESIGNS[design], penalizer=1e-4)
+        fitter.fit(cohort, "time", "event", entry_col="entry", formula="skewed + rare + site")
+    return {"alarm": any(sign in str(own.message) for own in caught for sign in SIGNS)}
+
+
+def alarm_table(runs):
+    rows = [
+        {
+            "Design": design,
+            "Drawn": drawn,
+            "False alarms": percent(simulate(alarm_run, runs, design=design, drawn=drawn)["alarm"]),
+        }
+        for design, drawn in product(DESIGNS, (50, 400))
+    ]
+    return report(rows, runs)
+
+
+if __name__ == "__main__":
+    main(__doc__, {"false-alarms": (alarm_table, 300)}, "data.md")
