@@ -1,6 +1,7 @@
 """Sizes beyond which a request is taken to be a mistake. The manual's data page states them."""
 
 MOST_LEVELS = 2_000
+MOST_CROSSED = 8
 MOST_DEGREE = 50
 MOST_INCREMENTS = 300
 MOST_RESAMPLES = 10_000_000

@@ -90,7 +90,7 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
     def predict_survival_function(self, X: Any, times: Any = None) -> pd.DataFrame:
         """Return each subject's survival curve, as a table of times by subjects."""
         check_is_fitted(self)
-        return _read_step_curves(self.estimator_, X, times)
+        return SurvivalPipeline([("model", self.estimator_)]).predict_survival_function(X, times)
 
     def score(self, X: Any, y: Any) -> float:
         """Return Harrell's concordance, with the design's weights."""

@@ -132,7 +132,9 @@ def test_a_later_set_params_leaves_the_summary_alone(cohort):
     "model",
     [
         RandomSurvivalForest(5, min_samples_leaf=20, bootstrap=False, random_state=0),
-        GradientBoostingSurvivalAnalysis(n_estimators=3, learning_rate=1.0, random_state=0),
+        make_pipeline(
+            StandardScaler(), GradientBoostingSurvivalAnalysis(n_estimators=3, learning_rate=1.0)
+        ),
     ],
 )
 def test_forests_and_boosters_describe_the_cohort(xy, model):

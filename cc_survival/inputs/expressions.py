@@ -21,7 +21,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from cc_survival._arrays import Floats
-from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
+from cc_survival._limits import MOST_CROSSED, MOST_DEGREE, MOST_LEVELS, check_limit
 from cc_survival._messages import warn
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.views import Use, View
@@ -42,6 +42,9 @@ _FROM_R = {
     "strata": "fit(..., strata='x'), outside the formula",
     "cluster": "fit(..., cluster_col='x'), outside the formula",
     "ifelse": "np.where(condition, a, b)",
+    "pmin": "np.minimum(a, b)",
+    "pmax": "np.maximum(a, b)",
+    "offset": "not supported: fit the column as a covariate",
     "sqrt": "np.sqrt(x)",
     "cut": "pd.cut(x, [0, 1, 2])",
     "c": "a list, such as [1, 2]",
@@ -202,6 +205,15 @@ class Rewriter:
         with np.errstate(all="ignore"):
             return eval(ast.unparse(node), {**TRANSFORMS, **namespace(self.constants), **columns})
 
+    def n_levels(self, expression: str) -> int:
+        """Return the number of levels of a rewritten column or C(), and otherwise 1."""
+        node = ast.parse(expression, mode="eval").body
+        marked = isinstance(node, ast.Call) and _called(node) == "C" and node.args
+        node = node.args[0] if marked else node  # type: ignore[attr-defined]
+        if isinstance(node, ast.Name) and (view := self.views.get(node.id)) and view.variable:
+            return len(view.variable.levels or [None])
+        return int(pd.Series(self.value_of(node)).nunique()) if marked else 1
+
     def _constant(self, value: Any) -> ast.Name:
         self.constants[key := f"_fixed{len(self.constants)}_"] = value
         return ast.Name(key)
@@ -221,9 +233,12 @@ class Rewriter:
                 getattr(np, called, None), np.ufunc
             ):
                 return node
+            if called in ("cut", "qcut") and isinstance(node, ast.Call) and len(node.args) > 1:
+                bins = self.value_of(node.args[1])
+                check_limit("The number of bins", len(bins) if np.ndim(bins) else bins, MOST_LEVELS)
             self.needs_check, value = True, self.value_of(node)
             if isinstance(value, pd.Series | np.ndarray | pd.Index | list | tuple):
-                if np.shape(value)[:1] != (len(self._frame),):
+                if not getattr(value, "ndim", 1) or len(value) != len(self._frame):
                     return self._constant(value)
                 return self._freeze_by_row(node, called, value)
             if np.isscalar(value) or isinstance(value, pd.Timestamp | pd.Timedelta):
@@ -239,9 +254,8 @@ class Rewriter:
                 check_limit(f"The {name} of {called}()", self.value_of(options[name]) or 0, most)
         if called == "bs" and "extrapolation" not in options:
             node.keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
-        if called == "C" and node.args and not isinstance(node.args[0], ast.Name):
-            levels = pd.Series(self.value_of(node.args[0])).nunique()
-            check_limit("The number of levels in C()", levels, MOST_LEVELS)
+        if called == "log" and len(node.args) > 1:
+            raise ValueError("In a formula log takes no base. Use log2(x), log10(x) or log(x).")
         self.needs_check |= called == "lag"
 
     def _freeze_by_row(self, node: Any, called: str, value: Any) -> Any:
@@ -268,11 +282,13 @@ class Rewriter:
         return node if lookup is None else ast.Call(self._constant(lookup), [source], [])
 
 
-def warn_of_bare_powers(formula: str) -> None:
+def check_bare_powers(formula: str) -> None:
     """Warn of ``age**2`` outside a function: among terms, a power only crosses them."""
     outside = re.sub(r"\{[^{}]*\}", "()", _QUOTED.sub("x", formula))
     while (reduced := re.sub(r"\([^()]*\)", "#", outside)) != outside:
         outside = reduced
+    for power in re.findall(r"#\s*(?:\^|\*\*)\s*(\d+)", outside):
+        check_limit("The power of a sum of terms", int(power), MOST_CROSSED, "Write the terms out.")
     if found := re.search(r"([^\W\d]\w*)\s*(?:\^|\*\*)\s*(\d+)", outside):
         warn(
             f"In a formula {found[0]} is just {found[1]}, since a power there crosses terms. For "

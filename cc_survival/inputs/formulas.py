@@ -15,9 +15,10 @@ from formulaic.parser.types import Factor, Term
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_LEVELS, check_limit
 from cc_survival._messages import quote
-from cc_survival.inputs.expressions import Rewriter, namespace, warn_of_bare_powers
+from cc_survival.inputs.columns import distinct, parse_numbers
+from cc_survival.inputs.expressions import Rewriter, check_bare_powers, namespace
 from cc_survival.inputs.variables import Variable
-from cc_survival.inputs.views import View
+from cc_survival.inputs.views import Use, View
 
 _ROWS_TRIED_ALONE = 6
 
@@ -67,22 +68,38 @@ def _restored(text: str, originals: dict[str, str]) -> str:
 
 
 def _parse(formula: str) -> SimpleFormula:
+    check_bare_powers(formula)
     try:
         parsed = Formula(re.sub(r"\bas\.factor\(", "as_factor(", formula).strip().removeprefix("~"))
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"Cannot read the formula {formula!r}. Put `backticks` around a column name that "
-            f"has spaces or symbols. {error}"
+            "has spaces or symbols, and I() around a Python expression. R's %in% and ! are "
+            f".isin([...]) and ~ here. {str(error).splitlines()[0]}"
         ) from error
     if not isinstance(parsed, SimpleFormula):
         raise ValueError(f"The formula {formula!r} must list covariates only, with no '~'.")
-    warn_of_bare_powers(formula)
     return parsed
 
 
-def _rewritten(factor: Factor, rewriter: Rewriter) -> Factor:
+def _needing_every_level(terms: list[Term], frame: pd.DataFrame) -> set[str]:
+    """Return the columns of labels that cross something which has no term of its own.
+
+    As 0 and 1, a yes-or-no column would there leave out the effect among those with no.
+    """
+    present, names = {frozenset(own.expr for own in term.factors) for term in terms}, set()
+    for term in present:
+        for name in term & set(frame.columns):
+            if len(term) > 1 and term - {name} not in present and frame[name].dtype.kind == "O":
+                in_words = np.isnan(parse_numbers(distinct(frame[name])[1])).any()
+                names |= {name} if in_words or frame[name].dtype == "category" else set()
+    return names
+
+
+def _rewritten(factor: Factor, rewriter: Rewriter, by_level: set[str]) -> Factor:
     if factor.eval_method.value == "lookup":
-        return Factor(rewriter.placeholder(factor.expr, "term"), eval_method="lookup")
+        use: Use = "levels" if factor.expr in by_level else "term"
+        return Factor(rewriter.placeholder(factor.expr, use), eval_method="lookup")
     if factor.eval_method.value != "python":
         return factor
     try:
@@ -91,13 +108,10 @@ def _rewritten(factor: Factor, rewriter: Rewriter) -> Factor:
         raise _cannot_apply(rewriter.views, error) from error
 
 
-def _check_width(old: Term, new: Term, views: dict[str, View]) -> None:
-    keys = (re.match(r"(?:C\()?(_cc\d+_)(?:$|[,)])", factor.expr) for factor in new.factors)
-    variables = (views[key[1]].variable for key in keys if key)
-    width = prod(len(own.levels) for own in variables if own and own.levels)
-    check_limit(
-        f"The number of levels of {str(old)!r}", width, MOST_LEVELS, "Merge them, or use strata=."
-    )
+def _check_width(old: Term, new: Term, rewriter: Rewriter) -> None:
+    width = prod(rewriter.n_levels(factor.expr) for factor in new.factors)
+    what = f"The number of levels of {str(old)!r}"
+    check_limit(what, width, MOST_LEVELS, "Merge them, or use strata=.")
 
 
 def learn_formula(
@@ -113,7 +127,10 @@ def learn_formula(
         own = {"1", str(name), f"`{name}`", f"C({name})", f"C(`{name}`)"}
         terms = [*Formula(f"`{name}`"), *(term for term in terms if str(term) not in own)]
         rewriter.placeholder(name, "term", View(name, treatment))
-    new = [Term([_rewritten(factor, rewriter) for factor in term.factors]) for term in terms]
+    by_level = _needing_every_level(terms, frame)
+    new = [
+        Term([_rewritten(factor, rewriter, by_level) for factor in term.factors]) for term in terms
+    ]
     views = rewriter.views
     if not views:
         raise ValueError(f"The formula {formula!r} names no column of the data.")
@@ -121,7 +138,7 @@ def learn_formula(
         _refuse_other_uses(treatment.name, new[2:], views)
     originals: dict[str, str] = {}
     for before, after in zip(terms, new, strict=True):
-        _check_width(before, after, views)
+        _check_width(before, after, rewriter)
         pairs = zip(after.factors, before.factors, strict=False)
         originals |= {now.expr: was.expr for now, was in pairs if "_cc" in now.expr}
     table = FormulaRecipe(SimpleFormula(new), views, rewriter.constants, []).evaluate(frame, remedy)

@@ -102,7 +102,7 @@ def _refuse_doubtful_categories(name: Any, values: list[Any], text: list[Any], n
     if 2 * len(text) <= len(values):
         raise ValueError(
             f"Column {name!r} mixes numbers with text such as {quote(text)}. Replace the text with "
-            f"numbers or, if these are categories, say so with df[{name!r}].astype('category')."
+            f"numbers or NaN. Only if these are categories, use df[{name!r}].astype('category')."
         )
     if n >= _ENOUGH_TO_JUDGE and len(values) > n / 2:
         raise ValueError(

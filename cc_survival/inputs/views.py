@@ -11,10 +11,11 @@ from cc_survival.inputs.columns import distinct, refuse_missing, to_floats
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.variables import Variable
 
-# term: named alone. categories: inside C(). value: in arithmetic, or a function's argument.
-# logic: beside & | ~. truth: before a method. labels: set against text. The last two are as given.
+# term: named alone. levels: the same, but yes and no stay labels. categories: inside C().
+# value: in arithmetic, or a function's argument. logic: beside & | ~. truth: before a method.
+# labels: set against text. The last two are as given.
 Use: TypeAlias = Literal[
-    "term", "categories", "value", "logic", "truth", "labels", "unchanged", "incomplete"
+    "term", "levels", "categories", "value", "logic", "truth", "labels", "unchanged", "incomplete"
 ]
 
 
@@ -41,8 +42,10 @@ class View:
             return cls(name, None, own, use == "incomplete")
         labelled = use == "categories" or (use == "labels" and dtype.kind == "O")
         variable = Variable.infer(series, remedy, labelled)
+        if use == "levels" and variable.indicator:
+            variable = Variable.infer(series, remedy, categorical=True)
         if variable.levels is not None:
-            if use in ("term", "categories"):
+            if use in ("term", "levels", "categories"):
                 return cls(name, variable)
             if not isinstance(dtype, pd.CategoricalDtype):
                 return cls(name, variable, object)

@@ -87,6 +87,11 @@ def test_sampling_weights_in_weights_col(wilms, design):
     assert_allclose(fit(rows, SIZED).params_["unfavourable"], 1.4773, atol=1e-3)  # R
 
 
+def test_barlows_weights_in_weights_col(wilms):
+    with pytest.warns(Warning, match="weighted twice"):
+        fit(wilms.assign(w=np.where(wilms["subcohort"], 4028 / 668, 1)), weights_col="w")
+
+
 def test_entry_times_shifted_by_hand(wilms):
     rows = sampled_rows(wilms.assign(entry=(wilms["time"] - 0.001) * (1 - wilms["subcohort"])))
     with pytest.warns(Warning, match="true entry times"):

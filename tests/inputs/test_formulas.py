@@ -46,7 +46,7 @@ def plain_frame(seed, n=60):
 
 def check_against_formulaic(terms, seed):
     frame, formula = plain_frame(seed), " + ".join(terms)
-    covariates, matrix = Covariates.fit(frame.assign(degree="unused"), formula, [])
+    covariates, matrix = Covariates.fit(frame.assign(degree="unused", C=1), formula, [])
     expected = model_matrix(formula, frame, context={"pd": pd}).drop(columns="Intercept")
     assert covariates.names == list(expected.columns)
     assert_allclose(matrix, expected.to_numpy(float), atol=1e-12)
@@ -91,6 +91,11 @@ def test_values_from_r(data):
     for age, survival in ((1, 0.6568918), (12, 0.4086334)):
         ours = centred.predict_survival_function({"age": age, "unfavourable": 1}, [1825])
         assert_allclose(ours, survival, atol=1e-5)
+
+
+@pytest.mark.parametrize("formula", ["smoker:x", "smoker / x", "site:smoker"])
+def test_yes_and_no_both_get_an_effect_where_no_main_effect_stands_in(formula):
+    check_against_formulaic([formula], 0)
 
 
 def test_arithmetic_counts_yes_as_one(data):
@@ -143,6 +148,11 @@ def test_a_spline_extends_past_the_sample(data):
         ("unheard_of(age)", "make the column first"),
         ("I(age + 2000) + I((age + 2000)**2) + I((age + 2000)**3)", "centre the variable"),
         ("poly(age, 500)", "limit is 50"),
+        ("pd.qcut(age, 10**7)", "limit is 2,000"),
+        ("C(id % 900):C(id % 901)", "limit is 2,000"),
+        ("(age + flag + bad)**100", "limit is 8"),
+        ("I(stage %in% c(1, 2))", "isin"),
+        ("log(age + 1, 2)", "log2"),
     ],
 )
 def test_refusals_give_the_python_form(data, formula, message):
