@@ -72,9 +72,11 @@ def test_medians_and_differences():
         KaplanMeierFitter().fit(T[50:]),
     )
     assert ours.median_survival_time_ == theirs.median_survival_time_
-    assert_allclose(ours.conditional_time_to_event_[:-1], theirs.conditional_time_to_event_[:-1])
+    assert_allclose(
+        ours.conditional_time_to_event_.iloc[:-1], theirs.conditional_time_to_event_.iloc[:-1]
+    )
     assert_allclose(ours.subtract(other), theirs.subtract(other), atol=1e-12)
-    assert_allclose(ours.divide(other)[:-1], theirs.divide(other)[:-1])
+    assert_allclose(ours.divide(other).iloc[:-1], theirs.divide(other).iloc[:-1])
 
 
 @pytest.mark.parametrize(

@@ -127,12 +127,12 @@ def warn_of_sampling_weights(study: Study, name: Any, rows_are_units: bool) -> N
     """
     sample = study.sample
     own, controls = sample.base_weights, ~sample.case
-    if name is None or controls.sum() < 2 * _ENOUGH or (own == 1).all():
+    if name is None or controls.sum() < 2 * _ENOUGH or not np.ptp(own):
         return
     if sample.by_chance.any():
         drawn = sample.fraction < 0.7
         equals = drawn.any() and (np.abs(np.log(own * sample.fraction))[drawn] < 0.2).mean() > 0.9
-        varies = np.ptp(own) and np.ptp(sample.fraction)
+        varies = np.ptp(sample.fraction)
         if equals or (varies and np.corrcoef(np.log(own), -np.log(sample.fraction))[0, 1] > 0.9):
             warn(
                 f"Column {name!r} (weights_col) follows the design's own sampling weights, so "
