@@ -123,3 +123,8 @@ def matrix_root(covariance: Floats) -> Floats:
 def open_start(entry: Floats) -> Floats:
     """Return the times after which rows are at risk: an entry at 0 takes in events at 0."""
     return np.where(entry > 0, entry, -1.0)
+
+
+def as_dense(matrix: Any) -> Floats:
+    """Return a matrix that may be sparse as an array."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -25,6 +25,7 @@ _ENOUGH = 1_500
 _MOST_LEVELS = 12
 # Values are clipped this many SDs out for the test, so that one extreme person cannot decide it.
 _CLIP = 3.0
+_MODELS = {"modelled": "sampling_model", "measured": "measured_model"}
 
 
 class Balance:
@@ -57,7 +58,7 @@ class Balance:
         self._stratum, self._count = self._side % n_strata, count
         self._sizes = np.bincount(self._stratum, count)
         self._spread = np.bincount(self._stratum, self._part**2 / count)
-        self._unequal = sample.known_probabilities
+        self._unequal = sample.known_probabilities or bool(sample.stages)
 
     def quantities(
         self, names: Sequence[Any], everyone: bool = False
@@ -176,14 +177,17 @@ def warn_if_unlike_roster(study: Study, names: Sequence[Any]) -> None:
         else 0.0
         for name, own in quantities
     }
-    if abs(z.get(event, 0.0)) > _ALREADY_TOLD and not sample.known_probabilities:
+    if abs(z.get(event, 0.0)) > _ALREADY_TOLD and not (sample.known_probabilities or sample.stages):
         return
+    remedy = "stratum_col, or give each person's probability"
+    if modelled := [_MODELS[own.name] for own in sample.stages if own.name in _MODELS]:
+        remedy = " or ".join(modelled)
     critical = -ndtri(_FALSE_ALARMS / 2 / max(len(z), 1))
     if unlike := [name for name, own in z.items() if abs(own) > critical]:
         warn(
             f"The weighted sample disagrees with the roster in {quote(unlike)}, by up to "
             f"{max(abs(z[name]) for name in unlike):.1f} standard errors, so it was not drawn as "
             "the design says and the estimates may be biased (see design.compare_with_roster). Add "
-            "what the sampling depended on to stratum_col, or give each person's probability. If "
-            "the unsampled's values are only placeholders, make them NaN."
+            f"what the sampling depended on to {remedy}. If the unsampled's values are only "
+            "placeholders, make them NaN."
         )

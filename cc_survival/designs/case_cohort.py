@@ -15,8 +15,8 @@ from cc_survival.designs.sizes import (
 )
 from cc_survival.designs.stratified import Draw, StratifiedDesign
 from cc_survival.designs.study import Declaration
-from cc_survival.inputs.columns import locate, read_indicator, read_numbers
-from cc_survival.inputs.frames import column
+from cc_survival.inputs.columns import locate, read_any, read_indicator, read_numbers
+from cc_survival.inputs.frames import as_list, column
 from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.ratios import RatioWeighting, Slots
 from cc_survival.weights.sample import Subcohort
@@ -35,11 +35,14 @@ class CaseCohortSample(DrawnSample):
     cohort_size_known : bool
         If False, the fractions rest on the share of the cases that are in the subcohort. That
         is good enough for a finite-population correction, but not for absolute risk.
+    marked : ndarray, optional
+        Who was sampled for being a case, if that is not the event analysed.
     """
 
     member: Bools
     subcohort_fraction: Floats
     cohort_size_known: bool
+    marked: Bools | None = None
 
     mark: ClassVar[str] = "subcohort"
     drawn_people: ClassVar[str] = "controls"
@@ -54,19 +57,24 @@ class CaseCohortSample(DrawnSample):
         return Subcohort(self.member, self.subcohort_fraction)
 
     @property
+    def design_case(self) -> Bools:
+        """Whom the design knows as cases, whichever event is analysed."""
+        return self.case if self.marked is None else self.marked
+
+    @property
     def cell(self) -> Ints:
         """The groups that are sampled at one rate: each stratum's controls, and the cases."""
-        return np.where(self.case, self.n_strata, self.stratum)
+        return np.where(self.design_case, self.n_strata, self.stratum)
 
     @property
     def kinds(self) -> tuple[Ints, ...]:
         """What folds should be balanced on, the most important last."""
-        return self.stratum, self.member, self.case
+        return self.stratum, self.member, self.design_case, self.case
 
     @property
     def taken_as_case(self) -> Bools:
         """The cases outside the subcohort."""
-        return self.case & ~self.member
+        return self.design_case & ~self.member
 
     @property
     def drawn_fraction(self) -> Floats:
@@ -80,15 +88,18 @@ class CaseCohortSample(DrawnSample):
 
     def weight_as_control(self) -> Floats:
         """Return each case's inverse chance of being sampled, had it had no event."""
+        controls = ~self.design_case
         if self.known_probabilities:
-            return 1 / self.subcohort_fraction
-        controls = ~self.case
+            kept = (
+                np.mean((self.fraction / self.subcohort_fraction)[controls]) if self.stages else 1.0
+            )
+            return 1 / self.subcohort_fraction / kept
         return np.maximum(ratio(self.total(controls / self.fraction), self.total(controls)), 1.0)[
             self.stratum
         ]
 
     def _uncalibrated_weighting(self) -> Weighting:
-        slots = Slots(np.arange(len(self)), inflated=~self.case, if_drawn=~self.case)
+        slots = Slots(np.arange(len(self)), inflated=~self.design_case, if_drawn=~self.design_case)
         return RatioWeighting(self, [slots], self.subcohort())
 
     def estimator(self, name: str) -> Estimator:
@@ -100,9 +111,9 @@ class CaseCohortSample(DrawnSample):
         remedy = (
             "Choose rows of X and y at random or by covariates, never by outcome or membership."
         )
-        if self.case.all() and self.subcohort_fraction.min() < 1:
+        if self.design_case.all() and self.subcohort_fraction.min() < 1:
             raise ValueError(f"y holds only cases, so nobody stands for the controls. {remedy}")
-        if self.member.all() and self.case @ (1 - self.subcohort_fraction) > 15:
+        if self.member.all() and self.design_case @ (1 - self.subcohort_fraction) > 15:
             raise ValueError(
                 f"y lacks the cases outside the subcohort, which its weights count on. {remedy} To "
                 "analyse the subcohort alone, use TwoPhase with the subcohort's column."
@@ -111,22 +122,23 @@ class CaseCohortSample(DrawnSample):
     def _tally(self, cohort: Floats) -> tuple[dict[str, Floats], Floats]:
         counts = {
             "subcohort": self.total(self.member),
-            "cases inside": self.total(self.case & self.member),
-            "cases outside": self.total(self.case & ~self.member),
+            "cases inside": self.total(self.design_case & self.member),
+            "cases outside": self.total(self.design_case & ~self.member),
         }
         return counts, ratio(self.total(self.subcohort_fraction), self.total(1.0))
 
-    def headcount(self) -> dict[str, str]:
-        """Say who was sampled, for a summary's heading."""
-        cases, inside = self.count @ self.case, self.count @ (self.case & self.member)
+    def _headcount(self) -> dict[str, str]:
+        cases, inside = self.count @ self.design_case, self.count @ (self.design_case & self.member)
         where = f"{inside:.0f} inside the subcohort, {cases - inside:.0f} outside"
-        return {"subcohort": f"{self.count @ self.member:.0f}", "cases": f"{cases:.0f} ({where})"}
+        counts = {"subcohort": f"{self.count @ self.member:.0f}", "cases": f"{cases:.0f} ({where})"}
+        return counts | ({} if self.marked is None else {"events": f"{self.count @ self.case:.0f}"})
 
     def _own_columns(self) -> dict[str, Any]:
         return {
             "subcohort": self.member,
             "subcohort_fraction": self.subcohort_fraction,
             "cohort_size_known": np.full(len(self), self.cohort_size_known),
+            **({} if self.marked is None else {"sampled_as_case": self.marked}),
         }
 
     @classmethod
@@ -135,6 +147,9 @@ class CaseCohortSample(DrawnSample):
             "member": read_indicator(fact(persons, "subcohort")),
             "subcohort_fraction": read_numbers(fact(persons, "subcohort_fraction")),
             "cohort_size_known": bool(read_indicator(fact(persons, "cohort_size_known")).all()),
+            "marked": read_indicator(persons["sampled_as_case"])
+            if "sampled_as_case" in persons
+            else None,
         }
 
 
@@ -162,9 +177,19 @@ class CaseCohort(StratifiedDesign):
     calibrate_to : list of str, optional
         Columns known for the whole roster. The weights are raked so that the sample gives the
         roster's total of each, and the size of each sampling cell.
+    case_col : str or list of str, optional
+        Marks everyone who was sampled for being a case, when that is not the event analysed: the
+        cases of several endpoints, of every subtype, or of a longer follow-up.
+    measured_col : str, optional
+        Marks the sampled people whose assay succeeded. They are weighted to stand for the rest,
+        by the observed share within each stratum and case status.
+    measured_model : str, optional
+        In place of that share, a logistic regression among the sampled: a formula of the outcome
+        and of columns that are known for all of them.
     """
 
     _unsampled_rows = "are censored and outside the subcohort"
+    case_col: Any = None  # for designs that were stored without it
 
     def __init__(
         self,
@@ -175,6 +200,9 @@ class CaseCohort(StratifiedDesign):
         sampling_fraction: Any = None,
         bernoulli: bool = False,
         calibrate_to: Any = None,
+        case_col: Any = None,
+        measured_col: Any = None,
+        measured_model: str | None = None,
     ) -> None:
         self.subcohort_col = subcohort_col
         self.stratum_col = stratum_col
@@ -182,16 +210,23 @@ class CaseCohort(StratifiedDesign):
         self.sampling_fraction = sampling_fraction
         self.bernoulli = bernoulli
         self.calibrate_to = calibrate_to
+        self.case_col = case_col
+        self.measured_col = measured_col
+        self.measured_model = measured_model
 
     def _declare(self) -> Declaration:
-        declared = self._declaration(self._select, self.subcohort_col)
-        return replace(declared, sample_type=CaseCohortSample, takes_all_cases=True)
+        declared = self._declaration(self._select, self.subcohort_col, *as_list(self.case_col))
+        return replace(
+            declared, sample_type=CaseCohortSample, takes_all_cases=self.case_col is None
+        )
 
     def _select(
         self, people: pd.DataFrame, case: Bools, count: Floats
     ) -> tuple[Bools, DrawnSample]:
         flag = column(people, self.subcohort_col, "subcohort_col")
         member = read_indicator(flag)
+        if self.case_col is not None:
+            case = read_any(people, self.case_col, "case_col")
         sampled, strata = member | case, self._strata(people, count)
         draw = self._draw(people, strata, flag, member, case)
         size_known = self._size_is_stated or not sampled.all() or bool(member.all())
@@ -224,6 +259,7 @@ class CaseCohort(StratifiedDesign):
             roster_sizes=None if sampled.all() else strata.total(1.0),
             share_absent=draw.share_absent,
             cohort_size_known=size_known,
+            marked=None if self.case_col is None else case[sampled],
         )
         if self.sampling_fraction is not None and draw.sizes is not None and sampled.all():
             what = "The cohort's size, taken from sampling_fraction,"

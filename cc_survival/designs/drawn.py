@@ -9,10 +9,12 @@ import pandas as pd
 from cc_survival._arrays import Bools, Floats, ratio
 from cc_survival.inputs.columns import read_indicator, read_labels, read_numbers
 from cc_survival.inputs.frames import column
-from cc_survival.weights.calibration import CalibratedWeighting
+from cc_survival.weights.calibration import CalibratedWeighting, calibrate
 from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.ratios import RatioWeighting, Slots
 from cc_survival.weights.sample import Calibration, Sample
+from cc_survival.weights.staged import through_stages
+from cc_survival.weights.stages import Stage
 from cc_survival.weights.weighting import Weighting
 
 _AUXILIARY = "auxiliary_"
@@ -24,6 +26,22 @@ _FACT = "a sampling fact that to_xy puts in y"
 def fact(persons: pd.DataFrame, name: str) -> pd.Series:
     """Return a column of a target that `DrawnSample.to_columns` wrote."""
     return column(persons, name, _FACT)
+
+
+def _stage_columns(stage: Stage) -> dict[str, Floats]:
+    cell = {} if stage.cell is None else {f"{stage.name}_cell": stage.cell}
+    terms = {f"{stage.name}_term_{j}": own for j, own in enumerate(stage.terms.T)}
+    return {f"{stage.name}_chance": stage.chance, **cell, **terms}
+
+
+def _read_stages(persons: pd.DataFrame) -> tuple[Stage, ...]:
+    stages = []
+    for name in ("modelled", "supplied", "nested", "measured"):
+        if f"{name}_chance" in persons:
+            cell = persons[f"{name}_cell"].to_numpy(np.intp) if f"{name}_cell" in persons else None
+            terms = persons.filter(like=f"{name}_term_").to_numpy(float)
+            stages.append(Stage(name, read_numbers(persons[f"{name}_chance"]), terms, cell))
+    return tuple(stages)
 
 
 @dataclass(frozen=True)
@@ -65,7 +83,7 @@ class DrawnSample(Sample):
         self.require_size("Inverse-probability weighting")
         if self.calibration is not None:
             return CalibratedWeighting(self, self.calibration)
-        return self._uncalibrated_weighting()
+        return through_stages(self, type(self)._uncalibrated_weighting)
 
     def _uncalibrated_weighting(self) -> Weighting:
         return RatioWeighting(self, [Slots(np.arange(len(self)), inflated=True, if_drawn=True)])
@@ -73,6 +91,50 @@ class DrawnSample(Sample):
     def estimator(self, name: str) -> Estimator:
         """Return the way in which a Cox `method` weights this sample."""
         return Estimator(name, self)
+
+    def among_measured(self, measured: Bools, stage: Stage | None = None) -> Self:
+        """Return the people whose assay succeeded, weighted to stand for those whose did not.
+
+        Without a `stage`, the chance of success is the observed share of each `loss_cell`.
+        """
+        if measured.all():
+            return self
+        kept, earlier = self.take(measured), self
+        if stage is None:
+            if self.stages and self.stages[-1].is_plain_loss:  # two such losses are one
+                earlier = self.before_last_stage()
+            stage = self._observed_shares(measured, earlier.count)
+        fraction, stages = (
+            earlier.fraction[measured] * stage.chance,
+            (*earlier.take(measured).stages, stage),
+        )
+        kept = replace(kept, fraction=fraction, stages=stages, before_loss=self.before_loss or self)
+        if self.calibration is None:
+            return kept
+        auxiliary, people = (
+            self.calibration.auxiliary,
+            self.count * self.calibration.factor / self.fraction,
+        )
+        names = [f"calibrate_to[{j}]" for j in range(auxiliary.shape[1])]
+        return replace(
+            kept, calibration=calibrate(kept, auxiliary, names, self.cell, measured, people)
+        )
+
+    def _observed_shares(self, measured: Bools, count: Floats) -> Stage:
+        cell = self.loss_cell
+        share = ratio(np.bincount(cell, self.count * measured), np.bincount(cell, count))[cell]
+        if not share.all():
+            first = int(share.argmin())
+            who = "cases" if self.design_case[first] or self.case[first] else "controls"
+            where = f" of stratum {self.stratum_labels[self.stratum[first]]!r}" * (
+                self.n_strata > 1
+            )
+            raise ValueError(
+                f"None of the {self.count @ (cell == cell[first]):.0f} sampled {who}{where} was "
+                "measured (measured_col), so nobody stands for them. Check the column or, if there "
+                "are strata, pool them with a measured_model that names the event column."
+            )
+        return Stage.within_cells("measured", share[measured], cell[measured], self.count[measured])
 
     def check_is_a_fold(self) -> None:
         """Catch rows of a target that were not chosen at random or by covariates."""
@@ -89,22 +151,22 @@ class DrawnSample(Sample):
             _DRAW: self._size_of_draw()[self.stratum],
             **self._own_columns(),
             **{f"{_AUXILIARY}{j}": values for j, values in enumerate(auxiliary)},
+            **{name: own for stage in self.stages for name, own in _stage_columns(stage).items()},
         }
 
     def _size_of_draw(self) -> Floats:
         """Return how many each stratum drew by chance, or 0 if these may be only some of them."""
-        return self.total(self.by_chance) * (self.share_absent is None)
+        first = self.first_draw()
+        return first.total(first.by_chance) * (self.share_absent is None)
 
     def _with_share_absent(self, size_of_draw: Floats) -> Self:
         whole = np.zeros(self.n_strata)
         whole[self.stratum] = size_of_draw
-        absent = np.maximum(1 - ratio(self.total(self.by_chance), whole), 0.0)
+        first = self.first_draw()
+        drawn = first.total(first.by_chance)
+        absent = np.maximum(1 - ratio(drawn, whole), 0.0)
         fixed = self.known_probabilities and self.calibration is None
-        return (
-            self
-            if fixed or not absent @ self.total(self.by_chance)
-            else replace(self, share_absent=absent)
-        )
+        return self if fixed or absent @ drawn < 1e-6 else replace(self, share_absent=absent)
 
     def _own_columns(self) -> dict[str, Any]:
         return {}
@@ -119,7 +181,7 @@ class DrawnSample(Sample):
         stratum, labels = read_labels(persons, ["stratum"], _FACT, checked=False)
         fraction = read_numbers(fact(persons, "sampling_fraction"))
         known = bool(read_indicator(fact(persons, "known_probability")).all())
-        own = cls._own_fields(persons)
+        own = cls._own_fields(persons) | {"stages": _read_stages(persons)}
         sample = cls(case, stratum, labels, fraction, np.ones(len(case)), known, **own)
         factor = read_numbers(fact(persons, "weight")) * fraction
         if auxiliary := [name for name in persons.columns if str(name).startswith(_AUXILIARY)]:

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats
+from cc_survival.designs.chances import fit_stage
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.study import Declaration, Roster, Study, StudyColumns
-from cc_survival.inputs.columns import locate, read_labels, read_numbers
+from cc_survival.inputs.columns import locate, read_indicator, read_labels, read_numbers
 from cc_survival.inputs.covariates import Covariates
 from cc_survival.inputs.frames import check_is_name, column
-from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.inputs.outcomes import Outcome, RightCensored
 from cc_survival.inputs.people import People
 from cc_survival.weights.calibration import calibrate
 
@@ -30,7 +31,8 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
     describing = [name for name in design.columns if name not in columns.outcome.names]
     persons = everyone.one_row_each(frame, describing + extras + auxiliary)
     case = np.zeros(len(persons), dtype=bool)
-    by_outcome = len(describing) < len(design.columns) and columns.id is not None
+    reads_event = design.has_formulas or len(describing) < len(design.columns)
+    by_outcome = reads_event and columns.id is not None
     if design.takes_all_cases or by_outcome:
         flags = columns.outcome.read_cases(frame)
         case = everyone.any_row(flags)
@@ -47,21 +49,50 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
     if not sampled.any():
         raise ValueError(f"Nobody is sampled by column {design.columns[0]!r}. Check its coding.")
 
-    roster, measured = None, frame
-    if not sampled.all():
-        roster = Roster(frame, everyone, sampled, count, columns, design)
-        measured = frame.take(np.flatnonzero(sampled[everyone.of_row]))
-    people = everyone if roster is None else People.read(measured, columns.id)
-    outcome = columns.outcome.read(measured)
-    if isinstance(outcome, RightCensored):
-        people.check_follow_up(measured, outcome)
+    roster = None if sampled.all() else Roster(frame, everyone, sampled, count, columns, design)
+    rows, people, outcome = _rows_of(frame, everyone, sampled, columns)
     sample = replace(sample, case=people.any_row(outcome.event))
     if auxiliary:
         sample = _calibrated(design, sample, persons, sampled, count, auxiliary)
+    if design.measured_col is not None:
+        measured = sampled.copy()
+        measured[sampled], sample = _measured(design, sample, persons[sampled])
+        rows, people, outcome = _rows_of(frame, everyone, measured, columns)
+        roster = roster and replace(roster, sampled=measured)
+        sampled = measured
     named = columns.outcome.names + design.columns + extras + [columns.id]
     reserved = [name for name in dict.fromkeys(named) if name is not None]
-    study = Study(measured, outcome, people, sample, reserved, roster)
+    study = Study(rows, outcome, people, sample, reserved, roster, sampled[everyone.of_row])
     return with_extras(study, columns.cluster, columns.weights if counts is None else None)
+
+
+def _rows_of(
+    frame: pd.DataFrame, people: People, chosen: Bools, columns: StudyColumns
+) -> tuple[pd.DataFrame, People, Outcome]:
+    if not chosen.all():
+        frame = frame.take(np.flatnonzero(chosen[people.of_row]))
+        people = People.read(frame, columns.id)
+    outcome = columns.outcome.read(frame)
+    if isinstance(outcome, RightCensored):
+        people.check_follow_up(frame, outcome)
+    return frame, people, outcome
+
+
+def _measured(
+    design: Declaration, sample: DrawnSample, persons: pd.DataFrame
+) -> tuple[Bools, DrawnSample]:
+    """Return which of the sampled were measured, and their sample."""
+    measured = read_indicator(column(persons, design.measured_col, "measured_col"))
+    if not measured.any():
+        raise ValueError(
+            f"Column {design.measured_col!r} (measured_col) marks none of the sampled. It must be "
+            "true where the assay succeeded."
+        )
+    stage = None
+    if design.measured_model is not None and not measured.all():
+        model = design.measured_model
+        stage = fit_stage("measured", model, persons, measured, sample.case, sample.count)
+    return measured, sample.among_measured(measured, stage)
 
 
 def _read_weights(series: pd.Series) -> Floats:
@@ -94,7 +125,7 @@ def with_extras(study: Study, cluster_col: Any, weights_col: Any) -> Study:
         weights = _read_weights(column(persons, weights_col, "weights_col"))
         if (weights % 1).any():
             sample = replace(sample, analysis_weight=weights)
-        elif (sample.known_probabilities and sample.calibration is None) or (weights == 1).all():
+        elif sample.has_fixed_weights or (weights == 1).all():
             sample = replace(sample, count=weights)
         else:
             raise ValueError(
@@ -103,12 +134,12 @@ def with_extras(study: Study, cluster_col: Any, weights_col: Any) -> Study:
                 "whole numbers on every row, or repeat the rows before to_xy."
             )
     if cluster_col is not None:
-        if not sample.known_probabilities or sample.calibration is not None:
+        if not sample.has_fixed_weights:
             raise ValueError(
-                f"cluster_col={cluster_col!r} is not justified for a fixed-size or calibrated "
-                "sample of individuals, whose weights tie the clusters together. It works with "
-                "FullCohort(), and with bernoulli=True and a sampling_fraction; for a fixed-size "
-                "sample that errs on the safe side."
+                f"cluster_col={cluster_col!r} is not justified for a fixed-size, modelled or "
+                "calibrated sample of individuals, whose weights tie the clusters together. It "
+                "works with FullCohort(), and with bernoulli=True and a sampling_fraction; for a "
+                "fixed-size sample that errs on the safe side."
             )
         cluster, labels = read_labels(persons, [cluster_col], "cluster_col")
         if len(labels) < 2:

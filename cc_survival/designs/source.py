@@ -107,8 +107,8 @@ def _reweighted(study: Study, sample_weight: Any, n_rows: int) -> Study:
     extra = read_numbers(pd.Series(np.ravel(sample_weight), name="sample_weight"))
     if len(extra) != n_rows or (extra < 0).any():
         raise ValueError("sample_weight must hold one non-negative number for each row of X.")
-    if study.roster is not None:
-        extra = extra[study.roster.sampled[study.roster.people.of_row]]
+    if study.in_use is not None:
+        extra = extra[study.in_use]
     extra, own = extra[study.people.first_row], study.sample.analysis_weight
     sample = replace(study.sample, analysis_weight=extra if own is None else extra * own)
     return replace(study, sample=sample)

@@ -47,23 +47,33 @@ class StratifiedDesign(Design):
     sampling_fraction: Any
     bernoulli: bool
     calibrate_to: Any
+    # Designs that were stored without these have the defaults.
+    measured_col: Any = None
+    measured_model: str | None = None
 
-    def _declaration(self, select: Select, flag_col: Any) -> Declaration:
+    def _declaration(self, select: Select, flag_col: Any, *other_cols: Any) -> Declaration:
+        if self.measured_model is not None and self.measured_col is None:
+            raise ValueError("measured_model needs measured_col, to know whose assay succeeded.")
         strata = as_list(self.stratum_col)
         fraction = [self.sampling_fraction] if isinstance(self.sampling_fraction, str) else []
         return Declaration(
             select,
-            columns=[flag_col, *strata, *fraction],
+            columns=[flag_col, *strata, *fraction, *other_cols, *as_list(self.measured_col)],
             strata=strata,
             auxiliary=as_list(self.calibrate_to),
             independent_draws=self.bernoulli,
             states_cohort_size=self.cohort_size is not None,
             contradicts=self._contradicts,
+            measured_col=self.measured_col,
+            measured_model=self.measured_model,
+            has_formulas=self.measured_model is not None,
         )
 
     def _contradicts(self, sample: DrawnSample) -> str | None:
         """Name an argument that the sample of a target, or of any fold of it, cannot have had."""
-        stated = self.sampling_fraction
+        if self.measured_col is None and any(own.name == "measured" for own in sample.stages):
+            return "measured_col"
+        stated, sample = self.sampling_fraction, sample.first_draw()
         if not isinstance(stated, str) and sample.known_probabilities != (
             bool(self.bernoulli) and stated is not None
         ):

@@ -48,6 +48,10 @@ class Declaration:
         If so, the design describes one set of rows and no other.
     contradicts : callable, optional
         Takes a sample that was read from a target, and names an argument that it disagrees with.
+    measured_col, measured_model : optional
+        Whose assay succeeded, and a formula for the chance of that.
+    has_formulas : bool
+        Whether the design reads columns that it does not list, the event among them.
     """
 
     select: Select
@@ -60,6 +64,9 @@ class Declaration:
     independent_draws: bool = False
     states_cohort_size: bool = False
     contradicts: Callable[[DrawnSample], str | None] | None = None
+    measured_col: Any = None
+    measured_model: str | None = None
+    has_formulas: bool = False
 
     def stratum_codes(self, people: pd.DataFrame) -> Ints:
         """Return each person's sampling stratum."""
@@ -123,6 +130,8 @@ class Study:
     reserved : list
         The columns of `frame` that are not covariates unless a formula names them.
     roster : Roster, optional
+    in_use : ndarray, optional
+        Which rows of the user's frame these are, if it was not a target's.
     """
 
     frame: pd.DataFrame
@@ -131,6 +140,7 @@ class Study:
     sample: DrawnSample
     reserved: list[Any]
     roster: Roster | None = None
+    in_use: Bools | None = None
 
     @property
     def person(self) -> Ints:

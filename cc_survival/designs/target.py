@@ -14,6 +14,8 @@ from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.inputs.people import People
 
 _MAKE_Y = "Make it with X, y = design.to_xy(df, duration_col, event_col)."
+# Feature selectors strip a target of its column names, so all but simple ones also hold them here.
+_NAMES = "column_names"
 
 
 def make_target(study: Study) -> pd.DataFrame:
@@ -22,24 +24,29 @@ def make_target(study: Study) -> pd.DataFrame:
     if study.people.id_col is not None:
         facts["id"] = np.arange(len(study.sample))
     by_row = {name: values[study.person] for name, values in facts.items()}
-    return pd.DataFrame(study.outcome.columns() | by_row, index=study.frame.index)
+    target = pd.DataFrame(study.outcome.columns() | by_row, index=study.frame.index)
+    if _names_by_type(target) != list(target.columns):
+        target[_NAMES] = " ".join([*target.columns, _NAMES])
+    return target
+
+
+def _names_by_type(frame: pd.DataFrame) -> list[str]:
+    """Return the names that a simple target's columns have. Its one of text places the others."""
+    kinds = "".join(dtype.kind for dtype in frame.dtypes)
+    if not (found := re.fullmatch("(f[bf]f?)fOfbf(.*?)(i?)", kinds)):
+        return []
+    names = ["duration", "event"] if found[1][1] == "b" else ["lower_bound", "upper_bound"]
+    names += ["entry"] * (len(found[1]) - 2) + DrawnSample.column_names(found[2])
+    return names + ["id"] * len(found[3])
 
 
 def _from_array(y: Any) -> pd.DataFrame | None:
-    """Name the columns of a target that a feature selector has turned into an array of objects.
-
-    The types survive, and the one column of text, the stratum, shows where the others are.
-    """
-    if not isinstance(y, np.ndarray) or y.dtype != object or y.ndim != 2 or not len(y):
+    """Name the columns of a target that a feature selector has turned into an array of objects."""
+    if not isinstance(y, np.ndarray) or y.dtype != object or y.ndim != 2 or not y.size:
         return None
-    frame = pd.DataFrame(y).infer_objects()
-    kinds = "".join(dtype.kind for dtype in frame.dtypes)
-    if not (found := re.fullmatch("(f[bf]f?)fOfbf(.*?)(i?)", kinds)):
-        return None
-    names = ["duration", "event"] if found[1][1] == "b" else ["lower_bound", "upper_bound"]
-    names += ["entry"] * (len(found[1]) - 2) + DrawnSample.column_names(found[2])
-    names += ["id"] * len(found[3])
-    return frame.set_axis(names, axis=1) if len(names) == len(kinds) else None
+    frame, last = pd.DataFrame(y).infer_objects(), str(y[0, -1])
+    names = last.split() if last.endswith(_NAMES) else _names_by_type(frame)
+    return frame.set_axis(names, axis=1) if len(names) == frame.shape[1] else None
 
 
 def _as_target_frame(y: Any) -> pd.DataFrame:

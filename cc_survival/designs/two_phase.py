@@ -1,18 +1,21 @@
 """The design of any stratified sample."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats
-from cc_survival._messages import warn
+from cc_survival._messages import check_flag, warn
+from cc_survival.designs.chances import fit_stage, read_supplied_chances
 from cc_survival.designs.drawn import DrawnSample
-from cc_survival.designs.sizes import surplus_of_cases
+from cc_survival.designs.sizes import read_cohort_sizes, surplus_of_cases
 from cc_survival.designs.stratified import StratifiedDesign
 from cc_survival.designs.study import Declaration
 from cc_survival.inputs.columns import read_indicator
 from cc_survival.inputs.frames import column
+from cc_survival.weights.stages import Stage
 
 
 class TwoPhase(StratifiedDesign):
@@ -33,9 +36,18 @@ class TwoPhase(StratifiedDesign):
         The sampled share of each stratum, or a column of each person's probability.
     bernoulli : bool, default False
         As for `CaseCohort`.
-    calibrate_to : list of str, optional
+    calibrate_to, measured_col, measured_model : optional
         As for `CaseCohort`.
+    sampling_model : str, optional
+        In place of strata, a formula for a logistic regression of being sampled, on the roster.
+    sampling_weight_col : str, optional
+        Weights that came with the data: how many of the cohort each sampled person stands for.
+        The number drawn from each stratum is taken as fixed, unless `bernoulli` is true.
     """
+
+    # Designs that were stored without these have the defaults.
+    sampling_model: str | None = None
+    sampling_weight_col: Any = None
 
     def __init__(
         self,
@@ -46,6 +58,10 @@ class TwoPhase(StratifiedDesign):
         sampling_fraction: Any = None,
         bernoulli: bool = False,
         calibrate_to: Any = None,
+        sampling_model: str | None = None,
+        sampling_weight_col: Any = None,
+        measured_col: Any = None,
+        measured_model: str | None = None,
     ) -> None:
         self.sampled_col = sampled_col
         self.stratum_col = stratum_col
@@ -53,9 +69,72 @@ class TwoPhase(StratifiedDesign):
         self.sampling_fraction = sampling_fraction
         self.bernoulli = bernoulli
         self.calibrate_to = calibrate_to
+        self.sampling_model = sampling_model
+        self.sampling_weight_col = sampling_weight_col
+        self.measured_col = measured_col
+        self.measured_model = measured_model
 
     def _declare(self) -> Declaration:
+        if self.sampling_model is not None:
+            self._refuse_beside(
+                "sampling_model", "stratum_col", "cohort_size", "sampling_weight_col"
+            )
+            declared = self._declaration(self._select_by_model, self.sampled_col)
+            return replace(declared, contradicts=None, has_formulas=True, independent_draws=True)
+        if self.sampling_weight_col is not None:
+            self._refuse_beside("sampling_weight_col")
+            named = self.sampled_col, self.sampling_weight_col
+            declared = self._declaration(self._select_by_weights, *named)
+            return replace(declared, contradicts=None, states_cohort_size=False)
         return self._declaration(self._select, self.sampled_col)
+
+    def _refuse_beside(self, source: str, *others: str) -> None:
+        for name in ("sampling_fraction", *others):
+            if getattr(self, name) is not None:
+                remedy = (
+                    "Put the strata in its formula, and leave" if name == "stratum_col" else "Leave"
+                )
+                raise ValueError(
+                    f"{source} gives the chances, so {name} cannot. {remedy} out {name}."
+                )
+
+    def _select_by_model(
+        self, people: pd.DataFrame, case: Bools, count: Floats
+    ) -> tuple[Bools, DrawnSample]:
+        sampled = read_indicator(column(people, self.sampled_col, "sampled_col"))
+        if sampled.all() or not sampled.any():
+            raise ValueError(
+                f"Column {self.sampled_col!r} is the same on every row, but sampling_model is "
+                "fitted to the sampled and the unsampled together. Pass the whole roster."
+            )
+        stage = fit_stage("modelled", self.sampling_model, people, sampled, case, count)
+        everyone = DrawnSample.everyone(case[sampled], count[sampled])
+        size = np.array([count.sum()])
+        return sampled, replace(everyone, fraction=stage.chance, stages=(stage,), roster_sizes=size)
+
+    def _select_by_weights(
+        self, people: pd.DataFrame, case: Bools, count: Floats
+    ) -> tuple[Bools, DrawnSample]:
+        check_flag("bernoulli", self.bernoulli)
+        sampled = read_indicator(column(people, self.sampled_col, "sampled_col"))
+        strata = self._strata(people, count)
+        sizes = None if sampled.all() else strata.total(1.0)
+        if self.cohort_size is not None:
+            sizes = read_cohort_sizes(self.cohort_size, strata)
+        series = column(people, self.sampling_weight_col, "sampling_weight_col")
+        chance = read_supplied_chances(series, sampled, strata, sizes, self.bernoulli)
+        stratum, count = strata.codes[sampled], count[sampled]
+        stages = () if self.bernoulli else (Stage.within_cells("supplied", chance, stratum, count),)
+        return sampled, DrawnSample(
+            case[sampled],
+            stratum,
+            strata.labels,
+            chance,
+            count,
+            True,
+            roster_sizes=sizes,
+            stages=stages,
+        )
 
     def _select(
         self, people: pd.DataFrame, case: Bools, count: Floats

@@ -96,6 +96,15 @@ class Fitter(BaseEstimator):
         """The cohort, the sample, the cases and the sampling fraction of each stratum."""
         return self._fitted.sample.table()
 
+    @property
+    def weights_(self) -> pd.Series:
+        """The weight of each sampled row, as a member of the risk sets.
+
+        Under an estimator that has only the subcohort at risk, that is 0 for the other cases.
+        If the weights vary with time, these are the design's fixed ones.
+        """
+        return self._fitted.row_weights()
+
     def _start_fit(self) -> None:
         """Check the shared parameters, and forget any earlier fit in case this one fails."""
         for name in [name for name in vars(self) if name.endswith("_")]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._messages import quote, warn
-from cc_survival.inputs.frames import column
+from cc_survival.inputs.frames import as_list, column
 
 _TRUTH = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True) | dict.fromkeys(
     ["0", "0.0", "false", "f", "no", "n"], False
@@ -40,8 +40,9 @@ def refuse_missing(series: pd.Series, missing: Bools, remedy: str = FILL_IN) -> 
     """Raise if any value is missing."""
     if len(missing) > 1 and missing.all():
         raise ValueError(
-            f"Column {series.name!r} is empty: all its values are missing (NaN). Drop it, or check "
-            "how the file was read; a separator at the end of each line makes such a column."
+            f"Column {series.name!r} is empty: all its values are missing (NaN), so no "
+            "weighting or imputation can recover it. Drop it, or check how the file was read; a "
+            "separator at the end of each line makes such a column."
         )
     if missing.any():
         raise ValueError(
@@ -197,6 +198,12 @@ def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG) -> Bools:
         f"Column {name!r} must be an indicator (0/1, True/False or yes/no), but has the values "
         f"{quote(values)}. Recode it as df[{name!r}].isin([...]), with the values that mean yes."
     )
+
+
+def read_any(frame: pd.DataFrame, names: Any, role: str) -> Bools:
+    """Return which rows are marked by any of some yes-or-no columns."""
+    flags = [read_indicator(column(frame, name, role)) for name in as_list(names)]
+    return np.any([np.zeros(len(frame), dtype=bool), *flags], axis=0)
 
 
 def _as_text(value: Any) -> str:

@@ -17,9 +17,10 @@ from cc_survival.inputs.frames import column
 from cc_survival.inputs.variables import Variable, warn_if_identifier
 
 _UNMEASURED = (
-    "Every sampled person needs every covariate; no row is dropped for you. Impute the values. Or "
-    "mark who was really measured, and give the roster to TwoPhase(that_column, stratum_col=...), "
-    "with the event column and any sampling strata in stratum_col."
+    "Every sampled person needs every covariate; no row is dropped for you. If assays failed, mark "
+    "who was measured in a column, and give the design measured_col= (for a whole cohort, "
+    "TwoPhase(that_column, stratum_col=the_event_column)). For scattered gaps, wrap the fitter in "
+    "MultiplyImputed."
 )
 _TO_PREDICT = "To predict for a person or score them, give every covariate: fill in the values."
 
@@ -79,6 +80,7 @@ class Covariates:
         reserved: Sequence[Any],
         treatment: Any = None,
         may_be_empty: bool = False,
+        remedy: str = _UNMEASURED,
     ) -> tuple["Covariates", Floats]:
         """Learn the recipe from a formula, or from every column not `reserved`, and apply it.
 
@@ -95,12 +97,12 @@ class Covariates:
         else:
             plain = _plain_sum(formula, frame)
         if formula is None or plain or nothing:  # parsing takes longer than a small fit
-            others = cls.from_columns(frame, [name for name in plain if name != treatment])
+            others = cls.from_columns(frame, [name for name in plain if name != treatment], remedy)
             covariates = cls(leading + others.variables)
-            matrix = covariates.learn(frame)
+            matrix = covariates.learn(frame, remedy)
         else:
             covariates = cls(leading)
-            matrix = covariates.learn_formula(frame, formula)
+            matrix = covariates.learn_formula(frame, formula, remedy)
         for variable in covariates.variables:
             if variable.levels is not None and len(variable.levels) < 2:
                 raise ValueError(
@@ -117,24 +119,22 @@ class Covariates:
                 warn_if_identifier(name, numbers)
         return covariates, matrix
 
-    def learn(self, frame: pd.DataFrame) -> Floats:
+    def learn(self, frame: pd.DataFrame, remedy: str) -> Floats:
         """Return the fitted rows' matrix, and remember their values."""
-        self._training = [own.copy() for own in self._read(frame, _UNMEASURED)]
+        self._training = [own.copy() for own in self._read(frame, remedy)]
         return self._encode(self._training, len(frame))
 
-    def learn_formula(self, frame: pd.DataFrame, formula: str) -> Floats:
+    def learn_formula(self, frame: pd.DataFrame, formula: str, remedy: str) -> Floats:
         """Do as `learn` with a formula. A variable that is already here is the treatment."""
         treatment = self.variables[0] if self.variables else None
-        recipe, matrix, self.names, self.terms = learn_formula(
-            frame, formula, treatment, _UNMEASURED
-        )
+        recipe, matrix, self.names, self.terms = learn_formula(frame, formula, treatment, remedy)
         # A column's typical value must suit all its views, and only a label suits those of labels.
         chosen: dict[Any, tuple[Variable, Floats]] = {}
         for view in recipe.views.values():
             if view.name in chosen and chosen[view.name][0].levels is not None:
                 continue
             if view.variable is not None:
-                chosen[view.name] = view.variable, view.variable.read(frame, _UNMEASURED).copy()
+                chosen[view.name] = view.variable, view.variable.read(frame, remedy).copy()
             else:
                 codes, levels = distinct(frame[view.name])
                 chosen[view.name] = (

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import pandas as pd
+
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_alpha
 from cc_survival.designs.source import Source
@@ -40,6 +42,16 @@ class Fit:
     def sample(self) -> Sample:
         """The sampled people."""
         return self.weighting.sample
+
+    @property
+    def person_weights(self) -> Floats:
+        """Each person's weight in the risk sets, or the design's if that varies with time."""
+        varies = len(self.weighting.weights) > len(self.weighting.person)
+        return self.sample.weights if varies else self.weighting.weights[: len(self.sample)]
+
+    def row_weights(self) -> pd.Series:
+        """Return `person_weights` for each fitted row."""
+        raise NotImplementedError
 
     def level(self, alpha: float | None = None) -> float:
         """Return a valid significance level: by default, the fitter's."""

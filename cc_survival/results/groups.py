@@ -49,6 +49,10 @@ class CurvesFit(Fit):
         """The code of each group."""
         return range(len(self.labels))
 
+    def row_weights(self) -> pd.Series:
+        """Return the weights, with a person's start-stop rows as one."""
+        return pd.Series(self.person_weights, self.people, name="weight", copy=True)
+
     def table(self, columns: list[Floats], times: Floats) -> pd.DataFrame:
         """Label a column for each group."""
         return pd.DataFrame(np.column_stack(columns), pd.Index(times, name="timeline"), self.groups)

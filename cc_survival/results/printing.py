@@ -11,6 +11,12 @@ from cc_survival._messages import check_choice
 from cc_survival.designs.base import declaration_of
 from cc_survival.results.fit import Fit
 
+_CHANCES = {
+    "modelled": "independent draws, with chances from a logistic regression",
+    "supplied": "without replacement, with the weights supplied",
+    "nested": "controls drawn from each case's risk set, with Samuelsen's weights",
+}
+
 
 @dataclass(frozen=True)
 class Report:
@@ -67,6 +73,8 @@ def _design_facts(fit: Fit) -> dict[str, str]:
         facts["sampling"] = "independent draws" if independent else "without replacement"
         if sample.calibration is not None:
             facts["sampling"] += "; weights calibrated to the cohort"
+        elif sample.stages and sample.stages[0].name in _CHANCES:
+            facts["sampling"] = _CHANCES[sample.stages[0].name]
         elif sample.known_probabilities:
             facts["sampling"] += " with known probabilities"
     facts["cohort"] = f"{sample.table()['cohort'].sum()}" if sample.size_known else "size unknown"

@@ -63,6 +63,10 @@ class RegressionFit(Fit, ABC):
         """The names of the coefficients."""
         return pd.Index(self.encoding.covariates.names, dtype=object, name="covariate")
 
+    def row_weights(self) -> pd.Series:
+        """Return `person_weights` for each fitted row."""
+        return pd.Series(self.person_weights[self.rows.person], self.rows.index, name="weight")
+
     @property
     def proportional(self) -> slice:
         """The coefficients that are log hazard ratios."""

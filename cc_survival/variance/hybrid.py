@@ -71,7 +71,8 @@ def gross_counts(rng: np.random.Generator, count: Ints, population: int, size: i
 
 
 def _draw_weights(weighting: Weighting, rng: np.random.Generator, size: int) -> Floats:
-    sample, cell = weighting.sample, weighting.sample.cell
+    sample = weighting.sample
+    cell = sample.loss_cell if sample.stages else sample.cell
     times = np.tile(sample.count[:, None], size)
     for code in np.unique(cell[sample.by_chance]):
         people = np.flatnonzero(cell == code)

@@ -71,7 +71,14 @@ class VarianceStrategy(BaseEstimator):
             )
 
     def _require_fixed_size(self, weighting: Weighting) -> None:
-        if weighting.sample.known_probabilities and weighting.sample.by_chance.any():
+        sample = weighting.sample
+        if not all(stage.is_plain_loss for stage in sample.stages):
+            raise ValueError(
+                f"{type(self).__name__} resamples cells of equal weights, so it is not justified "
+                "with measured_model, sampling_model, sampling_weight_col or nested sampling. Use "
+                "Linearization() or MultiplierBootstrap()."
+            )
+        if sample.known_probabilities and sample.by_chance.any():
             raise ValueError(
                 f"{type(self).__name__} keeps the size of the sample fixed, so it is not "
                 "justified for Bernoulli sampling with known probabilities. Use "

@@ -82,7 +82,8 @@ class Estimator:
             )
         raise ValueError(
             "time_varying_weights=True counts those at risk in each stratum, so it needs a "
-            "CaseCohort design with a roster, and without known probabilities or calibrate_to."
+            "CaseCohort design with a roster and every event sampled, and without known "
+            "probabilities, measured_col or calibrate_to."
         )
 
     def skips_rows(self, follow_up: FollowUp) -> bool:
@@ -127,7 +128,7 @@ class Estimator:
         if rows.entry is not None:
             survived -= failed[times.searchsorted(open_start(rows.entry), "right")]
         exposure = (sample.count / sample.fraction)[person] * survived
-        return float(exposure @ sample.case[person] / max(exposure.sum(), 1.0))
+        return float(exposure @ sample.design_case[person] / max(exposure.sum(), 1.0))
 
     def weighting(self, rows: CoxRows | None = None) -> Weighting:
         """Return the weights. Only those that vary with time need the `rows` of the layout."""

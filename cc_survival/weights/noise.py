@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cc_survival._arrays import Floats, Ints, group_sums, matrix_root
+from cc_survival._arrays import Floats, Ints, as_dense, group_sums, matrix_root
 from cc_survival.models.protocols import Curve
 
 _COLUMNS_AT_ONCE = 8
@@ -73,10 +73,14 @@ class WeightNoise:
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         """Return Gaussian changes of the weights: slots by `size`."""
         shocks = rng.standard_normal((self.n_units, size))
+        n_outside = 0 if self.adjustment is None else self.adjustment.unsampled.shape[1]
+        return self.given(shocks, rng.standard_normal((n_outside, size)))
+
+    def given(self, shocks: Floats, outside: Floats) -> Floats:
+        """Return the changes of the weights for these shocks: the adjoint of `by_unit`."""
         change = shocks.take(self.unit, axis=0)
         change *= self.scale[:, None]
         if (adjustment := self.adjustment) is not None:
-            outside = rng.standard_normal((adjustment.unsampled.shape[1], size))
             shift = adjustment.response @ (adjustment.totals.T @ shocks)
             change += adjustment.loadings @ (shift + adjustment.unsampled @ outside)
         return change
@@ -131,8 +135,8 @@ class WeightNoise:
         if (adjustment := self.adjustment) is not None:
             loadings, totals = adjustment.loadings[slots], adjustment.totals[units]
             used = np.flatnonzero(abs(loadings).sum(axis=0))
-            own = _dense(totals @ adjustment.response[used].T)
-            others = _dense(adjustment.spread[used][:, used]) - own.T @ own
+            own = as_dense(totals @ adjustment.response[used].T)
+            others = as_dense(adjustment.spread[used][:, used]) - own.T @ own
             adjustment = Adjustment(own, np.eye(len(used)), matrix_root(others), loadings[:, used])
         unused = adjustment is not None and not len(adjustment.response)
         return WeightNoise(unit, len(units), self.scale[slots], None if unused else adjustment)
@@ -142,12 +146,8 @@ def _scaled(matrix: Any, scale: Floats) -> Any:
     return sparse.diags_array(scale) @ matrix
 
 
-def _dense(matrix: Any) -> Floats:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
 def _tangents(curve: Curve, matrix: Any, rows: Ints | slice, scale: Floats | float) -> Floats:
     """Return the curve's response to each column, a few at a time to bound the memory."""
     starts = range(0, matrix.shape[1], _COLUMNS_AT_ONCE)
-    chunks = (_dense(matrix[:, start : start + _COLUMNS_AT_ONCE]) for start in starts)
+    chunks = (as_dense(matrix[:, start : start + _COLUMNS_AT_ONCE]) for start in starts)
     return np.hstack([curve.tangent(chunk[rows] * scale) for chunk in chunks])

@@ -90,9 +90,9 @@ class RatioWeighting(Weighting):
         kind = np.zeros(len(sample), dtype=np.intp)
         self._fraction, self._drawn = sample.fraction, np.ones(len(sample), dtype=bool)
         if subcohort is not None:
-            kind = sample.case * (2 - subcohort.member)
+            kind = sample.design_case * (2 - subcohort.member)
             self._drawn, self._fraction = (
-                subcohort if by_subcohort else (~sample.case, sample.fraction)
+                subcohort if by_subcohort else (~sample.design_case, sample.fraction)
             )
         n_strata = sample.n_strata
         self._kind = kind * n_strata + sample.stratum
@@ -195,7 +195,11 @@ class RatioWeighting(Weighting):
 
     def multiplier_weights(self, rng: np.random.Generator, size: int) -> Floats:
         """Return the weights under exponential multipliers, with every count recomputed."""
-        multipliers = self._multipliers(rng, size)
+        return self.under_multipliers(self._multipliers(rng, size), rng)
+
+    def under_multipliers(self, multipliers: Floats, rng: np.random.Generator) -> Floats:
+        """Return the weights for the sampled people's multipliers, drawing the others'."""
+        size = multipliers.shape[1]
         # The unsampled enter only through the sum of their multipliers.
         unsampled = rng.standard_gamma(self._unsampled[:, None], (self.sample.n_strata, size))
         return self.with_size_error(self.given_multipliers(multipliers, unsampled), rng)

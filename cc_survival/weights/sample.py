@@ -2,14 +2,15 @@
 
 import re
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote, warn
+from cc_survival.weights.stages import Stage
 
 if TYPE_CHECKING:
     from cc_survival.weights.estimators import Estimator
@@ -56,6 +57,10 @@ class Sample(ABC):
     share_absent : ndarray, optional
         For each stratum, the share of its fixed-size draw that these people are not. They are
         then a subgroup, whose size in the cohort is estimated. It is 1 if the draw is unknown.
+    stages : tuple of Stage
+        Stages of sampling after the first draw. `fraction` includes their chances.
+    before_loss : Sample, optional
+        Everyone who was sampled, measured or not, for the summary.
     """
 
     case: Bools
@@ -69,6 +74,8 @@ class Sample(ABC):
     calibration: Calibration | None = None
     roster_sizes: Floats | None = None
     share_absent: Floats | None = None
+    stages: tuple[Stage, ...] = ()
+    before_loss: "Sample | None" = None
 
     drawn_people: ClassVar[str] = "people"
 
@@ -86,6 +93,46 @@ class Sample(ABC):
     def subcohort(self, refusal: str) -> Subcohort:
         """Return the subcohort that a method needs, or raise with its `refusal`."""
         raise ValueError(refusal)
+
+    def take(self, people: Any) -> Self:
+        """Return some of the entries."""
+        own: dict[str, Any] = {
+            name: value[people]
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray) and name not in ("roster_sizes", "share_absent")
+        }
+        if self.calibration is not None:
+            own["calibration"] = Calibration(*(part[people] for part in self.calibration))
+        return replace(self, stages=tuple(stage.take(people) for stage in self.stages), **own)
+
+    def before_last_stage(self) -> Self:
+        """Undo a stage. Each entry then also counts the people like it who were lost there."""
+        chance = self.stages[-1].chance
+        return replace(
+            self,
+            fraction=self.fraction / chance,
+            count=self.count / chance,
+            stages=self.stages[:-1],
+        )
+
+    def first_draw(self) -> Self:
+        """Undo every stage."""
+        return self.before_last_stage().first_draw() if self.stages else self
+
+    @property
+    def design_case(self) -> Bools:
+        """Whom the design knows as cases, whichever event is analysed."""
+        return self.case
+
+    @property
+    def has_fixed_weights(self) -> bool:
+        """Whether each person's weight is a constant that owes nothing to the others."""
+        return self.known_probabilities and self.calibration is None and not self.stages
+
+    @property
+    def loss_cell(self) -> Ints:
+        """The groups within which failed assays are taken to be random: four to a stratum."""
+        return 4 * self.stratum + 2 * self.design_case + self.case
 
     @property
     def n_strata(self) -> int:
@@ -192,7 +239,12 @@ class Sample(ABC):
 
     def warn_of_lonely_strata(self) -> None:
         """Warn where one person stands for a stratum, so that its variance is unknown."""
-        if not self.known_probabilities and (lonely := self.total(self.by_chance) == 1).any():
+        lonely = (self.total(self.first_draw().by_chance) == 1) & (not self.known_probabilities)
+        for stage in self.stages:
+            if stage.cell is not None:
+                alone = np.bincount(stage.cell, self.count * (stage.chance < 1))[stage.cell] == 1
+                lonely |= self.total(alone & (stage.chance < 0.5)) > 0
+        if lonely.any():
             labels = [self.stratum_labels[code] for code in np.flatnonzero(lonely)]
             warn(
                 f"Stratum {quote(labels)} has fewer than two sampled {self.drawn_people}, so its "
@@ -201,7 +253,17 @@ class Sample(ABC):
             )
 
     def table(self) -> pd.DataFrame:
-        """Return the counts and sampling fraction of each stratum."""
+        """Return the counts and sampling fraction of each stratum, and any losses."""
+        if (everyone := self._with_the_unmeasured()) is not None:
+            lost = {
+                f"{name} not measured": everyone.total(whole) - self.total(own)
+                for name, whole, own in (
+                    ("cases", everyone.design_case, self.design_case),
+                    ("controls", ~everyone.design_case, ~self.design_case),
+                )
+            }
+            table = everyone.table()
+            return table.join(pd.DataFrame(lost, table.index).round().astype("Int64"))
         cohort = self.total(1 / self.fraction if self.size_known else np.nan)
         cohort = cohort if self.roster_sizes is None else self.roster_sizes
         counts, fraction = self._tally(cohort)
@@ -210,10 +272,22 @@ class Sample(ABC):
         table.index = pd.Index(self.stratum_labels, name="stratum", tupleize_cols=False)
         return table
 
+    def _with_the_unmeasured(self) -> "Sample | None":
+        if self.before_loss is None and self.stages and self.stages[-1].name == "measured":
+            return self.before_last_stage()
+        return self.before_loss
+
     def _tally(self, cohort: Floats) -> tuple[dict[str, Floats], Floats]:
         counts = {"sampled": self.total(1.0), "sampled cases": self.total(self.case)}
         return counts, ratio(counts["sampled"], cohort)
 
     def headcount(self) -> dict[str, str]:
-        """Say who was sampled, for a summary's heading."""
+        """Say who was sampled and who was lost, for a summary's heading."""
+        if (everyone := self._with_the_unmeasured()) is None:
+            return self._headcount()
+        lost = everyone.count.sum() - self.count.sum()
+        cases = everyone.count @ everyone.design_case - self.count @ self.design_case
+        return everyone.headcount() | {"not measured": f"{lost:.0f} ({cases:.0f} of them cases)"}
+
+    def _headcount(self) -> dict[str, str]:
         return {"sampled": f"{self.count.sum():.0f}", "cases": f"{self.count @ self.case:.0f}"}

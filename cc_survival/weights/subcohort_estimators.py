@@ -12,6 +12,7 @@ from cc_survival.weights.estimators import TIME_VARYING, Estimator
 from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.ratios import RatioWeighting, Slots
 from cc_survival.weights.sample import Sample, Subcohort
+from cc_survival.weights.staged import through_stages
 from cc_survival.weights.swapper import choose_swappers
 from cc_survival.weights.time_varying import TimeVaryingWeighting, times_of_change
 from cc_survival.weights.weighting import Weighting
@@ -38,6 +39,11 @@ class SubcohortEstimator(Estimator):
             )
         if method.risk_sets == "sample":
             return
+        if (sample.case & ~sample.design_case).any():
+            raise ValueError(
+                f"method={name!r} needs every event to be sampled, but case_col leaves some out. "
+                "Mark them in case_col if they were all measured, or use method='ipw'."
+            )
         if sample.calibration is not None:
             raise ValueError(
                 f"method={name!r} has weights of its own, so it would ignore calibrate_to. Use "
@@ -49,7 +55,7 @@ class SubcohortEstimator(Estimator):
                 "needs. Merge it with another, or use method='ipw'."
             )
         warn_if_cases_are_miscoded(sample, member, f"method={name!r}")
-        if method.risk_sets == "chen-lo" and not (member & sample.case).any():
+        if method.risk_sets == "chen-lo" and not (member & sample.design_case).any():
             raise ValueError(
                 "No case is in the subcohort, so method='chen-lo-1' has no weight to give the "
                 "cases. Mark the cases that were drawn into it, or use method='ipw' or 'prentice'."
@@ -61,7 +67,9 @@ class SubcohortEstimator(Estimator):
 
     def varying_with_time(self, read_roster: Callable[[], FollowUp]) -> Estimator:
         """Return the estimator with weights recomputed at each event, if that is defined."""
-        unusual = self.sample.known_probabilities or self.sample.calibration is not None
+        sample = self.sample
+        unusual = sample.known_probabilities or sample.calibration is not None or sample.stages
+        unusual = unusual or (sample.case & ~sample.design_case).any()
         if unusual or self.name not in TIME_VARYING:
             return super().varying_with_time(read_roster)
         return replace(self, roster=read_roster())
@@ -78,7 +86,8 @@ class SubcohortEstimator(Estimator):
             )
         if not self.skips_rows(follow_up):
             return None
-        return np.flatnonzero(self.subcohort.member[follow_up.person] | follow_up.rows.event)
+        whole = self.subcohort.member | ~self.sample.case
+        return np.flatnonzero(whole[follow_up.person] | follow_up.rows.event)
 
     def histories_are_cut(self, follow_up: FollowUp) -> bool:
         """Tell whether the outside cases seem to have only their last start-stop row."""
@@ -108,8 +117,8 @@ class SubcohortEstimator(Estimator):
         First comes each person's weight in the risk sets. Unless that serves for events too,
         there follow each case's weight as an event, and as a member of its own risk set.
         """
-        case, method = self.sample.case, self.method
-        everyone, cases = np.arange(len(case)), np.flatnonzero(case)
+        case, method = self.sample.design_case, self.method
+        everyone, cases = np.arange(len(case)), np.flatnonzero(self.sample.case)
         if method.risk_sets == "sample":
             return [Slots(everyone, inflated=~case, if_drawn=~case)]
         if method.risk_sets == "chen-lo":  # all cases share the subcohort cases' weight
@@ -148,24 +157,26 @@ class SubcohortEstimator(Estimator):
         """Return the weights. Only those that vary with time need the `rows` of the layout."""
         if self.roster is None or rows is None:
             return super().weighting()
-        counted = ~self.sample.case | (self.method.risk_sets != "sample")
+        counted = ~self.sample.design_case | (self.method.risk_sets != "sample")
         drawn, sums = counted & self.subcohort.member, rows.denominators
         return TimeVaryingWeighting(self.sample, self._slots(), self.roster, counted, drawn, sums)
 
     def _fixed_weighting(self) -> Weighting:
         if self.method.risk_sets == "sample":
             return self.sample.weighting()
-        return RatioWeighting(self.sample, self._slots(), self.subcohort, by_subcohort=True)
+        slots, subcohort = self._slots(), self.subcohort
+        return through_stages(self.sample, lambda own: RatioWeighting(own, slots, subcohort, True))
 
 
 def warn_if_cases_are_miscoded(sample: Sample, member: Bools, what: str) -> None:
     """Warn if far too many or too few cases are marked as members for a random subcohort."""
     if not sample.size_known or sample.known_probabilities:
         return
-    drawn = sample.total(~sample.case)
-    rate = ratio(drawn, sample.total(~sample.case / sample.fraction))
-    cases = sample.total(sample.case) * (drawn > 0)
-    inside = sample.total(member & sample.case) @ (drawn > 0)
+    sample = sample.first_draw()
+    drawn = sample.total(~sample.design_case)
+    rate = ratio(drawn, sample.total(~sample.design_case / sample.fraction))
+    cases = sample.total(sample.design_case) * (drawn > 0)
+    inside = sample.total(member & sample.design_case) @ (drawn > 0)
     variance = (cases * rate * (1 - rate) * (1 + ratio(cases * rate, drawn))).sum()
     if abs(inside - cases @ rate) > 5 * np.sqrt(variance) + 1:
         warn(

@@ -53,6 +53,10 @@ class Weighting(ABC):
     def resampled_weights(self, times_drawn: Floats, times_in_subcohort: Floats) -> Floats:
         """Return the weights of resamples that keep each cell's size. Inputs are by person."""
 
+    def under_multipliers(self, multipliers: Floats, rng: np.random.Generator) -> Floats:
+        """Return `multiplier_weights` for the sampled people's own. A later stage needs this."""
+        raise NotImplementedError
+
     def for_comparisons(self) -> "Weighting":
         """Return the weighting as coefficients and tests need it, which may be simpler."""
         return self
