@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from lifelines.exceptions import StatisticalWarning
 from cc_survival._limits import check_limit
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 
 
 class ReliabilityWarning(StatisticalWarning):
@@ -20,10 +23,23 @@ class ReliabilityWarning(StatisticalWarning):
 
 def warn(message: str, category: type[Warning] = StatisticalWarning) -> None:
     """Warn, pointing at the user's line. The categories are lifelines', so its filters apply."""
+    if (held := _HELD.get()) is not None:
+        return held.append((message, category))
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Gather the package's warnings in place of raising them. Other threads are not affected."""
+    held: list[tuple[str, type[Warning]]] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def quote(values: Iterable[Any], limit: int = 6) -> str:

@@ -15,4 +15,9 @@ def blas_threads_for(n_rows: int, n_columns: int) -> AbstractContextManager[Any]
     Products of a tall, narrow one wait on memory, so extra threads only spin and get in the way.
     """
     tall_and_narrow = n_rows > 20_000 and n_columns < 50
-    return _controller().limit(limits=1, user_api="blas") if tall_and_narrow else nullcontext()
+    return one_blas_thread() if tall_and_narrow else nullcontext()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Return a context for many small products, whose results must not depend on the threads."""
+    return _controller().limit(limits=1, user_api="blas")

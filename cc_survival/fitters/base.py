@@ -45,6 +45,12 @@ def result_of(fitter: "Fitter") -> Fit:
     return vars(fitter)["_fit_"]
 
 
+def request_of(fitter: "Fitter", y: Any, *args: Any, **extras: Any) -> Request:
+    """Check an unfitted fitter's options, and return what a call to its `fit` would ask for."""
+    fitter._start_fit()
+    return fitter._request(y, *args, **extras)
+
+
 def _result_property() -> Any:
     # Typed by each fitter. scikit-learn wants the name of fitted state to end in an underscore.
     return property(result_of, lambda fitter, fit: vars(fitter).update(_fit_=fit))

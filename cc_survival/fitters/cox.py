@@ -6,35 +6,22 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import clone
 
-from cc_survival._arrays import Floats
 from cc_survival._messages import ReliabilityWarning, check_flag
-from cc_survival._threads import blas_threads_for
 from cc_survival.designs.base import Design, declaration_of
 from cc_survival.designs.full_cohort import FullCohort
-from cc_survival.designs.study import Study
 from cc_survival.fitters.base import Fitter, one_of, result_of
+from cc_survival.fitters.cox_steps import CoxSettings
 from cc_survival.fitters.imputation import impute_for_everyone, with_influence_columns
 from cc_survival.fitters.steps import (
-    Problem,
-    choose_estimator,
     record_features,
-    warn_of_divergence,
-    warn_of_empty_risk_sets,
 )
 from cc_survival.inputs.columns import read_timeline
 from cc_survival.inputs.frames import as_frame
-from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
 from cc_survival.inputs.outcomes import RightCensoredColumns
-from cc_survival.models.cox.model import CoxModel
-from cc_survival.models.cox.partial_likelihood import PartialLikelihood
-from cc_survival.models.risk_sets.layout import CoxRows, Layout
-from cc_survival.models.solvers.elastic_net import Penalty, Spread
 from cc_survival.results.cox import CoxFit
 from cc_survival.results.diagnostics import DiagnosticsMixin
-from cc_survival.results.fit import Request
 from cc_survival.results.lifelines_cox import LifelinesCoxMixin
 from cc_survival.results.prediction import PredictionMixin
 from cc_survival.results.reliability import warn_if_unreliable
@@ -42,9 +29,6 @@ from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.summary import SummaryMixin
 from cc_survival.variance import Linearization, MultiplierBootstrap, VarianceStrategy
-from cc_survival.variance.strategy import estimate_uncertainty
-from cc_survival.variance.streams import Stream, fix_seed, generator
-from cc_survival.weights.estimators import METHODS
 
 
 class CaseCohortCoxFitter(
@@ -185,7 +169,7 @@ class CaseCohortCoxFitter(
             weights=weights_col,
         )
         study, shown = request.source.read_for_fit(data, y), read_timeline(timeline)
-        fit = self._fit_study(study, request, formula, strata, show_progress)
+        fit = CoxSettings.of(self).fit(study, request, formula, strata, show_progress)
         self._fitted = replace(fit, shown=shown)
         record_features(self, self._fitted, data)
         warn_if_unreliable(self._fitted.verdict())
@@ -253,43 +237,10 @@ class CaseCohortCoxFitter(
             request.source, design=clone(self.design).set_params(calibrate_to=auxiliary)
         )
         study = raked.read_for_fit(roster, duration_col)
-        self._fitted = self._fit_study(study, request, formula, strata, show_progress)
+        self._fitted = CoxSettings.of(self).fit(study, request, formula, strata, show_progress)
         record_features(self, self._fitted, roster)
         warn_if_unreliable(self._fitted.verdict())
         return self
-
-    def _fit_study(
-        self, study: Study, request: Request, formula: str | None, strata: Any, show_progress: bool
-    ) -> CoxFit:
-        method, ties, seed = self.method, self.ties, fix_seed(self.random_state)
-        estimator = choose_estimator(
-            study, request, method, ties, tuple(METHODS), self.time_varying_weights
-        )
-        study = study.as_read_by(estimator)
-        problem, outcome = Problem.encode(study, request, formula, strata), study.follow_up
-        with blas_threads_for(*problem.X.shape):
-            layout = estimator.layout(study.sample_follow_up, ties, generator(seed, Stream.MODEL))
-            rows = layout.rows(
-                problem.X, outcome.duration, outcome.event, outcome.entry, problem.stratum
-            )
-            weighting = estimator.weighting(rows)
-            model = self._solve(problem, layout, rows, weighting.weights)
-            uncertainty = estimate_uncertainty(
-                request.strategy, model, weighting, seed, show_progress
-            )
-        options = {"penalizer": self.penalizer, "l1_ratio": self.l1_ratio}
-        return CoxFit(
-            request,
-            model,
-            weighting,
-            uncertainty,
-            problem.encoding,
-            problem.rows,
-            outcome.duration.copy(),
-            method,
-            ties,
-            {} if model.penalty is None else options,
-        )
 
     def _start_fit(self) -> None:
         super()._start_fit()
@@ -299,53 +250,3 @@ class CaseCohortCoxFitter(
 
     def _default_strategy(self) -> VarianceStrategy:
         return MultiplierBootstrap() if self.time_varying_weights else Linearization()
-
-    def _penalty(
-        self, problem: Problem, scale: Floats, layout: Layout, weights: Floats
-    ) -> Penalty | None:
-        strength = np.asarray(self.penalizer)
-        valid = strength.dtype.kind in "fiu" and strength.shape in ((), scale.shape)
-        if not valid or not (np.isfinite(strength) & (strength >= 0)).all():
-            raise ValueError(
-                f"penalizer must be a non-negative number, or one for each of the {len(scale)} "
-                f"coefficients; got {self.penalizer!r}."
-            )
-        if not strength.any():
-            return None
-        # lifelines penalises standardised coefficients, in proportion to the number of people.
-        # Here that is the cohort's, so that the sample estimates the cohort's penalised fit.
-        study, last = problem.study, np.flatnonzero(problem.rows.weights)
-        study.sample.require_size("A penalty")
-        strength = strength * study.sample.weights.sum()
-        slot = np.where(study.follow_up.event, layout.event_slot, layout.risk_slot)[last]
-        return Penalty(
-            strength * self.l1_ratio * scale,
-            strength * (1 - self.l1_ratio) * scale**2,
-            Spread(problem.X[last], problem.rows.weights[last], slot, weights[slot]),
-        )
-
-    def _solve(self, problem: Problem, layout: Layout, rows: CoxRows, weights: Floats) -> CoxModel:
-        study, names, sample = problem.study, problem.names, problem.study.sample
-        likelihood = PartialLikelihood(rows, weights)
-        warn_of_empty_risk_sets(likelihood, self.method)
-        scale = np.where(problem.scale > 0, problem.scale, 1.0)
-        penalty = self._penalty(problem, scale, layout, weights)
-        free = np.flatnonzero(np.broadcast_to(np.asarray(self.penalizer) == 0, scale.shape))
-        if len(free):  # a penalty settles what the data cannot
-            free_names = [names[j] for j in free]
-            refuse_constant(problem.scale[free], free_names)
-            information = likelihood.information(np.zeros(len(scale)))
-            refuse_collinear(information[np.ix_(free, free)], scale[free], free_names)
-        model = CoxModel(
-            likelihood,
-            weights,
-            scale,
-            sample.count[study.person],
-            sample.by_chance[study.person],
-            penalty,
-            # R's cch, after Self and Prentice and Borgan et al., takes the variance of these two
-            # from the estimator that leaves the case out of its own risk set.
-            subcohort_variance=layout.own_slot is not None and self.method != "barlow",
-        )
-        warn_of_divergence(model.solution.unsettled, names)
-        return model

@@ -1,6 +1,7 @@
 """Steps that the regression fitters share."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,15 @@ class Problem:
         inputs = list(study.frame.columns if request.source.columns is None else used)
         encoding = Encoding(covariates, center, strata, stratum_labels, inputs)
         return cls(study, np.subtract(X, center, order="C"), scale, stratum, encoding, rows)
+
+    def with_covariate(self, name: str, values: Floats) -> "Problem":
+        """Return the problem with one more column of unit spread, but no way to encode it."""
+        covariates = copy(self.encoding.covariates)
+        covariates.names = [*self.names, name]
+        X, scale = np.column_stack([self.X, values]), np.append(self.scale, 1.0)
+        return replace(
+            self, X=X, scale=scale, encoding=replace(self.encoding, covariates=covariates)
+        )
 
     @property
     def names(self) -> list[str]:

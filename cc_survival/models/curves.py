@@ -1,8 +1,9 @@
 """The influence of the weights on a whole curve, in time and memory linear in the rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,11 @@ class StepInfluence:
     position: Ints
     event_step: Floats
     jumps: Floats
+
+    def scaled(self, factor: float) -> "StepInfluence":
+        """Return the influence on a multiple of the curve."""
+        parts = ("per_event", "per_risk", "event_step", "jumps")
+        return replace(self, **{name: factor * getattr(self, name) for name in parts})
 
     def event_size(self) -> Floats:
         """Return the latest jump, shared among the events that made it."""
@@ -179,6 +185,31 @@ class IndependentIncrements:
 
 
 @dataclass(frozen=True)
+class Family:
+    """The curves ``exp(x @ coef) * base``, whose errors all follow from those of the `base`.
+
+    A strategy keeps in `shared` what it has worked out for one of them.
+    """
+
+    base: "ModelCurve"
+    coef: Floats
+    shared: dict[Any, Any] = field(default_factory=dict)
+
+    def member(self, x: Floats) -> "ModelCurve":
+        """Return the curve of covariates `x`."""
+        base, ratio = self.base, float(np.exp(x @ self.coef))
+        gradient = ratio * np.asarray(base.gradient)
+        gradient[:, : len(x)] += np.outer(ratio * base.values, x)
+
+        def replicate(weights: Floats, parameters: Floats) -> Floats:
+            return base.replicate(weights, parameters) * np.exp(parameters[:, : len(x)] @ x)
+
+        steps = None if base.steps is None else base.steps.scaled(ratio)
+        own = ratio * base.values, replicate, steps, gradient, base.influence
+        return ModelCurve(*own, None, base.degrees_of_freedom, (self, x))
+
+
+@dataclass(frozen=True)
 class ModelCurve:
     """An estimate that depends on the weights directly, through parameters, or both.
 
@@ -196,6 +227,8 @@ class ModelCurve:
         since a bootstrap never asks for it.
     phase_one : PhaseOne, optional
     degrees_of_freedom : float
+    member_of : tuple, optional
+        The `Family` that made the curve, and its covariates.
     """
 
     values: Floats
@@ -205,6 +238,7 @@ class ModelCurve:
     influence: Callable[[], Floats] | None = None
     phase_one: PhaseOne | None = None
     degrees_of_freedom: float = np.inf
+    member_of: tuple[Family, Floats] | None = None
 
     @property
     def event_size(self) -> Floats | float:
@@ -213,6 +247,12 @@ class ModelCurve:
 
     def under_deletion(self, deletion: Deletion, influence: Floats) -> "ModelCurve":
         """Return the curve with the response to deleting people in place of its derivative."""
+        if self.member_of is not None:
+            family, x = self.member_of
+            if "deleted" not in family.shared:
+                base = family.base.under_deletion(deletion, influence)
+                family.shared["deleted"] = Family(base, family.coef)
+            return family.shared["deleted"].member(x)
         steps = None if self.steps is None else self.steps.under_deletion(deletion)
         if self.gradient is None:
             return replace(self, steps=steps)

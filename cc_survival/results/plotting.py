@@ -41,6 +41,22 @@ def _add_legend(ax: "Axes", title: Any = None) -> None:
             text.set(text=text.get_text().removeprefix(_GUARD), parse_math=False)
 
 
+def log_ticks(ax: "Axes", which: str) -> "Axes":
+    """Put an axis of ratios on the log scale, with plain numbers at its ticks."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    low, high = axis.get_view_interval()
+    steps = (1, 2, 5) if high < 300 * low else (1,)
+    axis.set_major_locator(
+        ticker.AutoLocator() if high < 8 * low else ticker.LogLocator(subs=steps)
+    )
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+    return ax
+
+
 def plot_intervals(
     table: pd.DataFrame, null: float, label: str, ax: "Axes | None", **errorbar_kwargs: Any
 ) -> "Axes":

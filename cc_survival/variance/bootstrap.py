@@ -4,20 +4,28 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import effective_n_jobs
 from lifelines.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_choice, check_whole_number, warn
+from cc_survival._parallel import map_in_order
+from cc_survival.models.curves import Family
 from cc_survival.models.protocols import Curve, Model
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.streams import Block, Stream, split_into_blocks
-from cc_survival.variance.uncertainty import CurveErrors, Scale, Uncertainty, empirical_errors
+from cc_survival.variance.uncertainty import (
+    KEEP_DRAWS_UP_TO,
+    CurveErrors,
+    Scale,
+    Uncertainty,
+    empirical_errors,
+)
 from cc_survival.weights.weighting import Weighting
 
 DrawWeights: TypeAlias = Callable[[np.random.Generator, int], Floats]
@@ -91,12 +99,8 @@ def _map_blocks(
     # Each task ships the data to its worker, and its results wait in memory.
     per_task = min(-(-len(blocks) // n_workers), _BLOCKS_PER_TASK)
     starts = range(0, len(blocks), per_task)
-    tasks = (delayed(_each)(work, blocks[start : start + per_task]) for start in starts)
-    try:
-        parallel = Parallel(n_jobs, return_as="generator")
-    except ValueError:  # a backend that cannot yield results as they come
-        parallel = Parallel(n_jobs)
-    return chain.from_iterable(parallel(tasks))
+    tasks = (blocks[start : start + per_task] for start in starts)
+    return chain.from_iterable(map_in_order(partial(_each, work), tasks, n_jobs))
 
 
 def _each(work: Callable[[Block], Floats], blocks: list[Block]) -> list[Floats]:
@@ -109,6 +113,17 @@ def _refit(model: Model, draw: DrawWeights, block: Block) -> Floats:
     if usable.all():
         return model.refit(weights)
     return np.where(usable[:, None], model.refit(np.where(usable, weights, 1.0)), np.nan)
+
+
+class _WithCoefficients:
+    """A family's base with the coefficients below it, as far as replicates need."""
+
+    def __init__(self, family: Family) -> None:
+        self._family, self.values = family, np.append(family.base.values, family.coef)
+
+    def replicate(self, weights: Floats, parameters: Floats) -> Floats:
+        base, coef = self._family.base, self._family.coef
+        return np.vstack([base.replicate(weights, parameters), parameters[:, : len(coef)].T])
 
 
 @dataclass(frozen=True)
@@ -130,9 +145,18 @@ class RefittedCurves:
             weights, parameters = weights[:, usable], parameters[usable]
         return curve.replicate(weights, parameters)
 
-    def replicates(self, curve: Curve) -> Iterator[Floats]:
+    def replicates(self, curve: Any) -> Iterator[Floats]:
         """Yield the curves of the replicates that succeeded, a block at a time."""
-        return _map_blocks(partial(self._replicate, curve), self.blocks, self.n_jobs)
+        member = getattr(curve, "member_of", None)
+        if member is None or len(curve.values) * len(self.parameters) > KEEP_DRAWS_UP_TO:
+            return _map_blocks(partial(self._replicate, curve), self.blocks, self.n_jobs)
+        family, x = member
+        if "replicates" not in family.shared:
+            family.shared["replicates"] = np.hstack(
+                list(self.replicates(_WithCoefficients(family)))
+            )
+        of_base, coef = np.split(family.shared["replicates"], [len(curve.values)])
+        return iter([of_base * np.exp(x @ coef)])
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``."""

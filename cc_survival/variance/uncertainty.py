@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -10,11 +10,14 @@ import numpy as np
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival.models.curves import ModelCurve
 from cc_survival.models.protocols import Curve
-from cc_survival.variance.streams import Stream, split_into_blocks
+from cc_survival.variance.shortcuts import FamilyErrors, coarse_draws
+from cc_survival.variance.streams import Block, Stream, split_into_blocks
 from cc_survival.weights.noise import WeightNoise
 from cc_survival.weights.weighting import Weighting
 
-_KEEP_DRAWS_UP_TO = 4_000_000
+KEEP_DRAWS_UP_TO = 4_000_000
+# From this many people and steps on, a band's draws are made at a few times only.
+_MANY_PEOPLE, _MANY_STEPS = 20_000, 500
 
 
 class Scale(Protocol):
@@ -33,12 +36,14 @@ class CurveErrors:
 
     Gaussian draws take the standard error as known, so they come with its degrees of freedom.
     A strategy for small samples also has `pointwise_freedom`, for the limits at each time.
+    If the draws are of the error's peaks near some positions only, those are `drawn_at`.
     """
 
     standard_error: Floats
     draws: Callable[[], Iterable[Floats]]
     degrees_of_freedom: float = np.inf
     pointwise_freedom: Floats | None = None
+    drawn_at: Callable[[], Ints] | None = None
 
 
 class CurveSource(Protocol):
@@ -114,10 +119,31 @@ class LinearizedCurves:
                 replace(curve, steps=own[1]),
                 len(own[0]),
             )
+        noisiness = 1 / self._freedom + 1 / curve.degrees_of_freedom
+        freedom = 1 / noisiness if noisiness else np.inf
+        steps, member = getattr(curve, "steps", None), getattr(curve, "member_of", None)
+        is_large = n_people >= _MANY_PEOPLE and len(slope) >= _MANY_STEPS
+        if member and not is_large and len(slope) * self.n_draws <= 4 * KEEP_DRAWS_UP_TO:
+            family, x = member
+            if "linearized" not in family.shared:
+                family.shared["linearized"] = FamilyErrors(family, noise, self._blocks(n_people))
+            shared = family.shared["linearized"]
+            error = np.abs(slope) * np.sqrt(shared.variance(x))
+            return CurveErrors(error, partial(shared.draws, x, slope), freedom)
         variance = noise.variance(curve) + (0.0 if phase_one is None else phase_one.variance())
+        error = np.abs(slope) * np.sqrt(variance)
+        if is_large and steps is not None and phase_one is None:
+            roughness = steps.counting_variance()
+            coarse = cache(partial(coarse_draws, curve, roughness, noise, self.seed, self.n_draws))
+            return CurveErrors(
+                error,
+                lambda: [coarse()[1] * slope[coarse()[0], None]],
+                freedom,
+                drawn_at=lambda: coarse()[0],
+            )
 
         def draws() -> Iterable[Floats]:
-            for block in split_into_blocks(self.seed, self.n_draws, n_people):
+            for block in self._blocks(n_people):
                 rng = block.rng(Stream.GAUSSIAN)
                 errors = curve.tangent(noise.draw(rng, block.size))
                 if phase_one is not None:
@@ -125,10 +151,14 @@ class LinearizedCurves:
                 errors *= slope[:, None]
                 yield errors
 
-        noisiness = 1 / self.weighting.sample.degrees_of_freedom + 1 / curve.degrees_of_freedom
-        return CurveErrors(
-            np.abs(slope) * np.sqrt(variance), draws, 1 / noisiness if noisiness else np.inf
-        )
+        return CurveErrors(error, draws, freedom)
+
+    def _blocks(self, n_people: int) -> list[Block]:
+        return split_into_blocks(self.seed, self.n_draws, n_people)
+
+    @cached_property
+    def _freedom(self) -> float:
+        return self.weighting.sample.degrees_of_freedom
 
 
 def empirical_errors(draws: Callable[[], Iterable[Floats]]) -> CurveErrors:
@@ -139,7 +169,7 @@ def empirical_errors(draws: Callable[[], Iterable[Floats]]) -> CurveErrors:
         count += block.shape[1]
         total, squares = total + block.sum(axis=1), squares + np.einsum("tb,tb->t", block, block)
         if kept is not None:
-            kept = [*kept, block] if count * len(block) <= _KEEP_DRAWS_UP_TO else None
+            kept = [*kept, block] if count * len(block) <= KEEP_DRAWS_UP_TO else None
     if count < 2:
         raise ValueError(
             "Fewer than two bootstrap replicates succeeded, so the curve has no standard error. "

@@ -18,7 +18,7 @@ from cc_survival.models.solvers.newton import Solution, invert, maximize, solve_
 
 # From this many entries of X on, several gradients cost less than one Hessian.
 _LARGE = 30_000
-_WIDEST_LOG_RISK_RANGE = 15.0
+WIDEST_LOG_RISK_RANGE = 15.0
 # In a baseline stratum of this many people or fewer, their residuals are far from independent.
 TINY_STRATUM = 10
 
@@ -69,7 +69,7 @@ class CoxModel:
         if not (sums.risk_sets.intervals.start.any() or sums.segments):
             return False
         spread = np.ptp(self.rows.X @ self.solution.point)
-        return not self.solution.converged or spread > _WIDEST_LOG_RISK_RANGE
+        return not self.solution.converged or spread > WIDEST_LOG_RISK_RANGE
 
     def _start(self) -> Floats:
         """Return zeros or, for a large problem, the answer as far as gradients alone find it."""
@@ -86,6 +86,8 @@ class CoxModel:
     def _solve(
         self, likelihood: PartialLikelihood, start: Floats, weights: Floats | None = None
     ) -> Solution:
+        if not len(start):
+            return Solution(start, np.zeros(0, dtype=bool))
         if self.penalty is None:
             return maximize(likelihood.derivatives, start, self.scale)
         penalty = self.penalty if weights is None else self.penalty.under(weights)

@@ -51,6 +51,11 @@ class RiskSets:
         self.event_rows = rows[np.argsort(stop[rows], kind="stable")]
         self.event_time = stop[self.event_rows] - 1
 
+    @property
+    def comparison_group(self) -> Ints:
+        """For each row, a group such that rows of different groups never share a risk set."""
+        return self.stratum
+
     def without_subtraction(self) -> "RiskSets":
         """Return the same risk sets, with sums that are slower but keep their precision."""
         careful, plain = copy(self), self.intervals

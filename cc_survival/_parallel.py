@@ -1,0 +1,19 @@
+"""Run tasks through joblib, so that any of its backends serves."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from joblib import Parallel, delayed, effective_n_jobs
+
+
+def map_in_order(
+    work: Callable[[Any], Any], items: Iterable[Any], n_jobs: int | None
+) -> Iterable[Any]:
+    """Yield the result for each item, taking up only a few items ahead of the workers."""
+    if effective_n_jobs(n_jobs) == 1:
+        return map(work, items)
+    try:
+        parallel = Parallel(n_jobs, return_as="generator", batch_size=1, max_nbytes=None)
+    except ValueError:  # a backend that cannot yield results as they come
+        parallel = Parallel(n_jobs, batch_size=1, max_nbytes=None)
+    return parallel(delayed(work)(item) for item in items)

@@ -1,0 +1,5 @@
+"""Scans of many markers."""
+
+from cc_survival.scanning.scan import MarkerScan
+
+__all__ = ["MarkerScan"]

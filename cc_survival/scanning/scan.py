@@ -1,0 +1,266 @@
+"""The public class of a scan."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri
+from sklearn.base import BaseEstimator, clone
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted
+from tqdm import tqdm
+
+from cc_survival._arrays import Bools, Floats
+from cc_survival._messages import (
+    ReliabilityWarning,
+    check_flag,
+    check_whole_number,
+    quote,
+    silenced,
+    warn,
+)
+from cc_survival._parallel import map_in_order
+from cc_survival.fitters.base import one_of, request_of
+from cc_survival.fitters.cox import CaseCohortCoxFitter
+from cc_survival.fitters.cox_steps import CoxSettings
+from cc_survival.fitters.steps import Problem
+from cc_survival.inputs.frames import as_frame, has_column_names
+from cc_survival.inputs.outcomes import RightCensoredColumns
+from cc_survival.results.fit import Request
+from cc_survival.scanning.engine import Engine
+from cc_survival.scanning.markers import Markers
+from cc_survival.scanning.null import NullModel
+from cc_survival.scanning.plots import ScanPlotsMixin
+from cc_survival.scanning.score_test import Background
+from cc_survival.scanning.table import summary_table, warn_of_statuses
+from cc_survival.weights.estimators import Estimator
+
+
+class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
+    """A Cox model for each of many markers, with p-values that hold far into the tail.
+
+    Each hazard ratio and interval is that of a fit of its own. The p-value is from a score test,
+    so for a skewed or rare marker the two can disagree; then trust the p-value.
+
+    Parameters
+    ----------
+    cox : CaseCohortCoxFitter
+        Unfitted. It gives the design, method, ties, variance, level and seed.
+    standardize : bool, default True
+        Whether effects are per standard deviation of the marker in the cohort.
+    k : int, optional
+        `transform` keeps this many markers, those of the smallest p-values.
+    fdr : float, optional
+        `transform` keeps the markers whose q-value is at most this. With `k`, both must hold.
+    family_wise : bool, default False
+        Add p-values that are adjusted for the whole family, using the markers' correlation.
+    n_jobs : int, optional
+        Parallel jobs, through joblib. The results do not depend on it.
+    """
+
+    def __init__(
+        self,
+        cox: CaseCohortCoxFitter,
+        *,
+        standardize: bool = True,
+        k: int | None = None,
+        fdr: float | None = None,
+        family_wise: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.cox = cox
+        self.standardize = standardize
+        self.k = k
+        self.fdr = fdr
+        self.family_wise = family_wise
+        self.n_jobs = n_jobs
+
+    def fit(
+        self,
+        X: Any = None,
+        y: Any = None,
+        event_col: Any = None,
+        *,
+        df: Any = None,
+        duration_col: Any = None,
+        markers: Any = None,
+        formula: str | None = None,
+        entry_col: Any = None,
+        strata: Any = None,
+        id_col: Any = None,
+        show_progress: bool = False,
+    ) -> Self:
+        """Scan the markers, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
+
+        Parameters
+        ----------
+        X, y, event_col, df, duration_col, entry_col, strata, id_col
+            As for `CaseCohortCoxFitter.fit`.
+        markers : list of str, DataFrame or array, optional
+            Columns of the data, or a table with a row for each of its rows, which may be
+            memory-mapped. By default, every column not otherwise used. NaN is a failed assay:
+            that marker is fitted as if the design had its `measured_col`.
+        formula : str, optional
+            The covariates to adjust for. By default, none.
+        show_progress : bool, default False
+
+        Returns
+        -------
+        self
+        """
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        self._check_options()
+        data, y = one_of("the data", X, df), one_of("duration_col", y, duration_col)
+        outcome = {"event": event_col, "entry": entry_col}
+        request = request_of(clone(self.cox), y, RightCensoredColumns, outcome, id=id_col)
+        study, settings = request.source.read_for_fit(data, y), CoxSettings.of(self.cox)
+        estimator, frame = settings.estimator(study, request), as_frame(data)
+        own = study.as_read_by(estimator)
+        problem = Problem.encode(own, request, formula or "1", strata, may_be_empty=True)
+        adjusted = [variable.name for variable in problem.encoding.covariates.variables]
+        adjusted += problem.encoding.strata
+        table = Markers.read(markers, frame, study, study.reserved + adjusted)
+        engine = self._engine(problem, estimator, settings, request)
+        results, largest = _run(engine, table, self.n_jobs, show_progress)
+        self.table_ = summary_table(results, table.names, request.alpha, self.standardize, largest)
+        self.standardized_, self.n_features_in_ = self.standardize, frame.shape[1]
+        if has_column_names(data) and all(isinstance(name, str) for name in frame.columns):
+            self.feature_names_in_ = np.array(frame.columns, dtype=object)
+        self.marker_columns_ = table.columns if table.table is frame else None
+        self.adjusted_ = frame.columns.isin(adjusted)
+        warn_of_statuses(self.table_)
+        if settings.time_varying and (self.table_["n"] < self.table_["n"].max()).any():
+            warn("Markers with missing values were fitted with fixed weights, not varying ones.")
+        _warn_if_unreliable(self.table_, table, problem, estimator, settings, request)
+        return self
+
+    def _check_options(self) -> None:
+        if not isinstance(self.cox, CaseCohortCoxFitter):
+            raise TypeError(f"cox must be a CaseCohortCoxFitter; got {type(self.cox).__name__}.")
+        if np.any(self.cox.penalizer):
+            raise ValueError("A scan's p-values are not valid under a penalty. Set penalizer=0.")
+        check_flag("standardize", self.standardize)
+        check_flag("family_wise", self.family_wise)
+        if self.k is not None:
+            check_whole_number("k", self.k, 1)
+        if self.fdr is not None and not (isinstance(self.fdr, float | int) and 0 < self.fdr <= 1):
+            raise ValueError(f"fdr must lie between 0 and 1, as 0.05 does; got {self.fdr!r}.")
+
+    def _engine(
+        self, problem: Problem, estimator: Estimator, settings: CoxSettings, request: Request
+    ) -> Engine:
+        follow_up, fixed = (
+            problem.study.sample_follow_up,
+            problem.study.sample.estimator(estimator.name),
+        )
+        layout, rows, weighting = settings.lay_out(fixed, follow_up, problem.X, problem.stratum)
+        settings.solve(problem, layout, rows, weighting.weights)  # for its errors and warnings
+        null = NullModel(settings, fixed, follow_up, problem.X, problem.scale, problem.stratum)
+        varying = replace(null, estimator=estimator) if settings.time_varying else None
+        shared = Background.of(null), request.strategy, request.alpha, self.family_wise
+        return Engine(null, varying, *shared)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row for each marker, in the order given.
+
+        It has the ``n`` measured and their ``events``; the cohort's ``sd``; ``coef``, ``se(coef)``,
+        ``exp(coef)`` and its limits; ``p``, Benjamini and Hochberg's ``q`` and any ``family-wise
+        p``; and a ``status``, which is ``"ok"`` or says why there is no estimate.
+        """
+        check_is_fitted(self, "table_")
+        return self.table_.copy()
+
+    @property
+    def inflation_(self) -> float:
+        """The median chi-squared statistic over that of null markers."""
+        return float(chdtri(1, self.summary["p"].median()) / chdtri(1, 0.5))
+
+    @property
+    def selected_(self) -> pd.Index:
+        """The markers that `k` and `fdr` keep, best first. With neither, all with an estimate."""
+        table = self.summary.query("status == 'ok'").sort_values("p", kind="stable")
+        return (table if self.fdr is None else table[table["q"] <= self.fdr]).index[: self.k]
+
+    @property
+    def _effect(self) -> str:
+        return "Hazard ratio per " + ("SD" if self.standardized_ else "unit")
+
+    def _get_support_mask(self) -> Bools:
+        chosen = self.summary.index.isin(self.selected_)
+        if self.marker_columns_ is None:
+            raise ValueError(
+                "The markers were a table of their own, so they are not columns of X. Take "
+                "selected_ from that table, or call fit(X, y) with the markers in X."
+            )
+        mask = self.adjusted_.copy()
+        mask[self.marker_columns_[chosen]] = True
+        return mask
+
+    def transform(self, X: Any) -> Any:
+        """Keep the `selected_` markers, and the columns that the scan adjusted for.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+
+        Returns
+        -------
+        DataFrame or array
+        """
+        mask = self.get_support()
+        if not (has_column_names(X) and hasattr(self, "feature_names_in_")):
+            return super().transform(X)
+        frame, names = as_frame(X), self.feature_names_in_[mask]
+        if absent := [name for name in names if name not in frame.columns]:
+            raise ValueError(
+                f"X lacks the selected columns {quote(absent)}. Pass those of the fit."
+            )
+        return frame[names]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.input_tags.allow_nan = True
+        return tags
+
+
+def _run(
+    engine: Engine, markers: Markers, n_jobs: int | None, show_progress: bool
+) -> tuple[Any, Floats | None]:
+    results, largest = [], np.zeros(1)
+    with tqdm(
+        total=len(markers.names), desc="Scan", unit="marker", disable=not show_progress
+    ) as bar:
+        for own, maxima in map_in_order(engine, markers.tasks(), n_jobs):
+            results.append(own)
+            largest = np.maximum(largest, maxima)
+            bar.update(len(own))
+    return np.concatenate(results), largest if engine.family_wise else None
+
+
+def _warn_if_unreliable(
+    table: pd.DataFrame,
+    markers: Markers,
+    problem: Problem,
+    estimator: Estimator,
+    settings: CoxSettings,
+    request: Request,
+) -> None:
+    """Give the best complete marker, the one that will be reported, a fit's check of itself."""
+    complete = table["n"] == round(problem.study.sample.count.sum())
+    p = table["p"].where(complete & (table["status"] == "ok")).to_numpy()
+    if np.isnan(p).all():
+        return
+    best = int(np.nanargmin(p))
+    values = markers.values(slice(best, best + 1))[problem.study.person, 0].astype(float)
+    wider = problem.with_covariate(str(table.index[best]), (values - values.mean()) / values.std())
+    with silenced():
+        fit = settings.fit_problem(wider, estimator, request)
+    if fit.converged and fit.reliability.doubtful[-1]:
+        warn(
+            f"The interval of {quote(table.index[[best]])} should not be trusted, nor those of "
+            f"markers like it, though their p-values hold. For the intervals, {fit.remedy()}.",
+            ReliabilityWarning,
+        )
