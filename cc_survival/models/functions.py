@@ -12,12 +12,24 @@ from cc_survival.models.protocols import Curve, Deletion, Model, PhaseOne
 
 _RELATIVE_STEP = 1e-5
 _VALUES_AT_ONCE = 16
+# Slots times values that may be held at once.
+MOST_INFLUENCES = 2**23
 
 
 def coefficients(model: Model) -> Curve:
     """Return a model's coefficients."""
     n = len(model.coef)
     return ModelCurve(model.coef, lambda _, rows: rows[:, :n].T, None, np.eye(n), model.influence)
+
+
+def proportional_to(base: Curve, model: Model, X: Floats) -> Curve:
+    """Return a curve of one value, times the hazard ratio of each row of `X`."""
+    ratios = np.exp(X @ model.coef)[:, None]
+    return SmoothFunction(
+        lambda level, coef: level * np.exp(X @ coef),
+        [base, coefficients(model)],
+        [ratios, ratios * base.values * X],
+    )
 
 
 def weighted_totals(values: Floats, weights: Floats) -> Curve:
@@ -123,7 +135,14 @@ class SmoothFunction:
             return np.sum(
                 [s**2 * part.sum_of_squares(unit, scale) for s, part in self._terms], axis=0
             )
-        n, squares = len(self.values), []
+        n, squares, n_inner = len(self.values), [], sum(len(own.values) for own in self.parts)
+        if n_inner < n and n_inner * len(unit) < MOST_INFLUENCES:  # go by the parts' covariance
+            inner = np.hstack(
+                [own.adjoint(np.eye(len(own.values)), len(unit)) for own in self.parts]
+            )
+            inner = group_sums(inner * scale[:, None], unit, int(unit.max()) + 1)
+            slopes = np.hstack([np.diag(own) if own.ndim == 1 else own for own, _ in self._terms])
+            return np.einsum("ij,ij->i", slopes @ (inner.T @ inner), slopes)
         for start in range(0, n, _VALUES_AT_ONCE):
             picked = np.eye(n, min(_VALUES_AT_ONCE, n - start), -start)
             influence = self.adjoint(picked, len(unit)) * scale[:, None]

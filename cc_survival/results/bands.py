@@ -174,7 +174,10 @@ def band_frame(
         "The bands",
         "Pass fewer subjects, or a short list of times=.",
     )
-    bands = [survival_band(subject, source, points, ends, kind, alpha) for subject in subjects]
+    bands: list[Any] = [None] * len(subjects)
+    # Subjects of one axis come together, since they may share their draws.
+    for k in sorted(range(len(subjects)), key=lambda k: id(subjects[k].axis)):
+        bands[k] = survival_band(subjects[k], source, points, ends, kind, alpha)
     labels = pd.Index([subject.label for subject in subjects], tupleize_cols=False)
     codes, levels = labels.factorize(use_na_sentinel=False)
     columns = pd.MultiIndex(
@@ -182,3 +185,9 @@ def band_frame(
         [np.repeat(codes, 3), np.tile([0, 1, 2], len(codes))],
     )
     return pd.DataFrame(np.hstack(bands), pd.Index(points, name="timeline"), columns)
+
+
+def risk_with_limits(hazard: Estimate, alpha: float) -> Floats:
+    """Return the risk of a cumulative hazard, its standard error and its limits, as columns."""
+    risk, lower, upper = -np.expm1(-np.array([hazard.values, *hazard.limits(alpha, LOG)]))
+    return np.column_stack([risk, hazard.standard_error(SURVIVAL), lower, upper])

@@ -135,6 +135,7 @@ def half_widths(errors: CurveErrors, kind: Kind, grid: Floats, alpha: float) -> 
     else:
         shape = errors.standard_error if kind == "equal-precision" else np.ones(len(grid))
     inverse = np.where(shape > 1e-12 * shape.max(), 1 / np.maximum(shape, 1e-300), 0.0)[:, None]
+    inverse = inverse if errors.drawn_at is None else inverse[errors.drawn_at()]
     largest = np.concatenate([np.abs(block * inverse).max(axis=0) for block in errors.draws()])
     critical = np.quantile(largest, 1 - alpha)
     if kind == "equal-precision":

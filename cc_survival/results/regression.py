@@ -1,6 +1,7 @@
 """The result of any regression."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -15,11 +16,16 @@ from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import read_labels, read_time_points
 from cc_survival.inputs.encoding import Encoding
 from cc_survival.inputs.frames import as_frame, has_column_names
-from cc_survival.models.protocols import RegressionModel
+from cc_survival.models.curves import Family
+from cc_survival.models.functions import MOST_INFLUENCES, proportional_to
+from cc_survival.models.protocols import Curve, RegressionModel
 from cc_survival.results.bands import Subject
 from cc_survival.results.fit import Fit
 from cc_survival.results.reliability import Reliability, Strain
 from cc_survival.weights.estimators import Estimator
+
+# Log hazard ratios that span more than this could overflow when one curve is scaled to another.
+_WIDEST_FAMILY = 100.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,23 @@ class FittedRows:
     index: pd.Index
     person: Ints
     weights: Floats
+
+
+class _Families:
+    """Subjects' curves as members of a family, for as long as their stratum and times repeat."""
+
+    def __init__(self, model: RegressionModel, after: float | None) -> None:
+        self._model, self._after = model, after
+        self._made: dict[tuple[int, bytes], tuple[Floats, Family]] = {}
+
+    def curve(self, x: Floats, stratum: int, times: Floats) -> Curve:
+        key = stratum, times.tobytes()
+        if key not in self._made:
+            self._made = {old: own for old, own in self._made.items() if old[0] == stratum}
+            base: Any = self._model.curve(x, stratum, times, self._after)
+            self._made[key] = x, Family(base, self._model.coef)
+        first, family = self._made[key]
+        return family.member(x - first)
 
 
 @dataclass(frozen=True)
@@ -71,6 +94,11 @@ class RegressionFit(Fit, ABC):
     def proportional(self) -> slice:
         """The coefficients that are log hazard ratios."""
         return slice(None)
+
+    @property
+    def is_proportional(self) -> bool:
+        """Whether each subject's cumulative hazard is a multiple of their stratum's."""
+        return self.proportional == slice(None)
 
     @abstractmethod
     def log_likelihood(self, study: Study, estimator: Estimator) -> float:
@@ -181,14 +209,36 @@ class RegressionFit(Fit, ABC):
         self, labels: pd.Index, X: Floats, strata: Ints, after: float | None = None
     ) -> list[Subject]:
         """Return `subjects` that are already encoded."""
-        axes, subjects = {}, []
+        axes, subjects, families = {}, [], _Families(self.model, after)
+        shared = (
+            len(X) > 1 and self.is_proportional and np.ptp(X @ self.model.coef) < _WIDEST_FAMILY
+        )
         for label, x, stratum in zip(labels, X, strata, strict=True):
             key = self.axis_key(x, stratum)
             if key not in axes:
                 axes[key] = self.model.time_axis(x, stratum)
-            curve_at = partial(self.model.curve, x, stratum, after=after)
-            subjects.append(Subject(label, axes[key], curve_at))
+            own = partial(self.model.curve, x, stratum, after=after)
+            subjects.append(
+                Subject(label, axes[key], partial(families.curve, x, stratum) if shared else own)
+            )
         return subjects
+
+    def hazards_between(
+        self, X: Floats, strata: Ints, start: float, end: float
+    ) -> Iterator[tuple[Ints, Curve]]:
+        """Yield some of the encoded subjects at a time, with their hazard over a period."""
+        model, at = self.model, np.array([end])
+        if not self.is_proportional or len(X) == 1:
+            for i, (x, stratum) in enumerate(zip(X, strata, strict=True)):
+                yield np.array([i]), model.curve(x, stratum, at, start)
+            return
+        size = int(np.clip(MOST_INFLUENCES // len(self.weighting.weights), 1, 2000))
+        for stratum in np.unique(strata):
+            members = np.flatnonzero(strata == stratum)
+            middle = X[members].mean(axis=0)
+            base = model.curve(middle, stratum, at, start)
+            for own in np.array_split(members, -(-len(members) // size)):
+                yield own, proportional_to(base, model, X[own] - middle)
 
     def start_times(self, conditional_after: Any, n_subjects: int) -> Floats | None:
         """Return how long each subject has already survived."""

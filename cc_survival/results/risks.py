@@ -8,8 +8,8 @@ import pandas as pd
 from cc_survival._messages import check_choice, quote
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_list
-from cc_survival.results.bands import band_frame, check_followed
-from cc_survival.results.inference import LOG, SURVIVAL, Kind
+from cc_survival.results.bands import band_frame, check_followed, risk_with_limits
+from cc_survival.results.inference import Kind
 from cc_survival.results.plotting import band_label, plot_curves
 from cc_survival.results.regression import RegressionFit
 
@@ -89,17 +89,14 @@ class RiskMixin:
         check_followed(subjects, last, "The period")
         fit.check_times(np.array([first, last]))
         fit.check_period(*encoded[1:], np.full(len(subjects), first), np.array([[last]]))
-        rows = []
-        for subject in subjects:
-            hazard = fit.estimate(subject.curve_at(np.array([last])))
-            if hazard.values[0] == 0:
+        rows = np.empty((len(subjects), 4))
+        for own, curve in fit.hazards_between(*encoded[1:], first, last):
+            if not curve.values.all():
                 raise ValueError(
-                    f"No events inform the risk of {subject.label!r} between {first:g} and "
-                    f"{last:g}, so it has no standard error. Choose a longer period."
+                    f"No events inform the risk of {subjects[own[0]].label!r} between {first:g} "
+                    f"and {last:g}, so it has no standard error. Choose a longer period."
                 )
-            limits = hazard.limits(fit.level(alpha), LOG)
-            risk, lower, upper = -np.expm1(-np.concatenate([hazard.values, *limits]))
-            rows.append((risk, hazard.standard_error(SURVIVAL)[0], lower, upper))
+            rows[own] = risk_with_limits(fit.estimate(curve), fit.level(alpha))
         return pd.DataFrame(rows, encoded[0], ["risk", "se", "lower", "upper"])
 
     def plot_survival_function(

@@ -8,6 +8,8 @@ import numpy as np
 from cc_survival._arrays import Floats, Ints
 from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_whole_number
+from cc_survival.models.curves import ModelCurve
+from cc_survival.models.functions import MOST_INFLUENCES
 from cc_survival.models.protocols import Curve, Deletion, Model
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.uncertainty import (
@@ -107,6 +109,9 @@ class JackknifeCurves:
         if not len(moving):
             return replace(errors, pointwise_freedom=np.full(n, np.inf))
         picked = np.unique(moving[np.linspace(0, len(moving) - 1, _TIMES_FOR_FREEDOM).astype(int)])
+        # Only along time does the freedom change smoothly enough to be interpolated.
+        if not isinstance(curve, ModelCurve) and n * max(n, len(noise.unit)) <= 4 * MOST_INFLUENCES:
+            picked = moving
         influence = curve.adjoint((np.arange(n)[:, None] == picked) * 1.0, len(noise.unit))
         people = _people_in(noise.unit, deletion)
         if has_steps:
