@@ -9,6 +9,7 @@ from cc_survival.fitters.cox import CaseCohortCoxFitter
 from cc_survival.fitters.interval_cox import CaseCohortIntervalCoxFitter
 from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter
 from cc_survival.fitters.storage import answer_to_old_names as _answer_to_old_names
+from cc_survival.imputing import MultiplyImputed
 from cc_survival.scanning import MarkerScan
 from cc_survival.variance import (
     Asymptotic,
@@ -38,6 +39,7 @@ __all__ = [
     "Linearization",
     "MarkerScan",
     "MultiplierBootstrap",
+    "MultiplyImputed",
     "ReliabilityWarning",
     "Robust",
     "TwoPhase",

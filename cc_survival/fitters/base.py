@@ -38,7 +38,7 @@ def one_of(name: str, positional: Any, keyword: Any) -> Any:
     return keyword if positional is None else positional
 
 
-def result_of(fitter: "Fitter") -> Fit:
+def result_of(fitter: Any) -> Fit:
     """Return a fitter's result. Users hold just the fitter; the package works with this."""
     if "_fit_" not in vars(fitter):
         raise NotFittedError(f"This {type(fitter).__name__} is not fitted yet. Call fit first.")

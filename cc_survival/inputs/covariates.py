@@ -76,7 +76,7 @@ class Covariates:
     def fit(
         cls,
         frame: pd.DataFrame,
-        formula: str | None,
+        formula: "str | Covariates | None",
         reserved: Sequence[Any],
         treatment: Any = None,
         may_be_empty: bool = False,
@@ -86,6 +86,8 @@ class Covariates:
 
         A binary `treatment` comes first, whether or not the formula names it.
         """
+        if isinstance(formula, Covariates):  # learnt already, as from the first of many imputations
+            return formula, formula.transform(frame, remedy)
         if formula is not None and not isinstance(formula, str):
             raise TypeError(f"formula must be a string such as 'age + C(stage)'; got {formula!r}.")
         leading = (

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cc_survival._arrays import Ints
 from cc_survival._messages import quote, warn
 
 
@@ -102,3 +103,13 @@ def as_list(names: Any) -> list[Any]:
     if names is None:
         return []
     return list(names) if isinstance(names, list | tuple | pd.Index | np.ndarray) else [names]
+
+
+def filled(frame: pd.DataFrame, sources: dict[Any, tuple[Ints, Ints]]) -> pd.DataFrame:
+    """Return a frame in which some rows of some columns take the values of other rows."""
+    frame = frame.copy(deep=False)
+    for name, (missing, donors) in sources.items():
+        rows = np.arange(len(frame))
+        rows[missing] = donors
+        frame[name] = frame[name].array.take(rows)
+    return frame

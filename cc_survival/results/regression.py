@@ -146,6 +146,16 @@ class RegressionFit(Fit, ABC):
         """Say what each exponentiated coefficient is, unless all are hazard ratios."""
         return None
 
+    def extra_columns(self) -> dict[str, Any]:
+        """Return what a summary has beyond lifelines' columns."""
+        return {"effect": effects} if (effects := self.effects()) else {}
+
+    def of_cause(self, cause: Any = None) -> "RegressionFit":
+        """Return the fit whose cumulative hazard is minus the log of one less a cause's risk."""
+        if cause is not None:
+            raise ValueError("This fit has one kind of event. Leave out cause=.")
+        return self
+
     def label_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
         """Return a table of coefficients as a plot should label it, and the axis's name."""
         return table, "HR"

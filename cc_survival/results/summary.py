@@ -146,9 +146,7 @@ class SummaryMixin:
                 "p": 2 * tail,
                 "-log2(p)": -1 - log_tail / np.log(2),
             }
-        if effects := self._fitted.effects():
-            table["effect"] = effects
-        return pd.DataFrame(table, self._fitted.names)
+        return pd.DataFrame(table | self._fitted.extra_columns(), self._fitted.names)
 
     def _printed_table(self) -> pd.DataFrame:
         table = self.summary
