@@ -16,6 +16,7 @@ from cc_survival import (
     MultiplierBootstrap,
 )
 from cc_survival.datasets import simulate_ding
+from cc_survival.fitters.base import result_of
 
 L = 0.693
 CUMULATIVE = {
@@ -134,6 +135,7 @@ def default_run(seed, row, variance=None):
         return {}
     result = estimates(fitter, "b1", "z1") | estimates(fitter, "b2", "z2")
     result["set"] = any(low <= setting["coef"][0] <= high for low, high in fitter.time_scale_set_)
+    result["doubted"] = result_of(fitter).doubt() is not None
     band = fitter.confidence_band(pd.DataFrame({"z1": [0, 1], "z2": 0.0, "z3": 0.0}))
     for arm in (0, 1):
         stretch, hazard = np.exp(setting["coef"][0] * arm), CUMULATIVE[setting["baseline"]]
@@ -162,7 +164,8 @@ def default_table(runs, one_run=default_run, chosen=(0, 4, 8, 9, 11, 12, 14)):
                 "b2": percent(wald_covers(results, "b2", truth[1])),
                 "Band, untreated": percent(results["arm 0"]),
                 "Band, treated": percent(results["arm 1"]),
-                "Warned (%)": f"{100 * results['warned'].mean():.1f}",
+                "Time scale in doubt": percent(results["doubted"]),
+                "Any warning": percent(results["warned"]),
                 "No root": results["b1"].isna().sum(),
             }
         )
@@ -210,8 +213,8 @@ if __name__ == "__main__":
     main(
         __doc__,
         {
-            "ding": (paper_table, 500),
-            "ding-defaults": (default_table, 400),
+            "ding": (paper_table, 300),
+            "ding-defaults": (default_table, 600),
             "ding-refits": (partial(default_table, one_run=refit_run, chosen=[0]), 500),
             "ding-baseline": (baseline_table, 500),
             "ding-exponential": (exponential_table, 500),

@@ -96,6 +96,7 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
         """Return Harrell's concordance, with the design's weights."""
         study = read_target(y)
         outcome, weights = study.follow_up, study.sample.weights[study.person]
+        warn_if_misaligned(getattr(X, "index", None), getattr(y, "index", None), "X")
         risk = self.predict(X)
         return concordance(outcome.duration, outcome.event, outcome.entry, risk, weights, weights)
 

@@ -1,5 +1,6 @@
 """The base class of designs."""
 
+import inspect
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -16,6 +17,14 @@ from cc_survival.inputs.frames import as_frame, as_list
 
 class Design(BaseEstimator, ABC):
     """How the people with complete covariates were chosen from the cohort."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A design that was stored before an argument existed has its default.
+        arguments = inspect.signature(type(self)).parameters
+        defaults = {
+            name: own.default for name, own in arguments.items() if own.default is not own.empty
+        }
+        super().__setstate__(defaults | state)
 
     def to_xy(
         self,

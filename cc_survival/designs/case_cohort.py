@@ -189,7 +189,6 @@ class CaseCohort(StratifiedDesign):
     """
 
     _unsampled_rows = "are censored and outside the subcohort"
-    case_col: Any = None  # for designs that were stored without it
 
     def __init__(
         self,
@@ -276,13 +275,22 @@ def _check_roster(flag: pd.Series, member: Bools, case: Bools, strata: Strata) -
         warn(
             f"Column {flag.name!r} marks every row as in the subcohort, so the data are "
             "taken to be a whole cohort. If it marks who was sampled, "
-            "give cohort_size= or sampling_fraction=."
+            "give cohort_size=."
         )
     nearly_all = strata.count @ (member & ~case) > 0.8 * (strata.count @ ~case)
-    if nearly_all and surplus_of_cases(member, case, strata) < -5:
+    surplus = surplus_of_cases(member, case, strata)
+    if nearly_all and surplus < -5:
         raise ValueError(
             f"Only {locate(flag, ~member & ~case)} are censored and outside the subcohort by "
             f"column {flag.name!r}, though far more cases are outside it. So these look like "
             "sampled rows, not a roster. Correct or remove those rows and give cohort_size=. If "
             "this is the whole cohort, confirm it by giving its own size as cohort_size=."
+        )
+    # Some files mark no case as a member, or every one, and the design's weights do not mind.
+    if abs(surplus) > 4 and 0 < (member & case).sum() < case.sum():
+        warn(
+            f"Column {flag.name!r} puts {member[case].mean():.0%} of the cases in the subcohort "
+            f"but {member[~case].mean():.0%} of the others, where a random draw would take about "
+            "the same. Check that the roster has every member of the cohort, and that stratum_col "
+            "has all that the draw depended on."
         )

@@ -14,7 +14,7 @@ from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.inputs.variables import names_an_identifier
 
 _PERSON = re.compile(
-    r"(?i)(subj(ect)?|patient|person|participant|pt|usubj)[ _.]?(id|no|nr|number)?"
+    r"(?i)(subj(ect)?|patient|person|participant|pt|usubj)[ _.]?(id|no|nr|number)?|mrn"
 )
 _ENOUGH = 10
 _MOST_COLUMNS_TRIED = 30
@@ -37,15 +37,41 @@ def warn_of_repeated_people(study: Study, cluster_col: Any = None) -> None:
                     "wrong standard errors. Name the column of the person in id_col."
                 )
     repeated = [own for own in named if own != cluster_col and _repeats(frame[own])]
-    if repeated and len(repeated) == len(named):
-        same = _copies(study, np.flatnonzero(frame[repeated[0]].duplicated(keep=False)))
-        # Relatives who share an identifier are alike only by chance.
-        if 2 * (same > 1).sum() > len(same):
-            return _warn_of_copies(
-                f"{(same > 1).sum()} rows repeat another, {repeated[0]!r} included"
+    for name in repeated if cluster_col is None or len(repeated) == len(named) else ():
+        if _are_one_persons(study, name):
+            return warn(
+                f"Rows that share a value of {name!r} repeat one another, so people are counted "
+                "twice. If a file of cases was stacked on the subcohort's, or a merge doubled the "
+                "rows, keep one row for each person, marked as in the subcohort if either row is. "
+                "If they are start-stop rows, give id_col and entry_col."
             )
-    elif not named and _cases_are_stacked(study):
-        return _warn_of_copies("Every case in the subcohort has an exact copy")
+    if not named and _cases_are_stacked(study):
+        warn(
+            "Every case in the subcohort has an exact copy, as when a file of cases is stacked on "
+            "the subcohort's, so people are counted twice. Keep one row for each person, marked "
+            "as in the subcohort if either row is."
+        )
+
+
+def _are_one_persons(study: Study, name: Any) -> bool:
+    """Tell whether rows that share an identifier agree far more than relatives would."""
+    codes = pd.factorize(study.frame[name].astype(str))[0]
+    order = np.argsort(codes, kind="stable")
+    pairs = np.flatnonzero(np.diff(codes[order]) == 0)[:2000]
+    if 3 * (codes.max() + 1) < len(codes):  # a centre or a batch
+        return False
+    first, second = order[pairs], order[pairs + 1]
+    others = study.frame.columns.difference([*study.reserved, name])[:_MOST_COLUMNS_TRIED]
+    shared = []
+    for values in [
+        next(iter(study.outcome.columns().values())),
+        *(study.frame[own] for own in others),
+    ]:
+        own = pd.factorize(pd.Series(values).astype(str))[0]
+        by_chance = np.square(np.bincount(own) / len(own)).sum()
+        if 1.5 / len(own) < by_chance < 0.4:  # or else it numbers the rows, or says little
+            shared.append((own[first] == own[second]).mean() > 0.8)
+    return len(shared) > 1 and np.mean(shared[1:]) + shared[0] / 2 > 0.75
 
 
 def _repeats(series: pd.Series) -> bool:
@@ -55,13 +81,6 @@ def _repeats(series: pd.Series) -> bool:
     return not series.astype(str).is_unique
 
 
-def _warn_of_copies(cause: str) -> None:
-    warn(
-        f"{cause}, as when a file of cases is stacked on the subcohort's, so people are counted "
-        "twice. Keep one row for each person, marked as in the subcohort if either row is."
-    )
-
-
 def _candidates(
     frame: pd.DataFrame, named: list[Any], outcome: RightCensored
 ) -> Iterator[tuple[str, Ints]]:
@@ -69,12 +88,18 @@ def _candidates(
     assert outcome.entry is not None
     starts = outcome.entry[:: 1 + len(frame) // 500]
     stops = np.sort(outcome.duration)
-    if (stops[stops.searchsorted(starts).clip(max=len(stops) - 1)] == starts).mean() < 0.02:
-        return
-    if not frame.index.is_unique:
-        yield "the index", frame.index.factorize()[0]
-    others = [name for name, dtype in frame.dtypes.items() if dtype.kind in "iuO"]
-    for name in named or others[:_MOST_COLUMNS_TRIED]:
+    gaps = starts - stops[(stops.searchsorted(starts, "right") - 1).clip(min=0)]
+    others = []
+    if (gaps == 0).mean() >= 0.02:
+        if not frame.index.is_unique:
+            yield "the index", frame.index.factorize()[0]
+        others = [
+            name
+            for kinds in ("iuO", "f")
+            for name, own in frame.dtypes.items()
+            if own.kind in kinds
+        ]
+    for name in dict.fromkeys(named + others[:_MOST_COLUMNS_TRIED]):
         try:
             codes, values = pd.factorize(frame[name])
         except TypeError:  # an unused column may hold anything
@@ -86,7 +111,8 @@ def _candidates(
 def _are_chained(codes: Ints, entry: Floats, duration: Floats) -> bool:
     order = np.lexsort((entry, codes))
     same = np.diff(codes[order]) == 0
-    joined = (entry[order][1:] == duration[order][:-1])[same]
+    gaps = (entry[order][1:] - duration[order][:-1])[same]
+    joined = (gaps >= 0) & (gaps <= 0.02 * (duration - entry).mean())
     return len(joined) >= _ENOUGH and joined.mean() > 0.8
 
 
@@ -133,7 +159,9 @@ def warn_of_sampling_weights(study: Study, name: Any, rows_are_units: bool) -> N
         drawn = sample.fraction < 0.7
         equals = drawn.any() and (np.abs(np.log(own * sample.fraction))[drawn] < 0.2).mean() > 0.9
         varies = np.ptp(sample.fraction)
-        if equals or (varies and np.corrcoef(np.log(own), -np.log(sample.fraction))[0, 1] > 0.9):
+        follows = varies and abs(np.corrcoef(np.log(own), np.log(sample.fraction))[0, 1]) > 0.9
+        by_role = np.ptp(own[controls]) == 0 and len(np.unique(own[sample.taken_as_case])) == 1
+        if equals or follows or by_role:
             warn(
                 f"Column {name!r} (weights_col) follows the design's own sampling weights, so "
                 "people are weighted twice. Leave out weights_col: the design makes the weights."
@@ -170,7 +198,10 @@ def warn_of_shifted_entries(study: Study) -> None:
     if usual > 0.1 * length[~sample.case].mean():
         return
     shifted = np.isclose(length, usual, rtol=1e-3, atol=1e-6 * outcome.duration.max())
-    if shifted[outside].mean() > 0.75 and shifted[inside].sum() <= inside.sum() / 2:
+    alike = shifted[outside].mean() > 0.75 and shifted[inside].sum() <= inside.sum() / 2
+    late = np.bincount(study.person, outcome.entry > outcome.entry.min()) > 0
+    brief = late & (length < 0.01 * length[~sample.case].mean())
+    if alike or (brief[outside].mean() > 0.75 and brief[~sample.case].mean() < 0.1):
         warn(
             f"The cases that were sampled for being cases enter just {usual:.3g} before their "
             "event, as coxph or Stata would need. Here that biases the fit, since the design's "

@@ -100,7 +100,8 @@ def _read_weights(series: pd.Series) -> Floats:
     if (weights <= 0).any():
         raise ValueError(
             f"Column {series.name!r} (weights_col) is not positive in "
-            f"{locate(series, weights <= 0)}. Remove the rows that should not count."
+            f"{locate(series, weights <= 0)}. Remove the rows that should not count from the "
+            "roster; with sampled rows, give the design sampling_fraction=, not cohort_size=."
         )
     return weights
 

@@ -1,5 +1,6 @@
 """Read either style of call under a design, for a fit and again for its score."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from cc_survival._messages import warn
 from cc_survival.designs.base import Design, declaration_of
 from cc_survival.designs.contradictions import warn_of_repeated_people, warn_of_sampling_weights
 from cc_survival.designs.reading import read_study, with_extras
-from cc_survival.designs.study import Study, StudyColumns
+from cc_survival.designs.study import Declaration, Study, StudyColumns
 from cc_survival.designs.target import has_sampling_facts, read_target
 from cc_survival.inputs.columns import read_numbers
 from cc_survival.inputs.frames import as_frame, warn_if_misaligned
@@ -52,8 +53,7 @@ class Source:
             study.require_events()
             study = with_extras(study, self.cluster_col, self.weights_col)
             study.sample.check_is_a_fold()
-            contradicts = declaration_of(self.design).contradicts
-            if contradicts is not None and (argument := contradicts(study.sample)):
+            if argument := _contradicted(declaration_of(self.design), study):
                 warn(
                     f"y was made by a design with another {argument} than the fitter's, and its "
                     "weights are the ones used. Call to_xy on the design that the fitter has."
@@ -103,6 +103,17 @@ class Source:
         return replace(study, reserved=[name for name in declared.columns if name in X.columns])
 
 
+def _contradicted(declared: Declaration, study: Study) -> str | None:
+    """Name an argument of the fitter's design that a target cannot have been made with."""
+    if declared.strata and set(declared.strata) <= set(study.frame.columns):
+        with suppress(ValueError):
+            own = declared.stratum_codes(study.frame)
+            pairs = np.unique(own * study.sample.n_strata + study.sample.stratum[study.person])
+            if len(pairs) > min(own.max() + 1, study.sample.n_strata):
+                return "stratum_col"
+    return None if declared.contradicts is None else declared.contradicts(study.sample)
+
+
 def _reweighted(study: Study, sample_weight: Any, n_rows: int) -> Study:
     extra = read_numbers(pd.Series(np.ravel(sample_weight), name="sample_weight"))
     if len(extra) != n_rows or (extra < 0).any():
@@ -110,5 +121,12 @@ def _reweighted(study: Study, sample_weight: Any, n_rows: int) -> Study:
     if study.in_use is not None:
         extra = extra[study.in_use]
     extra, own = extra[study.people.first_row], study.sample.analysis_weight
+    if np.ptp(extra) and np.allclose(
+        extra / extra.sum(), study.sample.weights / study.sample.weights.sum()
+    ):
+        warn(
+            "sample_weight holds the design's own weights, which the score uses already, so people "
+            "are weighted twice. Leave it out."
+        )
     sample = replace(study.sample, analysis_weight=extra if own is None else extra * own)
     return replace(study, sample=sample)

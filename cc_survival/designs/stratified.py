@@ -47,9 +47,8 @@ class StratifiedDesign(Design):
     sampling_fraction: Any
     bernoulli: bool
     calibrate_to: Any
-    # Designs that were stored without these have the defaults.
-    measured_col: Any = None
-    measured_model: str | None = None
+    measured_col: Any
+    measured_model: str | None
 
     def _declaration(self, select: Select, flag_col: Any, *other_cols: Any) -> Declaration:
         if self.measured_model is not None and self.measured_col is None:

@@ -45,10 +45,6 @@ class TwoPhase(StratifiedDesign):
         The number drawn from each stratum is taken as fixed, unless `bernoulli` is true.
     """
 
-    # Designs that were stored without these have the defaults.
-    sampling_model: str | None = None
-    sampling_weight_col: Any = None
-
     def __init__(
         self,
         sampled_col: Any,
@@ -145,7 +141,9 @@ class TwoPhase(StratifiedDesign):
             raise ValueError(
                 f"Column {flag.name!r} marks every row as sampled, so the sampling fractions are "
                 "unknown. Give the design cohort_size= or sampling_fraction=, or pass the whole "
-                "roster. If everyone was measured, use FullCohort()."
+                "roster. If cases were more likely to be sampled, the event column must also be in "
+                "stratum_col, with a size for each of its values. If everyone was measured, use "
+                "FullCohort()."
             )
         draw = self._draw(people, strata, flag, sampled, np.zeros_like(sampled))
         if draw.sizes is not None and abs(surplus_of_cases(sampled, case, strata)) > 5:

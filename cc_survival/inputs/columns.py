@@ -18,7 +18,7 @@ _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*([eE][+-]?\d+)?")
 _DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _SECONDS_IN_A_DAY = 86400.0
 
-_MISSING_MARKS = re.compile(r"\.[a-z_]?|na|n/a|#n/a|<na>|nan|null|\?|")
+_MISSING_MARKS = re.compile(r"\.[a-z_]?|n\.?a\.?|#?n/a|<na>|na[nt]|null|#\S+[!?]|\?|--+|")
 
 FILL_IN = (
     "Fill them in; no row is dropped for you. Leaving out rows by their outcome, or by whether "
@@ -41,7 +41,7 @@ def refuse_missing(series: pd.Series, missing: Bools, remedy: str = FILL_IN) -> 
     if len(missing) > 1 and missing.all():
         raise ValueError(
             f"Column {series.name!r} is empty: all its values are missing (NaN), so no "
-            "weighting or imputation can recover it. Drop it, or check how the file was read; a "
+            "weighting or imputation can recover it. Check how the file was read, or drop it; a "
             "separator at the end of each line makes such a column."
         )
     if missing.any():
@@ -188,6 +188,11 @@ def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG) -> Bools:
     if truth is not None:
         return np.array(truth)[codes]
     name = series.name
+    if marks := _missing_marks(values):
+        raise ValueError(
+            f"Column {name!r} must be an indicator (0/1, True/False or yes/no), but has "
+            f"{quote(marks)}, which marks a missing value. {remedy}"
+        )
     if set(parse_numbers(values)) <= {1.0, 2.0}:
         raise ValueError(
             f"Column {name!r} is coded 1/2, which does not say which value means yes. Check the "
@@ -206,13 +211,19 @@ def read_any(frame: pd.DataFrame, names: Any, role: str) -> Bools:
     return np.any([np.zeros(len(frame), dtype=bool), *flags], axis=0)
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
+    """Return a label as text, even if it was read as bytes."""
     return value.decode(errors="replace").strip() if isinstance(value, bytes) else str(value)
+
+
+def _missing_marks(values: Sequence[Any]) -> list[Any]:
+    marks = [own for own in values if _MISSING_MARKS.fullmatch(as_text(own).casefold())]
+    return marks + ["-"] * ("-" in values and "+" not in values)
 
 
 def differing_in_case(values: Sequence[Any]) -> list[Any]:
     """Return the labels that equal another but for their case."""
-    folded = pd.Index([_as_text(value).casefold() for value in values])
+    folded = pd.Index([as_text(value).casefold() for value in values])
     return [values[i] for i in np.flatnonzero(folded.duplicated(keep=False)).tolist()]
 
 
@@ -221,7 +232,7 @@ def warn_of_untidy_labels(series: pd.Series, values: Sequence[Any]) -> None:
     if series.dtype.kind not in "OSU":
         return
     name = series.name
-    if marks := [own for own in values if _MISSING_MARKS.fullmatch(_as_text(own).casefold())]:
+    if marks := _missing_marks(values):
         warn(
             f"Column {name!r} has the label {quote(marks)}, which usually marks a missing value "
             "but is being used as a category. Replace it with NaN or, if it is one, rename it."

@@ -8,6 +8,7 @@ import ast
 import builtins
 import inspect
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
@@ -21,14 +22,24 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from cc_survival._arrays import Floats
-from cc_survival._limits import MOST_CROSSED, MOST_DEGREE, MOST_LEVELS, check_limit
-from cc_survival._messages import warn
+from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
+from cc_survival.inputs.columns import distinct, warn_of_untidy_labels
 from cc_survival.inputs.frames import column
+from cc_survival.inputs.operators import QUOTED
 from cc_survival.inputs.views import Use, View
 
-_QUOTED = re.compile(r"`([^`]+)`|'[^']*'|\"[^\"]*\"")
 _LIBRARIES = ("cc_survival", "joblib", "lifelines", "sklearn")
 _MAY_BE_MISSING = {"isna", "isnull", "notna", "notnull", "fillna", "isnan"}
+_MATCHING = {"isin", "in1d", "eq", "ne", "equal", "not_equal", "map", "replace"}
+_ONE_CASE = {"lower", "upper", "casefold", "title", "capitalize", "len"}
+# The arguments that follow the variable.
+_BASES = {
+    "poly": ["degree"],
+    "bs": ["df", "knots", "degree"],
+    "cr": ["df"],
+    "cc": ["df"],
+    "cs": ["df"],
+}
 _OWN_TYPE = {"str", "dt", "astype"}
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
 _RETURN_BINS = ast.keyword("retbins", ast.Constant(True))
@@ -90,6 +101,12 @@ def _called(node: ast.AST) -> str:
     return getattr(function, "attr", getattr(function, "id", ""))
 
 
+def _sizes_of_basis(node: ast.Call) -> dict[Any, ast.AST]:
+    given = dict(zip(_BASES.get(_called(node), ()), node.args[1:], strict=False))
+    given |= {str(own.arg): own.value for own in node.keywords}
+    return {name: given[name] for name in ("degree", "df") if name in given}
+
+
 def _holds_text(*nodes: ast.AST) -> list[str]:
     found = (own for node in nodes for own in ast.walk(node) if isinstance(own, ast.Constant))
     return [own.value for own in found if isinstance(own.value, str)]
@@ -133,7 +150,7 @@ class Rewriter:
             self._quoted[key := f"_quoted{len(self._quoted)}_"] = match[1]
             return key
 
-        tree = ast.parse(_QUOTED.sub(unquote, expression), mode="eval")
+        tree = ast.parse(QUOTED.sub(unquote, expression), mode="eval")
         return ast.unparse(self._visit(tree.body, [tree], set()))
 
     def _column_of(self, node: ast.AST, parent: ast.AST) -> str | None:
@@ -149,8 +166,10 @@ class Rewriter:
             return node
         if (name := self._column_of(node, parents[-1])) is not None:
             key = self.placeholder(name, self._use(node, parents))
-            if isinstance(parents[-1], ast.Compare):
-                self.views[key].warn_of_near_misses(_holds_text(parents[-1]))
+            self.views[key].warn_of_near_misses(self._texts_met(parents))
+            if _called(parents[-1]) == "str" and _called(parents[-2]) not in _ONE_CASE:
+                series = column(self._frame, name, "named in the formula")
+                warn_of_untidy_labels(series, distinct(series)[1])
             return ast.Name(key)
         if isinstance(node, ast.Name):
             self._resolve(node.id)
@@ -165,8 +184,27 @@ class Rewriter:
                 old[:] = [own and self._visit(own, [*parents, node], bound) for own in old]
         return node if bound else self._settle(node)
 
-    @staticmethod
-    def _use(node: ast.AST, parents: list[Any]) -> Use:
+    def _texts_met(self, parents: list[Any]) -> list[str]:
+        """Return the text that a column is compared with, whether written out or in a variable."""
+        parent = parents[-1]
+        context = parents[-2] if isinstance(parent, ast.Attribute) else parent
+        if not isinstance(context, ast.Compare) and _called(context) not in _MATCHING:
+            return []
+        return [own for node in ast.walk(context) for own in self._text_of(node)]
+
+    def _text_of(self, node: ast.AST) -> list[str]:
+        value = getattr(node, "value", None) if isinstance(node, ast.Constant) else None
+        if isinstance(node, ast.Name) and node.id not in self._frame.columns:
+            value = _callers_names().get(node.id)
+        value = value.index if isinstance(value, pd.Series) and value.dtype.kind != "O" else value
+        listed = isinstance(value, Collection) and not isinstance(value, str | pd.DataFrame)
+        return [
+            own
+            for own in (value if listed and np.ndim(value) < 2 else [value])
+            if isinstance(own, str)
+        ]  # type: ignore[union-attr, arg-type]
+
+    def _use(self, node: ast.AST, parents: list[Any]) -> Use:
         """Tell from its surroundings what is wanted of a column."""
         parent, called = parents[-1], _called(parents[-1])
         if called in _MAY_BE_MISSING:
@@ -174,12 +212,15 @@ class Rewriter:
         if isinstance(parent, ast.Attribute):
             if called in _OWN_TYPE:
                 return "unchanged"
-            return "labels" if _holds_text(parents[-2]) or called == "cat" else "truth"
+            by_text = _holds_text(parents[-2]) or self._texts_met(parents)
+            return "labels" if by_text or called in ("cat", "map", "apply") else "truth"
         if isinstance(parent, ast.Call) and called == "C" and parent.args[:1] == [node]:
             return "categories"
         if isinstance(getattr(parent, "op", None), _LOGIC):
             return "logic"
-        return "labels" if isinstance(parent, ast.Compare) and _holds_text(parent) else "value"
+        function = ast.unparse(parent.func) if isinstance(parent, ast.Call) else "I"
+        numeric = function.partition(".")[0] in {*TRANSFORMS, "pd", "abs", "round", "float"}
+        return "value" if numeric and not self._texts_met(parents) else "labels"
 
     def _resolve(self, name: str) -> None:
         if name in TRANSFORMS or name in self.constants:
@@ -206,13 +247,17 @@ class Rewriter:
             return eval(ast.unparse(node), {**TRANSFORMS, **namespace(self.constants), **columns})
 
     def n_levels(self, expression: str) -> int:
-        """Return the number of levels of a rewritten column or C(), and otherwise 1."""
+        """Return about how many columns a rewritten factor makes."""
         node = ast.parse(expression, mode="eval").body
         marked = isinstance(node, ast.Call) and _called(node) == "C" and node.args
+        if isinstance(node, ast.Call) and _called(node) in _BASES:
+            return max([1, *(self.value_of(own) or 1 for own in _sizes_of_basis(node).values())])
         node = node.args[0] if marked else node  # type: ignore[attr-defined]
         if isinstance(node, ast.Name) and (view := self.views.get(node.id)) and view.variable:
             return len(view.variable.levels or [None])
-        return int(pd.Series(self.value_of(node)).nunique()) if marked else 1
+        return (
+            int(pd.Series(self.value_of(node)).nunique()) if marked or "(str)" in expression else 1
+        )
 
     def _constant(self, value: Any) -> ast.Name:
         self.constants[key := f"_fixed{len(self.constants)}_"] = value
@@ -246,12 +291,10 @@ class Rewriter:
         return node
 
     def _check_transform(self, node: ast.Call, called: str) -> None:
-        options = {own.arg: own.value for own in node.keywords}
-        if called in ("poly", "bs", "cr", "cc", "cs") and len(node.args) > 1:
-            options["degree" if called == "poly" else "df"] = node.args[1]
-        for name, most in (("degree", MOST_DEGREE), ("df", MOST_LEVELS)):
-            if name in options:
-                check_limit(f"The {name} of {called}()", self.value_of(options[name]) or 0, most)
+        options = {own.arg for own in node.keywords}
+        for name, size in _sizes_of_basis(node).items():
+            most = MOST_DEGREE if name == "degree" else MOST_LEVELS
+            check_limit(f"The {name} of {called}()", self.value_of(size) or 0, most)
         if called == "bs" and "extrapolation" not in options:
             node.keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
         if called == "log" and len(node.args) > 1:
@@ -280,17 +323,3 @@ class Rewriter:
                 if bin_among(edges, labels, right, given).equals(value):
                     lookup = lookup or partial(bin_among, edges, labels, right)
         return node if lookup is None else ast.Call(self._constant(lookup), [source], [])
-
-
-def check_bare_powers(formula: str) -> None:
-    """Warn of ``age**2`` outside a function: among terms, a power only crosses them."""
-    outside = re.sub(r"\{[^{}]*\}", "()", _QUOTED.sub("x", formula))
-    while (reduced := re.sub(r"\([^()]*\)", "#", outside)) != outside:
-        outside = reduced
-    for power in re.findall(r"#\s*(?:\^|\*\*)\s*(\d+)", outside):
-        check_limit("The power of a sum of terms", int(power), MOST_CROSSED, "Write the terms out.")
-    if found := re.search(r"([^\W\d]\w*)\s*(?:\^|\*\*)\s*(\d+)", outside):
-        warn(
-            f"In a formula {found[0]} is just {found[1]}, since a power there crosses terms. For "
-            f"the number, write I({found[1]}**{found[2]})."
-        )

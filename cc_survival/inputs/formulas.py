@@ -16,7 +16,8 @@ from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_LEVELS, check_limit
 from cc_survival._messages import quote
 from cc_survival.inputs.columns import distinct, parse_numbers
-from cc_survival.inputs.expressions import Rewriter, check_bare_powers, namespace
+from cc_survival.inputs.expressions import Rewriter, namespace
+from cc_survival.inputs.operators import check_operators
 from cc_survival.inputs.variables import Variable
 from cc_survival.inputs.views import Use, View
 
@@ -68,7 +69,7 @@ def _restored(text: str, originals: dict[str, str]) -> str:
 
 
 def _parse(formula: str) -> SimpleFormula:
-    check_bare_powers(formula)
+    check_operators(formula)
     try:
         parsed = Formula(re.sub(r"\bas\.factor\(", "as_factor(", formula).strip().removeprefix("~"))
     except (FormulaicError, SyntaxError) as error:

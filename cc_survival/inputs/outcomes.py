@@ -42,6 +42,10 @@ class RightCensored:
     event: Bools
     entry: Floats | None = None
 
+    def events_by_cause(self) -> list[Bools]:
+        """Return which rows end in each kind of event."""
+        return [self.event]
+
     def take(self, rows: Ints) -> "RightCensored":
         """Return some of the rows."""
         entry = None if self.entry is None else self.entry[rows]
@@ -111,7 +115,8 @@ class RightCensoredColumns:
                 f"Column {self.entry!r} is not before {self.duration!r} in "
                 f"{locate(series, never_at_risk)}. A person is at risk after entry and up to the "
                 "duration, so both must be on one time scale, such as age, and entry must be "
-                "first. For events on the day of entry, add half a day to every duration."
+                "first. For events on the day of entry, add half a day to every duration, and "
+                "to the entry of each later start-stop row."
             )
         return RightCensored(duration, event, entry)
 

@@ -27,6 +27,7 @@ _IDENTIFIER_NAME = re.compile(
     r"(?i:(.*[ _.])?(id|eid|pid|iid|seqno|index|identifier)|unnamed: \d+|id[ _.].*)|.*[a-z]I[dD]"
 )
 _ENOUGH_TO_JUDGE = 20
+_MOST_NUMBERED_LEVELS = 5
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,9 @@ def _refuse_doubtful_categories(name: Any, values: list[Any], text: list[Any], n
 def _warn_of_labelled_numbers(series: pd.Series) -> None:
     """Catch what SPSS and Stata readers make of a number that has a label for one of its codes."""
     text = [own for own in series.cat.categories if isinstance(own, str)]
+    words = [own for own, number in zip(text, parse_numbers(text), strict=True) if np.isnan(number)]
+    # A few numbers as text, such as '0', '1', '2' and '3+', are likely meant as levels.
+    text = words if len(text) - len(words) > _MOST_NUMBERED_LEVELS else text
     if text and len(series.cat.categories) - len(text) > len(text):
         warn(
             f"Column {series.name!r} is a categorical of numbers and the labels {quote(text)}, so "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._messages import quote, warn
-from cc_survival.inputs.columns import distinct, refuse_missing, to_floats
+from cc_survival.inputs.columns import as_text, distinct, refuse_missing, to_floats
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.variables import Variable
 
@@ -78,11 +78,13 @@ class View:
         return pd.Series(values) if self.dtype is None else pd.Series(values).astype(self.dtype)
 
     def warn_of_near_misses(self, texts: list[str]) -> None:
-        """Warn if the column is compared with text that it holds only in another case."""
+        """Warn if the column is compared with text that it holds only in another case or form."""
         levels = (self.variable and self.variable.levels) or []
-        folded = {str(level).casefold() for level in levels}
-        if missed := [own for own in texts if own not in levels and own.casefold() in folded]:
+        folded = {as_text(level).casefold() for level in levels}
+        if missed := [
+            own for own in texts if own not in levels and own.strip().casefold() in folded
+        ]:
             warn(
                 f"The formula compares {self.name!r} with {quote(missed)}, which it never equals: "
-                f"its labels are {quote(levels)}. Spell them alike."
+                f"its labels, without outer spaces, are {quote(levels)}. Spell them alike."
             )

@@ -58,7 +58,8 @@ class SubcohortEstimator(Estimator):
         if method.risk_sets == "chen-lo" and not (member & sample.design_case).any():
             raise ValueError(
                 "No case is in the subcohort, so method='chen-lo-1' has no weight to give the "
-                "cases. Mark the cases that were drawn into it, or use method='ipw' or 'prentice'."
+                "cases. Mark the cases that were drawn into it or, if they are not known, use "
+                "method='ipw' with the cohort's size."
             )
         if method.own_time == "swap" and (sample.count != 1).any():
             raise ValueError(

@@ -125,9 +125,10 @@ def test_the_remedy_for_unmeasured_covariates(wilms):
     failed = (wilms["event"] == 1) & (wilms["id"] % 2 == 0)
     data = wilms.assign(measured=(wilms["subcohort"] + wilms["event"] > 0) & ~failed)
     data["unfavourable"] = data["unfavourable"].where(data["measured"])
-    with pytest.raises(ValueError, match="TwoPhase.*with the event column"):
+    with pytest.raises(ValueError, match="measured_col=.*TwoPhase.*MultiplyImputed"):
         fit(data)
-    fitter = fit(data, TwoPhase("measured", stratum_col="event"))
+    fitter = fit(data, CaseCohort("subcohort", measured_col="measured"))
+    assert_same_fit(fitter, fit(data, TwoPhase("measured", stratum_col="event")), 1e-4)
     assert_allclose(
         fitter.baseline_survival_.iloc[-1], fit(wilms).baseline_survival_.iloc[-1], 0.01
     )

@@ -113,6 +113,8 @@ def test_a_stratum_of_cases_alone(cohort):
         cox(cohort, method="borgan-1")
 
 
+# Repeating rows also repeats the chance surplus of cases in the subcohort.
+@pytest.mark.filterwarnings("ignore:.*a random draw would take about the same")
 def test_counts_give_the_band_of_repeated_rows():
     data = small_cohort(tied=True).assign(count=5)
     counted, repeated = (

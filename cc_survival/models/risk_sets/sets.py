@@ -77,7 +77,8 @@ class RiskSets:
     def position(self, stratum: int, times: Floats | float) -> Ints:
         """Return the position just past the stratum's last event at or before each time."""
         own = self.own_times(stratum)
-        return own.start + np.searchsorted(self.times[own], times, side="right")
+        reach = np.multiply(times, 1 + 1e-15)  # so that 0.3 takes in an event at 3 * 0.1
+        return own.start + np.searchsorted(self.times[own], reach, side="right")
 
     def window(self, stratum: int, after: float | None = None) -> Bools:
         """Mark the stratum's event times, or only those later than `after`."""

@@ -1,0 +1,32 @@
+"""Catch operators that mean something else among a formula's terms than in arithmetic."""
+
+import re
+
+from cc_survival._limits import MOST_CROSSED, check_limit
+from cc_survival._messages import warn
+
+QUOTED = re.compile(r"`([^`]+)`|'[^']*'|\"[^\"]*\"")
+
+
+def check_operators(formula: str) -> None:
+    """Warn of ``age**2`` outside a function, where a power only crosses terms; refuse huge ones."""
+    masked = QUOTED.sub(lambda found: "x" * len(found[0]), formula)
+    inner = r"\([^()]*\)|\{[^{}]*\}"
+
+    def hide(found: re.Match[str]) -> str:
+        called = re.search(r"\w$", found.string[: found.start()]) or found[0][0] == "{"
+        is_sum = not called and re.search(r"[+*#]\s*[^\d\s.*]", found[0])
+        return ("#" if is_sum else "x") * len(found[0])
+
+    while (reduced := re.sub(inner, hide, masked)) != masked:
+        masked = reduced
+    for power in re.findall(r"#\s*(?:\^|\*\*)\s*(\d+)", masked):
+        check_limit("The power of a sum of terms", int(power), MOST_CROSSED, "Write the terms out.")
+    crossed = max(term.replace("**", "").count("*") + 1 for term in masked.split("+"))
+    check_limit("The number of terms crossed by *", crossed, MOST_CROSSED, "Write the terms out.")
+    if found := re.search(r"([^\W\d][\w.]*)\s*(?:\^|\*\*)\s*(\d+)", masked):
+        base = formula[slice(*found.span(1))]
+        warn(
+            f"In a formula {formula[slice(*found.span())]} is just {base}, since a power there "
+            f"crosses terms. For the number, write I({base}**{found[2]})."
+        )

@@ -1,0 +1,134 @@
+"""Text that hides behind a name, and frames that were prepared for another tool."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines.exceptions import StatisticalWarning
+from numpy.testing import assert_allclose
+
+from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort
+from tests.studies import SIMPLE, STRATIFIED, cox, kaplan_meier, sampled_rows, split_rows
+
+YES, CODES, SCORES = "yes", ["01"], {"yes": 1.0, "no": 0.0}
+SIZED = CaseCohort("subcohort", cohort_size=4028)
+
+
+def is_yes(values):
+    return values == "yes"
+
+
+@pytest.fixture
+def texts(cohort):
+    return cohort.assign(
+        sm=cohort["z"].map({1: "yes", 0: "no"}), code="0" + cohort["z"].astype(str)
+    )
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "sm == YES",
+        "sm.eq(YES)",
+        "np.isin(sm, ['yes'])",
+        "is_yes(sm)",
+        "code.isin(CODES)",
+        "sm.map(SCORES)",
+        "sm == 1",
+    ],
+)
+def test_text_stays_text_however_it_is_compared(texts, term):
+    fitter = CaseCohortCoxFitter(SIMPLE).fit(texts, "time", "event", formula=f"I(({term}) + x)")
+    assert_allclose(fitter.params_, cox(texts, SIMPLE, fit={"formula": "I(z + x)"}).params_)
+
+
+@pytest.mark.parametrize(
+    ("labels", "formula", "message"),
+    [
+        (["a ", "b"], "I((v == 'a ') + x)", "never equals"),
+        ([b"a", b"b"], "I((v == 'a') + x)", "never equals"),
+        (["bad", "Bad", "good"], "I(v.str.contains('bad'))", "differ only in case"),
+        (["a", "b", "N.A."], "v", "missing value"),
+        (["a", "b", "#VALUE!"], "v", "missing value"),
+        (["a", "b", "-"], "v", "missing value"),
+        ([1, 2], "x + (v - 3)^2", r"write I\(\(v - 3\)\*\*2\)"),
+        ([1, 2], "x + np.log(v + 1)^2", r"write I\(np.log\(v \+ 1\)\*\*2\)"),
+    ],
+)
+def test_a_formula_that_cannot_mean_what_it_says_is_warned_of(cohort, labels, formula, message):
+    with pytest.warns(StatisticalWarning, match=message):
+        cox(cohort.assign(v=np.resize(labels, len(cohort))), fit={"formula": formula})
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(id.astype(str))",
+        "poly(age, 50):poly(time, 50)",
+        "*".join(["age"] * 16),
+        "bs(age, None, None, 500)",
+    ],
+)
+def test_a_huge_formula_is_refused(wilms, formula):
+    with pytest.raises(ValueError, match="the limit is"):
+        cox(wilms, FullCohort(), fit={"formula": formula})
+
+
+def test_a_time_that_is_asked_for_takes_in_events_equal_to_it_up_to_rounding(wilms):
+    years = np.ceil(wilms["time"] / 365.25)
+    first, second = (
+        kaplan_meier(wilms.assign(time=own), group_col=None) for own in (years * 0.1, years / 10)
+    )
+    assert first.predict(0.3) == pytest.approx(second.predict(0.3))
+
+
+def stacked(rows):
+    return pd.concat([rows[rows["subcohort"] == 1], rows[rows["event"] == 1].assign(subcohort=0)])
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda s: s.assign(e=(s["time"] - 0.01) * s["event"]), {"entry_col": "e"}, "enter just"),
+        (
+            lambda s: s.assign(e=s["time"] * 0.999 * (1 - s["subcohort"])),
+            {"entry_col": "e"},
+            "enter just",
+        ),
+        (lambda s: stacked(s).assign(row_id=lambda own: np.arange(len(own))), {}, "counted twice"),
+        (
+            lambda s: s.assign(w=np.where(s["event"], 1, 0.166)),
+            {"weights_col": "w"},
+            "weighted twice",
+        ),
+        (
+            lambda s: s.assign(w=np.where(s["subcohort"], 1, 0.166)),
+            {"weights_col": "w"},
+            "weighted twice",
+        ),
+    ],
+)
+def test_rows_prepared_for_another_tool_are_warned_of(wilms, change, options, message):
+    with pytest.warns(StatisticalWarning, match=message):
+        cox(change(sampled_rows(wilms)), SIZED, fit={"formula": "age"} | options)
+
+
+def test_start_stop_rows_with_gaps_or_with_no_entry_are_warned_of(cohort):
+    rows = split_rows(cohort)
+    with pytest.warns(StatisticalWarning, match="id_col"):
+        cox(rows.assign(time=rows["time"] - 1e-5), FullCohort(), fit={"entry_col": "entry"})
+    with pytest.warns(StatisticalWarning, match="id_col and entry_col"):
+        cox(rows.drop(columns="entry"), FullCohort())
+
+
+def test_a_roster_that_has_lost_unsampled_people_is_warned_of(wilms):
+    kept = (wilms["subcohort"] + wilms["event"] > 0) | (wilms.index % 4 == 0)
+    with pytest.warns(StatisticalWarning, match="every member of the cohort"):
+        cox(wilms[kept], SIMPLE, fit={"formula": "age"})
+
+
+def test_a_target_of_other_strata_and_a_doubly_weighted_score_are_warned_of(wilms):
+    X, y = CaseCohort("subcohort", stratum_col="stage4").to_xy(wilms, "time", "event")
+    with pytest.warns(StatisticalWarning, match="another stratum_col"):
+        fitter = CaseCohortCoxFitter(STRATIFIED).fit(X, y, formula="age")
+    with pytest.warns(StatisticalWarning, match="weighted twice"):
+        fitter.score(X, y, sample_weight=y["weight"])
