@@ -4,7 +4,9 @@ from cc_survival._messages import ReliabilityWarning
 from cc_survival.designs.case_cohort import CaseCohort
 from cc_survival.designs.full_cohort import FullCohort
 from cc_survival.designs.two_phase import TwoPhase
+from cc_survival.fitters.aalen_johansen import CaseCohortAalenJohansenFitter
 from cc_survival.fitters.accelerated_hazards import CaseCohortAcceleratedHazardsFitter
+from cc_survival.fitters.competing_risks import CaseCohortCompetingRisksFitter
 from cc_survival.fitters.cox import CaseCohortCoxFitter
 from cc_survival.fitters.interval_cox import CaseCohortIntervalCoxFitter
 from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter
@@ -29,7 +31,9 @@ __version__ = "0.1.0"
 __all__ = [
     "Asymptotic",
     "CaseCohort",
+    "CaseCohortAalenJohansenFitter",
     "CaseCohortAcceleratedHazardsFitter",
+    "CaseCohortCompetingRisksFitter",
     "CaseCohortCoxFitter",
     "CaseCohortIntervalCoxFitter",
     "CaseCohortKaplanMeierFitter",

@@ -55,6 +55,8 @@ class CaseCohortKFold(BaseCrossValidator):
         place = np.arange(len(sample))
         if self.shuffle:
             place = np.random.default_rng(fix_seed(self.random_state)).permutation(place)
-        order = np.lexsort((place, *sample.kinds))
+        cause = getattr(study.outcome, "cause", None)
+        causes = [] if cause is None else [np.bincount(study.person, cause + 1)]
+        order = np.lexsort((place, *sample.kinds, *causes))
         fold = (np.argsort(order) % self.n_splits)[study.person]
         return (fold == k for k in range(self.n_splits))

@@ -30,6 +30,13 @@ def _read_step_curves(model: Any, X: Any, times: Any = None) -> pd.DataFrame:
     return pd.DataFrame(table, points, X.index if isinstance(X, pd.DataFrame) else None)
 
 
+def final_step(model: Any) -> Any:
+    """Return the estimator at the end of any nesting of searches and pipelines."""
+    while isinstance(model := getattr(model, "best_estimator_", model), Pipeline):
+        model = model.steps[-1][1]
+    return model
+
+
 def _repeated(weights: Floats, duration: Floats) -> Ints:
     """Repeat each row about its weight's number of times, carrying remainders to similar rows."""
     order = np.lexsort((duration, weights))
@@ -63,6 +70,7 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
         outcome, sample = study.follow_up, study.sample
         sample.require_size("Training with the design's weights")
         sample.check_is_a_fold()
+        study.require_one_cause()
         warn_if_misaligned(getattr(X, "index", None), getattr(y, "index", None), "X")
         if outcome.entry is not None and outcome.entry.any():
             raise ValueError(
@@ -145,6 +153,10 @@ class SurvivalPipeline(Pipeline):
     def predict_cumulative_hazard(self, X: Any, *args: Any, **kwargs: Any) -> Any:
         """Transform `X`, and call the fitter's `predict_cumulative_hazard`."""
         return self._forward("predict_cumulative_hazard", X, *args, **kwargs)
+
+    def predict_cumulative_incidence(self, X: Any, *args: Any, **kwargs: Any) -> Any:
+        """Transform `X`, and call the fitter's `predict_cumulative_incidence`."""
+        return self._forward("predict_cumulative_incidence", X, *args, **kwargs)
 
     def predict_partial_hazard(self, X: Any, *args: Any, **kwargs: Any) -> Any:
         """Transform `X`, and call the fitter's `predict_partial_hazard`."""

@@ -84,3 +84,10 @@ def split_rows(roster, seed=0):
     cut = rng.uniform(roster["entry"], roster["time"])
     pieces = pd.concat([roster.assign(time=cut, event=0), roster.assign(entry=cut)])
     return pieces.sample(frac=1, random_state=seed).reset_index(drop=True)
+
+
+def competing_cohort(seed=0, n=160, tied=True):
+    """Return `small_cohort` with a second cause that takes some of the censored."""
+    cohort = small_cohort(seed, n, tied)
+    second = (cohort["event"] == 0) & (cohort["time"] < 5) | (cohort.index % 9 == 0)
+    return cohort.assign(event=np.where(second & (cohort.index % 4 > 0), 2, cohort["event"]))

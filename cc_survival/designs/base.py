@@ -10,9 +10,11 @@ from sklearn.base import BaseEstimator
 from cc_survival.designs.balance import compare_with_roster, warn_if_unlike_roster
 from cc_survival.designs.contradictions import warn_of_repeated_people
 from cc_survival.designs.reading import read_study
-from cc_survival.designs.study import Declaration, StudyColumns, outcome_columns
+from cc_survival.designs.study import Declaration, Study, StudyColumns, outcome_columns
 from cc_survival.designs.target import make_target
+from cc_survival.inputs.causes import holds_causes
 from cc_survival.inputs.frames import as_frame, as_list
+from cc_survival.inputs.outcomes import CompetingColumns
 
 
 class Design(BaseEstimator, ABC):
@@ -44,7 +46,7 @@ class Design(BaseEstimator, ABC):
         df : DataFrame
             The roster or the sampled rows.
         duration_col, event_col, entry_col : str, optional
-            A right-censored outcome.
+            A right-censored outcome. The event may be 0 for censoring, and otherwise a cause.
         lower_bound_col, upper_bound_col : str, optional
             An interval-censored outcome, which may have an `entry_col` too.
         id_col : str, optional
@@ -55,14 +57,12 @@ class Design(BaseEstimator, ABC):
         X : DataFrame
             The sampled rows, without the outcome's and the design's columns.
         y : DataFrame
-            The outcome (``duration``, ``event`` and ``entry``, or ``lower_bound`` and
-            ``upper_bound``) and each row's sampling facts, among them its ``weight``. Any subset
-            of the rows is a valid study, so cross-validation needs no cohort size.
+            The outcome (``duration``, ``event``, any ``cause`` and ``entry``, or ``lower_bound``
+            and ``upper_bound``) and each row's sampling facts, among them its ``weight``. Any
+            subset of the rows is a valid study, so cross-validation needs no cohort size.
         """
-        outcome = outcome_columns(
-            duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
-        )
-        study = read_study(self._declare(), as_frame(df, "df"), StudyColumns(outcome, id=id_col))
+        named = duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
+        study = self._read(as_frame(df, "df"), named, id_col)
         warn_of_repeated_people(study)
         warn_if_unlike_roster(study, [])
         return study.frame.drop(columns=study.reserved), make_target(study)
@@ -99,16 +99,20 @@ class Design(BaseEstimator, ABC):
             The mean in the ``roster`` and in the ``weighted sample``, with a test's ``z`` and
             ``p``. These are NaN where the design makes the two equal, or under 20 were drawn.
         """
-        outcome = outcome_columns(
-            duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
-        )
-        study = read_study(self._declare(), as_frame(df, "df"), StudyColumns(outcome, id=id_col))
+        named = duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
+        study = self._read(as_frame(df, "df"), named, id_col)
         names = (
             study.frame.columns.difference(study.reserved, sort=False)
             if columns is None
             else columns
         )
         return compare_with_roster(study, as_list(names))
+
+    def _read(self, frame: pd.DataFrame, named: tuple[Any, ...], id_col: Any) -> Study:
+        outcome = outcome_columns(*named)
+        if isinstance(named[1], str | int) and named[1] in frame and holds_causes(frame[named[1]]):
+            outcome = CompetingColumns(*named[:3])
+        return read_study(self._declare(), frame, StudyColumns(outcome, id=id_col))
 
     @abstractmethod
     def _declare(self) -> Declaration:

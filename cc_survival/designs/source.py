@@ -35,6 +35,8 @@ class Source:
         These apply to `X` too, in the scikit-learn style.
     rows_are_units : bool
         Whether the variance takes a row as one unit, whatever its weight.
+    takes_causes : bool
+        Whether the events may be of several causes.
     """
 
     design: Design
@@ -42,6 +44,7 @@ class Source:
     cluster_col: Any = None
     weights_col: Any = None
     rows_are_units: bool = False
+    takes_causes: bool = False
 
     def read_for_fit(self, data: Any, y: Any) -> Study:
         """Read a study, and check that a model can be fitted to it."""
@@ -94,6 +97,8 @@ class Source:
                 "design.to_xy(df, duration_col, event_col)."
             )
         study = read_target(y, X)
+        if not self.takes_causes:
+            study.require_one_cause()
         warn_if_misaligned(X.index, getattr(y, "index", None), "X")
         if not declared.could_have_made(study.sample):
             raise ValueError(

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._messages import quote
 from cc_survival.designs.drawn import DrawnSample
+from cc_survival.inputs.causes import USE_COMPETING_FITTERS
 from cc_survival.inputs.columns import read_labels
 from cc_survival.inputs.outcomes import (
     IntervalCensored,
@@ -217,6 +219,14 @@ class Study:
         order = np.argsort(duration, kind="stable")
         last[self.person[order]] = order
         return weights * (last[self.person] == np.arange(len(duration)))
+
+    def require_one_cause(self) -> None:
+        """Raise if the events have several causes."""
+        if len(causes := getattr(self.outcome, "causes", ())) > 1:
+            raise ValueError(
+                f"y has the causes {quote(causes)}, but this model has one kind of event. Make y "
+                f"from an event column of 0 and 1.{USE_COMPETING_FITTERS}"
+            )
 
     def require_events(self) -> None:
         """Raise if the sample has no case."""

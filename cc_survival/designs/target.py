@@ -10,7 +10,7 @@ from cc_survival._messages import quote
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.study import Study, outcome_columns
 from cc_survival.inputs.frames import as_frame, has_column_names
-from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.inputs.outcomes import CompetingColumns, RightCensored
 from cc_survival.inputs.people import People
 
 _MAKE_Y = "Make it with X, y = design.to_xy(df, duration_col, event_col)."
@@ -76,6 +76,8 @@ def read_target(y: Any, X: pd.DataFrame | None = None) -> Study:
     entry = "entry" if "entry" in frame.columns else None
     if "lower_bound" in frame.columns:
         columns = outcome_columns(entry=entry, lower="lower_bound", upper="upper_bound")
+    elif {"duration", "cause"} <= set(frame.columns):
+        columns = CompetingColumns("duration", "cause", entry)
     elif {"duration", "event"} <= set(frame.columns):
         columns = outcome_columns("duration", "event", entry)
     else:

@@ -14,7 +14,7 @@ from cc_survival.designs.base import Design, declaration_of
 from cc_survival.designs.source import Source, names_a_column
 from cc_survival.designs.study import StudyColumns
 from cc_survival.fitters.storage import STORAGE_FORMAT, upgrade
-from cc_survival.inputs.outcomes import OutcomeColumns
+from cc_survival.inputs.outcomes import CompetingColumns, OutcomeColumns
 from cc_survival.results.fit import Fit, Request
 from cc_survival.variance import Asymptotic, Linearization, Robust, VarianceStrategy
 
@@ -153,7 +153,8 @@ class Fitter(BaseEstimator):
         strategy = self._default_strategy() if self.variance is None else copy(self.variance)
         strategy = self._robust_strategy(strategy) if robust else strategy
         named = extras.get("cluster"), extras.get("weights")
-        source = Source(copy(self.design), columns, *named, isinstance(strategy, Robust))
+        kinds = isinstance(strategy, Robust), outcome_type is CompetingColumns
+        source = Source(copy(self.design), columns, *named, *kinds)
         return Request(type(self).__name__, source, strategy, self.alpha)
 
     def _robust_strategy(self, strategy: VarianceStrategy) -> VarianceStrategy:

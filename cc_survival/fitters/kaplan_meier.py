@@ -6,25 +6,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from cc_survival._messages import check_alpha, quote, warn
-from cc_survival.designs.balance import warn_if_unlike_roster
+from cc_survival._messages import check_alpha, quote
 from cc_survival.designs.base import Design, declaration_of
-from cc_survival.designs.contradictions import warn_of_shifted_entries
 from cc_survival.designs.source import names_a_column
 from cc_survival.fitters.base import Fitter, one_of
-from cc_survival.inputs.columns import read_labels, read_timeline
-from cc_survival.inputs.frames import as_list, warn_if_misaligned
+from cc_survival.fitters.group_steps import fit_groups, warn_of_degenerate_curves
+from cc_survival.inputs.frames import warn_if_misaligned
 from cc_survival.inputs.outcomes import RightCensoredColumns
-from cc_survival.models.product_limit import ProductLimit
-from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.curve_bands import CurveBandsMixin
 from cc_survival.results.curve_tables import CurveTablesMixin
 from cc_survival.results.groups import CurvesFit
 from cc_survival.results.lifelines_curves import LifelinesCurvesMixin
 from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.variance import VarianceStrategy
-from cc_survival.variance.strategy import estimate_uncertainty
-from cc_survival.variance.streams import fix_seed
 
 
 class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, LifelinesCurvesMixin, Fitter):
@@ -127,45 +121,9 @@ class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, LifelinesCu
         request = self._request(y, RightCensoredColumns, named, id=id_col, weights=weights_col)
         request = request if alpha is None else replace(request, alpha=check_alpha(alpha))
         study = request.source.read_for_fit(data, y)
-        sample, outcome, group_cols = study.sample, study.follow_up, as_list(group_col)
-        sample.require_size("A Kaplan-Meier curve")
-        group, labels = read_labels(study.frame, group_cols, "group_col")
-        if (group != group[study.people.first_row][study.person]).any():
-            raise ValueError(
-                f"Column {quote(group_cols)} (group_col) changes between the rows of one person. "
-                "A curve needs a fixed group; model a changing one with CaseCohortCoxFitter."
-            )
-        warn_if_unlike_roster(study, group_cols)
-        warn_of_shifted_entries(study)
-        order = np.argsort(outcome.duration)
-        rows, person = outcome.take(order), study.person[order]
-        weighting = sample.weighting()
-        model = ProductLimit(
-            RiskSets(rows.duration, rows.event, rows.entry, group[order]),
-            person,
-            weighting.weights,
-            sample.count[person],
-            sample.by_chance[person],
-            greenwood=sample.analysis_weight is None,
-        )
-        seed = fix_seed(self.random_state)
-        uncertainty = estimate_uncertainty(request.strategy, model, weighting, seed, False)
-        labels = labels if group_cols else [label]
-        shown = read_timeline(timeline)
-        timeline = np.union1d(rows.duration, 0.0 if rows.entry is None else rows.entry)
-        self._fitted = CurvesFit(
-            request,
-            model,
-            weighting,
-            uncertainty,
-            group_cols,
-            labels,
-            timeline,
-            study.frame.index[study.people.first_row],
-            ci_labels and tuple(ci_labels),
-            shown=shown,
-        )
-        _warn_of_degenerate_curves(model, labels)
+        fit = fit_groups(study, request, group_col, label, timeline, self.random_state)[0]
+        self._fitted = replace(fit, limit_names=ci_labels and tuple(ci_labels))
+        warn_of_degenerate_curves(fit)
         warn_if_unreliable(self._fitted.verdict())
         return self
 
@@ -190,18 +148,3 @@ def _is_vector(values: Any) -> bool:
     if names_a_column(values) or hasattr(values, "columns") or isinstance(values, dict):
         return False
     return np.ndim(values) == 1 and not getattr(np.asarray(values).dtype, "names", None)
-
-
-def _warn_of_degenerate_curves(model: ProductLimit, labels: list[Any]) -> None:
-    for code, label in enumerate(labels):
-        survivors = model.survivors[model.risk_sets.own_times(code)]
-        if not len(survivors):
-            warn(
-                f"Group {label!r} has no events, so its curve stays at 1 and has no standard "
-                "error or useful limits. Merge it with another group for those."
-            )
-        elif not survivors[:-1].all():
-            warn(
-                f"The curve of {label!r} falls to zero early, because everyone at risk failed "
-                "before others had entered. Start follow-up later, when more are at risk."
-            )

@@ -13,6 +13,7 @@ from cc_survival._threads import blas_threads_for
 from cc_survival.designs.balance import warn_if_unlike_roster
 from cc_survival.designs.contradictions import warn_of_shifted_entries
 from cc_survival.designs.study import Study
+from cc_survival.inputs.causes import find_cause, warn_if_nobody_is_censored
 from cc_survival.inputs.columns import read_labels
 from cc_survival.inputs.covariates import Covariates
 from cc_survival.inputs.encoding import Encoding
@@ -135,3 +136,14 @@ def warn_of_divergence(unsettled: Bools, names: list[str]) -> None:
             "categories, remove the covariate or, in a Cox model, set penalizer=.",
             ConvergenceWarning,
         )
+
+
+def choose_cause(study: Study, event_of_interest: Any) -> tuple[list[Any], int]:
+    """Return a study's causes, and the position of the one of interest."""
+    causes = list(study.follow_up.causes) or [1]
+    warn_if_nobody_is_censored(study.follow_up.event, causes)
+    if event_of_interest is None and len(causes) > 1 and 1 not in causes:
+        raise ValueError(f"Give event_of_interest, from among the causes {quote(causes, 12)}.")
+    default = 1 if 1 in causes else causes[0]
+    label = default if event_of_interest is None else event_of_interest
+    return causes, find_cause(label, causes, "event_of_interest")

@@ -175,7 +175,7 @@ def read_timeline(timeline: Any) -> Floats | None:
     return None if timeline is None else np.unique(read_time_points(timeline, "timeline"))
 
 
-def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG) -> Bools:
+def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG, hint: str = "") -> Bools:
     """Return a yes-or-no column, whether it is held as booleans, 0 and 1, or words."""
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
         numbers = series.to_numpy()
@@ -188,7 +188,7 @@ def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG) -> Bools:
     if truth is not None:
         return np.array(truth)[codes]
     name = series.name
-    if marks := _missing_marks(values):
+    if marks := missing_marks(values):
         raise ValueError(
             f"Column {name!r} must be an indicator (0/1, True/False or yes/no), but has "
             f"{quote(marks)}, which marks a missing value. {remedy}"
@@ -202,6 +202,7 @@ def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG) -> Bools:
     raise ValueError(
         f"Column {name!r} must be an indicator (0/1, True/False or yes/no), but has the values "
         f"{quote(values)}. Recode it as df[{name!r}].isin([...]), with the values that mean yes."
+        + hint
     )
 
 
@@ -216,7 +217,8 @@ def as_text(value: Any) -> str:
     return value.decode(errors="replace").strip() if isinstance(value, bytes) else str(value)
 
 
-def _missing_marks(values: Sequence[Any]) -> list[Any]:
+def missing_marks(values: Sequence[Any]) -> list[Any]:
+    """Return the labels that usually mark a missing value."""
     marks = [own for own in values if _MISSING_MARKS.fullmatch(as_text(own).casefold())]
     return marks + ["-"] * ("-" in values and "+" not in values)
 
@@ -232,7 +234,7 @@ def warn_of_untidy_labels(series: pd.Series, values: Sequence[Any]) -> None:
     if series.dtype.kind not in "OSU":
         return
     name = series.name
-    if marks := _missing_marks(values):
+    if marks := missing_marks(values):
         warn(
             f"Column {name!r} has the label {quote(marks)}, which usually marks a missing value "
             "but is being used as a category. Replace it with NaN or, if it is one, rename it."

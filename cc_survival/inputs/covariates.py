@@ -191,3 +191,29 @@ class Covariates:
             else:
                 profile[variable.name] = variable.levels[np.bincount(own, weights).argmax()]
         return profile
+
+
+class StackedCovariates(Covariates):
+    """Several recipes side by side, each under a label."""
+
+    def __init__(self, parts: dict[Any, Covariates]) -> None:
+        self._parts = list(parts.values())
+        self.variables = list({v.name: v for own in self._parts for v in own.variables}.values())
+        self.names, self.terms = [], {}
+        for label, own in parts.items():
+            start = len(self.names)
+            self.terms |= {
+                f"{label}: {term}": [start + j for j in at] for term, at in own.terms.items()
+            }
+            self.names += [f"{label}: {name}" for name in own.names]
+        self.by_label = parts
+
+    def transform(self, frame: pd.DataFrame, remedy: str = _TO_PREDICT) -> Floats:
+        """Return the parts' matrices, side by side."""
+        made = {id(own): own for own in self._parts}
+        matrices = {key: own.transform(frame, remedy) for key, own in made.items()}
+        return np.hstack([matrices[id(own)] for own in self._parts])
+
+    def typical(self, weights: Floats) -> dict[Any, Any]:
+        """Return the typical value of every part's variables."""
+        return {name: value for own in self._parts for name, value in own.typical(weights).items()}

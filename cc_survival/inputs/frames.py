@@ -102,7 +102,11 @@ def as_list(names: Any) -> list[Any]:
     """Read an argument that is None, one column name, or several."""
     if names is None:
         return []
-    return list(names) if isinstance(names, list | tuple | pd.Index | np.ndarray) else [names]
+    return (
+        list(names)
+        if isinstance(names, list | tuple | pd.Index | np.ndarray | pd.Series | range)
+        else [names]
+    )
 
 
 def filled(frame: pd.DataFrame, sources: dict[Any, tuple[Ints, Ints]]) -> pd.DataFrame:

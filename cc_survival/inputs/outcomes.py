@@ -1,12 +1,14 @@
 """Read right-censored and interval-censored outcomes."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival.inputs.causes import USE_COMPETING_FITTERS, read_causes
 from cc_survival.inputs.columns import (
     locate,
     read_indicator,
@@ -36,25 +38,40 @@ def _tied(*columns: Floats, upwards: bool = False) -> list[Floats]:
 
 @dataclass(frozen=True)
 class RightCensored:
-    """Rows at risk over ``(entry, duration]``, or from 0 itself, each with an event or not."""
+    """Rows at risk over ``(entry, duration]``, or from 0 itself, each with an event or not.
+
+    With competing events, `cause` is each row's position in the labels `causes`, or -1.
+    """
 
     duration: Floats
     event: Bools
     entry: Floats | None = None
+    cause: Ints | None = None
+    causes: Sequence[Any] = ()
 
     def events_by_cause(self) -> list[Bools]:
         """Return which rows end in each kind of event."""
-        return [self.event]
+        return [self.cause == code for code in range(len(self.causes))] or [self.event]
+
+    def of_cause(self, label: Any) -> "RightCensored":
+        """Return the follow-up with every other cause as censoring."""
+        causes = list(self.causes) or [1]
+        event = (
+            self.events_by_cause()[causes.index(label)] if label in causes else self.event & False
+        )
+        return RightCensored(self.duration, event, self.entry)
 
     def take(self, rows: Ints) -> "RightCensored":
         """Return some of the rows."""
-        entry = None if self.entry is None else self.entry[rows]
-        return RightCensored(self.duration[rows], self.event[rows], entry)
+        entry, cause = (None if own is None else own[rows] for own in (self.entry, self.cause))
+        return RightCensored(self.duration[rows], self.event[rows], entry, cause, self.causes)
 
     def columns(self) -> dict[str, Floats]:
         """Return the outcome under the names that a target `y` uses."""
-        entry = {} if self.entry is None else {"entry": self.entry}
-        return {"duration": self.duration, "event": self.event, **entry}
+        columns = {"duration": self.duration, "event": self.event}
+        if self.cause is not None:
+            columns["cause"] = pd.Series([*self.causes, 0]).to_numpy()[self.cause]
+        return columns | ({} if self.entry is None else {"entry": self.entry})
 
 
 @dataclass(frozen=True)
@@ -93,7 +110,7 @@ class RightCensoredColumns:
         """Return which rows end in an event: all, if there is no event column."""
         if self.event is None:
             return np.ones(len(frame), dtype=bool)
-        return read_indicator(column(frame, self.event, "event_col"))
+        return read_indicator(column(frame, self.event, "event_col"), hint=USE_COMPETING_FITTERS)
 
     def read(self, frame: pd.DataFrame, upwards: bool = False) -> RightCensored:
         """Return the validated outcome.
@@ -119,6 +136,25 @@ class RightCensoredColumns:
                 "to the entry of each later start-stop row."
             )
         return RightCensored(duration, event, entry)
+
+
+@dataclass(frozen=True)
+class CompetingColumns(RightCensoredColumns):
+    """The same, where the event column holds 0 for censoring and otherwise a cause."""
+
+    def read_cases(self, frame: pd.DataFrame) -> Bools:
+        """Return which rows end in any event."""
+        return self._causes(frame)[0] >= 0
+
+    def _causes(self, frame: pd.DataFrame) -> tuple[Ints, list[Any]]:
+        if self.event is None:
+            raise ValueError("Competing events need event_col: 0 for censoring, or else the cause.")
+        return read_causes(column(frame, self.event, "event_col"))
+
+    def read(self, frame: pd.DataFrame, upwards: bool = False) -> RightCensored:
+        """Return the validated outcome."""
+        cause, causes = self._causes(frame)
+        return replace(super().read(frame, upwards), cause=cause, causes=causes)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from cc_survival._messages import check_alpha, check_whole_number
 from cc_survival.metrics.cohort import Observation, WeightedCohort
+from cc_survival.models.competing.aalen_johansen import AalenJohansen
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.inference import LOG, Estimate
@@ -18,13 +19,19 @@ if TYPE_CHECKING:
 
 
 def calibration_curve(
-    y: Any, survival: Any, times: Any = None, *, n_bins: int = 5, alpha: float = 0.05
+    y: Any,
+    survival: Any,
+    times: Any = None,
+    *,
+    n_bins: int = 5,
+    alpha: float = 0.05,
+    event_of_interest: Any = None,
 ) -> pd.DataFrame:
     """Compare predicted and observed risk at one time, in equal shares of the cohort.
 
     Parameters
     ----------
-    y, survival, times
+    y, survival, times, event_of_interest
         As for `brier_score`, with one time.
     n_bins : int, default 5
         Equal predictions stay together, so there may be fewer bins.
@@ -34,10 +41,10 @@ def calibration_curve(
     -------
     DataFrame
         A row for each bin: its ``share`` of the cohort, mean ``predicted`` risk, and weighted
-        Kaplan-Meier risk ``observed``, with design-based limits ``lower`` and ``upper``.
+        Kaplan-Meier or Aalen-Johansen risk ``observed``, with limits ``lower`` and ``upper``.
     """
     check_whole_number("n_bins", n_bins, 1)
-    cohort = WeightedCohort(y)
+    cohort = WeightedCohort(y, event_of_interest)
     points, predicted = cohort.read_survival(survival, times)
     if len(points) != 1:
         raise ValueError(f"A calibration curve is for one time; got {len(points)}. Give times=.")
@@ -56,6 +63,8 @@ def calibration_curve(
     model = ProductLimit(
         sets, person, weighting.weights, sample.count[person], sample.by_chance[person], True
     )
+    if (cohort.of_interest != outcome.event).any():
+        model = AalenJohansen(model, cohort.of_interest)
     source, rows = LinearizedCurves(weighting, seed=0), []
     for code in range(group.max() + 1):
         hazard, own = Estimate(model.curve(code, points), source), np.flatnonzero(group == code)
@@ -72,19 +81,23 @@ def calibration_curve(
     return pd.DataFrame(rows, pd.RangeIndex(len(rows), name="bin"), columns)
 
 
-def calibration_error(y: Any, survival: Any, times: Any = None, *, n_bins: int = 5) -> float:
+def calibration_error(
+    y: Any, survival: Any, times: Any = None, *, n_bins: int = 5, event_of_interest: Any = None
+) -> float:
     """Return the mean absolute gap between predicted and observed risk. Lower is better.
 
     Parameters
     ----------
-    y, survival, times, n_bins
+    y, survival, times, n_bins, event_of_interest
         As for `calibration_curve`.
 
     Returns
     -------
     float
     """
-    curve = calibration_curve(y, survival, times, n_bins=n_bins)
+    curve = calibration_curve(
+        y, survival, times, n_bins=n_bins, event_of_interest=event_of_interest
+    )
     return float(curve["share"] @ (curve["predicted"] - curve["observed"]).abs())
 
 
@@ -95,6 +108,7 @@ def plot_calibration(
     *,
     n_bins: int = 5,
     alpha: float = 0.05,
+    event_of_interest: Any = None,
     ax: "Axes | None" = None,
     **errorbar_kwargs: Any,
 ) -> "Axes":
@@ -102,7 +116,7 @@ def plot_calibration(
 
     Parameters
     ----------
-    y, survival, times, n_bins, alpha
+    y, survival, times, n_bins, alpha, event_of_interest
         As for `calibration_curve`.
     ax : matplotlib.axes.Axes, optional
     **errorbar_kwargs
@@ -112,7 +126,12 @@ def plot_calibration(
     -------
     matplotlib.axes.Axes
     """
-    curve, ax = calibration_curve(y, survival, times, n_bins=n_bins, alpha=alpha), current_axes(ax)
+    options: dict[str, Any] = {
+        "n_bins": n_bins,
+        "alpha": alpha,
+        "event_of_interest": event_of_interest,
+    }
+    curve, ax = calibration_curve(y, survival, times, **options), current_axes(ax)
     reach = curve[["lower", "upper"]].sub(curve["observed"], axis=0).abs().to_numpy().T
     style: dict[str, Any] = {"fmt": "o-", "capsize": 3} | errorbar_kwargs
     ax.errorbar(curve["predicted"], curve["observed"], yerr=reach, **style)

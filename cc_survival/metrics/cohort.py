@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, ratio
+from cc_survival._messages import quote, warn
 from cc_survival.designs.target import read_target
+from cc_survival.inputs.causes import find_cause
 from cc_survival.inputs.columns import read_numbers, read_time_points
 from cc_survival.inputs.frames import warn_if_misaligned
 from cc_survival.inputs.outcomes import RightCensored
@@ -44,15 +46,25 @@ class Observation:
 
 
 class WeightedCohort:
-    """A target with its design weights."""
+    """A target with its design weights. `of_interest` marks the events that are predicted."""
 
-    def __init__(self, y: Any) -> None:
+    def __init__(self, y: Any, event_of_interest: Any = None) -> None:
         self.study = read_target(y)
         self.study.sample.require_size("A design-weighted metric")
         self.study.require_events()
         self.outcome = self.study.follow_up
         self.weights = self.study.sample.weights[self.study.person]
         self.observation = Observation(self.outcome, self.weights)
+        self.of_interest, causes = self.outcome.event, list(self.outcome.causes) or [1]
+        self.is_incidence = event_of_interest is not None and event_of_interest != "any"
+        if self.is_incidence:
+            find_cause(event_of_interest, causes, "event_of_interest")
+            self.of_interest = self.outcome.of_cause(event_of_interest).event
+        elif len(causes) > 1 and event_of_interest is None:
+            raise ValueError(
+                f"y has the causes {quote(causes)}. Name one as event_of_interest, and pass its "
+                "cumulative incidence; or give 'any', and pass the survival free of them all."
+            )
 
     def read_risk(self, risk: Any) -> Floats:
         """Return one finite score for each row."""
@@ -87,7 +99,17 @@ class WeightedCohort:
                 f"predict_survival_function gives them; got shape {values.shape}."
             )
         warn_if_misaligned(getattr(survival, "columns", None), self.study.frame.index, "survival")
-        return points, values
+        if self.is_incidence:
+            self._check_is_incidence(points.max(), values[points.argmax()])
+        return points, 1 - values if self.is_incidence else values
+
+    def _check_is_incidence(self, time: float, predicted: Floats) -> None:
+        observed, mean = self.split(time)[0].sum(), np.average(predicted, weights=self.weights)
+        if mean > observed + 0.4:
+            warn(
+                f"The predictions average {mean:.2f} where the incidence is {observed:.2f}, so "
+                "they look like survival. With event_of_interest, pass the cumulative incidence."
+            )
 
     def split(self, time: float) -> tuple[Floats, Floats]:
         """Return each row's share of the cohort that has failed by `time`, and that has not."""
@@ -105,7 +127,8 @@ class WeightedCohort:
                 f"Nobody is under follow-up after time {time:g}; it ends at "
                 f"{outcome.duration.max():g}. Choose times within the follow-up of every fold."
             )
-        return self.observation.split(time)
+        failed, alive = self.observation.split(time)
+        return failed * self.of_interest, alive + failed * ~self.of_interest
 
 
 def by_time(values: list[float], points: Floats, times: Any, name: str) -> Any:

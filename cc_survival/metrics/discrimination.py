@@ -11,7 +11,12 @@ from cc_survival.models.concordance import concordance
 
 
 def concordance_index(
-    y: Any, risk: Any, *, method: str = "harrell", tau: float | None = None
+    y: Any,
+    risk: Any,
+    *,
+    method: str = "harrell",
+    tau: float | None = None,
+    event_of_interest: Any = None,
 ) -> float:
     """Return the share of the cohort's comparable pairs in which the riskier fails first.
 
@@ -26,13 +31,15 @@ def concordance_index(
         Uno's index weights the pairs so that it does not depend on the censoring.
     tau : float, optional
         Count only events before this time. Uno's index is noisy without one.
+    event_of_interest : optional
+        With competing events, the cause that is ranked, with the others as censoring; or ``"any"``.
 
     Returns
     -------
     float
     """
     check_choice("method", method, ("harrell", "uno"))
-    cohort = WeightedCohort(y)
+    cohort = WeightedCohort(y, event_of_interest)
     outcome = cohort.outcome
     factor = (
         cohort.observation.inverse_observed**2 if method == "uno" else np.ones(len(cohort.weights))
@@ -42,7 +49,7 @@ def concordance_index(
     scores = cohort.read_risk(risk)
     return concordance(
         outcome.duration,
-        outcome.event,
+        cohort.of_interest,
         outcome.entry,
         scores,
         cohort.weights,
@@ -50,7 +57,7 @@ def concordance_index(
     )
 
 
-def time_dependent_auc(y: Any, risk: Any, times: Any) -> Any:
+def time_dependent_auc(y: Any, risk: Any, times: Any, *, event_of_interest: Any = None) -> Any:
     """Return the chance that someone who fails by each time outranks someone who does not.
 
     Parameters
@@ -59,13 +66,15 @@ def time_dependent_auc(y: Any, risk: Any, times: Any) -> Any:
     risk : array
         One score for each subject, or times by subjects.
     times : float or array
+    event_of_interest : optional
+        With competing events, the cause whose cases are set against everyone else; or ``"any"``.
 
     Returns
     -------
     float or Series
         The cumulative/dynamic area under the ROC curve, by time.
     """
-    cohort, points = WeightedCohort(y), read_time_points(times)
+    cohort, points = WeightedCohort(y, event_of_interest), read_time_points(times)
     scores = np.asarray(risk)
     changes = scores.ndim == 2 and len(scores) == len(points)
     areas, rank = [], None

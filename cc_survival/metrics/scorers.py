@@ -10,7 +10,7 @@ from cc_survival._messages import check_choice
 from cc_survival.metrics.accuracy import brier_score, integrated_brier_score
 from cc_survival.metrics.calibration import calibration_error
 from cc_survival.metrics.discrimination import concordance_index, time_dependent_auc
-from cc_survival.pipeline import SurvivalPipeline
+from cc_survival.pipeline import SurvivalPipeline, final_step
 
 _METRICS: dict[str, Callable[..., Any]] = {
     metric.__name__: metric
@@ -30,14 +30,22 @@ class _Scorer:
     options: dict[str, Any]
 
     def __call__(self, estimator: Any, X: Any, y: Any) -> float:
-        metric = _METRICS[self.metric]
+        metric, options = _METRICS[self.metric], self.options
+        if (cause := getattr(final_step(estimator), "event_of_interest_", None)) is not None:
+            options = {"event_of_interest": cause} | options
         if metric is concordance_index:
-            return metric(y, estimator.predict(X), **self.options)
-        estimator = SurvivalPipeline([("model", estimator)])
-        survival = estimator.predict_survival_function(X, self.options["times"]).to_numpy()
+            return metric(y, estimator.predict(X), **options)
+        model, cause = SurvivalPipeline([("model", estimator)]), options.get("event_of_interest")
+        if cause is None or cause == "any":
+            predicted, sign = model.predict_survival_function(X, options["times"]), -1
+        else:
+            predicted, sign = (
+                model.predict_cumulative_incidence(X, options["times"], cause=cause),
+                1,
+            )
         if metric is time_dependent_auc:  # from the curves, whose order may change with time
-            return float(np.mean(metric(y, -survival, **self.options)))
-        return -float(np.mean(metric(y, survival, **self.options)))
+            return float(np.mean(metric(y, sign * predicted.to_numpy(), **options)))
+        return -float(np.mean(metric(y, predicted.to_numpy(), **options)))
 
 
 def make_survival_scorer(metric: Any, **options: Any) -> Callable[[Any, Any, Any], float]:
@@ -51,7 +59,8 @@ def make_survival_scorer(metric: Any, **options: Any) -> Callable[[Any, Any, Any
         `concordance_index`, `time_dependent_auc`, `brier_score`, `integrated_brier_score` or
         `calibration_error`.
     **options
-        The metric's other arguments. All but the first need ``times``.
+        The metric's other arguments. All but the first need ``times``. A competing-risks fitter is
+        scored on its own event of interest, unless another is given.
 
     Returns
     -------

@@ -1,13 +1,15 @@
 """Weighted Kaplan-Meier and Nelson-Aalen curves, one for each group."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio, running_total
-from cc_survival.models.curves import IndependentIncrements, ModelCurve, StepInfluence
+from cc_survival.models.curves import IndependentIncrements, ModelCurve
 from cc_survival.models.protocols import Deletion, TimeAxis
 from cc_survival.models.risk_sets.sets import RiskSets
+from cc_survival.models.steps import StepInfluence
 
 
 class ProductLimit:
@@ -63,6 +65,20 @@ class ProductLimit:
     def model_based(self) -> tuple[Floats, Floats]:
         """Return the covariance of no coefficients."""
         return np.empty((0, 0)), self.influence()
+
+    @cached_property
+    def n_events(self) -> Ints:
+        """How many rows of each group end in an event."""
+        sets = self.risk_sets
+        return np.bincount(sets.stratum[sets.event_rows], minlength=len(sets.bounds) - 1)
+
+    def with_events(self, event: Bools) -> "ProductLimit":
+        """Return the curves of the same people, with these rows' events alone."""
+        sets = self.risk_sets
+        own = RiskSets(sets.exit, event, sets.entry, sets.stratum)
+        return ProductLimit(
+            own, self.slot, self.weights, self.count, self._by_chance, self.greenwood
+        )
 
     def _tally(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return the weighted events at each time, and the weight at risk that outlives them."""

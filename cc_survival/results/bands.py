@@ -191,3 +191,10 @@ def risk_with_limits(hazard: Estimate, alpha: float) -> Floats:
     """Return the risk of a cumulative hazard, its standard error and its limits, as columns."""
     risk, lower, upper = -np.expm1(-np.array([hazard.values, *hazard.limits(alpha, LOG)]))
     return np.column_stack([risk, hazard.standard_error(SURVIVAL), lower, upper])
+
+
+def as_incidence(band: pd.DataFrame) -> pd.DataFrame:
+    """Turn bands of survival into bands of one less it."""
+    swapped = np.arange(band.shape[1]).reshape(-1, 3)[:, [0, 2, 1]].ravel()
+    columns = band.columns.set_levels(["incidence", "lower", "upper"], level=1)
+    return pd.DataFrame(1 - band.to_numpy()[:, swapped], band.index, columns)

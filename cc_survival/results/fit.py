@@ -46,8 +46,13 @@ class Fit:
     @property
     def person_weights(self) -> Floats:
         """Each person's weight in the risk sets, or the design's if that varies with time."""
-        varies = len(self.weighting.weights) > len(self.weighting.person)
-        return self.sample.weights if varies else self.weighting.weights[: len(self.sample)]
+        fixed = self.weighting.weights[: len(self.sample)]
+        return self.sample.weights if self.weights_vary else fixed
+
+    @property
+    def weights_vary(self) -> bool:
+        """Whether some slots are factors that change with time."""
+        return len(self.weighting.weights) > len(self.weighting.person)
 
     def row_weights(self) -> pd.Series:
         """Return `person_weights` for each fitted row."""

@@ -49,6 +49,10 @@ class CurvesFit(Fit):
         """The code of each group."""
         return range(len(self.labels))
 
+    def of_cause(self, cause: Any = None) -> "CurvesFit":
+        """Return the curves of one less a cause's incidence. With one kind of event, these are."""
+        return self
+
     def row_weights(self) -> pd.Series:
         """Return the weights, with a person's start-stop rows as one."""
         return pd.Series(self.person_weights, self.people, name="weight", copy=True)

@@ -250,6 +250,10 @@ class PooledFit(RegressionFit):
         """As for each imputation."""
         return self.fits[0].for_scoring(study)
 
+    def ranked(self, outcome: Any) -> Any:
+        """As for each imputation."""
+        return self.fits[0].ranked(outcome)
+
     def axis_key(self, x: Floats, stratum: Any) -> Any:
         """As for each imputation."""
         return self.fits[0].axis_key(x, stratum)
@@ -283,6 +287,10 @@ class PooledGroups(CurvesFit):
         shared = {own.name: getattr(fits[0], own.name) for own in fields(CurvesFit)}
         source = PooledSource([own.uncertainty.curves for own in fits])
         return cls(**shared | {"uncertainty": Uncertainty(np.empty((0, 0)), source)}, fits=fits)
+
+    def of_cause(self, cause: Any = None) -> CurvesFit:
+        """Pool the imputations' curves of one cause."""
+        return PooledGroups.of([own.of_cause(cause) for own in self.fits])
 
     def cumulative_hazards(self, times: Any = None, nelson_aalen: bool = False) -> pd.DataFrame:
         """Return minus the log of each group's pooled survival."""

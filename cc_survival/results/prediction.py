@@ -36,7 +36,7 @@ class PredictionMixin:
 
     def _baseline_frame(self, name: str, of_hazard: Callable[[Floats], Floats]) -> pd.DataFrame:
         fit = self._fitted
-        fit.sample.require_size("The baseline hazard")
+        fit.require_baseline("The baseline hazard")
         labels = fit.encoding.stratum_labels if fit.encoding.strata else [name]
         X = np.zeros((len(labels), len(fit.model.coef)))
         times = fit.table_times

@@ -16,6 +16,7 @@ from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import read_labels, read_time_points
 from cc_survival.inputs.encoding import Encoding
 from cc_survival.inputs.frames import as_frame, has_column_names
+from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.curves import Family
 from cc_survival.models.functions import MOST_INFLUENCES, proportional_to
 from cc_survival.models.protocols import Curve, RegressionModel
@@ -189,7 +190,16 @@ class RegressionFit(Fit, ABC):
     def risk_score(self, X: Floats, stratum: Ints) -> Floats:
         """Rank encoded subjects, higher for earlier failure."""
         # A matrix product may round equal rows differently, which would break their ties.
-        return (X * self.model.coef).sum(axis=1)
+        return (X * self.model.coef)[:, self.ranking_columns].sum(axis=1)
+
+    @property
+    def ranking_columns(self) -> slice:
+        """The coefficients that make the risk score."""
+        return slice(None)
+
+    def ranked(self, outcome: RightCensored) -> RightCensored:
+        """Return the follow-up that the risk score is meant to order."""
+        return outcome
 
     def subject_frame(self, X: Any) -> pd.DataFrame:
         """Return the subjects of a prediction. An array must have the columns of the fit."""
@@ -205,9 +215,13 @@ class RegressionFit(Fit, ABC):
             )
         return frame.set_axis(expected, axis=1)
 
+    def require_baseline(self, purpose: str = "A survival curve") -> None:
+        """Raise if the design leaves the baseline hazard unknown."""
+        self.sample.require_baseline(purpose, self.encoding.strata)
+
     def encode(self, X: Any) -> tuple[pd.Index, Floats, Ints]:
         """Return the subjects' labels, covariates and strata, for a prediction of absolute risk."""
-        self.sample.require_size("A survival curve")
+        self.require_baseline()
         frame = self.subject_frame(X)
         return frame.index, *self.encoding(frame)
 

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._messages import check_choice, quote
-from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_list
-from cc_survival.results.bands import band_frame, check_followed, risk_with_limits
 from cc_survival.results.inference import Kind
-from cc_survival.results.plotting import band_label, plot_curves
+from cc_survival.results.plotting import plot_curves
 from cc_survival.results.regression import RegressionFit
+from cc_survival.results.subjects import absolute_risks, plot_subjects, subject_bands
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,21 +51,15 @@ class RiskMixin:
         DataFrame
             Indexed by time, with columns ``(subject, "survival" | "lower" | "upper")``.
         """
-        fit = self._fitted
-        encoded = fit.encode(X)
-        band = band_frame(
-            fit.subjects_of(*encoded), fit.uncertainty.curves, times, span, kind, fit.level(alpha)
-        )
-        fit.check_times(band.index.to_numpy())
-        fit.check_period(*encoded[1:], None, np.array([[band.index.max()]]))
-        return band
+        return subject_bands(self._fitted, X, times, span, kind, alpha)
 
     def predict_absolute_risk(
         self, X: Any, start: float, end: float, *, alpha: float | None = None
     ) -> pd.DataFrame:
         """Return the chance of the event in ``(start, end]``, given none by `start`.
 
-        Competing events count as censoring, so this is the risk in their absence.
+        Competing events count as censoring, so this is the risk in their absence. For the real
+        one, use `CaseCohortCompetingRisksFitter`.
 
         Parameters
         ----------
@@ -80,24 +73,7 @@ class RiskMixin:
         DataFrame
             A row for each subject, with ``risk``, ``se``, ``lower`` and ``upper``.
         """
-        first, last = read_time_points([start, end], "start and end")
-        if not 0 <= first < last:
-            raise ValueError(f"The times must satisfy 0 <= start < end; got {start!r} and {end!r}.")
-        fit = self._fitted
-        encoded = fit.encode(X)
-        subjects = fit.subjects_of(*encoded, first)
-        check_followed(subjects, last, "The period")
-        fit.check_times(np.array([first, last]))
-        fit.check_period(*encoded[1:], np.full(len(subjects), first), np.array([[last]]))
-        rows = np.empty((len(subjects), 4))
-        for own, curve in fit.hazards_between(*encoded[1:], first, last):
-            if not curve.values.all():
-                raise ValueError(
-                    f"No events inform the risk of {subjects[own[0]].label!r} between {first:g} "
-                    f"and {last:g}, so it has no standard error. Choose a longer period."
-                )
-            rows[own] = risk_with_limits(fit.estimate(curve), fit.level(alpha))
-        return pd.DataFrame(rows, encoded[0], ["risk", "se", "lower", "upper"])
+        return absolute_risks(self._fitted, X, start, end, alpha)
 
     def plot_survival_function(
         self,
@@ -125,15 +101,7 @@ class RiskMixin:
         -------
         matplotlib.axes.Axes
         """
-        fit = self._fitted
-        bands, label, times = None, "Survival", np.union1d(0.0, fit.timeline)
-        if kind is not None:
-            band = self.confidence_band(X, span=span, kind=kind, alpha=alpha)
-            bands = [band.iloc[:, first : first + 3] for first in range(0, band.shape[1], 3)]
-            label = band_label(label, kind, fit.level(alpha))
-            times = np.append(times[times < band.index[-1]], band.index[-1])
-        curves = np.exp(-fit.cumulative_hazards(X, times, checked=False))
-        return plot_curves(curves, bands, ("Time", label), fit.has_steps, ax, **kwargs)
+        return plot_subjects(self._fitted, X, span, kind, alpha, ax, kwargs)
 
     def plot_partial_effects_on_outcome(
         self,

@@ -50,6 +50,9 @@ class ScoreMixin:
         if scoring_method == "log_likelihood":
             return float(fit.log_likelihood(study, estimator) / sample.weights.sum())
         sample.require_size("The concordance")
-        outcome, risk = study.follow_up, fit.risk_score(*fit.encode_for_ranks(study.frame))
+        outcome, risk = (
+            fit.ranked(study.follow_up),
+            fit.risk_score(*fit.encode_for_ranks(study.frame)),
+        )
         at_risk, events = estimator.weighting().weights[study.person], sample.weights[study.person]
         return concordance(outcome.duration, outcome.event, outcome.entry, risk, at_risk, events)

@@ -43,6 +43,8 @@ class SummaryMixin:
         covariate. Otherwise they are in the order of `params_`.
         """
         params, columns = self.params_, list(map(str, self._fitted.encoding.input_columns))
+        params = params.iloc[self._fitted.ranking_columns]
+        params.index = params.index.get_level_values(-1)
         aligned = self._fitted.request.source.columns is None and params.index.isin(columns).all()
         return (params.reindex(columns, fill_value=0.0) if aligned else params).to_numpy()
 
@@ -269,8 +271,9 @@ class SummaryMixin:
         matplotlib.axes.Axes
         """
         columns = None if columns is None else [str(name) for name in as_list(columns)]
-        check_among("columns", as_list(columns), self._fitted.names)
         table = pd.concat([self.params_, self.confidence_intervals_], axis=1)
+        table.index = pd.Index(self._fitted.encoding.covariates.names)
+        check_among("columns", as_list(columns), table.index)
         table = table.sort_values("coef") if columns is None else table.loc[as_list(columns)[::-1]]
         table, name = self._fitted.label_effects(table)
         label = f"{name if hazard_ratios else f'log({name})'} ({self._percent} CI)"

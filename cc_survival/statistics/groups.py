@@ -1,7 +1,6 @@
-"""Comparisons of weighted Kaplan-Meier curves that respect the design.
+"""Comparisons of the groups of a Kaplan-Meier or Aalen-Johansen fit.
 
-Each function takes a fitted `CaseCohortKaplanMeierFitter`. Its groups share sampling strata, so
-their estimates are correlated; all of these allow for that.
+The groups share sampling strata, so their estimates are correlated; all of these allow for that.
 """
 
 from typing import Any
@@ -13,6 +12,7 @@ from scipy.special import chdtrc, fdtrc
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import quote
+from cc_survival.fitters.aalen_johansen import CaseCohortAalenJohansenFitter
 from cc_survival.fitters.base import result_of
 from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter
 from cc_survival.inputs.columns import read_time_points
@@ -25,19 +25,14 @@ from cc_survival.results.groups import CurvesFit
 from cc_survival.results.inference import Estimate, Kind, check_kind
 from cc_survival.weights.weighting import Weighting
 
-__all__ = [
-    "logrank_test",
-    "restricted_mean_difference",
-    "restricted_mean_survival_time",
-    "survival_difference",
-]
 
-
-def _groups(fitter: Any, labels: Any, at_least: int) -> tuple[CurvesFit, list[int]]:
+def _groups(
+    fitter: Any, labels: Any, at_least: int, kind: type = CaseCohortKaplanMeierFitter
+) -> tuple[CurvesFit, list[int]]:
     """Return the fitted state, and the positions of the chosen groups (by default all)."""
-    fit = result_of(fitter) if isinstance(fitter, CaseCohortKaplanMeierFitter) else None
+    fit = result_of(fitter) if isinstance(fitter, kind) else None
     if not isinstance(fit, CurvesFit):
-        raise TypeError(f"Pass a fitted CaseCohortKaplanMeierFitter; got {type(fitter).__name__}.")
+        raise TypeError(f"Pass a fitted {kind.__name__}; got {type(fitter).__name__}.")
     labels = fit.labels if labels is None else list(labels)
     if any(label not in fit.labels for label in labels) or len(set(labels)) < max(
         at_least, len(labels)
@@ -108,18 +103,71 @@ def logrank_test(fitter: CaseCohortKaplanMeierFitter, groups: Any = None) -> Sta
             "Some group is never at risk at an event together with the others, so the test has no "
             "variance. Leave it out with groups=."
         )
+    return _test_result(fit, score, covariance, "design-based logrank_test")
+
+
+def _test_result(fit: CurvesFit, score: Floats, covariance: Floats, name: str) -> StatisticalResult:
     statistic = float(score @ np.linalg.solve(covariance, score))
     freedom = fit.sample.degrees_of_freedom
     sampled = np.isfinite(freedom)
     return StatisticalResult(
-        fdtrc(len(null), freedom, statistic / len(null))
+        fdtrc(len(score), freedom, statistic / len(score))
         if sampled
-        else chdtrc(len(null), statistic),
+        else chdtrc(len(score), statistic),
         statistic,
-        test_name="design-based logrank_test",
+        test_name=name,
         null_distribution="F, of the statistic over its degrees" if sampled else "chi squared",
-        degrees_of_freedom=len(null),
+        degrees_of_freedom=len(score),
     )
+
+
+def incidence_test(
+    fitter: CaseCohortAalenJohansenFitter,
+    groups: Any = None,
+    *,
+    t: float | None = None,
+    cause: Any = None,
+) -> StatisticalResult:
+    """Test that the groups have the same cumulative incidence, by the areas under their curves.
+
+    This is Pepe and Mori's (1993) comparison, on the log scale and with the design's linearised
+    variance. It allows each group its own censoring.
+
+    Parameters
+    ----------
+    fitter : CaseCohortAalenJohansenFitter
+    groups : list, optional
+        The groups to compare. By default, all.
+    t : float, optional
+        Where the areas end. By default, at the last time that every group supports.
+    cause : optional
+        By default, the event of interest.
+
+    Returns
+    -------
+    lifelines.statistics.StatisticalResult
+        With ``test_statistic``, ``degrees_of_freedom`` and ``p_value``.
+    """
+    fit, codes = _groups(fitter, groups, 2, CaseCohortAalenJohansenFitter)
+    fit, n_slots = fit.of_cause(cause), len(fit.weighting.weights)
+    subjects = [fit.subject(code) for code in codes]
+    end = (
+        min(own.axis.supported[1] for own in subjects) if t is None else read_time_points(t, "t")[0]
+    )
+    check_followed(subjects, end, "t")
+    areas, influences = [], []
+    for subject in subjects:
+        grid = grid_over([subject], 0.0, end)
+        curve, widths = subject.curve_at(grid[:-1]), np.diff(grid)
+        if not (area := widths @ -np.expm1(-curve.values)) > 0:
+            raise ValueError(
+                f"Group {subject.label!r} has no events of this cause before {end:g}, so its area "
+                "has no standard error. Merge it with another, or leave it out with groups=."
+            )
+        areas.append(np.log(area))
+        influences.append(curve.adjoint((widths * np.exp(-curve.values) / area)[:, None], n_slots))
+    covariance = fit.weighting.noise().covariance(np.diff(np.hstack(influences)))
+    return _test_result(fit, np.diff(areas), covariance, "design-based incidence_test")
 
 
 def survival_difference(

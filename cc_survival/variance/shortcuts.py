@@ -13,7 +13,7 @@ from cc_survival.weights.noise import WeightNoise
 
 # A Brownian motion that is watched at steps of this SD peaks this much higher (Siegmund 1979).
 _OVERSHOOT = 0.5826
-_POINTS_BY_RATIO, _POINTS_BY_DIFFERENCE = 40, 16
+_POINTS_BY_RATIO, _POINTS_BY_DIFFERENCE = 56, 24
 _COLUMNS_AT_ONCE = 8
 _ELEMENTS_AT_ONCE = 2**15
 
@@ -80,4 +80,5 @@ def coarse_draws(
     jumps = np.cumsum(np.diff(roughness, prepend=0.0) > 0)
     gap, n_jumps = np.diff(roughness[at]), np.maximum(np.diff(jumps[at]), 1)
     unseen = _OVERSHOOT * np.sqrt(gap) * (1 - 1 / np.sqrt(n_jumps))
-    return at, draws + ((np.append(0.0, unseen) + np.append(unseen, 0.0)) / 2)[:, None]
+    unseen = np.pad(unseen, 1, "edge") if len(unseen) else np.zeros(2)
+    return at, draws + ((unseen[1:] + unseen[:-1]) / 2)[:, None]

@@ -237,6 +237,10 @@ class Sample(ABC):
                 "coefficients and standard errors."
             )
 
+    def require_baseline(self, purpose: str, strata: list[Any]) -> None:
+        """Raise if a baseline hazard cannot be estimated for each of these `strata`."""
+        self.require_size(purpose)
+
     def warn_of_lonely_strata(self) -> None:
         """Warn where one person stands for a stratum, so that its variance is unknown."""
         lonely = (self.total(self.first_draw().by_chance) == 1) & (not self.known_probabilities)

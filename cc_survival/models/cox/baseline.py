@@ -3,8 +3,8 @@
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, as_rows, ratio, running_total
-from cc_survival.models.curves import StepInfluence
 from cc_survival.models.risk_sets.layout import CoxRows
+from cc_survival.models.steps import StepInfluence
 
 
 class Breslow:

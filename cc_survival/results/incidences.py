@@ -1,0 +1,139 @@
+"""Cumulative incidences of the subjects of a competing-risks regression."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats
+from cc_survival.results.bands import as_incidence
+from cc_survival.results.inference import Kind
+from cc_survival.results.regression import RegressionFit
+from cc_survival.results.subjects import absolute_risks, plot_subjects, subject_bands
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class IncidenceMixin:
+    """Predictions for one cause, which is by default the event of interest."""
+
+    _fitted: RegressionFit
+
+    def predict(self, X: Any) -> Floats:
+        """Return each subject's log partial hazard of the event of interest.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+        """
+        fit = self._fitted
+        return fit.risk_score(*fit.encode_for_ranks(fit.subject_frame(X)))
+
+    def predict_cumulative_incidence(
+        self, X: Any, times: Any = None, *, cause: Any = None
+    ) -> pd.DataFrame:
+        """Return each subject's chance of having had a cause's event by each time.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+        times : array, optional
+            By default, every sampled duration.
+        cause : optional
+
+        Returns
+        -------
+        DataFrame
+            Times by subjects.
+        """
+        return -np.expm1(-self._fitted.of_cause(cause).cumulative_hazards(X, times))
+
+    def predict_survival_function(self, X: Any, times: Any = None) -> pd.DataFrame:
+        """Return each subject's chance of being free of every event.
+
+        Parameters
+        ----------
+        X, times
+            As for `predict_cumulative_incidence`.
+
+        Returns
+        -------
+        DataFrame
+            Times by subjects.
+        """
+        return np.exp(-self._fitted.cumulative_hazards(X, times))
+
+    def confidence_band(
+        self,
+        X: Any,
+        times: Any = None,
+        *,
+        span: tuple[float, float] | None = None,
+        kind: Kind = "equal-precision",
+        alpha: float | None = None,
+        cause: Any = None,
+    ) -> pd.DataFrame:
+        """Return each subject's cumulative incidence, with limits that hold over a whole span.
+
+        Parameters
+        ----------
+        X, times, span, kind, alpha
+            As for `CaseCohortCoxFitter.confidence_band`.
+        cause : optional
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time, with columns ``(subject, "incidence" | "lower" | "upper")``.
+        """
+        return as_incidence(
+            subject_bands(self._fitted.of_cause(cause), X, times, span, kind, alpha)
+        )
+
+    def predict_absolute_risk(
+        self, X: Any, start: float, end: float, *, alpha: float | None = None, cause: Any = None
+    ) -> pd.DataFrame:
+        """Return the chance of a cause's event in ``(start, end]``, given no event by `start`.
+
+        Parameters
+        ----------
+        X, start, end, alpha
+            As for `CaseCohortCoxFitter.predict_absolute_risk`.
+        cause : optional
+
+        Returns
+        -------
+        DataFrame
+            A row for each subject, with ``risk``, ``se``, ``lower`` and ``upper``.
+        """
+        return absolute_risks(self._fitted.of_cause(cause), X, start, end, alpha)
+
+    def plot_cumulative_incidence(
+        self,
+        X: Any,
+        *,
+        span: tuple[float, float] | None = None,
+        kind: Kind | None = "equal-precision",
+        alpha: float | None = None,
+        cause: Any = None,
+        ax: "Axes | None" = None,
+        **kwargs: Any,
+    ) -> "Axes":
+        """Plot each subject's cumulative incidence with its band.
+
+        Parameters
+        ----------
+        X, span, kind, alpha, ax, **kwargs
+            As for `CaseCohortCoxFitter.plot_survival_function`.
+        cause : optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_subjects(self._fitted.of_cause(cause), X, span, kind, alpha, ax, kwargs, True)

@@ -1,0 +1,79 @@
+"""Bands, absolute risks and plots for the subjects of any regression fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival.inputs.columns import read_time_points
+from cc_survival.results.bands import as_incidence, band_frame, check_followed, risk_with_limits
+from cc_survival.results.inference import Kind
+from cc_survival.results.plotting import band_label, plot_curves
+from cc_survival.results.regression import RegressionFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def subject_bands(
+    fit: RegressionFit, X: Any, times: Any, span: Any, kind: Kind, alpha: float | None
+) -> pd.DataFrame:
+    """Return each subject's survival curve with its band."""
+    encoded = fit.encode(X)
+    band = band_frame(
+        fit.subjects_of(*encoded), fit.uncertainty.curves, times, span, kind, fit.level(alpha)
+    )
+    fit.check_times(band.index.to_numpy())
+    fit.check_period(*encoded[1:], None, np.array([[band.index.max()]]))
+    return band
+
+
+def absolute_risks(
+    fit: RegressionFit, X: Any, start: float, end: float, alpha: float | None
+) -> pd.DataFrame:
+    """Return each subject's risk over a period, with its error and limits."""
+    first, last = read_time_points([start, end], "start and end")
+    if not 0 <= first < last:
+        raise ValueError(f"The times must satisfy 0 <= start < end; got {start!r} and {end!r}.")
+    encoded = fit.encode(X)
+    subjects = fit.subjects_of(*encoded, first)
+    check_followed(subjects, last, "The period")
+    fit.check_times(np.array([first, last]))
+    fit.check_period(*encoded[1:], np.full(len(subjects), first), np.array([[last]]))
+    rows = np.empty((len(subjects), 4))
+    for own, curve in fit.hazards_between(*encoded[1:], first, last):
+        if not curve.values.all():
+            raise ValueError(
+                f"No events inform the risk of {subjects[own[0]].label!r} between {first:g} "
+                f"and {last:g}, so it has no standard error. Choose a longer period."
+            )
+        rows[own] = risk_with_limits(fit.estimate(curve), fit.level(alpha))
+    return pd.DataFrame(rows, encoded[0], ["risk", "se", "lower", "upper"])
+
+
+def plot_subjects(
+    fit: RegressionFit,
+    X: Any,
+    span: Any,
+    kind: Kind | None,
+    alpha: float | None,
+    ax: "Axes | None",
+    style: dict[str, Any],
+    as_risk: bool = False,
+) -> "Axes":
+    """Plot each subject's survival curve with its band, or one less it."""
+    bands, label, times = (
+        None,
+        "Cumulative incidence" if as_risk else "Survival",
+        np.union1d(0.0, fit.timeline),
+    )
+    if kind is not None:
+        band = subject_bands(fit, X, None, span, kind, alpha)
+        band = as_incidence(band) if as_risk else band
+        bands = [band.iloc[:, first : first + 3] for first in range(0, band.shape[1], 3)]
+        label = band_label(label, kind, fit.level(alpha))
+        times = np.append(times[times < band.index[-1]], band.index[-1])
+    curves = np.exp(-fit.cumulative_hazards(X, times, checked=False))
+    return plot_curves(
+        1 - curves if as_risk else curves, bands, ("Time", label), fit.has_steps, ax, **style
+    )

@@ -1,0 +1,27 @@
+"""Comparisons of groups, and risks standardised to the cohort, that respect the design."""
+
+from cc_survival.statistics.groups import (
+    incidence_test,
+    logrank_test,
+    restricted_mean_difference,
+    restricted_mean_survival_time,
+    survival_difference,
+)
+from cc_survival.statistics.standardized import (
+    attributable_fraction,
+    plot_standardized,
+    standardized_contrast,
+    standardized_risk,
+)
+
+__all__ = [
+    "attributable_fraction",
+    "incidence_test",
+    "logrank_test",
+    "plot_standardized",
+    "restricted_mean_difference",
+    "restricted_mean_survival_time",
+    "standardized_contrast",
+    "standardized_risk",
+    "survival_difference",
+]

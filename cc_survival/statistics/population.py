@@ -1,0 +1,102 @@
+"""The people over whom a risk is standardised."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats
+from cc_survival._messages import quote, silenced, warn
+from cc_survival.designs.base import declaration_of
+from cc_survival.designs.reading import read_study
+from cc_survival.inputs.columns import distinct, to_floats
+from cc_survival.inputs.frames import as_frame
+from cc_survival.results.regression import RegressionFit
+
+# Stands for the exposure that each person really had.
+AS_OBSERVED = object()
+
+
+@dataclass(frozen=True)
+class Population:
+    """People with their `weights`: the whole roster, or else the fit's sample in its own order."""
+
+    frame: pd.DataFrame
+    weights: Floats
+    is_roster: bool
+
+    @classmethod
+    def read(cls, fit: RegressionFit, df: Any, exposure: Any, values: list[Any]) -> "Population":
+        """Take the roster if it has every covariate that is needed, and otherwise the sample."""
+        frame, source, encoding = as_frame(df, "df"), fit.request.source, fit.encoding
+        used = [own.name for own in encoding.covariates.variables] + encoding.strata
+        if exposure not in used:
+            raise ValueError(
+                f"The exposure {exposure!r} is not among the model's columns, {quote(used, 20)}."
+            )
+        if len(fit.rows.person) > len(fit.sample):
+            raise ValueError("A standardised risk needs fixed covariates: one row for each person.")
+        sampled, roster = fit.subject_frame(df), None
+        if source.columns is not None:
+            with silenced():
+                study = read_study(declaration_of(source.design), frame, source.columns)
+            sampled, roster = study.frame, study.roster
+        _check_is_the_fitted(fit, sampled)
+        _warn_of_extrapolation(sampled[exposure], [own for own in values if own is not AS_OBSERVED])
+        as_observed = any(own is AS_OBSERVED for own in values)
+        needed = [name for name in used if name != exposure or as_observed]
+        independent = fit.sample.analysis_weight is None and fit.sample.cluster is None
+        if (
+            roster
+            and independent
+            and all(_is_known(frame[name], roster.sampled) for name in needed)
+        ):
+            return cls(frame[used], roster.count, True)
+        fit.sample.require_size("A standardised risk")
+        if fit.weights_vary:
+            raise ValueError(
+                "With time_varying_weights=True, a standardised risk needs the other covariates "
+                "for the whole roster. Fit with fixed weights."
+            )
+        return cls(sampled[used].take(np.argsort(fit.rows.person)), fit.person_weights, False)
+
+
+def _is_known(series: pd.Series, sampled: Any) -> bool:
+    """Tell whether a column is complete, and not merely filled with one value for the unsampled."""
+    if series.dtype.kind in "fiub":
+        values = to_floats(series)
+        complete = np.isfinite(values).all()
+    else:
+        values = distinct(series)[0]
+        complete = values.min() >= 0
+    commonest = (values[sampled] == values[~sampled][0]).mean()
+    return bool(complete and (np.ptp(values[~sampled]) > 0 or commonest > 0.9))
+
+
+def _check_is_the_fitted(fit: RegressionFit, sampled: pd.DataFrame) -> None:
+    same = len(sampled) == len(fit.rows.person)
+    if same:
+        X = fit.encoding(sampled)[0]
+        # The covariates were centred with these weights, which no other rows or order would undo.
+        same = bool(
+            (np.abs(fit.rows.weights @ X) <= 1e-6 * (fit.rows.weights @ np.abs(X)) + 1e-9).all()
+        )
+    if not same:
+        raise ValueError(
+            "df is not the frame that was fitted: its sampled rows differ. Pass that frame "
+            "unchanged. For a subgroup, fit the subgroup."
+        )
+
+
+def _warn_of_extrapolation(series: pd.Series, values: list[Any]) -> None:
+    if series.dtype.kind not in "fiu":
+        return
+    numbers = to_floats(series)
+    asked = to_floats(pd.Series(values, name="values", dtype=object)) if values else numbers
+    if (outside := (asked < numbers.min()) | (asked > numbers.max())).any():
+        warn(
+            f"The exposure {series.name!r} runs from {numbers.min():.4g} to {numbers.max():.4g} in "
+            f"the sample, so the risk at {quote(asked[outside])} rests on the model alone. Choose "
+            "values within that range."
+        )

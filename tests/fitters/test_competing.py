@@ -1,0 +1,344 @@
+"""Competing events, against R and against literal formulas."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from lifelines.exceptions import StatisticalWarning
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.optimize import root
+from sklearn.model_selection import cross_val_score
+from sklearn.preprocessing import StandardScaler
+
+import cc_survival as cc
+from cc_survival import metrics, statistics
+from cc_survival.fitters.base import result_of
+from cc_survival.model_selection import CaseCohortKFold
+from cc_survival.models.competing import regression
+from cc_survival.pipeline import make_survival_pipeline
+from tests.studies import (
+    STRATIFIED,
+    assert_same_fit,
+    competing_cohort,
+    cox,
+    ipw,
+    kaplan_meier,
+    reference,
+)
+
+DATA, R = reference("competing")
+SUBJECT, TIMES = pd.DataFrame({"x": [0.5], "z": 1, "stratum": 0}), np.array([1.0, 2.2, 4.0])
+MODELS = ["cause-specific", "fine-gray"]
+FIRST_ONLY = cc.CaseCohort("subcohort", stratum_col="stratum", case_col="first")
+
+
+def regress(data, design=STRATIFIED, variance=None, fit=None, **options):
+    fitter = cc.CaseCohortCompetingRisksFitter(design, variance, random_state=0, **options)
+    return fitter.fit(data, "time", "event", **({"formula": "x + z"} | (fit or {})))
+
+
+def curves(data, design=STRATIFIED, variance=None, **fit):
+    fitter = cc.CaseCohortAalenJohansenFitter(design, variance, random_state=0)
+    return fitter.fit(data, "time", "event", **({"group_col": "z"} | fit))
+
+
+@pytest.mark.parametrize(
+    ("study", "design"), [("every_cause", STRATIFIED), ("first_cause", FIRST_ONLY)]
+)
+def test_curves_and_cause_specific_coefficients_match_r(study, design):
+    data = DATA.assign(first=DATA["event"] == 1)
+    fitter = curves(data, design, entry_col="entry")
+    states = [fitter.predict_survival_function(R["times"]), fitter.predict(R["times"])]
+    states.append(fitter.predict_cumulative_incidence(R["times"], cause=2))
+    assert_allclose(np.transpose(states), R[study]["curves"], atol=1e-10)
+    fitter = regress(data, design, fit={"entry_col": "entry", "strata": "stratum"})
+    assert_allclose(fitter.params_, R[study]["coef"], atol=1e-7)
+    assert list(fitter.summary.index) == [(1, "x"), (1, "z"), (2, "x"), (2, "z")]
+
+
+def test_fine_and_gray_match_crr():
+    fitter = regress(DATA, cc.FullCohort(), model="fine-gray", ties="breslow")
+    for cause, expected in enumerate(R["fine_gray"], start=1):
+        assert_allclose(fitter.params_[cause], expected["coef"], atol=1e-7)
+        assert_allclose(fitter.standard_errors_[cause], expected["se"], rtol=2e-3)
+        incidence = fitter.predict_cumulative_incidence(SUBJECT, R["times"], cause=cause)
+        assert_allclose(incidence[0], expected["incidence"], atol=1e-7)
+
+
+def test_weighted_fine_and_gray_with_entry_solves_the_literal_score():
+    cohort = competing_cohort()
+    weights, (entry, time, event) = (
+        ipw(cohort.assign(event=cohort["event"] > 0)),
+        cohort[["entry", "time", "event"]].to_numpy().T,
+    )
+    X = cohort[["x", "z"]].to_numpy()
+
+    def at_risk(t):
+        return weights * ((entry < t) & (time >= t))
+
+    def observed(t):
+        earlier = np.unique(time[(event > 0) & (time < t)])
+        return at_risk(t).sum() / np.prod(
+            [1 - weights @ ((time == u) & (event > 0)) / at_risk(u).sum() for u in earlier]
+        )
+
+    then = np.array([observed(t) for t in time])
+    sets = {
+        i: at_risk(time[i]) + weights * (event == 2) * (time < time[i]) * then[i] / then
+        for i in np.flatnonzero(event == 1)
+    }
+
+    def score(coef):
+        risk = np.exp(X @ coef)
+        return sum(X[i] - (w * risk) @ X / (w @ risk) for i, w in sets.items())
+
+    fitter = regress(cohort, model="fine-gray", ties="breslow", fit={"entry_col": "entry"})
+    assert_allclose(fitter.params_[1], root(score, [0, 0], tol=1e-12).x, atol=1e-7)
+
+
+@pytest.mark.parametrize("entry", [None, "entry"])
+@pytest.mark.parametrize("model", [*MODELS, "curves"])
+def test_influences_are_the_derivatives_of_refits(model, entry):
+    cohort = competing_cohort()
+    if model == "curves":
+        fit = result_of(curves(cohort, entry_col=entry)).of_cause()
+        curve = fit.model.curve(1, TIMES)
+    else:
+        options = {"entry_col": entry, "strata": "stratum"}
+        fit = result_of(regress(cohort, model=model, method="ipw-debiased", fit=options)).of_cause()
+        curve = fit.model.curve(np.array([0.4, -0.2, 0.1, 0.3]), 1, TIMES)
+    weights = fit.weighting.weights
+    change = np.random.default_rng(0).normal(size=(len(weights), 2)) * weights[:, None]
+    up, down = (weights[:, None] + step * change for step in (1e-3, -1e-3))
+    refits = fit.model.refit(up), fit.model.refit(down)
+    assert_allclose((refits[0] - refits[1]) / 2e-3, change.T @ fit.model.influence(), atol=2e-4)
+    moved = (curve.replicate(up, refits[0]) - curve.replicate(down, refits[1])) / 2e-3
+    assert_allclose(curve.tangent(change), moved, atol=2e-4)
+    influence = curve.adjoint(np.eye(3), len(weights))
+    assert_allclose(influence.T @ change, curve.tangent(change), atol=1e-10)
+    assert_allclose(
+        curve.sum_of_squares(np.arange(len(weights)), weights), weights**2 @ influence**2
+    )
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_incidences_and_survival_add_up_to_one(model):
+    fitter = regress(DATA, model=model)
+    parts = [fitter.predict_cumulative_incidence(DATA[:5], TIMES, cause=cause) for cause in (1, 2)]
+    assert_allclose(sum(parts) + fitter.predict_survival_function(DATA[:5], TIMES), 1.0)
+    band = fitter.confidence_band(DATA[:5], TIMES)
+    assert_allclose(band.xs("incidence", axis=1, level=1), parts[0])
+    assert (band[0]["lower"] < band[0]["incidence"]).all() and (
+        band[0]["incidence"] < band[0]["upper"]
+    ).all()
+    survived = fitter.predict_survival_function(DATA[:5], TIMES).iloc[0]
+    later = fitter.predict_absolute_risk(DATA[:5], TIMES[0], TIMES[2])["risk"]
+    assert_allclose(later, (parts[0].iloc[2] - parts[0].iloc[0]) / survived)
+
+
+def test_pooling_the_event_times_barely_changes_a_prediction(monkeypatch):
+    fitter = regress(competing_cohort(n=1500, tied=False), cc.FullCohort())
+    exact = fitter.predict_cumulative_incidence(DATA, TIMES)
+    monkeypatch.setattr(regression, "_EXACT_UP_TO", 100)
+    assert (
+        0 < np.abs(fitter.predict_cumulative_incidence(DATA, TIMES) - exact).max(axis=None) < 1e-5
+    )
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_one_cause_gives_the_existing_fitters(cohort, model):
+    ours, plain = regress(cohort, model=model), cox(cohort)
+    assert_same_fit(ours, plain)
+    assert_allclose(
+        ours.confidence_band(SUBJECT),
+        1 - plain.confidence_band(SUBJECT).iloc[:, [0, 2, 1]],
+        atol=5e-4,
+    )
+    assert_allclose(
+        curves(cohort).cumulative_density_, kaplan_meier(cohort).cumulative_density_, atol=1e-12
+    )
+    assert_allclose(
+        curves(cohort).standard_errors_, kaplan_meier(cohort).standard_errors_, atol=1e-8
+    )
+
+
+@given(st.integers(0, 100), st.sampled_from(MODELS))
+def test_row_order_time_units_and_labels_do_not_matter(seed, model):
+    cohort = competing_cohort()
+    other = cohort.sample(frac=1, random_state=seed).assign(time=lambda own: own["time"] * 7)
+    other["event"] = other["event"].map({0: 0, 1: "cancer", 2: "other"})
+    first, second = (
+        regress(cohort, model=model),
+        regress(other, model=model, fit={"event_of_interest": "cancer"}),
+    )
+    assert_same_fit(first, second)
+    assert_allclose(
+        first.predict_absolute_risk(SUBJECT, 0, 3), second.predict_absolute_risk(SUBJECT, 0, 21)
+    )
+
+
+@pytest.mark.parametrize(
+    "variance",
+    [
+        cc.Jackknife(),
+        cc.Robust(),
+        cc.Asymptotic(),
+        cc.MultiplierBootstrap(150),
+        cc.WacholderBootstrap(150),
+    ],
+)
+def test_every_strategy_agrees_or_refuses_by_name(variance):
+    for model in MODELS:
+        if model == "fine-gray" and isinstance(variance, cc.Jackknife | cc.Asymptotic):
+            with pytest.raises(ValueError, match=type(variance).__name__):
+                regress(DATA, variance=variance, model=model)
+            continue
+        ours, plain = regress(DATA, variance=variance, model=model), regress(DATA, model=model)
+        assert_allclose(ours.standard_errors_, plain.standard_errors_, rtol=0.25)
+        assert_allclose(
+            ours.confidence_band(SUBJECT, TIMES), plain.confidence_band(SUBJECT, TIMES), atol=0.04
+        )
+
+
+@pytest.mark.parametrize(
+    "variance", [cc.Jackknife(), cc.HybridBootstrap(200), cc.MultiplierBootstrap(200)]
+)
+def test_curves_take_every_strategy(variance):
+    assert_allclose(
+        curves(DATA, variance=variance).confidence_band(TIMES),
+        curves(DATA).confidence_band(TIMES),
+        atol=0.03,
+    )
+
+
+def test_each_cause_may_have_its_own_formula():
+    fitter = regress(DATA, fit={"formula": {1: "x", 2: "1"}})
+    alone = cox(
+        DATA.assign(case=DATA["event"] > 0, event=DATA["event"] == 1),
+        cc.CaseCohort("subcohort", stratum_col="stratum", case_col="case"),
+        fit={"formula": "x"},
+    )
+    assert_same_fit(fitter, alone)
+    assert fitter.confidence_band(SUBJECT, TIMES).notna().all(axis=None)
+
+
+def test_the_test_between_groups_compares_log_areas():
+    fitter = curves(DATA, cc.FullCohort())
+    grid = np.arange(0, 6, 0.25)
+    areas = fitter.predict(grid).sum()
+    fit = result_of(fitter).of_cause()
+    changes = [
+        np.exp(-fit.model.curve(k, grid).values)
+        @ fit.model.curve(k, grid).tangent(np.eye(500))
+        / areas[k]
+        for k in (0, 1)
+    ]
+    z = np.log(areas[1] / areas[0]) / np.linalg.norm(changes[1] - changes[0])
+    assert statistics.incidence_test(fitter, t=6).p_value == pytest.approx(
+        2 * stats.norm.sf(abs(z))
+    )
+
+
+def test_metrics_count_competing_events_as_known_outcomes():
+    data = DATA[DATA["event"] > 0].copy()
+    data.loc[data["time"] > 5, ["time", "event"]] = [5.0, 0]
+    X, y = cc.FullCohort().to_xy(data, "time", "event")
+    happened, risk = (
+        ((y["cause"] == 1) & (y["duration"] <= 3)).to_numpy(),
+        stats.norm.cdf(X["x"] - 0.6),
+    )
+    options = {"event_of_interest": 1}
+    assert metrics.brier_score(y, risk, 3, **options) == pytest.approx(
+        np.mean((happened - risk) ** 2)
+    )
+    wins = stats.mannwhitneyu(risk[happened], risk[~happened]).statistic
+    assert metrics.time_dependent_auc(y, risk, 3, **options) == pytest.approx(
+        wins / happened.sum() / (~happened).sum()
+    )
+    assert metrics.calibration_curve(y, risk, 3, n_bins=1, **options)["observed"][
+        0
+    ] == pytest.approx(happened.mean())
+    with pytest.raises(ValueError, match="Name one as event_of_interest"):
+        metrics.brier_score(y, risk, 3)
+    with pytest.warns(StatisticalWarning, match="look like survival"):
+        metrics.brier_score(y, 1 - risk / 4, 3, **options)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_pipelines_and_scorers_understand_causes(model):
+    X, y = STRATIFIED.to_xy(DATA.drop(columns="entry"), "time", "event")
+    pipeline = make_survival_pipeline(
+        StandardScaler(), cc.CaseCohortCompetingRisksFitter(STRATIFIED, model=model)
+    )
+    expected = regress(DATA, model=model).predict_cumulative_incidence(X, TIMES)
+    assert_allclose(pipeline.fit(X, y).predict_cumulative_incidence(X, TIMES), expected, rtol=1e-6)
+    scorer = metrics.make_survival_scorer(metrics.brier_score, times=TIMES)
+    assert scorer(pipeline, X, y) == pytest.approx(
+        -metrics.brier_score(y, expected, event_of_interest=1).mean()
+    )
+    auc = metrics.make_survival_scorer(metrics.time_dependent_auc, times=4.0)
+    assert cross_val_score(pipeline, X, y, cv=CaseCohortKFold(2), scoring=auc).mean() > 0.6
+    assert pipeline.score(X, y) > pipeline.score(-X, y)
+    assert pipeline.score(X, y, scoring_method="concordance_index") > 0.6
+
+
+def test_dependent_censoring_is_warned_of_for_fine_and_gray_alone():
+    cut = DATA["z"].eq(1) & (DATA["time"] > 2) & (DATA.index % 3 > 0)
+    data = DATA.assign(time=DATA["time"].mask(cut, 2.0), event=DATA["event"].mask(cut, 0))
+    with pytest.warns(StatisticalWarning, match="Censoring depends on 'z'"):
+        regress(data, cc.FullCohort(), model="fine-gray")
+    regress(data, cc.FullCohort())
+    regress(data, cc.FullCohort(), model="fine-gray", fit={"formula": "x", "strata": "z"})
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: regress(DATA, fit={"event_of_interest": 3}), "3 has no events.*causes are 1, 2"),
+        (lambda: curves(DATA, event_of_interest="1"), "in the same type"),
+        (lambda: curves(DATA).confidence_band(cause=0), "0 is censoring"),
+        (lambda: regress(DATA, fit={"formula": {1: "x"}}), "no entry for the cause 2"),
+        (
+            lambda: curves(DATA.assign(event=DATA["event"].replace(0, "Censored"))),
+            "Write 0 for censoring",
+        ),
+        (lambda: cox(DATA), "use CaseCohortAalenJohansenFitter or CaseCohortCompetingRisksFitter"),
+        (lambda: kaplan_meier(DATA), "use CaseCohortAalenJohansenFitter"),
+        (
+            lambda: cc.CaseCohortCoxFitter(STRATIFIED).fit(
+                *STRATIFIED.to_xy(DATA, "time", "event")
+            ),
+            "CompetingRisksFitter",
+        ),
+    ],
+)
+def test_mistakes_get_a_clear_error(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_a_group_without_the_cause_and_a_column_without_censoring_are_warned_of():
+    with pytest.warns(StatisticalWarning, match="Group 1 has no events"):
+        curves(
+            DATA.assign(event=DATA["event"].mask((DATA["z"] == 1) & (DATA["event"] == 1), 2)),
+            cc.FullCohort(),
+        )
+    with pytest.warns(StatisticalWarning, match="Nobody is censored"):
+        curves(DATA.assign(event=1 + (DATA["event"] > 0)), cc.FullCohort())
+
+
+def test_summaries_and_plots_name_the_causes(capsys):
+    fitter = regress(DATA, model="fine-gray")
+    fitter.print_summary()
+    curves(DATA).print_summary()
+    printed = capsys.readouterr().out
+    assert "Fine and Gray's" in printed and "incidence by" in printed
+    assert "subdistribution" in fitter.plot(columns=["1: x"]).get_xlabel()
+    line = (
+        curves(DATA)
+        .plot(ax=fitter.plot_cumulative_incidence(SUBJECT).figure.add_subplot())
+        .lines[0]
+    )
+    assert line.get_ydata()[0] == 0 and list(fitter.wald_test().index)[-1] == "2: z"
