@@ -4,8 +4,15 @@ import numpy as np
 from sklearn.linear_model import LinearRegression
 
 from benchmarks.harness import covers, estimates, main, mean, percent, report, simulate, wald_covers
-from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, MultiplierBootstrap
+from cc_survival import (
+    CaseCohort,
+    CaseCohortCoxFitter,
+    FullCohort,
+    MultiplierBootstrap,
+    NestedCaseControl,
+)
 from cc_survival.datasets import simulate_borgan
+from cc_survival.planning import draw_nested_case_control
 
 SETTINGS = ((2.0, 1.0), (4.0, 1.0), (4.0, 2.0))
 SIMPLE, STRATIFIED = CaseCohort("simple_subcohort"), CaseCohort("subcohort", stratum_col="stratum")
@@ -22,6 +29,10 @@ ESTIMATORS = {
     "III, fixed": (STRATIFIED, "borgan-3", False, [(201, 114), (200, 63), (200, 53)]),
     "III, varying": (STRATIFIED, "borgan-3", True, [(201, 113), (200, 63), (200, 52)]),
 }
+NESTED = {
+    "Nested case-control": ({}, [(205, 129), (208, 93), (209, 85)]),
+    "Counter-matched": ({"counter_match_on": "stratum"}, [(189, 120), (199, 61), (201, 52)]),
+}
 
 
 def paper_run(seed, center, sd):
@@ -32,17 +43,25 @@ def paper_run(seed, center, sd):
             design, variance, method=method, time_varying_weights=varying, random_state=seed
         )
         result |= estimates(cox.fit(cohort, "time", "event", formula="z"), name, "z")
+    for name, (options, _) in NESTED.items():
+        sets = draw_nested_case_control(
+            cohort, "time", "event", 1, **options, random_state=seed + 1
+        )
+        cox = CaseCohortCoxFitter(
+            NestedCaseControl(set_col="set", at_risk_col="at_risk", **options)
+        )
+        result |= estimates(cox.fit(sets, "time", "event", formula="z"), name, "z")
     return result
 
 
 def paper_table(runs):
-    rows = {name: {"Estimator": name} for name in ESTIMATORS}
+    rows = {name: {"Estimator": name} for name in ESTIMATORS | NESTED}
     for position, (center, sd) in enumerate(SETTINGS):
         results, label = (
             simulate(paper_run, runs, center=center, sd=sd),
             f"Mean {center:g}, SD {sd:g}",
         )
-        for name, (*_, published) in ESTIMATORS.items():
+        for name, (*_, published) in (ESTIMATORS | NESTED).items():
             own, (average, spread) = 1000 * results[name], published[position]
             rows[name][f"{label}: mean, SD"] = (
                 f"{own.mean():.0f} ({average}), {own.std():.0f} ({spread})"
@@ -128,7 +147,7 @@ if __name__ == "__main__":
     main(
         __doc__,
         {
-            "borgan": (paper_table, 3000),
+            "borgan": (paper_table, 1500),
             "calibration": (calibration_table, 1000),
             "whole-cohort-bands": (bands_table, 1000),
         },

@@ -3,6 +3,7 @@
 from cc_survival._messages import ReliabilityWarning
 from cc_survival.designs.case_cohort import CaseCohort
 from cc_survival.designs.full_cohort import FullCohort
+from cc_survival.designs.nested_case_control import NestedCaseControl
 from cc_survival.designs.two_phase import TwoPhase
 from cc_survival.fitters.aalen_johansen import CaseCohortAalenJohansenFitter
 from cc_survival.fitters.accelerated_hazards import CaseCohortAcceleratedHazardsFitter
@@ -44,6 +45,7 @@ __all__ = [
     "MarkerScan",
     "MultiplierBootstrap",
     "MultiplyImputed",
+    "NestedCaseControl",
     "ReliabilityWarning",
     "Robust",
     "TwoPhase",

@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -40,6 +41,17 @@ def silenced() -> Iterator[list[tuple[str, type[Warning]]]]:
         yield held
     finally:
         _HELD.reset(token)
+
+
+def warn_once_each(
+    held: Sequence[list[tuple[str, type[Warning]]]], what: str, *but: type[Warning]
+) -> None:
+    """Raise each kind of warning once, from those that `silenced` gathered in each of many fits."""
+    each = [{(message[:30], category): message for message, category in own} for own in held]
+    for kind, count in Counter(kind for own in each for kind in own).items():
+        if kind[1] not in but:
+            some = f" (In {count} of {len(held)} {what}.)" * (count < len(held))
+            warn(next(own[kind] for own in each if kind in own) + some, kind[1])
 
 
 def quote(values: Iterable[Any], limit: int = 6) -> str:

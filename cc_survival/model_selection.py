@@ -17,7 +17,7 @@ __all__ = ["CaseCohortKFold"]
 class CaseCohortKFold(BaseCrossValidator):
     """K folds, balanced on case status, subcohort membership and sampling stratum.
 
-    The start-stop rows of one person stay together.
+    The start-stop rows of one person stay together, and so do the members of a matched set.
 
     Parameters
     ----------
@@ -58,5 +58,10 @@ class CaseCohortKFold(BaseCrossValidator):
         cause = getattr(study.outcome, "cause", None)
         causes = [] if cause is None else [np.bincount(study.person, cause + 1)]
         order = np.lexsort((place, *sample.kinds, *causes))
-        fold = (np.argsort(order) % self.n_splits)[study.person]
+        fold = np.argsort(order) % self.n_splits
+        if sample.is_matched:  # each set follows its case
+            of_set = np.zeros(len(sample), dtype=np.intp)
+            of_set[sample.cluster[sample.case]] = fold[sample.case]  # type: ignore[index]
+            fold = of_set[sample.cluster]
+        fold = fold[study.person]
         return (fold == k for k in range(self.n_splits))

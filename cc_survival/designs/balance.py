@@ -166,7 +166,8 @@ def compare_with_roster(study: Study, names: Sequence[Any]) -> pd.DataFrame:
 def warn_if_unlike_roster(study: Study, names: Sequence[Any]) -> None:
     """Warn if the weighted sample is further from the roster than sampling explains."""
     sample = study.sample
-    if study.roster is None or sample.cluster is not None or sample.by_chance.sum() < _FEWEST:
+    comparable = sample.covers_roster and sample.cluster is None
+    if not comparable or study.roster is None or sample.by_chance.sum() < _FEWEST:
         return
     balance, design = Balance(study, _ENOUGH), study.roster.design
     quantities = balance.quantities([name for name in names if name not in design.columns])

@@ -102,10 +102,11 @@ def read_supplied_chances(
         variance = drawn.total((1 - 1 / weights) * (weights - centre) ** 2)
         off = (
             np.abs(totals - sizes)
-            > 5 * np.sqrt(variance) + 0.02 * sizes + weights.max() * independent
+            > 5 * np.sqrt(variance) + 0.05 * sizes + weights.max() * independent
         )
         overall = abs(totals.sum() - sizes.sum()) > 5 * np.sqrt(variance.sum()) + 0.02 * sizes.sum()
         if overall or (off.any() and not independent):
+            off &= np.cumsum(off) == 1
             where, chosen = ("the cohort", slice(None)) if overall else (strata.name(off), off)
             warn(
                 f"{name} adds up to {totals[chosen].sum():,.0f} in {where}, which has "

@@ -22,7 +22,7 @@ _MOST_COLUMNS_TRIED = 30
 
 def warn_of_repeated_people(study: Study, cluster_col: Any = None) -> None:
     """Warn if rows that are taken as different people seem to be one person's."""
-    if study.people.id_col is not None:
+    if study.people.id_col is not None or study.sample.is_matched:
         return
     outcome, frame = study.outcome, study.frame
     named = [

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from cc_survival.designs.study import Declaration, Roster, Study, StudyColumns
 from cc_survival.inputs.columns import locate, read_indicator, read_labels, read_numbers
 from cc_survival.inputs.covariates import Covariates
 from cc_survival.inputs.frames import check_is_name, column
-from cc_survival.inputs.outcomes import Outcome, RightCensored
+from cc_survival.inputs.outcomes import Outcome, RightCensored, RightCensoredColumns
 from cc_survival.inputs.people import People
 from cc_survival.weights.calibration import calibrate
 
@@ -45,7 +46,17 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
             case = everyone.any_row(columns.outcome.read_cases(frame))
     counts = _read_counts(persons, columns.weights)
     count = np.ones(len(persons)) if counts is None else counts
-    sampled, sample = design.select(persons, case, count)
+    sampled, sample = design.select(
+        persons,
+        case,
+        count,
+        *[partial(_follow_up, frame, everyone, columns, case)] * design.reads_follow_up,
+    )
+    if sample.is_matched and (extras or columns.id is not None):
+        raise ValueError(
+            "In matched sets each row stands alone, with its covariates at the set's time, so "
+            "id_col, cluster_col and weights_col do not apply. Leave them out."
+        )
     if not sampled.any():
         raise ValueError(f"Nobody is sampled by column {design.columns[0]!r}. Check its coding.")
 
@@ -64,6 +75,24 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
     reserved = [name for name in dict.fromkeys(named) if name is not None]
     study = Study(rows, outcome, people, sample, reserved, roster, sampled[everyone.of_row])
     return with_extras(study, columns.cluster, columns.weights if counts is None else None)
+
+
+def _follow_up(
+    frame: pd.DataFrame, people: People, columns: StudyColumns, case: Bools
+) -> RightCensored:
+    """Return everyone's first entry and last exit."""
+    if not isinstance(columns.outcome, RightCensoredColumns):
+        raise ValueError(
+            "A nested design draws controls at each event's exact time, so it is not justified for "
+            "interval-censored times. Use CaseCohortCoxFitter."
+        )
+    if people.id_col is None:
+        return columns.outcome.read(frame, event=case)
+    rows = columns.outcome.read(frame, event=np.zeros(len(frame), dtype=bool))
+    exit, entry = np.zeros(len(case)), np.full(len(case), np.inf)
+    np.maximum.at(exit, people.of_row, rows.duration)
+    np.minimum.at(entry, people.of_row, 0.0 if rows.entry is None else rows.entry)
+    return RightCensored(exit, case, entry)
 
 
 def _rows_of(

@@ -24,7 +24,7 @@ from cc_survival.inputs.people import People
 from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.follow_up import FollowUp
 
-Select: TypeAlias = Callable[[pd.DataFrame, Bools, Floats], tuple[Bools, DrawnSample]]
+Select: TypeAlias = Callable[..., tuple[Bools, DrawnSample]]
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,12 @@ class Declaration:
         Whose assay succeeded, and a formula for the chance of that.
     has_formulas : bool
         Whether the design reads columns that it does not list, the event among them.
+    reads_follow_up : bool
+        Whether `select` also takes a function that returns each person's follow-up.
+    adjust_for : list
+        Columns that a regression should have, since the sampling was matched on them.
+    prefers_model_variance : bool
+        Whether the default strategy is `Asymptotic`.
     """
 
     select: Select
@@ -69,6 +75,9 @@ class Declaration:
     measured_col: Any = None
     measured_model: str | None = None
     has_formulas: bool = False
+    reads_follow_up: bool = False
+    adjust_for: list[Any] = field(default_factory=list)
+    prefers_model_variance: bool = False
 
     def stratum_codes(self, people: pd.DataFrame) -> Ints:
         """Return each person's sampling stratum."""

@@ -48,7 +48,7 @@ class CaseCohortAcceleratedHazardsFitter(
 
     Parameters
     ----------
-    design : CaseCohort, TwoPhase or FullCohort
+    design : Design
     variance : VarianceStrategy, optional
         By default `Linearization`.
     treatment : str or int

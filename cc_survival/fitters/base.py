@@ -118,8 +118,8 @@ class Fitter(BaseEstimator):
         check_alpha(self.alpha)
         if not isinstance(self.design, Design):
             raise TypeError(
-                "design must be CaseCohort(...), TwoPhase(...) or FullCohort(); "
-                f"got {self.design!r}."
+                "design must be CaseCohort(...), TwoPhase(...), NestedCaseControl(...) or "
+                f"FullCohort(); got {self.design!r}."
             )
         if self.variance is not None and not isinstance(self.variance, VarianceStrategy):
             raise TypeError(
@@ -151,7 +151,10 @@ class Fitter(BaseEstimator):
             )
         # Copies, so that a later set_params cannot change what the fit says of itself.
         strategy = self._default_strategy() if self.variance is None else copy(self.variance)
-        strategy = self._robust_strategy(strategy) if robust else strategy
+        if robust:
+            strategy = self._robust_strategy(strategy)
+        elif self.variance is None and declaration_of(self.design).prefers_model_variance:
+            strategy = Asymptotic()
         named = extras.get("cluster"), extras.get("weights")
         kinds = isinstance(strategy, Robust), outcome_type is CompetingColumns
         source = Source(copy(self.design), columns, *named, *kinds)

@@ -44,14 +44,14 @@ class CaseCohortCoxFitter(
 
     Parameters
     ----------
-    design : CaseCohort, TwoPhase or FullCohort
+    design : Design
     variance : VarianceStrategy, optional
         By default `Linearization`, or `MultiplierBootstrap` with time-varying weights.
     method : str, default "ipw"
         ``"ipw"`` uses the design's own weights, and ``"ipw-debiased"`` removes their bias in
         sparse risk sets. The others are ``"prentice"``,
         ``"self-prentice"``, ``"barlow"``, ``"chen-lo-1"``, ``"chen-lo-2"``, ``"lin-ying"``,
-        ``"borgan-1"``, ``"borgan-2"`` and ``"borgan-3"``.
+        ``"borgan-1"``, ``"borgan-2"`` and ``"borgan-3"``. Matched sets have ``"thomas"`` alone.
     time_varying_weights : bool, default False
         Recompute Borgan's weights at each event from those still at risk. It needs a roster.
     ties : {"efron", "breslow"}, default "efron"

@@ -28,7 +28,7 @@ class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, LifelinesCu
 
     Parameters
     ----------
-    design : CaseCohort, TwoPhase or FullCohort
+    design : Design
     variance : Linearization, HybridBootstrap or MultiplierBootstrap, optional
         By default `Linearization`: Greenwood's variance plus that of sampling.
     alpha : float, default 0.05

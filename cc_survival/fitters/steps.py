@@ -11,6 +11,7 @@ from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._messages import check_choice, quote, warn
 from cc_survival._threads import blas_threads_for
 from cc_survival.designs.balance import warn_if_unlike_roster
+from cc_survival.designs.base import declaration_of
 from cc_survival.designs.contradictions import warn_of_shifted_entries
 from cc_survival.designs.study import Study
 from cc_survival.inputs.causes import find_cause, warn_if_nobody_is_censored
@@ -62,6 +63,7 @@ class Problem:
             center[0] = 0.0
         used = dict.fromkeys([variable.name for variable in covariates.variables] + strata)
         warn_if_unlike_roster(study, list(used))
+        _warn_if_matching_is_ignored(study, request, list(used))
         inputs = list(study.frame.columns if request.source.columns is None else used)
         encoding = Encoding(covariates, center, strata, stratum_labels, inputs)
         return cls(study, np.subtract(X, center, order="C"), scale, stratum, encoding, rows)
@@ -79,6 +81,17 @@ class Problem:
     def names(self) -> list[str]:
         """The names of the columns of `X`."""
         return self.encoding.covariates.names
+
+
+def _warn_if_matching_is_ignored(study: Study, request: Request, used: list[Any]) -> None:
+    wanted = declaration_of(request.source.design).adjust_for
+    if absent := [
+        name for name in wanted if name in study.frame and name not in used + study.reserved
+    ]:
+        warn(
+            f"Controls were matched on {quote(absent)}, but the weights undo the matching, so this "
+            "fit is not adjusted for it. Add it to the formula or to strata."
+        )
 
 
 def record_features(fitter: Any, fit: RegressionFit, data: Any) -> None:
@@ -101,6 +114,11 @@ def choose_estimator(
     check_choice("method", method, offered)
     check_choice("ties", ties, ("efron", "breslow"))
     estimator, follow_up = study.sample.estimator(method), study.sample_follow_up
+    if estimator.method.risk_sets == "sets" and not study.sample.is_matched:
+        raise ValueError(
+            f"method={method!r} needs matched sets: NestedCaseControl(set_col=...). For this "
+            "design use method='ipw'."
+        )
     if time_varying:
         estimator = estimator.varying_with_time(study.roster_follow_up)
     estimator.check(offered)

@@ -1,6 +1,5 @@
 """The public class of multiple imputation."""
 
-from collections import Counter
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,7 +10,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from cc_survival._arrays import Ints
-from cc_survival._messages import ReliabilityWarning, check_whole_number, silenced, warn
+from cc_survival._messages import ReliabilityWarning, check_whole_number, silenced, warn_once_each
 from cc_survival._parallel import map_in_order
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.study import Study
@@ -133,7 +132,7 @@ class MultiplyImputed(BaseEstimator):
         )
         self.fitters_, self.fills_, self.pooled_ = list(fitters), fills, copy(fitters[0])
         vars(self)["_fit_"] = vars(self.pooled_)["_fit_"] = pooled
-        _pass_on(warnings)
+        warn_once_each(warnings, "imputations", ReliabilityWarning)
         warn_if_unreliable(pooled.verdict())
         return self
 
@@ -218,17 +217,3 @@ class MultiplyImputed(BaseEstimator):
     predict_absolute_risk = _pooled("predict_absolute_risk", "Risks over a period")
     confidence_band = _pooled("confidence_band", "Curves with bands")
     plot_survival_function = _pooled("plot_survival_function", "Plot curves")
-
-
-def _pass_on(warnings: Any) -> None:
-    """Raise each kind of warning once. They differ between imputations only in their details."""
-    kinds = Counter(
-        (message[:30], category) for own in warnings for message, category in dict.fromkeys(own)
-    )
-    first = {
-        (message[:30], category): message for own in warnings[::-1] for message, category in own
-    }
-    for (start, category), count in kinds.items():
-        if category is not ReliabilityWarning:
-            some = f" (In {count} of {len(warnings)} imputations.)" * (count < len(warnings))
-            warn(first[start, category] + some, category)

@@ -112,13 +112,15 @@ class RightCensoredColumns:
             return np.ones(len(frame), dtype=bool)
         return read_indicator(column(frame, self.event, "event_col"), hint=USE_COMPETING_FITTERS)
 
-    def read(self, frame: pd.DataFrame, upwards: bool = False) -> RightCensored:
-        """Return the validated outcome.
+    def read(
+        self, frame: pd.DataFrame, upwards: bool = False, event: Bools | None = None
+    ) -> RightCensored:
+        """Return the validated outcome, or its times with another `event`.
 
         A roster's near ties are rounded `upwards`, so as to reach the sample's own event times.
         """
         duration = read_times(column(frame, self.duration, "duration_col"))
-        event = self.read_cases(frame)
+        event = self.read_cases(frame) if event is None else event
         if self.entry is None:
             return RightCensored(_tied(duration, upwards=upwards)[0], event)
         series = column(frame, self.entry, "entry_col")
@@ -151,8 +153,12 @@ class CompetingColumns(RightCensoredColumns):
             raise ValueError("Competing events need event_col: 0 for censoring, or else the cause.")
         return read_causes(column(frame, self.event, "event_col"))
 
-    def read(self, frame: pd.DataFrame, upwards: bool = False) -> RightCensored:
-        """Return the validated outcome."""
+    def read(
+        self, frame: pd.DataFrame, upwards: bool = False, event: Bools | None = None
+    ) -> RightCensored:
+        """Return the validated outcome, or its times with another `event`."""
+        if event is not None:
+            return super().read(frame, upwards, event)
         cause, causes = self._causes(frame)
         return replace(super().read(frame, upwards), cause=cause, causes=causes)
 

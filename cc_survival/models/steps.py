@@ -82,6 +82,8 @@ class StepInfluence:
         A case that is deleted takes its whole jump with it.
         """
         sets, weights = self.risk_sets, deletion.weights
+        if sets.are_matched:  # a set goes as a whole, and takes exactly its own jump
+            return self
         share = deletion.share[self.risk_slot]
         size = weights[self.risk_slot] * self.relative_risk * share
         with np.errstate(all="ignore"):  # the cube of an extreme risk may overflow
@@ -216,9 +218,17 @@ class CombinedSteps:
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
         """Sum the squared influence of the units at every time."""
         # Running sums of squares would lose their digits to a unit of extreme risk.
-        usual = max(float(np.linalg.norm(steps.event_step)) for steps, _ in self.leading)
+        usual = max(
+            float(np.linalg.norm(steps.event_step) * np.abs(own).max())
+            for steps, own in self.leading
+        )
         extreme = np.unique(
-            np.concatenate([own.extreme_units(unit, scale, usual) for own, _ in self.terms])
+            np.concatenate(
+                [
+                    steps.extreme_units(unit, scale * np.abs(own).max(), usual)
+                    for steps, own in self.terms
+                ]
+            )
         )
         squares = self._running_squares(unit, scale * ~np.isin(unit, extreme))
         for start in range(0, len(extreme), 8):

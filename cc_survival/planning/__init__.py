@@ -1,13 +1,16 @@
 """Plan a study: whom to measure, and what precision that buys (Borgan et al. 2000, section 5)."""
 
 from cc_survival.planning.approximations import binary_exposure_efficiency
-from cc_survival.planning.drawing import compare_designs, draw_subcohort, emulate_case_cohort
+from cc_survival.planning.comparison import compare_designs
+from cc_survival.planning.drawing import draw_subcohort, emulate_case_cohort
+from cc_survival.planning.nested import draw_nested_case_control
 from cc_survival.planning.plan import StudyPlan
 
 __all__ = [
     "StudyPlan",
     "binary_exposure_efficiency",
     "compare_designs",
+    "draw_nested_case_control",
     "draw_subcohort",
     "emulate_case_cohort",
 ]

@@ -1,25 +1,16 @@
-"""Draw a subcohort, once for a study or many times to compare designs."""
+"""Draw a subcohort."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
-from cc_survival._arrays import Floats
-from cc_survival._limits import MOST_RESAMPLES
-from cc_survival._messages import ReliabilityWarning, check_choice, check_whole_number
-from cc_survival.designs.case_cohort import CaseCohort
-from cc_survival.designs.full_cohort import FullCohort
-from cc_survival.fitters.cox import CaseCohortCoxFitter
+from cc_survival._messages import check_choice
 from cc_survival.inputs.columns import read_indicator, read_labels
 from cc_survival.inputs.frames import as_frame, as_list, column
 from cc_survival.planning.allocation import apportion, read_counts
 from cc_survival.variance.streams import fix_seed
-
-_DRAWS_PER_TASK = 25
 
 
 def draw_subcohort(
@@ -100,85 +91,3 @@ def emulate_case_cohort(
     for name in as_list(expensive):
         frame[name] = column(frame, name, "expensive").where(sampled)
     return frame
-
-
-def compare_designs(
-    cohort: Any,
-    duration_col: Any,
-    event_col: Any,
-    designs: Mapping[str, Mapping[str, Any]],
-    *,
-    formula: str,
-    entry_col: Any = None,
-    method: str = "ipw",
-    n_draws: int = 200,
-    n_jobs: int | None = None,
-    random_state: Any = None,
-) -> pd.DataFrame:
-    """Compare designs by drawing subcohorts again and again from a fully measured cohort.
-
-    Parameters
-    ----------
-    cohort : DataFrame
-    duration_col, event_col : str
-    designs : mapping
-        From a name to the arguments of `draw_subcohort`, such as
-        ``{"size": 400, "stratum_col": "hospital"}``.
-    formula, entry_col, method
-        The Cox model, as for `CaseCohortCoxFitter`.
-    n_draws : int, default 200
-    n_jobs : int, optional
-        Parallel jobs, through joblib. The results do not depend on it.
-    random_state : int or numpy.random.Generator, optional
-
-    Returns
-    -------
-    DataFrame
-        By design and covariate: the ``cohort coef``, the ``mean coef`` and ``mean se`` of the
-        draws, their variance (``sampling variance``), and the ``efficiency`` that it implies.
-    """
-    check_whole_number("n_draws", n_draws, 2, MOST_RESAMPLES)
-    frame = as_frame(cohort, "cohort")
-    model = {
-        "duration_col": duration_col,
-        "event_col": event_col,
-        "entry_col": entry_col,
-        "formula": formula,
-    }
-    whole = CaseCohortCoxFitter(FullCohort()).fit(frame, **model)
-    seeds = np.random.default_rng(fix_seed(random_state)).integers(2**63, size=n_draws)
-    batches = np.array_split(seeds, -(-n_draws // _DRAWS_PER_TASK))
-    tables = {}
-    for name, options in designs.items():
-        tasks = (delayed(_fit_draws)(frame, options, model, method, batch) for batch in batches)
-        coef, error = np.concatenate(Parallel(n_jobs)(tasks)).swapaxes(0, 1)
-        added, own = coef.var(axis=0, ddof=1), whole.standard_errors_**2
-        tables[name] = pd.DataFrame(
-            {
-                "cohort coef": whole.params_,
-                "mean coef": coef.mean(axis=0),
-                "mean se": error.mean(axis=0),
-                "sampling variance": added,
-                "efficiency": own / (own + added),
-            }
-        )
-    return pd.concat(tables, names=["design"])
-
-
-def _fit_draws(
-    frame: pd.DataFrame,
-    options: Mapping[str, Any],
-    model: dict[str, Any],
-    method: str,
-    seeds: Floats,
-) -> Floats:
-    design = CaseCohort("subcohort", stratum_col=options.get("stratum_col"))
-    results = []
-    for seed in seeds:
-        drawn = draw_subcohort(frame, **options, random_state=seed).to_numpy()
-        cox = CaseCohortCoxFitter(design, method=method, random_state=seed)
-        with warnings.catch_warnings():  # the spread of the draws is reported, not their intervals
-            warnings.simplefilter("ignore", ReliabilityWarning)
-            cox.fit(frame.assign(subcohort=drawn), **model)
-        results.append([cox.params_, cox.standard_errors_])
-    return np.array(results)

@@ -68,6 +68,8 @@ class Report:
 def _design_facts(fit: Fit) -> dict[str, str]:
     sample, design = fit.sample, fit.request.source.design
     facts = {"design": " ".join(repr(design).split())}
+    if sample.is_matched:
+        return facts | {"sampling": "matched sets", "variance": repr(fit.request.strategy)}
     if sample.by_chance.any() or not sample.size_known:
         independent = sample.known_probabilities or declaration_of(design).independent_draws
         facts["sampling"] = "independent draws" if independent else "without replacement"

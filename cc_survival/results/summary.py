@@ -90,7 +90,9 @@ class SummaryMixin:
 
         `Linearization`, `Jackknife` and `Asymptotic` give it; under other strategies it is NaN.
         """
-        part = self._fitted.uncertainty.sampling_variance
+        part = (
+            None if self._fitted.sample.is_matched else self._fitted.uncertainty.sampling_variance
+        )
         share = (np.nan if part is None else part()) / self.standard_errors_.to_numpy() ** 2
         return self._series(np.minimum(share, 1.0), "sampling share")
 
@@ -156,7 +158,7 @@ class SummaryMixin:
             table.insert(0, "effect", table.pop("effect"))
         if (freedom := self._fitted.uncertainty.degrees_of_freedom) is not None:
             table["df"] = freedom
-        if self._fitted.uncertainty.sampling_variance is not None:
+        if self._fitted.uncertainty.sampling_variance and not self._fitted.sample.is_matched:
             table["sampling share"] = self.sampling_share_
         return table
 

@@ -15,7 +15,7 @@ from cc_survival.inputs.identifiability import center_and_scale
 from cc_survival.models.cox.markers import MarkerBlock
 from cc_survival.scanning.null import NullModel
 from cc_survival.scanning.score_test import Background, ScoreTest
-from cc_survival.variance import Linearization, Robust, VarianceStrategy
+from cc_survival.variance import Asymptotic, Linearization, Robust, VarianceStrategy
 from cc_survival.variance.strategy import estimate_uncertainty
 from cc_survival.variance.streams import Stream, split_into_blocks
 
@@ -90,13 +90,11 @@ class Engine:
 
     def _estimates(self, null: NullModel, markers: Floats, found: Any) -> Any:
         block = MarkerBlock(null.model, markers.take(null.person, axis=0))
-        explicit = type(self.strategy) in (Linearization, Robust) and self.varying is None
-        if explicit and null.model.solution.converged:
+        if self.varying is None and null.model.solution.converged and (noise := self._noise(null)):
             block.solve()
-            robust = isinstance(self.strategy, Robust)
-            noise = null.weighting.fixed_noise() if robust else null.noise
             error = np.sqrt(
-                sum(np.square(own).sum(axis=0) for own in noise.by_unit(block.influence))
+                np.diag(noise.covariance(block.influence))
+                + block.model_variance * isinstance(self.strategy, Asymptotic)
             )
             found["coef"], found["se"] = block.coef, error + 0 * block.coef
             reach = -ndtri(self.alpha / 2) * error
@@ -107,6 +105,19 @@ class Engine:
         for j in np.flatnonzero(np.isnan(found["coef"]) & ~block.collinear):
             self._fit_alone(alone, markers[:, j], found[j : j + 1])
         return found
+
+    def _noise(self, null: NullModel) -> Any:
+        """Return the noise that the strategy applies to the influence, if that is all it does."""
+        kind, weighting = type(self.strategy), null.weighting
+        if kind is Asymptotic and not null.takes_subcohort_variance:
+            return weighting.for_comparisons().phase_two_noise(weighting.textbook_ddof)
+        return (
+            weighting.fixed_noise()
+            if kind is Robust
+            else null.noise
+            if kind is Linearization
+            else None
+        )
 
     def _fit_alone(self, null: NullModel, marker: Floats, found: Any) -> None:
         model = null.with_marker(marker)

@@ -71,10 +71,15 @@ class NullModel:
         """The person of each row of the likelihood."""
         return self.follow_up.person[self._laid_out[1].source]
 
+    @property
+    def takes_subcohort_variance(self) -> bool:
+        """As `CoxSettings` says of this estimator."""
+        return self.settings.takes_subcohort_variance(self._laid_out[0])
+
     def _solve(self, rows: CoxRows, scale: Floats) -> CoxModel:
         weights, person = self.weighting.weights, self.follow_up.person
         by_row = self.sample.count[person], self.sample.by_chance[person]
-        plain = self.settings.takes_subcohort_variance(self._laid_out[0])
+        plain = self.takes_subcohort_variance
         return CoxModel(PartialLikelihood(rows, weights), weights, scale, *by_row, None, plain)
 
     @cached_property

@@ -19,7 +19,7 @@ from cc_survival.variance.streams import Stream, generator
 from cc_survival.variance.uncertainty import CurveErrors, CurveSource, Scale
 
 # People times event times up to which competing hazards are taken at every event.
-_EXACT_UP_TO = 2 * 10**7
+_EXACT_UP_TO = 200_000
 _PEOPLE_AT_ONCE, _ELEMENTS_AT_ONCE = 50_000, 2**15
 
 

@@ -19,9 +19,9 @@ class Method:
 
     Attributes
     ----------
-    risk_sets : {"sample", "chen-lo", "subcohort"}
-        Who is at risk: everyone sampled, by the design's or Chen and Lo's weights, or the
-        subcohort alone.
+    risk_sets : {"sample", "chen-lo", "subcohort", "sets"}
+        Who is at risk: everyone sampled, by the design's or Chen and Lo's weights; the
+        subcohort alone; or the case's matched set.
     own_time : {None, "member", "itself", "swap", "control"}
         How a case enters its own risk set: in no special way, as one more member of the
         subcohort, with a weight of one, in the place of a member, or with the weight that it
@@ -49,6 +49,7 @@ METHODS = {
     "borgan-1": Method("subcohort", needs_size=False),
     "borgan-2": Method("sample"),
     "borgan-3": Method("subcohort", "swap", needs_size=False),
+    "thomas": Method("sets", needs_size=False),
 }
 TIME_VARYING = ("ipw", "borgan-1", "borgan-2", "borgan-3")
 

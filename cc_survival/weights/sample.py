@@ -78,6 +78,8 @@ class Sample(ABC):
     before_loss: "Sample | None" = None
 
     drawn_people: ClassVar[str] = "people"
+    # Whether the entries are members of matched sets, not people.
+    is_matched: ClassVar[bool] = False
 
     def __len__(self) -> int:
         return len(self.case)
@@ -108,9 +110,10 @@ class Sample(ABC):
     def before_last_stage(self) -> Self:
         """Undo a stage. Each entry then also counts the people like it who were lost there."""
         chance = self.stages[-1].chance
+        fraction = np.where(self.fraction < chance * (1 - 1e-12), self.fraction / chance, 1.0)
         return replace(
             self,
-            fraction=self.fraction / chance,
+            fraction=fraction,
             count=self.count / chance,
             stages=self.stages[:-1],
         )
@@ -128,6 +131,11 @@ class Sample(ABC):
     def has_fixed_weights(self) -> bool:
         """Whether each person's weight is a constant that owes nothing to the others."""
         return self.known_probabilities and self.calibration is None and not self.stages
+
+    @property
+    def covers_roster(self) -> bool:
+        """Whether everyone had a chance of being sampled."""
+        return True
 
     @property
     def loss_cell(self) -> Ints:

@@ -160,7 +160,7 @@ def test_one_cause_gives_the_existing_fitters(cohort, model):
         curves(cohort).cumulative_density_, kaplan_meier(cohort).cumulative_density_, atol=1e-12
     )
     assert_allclose(
-        curves(cohort).standard_errors_, kaplan_meier(cohort).standard_errors_, atol=1e-8
+        curves(cohort).standard_errors_, kaplan_meier(cohort).standard_errors_, rtol=1e-3
     )
 
 

@@ -91,7 +91,8 @@ class _Risks:
                 row, event, _cubic_and_beyond(self.size[row] / self.total[event])
             )
         row = self.sums.risk_sets.event_rows
-        event, part = np.arange(len(row)), self.share[row]
+        # A matched set goes whole, with its case's part of the information.
+        event, part = np.arange(len(row)), self.share[row] * (not self.sums.risk_sets.are_matched)
         if (swaps := self.sums.swaps) is not None:
             leaves = swaps[2] == -1
             row, event = np.append(row, swaps[1][leaves]), np.append(event, swaps[0][leaves])

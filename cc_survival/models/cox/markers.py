@@ -58,6 +58,8 @@ class MarkerBlock:
         NaN where this method is not safe, and the marker needs a fit of its own.
     influence : ndarray
         Slots by markers.
+    model_variance : ndarray
+        From the inverse information.
     """
 
     def __init__(self, null: CoxModel, markers: Floats) -> None:
@@ -118,6 +120,7 @@ class MarkerBlock:
         )
         self.influence[rows.event_slot] += of_events * (likelihood.event_weight > 0)[:, None]
         safe &= settled & (direction[-1] < _MOST_LOSS)
+        self.model_variance = direction[-1] * self._unit**2
         self.coef = np.where(safe, solved[-1] * self._unit, np.nan)
 
     def _direction(self, point: _Point, wanted: Floats) -> tuple[Floats, Floats]:

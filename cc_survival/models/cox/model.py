@@ -137,13 +137,15 @@ class CoxModel:
         return deletion_influence(self.likelihood, self.coef, scores, self.bread, deletion)
 
     def dependent_groups(self, person: Ints) -> Ints | None:
-        """Return, for each slot, the tiny baseline stratum that its person is in, or -1."""
-        stratum, owner = self.rows.denominators.risk_sets.stratum, person[self.rows.risk_slot]
+        """Return, for each slot, its person's matched set or tiny baseline stratum, or -1."""
+        sets = self.rows.denominators.risk_sets
+        stratum, owner = sets.comparison_group, person[self.rows.risk_slot]
         if not stratum.any():
             return None
         count, home = np.zeros((2, int(person.max()) + 1), dtype=np.intp)
         count[owner], home[owner] = self._count[self.rows.source], stratum
         tiny = np.bincount(home, count, stratum.max() + 1) <= TINY_STRATUM
+        tiny |= sets.are_matched
         tiny[stratum[np.isin(owner, owner[stratum != home[owner]])]] = False  # people move on
         return np.where(tiny[home], home, -1)[person] if tiny.any() else None
 

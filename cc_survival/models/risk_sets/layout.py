@@ -6,6 +6,7 @@ import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival.models.risk_sets.denominators import Denominators, Entries
+from cc_survival.models.risk_sets.matched import MatchedSets
 from cc_survival.models.risk_sets.sets import RiskSets
 
 
@@ -71,6 +72,8 @@ class Layout:
         How many people a case stands for in the baseline hazard, if nobody else is at risk.
     efron_jumps : bool
         As in `CoxRows`.
+    matched_set : ndarray, optional
+        If given, a row is at risk at the event of its own set alone.
     """
 
     risk_slot: Ints
@@ -84,6 +87,7 @@ class Layout:
     stand_in: Floats | None = None
     efron_jumps: bool = True
     changes: tuple[Ints, Floats] | None = None
+    matched_set: Ints | None = None
 
     def rows(
         self,
@@ -110,11 +114,14 @@ class Layout:
                 event[n:] = False
         order = np.argsort(exit)
         source = source[order]
-        risk_sets = RiskSets(
-            exit[order],
-            event[order],
+        entry, stratum = (
             None if entry is None else entry[order],
             None if stratum is None else stratum[source],
+        )
+        follow_up = exit[order], event[order], entry, stratum
+        matched = self.matched_set
+        risk_sets = (
+            RiskSets(*follow_up) if matched is None else MatchedSets(*follow_up, matched[source])
         )
         swaps = None if self.swapped is None else self._swaps(risk_sets, source, np.argsort(order))
         events = source[risk_sets.event_rows]

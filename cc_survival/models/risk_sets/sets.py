@@ -26,6 +26,8 @@ class RiskSets:
         The rows that end in an event, in time order, and their positions in `times`.
     """
 
+    are_matched = False
+
     def __init__(
         self, exit: Floats, event: Bools, entry: Floats | None = None, stratum: Ints | None = None
     ) -> None:

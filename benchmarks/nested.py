@@ -1,0 +1,115 @@
+"""Nested case-control studies, by their matched sets and by Samuelsen's weights."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import covers, main, percent, report, simulate
+from cc_survival import CaseCohortCoxFitter, NestedCaseControl
+from cc_survival.planning import draw_nested_case_control
+
+SUBJECT, COEF = pd.DataFrame({"x": [0.5], "sex": 1, "m": 0.0}), 0.4
+MATCHING = {
+    "none": {},
+    "exact": {"match_on": "sex"},
+    "exact and caliper": {"match_on": "sex", "caliper": {"m": 0.5}},
+    "very close": {"match_on": "sex", "caliper": {"m": 0.002}},
+}
+
+
+def clock(times, age_scale):
+    return 0.1 * ((times / 70) ** 6 - (40 / 70) ** 6) / 2 if age_scale else 0.005 * times
+
+
+def draw_cohort(rng, age_scale, n=5000):
+    """Return a cohort with about 350 cases, in which the matching variables confound x."""
+    sex, m = rng.integers(2, size=n), rng.standard_normal(n)
+    x = 0.3 * m + 0.3 * (sex - 0.5) + 0.94 * rng.standard_normal(n)
+    entry = rng.uniform(40, 70, n) if age_scale else np.zeros(n)
+    reached = clock(entry, age_scale) + rng.exponential(size=n) / np.exp(
+        COEF * x + 0.4 * sex + 0.3 * m
+    )
+    failure = 70 * (reached / 0.05 + (40 / 70) ** 6) ** (1 / 6) if age_scale else reached / 0.005
+    end = entry + rng.uniform(5, 15, n)
+    outcome = {"entry": entry, "time": np.minimum(failure, end), "event": failure < end}
+    return pd.DataFrame({"x": x, "sex": sex, "m": m} | outcome)
+
+
+def judged(name, fitter, age_scale, curves=True):
+    lower, upper = fitter.confidence_intervals_.loc["x"]
+    result = {
+        (name, "error"): fitter.params_["x"] - COEF,
+        (name, "coefficient"): lower <= COEF <= upper,
+    }
+    if curves:
+        ratio, (start, end) = np.exp(COEF * 0.5 + 0.4), (55.0, 70.0) if age_scale else (0.0, 8.0)
+        risk = fitter.predict_absolute_risk(SUBJECT, start, end).iloc[0]
+        truth = -np.expm1(-ratio * (clock(end, age_scale) - clock(start, age_scale)))
+        result[name, "risk"] = risk["lower"] <= truth <= risk["upper"]
+        band = fitter.confidence_band(SUBJECT)[0]
+        result[name, "band"] = covers(band, lambda t: np.exp(-ratio * clock(t, age_scale)))
+    return result
+
+
+def one_run(seed, n_controls, age_scale, matching):
+    cohort, options = draw_cohort(np.random.default_rng(seed), age_scale), MATCHING[matching]
+    outcome = {
+        "duration_col": "time",
+        "event_col": "event",
+        "entry_col": "entry" if age_scale else None,
+    }
+    sets = draw_nested_case_control(
+        cohort, **outcome, n_controls=n_controls, **options, random_state=seed + 1
+    )
+    by_sets = CaseCohortCoxFitter(
+        NestedCaseControl(set_col="set", at_risk_col="at_risk", **options), random_state=seed
+    )
+    by_sets.fit(
+        sets,
+        **outcome,
+        **({"formula": "x + m", "strata": "sex"} if options else {"formula": "x + sex + m"}),
+    )
+    roster, design = (
+        cohort.assign(drawn=cohort.index.isin(sets.index)),
+        NestedCaseControl("drawn", n_controls=n_controls, **options),
+    )
+    weighted = CaseCohortCoxFitter(design, random_state=seed).fit(
+        roster, **outcome, formula="x + sex + m"
+    )
+    return judged("sets", by_sets, age_scale, "caliper" not in options) | judged(
+        "weights", weighted, age_scale
+    )
+
+
+def coverage_table(runs, settings=None):
+    rows = []
+    for matching, age_scale, n_controls in settings or product(
+        ("none", "exact"), (False, True), (1, 2, 5)
+    ):
+        results = simulate(
+            one_run, runs, n_controls=n_controls, age_scale=age_scale, matching=matching
+        )
+        row = {
+            "Matching": matching,
+            "Time": "age" if age_scale else "on study",
+            "Controls": n_controls,
+        }
+        for name in ("sets", "weights"):
+            errors = results[name, "error"]
+            row[f"{name.capitalize()}: bias / SD"] = f"{errors.mean() / errors.std():.2f}"
+            kinds = [own for own in ("coefficient", "risk", "band") if (name, own) in results]
+            row |= {f"{name.capitalize()}: {own}": percent(results[name, own]) for own in kinds}
+        rows.append(row | {"Warned": percent(results["warned"])})
+    return report(rows, runs, f"A bias / SD has a Monte Carlo error of {runs**-0.5:.2f}.")
+
+
+def caliper_table(runs):
+    return coverage_table(
+        runs,
+        [("exact and caliper", False, 1), ("exact and caliper", True, 2), ("very close", False, 1)],
+    )
+
+
+if __name__ == "__main__":
+    main(__doc__, {"nested": (coverage_table, 600), "nested-caliper": (caliper_table, 400)})

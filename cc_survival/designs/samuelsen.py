@@ -1,0 +1,173 @@
+"""Samuelsen's (1997) chances of ever being drawn as a control, and the sample that they weight."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Bools, Floats, Ints, ratio
+from cc_survival._messages import quote, warn
+from cc_survival.designs.drawn import DrawnSample, fact
+from cc_survival.designs.eligibility import Eligibility, Matching
+from cc_survival.inputs.columns import locate, read_indicator, read_numbers
+from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.models.risk_sets.sets import RiskSets
+from cc_survival.weights.stages import Stage
+
+# The fixed number of draws is allowed for in this many batches of similar cases, at most.
+_MOST_BATCHES, _DRAWS_PER_BATCH = 24, 40
+_CERTAIN = 40.0
+_PEOPLE_CHECKED = 40_000
+# Matching is too close if this share of those at risk could hardly have been drawn.
+_HARDLY, _MOST_OUT_OF_REACH = 0.05, 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class NestedSample(DrawnSample):
+    """The cases, and everyone who was ever drawn as a control.
+
+    Attributes
+    ----------
+    marked : ndarray
+        The cases for whom controls were drawn.
+    control_weight : ndarray
+        For those, the mean weight that the cohort at risk at their event would have as controls.
+    """
+
+    marked: Bools
+    control_weight: Floats
+
+    mark: ClassVar[str] = "control_weight"
+    drawn_people: ClassVar[str] = "controls"
+
+    @property
+    def design_case(self) -> Bools:
+        """Whom the design knows as cases, whichever event is analysed."""
+        return self.marked
+
+    @property
+    def covers_roster(self) -> bool:
+        """False: whoever left before the first case, or matched none, had no chance."""
+        return False
+
+    def weight_as_control(self) -> Floats:
+        """Return each case's inverse chance of being sampled, had it had no event."""
+        return np.where(self.marked, self.control_weight, 1.0) / self.fraction
+
+    def _tally(self, cohort: Floats) -> tuple[dict[str, Floats], Floats]:
+        counts = {"cases": self.total(self.marked), "controls": self.total(~self.marked)}
+        return counts, ratio(counts["controls"], cohort - counts["cases"])
+
+    def _own_columns(self) -> dict[str, Any]:
+        return {"control_weight": self.control_weight, "sampled_as_case": self.marked}
+
+    @classmethod
+    def _own_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
+        return {
+            "control_weight": read_numbers(fact(persons, "control_weight")),
+            "marked": read_indicator(fact(persons, "sampled_as_case")),
+        }
+
+
+def _rates(eligible: Eligibility, wanted: Any) -> Floats:
+    """Return minus the log of a candidate's chance of being passed over for each case."""
+    with np.errstate(divide="ignore"):
+        return np.minimum(-np.log1p(-np.minimum(ratio(wanted, eligible.counts), 1.0)), _CERTAIN)
+
+
+def _batches(eligible: Eligibility, times: Floats, n_draws: float) -> Ints:
+    """Group cases that have much the same candidates."""
+    matching, cases = eligible.matching, eligible.cases
+    n_batches = int(np.clip(n_draws // _DRAWS_PER_BATCH, 1, min(_MOST_BATCHES, len(cases))))
+    keys = [times]
+    if matching.values:
+        n_parts = max(round(np.sqrt(n_batches / (matching.group.max() + 1))), 1)
+        keys.append(np.argsort(np.argsort(matching.values[0][cases])) * n_parts // len(cases))
+    return np.argsort(np.lexsort([*keys, matching.group[cases]])) * n_batches // len(cases)
+
+
+def nested_sample(
+    flag: pd.Series,
+    drawn: Bools,
+    case: Bools,
+    follow_up: RightCensored,
+    matching: Matching,
+    wanted: Floats,
+) -> tuple[Bools, NestedSample]:
+    """Return who is sampled, and their sample. Each case `wanted` so many controls."""
+    sampled, cases = drawn | case, np.flatnonzero(case)
+    eligible, people = Eligibility(follow_up, cases, matching), np.flatnonzero(sampled)
+    draws, marked = np.minimum(wanted, eligible.counts), case[sampled]
+    batch = _batches(eligible, follow_up.duration[cases], draws.sum())
+    rates = eligible.sums(_rates(eligible, wanted), batch, people)
+    chance = np.where(marked, 1.0, -np.expm1(-rates.sum(axis=1)))
+    if (never := chance < 1e-12).any():
+        matched = f", and matched on {quote([*matching.exact, *matching.widths])}" * bool(
+            matching.exact or matching.widths
+        )
+        raise ValueError(
+            f"Column {flag.name!r} marks {locate(flag[sampled], never)} as controls, but they were "
+            f"never at risk when a case occurred{matched}. Check the entry times and the matching, "
+            "and that case_col has every case for whom controls were drawn."
+        )
+    _check_draw(flag, eligible, follow_up, case, (~marked).sum(), wanted)
+    terms = ratio(
+        rates * (chance < 1)[:, None], np.outer(chance, np.sqrt(np.bincount(batch, draws)))
+    )
+    own, ones = follow_up.take(people), np.ones(len(people))
+    sets, weights = (
+        RiskSets(own.duration, marked, own.entry, matching.group[people]),
+        ~marked / chance,
+    )
+    mean_weight = ones.copy()
+    mean_weight[sets.event_rows] = ratio(sets.at_risk(weights**2), sets.at_risk(weights).round(9))[
+        sets.event_time
+    ]
+    return sampled, NestedSample(
+        marked,
+        np.zeros(len(people), dtype=np.intp),
+        ["all"],
+        chance,
+        ones,
+        known_probabilities=True,
+        roster_sizes=np.array([float(len(case))]),
+        stages=(Stage("nested", chance, terms),),
+        marked=marked,
+        control_weight=np.maximum(mean_weight, 1.0),
+    )
+
+
+def _check_draw(
+    flag: pd.Series,
+    eligible: Eligibility,
+    follow_up: RightCensored,
+    case: Bools,
+    n_controls: int,
+    wanted: Floats,
+) -> None:
+    """Set the number of controls against what the design implies, and look for close matching."""
+    others, one_batch = np.flatnonzero(~case), np.zeros(len(wanted), dtype=np.intp)
+    people = np.sort(np.random.default_rng(0).permutation(others)[:_PEOPLE_CHECKED])
+    chance = -np.expm1(-eligible.sums(_rates(eligible, wanted), one_batch, people)[:, 0])
+    expected, most = chance.mean() * len(others), np.minimum(wanted, eligible.counts).sum()
+    said = (
+        f"Column {flag.name!r} marks {n_controls} controls who never became cases, where "
+        f"n_controls implies about {expected:.0f}, and at most {most:.0f}. Give it the number that "
+        "was drawn for each case, and case_col every case that had controls drawn."
+    )
+    if n_controls > most:
+        raise ValueError(said)
+    # The count varies only through people who are drawn twice, or are cases.
+    if abs(n_controls - expected) > 4 * np.sqrt(max(most - expected, 1.0)) + 0.02 * expected:
+        warn(f"{said} If some assays failed, mark everyone who was drawn, and use measured_col.")
+    matching = eligible.matching
+    if matching.exact or matching.widths:
+        free = Eligibility(follow_up, eligible.cases, Matching([], 0 * matching.group, [], {}))
+        usual = -np.expm1(-free.sums(_rates(free, wanted), one_batch, people)[:, 0])
+        if (share := usual @ (chance < _HARDLY * usual) / usual.sum()) > _MOST_OUT_OF_REACH:
+            warn(
+                f"Matching on {quote([*matching.exact, *matching.widths])} is so close that "
+                f"{share:.0%} of those at risk had little or no chance of being drawn. The weights "
+                "are unstable, and risks are biased. Analyse the matched sets, with set_col."
+            )
