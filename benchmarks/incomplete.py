@@ -55,7 +55,7 @@ def cox(design, variance=None, seed=0):
     return CaseCohortCoxFitter(design, variance, random_state=seed)
 
 
-def missing_run(seed, share):
+def missing_run(seed, share, refits=True):
     rng = np.random.default_rng(seed)
     cohort, offset = draw_cohort(rng), {0.1: -2.9, 0.4: -1.0}[share]
     sampled = cohort["subcohort"] | (cohort["event"] == 1)
@@ -90,7 +90,8 @@ def missing_run(seed, share):
         data=cohort[cohort["measured"]],
     )
     for name, fitter in fitters.items():
-        result |= answers(name, fitter, data=cohort)
+        if refits or "refits" not in name:
+            result |= answers(name, fitter, data=cohort)
     return result
 
 
@@ -114,6 +115,13 @@ def missing_table(runs):
         results = simulate(missing_run, runs, share=share)
         rows += rows_of(results, ["x", "g", "z", "risk"], Missing=f"{share:.0%}")
     return report(rows, runs, error_note(runs))
+
+
+def repeat_table(runs):
+    results = simulate(missing_run, runs, share=0.1, refits=False)
+    return report(
+        list(rows_of(results, ["x", "g", "z", "risk"], Missing="10%")), runs, error_note(runs)
+    )
 
 
 def whole_run(seed, curved_proxy):
@@ -174,6 +182,7 @@ def shared_table(runs):
 if __name__ == "__main__":
     tables = {
         "missing": (missing_table, 600),
+        "missing-again": (repeat_table, 1000),
         "imputed-cohort": (whole_table, 400),
         "shared": (shared_table, 1500),
     }

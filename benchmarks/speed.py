@@ -38,6 +38,7 @@ from cc_survival import (
     HybridBootstrap,
     Jackknife,
     MultiplierBootstrap,
+    ReliabilityWarning,
     Robust,
 )
 from cc_survival.datasets import load_wilms, simulate_ding, simulate_zhou
@@ -384,6 +385,7 @@ def dask_table(repeats):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", ReliabilityWarning)
     tables = {
         "peers": (peers_table, 5),
         "large": (large_table, 5),

@@ -1,6 +1,7 @@
 """Survival analysis of case-cohort and two-phase studies."""
 
 from cc_survival._messages import ReliabilityWarning
+from cc_survival._version import VERSION as _VERSION
 from cc_survival.designs.case_cohort import CaseCohort
 from cc_survival.designs.full_cohort import FullCohort
 from cc_survival.designs.nested_case_control import NestedCaseControl
@@ -27,7 +28,7 @@ from cc_survival.variance import (
 
 _answer_to_old_names()
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "Asymptotic",

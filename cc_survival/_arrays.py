@@ -128,3 +128,15 @@ def open_start(entry: Floats) -> Floats:
 def as_dense(matrix: Any) -> Floats:
     """Return a matrix that may be sparse as an array."""
     return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def weighted_quantiles(values: Floats, weights: Floats, shares: Any) -> Floats:
+    """Return the usual interpolated quantiles of values that each occur `weights` times."""
+    order = np.argsort(values, kind="stable")
+    order = order[weights[order] > 0]
+    reached = np.cumsum(weights[order] / min(weights[order].mean(), 1.0))
+    whole, part = np.divmod((reached[-1] - 1) * np.asarray(shares), 1)
+    below, above = (
+        values[order[reached[:-1].searchsorted(whole + k + 1e-9, "right")]] for k in (0, 1)
+    )
+    return below + part * (above - below)

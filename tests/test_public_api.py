@@ -9,7 +9,16 @@ from pathlib import Path
 import cc_survival
 
 HERE = Path(__file__).parent
-PUBLIC = ["", ".datasets", ".metrics", ".model_selection", ".pipeline", ".planning", ".statistics"]
+PUBLIC = [
+    "",
+    ".datasets",
+    ".metrics",
+    ".model_selection",
+    ".pipeline",
+    ".planning",
+    ".reporting",
+    ".statistics",
+]
 
 
 def bare_signature(function):

@@ -141,7 +141,7 @@ def test_pooled_steps_barely_change_a_standardised_incidence(monkeypatch):
 def test_mistakes_get_a_clear_message(cohort):
     fitter = cox(cohort.assign(z=cohort["z"].astype(str) + "a"))
     labelled = cohort.assign(z=cohort["z"].astype(str) + "a")
-    with pytest.warns(StatisticalWarning, match="the risk at 9.0 rests on the model alone"):
+    with pytest.warns(StatisticalWarning, match="the result at 9.0 rests on the model alone"):
         standardized_risk(fitter, labelled, "x", [0, 9], 3)
     for frame, exposure, value, message in (
         (labelled, "z", "2a", "unseen category '2a'"),

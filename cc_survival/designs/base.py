@@ -62,7 +62,7 @@ class Design(BaseEstimator, ABC):
             subset of the rows is a valid study, so cross-validation needs no cohort size.
         """
         named = duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
-        study = self._read(as_frame(df, "df"), named, id_col)
+        study = study_under(self, as_frame(df, "df"), named, id_col)
         warn_of_repeated_people(study)
         warn_if_unlike_roster(study, [])
         return study.frame.drop(columns=study.reserved), make_target(study)
@@ -100,19 +100,13 @@ class Design(BaseEstimator, ABC):
             ``p``. These are NaN where the design makes the two equal, or under 20 were drawn.
         """
         named = duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
-        study = self._read(as_frame(df, "df"), named, id_col)
+        study = study_under(self, as_frame(df, "df"), named, id_col)
         names = (
             study.frame.columns.difference(study.reserved, sort=False)
             if columns is None
             else columns
         )
         return compare_with_roster(study, as_list(names))
-
-    def _read(self, frame: pd.DataFrame, named: tuple[Any, ...], id_col: Any) -> Study:
-        outcome = outcome_columns(*named)
-        if isinstance(named[1], str | int) and named[1] in frame and holds_causes(frame[named[1]]):
-            outcome = CompetingColumns(*named[:3])
-        return read_study(self._declare(), frame, StudyColumns(outcome, id=id_col))
 
     @abstractmethod
     def _declare(self) -> Declaration:
@@ -122,3 +116,11 @@ class Design(BaseEstimator, ABC):
 def declaration_of(design: Design) -> Declaration:
     """Return all that the package knows of a design. Users see only its arguments and `to_xy`."""
     return design._declare()
+
+
+def study_under(design: Design, frame: pd.DataFrame, named: tuple[Any, ...], id_col: Any) -> Study:
+    """Read a frame whose outcome, of any kind, is `named` as `outcome_columns` takes it."""
+    outcome = outcome_columns(*named)
+    if isinstance(named[1], str | int) and named[1] in frame and holds_causes(frame[named[1]]):
+        outcome = CompetingColumns(*named[:3])
+    return read_study(declaration_of(design), frame, StudyColumns(outcome, id=id_col))

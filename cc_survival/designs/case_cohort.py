@@ -16,7 +16,7 @@ from cc_survival.designs.sizes import (
 from cc_survival.designs.stratified import Draw, StratifiedDesign
 from cc_survival.designs.study import Declaration
 from cc_survival.inputs.columns import locate, read_any, read_indicator, read_numbers
-from cc_survival.inputs.frames import as_list, column
+from cc_survival.inputs.frames import as_list, column, in_words
 from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.ratios import RatioWeighting, Slots
 from cc_survival.weights.sample import Subcohort
@@ -215,8 +215,14 @@ class CaseCohort(StratifiedDesign):
 
     def _declare(self) -> Declaration:
         declared = self._declaration(self._select, self.subcohort_col, *as_list(self.case_col))
+        cases = "every case" + f" (by {in_words(self.case_col)})" * (self.case_col is not None)
         return replace(
-            declared, sample_type=CaseCohortSample, takes_all_cases=self.case_col is None
+            declared,
+            sample_type=CaseCohortSample,
+            takes_all_cases=self.case_col is None,
+            description=(
+                f"This case-cohort study sampled {cases}, and a subcohort {self._how_drawn}."
+            ),
         )
 
     def _select(

@@ -13,7 +13,7 @@ class FullCohort(Design):
     """Everyone was measured, so the fitters give the ordinary whole-cohort estimates."""
 
     def _declare(self) -> Declaration:
-        return Declaration(self._select)
+        return Declaration(self._select, description="The whole cohort was analysed.")
 
     def _select(
         self, people: pd.DataFrame, case: Bools, count: Floats

@@ -15,7 +15,7 @@ from cc_survival.designs.matched_sets import CALIPER, NO_SIZES, MatchedSample, c
 from cc_survival.designs.samuelsen import NestedSample, nested_sample
 from cc_survival.designs.study import Declaration
 from cc_survival.inputs.columns import locate, read_any, read_indicator, read_labels, read_numbers
-from cc_survival.inputs.frames import as_list, column
+from cc_survival.inputs.frames import as_list, column, in_words
 from cc_survival.inputs.outcomes import RightCensored, RightCensoredColumns
 
 ReadFollowUp = Callable[[], RightCensored]
@@ -117,7 +117,23 @@ class NestedCaseControl(Design):
             reads_follow_up=True,
             adjust_for=[] if by_sets else [*exact, *widths],
             prefers_model_variance=by_sets,
+            description=self._describe(
+                [*exact, *(f"{name} (within {own:g})" for name, own in widths.items())]
+            ),
         )
+
+    def _describe(self, matched: list[Any]) -> str:
+        each = f"{self.n_controls} " * isinstance(self.n_controls, int)
+        text = (
+            "In this nested case-control study, each case had "
+            f"{each}control{'s' * (self.n_controls != 1)} drawn from those at risk"
+        )
+        text += f", matched on {in_words(matched)}" * bool(matched)
+        text += f", counter-matched on {self.counter_match_on}" * (
+            self.counter_match_on is not None
+        )
+        weighted = " Each was weighted by its inverse chance of ever being drawn (Samuelsen 1997)."
+        return f"{text}." + weighted * (self.set_col is None)
 
     def _select_people(
         self, people: pd.DataFrame, case: Bools, count: Floats, read_follow_up: ReadFollowUp

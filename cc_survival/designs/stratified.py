@@ -19,7 +19,7 @@ from cc_survival.designs.sizes import (
 )
 from cc_survival.designs.study import Declaration, Select
 from cc_survival.inputs.columns import locate, read_labels
-from cc_survival.inputs.frames import as_list
+from cc_survival.inputs.frames import as_list, in_words
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,11 @@ class StratifiedDesign(Design):
             measured_model=self.measured_model,
             has_formulas=self.measured_model is not None,
         )
+
+    @property
+    def _how_drawn(self) -> str:
+        within = f" within strata of {in_words(self.stratum_col)}" * (self.stratum_col is not None)
+        return ("drawn independently" if self.bernoulli else "drawn at random") + within
 
     def _contradicts(self, sample: DrawnSample) -> str | None:
         """Name an argument that the sample of a target, or of any fold of it, cannot have had."""

@@ -60,6 +60,8 @@ class Declaration:
         Columns that a regression should have, since the sampling was matched on them.
     prefers_model_variance : bool
         Whether the default strategy is `Asymptotic`.
+    description : str
+        For a methods paragraph.
     """
 
     select: Select
@@ -78,6 +80,7 @@ class Declaration:
     reads_follow_up: bool = False
     adjust_for: list[Any] = field(default_factory=list)
     prefers_model_variance: bool = False
+    description: str = ""
 
     def stratum_codes(self, people: pd.DataFrame) -> Ints:
         """Return each person's sampling stratum."""

@@ -76,13 +76,28 @@ class TwoPhase(StratifiedDesign):
                 "sampling_model", "stratum_col", "cohort_size", "sampling_weight_col"
             )
             declared = self._declaration(self._select_by_model, self.sampled_col)
-            return replace(declared, contradicts=None, has_formulas=True, independent_draws=True)
+            return replace(
+                declared,
+                contradicts=None,
+                has_formulas=True,
+                independent_draws=True,
+                description="The chance of being in this two-phase sample came from a logistic "
+                f"regression on {self.sampling_model} (Robins, Rotnitzky and Zhao 1994).",
+            )
         if self.sampling_weight_col is not None:
             self._refuse_beside("sampling_weight_col")
             named = self.sampled_col, self.sampling_weight_col
             declared = self._declaration(self._select_by_weights, *named)
-            return replace(declared, contradicts=None, states_cohort_size=False)
-        return self._declaration(self._select, self.sampled_col)
+            return replace(
+                declared,
+                contradicts=None,
+                states_cohort_size=False,
+                description=(
+                    f"This two-phase sample was {self._how_drawn}, and came with its weights."
+                ),
+            )
+        declared = self._declaration(self._select, self.sampled_col)
+        return replace(declared, description=f"This two-phase sample was {self._how_drawn}.")
 
     def _refuse_beside(self, source: str, *others: str) -> None:
         for name in ("sampling_fraction", *others):

@@ -19,6 +19,7 @@ from cc_survival.fitters.time_scale_search import solve_time_scale, warn_if_unid
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.accelerated import AcceleratedFit
+from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.fit import Request
 from cc_survival.results.life_tables import smoothed_hazards
 from cc_survival.results.plotting import plot_curves, plot_profile
@@ -38,7 +39,7 @@ _METHODS = ("ipw", "prentice", "self-prentice")
 
 
 class CaseCohortAcceleratedHazardsFitter(
-    SummaryMixin, PredictionMixin, RiskMixin, ScoreMixin, Fitter
+    SummaryMixin, ContrastMixin, PredictionMixin, RiskMixin, ScoreMixin, Fitter
 ):
     """Accelerated hazards regression (Chen and Wang 2000; Ding et al. 2018).
 

@@ -28,6 +28,7 @@ from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import Layout
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.competing import CompetingFit
+from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.fit import Request
 from cc_survival.results.incidences import IncidenceMixin
 from cc_survival.results.reliability import warn_if_unreliable
@@ -45,7 +46,9 @@ _METHODS = ("ipw", "ipw-debiased")
 _CENSORING_SPREAD, _CENSORING_LEVEL, _COMPETING_SHARE = 0.3, 0.001, 0.05
 
 
-class CaseCohortCompetingRisksFitter(SummaryMixin, IncidenceMixin, ScoreMixin, Fitter):
+class CaseCohortCompetingRisksFitter(
+    SummaryMixin, ContrastMixin, IncidenceMixin, ScoreMixin, Fitter
+):
     """A regression for each cause, and the cumulative incidence that they imply.
 
     Parameters

@@ -20,6 +20,7 @@ from cc_survival.fitters.steps import (
 from cc_survival.inputs.columns import read_timeline
 from cc_survival.inputs.frames import as_frame
 from cc_survival.inputs.outcomes import RightCensoredColumns
+from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.cox import CoxFit
 from cc_survival.results.diagnostics import DiagnosticsMixin
 from cc_survival.results.lifelines_cox import LifelinesCoxMixin
@@ -33,6 +34,7 @@ from cc_survival.variance import Linearization, MultiplierBootstrap, VarianceStr
 
 class CaseCohortCoxFitter(
     SummaryMixin,
+    ContrastMixin,
     PredictionMixin,
     RiskMixin,
     ScoreMixin,

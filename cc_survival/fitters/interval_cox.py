@@ -16,6 +16,7 @@ from cc_survival.fitters.steps import (
     record_features,
 )
 from cc_survival.inputs.outcomes import OutcomeColumns
+from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.plotting import plot_against_turnbull
 from cc_survival.results.prediction import PredictionMixin
 from cc_survival.results.reliability import warn_if_unreliable
@@ -35,7 +36,9 @@ def _bounds(lower: Any, upper: Any, entry: Any) -> OutcomeColumns:
     return outcome_columns(entry=entry, lower=lower, upper=upper)
 
 
-class CaseCohortIntervalCoxFitter(SummaryMixin, PredictionMixin, RiskMixin, ScoreMixin, Fitter):
+class CaseCohortIntervalCoxFitter(
+    SummaryMixin, ContrastMixin, PredictionMixin, RiskMixin, ScoreMixin, Fitter
+):
     """Cox regression where events are known only to lie between visits (Zhou, Zhou and Cai 2017).
 
     The cumulative baseline hazard is a rising spline with knots where the cases are or, given

@@ -51,10 +51,15 @@ class Problem:
         """Apply a formula. A `treatment` is the first covariate, and is not centred."""
         strata = as_list(strata)
         stratum, stratum_labels = read_labels(study.frame, strata, "strata")
-        covariates, X = Covariates.fit(
-            study.frame, formula, study.reserved + strata, treatment, may_be_empty
-        )
         rows = FittedRows(study.frame.index, study.person, study.last_row_weights())
+        covariates, X = Covariates.fit(
+            study.frame,
+            formula,
+            study.reserved + strata,
+            treatment,
+            may_be_empty,
+            weights=rows.weights,
+        )
         with blas_threads_for(*X.shape):
             center, scale = center_and_scale(X, rows.weights)
             if len(X) > len(study.sample):  # a covariate may vary only before the last row

@@ -18,7 +18,7 @@ from cc_survival.fitters.base import Fitter, one_of, result_of
 from cc_survival.imputing.chained import ChainedEquations
 from cc_survival.inputs.columns import distinct, refuse_missing
 from cc_survival.inputs.frames import as_frame, as_list, column, filled
-from cc_survival.results.pooled import PooledFit, PooledGroups
+from cc_survival.results.pooled_fits import PooledFit, PooledGroups
 from cc_survival.results.regression import RegressionFit
 from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.variance.streams import fix_seed
@@ -203,6 +203,10 @@ class MultiplyImputed(BaseEstimator):
     reliability_ = _pooled("reliability_", "The self-check, of the first imputation")
     print_summary = _pooled("print_summary", "Print the fit")
     wald_test = _pooled("wald_test", "Test terms")
+    contrast = _pooled("contrast", "Hazard ratios of profiles")
+    dose_response = _pooled("dose_response", "A dose-response curve")
+    dose_response_test = _pooled("dose_response_test", "Its tests")
+    plot_dose_response = _pooled("plot_dose_response", "Its plot")
     plot = _pooled("plot", "Plot the fit")
     score = _pooled("score", "Score complete data")
     predict = _pooled("predict", "Predict")

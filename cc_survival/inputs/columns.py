@@ -144,6 +144,16 @@ def read_numbers(series: pd.Series, remedy: str = FILL_IN) -> Floats:
     return values
 
 
+def warn_of_extrapolation(name: Any, fitted: Floats, asked: Floats) -> None:
+    """Warn if a result is asked for at values of a covariate that the sample does not span."""
+    if (outside := (asked < fitted.min()) | (asked > fitted.max())).any():
+        warn(
+            f"Column {name!r} runs from {fitted.min():.4g} to {fitted.max():.4g} in the sample, so "
+            f"the result at {quote(asked[outside], 3)} rests on the model alone. Choose values "
+            "within that range."
+        )
+
+
 def refuse_negative_times(series: pd.Series, times: Floats) -> None:
     """Raise if any time is below zero."""
     if (times < 0).any():

@@ -81,6 +81,7 @@ class Covariates:
         treatment: Any = None,
         may_be_empty: bool = False,
         remedy: str = _UNMEASURED,
+        weights: Floats | None = None,
     ) -> tuple["Covariates", Floats]:
         """Learn the recipe from a formula, or from every column not `reserved`, and apply it.
 
@@ -104,7 +105,9 @@ class Covariates:
             matrix = covariates.learn(frame, remedy)
         else:
             covariates = cls(leading)
-            matrix = covariates.learn_formula(frame, formula, remedy)
+            matrix = covariates.learn_formula(
+                frame, formula, remedy, np.ones(len(frame)) if weights is None else weights
+            )
         for variable in covariates.variables:
             if variable.levels is not None and len(variable.levels) < 2:
                 raise ValueError(
@@ -126,10 +129,14 @@ class Covariates:
         self._training = [own.copy() for own in self._read(frame, remedy)]
         return self._encode(self._training, len(frame))
 
-    def learn_formula(self, frame: pd.DataFrame, formula: str, remedy: str) -> Floats:
+    def learn_formula(
+        self, frame: pd.DataFrame, formula: str, remedy: str, weights: Floats
+    ) -> Floats:
         """Do as `learn` with a formula. A variable that is already here is the treatment."""
         treatment = self.variables[0] if self.variables else None
-        recipe, matrix, self.names, self.terms = learn_formula(frame, formula, treatment, remedy)
+        recipe, matrix, self.names, self.terms = learn_formula(
+            frame, formula, treatment, remedy, weights
+        )
         # A column's typical value must suit all its views, and only a label suits those of labels.
         chosen: dict[Any, tuple[Variable, Floats]] = {}
         for view in recipe.views.values():
@@ -180,6 +187,18 @@ class Covariates:
         self._check_room(len(frame))
         return self._finite(self._formula.matrix(frame, remedy))
 
+    @property
+    def cohort_terms(self) -> dict[str, Any]:
+        """What each term of `per_sd`, `quantiles` or `rcs` learnt from the cohort."""
+        return {} if self._formula is None else self._formula.cohort_terms(self.terms)
+
+    def fitted_values(self) -> dict[Any, Floats]:
+        """Return each variable's values in fitting: numbers, or else labels."""
+        return {
+            own.name: values if own.levels is None else pd.Series(own.levels).to_numpy()[values]
+            for own, values in zip(self.variables, self._training, strict=True)
+        }
+
     def typical(self, weights: Floats) -> dict[Any, Any]:
         """Return each variable's weighted median in fitting, or its commonest level."""
         profile = {}
@@ -217,3 +236,12 @@ class StackedCovariates(Covariates):
     def typical(self, weights: Floats) -> dict[Any, Any]:
         """Return the typical value of every part's variables."""
         return {name: value for own in self._parts for name, value in own.typical(weights).items()}
+
+    def fitted_values(self) -> dict[Any, Floats]:
+        """Return the values of every part's variables."""
+        return {name: values for own in self._parts for name, values in own.fitted_values().items()}
+
+    @property
+    def cohort_terms(self) -> dict[str, Any]:
+        """What every part learnt from the cohort."""
+        return {name: term for own in self._parts for name, term in own.cohort_terms.items()}

@@ -23,9 +23,10 @@ from formulaic.transforms import TRANSFORMS
 
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
+from cc_survival.inputs.cohort_terms import COHORT_TERMS
 from cc_survival.inputs.columns import distinct, warn_of_untidy_labels
 from cc_survival.inputs.frames import column
-from cc_survival.inputs.operators import QUOTED
+from cc_survival.inputs.operators import FROM_R, QUOTED
 from cc_survival.inputs.views import Use, View
 
 _LIBRARIES = ("cc_survival", "joblib", "lifelines", "sklearn")
@@ -43,25 +44,6 @@ _BASES = {
 _OWN_TYPE = {"str", "dt", "astype"}
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
 _RETURN_BINS = ast.keyword("retbins", ast.Constant(True))
-_FROM_R = {
-    "ns": "cr(x, df=3, constraints='center')",
-    "rcs": "cr(x, df=3, constraints='center')",
-    "pspline": "bs(x, df=4)",
-    "factor": "C(x)",
-    "as_factor": "C(x)",
-    "relevel": "C(x, contr.treatment('reference'))",
-    "strata": "fit(..., strata='x'), outside the formula",
-    "cluster": "fit(..., cluster_col='x'), outside the formula",
-    "ifelse": "np.where(condition, a, b)",
-    "pmin": "np.minimum(a, b)",
-    "pmax": "np.maximum(a, b)",
-    "offset": "not supported: fit the column as a covariate",
-    "sqrt": "np.sqrt(x)",
-    "cut": "pd.cut(x, [0, 1, 2])",
-    "c": "a list, such as [1, 2]",
-    "TRUE": "True",
-    "FALSE": "False",
-}
 
 
 @dataclass(frozen=True)
@@ -125,8 +107,8 @@ class Rewriter:
         Whether some function is unknown, and so may look at other rows.
     """
 
-    def __init__(self, frame: pd.DataFrame, remedy: str) -> None:
-        self._frame, self._remedy = frame, remedy
+    def __init__(self, frame: pd.DataFrame, remedy: str, weights: Floats) -> None:
+        self._frame, self._remedy, self._weights = frame, remedy, weights
         self.views: dict[str, View] = {}
         self.constants: dict[str, Any] = {}
         self.needs_check = False
@@ -219,11 +201,18 @@ class Rewriter:
         if isinstance(getattr(parent, "op", None), _LOGIC):
             return "logic"
         function = ast.unparse(parent.func) if isinstance(parent, ast.Call) else "I"
-        numeric = function.partition(".")[0] in {*TRANSFORMS, "pd", "abs", "round", "float"}
+        numeric = function.partition(".")[0] in {
+            *TRANSFORMS,
+            *COHORT_TERMS,
+            "pd",
+            "abs",
+            "round",
+            "float",
+        }
         return "value" if numeric and not self._texts_met(parents) else "labels"
 
     def _resolve(self, name: str) -> None:
-        if name in TRANSFORMS or name in self.constants:
+        if name in TRANSFORMS or name in COHORT_TERMS or name in self.constants:
             return
         known = _callers_names()
         if name in known:
@@ -233,8 +222,8 @@ class Rewriter:
                     Imported(value.__name__) if isinstance(value, ModuleType) else deepcopy(value)
                 )
             self.constants[name], self.needs_check = value, True
-        elif name in _FROM_R:
-            raise ValueError(f"The formula uses R's {name}. Here that is {_FROM_R[name]}.")
+        elif name in FROM_R:
+            raise ValueError(f"The formula uses R's {name}. Here that is {FROM_R[name]}.")
         elif not hasattr(builtins, name):
             role = "named in the formula; a function or variable must be defined where fit is "
             column(self._frame, name, role + "called, or else make the column first")
@@ -269,6 +258,8 @@ class Rewriter:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             if np.asarray(self.value_of(node.left)).dtype != bool:
                 raise ValueError("In a formula a power is written **, as in I(age**2), and not ^.")
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in COHORT_TERMS:
+            return self._by_cohort(node, called)
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in TRANSFORMS:
             self._check_transform(node, called)
         elif isinstance(node, ast.Call | ast.Attribute | ast.Subscript) and "_cc" in ast.unparse(
@@ -289,6 +280,18 @@ class Rewriter:
             if np.isscalar(value) or isinstance(value, pd.Timestamp | pd.Timedelta):
                 return self._constant(value)
         return node
+
+    def _by_cohort(self, node: ast.Call, called: str) -> ast.Call:
+        values, *others = map(self.value_of, node.args)
+        if np.asarray(values).dtype.kind not in "fiub" or not np.isfinite(values).all():
+            raise ValueError(
+                f"In a formula {called}() needs finite numbers. Look for labels, or a log of zero."
+            )
+        named = {str(own.arg): self.value_of(own.value) for own in node.keywords}
+        term = COHORT_TERMS[called](
+            np.asarray(values, dtype=float), self._weights, *others, **named
+        )
+        return ast.Call(self._constant(term), node.args[:1], [])
 
     def _check_transform(self, node: ast.Call, called: str) -> None:
         options = {own.arg for own in node.keywords}

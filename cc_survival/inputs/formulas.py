@@ -15,6 +15,7 @@ from formulaic.parser.types import Factor, Term
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_LEVELS, check_limit
 from cc_survival._messages import quote
+from cc_survival.inputs.cohort_terms import PerSD, Quantiles, RestrictedSpline
 from cc_survival.inputs.columns import distinct, parse_numbers
 from cc_survival.inputs.expressions import Rewriter, namespace
 from cc_survival.inputs.operators import check_operators
@@ -43,6 +44,18 @@ class FormulaRecipe:
                 return self.spec.get_model_matrix(data, context=context, na_action="raise")
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
             raise _cannot_apply(self.views, error) from error
+
+    def cohort_terms(self, names: dict[str, list[int]]) -> dict[str, Any]:
+        """Return what each term of `per_sd`, `quantiles` or `rcs` learnt, given all the terms."""
+        own = [term for term in self.spec.formula if str(term) != "1"]
+        return {
+            name: value
+            for name, term in zip(names, own, strict=False)
+            for key, value in self.constants.items()
+            if isinstance(value, PerSD | Quantiles | RestrictedSpline)
+            and str(term).startswith(key)
+            and len(term.factors) == 1
+        }
 
     def matrix(self, frame: pd.DataFrame, remedy: str) -> Floats:
         """Return the model matrix as numbers."""
@@ -116,13 +129,14 @@ def _check_width(old: Term, new: Term, rewriter: Rewriter) -> None:
 
 
 def learn_formula(
-    frame: pd.DataFrame, formula: str, treatment: Variable | None, remedy: str
+    frame: pd.DataFrame, formula: str, treatment: Variable | None, remedy: str, weights: Floats
 ) -> tuple[FormulaRecipe, Floats, list[str], dict[str, list[int]]]:
     """Return a recipe, its matrix, the names of its columns, and the columns of each term.
 
-    A `treatment` comes first, whether or not the formula names it.
+    A `treatment` comes first, whether or not the formula names it. The `weights` make the rows
+    into the cohort.
     """
-    terms, rewriter = list(_parse(formula)), Rewriter(frame, remedy)
+    terms, rewriter = list(_parse(formula)), Rewriter(frame, remedy, weights)
     if treatment is not None:
         name = treatment.name
         own = {"1", str(name), f"`{name}`", f"C({name})", f"C(`{name}`)"}

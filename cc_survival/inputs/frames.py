@@ -117,3 +117,11 @@ def filled(frame: pd.DataFrame, sources: dict[Any, tuple[Ints, Ints]]) -> pd.Dat
         rows[missing] = donors
         frame[name] = frame[name].array.take(rows)
     return frame
+
+
+def in_words(names: Any) -> str:
+    """List some names as a sentence would."""
+    *first, last = [
+        str(name) for name in (list(names) if isinstance(names, Mapping) else as_list(names))
+    ] or [""]
+    return f"{', '.join(first)} and {last}" if first else last

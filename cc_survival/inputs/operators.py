@@ -1,4 +1,4 @@
-"""Catch operators that mean something else among a formula's terms than in arithmetic."""
+"""Catch notation that means something else in a formula than in arithmetic, or in R."""
 
 import re
 
@@ -6,6 +6,27 @@ from cc_survival._limits import MOST_CROSSED, check_limit
 from cc_survival._messages import warn
 
 QUOTED = re.compile(r"`([^`]+)`|'[^']*'|\"[^\"]*\"")
+
+
+# What R's names are here.
+FROM_R = {
+    "ns": "rcs(x, 4), or cr(x, df=3, constraints='center')",
+    "pspline": "bs(x, df=4)",
+    "factor": "C(x)",
+    "as_factor": "C(x)",
+    "relevel": "C(x, contr.treatment('reference'))",
+    "strata": "fit(..., strata='x'), outside the formula",
+    "cluster": "fit(..., cluster_col='x'), outside the formula",
+    "ifelse": "np.where(condition, a, b)",
+    "pmin": "np.minimum(a, b)",
+    "pmax": "np.maximum(a, b)",
+    "offset": "not supported: fit the column as a covariate",
+    "sqrt": "np.sqrt(x)",
+    "cut": "pd.cut(x, [0, 1, 2])",
+    "c": "a list, such as [1, 2]",
+    "TRUE": "True",
+    "FALSE": "False",
+}
 
 
 def check_operators(formula: str) -> None:

@@ -28,7 +28,7 @@ def brier_score(y: Any, survival: Any, times: Any = None, *, event_of_interest: 
     -------
     float or Series
     """
-    cohort = WeightedCohort(y, event_of_interest)
+    cohort = WeightedCohort.of(y, event_of_interest)
     points, predicted = cohort.read_survival(survival, times)
     scores = []
     for time, own in zip(points, predicted, strict=True):

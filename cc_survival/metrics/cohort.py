@@ -1,5 +1,6 @@
 """The cohort as a weighted sample describes it, allowing for censoring and delayed entry."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -65,6 +66,18 @@ class WeightedCohort:
                 f"y has the causes {quote(causes)}. Name one as event_of_interest, and pass its "
                 "cumulative incidence; or give 'any', and pass the survival free of them all."
             )
+
+    @classmethod
+    def of(cls, y: Any, event_of_interest: Any) -> "WeightedCohort":
+        """Read a target, unless it has been read."""
+        return y if isinstance(y, cls) else cls(y, event_of_interest)
+
+    def under(self, weights: Floats) -> "WeightedCohort":
+        """Return the cohort that other weights for the same people describe."""
+        other = copy(self)
+        other.weights = weights[self.study.person]
+        other.observation = Observation(self.outcome, other.weights)
+        return other
 
     def read_risk(self, risk: Any) -> Floats:
         """Return one finite score for each row."""

@@ -39,7 +39,7 @@ def concordance_index(
     float
     """
     check_choice("method", method, ("harrell", "uno"))
-    cohort = WeightedCohort(y, event_of_interest)
+    cohort = WeightedCohort.of(y, event_of_interest)
     outcome = cohort.outcome
     factor = (
         cohort.observation.inverse_observed**2 if method == "uno" else np.ones(len(cohort.weights))
@@ -74,7 +74,7 @@ def time_dependent_auc(y: Any, risk: Any, times: Any, *, event_of_interest: Any 
     float or Series
         The cumulative/dynamic area under the ROC curve, by time.
     """
-    cohort, points = WeightedCohort(y, event_of_interest), read_time_points(times)
+    cohort, points = WeightedCohort.of(y, event_of_interest), read_time_points(times)
     scores = np.asarray(risk)
     changes = scores.ndim == 2 and len(scores) == len(points)
     areas, rank = [], None

@@ -39,7 +39,7 @@ class Report:
         """Report a fit's estimates under its design, and any more `facts`."""
         title, heading = (
             f"<cc_survival.{fit.request.fitter_name}>",
-            {**_design_facts(fit), **(facts or {})},
+            {**design_facts(fit), **(facts or {})},
         )
         return cls(title, heading, fit.sample.table(), estimates, notes)
 
@@ -47,10 +47,10 @@ class Report:
         """Return the report as text, HTML or, for the estimates alone, LaTeX."""
         style = style or "ascii"
         check_choice("style", style, ("ascii", "html", "latex"))
-        estimates = _format(self.estimates, decimals)
+        estimates = formatted(self.estimates, decimals)
         if style == "latex":
             return _latex(estimates)
-        design = self.design.astype(object).map(_design_entry)
+        design = design_entries(self.design)
         if style == "html":
             facts = pd.Series(self.facts, dtype=object).to_frame().to_html(header=False)
             notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
@@ -65,7 +65,8 @@ class Report:
         return "\n\n".join(["\n".join(lines), *tables, *self.notes])
 
 
-def _design_facts(fit: Fit) -> dict[str, str]:
+def design_facts(fit: Fit) -> dict[str, str]:
+    """Say how a fit's people were sampled, and how its errors were found."""
     sample, design = fit.sample, fit.request.source.design
     facts = {"design": " ".join(repr(design).split())}
     if sample.is_matched:
@@ -93,13 +94,19 @@ def _design_facts(fit: Fit) -> dict[str, str]:
     return facts
 
 
+def design_entries(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a design's table as text."""
+    return table.astype(object).map(_design_entry)
+
+
 def _design_entry(value: Any) -> str:
     if pd.isna(value):
         return "unknown"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def _format(table: pd.DataFrame, decimals: int) -> pd.DataFrame:
+def formatted(table: pd.DataFrame, decimals: int) -> pd.DataFrame:
+    """Return a table of estimates as text."""
     smallest = 0.5 * 10.0**-decimals
 
     def entry(value: Any, name: Any) -> str:

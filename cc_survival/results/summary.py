@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import chdtrc, fdtrc, log_ndtr, ndtr, ndtri, stdtr, stdtrit
+from scipy.special import log_ndtr, ndtr, ndtri, stdtr, stdtrit
 from sklearn import get_config
 from sklearn.utils import estimator_html_repr
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_among, quote
 from cc_survival.inputs.frames import as_list
-from cc_survival.models.solvers.newton import invert
+from cc_survival.results.combinations import Combination
 from cc_survival.results.plotting import plot_intervals
 from cc_survival.results.printing import Report
 from cc_survival.results.regression import RegressionFit
@@ -233,20 +233,8 @@ class SummaryMixin:
                     f"The model has no term {quote(unknown)}. It has {quote(tests, 20)}."
                 )
             tests = {" + ".join(terms): sorted({j for term in terms for j in known[term]})}
-        rows = []
-        for positions in tests.values():
-            coef = fit.model.coef[positions]
-            covariance = fit.uncertainty.covariance[np.ix_(positions, positions)]
-            statistic = coef @ invert(covariance) @ coef if np.diag(covariance).all() else np.nan
-            rows.append(
-                {"test_statistic": statistic, "df": len(coef), "p": chdtrc(len(coef), statistic)}
-            )
-            if (freedom := fit.uncertainty.degrees_of_freedom) is not None:
-                own = len(coef) / (1 / freedom[positions]).sum()
-                rows[-1] |= {
-                    "p": fdtrc(len(coef), own, statistic / len(coef)),
-                    "denominator df": own,
-                }
+        identity = np.eye(len(fit.model.coef))
+        rows = [Combination(fit, identity[positions]).wald_test() for positions in tests.values()]
         return pd.DataFrame(rows, pd.Index(list(tests), name="term"))
 
     def plot(

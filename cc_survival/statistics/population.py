@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats
-from cc_survival._messages import quote, silenced, warn
+from cc_survival._messages import quote, silenced
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.reading import read_study
-from cc_survival.inputs.columns import distinct, to_floats
+from cc_survival.inputs.columns import distinct, to_floats, warn_of_extrapolation
 from cc_survival.inputs.frames import as_frame
 from cc_survival.results.regression import RegressionFit
 
@@ -43,7 +43,11 @@ class Population:
                 study = read_study(declaration_of(source.design), frame, source.columns)
             sampled, roster = study.frame, study.roster
         _check_is_the_fitted(fit, sampled)
-        _warn_of_extrapolation(sampled[exposure], [own for own in values if own is not AS_OBSERVED])
+        if sampled[exposure].dtype.kind in "fiu":
+            asked = pd.Series(
+                [own for own in values if own is not AS_OBSERVED], name="values", dtype=object
+            )
+            warn_of_extrapolation(exposure, to_floats(sampled[exposure]), to_floats(asked))
         as_observed = any(own is AS_OBSERVED for own in values)
         needed = [name for name in used if name != exposure or as_observed]
         independent = fit.sample.analysis_weight is None and fit.sample.cluster is None
@@ -86,17 +90,4 @@ def _check_is_the_fitted(fit: RegressionFit, sampled: pd.DataFrame) -> None:
         raise ValueError(
             "df is not the frame that was fitted: its sampled rows differ. Pass that frame "
             "unchanged. For a subgroup, fit the subgroup."
-        )
-
-
-def _warn_of_extrapolation(series: pd.Series, values: list[Any]) -> None:
-    if series.dtype.kind not in "fiu":
-        return
-    numbers = to_floats(series)
-    asked = to_floats(pd.Series(values, name="values", dtype=object)) if values else numbers
-    if (outside := (asked < numbers.min()) | (asked > numbers.max())).any():
-        warn(
-            f"The exposure {series.name!r} runs from {numbers.min():.4g} to {numbers.max():.4g} in "
-            f"the sample, so the risk at {quote(asked[outside])} rests on the model alone. Choose "
-            "values within that range."
         )

@@ -15,7 +15,8 @@ from cc_survival.inputs.frames import as_frame, as_list, filled
 from cc_survival.results.bands import BAND_SCALE
 from cc_survival.results.inference import LOG, Estimate, half_widths
 from cc_survival.results.plotting import current_axes, plot_curves, plot_intervals
-from cc_survival.results.pooled import PooledCurve, PooledFit, PooledSource
+from cc_survival.results.pooled import PooledCurve, PooledSource
+from cc_survival.results.pooled_fits import PooledFit
 from cc_survival.results.regression import RegressionFit
 from cc_survival.statistics.averaging import MeanRisks, hazards_of
 from cc_survival.statistics.population import AS_OBSERVED, Population

@@ -1,0 +1,156 @@
+"""Table 1: who was in the cohort, the subcohort and the cases."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats, weighted_quantiles
+from cc_survival._limits import MOST_DEGREE, check_limit
+from cc_survival.designs.base import Design, declaration_of, study_under
+from cc_survival.designs.study import Study
+from cc_survival.inputs.columns import distinct
+from cc_survival.inputs.frames import as_frame, as_list, column
+from cc_survival.inputs.identifiability import center_and_scale
+from cc_survival.inputs.variables import Variable
+
+_NO_TIME = "<no duration>"
+_MOMENTS = ["mean", "sd", "median", "lower quartile", "upper quartile"]
+
+
+def table_one(
+    design: Design,
+    df: Any,
+    event_col: Any,
+    columns: Any,
+    *,
+    categorical: Any = None,
+    duration_col: Any = None,
+    entry_col: Any = None,
+    id_col: Any = None,
+    formatted: bool = False,
+) -> pd.DataFrame:
+    """Describe the cohort, the subcohort and the cases.
+
+    The cohort and the cases are estimated with the design's weights. The subcohort is described as
+    it was drawn; a design without one has its sampled ``controls`` in that place.
+
+    Parameters
+    ----------
+    design : Design
+    df : DataFrame
+        The roster or the sampled rows.
+    event_col : str
+    columns : list of str
+        Labels and yes-or-no columns get percentages, and other numbers get moments and quartiles.
+    categorical : list of str, optional
+        Numbers among them that are codes.
+    duration_col, entry_col, id_col : str, optional
+        A nested design needs the follow-up. With start-stop rows, each person's first is described.
+    formatted : bool, default False
+        Give text, such as ``"3.5 (2.5)"``, in place of numbers.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by variable and statistic. ``missing`` counts sampled people; the other statistics
+        are of those with a value.
+    """
+    frame = as_frame(df, "df")
+    if duration_col is None:
+        if declaration_of(design).reads_follow_up or id_col is not None:
+            raise ValueError("A nested design, or id_col, needs duration_col and any entry_col.")
+        frame, duration_col = frame.assign(**{_NO_TIME: 1.0}), _NO_TIME
+    study = study_under(design, frame, (duration_col, event_col, entry_col), id_col)
+    study.sample.require_size("Table 1")
+    groups, people = _groups(study), _first_rows(study)
+    rows = {("people", "n"): [own.sum() for own in groups.values()]}
+    for name in as_list(columns):
+        series = column(people, name, "columns")
+        described = _describe(series, name in as_list(categorical), list(groups.values()))
+        missing = distinct(series)[0] < 0
+        described["missing"] = [
+            study.sample.count @ (missing & (own > 0)) for own in groups.values()
+        ]
+        rows |= {(name, statistic): own for statistic, own in described.items()}
+    index = pd.MultiIndex.from_tuples(rows, names=["variable", "statistic"])
+    table = pd.DataFrame(list(rows.values()), index, list(groups), dtype=float)
+    return _as_text(table) if formatted else table
+
+
+def _groups(study: Study) -> dict[str, Floats]:
+    sample = study.sample
+    try:
+        middle = {"subcohort": sample.count * sample.subcohort("").member}
+    except ValueError:
+        middle = {"controls": sample.count * ~sample.case}
+    return {"cohort": sample.weights, **middle, "cases": sample.weights * sample.case}
+
+
+def _first_rows(study: Study) -> pd.DataFrame:
+    order = np.argsort(study.follow_up.duration, kind="stable")
+    return study.frame.take(order[np.unique(study.person[order], return_index=True)[1]])
+
+
+def _describe(series: pd.Series, categorical: bool, groups: list[Floats]) -> dict[str, Any]:
+    known = distinct(series)[0] >= 0
+    if not known.any():
+        return {}
+    variable, groups = (
+        Variable.infer(series[known], "", categorical),
+        [own[known] for own in groups],
+    )
+    values = variable.read(series[known].to_frame(), "")
+    if variable.levels is not None:
+        check_limit(
+            f"The number of levels of {series.name!r}",
+            len(variable.levels),
+            MOST_DEGREE,
+            "Merge them.",
+        )
+        kinds = {f"{level}, %": values == code for code, level in enumerate(variable.levels)}
+    elif np.isin(values, (0, 1)).all():
+        kinds = {"%": values == 1}
+    else:
+        return dict(
+            zip(_MOMENTS, np.transpose([_moments(values, own) for own in groups]), strict=True)
+        )
+    return {
+        name: [100 * (own @ chosen) / (own.sum() or np.nan) for own in groups]
+        for name, chosen in kinds.items()
+    }
+
+
+def _moments(values: Floats, weights: Floats) -> Floats:
+    if not weights.any():
+        return np.full(len(_MOMENTS), np.nan)
+    return np.concatenate(
+        [
+            *center_and_scale(values[:, None], weights),
+            weighted_quantiles(values, weights, [0.5, 0.25, 0.75]),
+        ]
+    )
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    rows = {}
+    for name, own in table.groupby("variable", sort=False):
+        own = own.droplevel("variable")
+        if "sd" in own.index:
+            places = int(np.clip(1 - np.floor(np.log10(own.loc["sd"].max() or 1.0)), 0, 10))
+            text = own.map(lambda value, places=places: f"{value:.{places}f}")
+            rows[name, "mean (SD)"] = text.loc["mean"] + " (" + text.loc["sd"] + ")"
+            rows[name, "median (quartiles)"] = (
+                text.loc["median"]
+                + " ("
+                + text.loc[_MOMENTS[3]]
+                + ", "
+                + text.loc[_MOMENTS[4]]
+                + ")"
+            )
+        for statistic, values in own.drop(_MOMENTS, errors="ignore").iterrows():
+            if statistic != "missing" or values.any():
+                rows[name, statistic] = values.map(
+                    ("{:.1f}" if str(statistic).endswith("%") else "{:,.0f}").format
+                )
+    return pd.DataFrame(rows).T.rename_axis(table.index.names)

@@ -1,0 +1,256 @@
+"""Tables of an exposure's effect: by its quantiles, and by subgroup."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from cc_survival._arrays import Floats, weighted_quantiles
+from cc_survival._limits import MOST_DEGREE, check_limit
+from cc_survival._messages import silenced, warn_once_each
+from cc_survival.designs.study import Study
+from cc_survival.fitters.base import result_of
+from cc_survival.inputs.columns import distinct, read_numbers
+from cc_survival.inputs.frames import as_frame, as_list, column, filled
+from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.results.combinations import Combination
+from cc_survival.results.plotting import log_ticks, plot_intervals
+from cc_survival.results.regression import RegressionFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class _Fits:
+    """Fits copies of one fitter to one frame, with terms added to one formula."""
+
+    def __init__(
+        self, fitter: Any, df: Any, outcome: tuple[Any, Any], options: dict[str, Any]
+    ) -> None:
+        if not hasattr(type(fitter), "contrast"):
+            raise TypeError(f"Pass a regression fitter; got {type(fitter).__name__}.")
+        self._fitter, self.frame, self._outcome = fitter, as_frame(df, "df"), outcome
+        self._options, self.formula, self._held = (
+            options,
+            options.pop("formula", None) or "",
+            list[Any](),
+        )
+
+    def __call__(self, terms: list[str], formula: str, **columns: Any) -> RegressionFit:
+        formula = " + ".join([*terms, *[formula] * bool(formula.strip())])
+        with silenced() as held:
+            fitter = clone(self._fitter).fit(
+                self.frame.assign(**columns), *self._outcome, formula=formula, **self._options
+            )
+        self._held.append(held)
+        fit: Any = result_of(fitter)
+        return fit.of_cause()
+
+    def study(self, fit: RegressionFit) -> Study:
+        """Return the sampled rows, as the first imputation has them if there are any."""
+        with silenced():
+            frame = filled(self.frame, getattr(fit, "fills", [{}])[0])
+            return fit.request.source.read_for_fit(frame, self._outcome[0])
+
+    def finish(self) -> None:
+        """Pass on the fits' warnings."""
+        warn_once_each(self._held, "fits")
+
+
+def _rows_of(fit: RegressionFit, names: list[str]) -> Floats:
+    """Return the rows of the identity that pick some terms' coefficients, ignoring spaces."""
+
+    def bare(term: str) -> str:
+        return re.sub(r"[\s`'\"]", "", term)
+
+    ranked, identity = range(len(fit.names))[fit.ranking_columns], np.eye(len(fit.names))
+    terms = {
+        frozenset(map(bare, term.partition(": ")[2 * (fit.names.nlevels > 1)].split(":"))): own
+        for term, own in fit.encoding.covariates.terms.items()
+        if own[0] in ranked
+    }
+    found = [terms.get(frozenset(map(bare, name.split(":")))) for name in names]
+    if None in found or min(map(min, found)) < (fit.proportional.start or 0):  # type: ignore[arg-type]
+        raise ValueError(f"The exposure must be one term with a hazard ratio; got {names[0]!r}.")
+    return identity[np.concatenate(found)]  # type: ignore[arg-type]
+
+
+def _term(frame: pd.DataFrame, name: Any) -> str:
+    return f"`{name}`" if name in frame.columns else str(name)
+
+
+def _counts(fit: RegressionFit, study: Study, group: Any, n_groups: int) -> dict[str, Floats]:
+    outcome, sample = study.outcome, study.sample
+    event = fit.ranked(outcome).event if isinstance(outcome, RightCensored) else outcome.event
+    counts = {"cases": np.bincount(group, sample.count[study.person] * event, n_groups).astype(int)}
+    if isinstance(outcome, RightCensored) and sample.size_known:
+        time = outcome.duration - (0.0 if outcome.entry is None else outcome.entry)
+        counts["person-time"] = np.bincount(group, time * sample.weights[study.person], n_groups)
+    return counts
+
+
+def by_quantile(
+    fitter: Any,
+    df: Any,
+    duration_col: Any,
+    event_col: Any,
+    exposure: Any,
+    n_groups: int = 4,
+    **options: Any,
+) -> pd.DataFrame:
+    """Return hazard ratios by an exposure's quantiles in the cohort, with a test for trend.
+
+    Parameters
+    ----------
+    fitter : fitter
+        A regression fitter. Copies of it are fitted.
+    df, duration_col, event_col
+        As for its `fit`.
+    exposure : str
+        A numeric column.
+    n_groups : int, default 4
+    **options
+        The other arguments of `fit`. Their ``formula`` has what to adjust for.
+
+    Returns
+    -------
+    DataFrame
+        For each group: its range, ``above`` and ``up to``, and its ``median``; the sampled
+        ``cases`` and the cohort's ``person-time``; and the columns of ``contrast``, against the
+        lowest group. ``p for trend`` tests the slope over the groups' medians.
+    """
+    fits = _Fits(fitter, df, (duration_col, event_col), options)
+    column(fits.frame, exposure, "exposure")
+    term = f"quantiles(`{exposure}`, {n_groups})"
+    fit = fits([term], fits.formula)
+    study, cuts = fits.study(fit), next(iter(fit.encoding.covariates.cohort_terms.values())).cuts
+    values, weights = read_numbers(study.frame[exposure]), study.last_row_weights()
+    group = cuts.searchsorted(values)
+    medians = np.array(
+        [weighted_quantiles(values[group == k], weights[group == k], 0.5) for k in range(n_groups)]
+    )
+    steps = " + ".join(
+        f"{float(rise)!r} * (`{exposure}` > {float(cut)!r})"
+        for rise, cut in zip(np.diff(medians), cuts, strict=True)
+    )
+    trend = fits([f"I({steps})"], fits.formula)
+    slope = np.eye(len(trend.names))[trend.ranking_columns][trend.proportional][:1]
+    matrix = np.vstack([np.zeros(len(fit.names)), _rows_of(fit, [term])])
+    table = {"above": np.append(-np.inf, cuts), "up to": np.append(cuts, np.inf), "median": medians}
+    table |= _counts(fit, study, group, n_groups) | Combination(fit, matrix).ratios(fit.level())
+    fits.finish()
+    labels = pd.Index([f"Q{k + 1}" for k in range(n_groups)], name=exposure)
+    return pd.DataFrame(table | {"p for trend": Combination(trend, slope).wald_test()["p"]}, labels)
+
+
+def subgroups(
+    fitter: Any, df: Any, duration_col: Any, event_col: Any, exposure: Any, by: Any, **options: Any
+) -> pd.DataFrame:
+    """Return an exposure's hazard ratio overall and in subgroups, with tests of interaction.
+
+    Each grouping has one fit to the whole sample, with its own effect and its interaction with
+    the exposure. The other covariates' effects are shared.
+
+    Parameters
+    ----------
+    fitter, df, duration_col, event_col, **options
+        As for `by_quantile`.
+    exposure : str
+        A column or a term with one coefficient, such as ``"per_sd(marker)"``.
+    by : str or list of str
+        Columns of labels.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ``variable`` and ``level``: the ``cases``, ``person-time``, the columns of
+        ``contrast``, and ``p for interaction``.
+    """
+    fits = _Fits(fitter, df, (duration_col, event_col), options)
+    overall = fits([term := _term(fits.frame, exposure)], fits.formula)
+    if len(own := _rows_of(overall, [term])) != 1:
+        raise ValueError(
+            f"The exposure {exposure!r} has {len(own)} coefficients; subgroups need one."
+        )
+    study = fits.study(overall)
+    whole = _counts(overall, study, np.zeros(len(study.frame), dtype=np.intp), 1)
+    tables = {
+        "Overall": pd.DataFrame(whole | Combination(overall, own).ratios(overall.level()), [""])
+    }
+    for name in as_list(by):
+        group, levels = distinct(column(study.frame, name, "by"))
+        check_limit(
+            f"The number of levels of {name!r}", len(levels), MOST_DEGREE, "Cut it into groups."
+        )
+        if len(levels) < 2 or group.min() < 0:
+            raise ValueError(
+                f"Column {name!r} (by) needs two levels or more, and no missing values."
+            )
+        spread = np.full(len(fits.frame), np.nan)
+        spread[slice(None) if study.in_use is None else study.in_use] = group
+        flags = {
+            re.sub(r"\W+", "_", f"in {name} group {k + 1}"): np.where(
+                np.isnan(spread), np.nan, spread == k
+            )
+            for k in range(1, len(levels))
+        }
+        crossed = [f"{term}:{flag}" for flag in flags]
+        mains = [] if name in as_list(options.get("strata")) else list(flags)
+        fit = fits([term, *mains, *crossed], _without(fits.formula, name), **flags)
+        shifts = _rows_of(fit, crossed)
+        if len(shifts) != len(crossed):
+            raise ValueError(f"Code the exposure {exposure!r} as 0 and 1, to use it within strata.")
+        matrix = _rows_of(fit, [term]) + np.vstack([0 * shifts[0], shifts])
+        table = _counts(fit, study, group, len(levels)) | Combination(fit, matrix).ratios(
+            fit.level()
+        )
+        test = {"p for interaction": Combination(fit, shifts).wald_test()["p"]}
+        tables[name] = pd.DataFrame(table | test, pd.Index(levels, dtype=object))
+    fits.finish()
+    return pd.concat(tables, names=["variable", "level"])
+
+
+def _without(formula: str, name: Any) -> str:
+    """Remove a column's own term, which the subgroups' indicators take over."""
+    own = re.compile(rf"\s*(C\(\s*)?`?{re.escape(str(name))}`?(\s*,.*)?\s*\)?\s*")
+    parts = re.split(r"\+(?![^()]*\))", formula)
+    return " + ".join(part for part in parts if not own.fullmatch(part))
+
+
+def plot_subgroups(
+    table: pd.DataFrame, *, ax: "Axes | None" = None, **errorbar_kwargs: Any
+) -> "Axes":
+    """Draw a forest plot of the table of `subgroups` or `by_quantile`.
+
+    Parameters
+    ----------
+    table : DataFrame
+    ax : matplotlib.axes.Axes, optional
+    **errorbar_kwargs
+        Passed to matplotlib's ``errorbar``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    keys = [
+        as_list(key) if table.index.nlevels > 1 else [table.index.name, key] for key in table.index
+    ]
+    labels = [f"{name}: {level}" if level != "" else str(name) for name, level in keys]
+    ratios = table[["hazard ratio", "lower", "upper"]].set_axis(labels)[::-1]
+    ax = log_ticks(plot_intervals(ratios, 1.0, "Hazard ratio", ax, **errorbar_kwargs), "x")
+    tests, notes = table.filter(like="p for"), []
+    for k, (ratio, lower, upper) in enumerate(ratios.to_numpy()[::-1]):
+        notes.append(f"{ratio:.2f} ({lower:.2f} to {upper:.2f})" if upper > lower else "reference")
+        if (
+            tests.shape[1]
+            and not np.isnan(p := tests.iat[k, 0])
+            and (not k or keys[k][0] != keys[k - 1][0])
+        ):
+            notes[-1] += f";  {tests.columns[0]} " + ("< 0.001" if p < 0.001 else f"{p:.3f}")
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(np.arange(len(notes)), notes[::-1], fontsize="small")
+    right.tick_params(length=0)
+    return ax

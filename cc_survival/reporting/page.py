@@ -1,0 +1,208 @@
+"""One self-contained HTML page about a fit."""
+
+import base64
+from html import escape
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import weighted_quantiles
+from cc_survival._messages import silenced
+from cc_survival.fitters.base import result_of
+from cc_survival.reporting.methods import methods_paragraph
+from cc_survival.results.fit import Fit
+from cc_survival.results.plotting import log_ticks
+from cc_survival.results.printing import design_entries, design_facts, formatted
+from cc_survival.results.regression import RegressionFit
+
+_STYLE = """
+.cc-report { font: 15px/1.5 system-ui, sans-serif; max-width: 58em; margin: auto; padding: 0 1em;
+  color: #1b1f23; background: #fff; }
+.cc-report h2 { font-size: 1.2em; margin-top: 1.6em; border-bottom: 1px solid #d0d7de; }
+.cc-report .table { overflow-x: auto; margin: .8em 0; }
+.cc-report table { border-collapse: collapse; border: 0; font-variant-numeric: tabular-nums; }
+.cc-report th, .cc-report td { padding: .2em .7em; border: 0; text-align: right; }
+.cc-report tbody th, .cc-report .facts td, .cc-report thead th:first-child { text-align: left; }
+.cc-report thead { border-bottom: 1px solid #1b1f23; }
+.cc-report tbody th { font-weight: normal; }
+.cc-report .facts th { color: #57606a; }
+.cc-report .warning { border-left: 4px solid #bf5700; background: #fff4e5; padding: .5em 1em; }
+.cc-report img { max-width: 100%; }
+"""
+_TREND_LEVEL = 0.01
+
+
+class Page(str):
+    """The text of an HTML page, which a notebook shows."""
+
+    body: str
+
+    def _repr_html_(self) -> str:
+        return self.body
+
+
+def report(fitter: Any, path: Any = None, *, title: str = "Analysis report") -> str:
+    """Describe a fit on one self-contained HTML page.
+
+    It has who was sampled and lost, the weights, the estimates, the checks of proportional hazards
+    and of the intervals, and a methods paragraph with references. It holds no person's data, but
+    names the most influential by their index.
+
+    Parameters
+    ----------
+    fitter : fitter
+        Fitted, and perhaps `MultiplyImputed`.
+    path : str or Path, optional
+        Where to save it.
+    title : str
+
+    Returns
+    -------
+    str
+        The page. A notebook displays it.
+    """
+    fit = result_of(fitter)
+    with silenced():
+        trend = _proportionality(fitter)
+        text, references = methods_paragraph(fit, trend is not None)
+        sections = {
+            "Who was sampled": _table(
+                pd.Series(design_facts(fit)).to_frame(), "facts", header=False
+            )
+            + _table(design_entries(fit.sample.table())),
+            "Weights": _weights(fit),
+            "Estimates": _estimates(fitter, fit),
+            "Proportional hazards": trend,
+            "Can the intervals be trusted?": _reliability(getattr(fitter, "pooled_", fitter), fit),
+            "Methods": _paragraph(text),
+            "References": "<ul>"
+            + "".join(f"<li>{escape(own)}</li>" for own in references)
+            + "</ul>",
+        }
+    parts = "".join(f"<h2>{name}</h2>\n{own}\n" for name, own in sections.items() if own)
+    # The last two classes stop a notebook from typesetting what lies between two dollar signs.
+    body = (
+        f'<style>{_STYLE}</style>\n<div class="cc-report tex2jax_ignore '
+        f'mathjax_ignore"><h1>{escape(title)}</h1>\n{parts}</div>'
+    )
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" '
+        f'content="width=device-width"><title>{escape(title)}</title>'
+    )
+    page = Page(
+        f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>{body}</body></html>\n'
+    )
+    page.body = body
+    if path is not None:
+        Path(path).write_text(page, encoding="utf-8")
+    return page
+
+
+def _paragraph(text: str, warning: bool = False) -> str:
+    return ('<p class="warning">' if warning else "<p>") + f"{escape(text)}</p>"
+
+
+def _table(table: pd.DataFrame, kind: str = "", **options: Any) -> str:
+    table = table.rename_axis([None] * table.index.nlevels)
+    with pd.option_context("display.max_colwidth", None):
+        return f'<div class="table {kind}">{table.to_html(border=0, **options)}</div>'
+
+
+def _weights(fit: Fit) -> str:
+    sample, rows = fit.sample, {}
+    weights = fit.person_weights / sample.count
+    for name, chosen in (("cases", sample.case), ("others", ~sample.case)):
+        if chosen.any():
+            count, own = sample.count[chosen], weights[chosen]
+            spread = dict(
+                zip(
+                    ["least", "median", "most"],
+                    weighted_quantiles(own, count, [0, 0.5, 1]),
+                    strict=True,
+                )
+            )
+            effective = (count @ own) ** 2 / (count @ own**2 or 1.0)
+            rows[name] = {"number": f"{count.sum():,.0f}"} | {
+                key: f"{value:,.2f}" for key, value in spread.items()
+            }
+            rows[name] |= (
+                {}
+                if sample.is_matched
+                else {"total": f"{count @ own:,.0f}", "effective number": f"{effective:,.0f}"}
+            )
+    return _paragraph("How many people each one stands for in the risk sets.") + _table(
+        pd.DataFrame(rows).T
+    )
+
+
+def _figure(draw: Any, height: float, description: str) -> str:
+    from matplotlib.figure import Figure
+
+    figure, file = Figure((7, height), layout="constrained"), BytesIO()
+    draw(figure.add_subplot())
+    figure.savefig(file, format="png", dpi=130)
+    data = base64.b64encode(file.getvalue()).decode()
+    return f'<img width="700" alt="{description}" src="data:image/png;base64,{data}">'
+
+
+def _estimates(fitter: Any, fit: Any) -> str:
+    if not isinstance(fit, RegressionFit):
+        own = fit.of_cause()
+        end = min(own.subject(code).axis.supported[1] for code in own.codes)
+        band = fitter.confidence_band(times=[end], kind="pointwise")
+        name = f"{band.columns[0][1]} at {end:g}"
+        table = pd.DataFrame(band.to_numpy().reshape(-1, 3), own.groups, [name, "lower", "upper"])
+        return _table(formatted(table, 3)) + _figure(lambda ax: fitter.plot(ax=ax), 4, "The curves")
+    if not len(fit.names):
+        return _figure(lambda ax: fitter.plot_survival_function(ax=ax), 4, "The survival curve")
+    summary, ratio = fitter.summary, fit.label_effects(pd.DataFrame())[1]
+    table = summary.iloc[:, [0, 2, 1, 5, 6, 9]].set_axis(
+        ["coef", "se", ratio, "lower", "upper", "p"], axis=1
+    )
+    table = formatted(table.join(summary.iloc[:, 11:]), 3)
+    notes = "".join(_paragraph(" ".join(note.split())) for note in fit.notes())
+    if not fit.converged:
+        return _paragraph("The fit did not converge: see the warning that it gave.", True) + _table(
+            table
+        )
+
+    def forest(ax: Any) -> None:
+        log_ticks(fitter.plot(fit.encoding.covariates.names, hazard_ratios=True, ax=ax), "x")
+
+    return (
+        _table(table)
+        + notes
+        + _figure(forest, 0.9 + 0.28 * len(table), "A forest plot of the table")
+    )
+
+
+def _proportionality(fitter: Any) -> str | None:
+    single = getattr(fitter, "fitters_", [fitter])[0]
+    try:
+        table = single.proportional_hazard_test()
+    except (AttributeError, ValueError):  # there is no such test for this fit
+        return None
+    failing = [str(name) for name in table.index[:-1] if table.loc[name, "p"] < _TREND_LEVEL]
+    text = f"No term has a trend in time at p < {_TREND_LEVEL:g}."
+    if failing:
+        text = (
+            f"The effect of {', '.join(failing)} changes with time, so its hazard ratio is an "
+            "average over follow-up."
+        )
+    text += " This is of the first imputation." * (single is not fitter)
+    return _paragraph(text, bool(failing)) + _table(
+        formatted(table.rename(columns={"test_statistic": "chi-squared"}), 3)
+    )
+
+
+def _reliability(fitter: Any, fit: Any) -> str:
+    verdict, table = fit.verdict(), fitter.reliability_
+    if not len(table) or not getattr(fit, "converged", True):
+        return ""
+    table = table.assign(trusted=np.where(table["trusted"], "yes", "no"))
+    return _paragraph(
+        verdict or "The fit's own check finds no reason to doubt them.", verdict is not None
+    ) + _table(formatted(table.dropna(axis=1, how="all"), 2))
