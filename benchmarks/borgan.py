@@ -147,7 +147,7 @@ if __name__ == "__main__":
     main(
         __doc__,
         {
-            "borgan": (paper_table, 1500),
+            "borgan": (paper_table, 1000),
             "calibration": (calibration_table, 1000),
             "whole-cohort-bands": (bands_table, 1000),
         },

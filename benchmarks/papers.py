@@ -154,8 +154,8 @@ def nested_table(runs):
 if __name__ == "__main__":
     tables = {
         "descriptions": (description_table, 500),
-        "paper-tests": (tests_table, 1500),
-        "metric-intervals": (metrics_table, 500),
-        "nested-models": (nested_table, 300),
+        "paper-tests": (tests_table, 1000),
+        "metric-intervals": (metrics_table, 400),
+        "nested-models": (nested_table, 200),
     }
     main(__doc__, tables)

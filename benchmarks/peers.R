@@ -26,6 +26,16 @@ tasks <- list(
     start <- refit(rows$weight, NULL)
     c(start, apply(replicate(1000, refit(rows$weight * rexp(nrow(X)), start)), 1, sd))
   },
+  scan = function() {
+    terms <- c("marker", "x", grep("^z", names(rows), value = TRUE), "strata(centre)")
+    model <- reformulate(terms, "Surv(entry, time, event)")
+    fitted <- rows[all.vars(model)[-4]]
+    fitted$weight <- rows$weight
+    sapply(grep("^marker", names(rows), value = TRUE), function(name) {
+      fitted$marker <- rows[[name]]
+      coef(coxph(model, fitted, weights = weight, id = seq_along(weight), robust = TRUE))[1]
+    })
+  },
   svykm = function() {
     rows$cell <- ifelse(rows$event == 1, 0, rows$stratum)
     design <- twophase(list(~1, ~1), list(NULL, ~cell), subset = ~I(subcohort | event), data = rows, method = "approx")

@@ -181,7 +181,7 @@ class DrawnSample(Sample):
         stratum, labels = read_labels(persons, ["stratum"], _FACT, checked=False)
         fraction = read_numbers(fact(persons, "sampling_fraction"))
         known = bool(read_indicator(fact(persons, "known_probability")).all())
-        own = cls._own_fields(persons) | {"stages": _read_stages(persons)}
+        own: dict[str, Any] = cls._own_fields(persons) | {"stages": _read_stages(persons)}
         sample = cls(case, stratum, labels, fraction, np.ones(len(case)), known, **own)
         factor = read_numbers(fact(persons, "weight")) * fraction
         if auxiliary := [name for name in persons.columns if str(name).startswith(_AUXILIARY)]:

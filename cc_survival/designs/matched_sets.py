@@ -126,7 +126,7 @@ class MatchedSample(DrawnSample):
 
     def table(self) -> pd.DataFrame:
         """Return the numbers of sets, cases and controls."""
-        everyone = self.before_loss or self
+        everyone: Any = self.before_loss or self
         counts = {
             "sets": np.max(everyone.cluster) + 1,
             "cases": everyone.case.sum(),

@@ -1,6 +1,5 @@
 """The Aalen-Johansen fitter."""
 
-from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
@@ -84,9 +83,8 @@ class CaseCohortAalenJohansenFitter(GroupIncidenceMixin, Fitter):
         study = request.source.read_for_fit(data, y)
         causes, interest = choose_cause(study, event_of_interest)
         fit, rows = fit_groups(study, request, group_col, "event-free", timeline, self.random_state)
-        shared = {own.name: getattr(fit, own.name) for own in fields(fit)}
         cause = np.where(rows.event, 0, -1) if rows.cause is None else rows.cause
-        self._fitted = IncidenceFit(**shared, cause=cause, causes=causes, interest=interest)
+        self._fitted = fit.recast(IncidenceFit, cause=cause, causes=causes, interest=interest)
         self.causes_, self.event_of_interest_ = causes, causes[interest]
         warn_of_degenerate_curves(self._fitted.of_cause())
         warn_if_unreliable(self._fitted.verdict())

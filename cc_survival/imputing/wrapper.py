@@ -131,7 +131,8 @@ class MultiplyImputed(BaseEstimator):
             PooledFit.of(fits, fills) if isinstance(first, RegressionFit) else PooledGroups.of(fits)
         )
         self.fitters_, self.fills_, self.pooled_ = list(fitters), fills, copy(fitters[0])
-        vars(self)["_fit_"] = vars(self.pooled_)["_fit_"] = pooled
+        for own in (self, self.pooled_):
+            vars(own).update(_fit_=pooled)
         warn_once_each(warnings, "imputations", ReliabilityWarning)
         warn_if_unreliable(pooled.verdict())
         return self

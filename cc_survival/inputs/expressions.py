@@ -175,7 +175,7 @@ class Rewriter:
         return [own for node in ast.walk(context) for own in self._text_of(node)]
 
     def _text_of(self, node: ast.AST) -> list[str]:
-        value = getattr(node, "value", None) if isinstance(node, ast.Constant) else None
+        value: Any = getattr(node, "value", None) if isinstance(node, ast.Constant) else None
         if isinstance(node, ast.Name) and node.id not in self._frame.columns:
             value = _callers_names().get(node.id)
         value = value.index if isinstance(value, pd.Series) and value.dtype.kind != "O" else value
@@ -184,7 +184,7 @@ class Rewriter:
             own
             for own in (value if listed and np.ndim(value) < 2 else [value])
             if isinstance(own, str)
-        ]  # type: ignore[union-attr, arg-type]
+        ]
 
     def _use(self, node: ast.AST, parents: list[Any]) -> Use:
         """Tell from its surroundings what is wanted of a column."""

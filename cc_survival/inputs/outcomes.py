@@ -51,7 +51,9 @@ class RightCensored:
 
     def events_by_cause(self) -> list[Bools]:
         """Return which rows end in each kind of event."""
-        return [self.cause == code for code in range(len(self.causes))] or [self.event]
+        if self.cause is None or not self.causes:
+            return [self.event]
+        return [self.cause == code for code in range(len(self.causes))]
 
     def of_cause(self, label: Any) -> "RightCensored":
         """Return the follow-up with every other cause as censoring."""

@@ -71,10 +71,10 @@ def _rows_of(fit: RegressionFit, names: list[str]) -> Floats:
         for term, own in fit.encoding.covariates.terms.items()
         if own[0] in ranked
     }
-    found = [terms.get(frozenset(map(bare, name.split(":")))) for name in names]
-    if None in found or min(map(min, found)) < (fit.proportional.start or 0):  # type: ignore[arg-type]
+    found: list[Any] = [terms.get(frozenset(map(bare, name.split(":")))) for name in names]
+    if None in found or min(map(min, found)) < (fit.proportional.start or 0):
         raise ValueError(f"The exposure must be one term with a hazard ratio; got {names[0]!r}.")
-    return identity[np.concatenate(found)]  # type: ignore[arg-type]
+    return identity[np.concatenate(found)]
 
 
 def _term(frame: pd.DataFrame, name: Any) -> str:

@@ -1,7 +1,7 @@
 """The results of the fits with competing events."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,10 +34,9 @@ class IncidenceFit(CurvesFit):
     def of_cause(self, cause: Any = None) -> CurvesFit:
         """Return the curves of one less a cause's incidence: by default, the one of interest."""
         code = self.interest if cause is None else find_cause(cause, self.causes, "cause")
-        shared = {own.name: getattr(self, own.name) for own in fields(CurvesFit)}
         labels = self.labels if self.group_cols else [f"CIF_{self.causes[code]}"]
-        return CurvesFit(
-            **shared | {"model": AalenJohansen(self.model, self.cause == code), "labels": labels}
+        return self.recast(
+            CurvesFit, model=AalenJohansen(self.model, self.cause == code), labels=labels
         )
 
 

@@ -148,9 +148,8 @@ class ContrastMixin:
         )
         table = table.iloc[:, :3].sort_index()
         labels = str(covariate), band_label("Hazard ratio", kind, self._fitted.level(alpha))
-        ax = plot_curves(
-            table.iloc[:, :1], [table], labels, False, ax, **({"legend": False} | kwargs)
-        )
+        kwargs.setdefault("legend", False)
+        ax = plot_curves(table.iloc[:, :1], [table], labels, False, ax, **kwargs)
         ax.xaxis.label.set_parse_math("xlabel" in kwargs)
         ax.axhline(1, color="grey", linestyle="--", linewidth=1)
         tests = self.dose_response_test(covariate, at=at, cause=cause)["p"].dropna()

@@ -1,6 +1,6 @@
 """The result of a Kaplan-Meier fit: a curve for each group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any
 
@@ -48,6 +48,11 @@ class CurvesFit(Fit):
     def codes(self) -> range:
         """The code of each group."""
         return range(len(self.labels))
+
+    def recast(self, kind: type["CurvesFit"], **changes: Any) -> Any:
+        """Return these curves as another kind of result, with some fields changed or added."""
+        shared: dict[str, Any] = {own.name: getattr(self, own.name) for own in fields(CurvesFit)}
+        return kind(**shared | changes)
 
     def of_cause(self, cause: Any = None) -> "CurvesFit":
         """Return the curves of one less a cause's incidence. With one kind of event, these are."""

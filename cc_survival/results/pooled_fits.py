@@ -1,7 +1,7 @@
 """The pooled fit of several imputations, which answers as one fit does."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,10 +40,8 @@ class PooledFit(RegressionFit):
         estimates = np.array([own.model.coef for own in fits])
         # As in R's mice, the complete data have the events less the coefficients.
         complete: Any = max(first.sample.count @ first.sample.case - estimates.shape[1], 1.0)
-        if uncertainties[0].degrees_of_freedom is not None:
-            complete = np.minimum(
-                complete, np.mean([own.degrees_of_freedom for own in uncertainties], axis=0)
-            )  # type: ignore[arg-type]
+        if each := [own for u in uncertainties if (own := u.degrees_of_freedom) is not None]:
+            complete = np.minimum(complete, np.mean(each, axis=0))
         covariances = np.array([own.covariance for own in uncertainties])
         coef, covariance, freedom, missing = pool(estimates, covariances, complete)
         shifts = [first.encoding.center - own.encoding.center for own in fits]
@@ -187,9 +185,8 @@ class PooledGroups(CurvesFit):
     @classmethod
     def of(cls, fits: Sequence[CurvesFit]) -> "PooledGroups":
         """Pool fits that share their sample and their groups."""
-        shared = {own.name: getattr(fits[0], own.name) for own in fields(CurvesFit)}
         source = PooledSource([own.uncertainty.curves for own in fits])
-        return cls(**shared | {"uncertainty": Uncertainty(np.empty((0, 0)), source)}, fits=fits)
+        return fits[0].recast(cls, uncertainty=Uncertainty(np.empty((0, 0)), source), fits=fits)
 
     def of_cause(self, cause: Any = None) -> CurvesFit:
         """Pool the imputations' curves of one cause."""

@@ -154,7 +154,7 @@ class MeanRisks:
         parts = [coefficients(fit.model)] + [
             curve for own in self._strata.values() for curve in own.curves
         ]
-        slopes = [self._by_coef.reshape(len(self.values), -1)]
+        slopes: list[Floats] = [self._by_coef.reshape(len(self.values), -1)]
         slopes = [
             jacobian @ own
             for own in slopes + [j for own in self._strata.values() for j in own.jacobians()]

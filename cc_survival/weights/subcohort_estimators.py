@@ -70,8 +70,7 @@ class SubcohortEstimator(Estimator):
         """Return the estimator with weights recomputed at each event, if that is defined."""
         sample = self.sample
         unusual = sample.known_probabilities or sample.calibration is not None or sample.stages
-        unusual = unusual or (sample.case & ~sample.design_case).any()
-        if unusual or self.name not in TIME_VARYING:
+        if unusual or (sample.case & ~sample.design_case).any() or self.name not in TIME_VARYING:
             return super().varying_with_time(read_roster)
         return replace(self, roster=read_roster())
 
