@@ -2,27 +2,39 @@ site_name: cc_survival
 theme: readthedocs
 nav:
   - index.md
-  - choosing.md
-  - Fitters:
+  - How to:
+      - choosing.md
+      - data.md
       - cox.md
+      - reliability.md
+      - papers.md
       - kaplan-meier.md
+      - competing.md
+      - incomplete.md
+      - nested.md
+      - scans.md
       - interval-censoring.md
       - accelerated-hazards.md
-  - Guides:
-      - reliability.md
-      - bands.md
       - whole-cohort.md
       - scikit-learn.md
       - planning.md
-      - data.md
-      - from-lifelines.md
-      - from-r.md
   - Reference:
       - api.md
-      - validation.md
-      - reliability-settings.md
+      - bands.md
+      - from-lifelines.md
+      - from-r.md
+      - upgrading.md
       - performance.md
       - architecture.md
+  - Validation:
+      - validation.md
+      - validation/realistic.md
+      - validation/cox.md
+      - validation/curves.md
+      - validation/samples.md
+      - validation/risks.md
+      - validation/scans.md
+      - validation/tools.md
 validation:
   anchors: warn
   omitted_files: warn

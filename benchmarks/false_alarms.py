@@ -65,4 +65,4 @@ def alarm_table(runs):
 
 
 if __name__ == "__main__":
-    main(__doc__, {"false-alarms": (alarm_table, 300)}, "data.md")
+    main(__doc__, {"false-alarms": (alarm_table, 300)})

@@ -93,22 +93,37 @@ def markdown(rows):
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def publish(page, name, text):
+def _between_markers(name):
+    return re.compile(rf"(<!-- {name} -->\n)(.*?)(<!-- end -->)", re.S)
+
+
+def _page_of(name):
+    pages = [own for own in DOCS.rglob("*.md") if f"<!-- {name} -->" in own.read_text("utf-8")]
+    if len(pages) != 1:
+        raise SystemExit(f"The manual needs one pair of markers for {name}.")
+    return pages[0]
+
+
+def publish(name, text):
     """Replace what stands between the markers of a table in the manual."""
-    path, pattern = DOCS / page, rf"(<!-- {name} -->\n).*?(<!-- end -->)"
-    updated, found = re.subn(
-        pattern, lambda m: f"{m[1]}\n{text}\n\n{m[2]}", path.read_text(), flags=re.S
+    path = _page_of(name)
+    updated = _between_markers(name).sub(
+        lambda m: f"{m[1]}\n{text}\n\n{m[3]}", path.read_text("utf-8")
     )
-    if found != 1:
-        raise SystemExit(f"{path} needs one pair of markers for {name}.")
-    path.write_text(updated)
+    path.write_text(updated, "utf-8")
 
 
-def main(description, tables, page="validation.md"):
-    """Print each of `tables`, a dict from name to (function of the runs, default runs).
+def published(name):
+    """Read a table back from the manual, as text."""
+    lines = _between_markers(name).search(_page_of(name).read_text("utf-8"))[2].splitlines()
+    header, _, *rows = (
+        [cell.strip() for cell in line[1:-1].split("|")] for line in lines if line[:1] == "|"
+    )
+    return pd.DataFrame(rows, columns=header)
 
-    They belong on one `page` of the manual, or on those of a dict by name.
-    """
+
+def main(description, tables):
+    """Print each of `tables`, a dict from name to (function of the runs, default runs)."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("tables", nargs="*", help=f"some of: {', '.join(tables)} (default: all)")
     parser.add_argument("--runs", type=int, help="simulated studies, or repeats, for each setting")
@@ -123,7 +138,7 @@ def main(description, tables, page="validation.md"):
             text = make(options.runs or runs)
             print(f"\n## {name}\n\n{text}", flush=True)
             if options.write:
-                publish(page[name] if isinstance(page, dict) else page, name, text)
+                publish(name, text)
 
 
 def report(rows, runs, note=""):

@@ -214,4 +214,4 @@ if __name__ == "__main__":
         "competing-speed": (competing_table, 1),
         "nested-speed": (nested_table, 1),
     }
-    main(__doc__, tables, "performance.md")
+    main(__doc__, tables)

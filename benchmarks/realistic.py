@@ -168,5 +168,4 @@ def plotted_table(runs):
 
 if __name__ == "__main__":
     tables = {"realistic": (plotted_table, 500), "realistic-settings": (settings_table, 500)}
-    pages = {"realistic": "reliability.md", "realistic-settings": "reliability-settings.md"}
-    main(__doc__, tables, pages)
+    main(__doc__, tables)

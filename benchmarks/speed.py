@@ -393,4 +393,4 @@ if __name__ == "__main__":
         "scaling": (scaling.table, 3),
         "dask": (dask_table, 1),
     }
-    main(__doc__, tables, "performance.md")
+    main(__doc__, tables)
