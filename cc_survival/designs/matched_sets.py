@@ -98,7 +98,8 @@ class MatchedSample(DrawnSample):
 
     def estimator(self, name: str) -> Estimator:
         """Return Thomas's estimator, which is the only one."""
-        return ThomasEstimator("thomas", self, name, self.set_weight)
+        has_baseline = not {NO_SIZES, CALIPER} & set(self.matched_on)
+        return ThomasEstimator("thomas", self, name, self.set_weight, has_baseline)
 
     def among_measured(self, measured: Bools, stage: Stage | None = None) -> Self:
         """Return the members who were measured. A set stays valid when it loses some at random."""

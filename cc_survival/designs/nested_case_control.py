@@ -49,7 +49,8 @@ class NestedCaseControl(Design):
     case_col : str or list of str, optional
         Marks the cases for whom controls were drawn, when that is not the event analysed.
     duration_col, entry_col : str, optional
-        The follow-up on which controls were drawn, when that is not the one analysed.
+        The follow-up on which controls were drawn, when that is not the one analysed. Without
+        `entry_col`, everyone was at risk of being drawn from time 0.
     measured_col : str, optional
         Marks the sampled people whose assay succeeded.
     """
@@ -96,6 +97,10 @@ class NestedCaseControl(Design):
         if given := [name for name in of_other if getattr(self, name) is not None]:
             form = "sampled_col" if by_sets else "set_col"
             raise ValueError(f"{given[0]} works only with {form}. Leave it out, or use that form.")
+        if self.entry_col is not None and self.duration_col is None:
+            raise ValueError(
+                "The design's entry_col needs its duration_col too. Give both or none."
+            )
         by_column = isinstance(self.n_controls, str) and not by_sets
         if not by_column and (self.n_controls is not None or not by_sets):
             check_whole_number("n_controls", self.n_controls, 1)

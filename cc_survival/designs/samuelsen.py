@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import pdtr, pdtrc
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote, warn
@@ -18,6 +19,7 @@ from cc_survival.weights.stages import Stage
 # The fixed number of draws is allowed for in this many batches of similar cases, at most.
 _MOST_BATCHES, _DRAWS_PER_BATCH = 24, 40
 _CERTAIN = 40.0
+_CUTS, _FALSE_ALARMS = (0.02, 0.08, 0.25, 0.5, 0.8), 0.001
 _PEOPLE_CHECKED = 40_000
 # Matching is too close if this share of those at risk could hardly have been drawn.
 _HARDLY, _MOST_OUT_OF_REACH = 0.05, 0.1
@@ -111,7 +113,7 @@ def nested_sample(
             f"never at risk when a case occurred{matched}. Check the entry times and the matching, "
             "and that case_col has every case for whom controls were drawn."
         )
-    _check_draw(flag, eligible, follow_up, case, (~marked).sum(), wanted)
+    _check_draw(flag, eligible, follow_up, case, drawn, wanted)
     terms = ratio(
         rates * (chance < 1)[:, None], np.outer(chance, np.sqrt(np.bincount(batch, draws)))
     )
@@ -143,11 +145,12 @@ def _check_draw(
     eligible: Eligibility,
     follow_up: RightCensored,
     case: Bools,
-    n_controls: int,
+    drawn: Bools,
     wanted: Floats,
 ) -> None:
     """Set the number of controls against what the design implies, and look for close matching."""
     others, one_batch = np.flatnonzero(~case), np.zeros(len(wanted), dtype=np.intp)
+    n_controls = drawn[others].sum()
     people = np.sort(np.random.default_rng(0).permutation(others)[:_PEOPLE_CHECKED])
     chance = -np.expm1(-eligible.sums(_rates(eligible, wanted), one_batch, people)[:, 0])
     expected, most = chance.mean() * len(others), np.minimum(wanted, eligible.counts).sum()
@@ -161,6 +164,12 @@ def _check_draw(
     # The count varies only through people who are drawn twice, or are cases.
     if abs(n_controls - expected) > 4 * np.sqrt(max(most - expected, 1.0)) + 0.02 * expected:
         warn(f"{said} If some assays failed, mark everyone who was drawn, and use measured_col.")
+    elif not _follows_chances(drawn[people], chance):
+        warn(
+            f"The controls in column {flag.name!r} do not follow the chances that this follow-up "
+            "and matching give them, so the weights are wrong. Give the design the duration_col, "
+            "entry_col, match_on and caliper with which they were drawn."
+        )
     matching = eligible.matching
     if matching.exact or matching.widths:
         free = Eligibility(follow_up, eligible.cases, Matching([], 0 * matching.group, [], {}))
@@ -171,3 +180,12 @@ def _check_draw(
                 f"{share:.0%} of those at risk had little or no chance of being drawn. The weights "
                 "are unstable, and risks are biased. Analyse the matched sets, with set_col."
             )
+
+
+def _follows_chances(drawn: Bools, chance: Floats) -> bool:
+    """Count the controls among people of like chance. Poisson's tails are on the safe side."""
+    group = np.searchsorted(np.quantile(chance, _CUTS), chance)
+    seen, expected = np.bincount(group, drawn), np.bincount(group, chance)
+    expected *= ratio(seen.sum(), expected.sum())
+    too_many = np.where(seen > 0, pdtrc(np.maximum(seen - 1, 0), expected), 1.0)
+    return bool(np.minimum(pdtr(seen, expected), too_many).min() > _FALSE_ALARMS / 2 / len(seen))

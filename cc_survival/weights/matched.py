@@ -53,6 +53,7 @@ class ThomasEstimator(Estimator):
 
     asked: str
     set_weight: Floats
+    has_baseline: bool
 
     def check(self, offered: tuple[str, ...]) -> None:
         """Refuse any method but this one, which is also what the design's own weights mean."""
@@ -67,7 +68,13 @@ class ThomasEstimator(Estimator):
         """Return the slots of `weighting` that each row reads."""
         sample: Any = self.sample
         person, as_event = follow_up.person, len(sample) + np.cumsum(sample.case) - 1
-        return Layout(person, as_event[person], ties == "efron", matched_set=sample.cluster[person])
+        return Layout(
+            person,
+            as_event[person],
+            ties == "efron",
+            matched_set=sample.cluster[person],
+            center_in_sets=not self.has_baseline,
+        )
 
     def _fixed_weighting(self) -> Weighting:
         return SetWeighting(self.sample, self.set_weight)

@@ -327,3 +327,29 @@ def test_a_roster_that_contradicts_the_design_gets_a_clear_message(cohort):
         cox(*roster(cohort, match_on="z"), fit={"formula": "x"} | ENTRY)
     with pytest.warns(StatisticalWarning, match="so close that"):
         cox(*roster(cohort, caliper={"x": 0.02}), fit=ENTRY)
+
+
+def test_a_covariate_that_was_closely_matched_on_does_not_overflow(cohort):
+    sets = draw(cohort)
+    within = np.random.default_rng(0).normal(size=len(sets)) + sets["event"]
+    design = cc.NestedCaseControl(set_col="set")
+    near, far = (
+        cox(sets.assign(z=within + spread * sets["set"]), design, fit=ENTRY) for spread in (0, 100)
+    )
+    assert_allclose(far.summary.iloc[:, :3], near.summary.iloc[:, :3], rtol=1e-7)
+
+
+def test_weights_from_the_wrong_follow_up_are_noticed():
+    cohort = small_cohort(n=6000).assign(drawn_to=lambda own: own["time"])
+    cohort["event"] *= cohort.index % 8 == 0
+    data, _ = roster(cohort)
+    data = data.assign(first=data["event"], time=np.random.default_rng(0).uniform(1, 5, 6000))
+    data["time"] = data["time"].where(data["first"] == 0, data["drawn_to"])
+    options = {"n_controls": 2, "case_col": "first"}
+    data["time"] = data["time"].where(data["drawn"] | (data.index % 2 == 0), data["entry"] + 0.01)
+    with pytest.warns(StatisticalWarning, match="do not follow the chances"):
+        cox(data, cc.NestedCaseControl("drawn", **options), fit=ENTRY)
+    design = cc.NestedCaseControl("drawn", **options, duration_col="drawn_to", **ENTRY)
+    assert cox(data, design, fit=ENTRY).weights_.sum() == pytest.approx(6000, rel=0.05)
+    with pytest.raises(ValueError, match="entry_col needs its duration_col"):
+        cox(data, cc.NestedCaseControl("drawn", **options, **ENTRY))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._arrays import Bools, Floats, Ints, group_sums
 from cc_survival.models.risk_sets.denominators import Denominators, Entries
 from cc_survival.models.risk_sets.matched import MatchedSets
 from cc_survival.models.risk_sets.sets import RiskSets
@@ -74,6 +74,9 @@ class Layout:
         As in `CoxRows`.
     matched_set : ndarray, optional
         If given, a row is at risk at the event of its own set alone.
+    center_in_sets : bool
+        Whether to centre the covariates in each set, which leaves no baseline. The coefficient of
+        one that was closely matched on can be so large that it would otherwise overflow.
     """
 
     risk_slot: Ints
@@ -88,6 +91,7 @@ class Layout:
     efron_jumps: bool = True
     changes: tuple[Ints, Floats] | None = None
     matched_set: Ints | None = None
+    center_in_sets: bool = False
 
     def rows(
         self,
@@ -120,6 +124,9 @@ class Layout:
         )
         follow_up = exit[order], event[order], entry, stratum
         matched = self.matched_set
+        if matched is not None and self.center_in_sets:
+            sizes = np.bincount(matched)
+            X = X - group_sums(X, matched, len(sizes))[matched] / sizes[matched, None]
         risk_sets = (
             RiskSets(*follow_up) if matched is None else MatchedSets(*follow_up, matched[source])
         )
