@@ -131,6 +131,7 @@ def test_bands_are_wider_than_pointwise_limits(cohort, variance):
 def test_pooled_steps_barely_change_a_standardised_incidence(monkeypatch):
     cohort = competing_cohort(n=800, tied=False)
     fitter = regress(cohort)
+    monkeypatch.setattr(averaging, "_EXACT_UP_TO", np.inf)
     exact = standardized_risk(fitter, cohort, "z", [0, 1], TIMES)
     monkeypatch.setattr(averaging, "_EXACT_UP_TO", 0)
     pooled = standardized_risk(fitter, cohort, "z", [0, 1], TIMES)
@@ -163,3 +164,34 @@ def test_mistakes_get_a_clear_message(cohort):
     )
     with pytest.raises(TypeError, match="CaseCohortAcceleratedHazardsFitter"):
         standardized_risk(accelerated, trial, "z1", [0, 1], 0.3)
+
+
+def test_a_ratio_with_a_risk_that_no_event_informs_is_not_taken_for_no_effect():
+    cohort = competing_cohort()
+    cohort["event"] = (cohort["event"] == 1) & ((cohort["z"] == 0) | (cohort["time"] > 2))
+    fitter = fit("cox", cohort, formula="x", strata="z")
+    with pytest.warns(StatisticalWarning, match="No events inform the risk at 'z' = 1 by time 1.5"):
+        table = standardized_contrast(fitter, cohort, "z", 1, 0, TIMES, scale="efficacy")
+    assert table.loc[1.5].isna().all() and table.loc[4.0].notna().all()
+
+
+@pytest.mark.parametrize(("scale", "null"), [("difference", 0), ("ratio", 1)])
+def test_the_reference_does_not_differ_from_itself(scale, null):
+    cohort = competing_cohort()
+    fitter = regress(cohort)
+    row = standardized_contrast(fitter, cohort, "z", [0, 1], 0, 4, scale=scale).iloc[0]
+    assert list(row[:4]) == [null, 0, null, null] and np.isnan(row["p"])
+    with pytest.raises(ValueError, match="second must be one value"):
+        standardized_contrast(fitter, cohort, "z", 0, [0, 1], 4)
+
+
+@pytest.mark.parametrize("placeholders", [[0], [0, -9]])
+def test_placeholders_for_a_rare_covariate_are_not_averaged_over(placeholders):
+    cohort = competing_cohort(n=600)
+    cohort = cohort.assign(event=cohort["event"] == 1, x=(cohort["x"] > 1.6) * 1)
+    fitter, sampled = fit("cox", cohort), ipw(cohort) > 0
+    blank, filled = (
+        standardized_risk(fitter, cohort.assign(x=cohort["x"].where(sampled, own)), "z", [1], 4)
+        for own in (np.nan, np.resize(placeholders, 600))
+    )
+    assert_allclose(filled, blank)

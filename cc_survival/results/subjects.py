@@ -44,8 +44,9 @@ def absolute_risks(
     for own, curve in fit.hazards_between(*encoded[1:], first, last):
         if not curve.values.all():
             raise ValueError(
-                f"No events inform the risk of {subjects[own[0]].label!r} between {first:g} "
-                f"and {last:g}, so it has no standard error. Choose a longer period."
+                f"No events inform the risk of subject {subjects[own[0]].label!r} between "
+                f"{first:g} and {last:g}, so it has no standard error. Choose a longer period, or "
+                "merge its stratum with another."
             )
         rows[own] = risk_with_limits(fit.estimate(curve), fit.level(alpha))
     return pd.DataFrame(rows, encoded[0], ["risk", "se", "lower", "upper"])

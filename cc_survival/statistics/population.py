@@ -67,15 +67,17 @@ class Population:
 
 
 def _is_known(series: pd.Series, sampled: Any) -> bool:
-    """Tell whether a column is complete, and not merely filled with one value for the unsampled."""
+    """Tell whether a column is complete, and not merely filled with placeholders."""
     if series.dtype.kind in "fiub":
         values = to_floats(series)
         complete = np.isfinite(values).all()
     else:
         values = distinct(series)[0]
         complete = values.min() >= 0
-    commonest = (values[sampled] == values[~sampled][0]).mean()
-    return bool(complete and (np.ptp(values[~sampled]) > 0 or commonest > 0.9))
+    theirs = np.sort(pd.unique(values[~sampled]))
+    return bool(
+        complete and (len(theirs) > 2 or np.array_equal(theirs, np.unique(values[sampled])))
+    )
 
 
 def _check_is_the_fitted(fit: RegressionFit, sampled: pd.DataFrame) -> None:

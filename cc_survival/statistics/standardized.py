@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats, ratio
-from cc_survival._messages import check_choice
+from cc_survival._arrays import Bools, Floats, ratio
+from cc_survival._messages import check_choice, warn
 from cc_survival.fitters.base import result_of
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_frame, as_list, filled
@@ -58,12 +58,22 @@ def _estimate(
             own, Population.read(own, frame, exposure, values), exposure, values, times
         )
         made.append(risks.transformed(*transform(risks.values.reshape(len(values), -1))))
+    _warn_of_zero_risks(risks.values.reshape(len(values), -1), exposure, values, times)
     strata = risks.strata
     fit.check_period(np.zeros((len(strata), len(fit.model.coef))), strata, None, times[:, None])
     curves, sources = zip(*made, strict=True)
     if len(made) == 1:
         return Estimate(*made[0])
     return Estimate(PooledCurve(curves, linear=True), PooledSource(sources))  # type: ignore[arg-type]
+
+
+def _warn_of_zero_risks(risks: Floats, exposure: Any, values: list[Any], times: Floats) -> None:
+    for value, time in np.argwhere((risks <= 0) & (risks > 0).any(axis=0))[:1]:
+        warn(
+            f"No events inform the risk at {exposure!r} = {values[value]!r} by time "
+            f"{times[time]:g}. It is given as 0, ratios with it are NaN, and differences from it "
+            "are too precise. Take a later time, or put the exposure in the formula, not in strata."
+        )
 
 
 def _reach(estimate: Estimate, n_times: int, band: Any, alpha: float) -> Floats:
@@ -149,28 +159,28 @@ def standardized_risk(
     return pd.DataFrame(table, _index(values, points))
 
 
-def _against_last(logged: bool) -> Transform:
+def _against_last(logged: bool, is_last: Bools) -> Transform:
     def transform(risks: Floats) -> tuple[Floats, Floats]:
-        n_values, n_times = risks.shape
-        signs = np.kron(
-            np.column_stack([np.eye(n_values - 1), -np.ones(n_values - 1)]), np.eye(n_times)
-        )
+        pairs = np.column_stack([np.eye(len(is_last)), -np.ones(len(is_last))])
+        signs = np.kron(pairs * ~is_last[:, None], np.eye(risks.shape[1]))
         if not logged:
             return signs @ risks.ravel(), signs
-        informed = np.tile((risks > 0).all(axis=0), n_values)
-        return signs @ np.log(np.where(informed, risks.ravel(), 1.0)), signs * ratio(
-            1.0 * informed, risks.ravel()
-        )
+        signs *= ((risks[:-1] > 0) & (risks[-1] > 0)).reshape(-1, 1)
+        positive = np.where(risks > 0, risks, 1.0).ravel()
+        return signs @ np.log(positive), signs / positive
 
     return transform
 
 
-def _contrast_table(estimate: Estimate, reach: Floats, name: str) -> dict[str, Floats]:
+def _contrast_table(
+    estimate: Estimate, reach: Floats, name: str, is_last: Bools
+) -> dict[str, Floats]:
     """Lay out a difference, or a log ratio as a ratio or as one less it."""
     center, error = estimate.values, estimate.standard_error()
-    value, lower, upper = center, center - reach, center + reach
+    blank = np.where((error > 0) | is_last.repeat(len(error) // len(is_last)), 0.0, np.nan)
+    value, lower, upper = center, center - reach + blank, center + reach + blank
     if name != "difference":
-        value, lower, upper = np.exp([value, lower, upper])
+        value, lower, upper = np.exp([value + blank, lower, upper])
         error = error * value
     if name not in ("difference", "ratio"):
         value, lower, upper = 1 - value, 1 - upper, 1 - lower
@@ -207,17 +217,18 @@ def standardized_contrast(
     -------
     DataFrame
         By ``time``, and by ``value`` too if `first` is a list: the contrast under the name of its
-        scale, and its ``se``, ``lower``, ``upper`` and ``p``. The p-values are pointwise.
+        scale, and its ``se``, ``lower``, ``upper`` and ``p``. The p-values are pointwise. A
+        ratio is NaN until both risks are above 0.
     """
     check_choice("scale", scale, ("difference", "ratio", "efficacy"))
-    values, points, transform = (
-        as_list(first),
-        read_time_points(times),
-        _against_last(scale != "difference"),
-    )
+    if np.ndim(second):
+        raise ValueError(f"second must be one value, the reference; got {second!r}.")
+    values, points = as_list(first), read_time_points(times)
+    is_second = np.array([own == second for own in values], dtype=bool)
+    transform = _against_last(scale != "difference", is_second)
     estimate = _estimate(fitter, df, exposure, [*values, second], points, cause, transform)
     reach = _reach(estimate, len(points), band, result_of(fitter).level(alpha))
-    table = pd.DataFrame(_contrast_table(estimate, reach, scale), _index(values, points))
+    table = pd.DataFrame(_contrast_table(estimate, reach, scale, is_second), _index(values, points))
     return table if np.ndim(first) else table.droplevel("value")
 
 
@@ -245,12 +256,14 @@ def attributable_fraction(
     DataFrame
         By ``time``: the ``fraction``, and its ``se``, ``lower``, ``upper`` and ``p``.
     """
-    points = read_time_points(times)
+    points, no = read_time_points(times), np.array([False])
     estimate = _estimate(
-        fitter, df, exposure, [reference, AS_OBSERVED], points, cause, _against_last(True)
+        fitter, df, exposure, [reference, AS_OBSERVED], points, cause, _against_last(True, no)
     )
     reach = _reach(estimate, len(points), band, result_of(fitter).level(alpha))
-    return pd.DataFrame(_contrast_table(estimate, reach, "fraction"), pd.Index(points, name="time"))
+    return pd.DataFrame(
+        _contrast_table(estimate, reach, "fraction", no), pd.Index(points, name="time")
+    )
 
 
 def plot_standardized(
