@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from lifelines.exceptions import ConvergenceError
 
-from cc_survival._arrays import Bools, Floats, ratio
+from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import warn
 from cc_survival.designs.sizes import Strata
 from cc_survival.inputs.columns import locate, read_numbers
@@ -22,7 +22,13 @@ _CASES_DIFFER = 4.0
 
 
 def fit_stage(
-    name: str, formula: Any, people: pd.DataFrame, taken: Bools, case: Bools, count: Floats
+    name: str,
+    formula: Any,
+    people: pd.DataFrame,
+    taken: Bools,
+    case: Bools,
+    count: Floats,
+    cause: Ints | None = None,
 ) -> Stage:
     """Regress who was `taken` on a formula. The stage's `name` is "modelled" or "measured"."""
     argument, verb = (
@@ -47,7 +53,8 @@ def fit_stage(
             "with another, or remove the term."
         )
     chance[chance > 1 - _NO_CHANCE] = 1.0
-    _warn_if_cases_differ(argument, taken, chance, case, count)
+    for cases in [case] if cause is None else [case & (cause == k) for k in np.unique(cause)]:
+        _warn_if_cases_differ(argument, taken, chance, cases, count)
     warn_of_extreme_weights(argument, people, chance, taken, count, "Use fewer or coarser terms.")
     return Stage.regressed_on(name, chance[taken], Z[taken], count[taken])
 
@@ -61,8 +68,8 @@ def _warn_if_cases_differ(
     if abs(surplus) > _CASES_DIFFER * np.sqrt(max(variance, 0.0)) + 1:
         warn(
             f"{argument} expects {(count * case) @ chance:.0f} of the cases to be taken, but "
-            f"{count @ (case & taken):.0f} were, so the fit is biased. Add the event column (for "
-            "interval data, a column that marks the cases) to its formula."
+            f"{count @ (case & taken):.0f} were, so the fit is biased. Add the event column to its "
+            "formula: as C(event) if it holds causes, or for interval data a column of the cases."
         )
 
 

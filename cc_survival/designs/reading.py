@@ -62,7 +62,7 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
 
     roster = None if sampled.all() else Roster(frame, everyone, sampled, count, columns, design)
     rows, people, outcome = _rows_of(frame, everyone, sampled, columns)
-    sample = replace(sample, case=people.any_row(outcome.event))
+    sample = replace(sample, case=people.any_row(outcome.event), cause=people.causes(outcome))
     if auxiliary:
         sample = _calibrated(design, sample, persons, sampled, count, auxiliary)
     if design.measured_col is not None:
@@ -120,7 +120,9 @@ def _measured(
     stage = None
     if design.measured_model is not None and not measured.all():
         model = design.measured_model
-        stage = fit_stage("measured", model, persons, measured, sample.case, sample.count)
+        stage = fit_stage(
+            "measured", model, persons, measured, sample.case, sample.count, sample.cause
+        )
     return measured, sample.among_measured(measured, stage)
 
 

@@ -1,6 +1,7 @@
 """The target `y` of the scikit-learn style: the outcome with each row's sampling facts."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,7 @@ def read_target(y: Any, X: pd.DataFrame | None = None) -> Study:
         sample = DrawnSample.kind_in(frame.columns).from_columns(
             case, people.one_row_each(frame, [])
         )
+        sample = replace(sample, cause=people.causes(outcome))
     else:
         sample = DrawnSample.everyone(case, np.ones(len(case)))
     return Study(frame if X is None else X, outcome, people, sample, [])

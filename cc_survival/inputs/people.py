@@ -11,7 +11,7 @@ from cc_survival._arrays import Bools, Ints
 from cc_survival._messages import quote
 from cc_survival.inputs.columns import distinct, read_labels
 from cc_survival.inputs.frames import column
-from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.inputs.outcomes import Outcome, RightCensored
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,12 @@ class People:
             return cls(rows, rows)
         codes, _ = read_labels(frame, [id_col], "id_col")
         return cls(codes, np.unique(codes, return_index=True)[1], id_col)
+
+    def causes(self, outcome: Outcome) -> Ints | None:
+        """Return each case's position among the causes, and 0 for the others, if there are any."""
+        if not isinstance(outcome, RightCensored) or outcome.cause is None:
+            return None
+        return np.bincount(self.of_row, np.maximum(outcome.cause, 0)).astype(np.intp)
 
     def any_row(self, flags: Bools) -> Bools:
         """Return, for each person, whether any of their rows is flagged."""

@@ -61,6 +61,8 @@ class Sample(ABC):
         Stages of sampling after the first draw. `fraction` includes their chances.
     before_loss : Sample, optional
         Everyone who was sampled, measured or not, for the summary.
+    cause : ndarray, optional
+        With competing events, each case's position among the causes.
     """
 
     case: Bools
@@ -76,6 +78,7 @@ class Sample(ABC):
     share_absent: Floats | None = None
     stages: tuple[Stage, ...] = ()
     before_loss: "Sample | None" = None
+    cause: Ints | None = None
 
     drawn_people: ClassVar[str] = "people"
     # Whether the entries are members of matched sets, not people.
@@ -139,8 +142,9 @@ class Sample(ABC):
 
     @property
     def loss_cell(self) -> Ints:
-        """The groups within which failed assays are taken to be random: four to a stratum."""
-        return 4 * self.stratum + 2 * self.design_case + self.case
+        """The groups within which failed assays are taken to be random."""
+        cell = 4 * self.stratum + 2 * self.design_case + self.case
+        return cell if self.cause is None else cell + 4 * self.n_strata * self.cause
 
     @property
     def n_strata(self) -> int:
