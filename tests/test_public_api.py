@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import pkgutil
+import re
 from pathlib import Path
 
 import cc_survival
@@ -23,7 +24,8 @@ PUBLIC = [
 
 def bare_signature(function):
     parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([own.replace(annotation=own.empty) for own in parameters]))
+    text = str(inspect.Signature([own.replace(annotation=own.empty) for own in parameters]))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", text)
 
 
 def public_objects():

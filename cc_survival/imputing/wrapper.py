@@ -131,8 +131,7 @@ class MultiplyImputed(BaseEstimator):
             PooledFit.of(fits, fills) if isinstance(first, RegressionFit) else PooledGroups.of(fits)
         )
         self.fitters_, self.fills_, self.pooled_ = list(fitters), fills, copy(fitters[0])
-        for own in (self, self.pooled_):
-            vars(own).update(_fit_=pooled)
+        self._fit_ = self.pooled_._fit_ = pooled
         warn_once_each(warnings, "imputations", ReliabilityWarning)
         warn_if_unreliable(pooled.verdict())
         return self
@@ -182,6 +181,11 @@ class MultiplyImputed(BaseEstimator):
         check_is_fitted(self)
         return [filled(as_frame(df, "df"), own) for own in self.fills_]
 
+    def score(self, *args: Any, **kwargs: Any) -> float:
+        """Score the pooled fit on complete data, as the fitter's `score` does."""
+        check_is_fitted(self)
+        return self.pooled_.score(*args, **kwargs)  # type: ignore[attr-defined,no-any-return]
+
     @property
     def fraction_missing_information_(self) -> pd.Series:
         """The share of each coefficient's information that the missing values cost."""
@@ -209,7 +213,8 @@ class MultiplyImputed(BaseEstimator):
     dose_response_test = _pooled("dose_response_test", "Its tests")
     plot_dose_response = _pooled("plot_dose_response", "Its plot")
     plot = _pooled("plot", "Plot the fit")
-    score = _pooled("score", "Score complete data")
+    causes_ = _pooled("causes_", "The causes")
+    event_of_interest_ = _pooled("event_of_interest_", "The cause of interest")
     predict = _pooled("predict", "Predict")
     predict_log_partial_hazard = _pooled("predict_log_partial_hazard", "Log hazard ratios")
     predict_partial_hazard = _pooled("predict_partial_hazard", "Hazard ratios")

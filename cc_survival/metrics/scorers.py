@@ -34,6 +34,12 @@ class _Scorer:
         if (cause := getattr(final_step(estimator), "event_of_interest_", None)) is not None:
             options = {"event_of_interest": cause} | options
         if metric is concordance_index:
+            if cause is not None and options["event_of_interest"] != cause:
+                raise ValueError(
+                    f"The fitter ranks people by cause {cause!r}, so its concordance cannot be "
+                    f"scored on {options['event_of_interest']!r}. Give fit that event_of_interest, "
+                    "or score time_dependent_auc."
+                )
             return metric(y, estimator.predict(X), **options)
         model, cause = SurvivalPipeline([("model", estimator)]), options.get("event_of_interest")
         if cause is None or cause == "any":
@@ -60,7 +66,7 @@ def make_survival_scorer(metric: Any, **options: Any) -> Callable[[Any, Any, Any
         `calibration_error`.
     **options
         The metric's other arguments. All but the first need ``times``. A competing-risks fitter is
-        scored on its own event of interest, unless another is given.
+        scored on its own event of interest, unless a metric by time is given another.
 
     Returns
     -------

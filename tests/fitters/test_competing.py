@@ -342,3 +342,23 @@ def test_summaries_and_plots_name_the_causes(capsys):
         .lines[0]
     )
     assert line.get_ydata()[0] == 0 and list(fitter.wald_test().index)[-1] == "2: z"
+
+
+def test_failed_assays_are_weighted_within_each_cause():
+    data = competing_cohort(n=900)
+    data["measured"] = (data["event"] != 2) | (data.index % 3 == 0)
+    design = cc.CaseCohort("subcohort", measured_col="measured")
+    weights = curves(data, design).weights_
+    by_cause = weights.groupby(data["event"]).sum()
+    assert_allclose(by_cause, data["event"].value_counts().sort_index())
+    design.set_params(measured_model="I(event > 0)")
+    with pytest.warns(StatisticalWarning, match="as C.event. if it holds causes"):
+        curves(data, design)
+    assert_allclose(curves(data, design.set_params(measured_model="C(event)")).weights_, weights)
+
+
+def test_the_concordance_of_another_cause_is_refused():
+    X, y = STRATIFIED.to_xy(DATA, "time", "event")
+    fitter = cc.CaseCohortCompetingRisksFitter(STRATIFIED).fit(X[["x", "z"]], y)
+    with pytest.raises(ValueError, match="ranks people by cause 1"):
+        metrics.make_survival_scorer("concordance_index", event_of_interest=2)(fitter, X, y)
