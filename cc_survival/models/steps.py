@@ -250,7 +250,8 @@ class CombinedSteps:
         order = np.flatnonzero(when < n_times)
         order = order[np.argsort((owner * n_times + when)[order])]
         owner, term, changes = owner[order], term[order], [own[order] for own in changes]
-        cell, basis = term * n_times + when[order], np.array(bases).swapaxes(0, 1)
+        cell = term * n_times + when[order]
+        basis: Floats = np.array(bases).swapaxes(0, 1)
         opens = np.diff(owner, prepend=-1) != 0
         first, squares = np.flatnonzero(opens)[np.cumsum(opens) - 1], np.zeros(n_times)
         for code, kind in np.ndindex(n_terms, 2):

@@ -249,7 +249,7 @@ def plot_subgroups(
             and not np.isnan(p := tests.iat[k, 0])
             and (not k or keys[k][0] != keys[k - 1][0])
         ):
-            notes[-1] += f";  {tests.columns[0]} " + ("< 0.001" if p < 0.001 else f"{p:.3f}")
+            notes[-1] += f"\n{tests.columns[0]} " + ("< 0.001" if p < 0.001 else f"{p:.3f}")
     right = ax.secondary_yaxis("right")
     right.set_yticks(np.arange(len(notes)), notes[::-1], fontsize="small")
     right.tick_params(length=0)

@@ -68,7 +68,7 @@ class ScanPlotsMixin:
         ax.axvline(1, color="grey", linestyle="--", linewidth=1)
         ax.set(xlabel=self._effect, ylabel=_LOG_P)
         log_ticks(ax, "x")
-        ax.legend(loc="lower right")
+        ax.legend(loc="upper center")
         return ax
 
     def plot_qq(self, *, ax: "Axes | None" = None, **kwargs: Any) -> "Axes":
