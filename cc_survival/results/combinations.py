@@ -36,10 +36,13 @@ class Combination:
 
     @property
     def freedom(self) -> Floats | None:
-        """Each one's degrees of freedom: the coefficients', weighted by their part in it."""
+        """Each one's degrees of freedom: its own, or else a blend of the coefficients'."""
         uncertainty = self.fit.uncertainty
         if uncertainty.degrees_of_freedom is None:
             return None
+        if uncertainty.squares is not None:
+            own = uncertainty.squares.freedom(self.matrix)
+            return np.where(self.matrix.any(axis=1), own, 1e9)
         parts = self.matrix**2 * np.diag(uncertainty.covariance)
         inverse = ratio(parts @ (1 / uncertainty.degrees_of_freedom), parts.sum(axis=1))
         return 1 / np.maximum(inverse, 1e-9)
@@ -64,14 +67,16 @@ class Combination:
         return Estimate(self, self)  # type: ignore[arg-type]
 
     def wald_test(self) -> dict[str, float]:
-        """Test that all are zero. With degrees of freedom, that is an F test on their mean."""
+        """Test that all are zero. With degrees of freedom, that is an F test."""
         values, covariance, n = self.values, self.covariance, len(self.matrix)
         statistic = (
             values @ invert(covariance) @ values if n and np.diag(covariance).all() else np.nan
         )
         result = {"test_statistic": statistic, "df": n, "p": chdtrc(n, statistic)}
         if (freedom := self.freedom) is not None and n:
-            own = n / (1 / freedom).sum()
+            own, squares = n / (1 / freedom).sum(), self.fit.uncertainty.squares
+            if squares is not None and np.isfinite(statistic):
+                own = squares.joint_freedom(self.matrix, invert(covariance))
             result |= {"p": fdtrc(n, own, statistic / n), "denominator df": own}
         return result
 

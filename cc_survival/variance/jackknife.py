@@ -16,6 +16,7 @@ from cc_survival.variance.uncertainty import (
     CurveErrors,
     LinearizedCurves,
     Scale,
+    SumOfSquares,
     Uncertainty,
     effective_freedom,
     sampling_variance_of,
@@ -51,13 +52,13 @@ class Jackknife(VarianceStrategy):
         influence = model.deletion_influence(deletion)
         of_coef = influence[:, : len(model.coef)]
         by_unit, outside = noise.by_unit(of_coef)
+        people = _people_in(deletion.unit, deletion)
         return Uncertainty(
             by_unit.T @ by_unit + outside.T @ outside,
             JackknifeCurves(LinearizedCurves(weighting, seed, self.n_draws), deletion, influence),
             partial(sampling_variance_of, weighting, of_coef),
-            degrees_of_freedom=effective_freedom(
-                by_unit, outside, _people_in(deletion.unit, deletion)
-            ),
+            degrees_of_freedom=effective_freedom(by_unit, outside, people),
+            squares=SumOfSquares(by_unit, outside, people),
         )
 
 

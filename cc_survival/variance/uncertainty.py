@@ -54,6 +54,28 @@ class CurveSource(Protocol):
 
 
 @dataclass(frozen=True)
+class SumOfSquares:
+    """A covariance, as the arguments of `effective_freedom`."""
+
+    by_unit: Floats
+    outside: Floats
+    people: Floats
+
+    def freedom(self, matrix: Floats) -> Floats:
+        """Return the degrees of freedom of each row of ``matrix @ coef``."""
+        return effective_freedom(self.by_unit @ matrix.T, self.outside @ matrix.T, self.people)
+
+    def joint_freedom(self, matrix: Floats, precision: Floats) -> float:
+        """Return those of a test of all the rows, however the hypothesis is written.
+
+        For n normal terms in k dimensions, the squared leverages add up to k (k + 2) / n.
+        """
+        terms, k = self.by_unit @ matrix.T, len(matrix)
+        fourth = (1 / self.people) @ np.square((terms @ precision * terms).sum(axis=1))
+        return float(np.clip(k * (k + 2) / (fourth + 1e-12), 1.0, max(self.people.sum() - 1, 1.0)))
+
+
+@dataclass(frozen=True)
 class Uncertainty:
     """The result of a variance strategy.
 
@@ -71,6 +93,8 @@ class Uncertainty:
         For each coefficient, if its limits and tests are Student's and not normal.
     model_based : bool
         Whether the whole cohort's part of the covariance comes from the model, not from residuals.
+    squares : SumOfSquares, optional
+        What the covariance is made of, from which any contrast has its degrees of freedom.
     """
 
     covariance: Floats
@@ -80,6 +104,7 @@ class Uncertainty:
     percentile: bool = False
     degrees_of_freedom: Floats | None = None
     model_based: bool = False
+    squares: SumOfSquares | None = None
 
 
 @dataclass(frozen=True)

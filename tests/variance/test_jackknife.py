@@ -152,7 +152,8 @@ def test_degrees_of_freedom_reach_intervals_p_values_and_tests():
     rows = sampled_rows(small_cohort(n=160))
     fitter = cox(rows, BERNOULLI, Jackknife(), alpha=0.1)
     freedom, table = fitter.reliability_["degrees of freedom"], fitter.summary
-    squares = changes(lambda own: cox(own, BERNOULLI).params_, rows) ** 2
+    moved = changes(lambda own: cox(own, BERNOULLI).params_, rows)
+    squares = moved**2
     assert_allclose(freedom, 3 * squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0), rtol=0.1)
     assert_allclose(
         table["coef upper 90%"] - table["coef"], stats.t.isf(0.05, freedom) * table["se(coef)"]
@@ -161,7 +162,9 @@ def test_degrees_of_freedom_reach_intervals_p_values_and_tests():
     assert_allclose(table["-log2(p)"], -np.log2(table["p"]))
     assert_allclose(fitter.wald_test()["p"], table["p"])
     joint = fitter.wald_test(["x", "z"]).iloc[0]
-    assert_allclose(joint["p"], stats.f.sf(joint["test_statistic"] / 2, 2, stats.hmean(freedom)))
+    leverage = (np.linalg.qr(moved)[0] ** 2).sum(axis=1)
+    assert_allclose(joint["denominator df"], 8 / (leverage**2).sum(), rtol=0.1)
+    assert_allclose(joint["p"], stats.f.sf(joint["test_statistic"] / 2, 2, joint["denominator df"]))
 
 
 @pytest.mark.parametrize("method", ["ipw", "ipw-debiased", "prentice"])
