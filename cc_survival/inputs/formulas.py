@@ -1,6 +1,7 @@
 """Learn a formula's model matrix from the fitted rows, and replay it on any others."""
 
 import re
+import unicodedata
 import warnings
 from dataclasses import dataclass
 from math import prod
@@ -18,7 +19,7 @@ from cc_survival._messages import quote
 from cc_survival.inputs.cohort_terms import PerSD, Quantiles, RestrictedSpline
 from cc_survival.inputs.columns import distinct, parse_numbers
 from cc_survival.inputs.expressions import Rewriter, namespace
-from cc_survival.inputs.operators import check_operators
+from cc_survival.inputs.operators import QUOTED, check_operators
 from cc_survival.inputs.variables import Variable
 from cc_survival.inputs.views import Use, View
 
@@ -81,10 +82,15 @@ def _restored(text: str, originals: dict[str, str]) -> str:
     return re.sub(pattern, lambda match: originals[match[0]], text) if originals else text
 
 
-def _parse(formula: str) -> SimpleFormula:
+def _parse(formula: str) -> list[Term]:
     check_operators(formula)
+    # Python would respell these names, as it does the µ and ² of units.
+    odd = [own for own in QUOTED.findall(formula) if not unicodedata.is_normalized("NFKC", own)]
+    aliases, text = {f"odd name {k}.": own for k, own in enumerate(odd)}, formula
+    for alias, name in aliases.items():
+        text = text.replace(f"`{name}`", f"`{alias}`")
     try:
-        parsed = Formula(re.sub(r"\bas\.factor\(", "as_factor(", formula).strip().removeprefix("~"))
+        parsed = Formula(re.sub(r"\bas\.factor\(", "as_factor(", text).strip().removeprefix("~"))
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"Cannot read the formula {formula!r}. Put `backticks` around a column name that "
@@ -93,7 +99,17 @@ def _parse(formula: str) -> SimpleFormula:
         ) from error
     if not isinstance(parsed, SimpleFormula):
         raise ValueError(f"The formula {formula!r} must list covariates only, with no '~'.")
-    return parsed
+    return [
+        Term(
+            [
+                Factor(_restored(own.expr, aliases), eval_method=own.eval_method)
+                for own in term.factors
+            ]
+        )
+        if aliases
+        else term
+        for term in parsed
+    ]
 
 
 def _needing_every_level(terms: list[Term], frame: pd.DataFrame) -> set[str]:
@@ -136,7 +152,7 @@ def learn_formula(
     A `treatment` comes first, whether or not the formula names it. The `weights` make the rows
     into the cohort.
     """
-    terms, rewriter = list(_parse(formula)), Rewriter(frame, remedy, weights)
+    terms, rewriter = _parse(formula), Rewriter(frame, remedy, weights)
     if treatment is not None:
         name = treatment.name
         own = {"1", str(name), f"`{name}`", f"C({name})", f"C(`{name}`)"}
