@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cc_survival.fitters.storage import MOVED, STORAGE_FORMAT
+from tests.stored.make_kinds import kind_answers
 from tests.stored.make_stored import answers, full_answers
 from tests.studies import cox
 
@@ -33,6 +34,11 @@ def test_summaries_curves_and_bands_survive_opening_and_storing_again(version):
     for fitter, expected in load(f"format_{version}_full"):
         for own in (fitter, pickle.loads(pickle.dumps(fitter)), copy.deepcopy(fitter)):
             assert_allclose(full_answers(own), expected, rtol=1e-6, atol=1e-12)
+
+
+def test_the_kinds_of_fit_that_came_with_format_2_open_whole():
+    for fitter, expected in load("format_2_kinds"):
+        assert_allclose(kind_answers(copy.deepcopy(fitter)), expected, rtol=1e-6, atol=1e-12)
 
 
 def test_a_process_that_has_imported_nothing_opens_the_first_release():

@@ -75,7 +75,11 @@ def fits():
     ]
 
 
+def store(name, fits_and_answers):
+    stored = gzip.compress(pickle.dumps(fits_and_answers))
+    with Path(__file__).with_name(f"{name}.pickle.gz").open("xb") as file:
+        file.write(stored)
+
+
 if __name__ == "__main__":
-    stored = pickle.dumps([(fitter, full_answers(fitter)) for fitter in fits()])
-    with Path(__file__).with_name(f"{sys.argv[1]}.pickle.gz").open("xb") as file:
-        file.write(gzip.compress(stored))
+    store(sys.argv[1], [(fitter, full_answers(fitter)) for fitter in fits()])

@@ -1,0 +1,100 @@
+"""Store the kinds of fit that format 1 lacks: python -m tests.stored.make_kinds NAME.
+
+As for `make_stored`, run it with the oldest dependencies.
+"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+
+import cc_survival as cc
+from cc_survival.datasets import simulate_zhou
+from cc_survival.planning import draw_nested_case_control
+from tests.stored.make_stored import SUBJECT, store, time_for
+from tests.studies import SIMPLE, competing_cohort, cox, ipw, small_cohort
+
+
+def kind_answers(fitter):
+    """Return the summary, the weights, a curve and its band, or what a scan has in their place."""
+    if isinstance(fitter, cc.MarkerScan):
+        parts = [fitter.summary.select_dtypes("number")]
+    else:
+        subject = pd.DataFrame([SUBJECT | {"entry": 0.2}])
+        parts = [fitter.weights_, fitter.predict_survival_function(subject, [time_for(fitter)])]
+        parts.append(fitter.confidence_band(subject))
+        if hasattr(fitter, "summary"):
+            parts += [fitter.summary.select_dtypes(float), fitter.wald_test()]
+    return np.concatenate([np.ravel(part) for part in parts]).tolist()
+
+
+def incomplete(cohort):
+    weights, outcome = ipw(cohort), ("time", "event")
+    data = cohort.assign(
+        ok=cohort.index % 7 > 0, sampled=weights > 0, w=weights, case=cohort["event"]
+    )
+    gappy = cohort.assign(x=cohort["x"].mask(cohort.index % 9 == 0))
+    imputed = (
+        (cc.CaseCohortCoxFitter(SIMPLE), "x", {"formula": "x + z"}),
+        (cc.CaseCohortKaplanMeierFitter(SIMPLE), "z", {"group_col": "z"}),
+    )
+    return [
+        cox(data, cc.CaseCohort("subcohort", measured_col="ok")),
+        cox(data, cc.CaseCohort("subcohort", measured_col="ok", measured_model="event + z")),
+        cox(data, cc.TwoPhase("sampled", sampling_model="event + z")),
+        cox(data, cc.TwoPhase("sampled", sampling_weight_col="w")),
+        cox(
+            data.assign(event=data["event"] * data["ok"]),
+            cc.CaseCohort("subcohort", case_col="case"),
+        ),
+        *(
+            cc.MultiplyImputed(fitter, name, n_imputations=2, random_state=0).fit(
+                gappy.assign(z=cohort["z"].mask((cohort.index % 9 == 1) & (name == "z"))),
+                *outcome,
+                **options,
+            )
+            for fitter, name, options in imputed
+        ),
+    ]
+
+
+def nested(cohort):
+    sets = draw_nested_case_control(cohort, "time", "event", 1, random_state=0)
+    roster = cohort.assign(drawn=cohort.index.isin(sets.index))
+    return [
+        cox(sets, cc.NestedCaseControl(set_col="set", at_risk_col="at_risk")),
+        cox(roster, cc.NestedCaseControl("drawn", n_controls=1)),
+    ]
+
+
+def kinds():
+    cohort, causes, outcome = small_cohort(n=120, seed=1), competing_cohort(), ("time", "event")
+    markers = np.random.default_rng(0).normal(size=(120, 4))
+    return [
+        *incomplete(cohort),
+        *nested(cohort),
+        cox(
+            cohort,
+            variance=cc.Jackknife(),
+            fit={"formula": "rcs(x, 3) + per_sd(z) + quantiles(entry + x, 2)"},
+        ),
+        cc.CaseCohortAalenJohansenFitter(SIMPLE, random_state=0).fit(
+            causes, *outcome, group_col="z"
+        ),
+        *(
+            cc.CaseCohortCompetingRisksFitter(SIMPLE, model=model, random_state=0).fit(
+                causes, *outcome, formula="x + z"
+            )
+            for model in ("cause-specific", "fine-gray")
+        ),
+        cc.CaseCohortIntervalCoxFitter(SIMPLE, cc.Linearization(), random_state=0).fit(
+            simulate_zhou(400, random_state=0), "lower", "upper", formula="z"
+        ),
+        cc.MarkerScan(cc.CaseCohortCoxFitter(SIMPLE)).fit(
+            cohort, *outcome, markers=markers, formula="z"
+        ),
+    ]
+
+
+if __name__ == "__main__":
+    store(sys.argv[1], [(fitter, kind_answers(fitter)) for fitter in kinds()])
