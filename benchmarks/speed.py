@@ -1,7 +1,7 @@
 """Time the library beside its peers, from DataFrame to standard errors, with the answers checked.
 
-The peers are optional: PyPI's `survival`, and R with survival, survey and mets. The check on a
-Dask cluster needs the `dask` extra.
+The peers are optional: PyPI's `survival` and `surpyval`, and R with survival, survey and mets. The
+check on a Dask cluster needs the `dask` extra.
 """
 
 import warnings
@@ -107,6 +107,27 @@ def rust_calls(rows, design):
     return {"Rust `cch`": by_formula, "Rust `cch_borgan_fit`": kernel}
 
 
+def surpyval_calls(rows, design):
+    """Return SurPyval's case-cohort fit, if it is installed."""
+    if find_spec("surpyval") is None:
+        return {}
+    from surpyval import CoxPH
+
+    def call():
+        fit = CoxPH.fit_case_cohort(
+            rows["time"],
+            rows[names_of(rows)],
+            rows["subcohort"] == 1,
+            design.cohort_size,
+            c=1 - rows["event"],
+            method="borgan-ii",
+            sampling_strata=rows["stratum"],
+        )
+        return np.append(fit.params, fit.standard_errors())
+
+    return {"SurPyval `fit_case_cohort`": call}
+
+
 def lifelines_fit(rows, weights, start=None):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it warns of fractional weights
@@ -142,7 +163,10 @@ def tolerances(n_coef, of_coef, of_errors):
 
 def cox_fit(work, rows, design, turns, small):
     weighted, p, default = with_weights(rows, design), len(names_of(rows)), our_cox(rows, design)
-    calls, exact = rust_calls(rows, design), tolerances(p, 1e-5, 1e-4)
+    calls, exact = (
+        rust_calls(rows, design) | surpyval_calls(rows, design),
+        tolerances(p, 1e-5, 1e-4),
+    )
     allowed = dict.fromkeys(calls, exact)
     if small:
         name = "lifelines (its errors ignore the design)"
