@@ -32,12 +32,12 @@ def draw(rng, effect="line", n=5000, subcohort=(400, 200)):
 
 def description_run(seed):
     cohort = draw(np.random.default_rng(seed))
-    tables = [
-        reporting.table_one(own, cohort, "event", ["level", "stratum"])["cohort"]
-        for own in (DESIGN, FullCohort())
-    ]
     sampled = cohort[cohort["subcohort"] | cohort["event"]]
-    naive = reporting.table_one(FullCohort(), sampled, "event", ["level", "stratum"])["cohort"]
+    tables = [
+        reporting.table_one(own, data, "event", ["level"])["cohort"]
+        for own, data in ((DESIGN, cohort.assign(level=sampled["level"])), (FullCohort(), cohort))
+    ]
+    naive = reporting.table_one(FullCohort(), sampled, "event", ["level"])["cohort"]
     gaps = {"Weighted": tables[0] - tables[1], "Unweighted": naive - tables[1]}
     return {
         (name, key): value

@@ -97,9 +97,9 @@ def test_a_contrast_is_a_coefficient_of_the_recoded_model(cohort, variance):
         cohort.assign(z=1 - cohort["z"]), variance=variance, fit={"formula": "x * z + entry"}
     )
     found = fitter.contrast({"x": 1, "z": 1}, {"x": 0, "z": 1}).iloc[0]
-    assert_allclose(
-        found[["coef", "se(coef)"]], recoded.summary.loc["x", ["coef", "se(coef)"]], rtol=1e-6
-    )
+    assert_allclose(found, recoded.summary.loc["x"].iloc[[1, 5, 6, 0, 2, 9]], rtol=1e-6)
+    both = ["x", "x:z"]
+    assert_allclose(fitter.wald_test(both), recoded.wald_test(both), rtol=1e-6)
     with pytest.raises(ValueError, match="depends on 'z', through an interaction"):
         fitter.contrast({"x": 1}, {"x": 0})
 
@@ -119,7 +119,7 @@ def test_the_dose_response_band_and_tests(cohort):
         fitter.dose_response_test("x"),
         np.vstack([fitter.wald_test(names[:3]), fitter.wald_test(names[1:3])]),
     )
-    assert "non-linearity: p" in fitter.plot_dose_response("x").texts[0].get_text()
+    assert "non-linearity: p" in fitter.plot_dose_response("x").get_title("right")
     assert cox(cohort).dose_response_test("x")["p"].isna().tolist() == [False, True]
     with pytest.warns(StatisticalWarning, match="rests on the model alone"):
         fitter.dose_response("x", [0, 50])
@@ -228,8 +228,8 @@ def test_table_one_describes_the_cohort(thirds):
             0,
             100 * own["z"].mean(),
         ]
-        assert_allclose(table[name][:8], expected)
-    assert table.loc[("site", "missing"), "cohort"] == roster["site"][:300].isna().sum() > 0
+        assert_allclose(table[name].drop(("people", "sampled"))[:8], expected)
+    assert table.loc[("site", "missing"), "cohort"] == roster["site"].isna().sum() > 0
     text = reporting.table_one(SIMPLE, roster, "event", ["x", "z"], categorical="z", formatted=True)
     assert (
         text.loc[("x", "mean (SD)"), "cohort"]
@@ -290,7 +290,9 @@ def test_the_report_tells_what_was_fitted_and_keeps_text_as_text(cohort, tmp_pat
         ties="breslow",
         fit={"formula": "per_sd(x) + kind"},
     )
-    page = reporting.report(fitter, tmp_path / "report.html", title=label)
+    table = reporting.subgroups(fitter, cohort, "time", "event", "x", "kind")
+    more = {f"<h>{label}": [table, reporting.plot_subgroups(table), "words & more"]}
+    page = reporting.report(fitter, tmp_path / "report.html", title=label, sections=more)
     shown = Text((tmp_path / "report.html").read_text("utf-8"))
     assert "script" not in shown.tags and all(own.startswith("data:") for own in shown.sources)
     lost = ((ipw(cohort, label) > 0) & ~cohort["ok"]).sum()
@@ -301,7 +303,9 @@ def test_the_report_tells_what_was_fitted_and_keeps_text_as_text(cohort, tmp_pat
         "jackknife",
         "Breslow (1974)",
         "GLOBAL",
-        "SD ",
+        "an SD of ",
+        f"<h>{label}",
+        "words & more",
         f"{fitter.hazard_ratios_.iloc[0]:.3f}",
     ):
         assert expected in shown.text
@@ -346,3 +350,49 @@ def test_every_kind_of_fit_has_a_report(cohort):
     assert "Cai (2017)" in reporting.report(
         sieve.fit(simulate_zhou(400, random_state=0), "lower", "upper", formula="z")
     )
+
+
+def test_the_tables_keep_a_fitted_models_adjustment_but_not_its_terms_of_the_exposure(cohort):
+    options, outcome = {"entry_col": "entry", "strata": "stratum"}, ("time", "event")
+    fitted = cox(cohort, fit=options | {"formula": "rcs(x, 3) + I(z + 1)"})
+    adjusted = reporting.by_quantile(FITTER, cohort, *outcome, "x", formula="z", **options)
+    assert_allclose(reporting.by_quantile(fitted, cohort, *outcome, "x"), adjusted, atol=1e-7)
+    crude = reporting.subgroups(fitted, cohort, *outcome, "x", "z", formula="")
+    assert crude["coef"].iloc[0] == pytest.approx(
+        cox(cohort, fit=options | {"formula": "x"}).params_.item()
+    )
+    with pytest.raises(ValueError, match="'x . z' mixes the exposure"):
+        reporting.by_quantile(FITTER, cohort, *outcome, "x", formula="x * z")
+    with pytest.raises(ValueError, match="subgroups of 'z' cannot be fitted"):
+        reporting.subgroups(FITTER, cohort.assign(x=cohort["x"] * cohort["z"]), *outcome, "x", "z")
+
+
+def test_table_one_takes_from_the_roster_what_it_has(cohort):
+    sampled = ipw(cohort) > 0
+    data = cohort.assign(assay=cohort["x"].where(sampled), filled=cohort["x"] * sampled)
+    means = reporting.table_one(STRATIFIED, data, "event", ["x", "assay", "filled"])["cohort"][
+        :, "mean"
+    ]
+    assert_allclose(
+        means, [cohort["x"].mean(), *[np.average(cohort["x"], weights=ipw(cohort))] * 2]
+    )
+
+
+@pytest.mark.parametrize("name", ["Zn (\u00b5g/g)", "BMI kg/m\u00b2"])
+def test_names_with_units_work_inside_functions(cohort, name):
+    renamed = cohort.rename(columns={"x": name})
+    assert_same_fit(fit(renamed, f"per_sd(`{name}`) * z"), fit(cohort, "per_sd(x) * z"))
+    assert reporting.by_quantile(FITTER, renamed, "time", "event", name).index.name == name
+
+
+def test_a_plot_for_a_paper_is_not_drawn_over_the_last(cohort):
+    fitter = cox(cohort)
+    assert fitter.plot_dose_response("x") is not fitter.plot_dose_response("x")
+
+
+def test_the_auc_notices_survival_in_the_place_of_risk(cohort):
+    X, y = STRATIFIED.to_xy(cohort, "time", "event")
+    survival = cox(cohort).predict_survival_function(X, [3.0])
+    with pytest.warns(StatisticalWarning, match="Pass 1 - survival"):
+        wrong = metrics.time_dependent_auc(y, survival, 3)
+    assert metrics.time_dependent_auc(y, 1 - survival, 3) == pytest.approx(1 - wrong)

@@ -124,7 +124,7 @@ def test_bands_are_wider_than_pointwise_limits(cohort, variance):
     assert widths[None] < widths["exposure"] < widths["both"] > widths["time"] > widths[None]
     assert (
         len(plot_standardized(table).lines) == 3
-        and len(plot_standardized(table, over="exposure").lines) == 7
+        and len(plot_standardized(table, over="exposure").lines) == 4
     )
 
 

@@ -11,7 +11,7 @@ from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._messages import quote
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.inputs.causes import USE_COMPETING_FITTERS
-from cc_survival.inputs.columns import read_labels
+from cc_survival.inputs.columns import distinct, read_labels, to_floats
 from cc_survival.inputs.outcomes import (
     IntervalCensored,
     IntervalCensoredColumns,
@@ -117,6 +117,22 @@ class Roster:
     count: Floats
     columns: StudyColumns
     design: Declaration
+
+    def knows(self, name: Any, gaps: bool = False) -> bool:
+        """Tell whether the unsampled have real values in a column, and not blanks or placeholders.
+
+        With `gaps`, some may be missing, as long as they are not much more often than the
+        sampled's.
+        """
+        series, sampled = self.frame[name], self.sampled[self.people.of_row]
+        if series.dtype.kind in "fiub":
+            known = np.isfinite(values := to_floats(series))
+        else:
+            known = (values := distinct(series)[0]) >= 0
+        if not (known[~sampled].mean() > known[sampled].mean() - 0.2 if gaps else known.all()):
+            return False
+        theirs, ours = (np.sort(pd.unique(values[known & own])) for own in (~sampled, sampled))
+        return len(theirs) > 2 or np.array_equal(theirs, ours)
 
     def stratum_of(self, people: Ints, labels: list[Any]) -> Ints:
         """Return some people's sampling strata, as positions in the sample's `labels`."""

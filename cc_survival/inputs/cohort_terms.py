@@ -31,7 +31,7 @@ class PerSD:
         return (values - self.mean) / self.sd
 
     def __str__(self) -> str:
-        return f"mean {self.mean:.4g}, SD {self.sd:.4g}"
+        return f"a mean of {self.mean:.4g} and an SD of {self.sd:.4g}"
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Quantiles:
         return pd.Series(pd.Categorical.from_codes(codes, labels))
 
     def __str__(self) -> str:
-        return "cut at " + ", ".join(f"{own:.4g}" for own in self.cuts)
+        return "cut points at " + ", ".join(f"{own:.4g}" for own in self.cuts)
 
 
 @dataclass(frozen=True)

@@ -47,8 +47,11 @@ class Covariates:
         The columns of the matrix.
     terms : dict
         The positions in `names` of each term, such as a categorical or a spline.
+    text : str, optional
+        The formula as it was written.
     """
 
+    text: str | None = None
     _formula: FormulaRecipe | None = None
 
     def __init__(self, variables: list[Variable]) -> None:
@@ -108,6 +111,7 @@ class Covariates:
             matrix = covariates.learn_formula(
                 frame, formula, remedy, np.ones(len(frame)) if weights is None else weights
             )
+        covariates.text = formula
         for variable in covariates.variables:
             if variable.levels is not None and len(variable.levels) < 2:
                 raise ValueError(

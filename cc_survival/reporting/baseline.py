@@ -32,8 +32,9 @@ def table_one(
 ) -> pd.DataFrame:
     """Describe the cohort, the subcohort and the cases.
 
-    The cohort and the cases are estimated with the design's weights. The subcohort is described as
-    it was drawn; a design without one has its sampled ``controls`` in that place.
+    A column that the roster has for everyone is described from the roster. For any other, the
+    cohort and the cases are estimated with the design's weights. The subcohort is unweighted, as it
+    was drawn; a design without one has its ``sampled controls`` in that place.
 
     Parameters
     ----------
@@ -53,8 +54,8 @@ def table_one(
     Returns
     -------
     DataFrame
-        Indexed by variable and statistic. ``missing`` counts sampled people; the other statistics
-        are of those with a value.
+        Indexed by variable and statistic. ``missing`` counts those who were described (the roster
+        or the sample); the other statistics are of those with a value.
     """
     frame = as_frame(df, "df")
     if duration_col is None:
@@ -64,14 +65,20 @@ def table_one(
     study = study_under(design, frame, (duration_col, event_col, entry_col), id_col)
     study.sample.require_size("Table 1")
     groups, people = _groups(study), _first_rows(study)
-    rows = {("people", "n"): [own.sum() for own in groups.values()]}
+    roster, whole = study.roster, _groups_in_roster(study, groups)
+    rows = {("people", "n"): [own.sum() for own in whole or groups.values()]}
+    rows["people", "sampled"] = [study.sample.count @ (own > 0) for own in groups.values()]
     for name in as_list(columns):
-        series = column(people, name, "columns")
-        described = _describe(series, name in as_list(categorical), list(groups.values()))
+        series, weights, count = (
+            column(people, name, "columns"),
+            [*groups.values()],
+            study.sample.count,
+        )
+        if roster and whole and roster.knows(name, gaps=True):
+            series, weights, count = frame[name], whole, roster.count
+        described = _describe(series, name in as_list(categorical), weights)
         missing = distinct(series)[0] < 0
-        described["missing"] = [
-            study.sample.count @ (missing & (own > 0)) for own in groups.values()
-        ]
+        described["missing"] = [count @ (missing & (own > 0)) for own in weights]
         rows |= {(name, statistic): own for statistic, own in described.items()}
     index = pd.MultiIndex.from_tuples(rows, names=["variable", "statistic"])
     table = pd.DataFrame(list(rows.values()), index, list(groups), dtype=float)
@@ -83,8 +90,21 @@ def _groups(study: Study) -> dict[str, Floats]:
     try:
         middle = {"subcohort": sample.count * sample.subcohort("").member}
     except ValueError:
-        middle = {"controls": sample.count * ~sample.case}
+        middle = {"sampled controls": sample.count * ~sample.case}
     return {"cohort": sample.weights, **middle, "cases": sample.weights * sample.case}
+
+
+def _groups_in_roster(study: Study, groups: dict[str, Floats]) -> list[Floats] | None:
+    """Return who is in each group, if there is a roster with a row and an outcome for everyone."""
+    if (roster := study.roster) is None or roster.columns.id is not None:
+        return None
+    try:
+        case = roster.columns.outcome.read_cases(roster.frame)
+    except ValueError:
+        return None
+    middle = np.zeros(len(case))
+    middle[roster.sampled] = [*groups.values()][1]
+    return [roster.count, middle, roster.count * case]
 
 
 def _first_rows(study: Study) -> pd.DataFrame:
@@ -138,7 +158,7 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
         own = own.droplevel("variable")
         if "sd" in own.index:
             places = int(np.clip(1 - np.floor(np.log10(own.loc["sd"].max() or 1.0)), 0, 10))
-            text = own.map(lambda value, places=places: f"{value:.{places}f}")
+            text = own.map(lambda value, places=places: f"{value:z.{places}f}")
             rows[name, "mean (SD)"] = text.loc["mean"] + " (" + text.loc["sd"] + ")"
             rows[name, "median (quartiles)"] = (
                 text.loc["median"]

@@ -5,58 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
-from cc_survival._arrays import Floats, weighted_quantiles
-from cc_survival._limits import MOST_DEGREE, check_limit
-from cc_survival._messages import silenced, warn_once_each
+from cc_survival._arrays import Floats, Ints, weighted_quantiles
 from cc_survival.designs.study import Study
-from cc_survival.fitters.base import result_of
-from cc_survival.inputs.columns import distinct, read_numbers
-from cc_survival.inputs.frames import as_frame, as_list, column, filled
+from cc_survival.inputs.columns import distinct, locate, read_numbers
+from cc_survival.inputs.frames import as_frame, as_list, column
 from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.reporting.refits import Refits
 from cc_survival.results.combinations import Combination
-from cc_survival.results.plotting import log_ticks, plot_intervals
+from cc_survival.results.plotting import empty_axes, log_ticks, plot_intervals
 from cc_survival.results.regression import RegressionFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-class _Fits:
-    """Fits copies of one fitter to one frame, with terms added to one formula."""
-
-    def __init__(
-        self, fitter: Any, df: Any, outcome: tuple[Any, Any], options: dict[str, Any]
-    ) -> None:
-        if not hasattr(type(fitter), "contrast"):
-            raise TypeError(f"Pass a regression fitter; got {type(fitter).__name__}.")
-        self._fitter, self.frame, self._outcome = fitter, as_frame(df, "df"), outcome
-        self._options, self.formula, self._held = (
-            options,
-            options.pop("formula", None) or "",
-            list[Any](),
-        )
-
-    def __call__(self, terms: list[str], formula: str, **columns: Any) -> RegressionFit:
-        formula = " + ".join([*terms, *[formula] * bool(formula.strip())])
-        with silenced() as held:
-            fitter = clone(self._fitter).fit(
-                self.frame.assign(**columns), *self._outcome, formula=formula, **self._options
-            )
-        self._held.append(held)
-        fit: Any = result_of(fitter)
-        return fit.of_cause()
-
-    def study(self, fit: RegressionFit) -> Study:
-        """Return the sampled rows, as the first imputation has them if there are any."""
-        with silenced():
-            frame = filled(self.frame, getattr(fit, "fills", [{}])[0])
-            return fit.request.source.read_for_fit(frame, self._outcome[0])
-
-    def finish(self) -> None:
-        """Pass on the fits' warnings."""
-        warn_once_each(self._held, "fits")
+_MOST_SUBGROUPS = 30
 
 
 def _rows_of(fit: RegressionFit, names: list[str]) -> Floats:
@@ -112,7 +75,9 @@ def by_quantile(
         A numeric column.
     n_groups : int, default 4
     **options
-        The other arguments of `fit`. Their ``formula`` has what to adjust for.
+        The other arguments of `fit`. Their ``formula`` has what to adjust for, and any term
+        of the exposure alone is left out of it. If the fitter is fitted, its own arguments are
+        the defaults; ``formula=""`` gives crude ratios.
 
     Returns
     -------
@@ -121,10 +86,10 @@ def by_quantile(
         ``cases`` and the cohort's ``person-time``; and the columns of ``contrast``, against the
         lowest group. ``p for trend`` tests the slope over the groups' medians.
     """
-    fits = _Fits(fitter, df, (duration_col, event_col), options)
-    column(fits.frame, exposure, "exposure")
     term = f"quantiles(`{exposure}`, {n_groups})"
-    fit = fits([term], fits.formula)
+    fits = Refits(fitter, df, (duration_col, event_col), options, term)
+    read_numbers(column(fits.frame, exposure, "exposure").dropna())
+    fit = fits.fit([term])
     study, cuts = fits.study(fit), next(iter(fit.encoding.covariates.cohort_terms.values())).cuts
     values, weights = read_numbers(study.frame[exposure]), study.last_row_weights()
     group = cuts.searchsorted(values)
@@ -135,7 +100,10 @@ def by_quantile(
         f"{float(rise)!r} * (`{exposure}` > {float(cut)!r})"
         for rise, cut in zip(np.diff(medians), cuts, strict=True)
     )
-    trend = fits([f"I({steps})"], fits.formula)
+    trend = fits.fit([f"I({steps})"])
+    for name in trend.encoding.covariates.names:
+        if repr(float(cuts[0])) in name:
+            fits.rename(name.rpartition(": ")[2], "the trend")
     slope = np.eye(len(trend.names))[trend.ranking_columns][trend.proportional][:1]
     matrix = np.vstack([np.zeros(len(fit.names)), _rows_of(fit, [term])])
     table = {"above": np.append(-np.inf, cuts), "up to": np.append(cuts, np.inf), "median": medians}
@@ -166,10 +134,12 @@ def subgroups(
     -------
     DataFrame
         Indexed by ``variable`` and ``level``: the ``cases``, ``person-time``, the columns of
-        ``contrast``, and ``p for interaction``.
+        ``contrast``, and ``p for interaction``. The columns are named after the coefficient, which
+        shows the level that an exposure of labels is set to.
     """
-    fits = _Fits(fitter, df, (duration_col, event_col), options)
-    overall = fits([term := _term(fits.frame, exposure)], fits.formula)
+    term = _term(as_frame(df, "df"), exposure)
+    fits = Refits(fitter, df, (duration_col, event_col), options, term)
+    overall = fits.fit([term])
     if len(own := _rows_of(overall, [term])) != 1:
         raise ValueError(
             f"The exposure {exposure!r} has {len(own)} coefficients; subgroups need one."
@@ -180,25 +150,24 @@ def subgroups(
         "Overall": pd.DataFrame(whole | Combination(overall, own).ratios(overall.level()), [""])
     }
     for name in as_list(by):
-        group, levels = distinct(column(study.frame, name, "by"))
-        check_limit(
-            f"The number of levels of {name!r}", len(levels), MOST_DEGREE, "Cut it into groups."
-        )
-        if len(levels) < 2 or group.min() < 0:
-            raise ValueError(
-                f"Column {name!r} (by) needs two levels or more, and no missing values."
-            )
+        group, levels = _levels(column(study.frame, name, "by"))
         spread = np.full(len(fits.frame), np.nan)
         spread[slice(None) if study.in_use is None else study.in_use] = group
         flags = {
-            re.sub(r"\W+", "_", f"in {name} group {k + 1}"): np.where(
-                np.isnan(spread), np.nan, spread == k
-            )
-            for k in range(1, len(levels))
+            re.sub(r"\W+", "_", f"in {name} {level} {k + 1}", flags=re.ASCII): (spread == k)
+            + 0 * spread
+            for k, level in enumerate(levels)
+            if k
         }
         crossed = [f"{term}:{flag}" for flag in flags]
-        mains = [] if name in as_list(options.get("strata")) else list(flags)
-        fit = fits([term, *mains, *crossed], _without(fits.formula, name), **flags)
+        mains = [] if name in as_list(fits.options.get("strata")) else list(flags)
+        try:
+            fit = fits.fit([term, *mains, *crossed], name, flags)
+        except ValueError as error:
+            raise ValueError(
+                f"The subgroups of {name!r} cannot be fitted. The exposure must vary among the "
+                f"sampled of each, so merge those in which it does not. In detail: {error}"
+            ) from error
         shifts = _rows_of(fit, crossed)
         if len(shifts) != len(crossed):
             raise ValueError(f"Code the exposure {exposure!r} as 0 and 1, to use it within strata.")
@@ -209,14 +178,23 @@ def subgroups(
         test = {"p for interaction": Combination(fit, shifts).wald_test()["p"]}
         tables[name] = pd.DataFrame(table | test, pd.Index(levels, dtype=object))
     fits.finish()
-    return pd.concat(tables, names=["variable", "level"])
+    coefficient = overall.encoding.covariates.names[own.argmax()]
+    return pd.concat(tables, names=["variable", "level"]).rename_axis(columns=coefficient)
 
 
-def _without(formula: str, name: Any) -> str:
-    """Remove a column's own term, which the subgroups' indicators take over."""
-    own = re.compile(rf"\s*(C\(\s*)?`?{re.escape(str(name))}`?(\s*,.*)?\s*\)?\s*")
-    parts = re.split(r"\+(?![^()]*\))", formula)
-    return " + ".join(part for part in parts if not own.fullmatch(part))
+def _levels(series: pd.Series) -> tuple[Ints, list[Any]]:
+    group, levels = distinct(series)
+    if (missing := group < 0).any():
+        raise ValueError(
+            f"Column {series.name!r} (by) is missing in {locate(series, missing)}. Give them a "
+            "label of their own, with fillna('unknown')."
+        )
+    if not 2 <= len(levels) <= _MOST_SUBGROUPS:
+        raise ValueError(
+            f"Column {series.name!r} (by) has {len(levels)} levels, where subgroups need 2 to "
+            f"{_MOST_SUBGROUPS}. Group a number with pd.cut."
+        )
+    return group, levels
 
 
 def plot_subgroups(
@@ -240,7 +218,9 @@ def plot_subgroups(
     ]
     labels = [f"{name}: {level}" if level != "" else str(name) for name, level in keys]
     ratios = table[["hazard ratio", "lower", "upper"]].set_axis(labels)[::-1]
-    ax = log_ticks(plot_intervals(ratios, 1.0, "Hazard ratio", ax, **errorbar_kwargs), "x")
+    ax = log_ticks(
+        plot_intervals(ratios, 1.0, "Hazard ratio", empty_axes(ax), **errorbar_kwargs), "x"
+    )
     tests, notes = table.filter(like="p for"), []
     for k, (ratio, lower, upper) in enumerate(ratios.to_numpy()[::-1]):
         notes.append(f"{ratio:.2f} ({lower:.2f} to {upper:.2f})" if upper > lower else "reference")

@@ -5,6 +5,7 @@ from typing import Any
 from cc_survival._version import VERSION
 from cc_survival.designs.base import declaration_of
 from cc_survival.inputs.frames import in_words
+from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.reporting.references import REFERENCES
 from cc_survival.results.accelerated import AcceleratedFit
 from cc_survival.results.competing import CompetingFit, IncidenceFit
@@ -16,8 +17,10 @@ from cc_survival.results.sieve import SieveFit
 _WEIGHTED = "inverse-probability weights (Binder 1992)"
 _METHODS = {
     "ipw": _WEIGHTED,
-    "ipw-debiased": f"{_WEIGHTED}, in which each case counts in its own risk set as it would have "
-    "without its event, to remove their bias in sparse risk sets",
+    "ipw-debiased": (
+        f"{_WEIGHTED}, in which each case counts in its own risk set as it would have without its "
+        "event, to remove their bias in sparse risk sets (a correction of this software's own)"
+    ),
     "prentice": "the subcohort and the case as each risk set (Prentice 1986)",
     "self-prentice": "the subcohort as each risk set (Self and Prentice 1988)",
     "barlow": "Barlow's weights (Barlow 1994)",
@@ -43,7 +46,7 @@ _VARIANCES = {
 }
 
 
-def _model(fit: Fit) -> str:
+def _model(fit: Fit, imputed: bool) -> str:
     if not isinstance(fit, RegressionFit):
         groups = getattr(fit, "group_cols", [])
         weighted = "weighted " * bool(fit.sample.by_chance.any())
@@ -77,8 +80,10 @@ def _model(fit: Fit) -> str:
         f"the terms {in_words(covariates.terms)}" if covariates.terms else "no covariates"
     )
     text += f", and a baseline hazard for each {in_words(strata)}" * bool(strata) + "."
+    who = "the controls" if fit.sample.is_matched else "the cohort"
     text += "".join(
-        f" In {name}, the cohort gave {own}." for name, own in covariates.cohort_terms.items()
+        f" The term {name} had {own}, from {who}{' as first imputed' * imputed}."
+        for name, own in covariates.cohort_terms.items()
     )
     method, _, varying = str(facts.get("method", "ipw")).partition(", ")
     if fit.sample.by_chance.any() or not fit.sample.size_known:
@@ -111,6 +116,7 @@ def _sampling(fit: Fit) -> list[str]:
         sentences.append("Members whose assay failed were left out of their sets.")
     elif any(stage.name == "measured" for stage in sample.stages):
         how = "the observed share within each stratum and case status"
+        how += ", for each cause" * (sample.cause is not None)
         if declared.measured_model is not None:
             how = f"a logistic regression on {declared.measured_model}"
         sentences.append(
@@ -126,18 +132,36 @@ def _sampling(fit: Fit) -> list[str]:
         )
     if sample.analysis_weight is not None:
         sentences.append(
-            f"They were multiplied by {fit.request.source.weights_col}, which was taken as known."
+            f"The sampling weights were multiplied by {fit.request.source.weights_col}, which was "
+            "taken as known."
         )
     if columns is not None and columns.outcome.entry is not None:
         sentences.append(f"People were at risk from their entry ({columns.outcome.entry}).")
     return sentences
 
 
+def _counts(fit: Fit) -> str:
+    sample, columns = fit.sample, fit.request.source.columns
+    who = "members of sets" if sample.is_matched else "people"
+    text = (
+        f"The analysis had {sample.count.sum():,.0f} {who}, {sample.count @ sample.case:,.0f} of "
+        "them cases"
+    )
+    outcome = None if columns is None else columns.outcome
+    if isinstance(outcome, RightCensoredColumns):
+        text += f" ({outcome.event})" * (outcome.event is not None)
+        text += f", with {outcome.duration} as the time scale"
+    return f"{text}."
+
+
 def methods_paragraph(fit: Fit, tested: bool) -> tuple[str, list[str]]:
     """Return the paragraph and its references. `tested` says whether proportionality was."""
     pooled: Any = fit if isinstance(fit, PooledFit | PooledGroups) else None
     single, strategy = pooled.fits[0] if pooled else fit, fit.request.strategy
-    sentences, kind = [*_sampling(single), _model(single)], type(strategy).__name__
+    sentences, kind = (
+        [*_sampling(single), _counts(single), _model(single, bool(pooled))],
+        type(strategy).__name__,
+    )
     errors = _VARIANCES.get(kind, f"came from {kind}").format(n=getattr(strategy, "n_resamples", 0))
     if kind == "Asymptotic" and single.sample.by_chance.any():
         errors += ", with the variance of sampling added"
@@ -148,10 +172,12 @@ def methods_paragraph(fit: Fit, tested: bool) -> tuple[str, list[str]]:
         + "."
     )
     if pooled:
+        gaps = getattr(pooled, "fills", [{}])[0]
+        which = in_words([f"{name} ({len(own[0]):,})" for name, own in gaps.items()])
         sentences.append(
-            f"Missing covariates were imputed {len(pooled.fits)} times by chained equations that "
-            "included the event and the cumulative hazard (White and Royston 2009), and the fits "
-            "were pooled by Rubin's rules (Barnard and Rubin 1999)."
+            f"Missing values{f' of {which}' * bool(gaps)} were imputed {len(pooled.fits)} times "
+            "by chained equations that included the event and the cumulative hazard (White and "
+            "Royston 2009), and the fits were pooled by Rubin's rules (Barnard and Rubin 1999)."
         )
     if tested:
         sentences.append(

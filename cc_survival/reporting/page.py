@@ -1,6 +1,7 @@
 """One self-contained HTML page about a fit."""
 
 import base64
+from collections.abc import Mapping
 from html import escape
 from io import BytesIO
 from pathlib import Path
@@ -12,6 +13,7 @@ import pandas as pd
 from cc_survival._arrays import weighted_quantiles
 from cc_survival._messages import silenced
 from cc_survival.fitters.base import result_of
+from cc_survival.inputs.cohort_terms import RestrictedSpline
 from cc_survival.reporting.methods import methods_paragraph
 from cc_survival.results.fit import Fit
 from cc_survival.results.plotting import log_ticks
@@ -44,7 +46,13 @@ class Page(str):
         return self.body
 
 
-def report(fitter: Any, path: Any = None, *, title: str = "Analysis report") -> str:
+def report(
+    fitter: Any,
+    path: Any = None,
+    *,
+    title: str = "Analysis report",
+    sections: Mapping[str, Any] | None = None,
+) -> str:
     """Describe a fit on one self-contained HTML page.
 
     It has who was sampled and lost, the weights, the estimates, the checks of proportional hazards
@@ -58,6 +66,9 @@ def report(fitter: Any, path: Any = None, *, title: str = "Analysis report") -> 
     path : str or Path, optional
         Where to save it.
     title : str
+    sections : mapping, optional
+        From headings to more tables, plots (as axes or figures) or text, or to lists of them. They
+        follow the estimates.
 
     Returns
     -------
@@ -68,13 +79,15 @@ def report(fitter: Any, path: Any = None, *, title: str = "Analysis report") -> 
     with silenced():
         trend = _proportionality(fitter)
         text, references = methods_paragraph(fit, trend is not None)
-        sections = {
+        first = {
             "Who was sampled": _table(
                 pd.Series(design_facts(fit)).to_frame(), "facts", header=False
             )
             + _table(design_entries(fit.sample.table())),
             "Weights": _weights(fit),
             "Estimates": _estimates(fitter, fit),
+        }
+        last = {
             "Proportional hazards": trend,
             "Can the intervals be trusted?": _reliability(getattr(fitter, "pooled_", fitter), fit),
             "Methods": _paragraph(text),
@@ -82,7 +95,12 @@ def report(fitter: Any, path: Any = None, *, title: str = "Analysis report") -> 
             + "".join(f"<li>{escape(own)}</li>" for own in references)
             + "</ul>",
         }
-    parts = "".join(f"<h2>{name}</h2>\n{own}\n" for name, own in sections.items() if own)
+    added = [(str(name), _shown(own, str(name))) for name, own in (sections or {}).items()]
+    parts = "".join(
+        f"<h2>{escape(name)}</h2>\n{own}\n"
+        for name, own in [*first.items(), *added, *last.items()]
+        if own
+    )
     # The last two classes stop a notebook from typesetting what lies between two dollar signs.
     body = (
         f'<style>{_STYLE}</style>\n<div class="cc-report tex2jax_ignore '
@@ -141,11 +159,37 @@ def _weights(fit: Fit) -> str:
 def _figure(draw: Any, height: float, description: str) -> str:
     from matplotlib.figure import Figure
 
-    figure, file = Figure((7, height), layout="constrained"), BytesIO()
+    figure = Figure((7, height), layout="constrained")
     draw(figure.add_subplot())
-    figure.savefig(file, format="png", dpi=130)
+    return _image(figure, description)
+
+
+def _image(figure: Any, description: str) -> str:
+    figure.savefig(file := BytesIO(), format="png", dpi=130, bbox_inches="tight")
     data = base64.b64encode(file.getvalue()).decode()
-    return f'<img width="700" alt="{description}" src="data:image/png;base64,{data}">'
+    width = round(100 * figure.get_figwidth())
+    return f'<img width="{width}" alt="{escape(description)}" src="data:image/png;base64,{data}">'
+
+
+def _shown(content: Any, heading: str) -> str:
+    """Lay out what the user has added."""
+    if isinstance(content, list | tuple):
+        return "".join(_shown(own, heading) for own in content)
+    if isinstance(content, str):
+        return _paragraph(content)
+    if isinstance(content, pd.DataFrame | pd.Series):
+        return _table(pd.DataFrame(content), float_format=_number, na_rep="")
+    if hasattr(content, "figure"):
+        return _image(content.figure, heading)
+    raise TypeError(
+        f"sections[{heading!r}] must be a table, a plot or text; got {type(content).__name__}."
+    )
+
+
+def _number(value: float) -> str:
+    return (
+        f"{value:,.0f}" if abs(value) >= 1000 or value.is_integer() else f"{value:#.3g}".rstrip(".")
+    )
 
 
 def _estimates(fitter: Any, fit: Any) -> str:
@@ -164,6 +208,12 @@ def _estimates(fitter: Any, fit: Any) -> str:
     )
     table = formatted(table.join(summary.iloc[:, 11:]), 3)
     notes = "".join(_paragraph(" ".join(note.split())) for note in fit.notes())
+    if any(
+        isinstance(own, RestrictedSpline) for own in fit.encoding.covariates.cohort_terms.values()
+    ):
+        notes += _paragraph(
+            "A spline's rows mean something only together, as a dose-response curve."
+        )
     if not fit.converged:
         return _paragraph("The fit did not converge: see the warning that it gave.", True) + _table(
             table
@@ -203,6 +253,10 @@ def _reliability(fitter: Any, fit: Any) -> str:
     if not len(table) or not getattr(fit, "converged", True):
         return ""
     table = table.assign(trusted=np.where(table["trusted"], "yes", "no"))
+    if (fit.sample.by_chance & fit.sample.case).any():
+        table = table.rename(
+            columns=lambda name: name.replace("controls", "sampled by chance,").rstrip(",")
+        )
     return _paragraph(
         verdict or "The fit's own check finds no reason to doubt them.", verdict is not None
     ) + _table(formatted(table.dropna(axis=1, how="all"), 2))

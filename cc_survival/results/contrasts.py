@@ -11,7 +11,7 @@ from cc_survival.inputs.columns import warn_of_extrapolation
 from cc_survival.inputs.frames import as_frame, as_list
 from cc_survival.results.combinations import Combination
 from cc_survival.results.inference import Kind, check_kind
-from cc_survival.results.plotting import band_label, log_ticks, plot_curves
+from cc_survival.results.plotting import band_label, empty_axes, log_ticks, plot_curves
 from cc_survival.results.regression import RegressionFit
 
 if TYPE_CHECKING:
@@ -149,14 +149,14 @@ class ContrastMixin:
         table = table.iloc[:, :3].sort_index()
         labels = str(covariate), band_label("Hazard ratio", kind, self._fitted.level(alpha))
         kwargs.setdefault("legend", False)
-        ax = plot_curves(table.iloc[:, :1], [table], labels, False, ax, **kwargs)
+        ax = plot_curves(table.iloc[:, :1], [table], labels, False, empty_axes(ax), **kwargs)
         ax.xaxis.label.set_parse_math("xlabel" in kwargs)
         ax.axhline(1, color="grey", linestyle="--", linewidth=1)
         tests = self.dose_response_test(covariate, at=at, cause=cause)["p"].dropna()
         lines = [
             f"{name}: p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}" for name, p in tests.items()
         ]
-        ax.text(0.03, 0.97, "\n".join(lines), transform=ax.transAxes, va="top", fontsize="small")
+        ax.set_title("\n".join(lines), loc="right", fontsize="small")
         return log_ticks(ax, "y")
 
 
@@ -213,6 +213,11 @@ def _difference(
         for name, own in covariates.typical(fit.rows.weights).items()
         if name not in X and name not in reference
     }
+    for own, other in ((X, reference), (reference, X)):
+        if lone := [name for name in fitted if name in own and name not in other]:
+            raise ValueError(
+                f"Give {quote(lone)} in both the profile and its reference, or neither."
+            )
     if unknown := [name for name in X.columns if name not in [*fitted, *strata] and absent]:
         check_among("The columns of a profile", unknown, fitted)
 

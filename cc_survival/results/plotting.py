@@ -27,6 +27,17 @@ def current_axes(ax: "Axes | None") -> "Axes":
     return pyplot.gca()
 
 
+def empty_axes(ax: "Axes | None") -> "Axes":
+    """Return the given axes, or some with nothing on them, for a plot that overlays no other."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    if pyplot.get_fignums() and not pyplot.gca().has_data():
+        return pyplot.gca()
+    return pyplot.figure(layout="constrained").add_subplot()
+
+
 def _as_text(label: Any) -> dict[str, Any]:
     """Return the keywords that label a line with the user's data, which are not mathtext."""
     return {"label": _GUARD * str(label).startswith("_") + str(label), "gid": _FROM_DATA}

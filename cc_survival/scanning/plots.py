@@ -8,7 +8,7 @@ from scipy import stats
 
 from cc_survival._messages import check_among, check_whole_number
 from cc_survival.inputs.frames import as_list
-from cc_survival.results.plotting import current_axes, log_ticks, plot_intervals
+from cc_survival.results.plotting import empty_axes, log_ticks, plot_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ class ScanPlotsMixin:
         -------
         matplotlib.axes.Axes
         """
-        table, ax = self.summary.dropna(subset=["coef", "p"]), current_axes(ax)
+        table, ax = self.summary.dropna(subset=["coef", "p"]), empty_axes(ax)
         found = table["q"] <= fdr
         for own, colour, label in (
             (table[~found], "grey", "q >"),
@@ -86,7 +86,7 @@ class ScanPlotsMixin:
         -------
         matplotlib.axes.Axes
         """
-        p, ax = np.sort(self.summary["p"].dropna()), current_axes(ax)
+        p, ax = np.sort(self.summary["p"].dropna()), empty_axes(ax)
         rank = np.arange(1, len(p) + 1)
         expected = -np.log10((rank - 0.5) / len(p))
         low, high = -np.log10(stats.beta.ppf([[0.975], [0.025]], rank, rank[::-1]))
@@ -127,4 +127,4 @@ class ScanPlotsMixin:
             table = table.loc[as_list(markers)]
         ratios = table.filter(like="exp(coef)")[::-1]
         label = f"{self._effect} ({ratios.columns[-1].split()[-1]} CI)"
-        return log_ticks(plot_intervals(ratios, 1.0, label, ax, **errorbar_kwargs), "x")
+        return log_ticks(plot_intervals(ratios, 1.0, label, empty_axes(ax), **errorbar_kwargs), "x")

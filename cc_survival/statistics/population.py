@@ -10,7 +10,7 @@ from cc_survival._arrays import Floats
 from cc_survival._messages import quote, silenced
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.reading import read_study
-from cc_survival.inputs.columns import distinct, to_floats, warn_of_extrapolation
+from cc_survival.inputs.columns import to_floats, warn_of_extrapolation
 from cc_survival.inputs.frames import as_frame
 from cc_survival.results.regression import RegressionFit
 
@@ -44,6 +44,11 @@ class Population:
             sampled, roster = study.frame, study.roster
         _check_is_the_fitted(fit, sampled)
         if sampled[exposure].dtype.kind in "fiu":
+            if any(isinstance(own, str) for own in values):
+                raise ValueError(
+                    f"The exposure {exposure!r} holds numbers, so its values must be numbers. For "
+                    "a group of quantiles(), give any number that lies in it, such as its median."
+                )
             asked = pd.Series(
                 [own for own in values if own is not AS_OBSERVED], name="values", dtype=object
             )
@@ -51,11 +56,7 @@ class Population:
         as_observed = any(own is AS_OBSERVED for own in values)
         needed = [name for name in used if name != exposure or as_observed]
         independent = fit.sample.analysis_weight is None and fit.sample.cluster is None
-        if (
-            roster
-            and independent
-            and all(_is_known(frame[name], roster.sampled) for name in needed)
-        ):
+        if roster and independent and all(roster.knows(name) for name in needed):
             return cls(frame[used], roster.count, True)
         fit.sample.require_size("A standardised risk")
         if fit.weights_vary:
@@ -64,20 +65,6 @@ class Population:
                 "for the whole roster. Fit with fixed weights."
             )
         return cls(sampled[used].take(np.argsort(fit.rows.person)), fit.person_weights, False)
-
-
-def _is_known(series: pd.Series, sampled: Any) -> bool:
-    """Tell whether a column is complete, and not merely filled with placeholders."""
-    if series.dtype.kind in "fiub":
-        values = to_floats(series)
-        complete = np.isfinite(values).all()
-    else:
-        values = distinct(series)[0]
-        complete = values.min() >= 0
-    theirs = np.sort(pd.unique(values[~sampled]))
-    return bool(
-        complete and (len(theirs) > 2 or np.array_equal(theirs, np.unique(values[sampled])))
-    )
 
 
 def _check_is_the_fitted(fit: RegressionFit, sampled: pd.DataFrame) -> None:

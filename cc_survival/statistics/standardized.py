@@ -14,7 +14,7 @@ from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_frame, as_list, filled
 from cc_survival.results.bands import BAND_SCALE
 from cc_survival.results.inference import LOG, Estimate, half_widths
-from cc_survival.results.plotting import current_axes, plot_curves, plot_intervals
+from cc_survival.results.plotting import empty_axes, plot_curves, plot_intervals
 from cc_survival.results.pooled import PooledCurve, PooledSource
 from cc_survival.results.pooled_fits import PooledFit
 from cc_survival.results.regression import RegressionFit
@@ -298,7 +298,7 @@ def plot_standardized(
     lines = "value" if over == "time" else "time"
     if over == "exposure" and table.index.get_level_values("value").dtype.kind not in "fiu":
         rows = table[columns].set_axis([f"{value}, by {time:g}" for value, time in table.index])
-        return plot_intervals(rows[::-1], float(name == "ratio"), label, ax, **kwargs)
+        return plot_intervals(rows[::-1], float(name == "ratio"), label, empty_axes(ax), **kwargs)
     bands = {
         key: own.droplevel(lines)[columns].sort_index()
         for key, own in table.groupby(lines, sort=False)
@@ -306,7 +306,7 @@ def plot_standardized(
     curves = pd.DataFrame({key: own[name] for key, own in bands.items()})
     curves.columns.name = "Exposure" if over == "time" else "Time"
     ax = plot_curves(
-        curves, list(bands.values()), (over.capitalize(), label), False, current_axes(ax), **kwargs
+        curves, list(bands.values()), (over.capitalize(), label), False, empty_axes(ax), **kwargs
     )
     if name != "risk":
         ax.axhline(float(name == "ratio"), color="grey", linestyle="--", linewidth=1)

@@ -306,4 +306,5 @@ class Sample(ABC):
         return everyone.headcount() | {"not measured": f"{lost:.0f} ({cases:.0f} of them cases)"}
 
     def _headcount(self) -> dict[str, str]:
-        return {"sampled": f"{self.count.sum():.0f}", "cases": f"{self.count @ self.case:.0f}"}
+        cases = "sampled cases" if (self.case & self.by_chance).any() else "cases"
+        return {"sampled": f"{self.count.sum():.0f}", cases: f"{self.count @ self.case:.0f}"}
