@@ -17,7 +17,7 @@ from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.weights.stages import Stage
 
 # The fixed number of draws is allowed for in this many batches of similar cases, at most.
-_MOST_BATCHES, _DRAWS_PER_BATCH = 24, 40
+_MOST_BATCHES, _DRAWS_PER_BATCH = 24, 15
 _CERTAIN = 40.0
 _CUTS, _FALSE_ALARMS = (0.02, 0.08, 0.25, 0.5, 0.8), 0.001
 _PEOPLE_CHECKED = 40_000
