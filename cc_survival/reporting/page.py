@@ -21,7 +21,7 @@ from cc_survival.results.printing import design_entries, design_facts, formatted
 from cc_survival.results.regression import RegressionFit
 
 _STYLE = """
-.cc-report { font: 15px/1.5 system-ui, sans-serif; max-width: 58em; margin: auto; padding: 0 1em;
+.cc-report { font: 15px/1.5 system-ui, sans-serif; max-width: 66em; margin: auto; padding: 0 1em;
   color: #1b1f23; background: #fff; }
 .cc-report h2 { font-size: 1.2em; margin-top: 1.6em; border-bottom: 1px solid #d0d7de; }
 .cc-report .table { overflow-x: auto; margin: .8em 0; }
