@@ -1,5 +1,7 @@
 """Borgan et al.'s Table 3, and the coverage of calibrated weights."""
 
+from functools import partial
+
 import numpy as np
 from sklearn.linear_model import LinearRegression
 
@@ -43,6 +45,11 @@ def paper_run(seed, center, sd):
             design, variance, method=method, time_varying_weights=varying, random_state=seed
         )
         result |= estimates(cox.fit(cohort, "time", "event", formula="z"), name, "z")
+    return result | nested_run(seed, center, sd)
+
+
+def nested_run(seed, center, sd):
+    cohort, result = simulate_borgan(mean=center, sd=sd, random_state=seed), {}
     for name, (options, _) in NESTED.items():
         sets = draw_nested_case_control(
             cohort, "time", "event", 1, **options, random_state=seed + 1
@@ -54,14 +61,14 @@ def paper_run(seed, center, sd):
     return result
 
 
-def paper_table(runs):
-    rows = {name: {"Estimator": name} for name in ESTIMATORS | NESTED}
+def paper_table(runs, one_run=paper_run, estimators=ESTIMATORS | NESTED):
+    rows = {name: {"Estimator": name} for name in estimators}
     for position, (center, sd) in enumerate(SETTINGS):
         results, label = (
-            simulate(paper_run, runs, center=center, sd=sd),
+            simulate(one_run, runs, center=center, sd=sd),
             f"Mean {center:g}, SD {sd:g}",
         )
-        for name, (*_, published) in (ESTIMATORS | NESTED).items():
+        for name, (*_, published) in estimators.items():
             own, (average, spread) = 1000 * results[name], published[position]
             rows[name][f"{label}: mean, SD"] = (
                 f"{own.mean():.0f} ({average}), {own.std():.0f} ({spread})"
@@ -148,6 +155,7 @@ if __name__ == "__main__":
         __doc__,
         {
             "borgan": (paper_table, 1000),
+            "borgan-nested": (partial(paper_table, one_run=nested_run, estimators=NESTED), 4000),
             "calibration": (calibration_table, 1000),
             "whole-cohort-bands": (bands_table, 1000),
         },
