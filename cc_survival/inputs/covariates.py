@@ -14,7 +14,7 @@ from cc_survival._messages import quote
 from cc_survival.inputs.columns import distinct
 from cc_survival.inputs.formulas import FormulaRecipe, learn_formula
 from cc_survival.inputs.frames import column
-from cc_survival.inputs.variables import Variable, warn_if_identifier
+from cc_survival.inputs.variables import Variable, warn_if_identifier, warn_of_missing_codes
 
 _UNMEASURED = (
     "Every sampled person needs every covariate; no row is dropped for you. If assays failed, mark "
@@ -112,8 +112,10 @@ class Covariates:
                 frame, formula, remedy, np.ones(len(frame)) if weights is None else weights
             )
         covariates.text = formula
-        for variable in covariates.variables:
-            if variable.levels is not None and len(variable.levels) < 2:
+        for variable, values in zip(covariates.variables, covariates._training, strict=True):
+            if variable.levels is None:
+                warn_of_missing_codes(variable.name, values)
+            elif len(variable.levels) < 2:
                 raise ValueError(
                     f"Covariate {variable.name!r} is constant ({variable.levels[0]!r}) in the "
                     "sample, so it has no effect to estimate. Remove it."

@@ -132,3 +132,11 @@ def test_a_target_of_other_strata_and_a_doubly_weighted_score_are_warned_of(wilm
         fitter = CaseCohortCoxFitter(STRATIFIED).fit(X, y, formula="age")
     with pytest.warns(StatisticalWarning, match="weighted twice"):
         fitter.score(X, y, sample_weight=y["weight"])
+
+
+@pytest.mark.parametrize("formula", ["x + z", "I(x / 2) + z"])
+def test_a_code_for_a_missing_number_is_noticed(cohort, formula):
+    coded = cohort.assign(x=cohort["x"].mask(cohort.index % 10 == 0, -999))
+    with pytest.warns(StatisticalWarning, match="'x' has the value -999"):
+        cox(coded, fit={"formula": formula})
+    cox(cohort.assign(x=(80 + 8 * cohort["x"]).round().clip(upper=99)), fit={"formula": formula})
