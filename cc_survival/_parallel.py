@@ -1,6 +1,7 @@
 """Run tasks through joblib, so that any of its backends serves."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
@@ -16,4 +17,6 @@ def map_in_order(
         parallel = Parallel(n_jobs, return_as="generator", batch_size=1, max_nbytes=None)
     except ValueError:  # a backend that cannot yield results as they come
         parallel = Parallel(n_jobs, batch_size=1, max_nbytes=None)
-    return parallel(delayed(work)(item) for item in items)
+    # Dask hashes the function, and hangs if it cannot. A partial hashes, whatever it holds.
+    task = delayed(partial(work))
+    return parallel(task(item) for item in items)

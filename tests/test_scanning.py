@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from joblib import parallel_config
+from joblib import parallel, parallel_config
 from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -259,3 +259,21 @@ def test_the_plots_show_the_table(data):
 def test_mistakes_get_a_clear_error(data, options, message):
     with pytest.raises(ValueError, match=message):
         scan(data, **options)
+
+
+def test_tasks_can_be_hashed_as_dask_needs(cohort):
+    hashes = []
+
+    class Hashing(parallel.ThreadingBackend):
+        def __getattribute__(self, name):
+            found = super().__getattribute__(name)
+            if name not in ("submit", "apply_async"):
+                return found
+            return lambda batch, callback: (
+                hashes.append(hash(batch.items[0][0])) or found(batch, callback)
+            )
+
+    fitter = cc.CaseCohortCoxFitter(cc.CaseCohort("subcohort"))
+    with parallel.parallel_config(backend=Hashing()):
+        cc.MarkerScan(fitter, n_jobs=2).fit(cohort, "time", "event", markers=["x", "z"])
+    assert hashes
