@@ -100,7 +100,9 @@ class Eligibility:
             place.searchsorted(offset + ends[1]),
         )
 
-    def _visit(self, people: Ints, start: Ints, stop: Ints) -> Iterator[tuple[slice, Bools]]:
+    def _visit(
+        self, people: Ints, start: Ints, stop: Ints, which: Any = slice(None)
+    ) -> Iterator[tuple[slice, Bools]]:
         """Yield each case's run of the sorted people, and which of them are candidates."""
         grid = np.unique(self._times)
         # Small integers are compared several times faster than times.
@@ -114,9 +116,9 @@ class Eligibility:
             for own, width in zip(self.matching.values, self.matching.widths.values(), strict=True)
         ][1:]
         for case, time, run in zip(
-            self.cases,
-            grid.searchsorted(self._times).tolist(),
-            map(slice, start, stop),
+            self.cases[which],
+            grid.searchsorted(self._times[which]).tolist(),
+            map(slice, start[which], stop[which]),
             strict=True,
         ):
             chosen = (first[run] <= time) & (last[run] > time)
@@ -176,9 +178,10 @@ class Eligibility:
                 drawn[pending[good], place], pending = tried[good], pending[~good]
                 if not len(pending):
                     break
-            for case in pending:  # its candidates are few, so list them
-                run = people[start[case] : stop[case]]
-                left = np.setdiff1d(run[self._allows(run, case)], drawn[case])
+            # These cases' candidates are few, so list them.
+            visits = self._visit(people, start, stop, pending) if len(pending) else ()
+            for case, (run, chosen) in zip(pending, visits, strict=True):
+                left = np.setdiff1d(people[run][chosen], [*drawn[case], self.cases[case]])
                 drawn[case, place : wanted[case]] = rng.choice(
                     left, wanted[case] - place, replace=False
                 )

@@ -30,10 +30,12 @@ def _tied(*columns: Floats, upwards: bool = False) -> list[Floats]:
     apart = gaps > _ROUNDING * times[1:]
     if not gaps[~apart].any():
         return list(columns)
-    first, last = (
-        np.append(times[own], np.inf) for own in (np.r_[True, apart], np.r_[apart, True])
-    )
-    return [(last if upwards else first)[last.searchsorted(own)] for own in columns]
+    kept = times[np.r_[apart, True] if upwards else np.r_[True, apart]]
+    tied = kept[np.r_[0, np.cumsum(apart)]]
+    # Few times move, and a search among those alone stays in the cache.
+    old, new = times[tied != times], tied[tied != times]
+    places = (old.searchsorted(own).clip(max=len(old) - 1) for own in columns)
+    return [np.where(old[at] == own, new[at], own) for own, at in zip(columns, places, strict=True)]
 
 
 @dataclass(frozen=True)
