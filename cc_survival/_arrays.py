@@ -45,7 +45,12 @@ class LinearMap:
 
     @cached_property
     def _matrices(self) -> tuple[Any, Any]:
-        matrix = sparse.csr_array((self._values, (self._rows, self._columns)), shape=self._shape)
+        parts: Any = self._values, (self._rows, self._columns)
+        if len(self._rows) < 4 * _SMALL:  # SciPy's own conversion has a large fixed cost
+            order = np.argsort(self._rows, kind="stable")
+            starts = self._rows[order].searchsorted(np.arange(self._shape[0] + 1))
+            parts = self._values[order], self._columns[order], starts
+        matrix = sparse.csr_array(parts, shape=self._shape)
         return matrix, matrix.T
 
     def __getstate__(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 from sklearn.base import BaseEstimator
@@ -17,16 +17,22 @@ from cc_survival.inputs.frames import as_frame, as_list
 from cc_survival.inputs.outcomes import CompetingColumns
 
 
+def _defaults_of(kind: type) -> dict[str, Any]:
+    arguments = inspect.signature(kind).parameters
+    return {name: own.default for name, own in arguments.items() if own.default is not own.empty}
+
+
 class Design(BaseEstimator, ABC):
     """How the people with complete covariates were chosen from the cohort."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A design that was stored before an argument existed has its default.
-        arguments = inspect.signature(type(self)).parameters
-        defaults = {
-            name: own.default for name, own in arguments.items() if own.default is not own.empty
-        }
-        super().__setstate__(defaults | state)
+        super().__setstate__(_defaults_of(type(self)) | state)
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))  # every fit makes one, so it skips pickling's checks
+        vars(other).update(vars(self))
+        return other
 
     def to_xy(
         self,

@@ -77,7 +77,7 @@ def _are_one_persons(study: Study, name: Any) -> bool:
 def _repeats(series: pd.Series) -> bool:
     values = series.values
     if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":
-        return not np.diff(np.sort(values)).all()
+        return not ((values[1:] > values[:-1]).all() or np.diff(np.sort(values)).all())
     return not series.astype(str).is_unique
 
 

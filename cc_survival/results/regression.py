@@ -124,7 +124,8 @@ class RegressionFit(Fit, ABC):
 
     def verdict(self) -> str | None:
         """Say in a sentence which intervals should not be trusted, if any."""
-        if not self.converged:  # that has its own warning
+        # A failure to converge has its own warning.
+        if not self.converged or not self.reliability.doubtful.any():
             return None
         return self.reliability.verdict(self.names, self.remedy())
 
