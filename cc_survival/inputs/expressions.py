@@ -258,6 +258,9 @@ class Rewriter:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             if np.asarray(self.value_of(node.left)).dtype != bool:
                 raise ValueError("In a formula a power is written **, as in I(age**2), and not ^.")
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            if not isinstance(node.left, ast.Name | ast.Constant) and self._is_truth(node.left):
+                node.left = ast.BinOp(ast.Constant(1), ast.Mult(), node.left)  # or + would be "or"
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in COHORT_TERMS:
             return self._by_cohort(node, called)
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in TRANSFORMS:
@@ -276,10 +279,15 @@ class Rewriter:
             if isinstance(value, pd.Series | np.ndarray | pd.Index | list | tuple):
                 if not getattr(value, "ndim", 1) or len(value) != len(self._frame):
                     return self._constant(value)
+                if isinstance(value, np.ndarray) and value.dtype.kind == "U":
+                    return ast.Call(self._constant(pd.Series), [node], [])  # formulaic needs that
                 return self._freeze_by_row(node, called, value)
             if np.isscalar(value) or isinstance(value, pd.Timestamp | pd.Timedelta):
                 return self._constant(value)
         return node
+
+    def _is_truth(self, node: ast.AST) -> bool:
+        return pd.api.types.is_bool_dtype(getattr(self.value_of(node), "dtype", float))
 
     def _by_cohort(self, node: ast.Call, called: str) -> ast.Call:
         values, *others = map(self.value_of, node.args)
