@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._limits import MOST_LEVELS
 from cc_survival._messages import quote, warn
 from cc_survival.inputs.frames import as_list, column
 
@@ -112,9 +113,9 @@ def to_floats(series: pd.Series) -> Floats:
     """Return a column as floats, with NaN for missing values. A timedelta is counted in days."""
     dtype = series.dtype
     if dtype.kind in "fiub":
-        if isinstance(dtype, np.dtype):
-            return series.to_numpy(dtype=float)
-        return series.to_numpy(dtype=float, na_value=np.nan)
+        blank = {} if isinstance(dtype, np.dtype) else {"na_value": np.nan}
+        values = series.to_numpy(dtype=float, **blank)
+        return _as_written(values) if dtype.kind == "f" and dtype.itemsize == 4 else values
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported: take the real part of {series.name!r}.")
     if dtype.kind == "m" or pd.api.types.infer_dtype(series) == "timedelta":
@@ -130,6 +131,17 @@ def to_floats(series: pd.Series) -> Floats:
             "values; if they mean 'missing', name them in na_values= when you read the file."
         )
     return np.append(numbers, np.nan)[codes]
+
+
+def _as_written(single: Floats) -> Floats:
+    """Return the short decimal that each single-precision number stands for, if there is one.
+
+    Widened as it is, 0.7 would fall below a cut point of 0.7.
+    """
+    with np.errstate(all="ignore"):
+        unit = 10.0 ** np.clip(6 - np.floor(np.log10(np.abs(single))), 0, 22)
+        short = np.round(single * unit) / unit
+        return np.where(short.astype(np.float32) == single, short, single)
 
 
 def read_numbers(series: pd.Series, remedy: str = FILL_IN) -> Floats:
@@ -239,17 +251,31 @@ def differing_in_case(values: Sequence[Any]) -> list[Any]:
     return [values[i] for i in np.flatnonzero(folded.duplicated(keep=False)).tolist()]
 
 
+def _equal_as_numbers(values: Sequence[Any]) -> list[Any]:
+    if len(values) > MOST_LEVELS:  # identifiers, whose digits may outrun a float's
+        return []
+    order = np.argsort(numbers := parse_numbers(values))
+    numbers = np.where(np.abs(numbers) < 1e9, numbers, np.nan)[order]
+    pairs = np.flatnonzero(np.diff(numbers) <= 1e-13 * np.abs(numbers[1:]))
+    return [values[k] for k in order[pairs[0] : pairs[0] + 2]] if len(pairs) else []
+
+
 def warn_of_untidy_labels(series: pd.Series, values: Sequence[Any]) -> None:
     """Warn of labels that look like marks for a missing value, or like one label spelt twice."""
+    name, declared = series.name, isinstance(series.dtype, pd.CategoricalDtype)
+    if series.dtype.kind in "fOSU" and not declared and (twins := _equal_as_numbers(values)):
+        return warn(
+            f"Column {name!r} has one number in two forms, {quote(twins)}, which are being taken "
+            "as two labels. Use pd.to_numeric and round or, if they differ, astype('category')."
+        )
     if series.dtype.kind not in "OSU":
         return
-    name = series.name
     if marks := missing_marks(values):
         warn(
             f"Column {name!r} has the label {quote(marks)}, which usually marks a missing value "
             "but is being used as a category. Replace it with NaN or, if it is one, rename it."
         )
-    if not isinstance(series.dtype, pd.CategoricalDtype) and (twins := differing_in_case(values)):
+    if not declared and (twins := differing_in_case(values)):
         warn(
             f"Column {name!r} has labels that differ only in case: {quote(twins)}. Spell them one "
             f"way or, if they are different categories, use df[{name!r}].astype('category')."
