@@ -11,6 +11,7 @@ from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from cc_survival._arrays import Floats, Ints
+from cc_survival._messages import warn
 from cc_survival.designs.target import read_target
 from cc_survival.fitters.base import Fitter, result_of
 from cc_survival.inputs.columns import read_time_points
@@ -41,6 +42,11 @@ def _repeated(weights: Floats, duration: Floats) -> Ints:
     """Repeat each row about its weight's number of times, carrying remainders to similar rows."""
     order = np.lexsort((duration, weights))
     return order.repeat(np.diff(np.cumsum(weights[order]).round(), prepend=0).astype(np.intp))
+
+
+def _holds_out_rows(model: Any) -> bool:
+    settings = [(key.rpartition("__")[2], own) for key, own in model.get_params().items()]
+    return any(key == "cv" or (key == "n_iter_no_change" and own) for key, own in settings)
 
 
 class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
@@ -85,6 +91,12 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
             self.estimator_ = model.fit(X, target, sample_weight=weights / weights.mean())
         else:  # a booster leaves its weights out of its risk sets and its baseline
             rows = _repeated(weights, outcome.duration)
+            if len(rows) > len(weights) and _holds_out_rows(model):
+                warn(
+                    "The estimator holds out rows, to search or to stop early, but it is given "
+                    "copies of each, so it will overfit. Put the search around DesignWeighted, "
+                    "with CaseCohortKFold, and search for the number of trees there."
+                )
             self.estimator_ = model.fit(_safe_indexing(X, rows), target[rows])
         return self
 

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose
 from sklearn import config_context
 from sklearn.feature_selection import RFE, RFECV, SelectFromModel, SelectKBest
 from sklearn.inspection import partial_dependence
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sksurv.ensemble import GradientBoostingSurvivalAnalysis, RandomSurvivalForest
@@ -147,3 +148,14 @@ def test_forests_and_boosters_describe_the_cohort(xy, model):
     scorer = metrics.make_survival_scorer("brier_score", times=1000)
     assert_allclose(scorer(weighted.estimator_, X, y), scorer(weighted, X, y))
     assert (cross_val_score(weighted, X, y, cv=CaseCohortKFold(2), scoring=scorer) > -0.115).all()
+
+
+def test_a_search_that_would_see_copies_of_its_rows_warns(cohort):
+    X, y = SIMPLE.to_xy(cohort, "time", "event")
+    search = GridSearchCV(
+        GradientBoostingSurvivalAnalysis(n_estimators=2),
+        {"max_depth": [1]},
+        cv=KFold(2, shuffle=True, random_state=0),
+    )
+    with pytest.warns(StatisticalWarning, match="Put the search around DesignWeighted"):
+        DesignWeighted(search).fit(X[["x", "z"]], y)
