@@ -31,7 +31,7 @@ class Design(BaseEstimator, ABC):
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))  # every fit makes one, so it skips pickling's checks
-        vars(other).update(vars(self))
+        other.__dict__ = dict(vars(self))
         return other
 
     def to_xy(
@@ -69,7 +69,7 @@ class Design(BaseEstimator, ABC):
         """
         named = duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
         study = study_under(self, as_frame(df, "df"), named, id_col)
-        warn_of_repeated_people(study)
+        warn_of_repeated_people(study, may_be_counts=True)
         warn_if_unlike_roster(study, [])
         return study.frame.drop(columns=study.reserved), make_target(study)
 

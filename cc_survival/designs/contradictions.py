@@ -20,8 +20,13 @@ _ENOUGH = 10
 _MOST_COLUMNS_TRIED = 30
 
 
-def warn_of_repeated_people(study: Study, cluster_col: Any = None) -> None:
-    """Warn if rows that are taken as different people seem to be one person's."""
+def warn_of_repeated_people(
+    study: Study, cluster_col: Any = None, may_be_counts: bool = False
+) -> None:
+    """Warn if rows that are taken as different people seem to be one person's.
+
+    Where a caller cannot take counts, exact copies `may_be_counts` that were written out.
+    """
     if study.people.id_col is not None or study.sample.is_matched:
         return
     outcome, frame = study.outcome, study.frame
@@ -45,11 +50,18 @@ def warn_of_repeated_people(study: Study, cluster_col: Any = None) -> None:
                 "rows, keep one row for each person, marked as in the subcohort if either row is. "
                 "If they are start-stop rows, give id_col and entry_col."
             )
-    if not named and _cases_are_stacked(study):
+    if named:
+        return
+    if _cases_are_stacked(study):
         warn(
             "Every case in the subcohort has an exact copy, as when a file of cases is stacked on "
             "the subcohort's, so people are counted twice. Keep one row for each person, marked "
             "as in the subcohort if either row is."
+        )
+    elif cluster_col is None and not may_be_counts and _cases_are_doubled(study):
+        warn(
+            "Many rows have one exact copy, as when a file is appended twice or a merge doubles "
+            "them, so people are counted twice. Keep one row for each person."
         )
 
 
@@ -113,6 +125,7 @@ def _are_chained(codes: Ints, entry: Floats, duration: Floats) -> bool:
     same = np.diff(codes[order]) == 0
     gaps = (entry[order][1:] - duration[order][:-1])[same]
     joined = (gaps >= 0) & (gaps <= 0.02 * (duration - entry).mean())
+    joined &= (duration > entry)[order][:-1][same]
     return len(joined) >= _ENOUGH and joined.mean() > 0.8
 
 
@@ -144,6 +157,24 @@ def _cases_are_stacked(study: Study) -> bool:
     if same[own].min() == 1 or (same[own] == 2).mean() <= 0.9:
         return False
     return bool((_copies(study, np.flatnonzero(~sample.case)) > 1).mean() < 0.5)
+
+
+def _cases_are_doubled(study: Study) -> bool:
+    """Look for pairs that share even a continuous covariate. A bootstrap would have triples too."""
+    cases, frame = np.flatnonzero(study.sample.case), study.frame
+    kinds = frame.dtypes.items()
+    measures = [name for name, own in kinds if own == np.float64 and name not in study.reserved]
+    for name in measures[:3] if frame.columns.is_unique else ():
+        values = frame[name].to_numpy()[cases]
+        size = np.unique(values, return_counts=True)[1]
+        if 3 * len(size) > len(cases) and np.isfinite(values).all():
+            if (size > 1).sum() < _ENOUGH:
+                return False
+            copies = _copies(study, cases)
+            return bool(
+                copies.max() == 2 and (copies == 2).sum() >= max(2 * _ENOUGH, len(cases) / 10)
+            )
+    return False
 
 
 def warn_of_sampling_weights(study: Study, name: Any, rows_are_units: bool) -> None:
@@ -195,10 +226,12 @@ def warn_of_shifted_entries(study: Study) -> None:
     if outside.sum() < _ENOUGH or sample.case.all():
         return
     usual = np.median(length[outside])
-    if usual > 0.1 * length[~sample.case].mean():
+    # A shift of a whole year may be a fair part of follow-up. Only the subcohort's cases show it.
+    if usual > (0.5 if inside.sum() >= _ENOUGH else 0.1) * length[~sample.case].mean():
         return
     shifted = np.isclose(length, usual, rtol=1e-3, atol=1e-6 * outcome.duration.max())
     alike = shifted[outside].mean() > 0.75 and shifted[inside].sum() <= inside.sum() / 2
+    alike &= shifted[outside].mean() - shifted[inside].sum() / max(inside.sum(), 1) > 0.5
     late = np.bincount(study.person, outcome.entry > outcome.entry.min()) > 0
     brief = late & (length < 0.01 * length[~sample.case].mean())
     if alike or (brief[outside].mean() > 0.75 and brief[~sample.case].mean() < 0.1):

@@ -131,7 +131,7 @@ class MultiplyImputed(BaseEstimator):
             PooledFit.of(fits, fills) if isinstance(first, RegressionFit) else PooledGroups.of(fits)
         )
         self.fitters_, self.fills_, self.pooled_ = list(fitters), fills, copy(fitters[0])
-        self._fit_ = self.pooled_._fit_ = pooled
+        self._fit_ = vars(self.pooled_)["_fit_"] = pooled
         warn_once_each(warnings, "imputations", ReliabilityWarning)
         warn_if_unreliable(pooled.verdict())
         return self

@@ -140,3 +140,58 @@ def test_a_code_for_a_missing_number_is_noticed(cohort, formula):
     with pytest.warns(StatisticalWarning, match="'x' has the value -999"):
         cox(coded, fit={"formula": formula})
     cox(cohort.assign(x=(80 + 8 * cohort["x"]).round().clip(upper=99)), fit={"formula": formula})
+
+
+@pytest.mark.parametrize(
+    "term", ["I((sm == 'yes') + (x > 0))", "I(sm.isin(['yes']) + x.gt(0))", "I((x > 0) - (z < 1))"]
+)
+def test_comparisons_are_counted_when_added(texts, term):
+    score = cox(texts.assign(score=texts["z"] + (texts["x"] > 0)), fit={"formula": "score"})
+    assert_allclose(cox(texts, fit={"formula": term}).params_, score.params_)
+
+
+def test_labels_can_be_made_by_where(cohort):
+    fitter = cox(cohort, fit={"formula": "np.where(z > 0, 'old', 'new')"})
+    plain = cox(cohort, fit={"formula": "z"})
+    assert_allclose(fitter.predict(cohort[:1]), plain.predict(cohort[:1]))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]"])
+def test_single_precision_means_the_decimal_that_was_written(cohort, dtype):
+    double = cohort.assign(x=cohort["x"].round(1), time=(cohort["time"] + 0.1).round(1))
+    single, cuts = (
+        double.astype({"x": dtype, "time": dtype}),
+        {"formula": "I(x >= 0.7) + I(x > 0.2)"},
+    )
+    assert_allclose(cox(single, fit=cuts).params_, cox(double, fit=cuts).params_, rtol=1e-12)
+    times = np.unique(double["time"])
+    assert_allclose(*(kaplan_meier(own).predict(times) for own in (single, double)), rtol=1e-12)
+
+
+@pytest.mark.parametrize("forms", [["1", "1.0"], [1, "1"], [0.3, 0.1 * 3]])
+def test_one_number_in_two_forms_is_noticed(cohort, forms):
+    site = pd.Series(forms).take(cohort.index % 2).set_axis(cohort.index)
+    with pytest.warns(StatisticalWarning, match="one number in two forms"):
+        cox(cohort.assign(site=site), fit={"strata": "site"})
+    mended = cox(cohort.assign(site=pd.to_numeric(site).round(6)), fit={"strata": "site"})
+    assert_allclose(mended.params_, cox(cohort).params_)
+
+
+def test_doubled_rows_are_noticed_but_not_a_bootstrap(cohort):
+    with pytest.warns(StatisticalWarning, match="Many rows have one exact copy"):
+        cox(pd.concat([cohort, cohort[:100]]))
+    cox(cohort.sample(frac=1, replace=True, random_state=0))
+
+
+def test_a_shift_of_one_whole_year_is_noticed(cohort):
+    years, outside = np.ceil(cohort["time"]), cohort.eval("event == 1 and not subcohort")
+    with pytest.warns(StatisticalWarning, match="enter just 1 before"):
+        cox(cohort.assign(time=years, entry=(years - 1) * outside), fit={"entry_col": "entry"})
+    cox(cohort.assign(time=years, entry=0), fit={"entry_col": "entry"})
+
+
+def test_events_at_time_zero_are_not_taken_for_start_stop_rows(cohort):
+    early = cohort.assign(
+        time=cohort["time"].mask(cohort.eval("event == 1 and time < 2"), 0), entry=0
+    )
+    assert_allclose(cox(early, fit={"entry_col": "entry"}).params_, cox(early).params_)

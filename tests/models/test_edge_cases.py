@@ -65,6 +65,7 @@ def test_a_covariate_that_jumps_for_everyone_at_once(cohort, options):
 
 @pytest.mark.parametrize("outlier", [60, 999])
 @pytest.mark.parametrize("entry", [None, "entry"])
+@pytest.mark.filterwarnings("ignore:Column .x. has the value 999")
 def test_one_extreme_risk_leaves_the_curves_errors_intact(cohort, outlier, entry):
     cohort.loc[cohort["time"].idxmin(), "x"] = outlier
     fitter = cox(cohort, fit={"entry_col": entry})
@@ -79,6 +80,7 @@ def test_one_extreme_risk_leaves_the_curves_errors_intact(cohort, outlier, entry
 
 
 @pytest.mark.parametrize("entry", [None, "entry"])
+@pytest.mark.filterwarnings("ignore:Column .x. has the value 999")
 def test_one_extreme_risk_leaves_the_jackknife_intact(cohort, entry):
     first = cohort["time"].idxmin()
     extreme, without = (
