@@ -253,15 +253,16 @@ class RegressionFit(Fit, ABC):
     ) -> Iterator[tuple[Ints, Curve]]:
         """Yield some of the encoded subjects at a time, with their hazard over a period."""
         model, at = self.model, np.array([end])
+        after = start or None  # a period from the origin has the events at time 0 too
         if not self.is_proportional or len(X) == 1:
             for i, (x, stratum) in enumerate(zip(X, strata, strict=True)):
-                yield np.array([i]), model.curve(x, stratum, at, start)
+                yield np.array([i]), model.curve(x, stratum, at, after)
             return
         size = int(np.clip(MOST_INFLUENCES // len(self.weighting.weights), 1, 2000))
         for stratum in np.unique(strata):
             members = np.flatnonzero(strata == stratum)
             middle = X[members].mean(axis=0)
-            base = model.curve(middle, stratum, at, start)
+            base = model.curve(middle, stratum, at, after)
             for own in np.array_split(members, -(-len(members) // size)):
                 yield own, proportional_to(base, model, X[own] - middle)
 

@@ -58,8 +58,8 @@ class RiskMixin:
     ) -> pd.DataFrame:
         """Return the chance of the event in ``(start, end]``, given none by `start`.
 
-        Competing events count as censoring, so this is the risk in their absence. For the real
-        one, use `CaseCohortCompetingRisksFitter`.
+        A `start` of 0 includes events at time 0. Competing events count as censoring, so this is
+        the risk in their absence. For the real one, use `CaseCohortCompetingRisksFitter`.
 
         Parameters
         ----------

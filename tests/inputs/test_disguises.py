@@ -195,3 +195,9 @@ def test_events_at_time_zero_are_not_taken_for_start_stop_rows(cohort):
         time=cohort["time"].mask(cohort.eval("event == 1 and time < 2"), 0), entry=0
     )
     assert_allclose(cox(early, fit={"entry_col": "entry"}).params_, cox(early).params_)
+
+
+def test_a_risk_from_the_origin_has_the_events_at_time_zero(cohort):
+    fitter = cox(cohort.assign(time=cohort["time"].mask(cohort.eval("event == 1 and time < 1"), 0)))
+    expected = 1 - fitter.predict_survival_function(cohort[:3], [4]).iloc[0]
+    assert_allclose(fitter.predict_absolute_risk(cohort[:3], 0, 4)["risk"], expected)
