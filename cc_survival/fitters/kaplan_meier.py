@@ -140,7 +140,7 @@ class CaseCohortKaplanMeierFitter(CurveTablesMixin, CurveBandsMixin, LifelinesCu
             raise ValueError(f"The arrays for {quote(given)} must have the same length.")
         index = getattr(given["duration"], "index", None)
         for name, own in given.items():
-            warn_if_misaligned(getattr(own, "index", None), index, name)
+            warn_if_misaligned(getattr(own, "index", None), index, name, "durations")
         return pd.DataFrame({name: pd.Series(own).array for name, own in given.items()})
 
 

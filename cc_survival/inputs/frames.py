@@ -51,7 +51,7 @@ def has_column_names(data: Any) -> bool:
 def _from_narwhals(series: Any) -> Any:
     # Through NumPy, since `to_pandas` would need pyarrow.
     if series.dtype == nw.Enum:
-        return pd.Categorical(series.to_list(), categories=list(series.dtype.categories))
+        return pd.Categorical(series.to_list(), list(series.dtype.categories), ordered=True)
     if series.dtype == nw.Categorical:
         if series.implementation.is_pyarrow() and nw.is_ordered_categorical(series):
             return series.to_native().to_pandas()
@@ -86,15 +86,22 @@ def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     raise ValueError(f"The data have no column {name!r} ({role}). {hint}")
 
 
-def warn_if_misaligned(labels: Any, of_y: Any, name: str) -> None:
-    """Warn if two indexes have the same labels in different orders: rows are paired by position."""
-    comparable = all(isinstance(own, pd.Index) and own.is_unique for own in (labels, of_y))
-    if not comparable or labels.equals(of_y) or labels.equals(pd.RangeIndex(len(labels))):
+def warn_if_misaligned(
+    labels: Any, of_other: Any, name: str, other: str = "y", may_be_positions: bool = False
+) -> None:
+    """Warn if two indexes have the same labels in different orders: rows are paired by position.
+
+    Labels `may_be_positions` if we numbered them ourselves, as for predictions from an array.
+    """
+    comparable = all(isinstance(own, pd.Index) and own.is_unique for own in (labels, of_other))
+    if not comparable or labels.equals(of_other):
         return
-    if labels.isin(of_y).all():
+    if may_be_positions and labels.equals(pd.RangeIndex(len(labels))):
+        return
+    if labels.isin(of_other).all():
         warn(
-            f"{name} has the labels of y in another order, but rows are paired by position. Put "
-            "them in one order, as with .loc[y.index]."
+            f"{name} has the labels of {other} in another order, but rows are paired by position. "
+            f"Put them in one order, as with .loc[{other}.index]; if they are, give them one index."
         )
 
 

@@ -87,7 +87,9 @@ class WeightedCohort:
                 f"risk must hold one number for each of the {len(self.weights)} rows of y; got "
                 f"shape {values.shape}. Predict for the same rows."
             )
-        warn_if_misaligned(getattr(risk, "index", None), self.study.frame.index, "risk")
+        warn_if_misaligned(
+            getattr(risk, "index", None), self.study.frame.index, "risk", may_be_positions=True
+        )
         return read_numbers(pd.Series(values.ravel(), name="risk"), "Score every row of y.")
 
     def read_survival(self, survival: Any, times: Any) -> tuple[Floats, Floats]:
@@ -111,7 +113,12 @@ class WeightedCohort:
                 f"survival must hold probabilities, as times by subjects {expected}, as "
                 f"predict_survival_function gives them; got shape {values.shape}."
             )
-        warn_if_misaligned(getattr(survival, "columns", None), self.study.frame.index, "survival")
+        warn_if_misaligned(
+            getattr(survival, "columns", None),
+            self.study.frame.index,
+            "survival",
+            may_be_positions=True,
+        )
         if self.is_incidence:
             self._check_is_incidence(points.max(), values[points.argmax()])
         return points, 1 - values if self.is_incidence else values

@@ -58,7 +58,7 @@ class Markers:
                     f"markers has {table.shape[0]} rows but the data have {len(frame)}. Give it a "
                     "row for each of theirs, in their order, with NaN for the unsampled."
                 )
-            warn_if_misaligned(getattr(table, "index", None), frame.index, "markers")
+            warn_if_misaligned(getattr(markers, "index", None), frame.index, "markers", "df")
             columns = np.arange(table.shape[1])
             names = getattr(table, "columns", pd.RangeIndex(len(columns)))
         if not len(names) or not names.is_unique:
