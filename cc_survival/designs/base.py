@@ -8,8 +8,8 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from cc_survival.designs.balance import compare_with_roster, warn_if_unlike_roster
-from cc_survival.designs.contradictions import warn_of_repeated_people
 from cc_survival.designs.reading import read_study
+from cc_survival.designs.repeats import warn_of_repeated_people
 from cc_survival.designs.study import Declaration, Study, StudyColumns, outcome_columns
 from cc_survival.designs.target import make_target
 from cc_survival.inputs.causes import holds_causes

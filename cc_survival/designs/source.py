@@ -9,8 +9,9 @@ import pandas as pd
 
 from cc_survival._messages import warn
 from cc_survival.designs.base import Design, declaration_of
-from cc_survival.designs.contradictions import warn_of_repeated_people, warn_of_sampling_weights
+from cc_survival.designs.contradictions import warn_of_sampling_weights
 from cc_survival.designs.reading import read_study, with_extras
+from cc_survival.designs.repeats import warn_of_repeated_people
 from cc_survival.designs.study import Declaration, Study, StudyColumns
 from cc_survival.designs.target import has_sampling_facts, read_target
 from cc_survival.inputs.columns import read_numbers
@@ -53,6 +54,7 @@ class Source:
         frame = as_frame(data.to_frame() if isinstance(data, pd.Series) else data)
         if self.columns is None:
             study = self._read_xy(frame, y)
+            warn_if_misaligned(getattr(data, "index", None), getattr(y, "index", None), "X")
             study.require_events()
             study = with_extras(study, self.cluster_col, self.weights_col)
             study.sample.check_is_a_fold()
@@ -75,6 +77,7 @@ class Source:
         """Read other data as the fitted sample, of `n_fitted` people, was read."""
         if y is not None:
             study = with_extras(self._read_xy(frame, y), None, self.weights_col)
+            warn_if_misaligned(frame.index, getattr(y, "index", None), "X", may_be_positions=True)
         elif self.columns is None:
             raise ValueError("This fitter was fitted on X and y, so score needs y too.")
         else:
@@ -99,7 +102,6 @@ class Source:
         study = read_target(y, X)
         if not self.takes_causes:
             study.require_one_cause()
-        warn_if_misaligned(X.index, getattr(y, "index", None), "X")
         if not declared.could_have_made(study.sample):
             raise ValueError(
                 f"y was made by another design than the fitter's {design!r}. Call to_xy on the "

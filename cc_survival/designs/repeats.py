@@ -1,0 +1,210 @@
+"""Warn when rows that are taken as different people are one person's."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival._messages import warn
+from cc_survival.designs.study import Study
+from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.inputs.variables import names_an_identifier
+
+_PERSON = re.compile(
+    r"(?i)(subj(ect)?|patient|person|participant|pt|usubj)[ _.]?(id|no|nr|number)?|mrn"
+)
+_BARE_ID = re.compile(r"(?i)[epi]?id|seqno")
+_GROUP = re.compile(r"(?i)house|hh|fam|sib|twin|pair|couple|match|set|cluster|site|cent|plate")
+_MOST_ROWS_OF_A_PERSON = 30
+_ENOUGH = 10
+_MOST_COLUMNS_TRIED = 30
+
+
+def warn_of_repeated_people(
+    study: Study, cluster_col: Any = None, may_be_counts: bool = False
+) -> None:
+    """Warn if rows that are taken as different people seem to be one person's.
+
+    Where a caller cannot take counts, exact copies `may_be_counts` that were written out.
+    """
+    if study.people.id_col is not None or study.sample.is_matched:
+        return
+    outcome, frame = study.outcome, study.frame
+    named = [
+        own for own in frame.columns if names_an_identifier(own) or _PERSON.fullmatch(str(own))
+    ]
+    if isinstance(outcome, RightCensored) and outcome.entry is not None and cluster_col is None:
+        for name, codes in _candidates(frame, named, outcome):
+            if _are_chained(codes, outcome.entry, outcome.duration):
+                return warn(
+                    f"Rows that share a value of {name} follow on from one another, as one "
+                    "person's start-stop rows do, but each is being taken as a person, which gives "
+                    "wrong standard errors. Name the column of the person in id_col."
+                )
+    repeated = [own for own in named if own != cluster_col and _repeats(frame[own])]
+    numbered = any(
+        own not in repeated and (_PERSON.fullmatch(str(own)) or _BARE_ID.fullmatch(str(own)))
+        for own in named
+    )
+    for name in repeated if cluster_col is None or len(repeated) == len(named) else ():
+        codes = _codes(frame[name])
+        # Relatives and matched pairs are alike too, but they do not share their events.
+        may_be_group = _GROUP.match(str(name)) or (numbered and not _PERSON.fullmatch(str(name)))
+        if _share_events(study, codes) or (not may_be_group and _are_alike(study, name, codes)):
+            return warn(
+                f"Rows that share a value of {name!r} repeat one another, so people are counted "
+                "twice. If a file of cases was stacked on the subcohort's, or a merge doubled the "
+                "rows, keep one row for each person, marked as in the subcohort if either row is. "
+                "If they are start-stop rows, give id_col and entry_col."
+            )
+    if numbered:
+        return
+    if _cases_are_stacked(study):
+        warn(
+            "Every case in the subcohort has an exact copy, as when a file of cases is stacked on "
+            "the subcohort's, so people are counted twice. Keep one row for each person, marked "
+            "as in the subcohort if either row is."
+        )
+    elif cluster_col is None and not may_be_counts and _cases_are_doubled(study):
+        warn(
+            "Many rows have one exact copy, as when a file is appended twice or a merge doubles "
+            "them, so people are counted twice. Keep one row for each person."
+        )
+
+
+def _codes(values: Any) -> Ints:
+    """Number the distinct values of a column, which may hold anything."""
+    try:
+        return pd.factorize(values, use_na_sentinel=False)[0]
+    except TypeError:
+        return pd.factorize(values.map(repr))[0]
+
+
+def _times(study: Study) -> Floats:
+    return next(iter(study.outcome.columns().values()))
+
+
+def _share_events(study: Study, codes: Ints) -> bool:
+    """Tell whether the rows that share an identifier with a case have that very event."""
+    first = np.unique(codes, return_index=True)[1]
+    if _MOST_ROWS_OF_A_PERSON * len(first) < len(codes):  # a centre, or a period of follow-up
+        return False
+    first, case, times = first[codes], study.sample.case, _times(study)
+    pairs = (first != np.arange(len(codes))) & (case | case[first])
+    same = case & case[first] & (times == times[first])
+    return len(np.unique(codes[pairs])) >= _ENOUGH / 2 and same[pairs].mean() > 0.8
+
+
+def _are_alike(study: Study, name: Any, codes: Ints) -> bool:
+    """Tell whether rows that share an identifier agree in nearly all else."""
+    order = np.argsort(codes, kind="stable")
+    pairs = np.flatnonzero(np.diff(codes[order]) == 0)[:2000]
+    if 3 * (codes.max() + 1) < len(codes):  # a centre or a batch
+        return False
+    first, second = order[pairs], order[pairs + 1]
+    others = study.frame.columns.difference([*study.reserved, name])[:_MOST_COLUMNS_TRIED]
+    shared = []
+    for values in [_times(study), *(study.frame[own] for own in others)]:
+        own = _codes(values)
+        by_chance = np.square(np.bincount(own) / len(own)).sum()
+        if 1.5 / len(own) < by_chance < 0.4:  # or else it numbers the rows, or says little
+            shared.append((own[first] == own[second]).mean() > 0.8)
+    return len(shared) > 1 and np.mean(shared[1:]) + shared[0] / 2 > 0.75
+
+
+def _repeats(series: pd.Series) -> bool:
+    values = series.values
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":
+        return not ((values[1:] > values[:-1]).all() or np.diff(np.sort(values)).all())
+    return _codes(series).max() + 1 < len(series)
+
+
+def _candidates(
+    frame: pd.DataFrame, named: list[Any], outcome: RightCensored
+) -> Iterator[tuple[str, Ints]]:
+    """Yield the columns that might name the person, if enough rows start where others stop."""
+    assert outcome.entry is not None
+    starts = outcome.entry[:: 1 + len(frame) // 500]
+    stops = np.sort(outcome.duration)
+    gaps = starts - stops[(stops.searchsorted(starts, "right") - 1).clip(min=0)]
+    others = []
+    if (gaps == 0).mean() >= 0.02:
+        if not frame.index.is_unique:
+            yield "the index", frame.index.factorize()[0]
+        others = [
+            name
+            for kinds in ("iuO", "f")
+            for name, own in frame.dtypes.items()
+            if own.kind in kinds
+        ]
+    for name in dict.fromkeys(named + others[:_MOST_COLUMNS_TRIED]):
+        try:
+            codes, values = pd.factorize(frame[name])
+        except TypeError:  # an unused column may hold anything
+            continue
+        if _ENOUGH <= len(values) < len(codes):
+            yield f"column {name!r}", codes
+
+
+def _are_chained(codes: Ints, entry: Floats, duration: Floats) -> bool:
+    order = np.lexsort((entry, codes))
+    same = np.diff(codes[order]) == 0
+    gaps = (entry[order][1:] - duration[order][:-1])[same]
+    joined = (gaps >= 0) & (gaps <= 0.02 * (duration - entry).mean())
+    joined &= (duration > entry)[order][:-1][same]
+    return len(joined) >= _ENOUGH and joined.mean() > 0.8
+
+
+def _copies(study: Study, rows: Ints, one_file: Ints | None = None) -> Ints:
+    """Return how many of some rows each one equals, whatever the design's columns say.
+
+    Row numbers are ignored, and so is what is constant in `one_file`, since it may name that file.
+    """
+    codes = [_codes(values[rows]) for values in study.outcome.columns().values()]
+    for name, series in study.frame.items():
+        if name in study.reserved or (names_an_identifier(name) and not _repeats(series)):
+            continue
+        if one_file is None or _codes(series.take(one_file)).any():
+            codes.append(_codes(series.take(rows)))
+    _, group, size = np.unique(np.array(codes).T, axis=0, return_inverse=True, return_counts=True)
+    return size[group.ravel()]
+
+
+def _cases_are_stacked(study: Study) -> bool:
+    sample = study.sample
+    cases = np.flatnonzero(sample.case)
+    inside = ~sample.taken_as_case[cases]
+    times = _times(study)[cases]
+    _, group, size = np.unique(times, return_inverse=True, return_counts=True)
+    if (
+        sample.case.all()
+        or not 5 <= inside.sum() < 0.8 * len(cases)
+        or size[group][inside].min() < 2
+    ):
+        return False
+    same = _copies(study, cases[np.isin(group, group[inside])][:2000], cases[~inside])
+    own = inside[np.isin(group, group[inside])][:2000]
+    if same[own].min() == 1 or (same[own] == 2).mean() <= 0.9:
+        return False
+    return bool((_copies(study, np.flatnonzero(~sample.case), cases[~inside]) > 1).mean() < 0.5)
+
+
+def _cases_are_doubled(study: Study) -> bool:
+    """Look for pairs that share even a continuous covariate. A bootstrap would have triples too."""
+    cases, frame = np.flatnonzero(study.sample.case), study.frame
+    kinds = frame.dtypes.items()
+    measures = [name for name, own in kinds if own == np.float64 and name not in study.reserved]
+    for name in measures[:3] if frame.columns.is_unique else ():
+        values = frame[name].to_numpy()[cases]
+        size = np.unique(values, return_counts=True)[1]
+        if 3 * len(size) > len(cases) and np.isfinite(values).all():
+            if (size > 1).sum() < _ENOUGH:
+                return False
+            copies = _copies(study, cases)
+            return bool(
+                copies.max() == 2 and (copies == 2).sum() >= max(2 * _ENOUGH, len(cases) / 10)
+            )
+    return False
