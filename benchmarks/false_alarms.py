@@ -9,9 +9,16 @@ import pandas as pd
 from benchmarks.harness import main, percent, report, simulate
 from cc_survival import CaseCohort, CaseCohortCoxFitter, TwoPhase
 
-SIGNS = ("disagrees with the roster", "counted twice", "follow on from", "true entry times")
+SIGNS = (
+    "disagrees with the roster",
+    "counted twice",
+    "follow on from",
+    "true entry times",
+    "by cohort_size",
+)
 DESIGNS = {
     "simple": CaseCohort("drawn"),
+    "sampled rows": CaseCohort("drawn", cohort_size=3000),
     "stratified": CaseCohort("drawn", stratum_col="high"),
     "unequal probabilities": CaseCohort("drawn", sampling_fraction="p"),
     "half the cases": TwoPhase("drawn", stratum_col="event"),
@@ -37,6 +44,7 @@ def alarm_run(seed, design, drawn):
     cohort["high"] = cohort["skewed"] > 2
     chance = {
         "simple": np.ones(n),
+        "sampled rows": np.ones(n),
         "stratified": 1 + 2 * cohort["high"],
         "unequal probabilities": cohort["skewed"].clip(0.5, 4),
         "half the cases": np.ones(n),
@@ -45,6 +53,8 @@ def alarm_run(seed, design, drawn):
     if design == "half the cases":
         cohort.loc[cohort["event"], "p"] = 0.5
     cohort["drawn"] = rng.random(n) < cohort["p"]
+    if design == "sampled rows":
+        cohort = cohort[cohort["drawn"] | cohort["event"]]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fitter = CaseCohortCoxFitter(DESIGNS[design], penalizer=1e-4)
@@ -65,4 +75,4 @@ def alarm_table(runs):
 
 
 if __name__ == "__main__":
-    main(__doc__, {"false-alarms": (alarm_table, 300)})
+    main(__doc__, {"false-alarms": (alarm_table, 1000)})

@@ -20,7 +20,11 @@ from cc_survival.inputs.frames import as_list, column, in_words
 from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.ratios import RatioWeighting, Slots
 from cc_survival.weights.sample import Subcohort
-from cc_survival.weights.subcohort_estimators import SubcohortEstimator, warn_if_cases_are_miscoded
+from cc_survival.weights.subcohort_estimators import (
+    SubcohortEstimator,
+    cases_in_subcohort,
+    warn_if_cases_are_miscoded,
+)
 from cc_survival.weights.weighting import Weighting
 
 
@@ -233,6 +237,12 @@ class CaseCohort(StratifiedDesign):
         if self.case_col is not None:
             case = read_any(people, self.case_col, "case_col")
         sampled, strata = member | case, self._strata(people, count)
+        if case.all() and not member.all():
+            warn(
+                f"Every row is a case, so column {flag.name!r} marks nobody to stand for those "
+                "with no event. Check the outcome: a censored row needs an event of 0 or, in an "
+                "interval, an upper bound of inf."
+            )
         draw = self._draw(people, strata, flag, member, case)
         size_known = self._size_is_stated or not sampled.all() or bool(member.all())
         if not size_known:
@@ -269,7 +279,22 @@ class CaseCohort(StratifiedDesign):
         if self.sampling_fraction is not None and draw.sizes is not None and sampled.all():
             what = "The cohort's size, taken from sampling_fraction,"
             warn_if_cases_are_miscoded(sample, sample.member, what)
+        elif self.cohort_size is not None and sampled.all():
+            _check_cohort_size(sample)
         return sampled, sample
+
+
+def _check_cohort_size(sample: CaseCohortSample) -> None:
+    """Catch a size that is not these rows': the subcohort holds its share of the cases too."""
+    inside, expected, spread = cases_in_subcohort(sample, sample.member)
+    # Some files mark no case as a member, or every one, and the design's weights do not mind.
+    if inside and not sample.member.all() and abs(inside - expected) > 3.3 * spread + 1:
+        warn(
+            f"{inside:.0f} cases are in the subcohort, but by cohort_size a random one would hold "
+            f"about {expected:.0f}. Give the size of the cohort that these rows came from: for a "
+            "subgroup, its own. Check too that every case has a row, and that stratum_col has all "
+            "that the draw depended on."
+        )
 
 
 def _check_roster(flag: pd.Series, member: Bools, case: Bools, strata: Strata) -> None:

@@ -245,8 +245,8 @@ class Sample(ABC):
             raise ValueError(
                 f"{purpose} needs the size of the cohort, but the data hold only sampled rows. "
                 "Give the design cohort_size= or sampling_fraction=, or pass the whole roster. "
-                "Without a size, method='prentice', 'self-prentice' and 'chen-lo-1' still give "
-                "coefficients and standard errors."
+                "Without a size, the Cox fitter's method='prentice', 'self-prentice' and "
+                "'chen-lo-1' still give coefficients and standard errors."
             )
 
     def require_baseline(self, purpose: str, strata: list[Any]) -> None:

@@ -168,20 +168,26 @@ class SubcohortEstimator(Estimator):
         return through_stages(self.sample, lambda own: RatioWeighting(own, slots, subcohort, True))
 
 
-def warn_if_cases_are_miscoded(sample: Sample, member: Bools, what: str) -> None:
-    """Warn if far too many or too few cases are marked as members for a random subcohort."""
-    if not sample.size_known or sample.known_probabilities:
-        return
+def cases_in_subcohort(sample: Sample, member: Bools) -> tuple[float, float, float]:
+    """Return how many cases are marked as members, and the mean and SD of a random draw's count."""
     sample = sample.first_draw()
     drawn = sample.total(~sample.design_case)
     rate = ratio(drawn, sample.total(~sample.design_case / sample.fraction))
     cases = sample.total(sample.design_case) * (drawn > 0)
     inside = sample.total(member & sample.design_case) @ (drawn > 0)
     variance = (cases * rate * (1 - rate) * (1 + ratio(cases * rate, drawn))).sum()
-    if abs(inside - cases @ rate) > 5 * np.sqrt(variance) + 1:
+    return float(inside), float(cases @ rate), float(np.sqrt(variance))
+
+
+def warn_if_cases_are_miscoded(sample: Sample, member: Bools, what: str) -> None:
+    """Warn if far too many or too few cases are marked as members for a random subcohort."""
+    if not sample.size_known or sample.known_probabilities:
+        return
+    inside, expected, spread = cases_in_subcohort(sample, member)
+    if abs(inside - expected) > 5 * spread + 1:
         warn(
             f"{inside:.0f} cases are marked as members of the subcohort, where a random one "
-            f"would hold about {cases @ rate:.0f}. {what} is wrong unless the column marks "
+            f"would hold about {expected:.0f}. {what} is wrong unless the column marks "
             "exactly those who were drawn. Correct it, or use method='ipw' with a roster or "
             "cohort_size."
         )

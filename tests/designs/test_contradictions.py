@@ -104,7 +104,7 @@ def test_entry_times_shifted_by_hand(wilms):
 def test_a_file_of_cases_stacked_on_the_subcohort(wilms, with_id):
     wilms = wilms if with_id else wilms.drop(columns="id")
     stacked = pd.concat([wilms.query("subcohort == 1"), wilms.query("event == 1")])
-    with pytest.warns(Warning, match="counted twice"):
+    with pytest.warns(Warning, match="counted twice"), pytest.warns(Warning, match="170 cases"):
         fit(stacked, SIZED)
     assert_same_fit(fit(stacked[~stacked.index.duplicated()], SIZED), fit(wilms))
 
