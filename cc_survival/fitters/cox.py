@@ -6,6 +6,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import clone
 
 from cc_survival._messages import ReliabilityWarning, check_flag
@@ -101,6 +102,13 @@ class CaseCohortCoxFitter(
         self.l1_ratio = l1_ratio
         self.alpha = alpha
         self.random_state = random_state
+
+    @property
+    def penalty(self) -> str | None:
+        """The penalty's name in scikit-learn, by which ``SelectFromModel`` knows a lasso."""
+        if not np.any(self.penalizer):
+            return None
+        return {0.0: "l2", 1.0: "l1"}.get(self.l1_ratio, "elasticnet")
 
     def fit(
         self,
