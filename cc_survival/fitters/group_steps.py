@@ -64,17 +64,19 @@ def fit_groups(
 
 
 def warn_of_degenerate_curves(fit: CurvesFit) -> None:
-    """Warn of a group with no events, or whose curve ends early."""
-    model = fit.model
-    for code, label in enumerate(fit.labels):
-        survivors = model.survivors[model.risk_sets.own_times(code)]
-        if not model.n_events[code]:
-            warn(
-                f"Group {label!r} has no events, so its curve is flat and has no standard "
-                "error or useful limits. Merge it with another group for those."
-            )
-        elif not survivors[:-1].all():
-            warn(
-                f"The curve of {label!r} falls to zero early, because everyone at risk failed "
-                "before others had entered. Start follow-up later, when more are at risk."
-            )
+    """Warn of groups with no events, or whose curves end early."""
+    model, labels = fit.model, list(enumerate(fit.labels))
+    if eventless := [label for code, label in labels if not model.n_events[code]]:
+        warn(
+            f"Group {quote(eventless)} has no events, so its curve is flat and has no standard "
+            "error or useful limits. Merge it with another group for those."
+        )
+    if ended := [
+        label
+        for code, label in labels
+        if not model.survivors[model.risk_sets.own_times(code)][:-1].all()
+    ]:
+        warn(
+            f"The curve of {quote(ended)} falls to zero early, because everyone at risk failed "
+            "before others had entered. Start follow-up later, when more are at risk."
+        )
