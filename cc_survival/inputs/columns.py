@@ -275,11 +275,25 @@ def warn_of_untidy_labels(series: pd.Series, values: Sequence[Any]) -> None:
             f"Column {name!r} has the label {quote(marks)}, which usually marks a missing value "
             "but is being used as a category. Replace it with NaN or, if it is one, rename it."
         )
-    if not declared and (twins := differing_in_case(values)):
-        warn(
-            f"Column {name!r} has labels that differ only in case: {quote(twins)}. Spell them one "
-            f"way or, if they are different categories, use df[{name!r}].astype('category')."
-        )
+    twins = differing_in_case(values)
+    if twins := list(filter(_is_no_genotype, twins)) if declared else twins:
+        warn(twins_message(name, twins))
+
+
+def twins_message(name: Any, twins: list[Any]) -> str:
+    """Say what to do about labels that differ only in case."""
+    words = any(map(_is_no_genotype, twins))
+    remedy = "rename them" if words else f"use df[{name!r}].astype('category')"
+    return (
+        f"Column {name!r} has labels that differ only in case: {quote(twins)}. Spell them one "
+        f"way or, if they are different categories, {remedy}."
+    )
+
+
+def _is_no_genotype(label: Any) -> bool:
+    """Tell a word or a usual initial from alleles such as A, a, Aa or AaBb, whose case matters."""
+    text = as_text(label).casefold()
+    return text in ("f", "m", "n", "y") or text[::2] != text[1::2] != ""
 
 
 def read_labels(

@@ -14,7 +14,8 @@ from cc_survival._messages import quote
 from cc_survival.inputs.columns import distinct
 from cc_survival.inputs.formulas import FormulaRecipe, learn_formula
 from cc_survival.inputs.frames import column
-from cc_survival.inputs.variables import Variable, warn_if_identifier, warn_of_missing_codes
+from cc_survival.inputs.missing_codes import warn_of_missing_code
+from cc_survival.inputs.variables import Variable, warn_if_identifier
 
 _UNMEASURED = (
     "Every sampled person needs every covariate; no row is dropped for you. If assays failed, mark "
@@ -114,7 +115,7 @@ class Covariates:
         covariates.text = formula
         for variable, values in zip(covariates.variables, covariates._training, strict=True):
             if variable.levels is None:
-                warn_of_missing_codes(variable.name, values)
+                warn_of_missing_code(variable.name, values)
             elif len(variable.levels) < 2:
                 raise ValueError(
                     f"Covariate {variable.name!r} is constant ({variable.levels[0]!r}) in the "

@@ -24,8 +24,10 @@ from formulaic.transforms import TRANSFORMS
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
 from cc_survival.inputs.cohort_terms import COHORT_TERMS
-from cc_survival.inputs.columns import distinct, warn_of_untidy_labels
+from cc_survival.inputs.columns import distinct, to_floats, warn_of_untidy_labels
+from cc_survival.inputs.comparisons import warn_of_alphabetical_order, warn_of_near_misses
 from cc_survival.inputs.frames import column
+from cc_survival.inputs.missing_codes import warn_of_missing_code
 from cc_survival.inputs.operators import FROM_R, QUOTED
 from cc_survival.inputs.views import Use, View
 
@@ -43,6 +45,7 @@ _BASES = {
 }
 _OWN_TYPE = {"str", "dt", "astype"}
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
+_ORDERINGS, _BY_ORDER = (ast.Lt, ast.LtE, ast.Gt, ast.GtE), {"lt", "le", "gt", "ge", "between"}
 _RETURN_BINS = ast.keyword("retbins", ast.Constant(True))
 
 
@@ -148,10 +151,7 @@ class Rewriter:
             return node
         if (name := self._column_of(node, parents[-1])) is not None:
             key = self.placeholder(name, self._use(node, parents))
-            self.views[key].warn_of_near_misses(self._texts_met(parents))
-            if _called(parents[-1]) == "str" and _called(parents[-2]) not in _ONE_CASE:
-                series = column(self._frame, name, "named in the formula")
-                warn_of_untidy_labels(series, distinct(series)[1])
+            self._check_use(self.views[key], parents)
             return ast.Name(key)
         if isinstance(node, ast.Name):
             self._resolve(node.id)
@@ -166,11 +166,25 @@ class Rewriter:
                 old[:] = [own and self._visit(own, [*parents, node], bound) for own in old]
         return node if bound else self._settle(node)
 
+    def _check_use(self, view: View, parents: list[Any]) -> None:
+        """Warn of values that would not mean, in this place, what they seem to."""
+        series, parent = column(self._frame, view.name, "named in the formula"), parents[-1]
+        levels, texts = (view.variable and view.variable.levels) or [], self._texts_met(parents)
+        warn_of_near_misses(view.name, levels, texts)
+        ordering = any(isinstance(own, _ORDERINGS) for own in getattr(parent, "ops", ()))
+        if levels and view.dtype is object and (ordering or _called(parent) in _BY_ORDER):
+            warn_of_alphabetical_order(view.name, texts)
+        filled = _called(parent) == "fillna"
+        if filled and series.dtype.kind in "fiu":
+            warn_of_missing_code(view.name, to_floats(series))
+        elif filled or (_called(parent) == "str" and _called(parents[-2]) not in _ONE_CASE):
+            warn_of_untidy_labels(series, distinct(series)[1])
+
     def _texts_met(self, parents: list[Any]) -> list[str]:
         """Return the text that a column is compared with, whether written out or in a variable."""
         parent = parents[-1]
         context = parents[-2] if isinstance(parent, ast.Attribute) else parent
-        if not isinstance(context, ast.Compare) and _called(context) not in _MATCHING:
+        if not isinstance(context, ast.Compare) and _called(context) not in _MATCHING | _BY_ORDER:
             return []
         return [own for node in ast.walk(context) for own in self._text_of(node)]
 
@@ -261,6 +275,9 @@ class Rewriter:
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             if not isinstance(node.left, ast.Name | ast.Constant) and self._is_truth(node.left):
                 node.left = ast.BinOp(ast.Constant(1), ast.Mult(), node.left)  # or + would be "or"
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            if not isinstance(node.operand, ast.Constant) and self._is_truth(node.operand):
+                node.operand = ast.BinOp(ast.Constant(1), ast.Mult(), node.operand)  # - is "not"
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in COHORT_TERMS:
             return self._by_cohort(node, called)
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in TRANSFORMS:

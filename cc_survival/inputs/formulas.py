@@ -70,9 +70,10 @@ def _cannot_apply(views: dict[str, View], error: Exception) -> ValueError:
             f"The formula gives NaN or infinite values in {_restored(found[1], names)!r}. Look for "
             "a log of a negative number, or a value outside its bins, and shift or recode it."
         )
+    cause = re.sub(r"_fixed\d+_", "...", _restored(str(error), names))
     return ValueError(
         f"Cannot apply the formula to the columns {quote(dict.fromkeys(names.values()))}: "
-        f"{_restored(str(error), names).rstrip('.')}. Check that each value lies within what the "
+        f"{cause.rstrip('.')}. Check that each value lies within what the "
         "fit has seen, or make the column first and name it in the formula."
     )
 
@@ -94,8 +95,8 @@ def _parse(formula: str) -> list[Term]:
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"Cannot read the formula {formula!r}. Put `backticks` around a column name that "
-            "has spaces or symbols, and I() around a Python expression. R's %in% and ! are "
-            f".isin([...]) and ~ here. {str(error).splitlines()[0]}"
+            "has spaces or symbols, and I() around a Python expression. R's !x is "
+            f"I(~x) here. {str(error).splitlines()[0]}"
         ) from error
     if not isinstance(parsed, SimpleFormula):
         raise ValueError(f"The formula {formula!r} must list covariates only, with no '~'.")

@@ -32,9 +32,13 @@ FROM_R = {
 def check_operators(formula: str) -> None:
     """Warn of ``age**2`` outside a function, where a power only crosses terms; refuse huge ones."""
     masked = QUOTED.sub(lambda found: "x" * len(found[0]), formula)
+    if "%in%" in masked:
+        raise ValueError("The formula uses R's %in%. Here that is I(x.isin([...])).")
+    masked = re.sub(r"\[[^][()]*\]", lambda found: "x" * len(found[0]), masked)
     inner = r"\([^()]*\)|\{[^{}]*\}"
 
     def hide(found: re.Match[str]) -> str:
+        _warn_of_precedence(found[0], formula[slice(*found.span())])
         called = re.search(r"\w$", found.string[: found.start()]) or found[0][0] == "{"
         is_sum = not called and re.search(r"[+*#]\s*[^\d\s.*]", found[0])
         return ("#" if is_sum else "x") * len(found[0])
@@ -50,4 +54,12 @@ def check_operators(formula: str) -> None:
         warn(
             f"In a formula {formula[slice(*found.span())]} is just {base}, since a power there "
             f"crosses terms. For the number, write I({base}**{found[2]})."
+        )
+
+
+def _warn_of_precedence(masked: str, written: str) -> None:
+    if any(re.search(r"[&|]", own) and re.search(r"[<>]|[=!]=", own) for own in masked.split(",")):
+        warn(
+            f"In {written} the & or | is worked out before the comparison, as in Python and not as "
+            "in R. Put brackets around each comparison, as in I((age > 50) & smoker)."
         )

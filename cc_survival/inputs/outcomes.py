@@ -17,6 +17,7 @@ from cc_survival.inputs.columns import (
     to_floats,
 )
 from cc_survival.inputs.frames import column
+from cc_survival.inputs.missing_codes import warn_of_missing_code
 
 # As in R's survival package, but relative to each time, so that the unit cannot matter.
 _ROUNDING = float(np.sqrt(np.finfo(float).eps))
@@ -195,6 +196,8 @@ class IntervalCensoredColumns:
         upper = np.where(np.isnan(upper), np.inf, upper)
         refuse_negative_times(lows, lower)
         refuse_negative_times(highs, upper)
+        if np.isfinite(upper).all():
+            warn_of_missing_code(self.upper, upper, "no event, make it inf")
         lower, upper = _tied(lower, upper)
         for bad, cause, remedy in (
             (unknown, "are both missing", "Give the last event-free visit as the lower bound."),

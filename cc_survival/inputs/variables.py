@@ -19,6 +19,7 @@ from cc_survival.inputs.columns import (
     refuse_disguised_values,
     refuse_missing,
     truth_values,
+    twins_message,
     warn_of_untidy_labels,
 )
 from cc_survival.inputs.frames import column
@@ -27,7 +28,6 @@ _IDENTIFIER_NAME = re.compile(
     r"(?i:(.*[ _.])?(id|eid|pid|iid|seqno|index|identifier)|unnamed: \d+|id[ _.].*)|.*[a-z]I[dD]"
 )
 _ENOUGH_TO_JUDGE = 20
-_MISSING_CODES = {-9, *(sign * (10**digits - 1) for sign in (-1, 1) for digits in range(2, 9))}
 _MOST_NUMBERED_LEVELS = 5
 
 
@@ -112,10 +112,7 @@ def _refuse_doubtful_categories(name: Any, values: list[Any], text: list[Any], n
             "identifier, not a covariate. Drop it, or list the covariates with formula=."
         )
     if twins := differing_in_case(values):
-        raise ValueError(
-            f"Column {name!r} has labels that differ only in case: {quote(twins)}. Spell them one "
-            f"way or, if they are different categories, use df[{name!r}].astype('category')."
-        )
+        raise ValueError(twins_message(name, twins))
 
 
 def _warn_of_labelled_numbers(series: pd.Series) -> None:
@@ -130,17 +127,6 @@ def _warn_of_labelled_numbers(series: pd.Series) -> None:
             "each number gets a coefficient. If it is a quantity, use pd.to_numeric(df["
             f"{series.name!r}].astype(object), errors='coerce'); if not, use C() in the formula."
         )
-
-
-def warn_of_missing_codes(name: Any, values: Floats) -> None:
-    """Warn of a value such as -999 that lies far outside the range of the others."""
-    for code in _MISSING_CODES.intersection((values.min(), values.max())):
-        others = values[values != code]
-        if len(others) and 0 < 3 * np.ptp(others) < np.abs(others - code).min():
-            warn(
-                f"Column {name!r} has the value {code:g}, far from all its others, and it is being "
-                "taken as a number. If it is a code for missing, make it NaN."
-            )
 
 
 def names_an_identifier(name: Any) -> bool:

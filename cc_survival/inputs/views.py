@@ -5,9 +5,9 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
-from cc_survival._messages import quote, warn
-from cc_survival.inputs.columns import as_text, distinct, refuse_missing, to_floats
+from cc_survival.inputs.columns import distinct, refuse_missing, to_floats
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.variables import Variable
 
@@ -39,6 +39,8 @@ class View:
         is_date = dtype.kind == "M" and use not in ("term", "categories")
         if use in ("unchanged", "incomplete") or is_date:
             own = dtype if isinstance(dtype, np.dtype) and dtype.kind in "fiub" else None
+            if use == "incomplete" and dtype.kind in "fiu":
+                own = np.dtype(np.int64 if dtype.kind in "iu" else float)  # or a square overflows
             return cls(name, None, own, use == "incomplete")
         labelled = use == "categories" or (use == "labels" and dtype.kind == "O")
         variable = Variable.infer(series, remedy, labelled)
@@ -65,7 +67,7 @@ class View:
                 refuse_missing(series, series.isna().to_numpy(), remedy)
             series = series.reset_index(drop=True)
             if self.dtype is None:
-                return series
+                return _trimmed(series) if self.may_be_missing else series
             # One person's row may come with other types than the frame that was fitted.
             numbers = pd.Series(to_floats(series))
             whole = (numbers % 1 == 0).all()
@@ -77,14 +79,10 @@ class View:
                 return pd.Series(values.set_categories(self.dtype.categories, self.dtype.ordered))
         return pd.Series(values) if self.dtype is None else pd.Series(values).astype(self.dtype)
 
-    def warn_of_near_misses(self, texts: list[str]) -> None:
-        """Warn if the column is compared with text that it holds only in another case or form."""
-        levels = (self.variable and self.variable.levels) or []
-        folded = {as_text(level).casefold() for level in levels}
-        if missed := [
-            own for own in texts if own not in levels and own.strip().casefold() in folded
-        ]:
-            warn(
-                f"The formula compares {self.name!r} with {quote(missed)}, which it never equals: "
-                f"its labels, without outer spaces, are {quote(levels)}. Spell them alike."
-            )
+
+def _trimmed(series: pd.Series) -> pd.Series:
+    """Return text without outer spaces, and with blanks as missing, as it is read elsewhere."""
+    if isinstance(series.dtype, pd.CategoricalDtype) or infer_dtype(series) != "string":
+        return series
+    trimmed = series.str.strip()
+    return trimmed.mask(trimmed.eq("").fillna(False))

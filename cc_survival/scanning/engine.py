@@ -12,6 +12,7 @@ from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import silenced
 from cc_survival._threads import one_blas_thread
 from cc_survival.inputs.identifiability import center_and_scale
+from cc_survival.inputs.missing_codes import missing_codes
 from cc_survival.models.cox.markers import MarkerBlock
 from cc_survival.scanning.null import NullModel
 from cc_survival.scanning.score_test import Background, ScoreTest
@@ -22,7 +23,7 @@ from cc_survival.variance.streams import Stream, split_into_blocks
 STATUSES = ("ok", "constant", "collinear", "separated", "too few measured", "infinite", "failed")
 _OK, _CONSTANT, _COLLINEAR, _SEPARATED, _TOO_FEW, _INFINITE, _FAILED = range(len(STATUSES))
 _FIGURES = ("n", "events", "sd", "coef", "se", "lower", "upper", "log_p")
-RESULT = np.dtype([*((name, float) for name in _FIGURES), ("status", int)])
+RESULT = np.dtype([*((name, float) for name in _FIGURES), ("status", int), ("code", float)])
 N_FAMILY_DRAWS = 4000
 # Rows times markers in a block: a few such arrays stay in the cache.
 _BLOCK_ELEMENTS = 2**16
@@ -47,6 +48,7 @@ class Engine:
         results = np.zeros(values.shape[1], RESULT)
         for name in _FIGURES:
             results[name] = np.nan
+        results["code"] = missing_codes(values)
         parts = np.zeros(values.shape, np.float32) if self.family_wise else None
         with one_blas_thread(), np.errstate(all="ignore"), silenced():
             for measured, columns in _patterns(values):

@@ -33,7 +33,7 @@ from cc_survival.scanning.markers import Markers
 from cc_survival.scanning.null import NullModel
 from cc_survival.scanning.plots import ScanPlotsMixin
 from cc_survival.scanning.score_test import Background
-from cc_survival.scanning.table import summary_table, warn_of_statuses
+from cc_survival.scanning.table import summary_table, warn_of_codes, warn_of_statuses
 from cc_survival.weights.estimators import Estimator
 
 
@@ -130,6 +130,7 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
             self.feature_names_in_ = np.array(frame.columns, dtype=object)
         self.marker_columns_ = table.columns if table.table is frame else None
         self.adjusted_ = frame.columns.isin(adjusted)
+        warn_of_codes(results["code"], table.names)
         warn_of_statuses(self.table_)
         if settings.time_varying and (self.table_["n"] < self.table_["n"].max()).any():
             warn("Markers with missing values were fitted with fixed weights, not varying ones.")

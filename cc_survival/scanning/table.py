@@ -62,3 +62,13 @@ def warn_of_statuses(table: pd.DataFrame) -> None:
             f"{len(failed)} of {len(table)} markers have no estimate: {', '.join(causes)}. See the "
             "summary's status. A separated marker keeps its p-value, which is still valid."
         )
+
+
+def warn_of_codes(codes: Floats, names: pd.Index) -> None:
+    """Warn once of all the markers that seem to hold a code for a missing value."""
+    if codes.any():
+        warn(
+            f"Marker {quote(names[codes != 0], 3)} has the value {codes[codes != 0][0]:g}, far "
+            "from all its others, and it is being taken as a number. If it is a code for missing, "
+            "make it NaN."
+        )

@@ -1,12 +1,25 @@
 """Text that hides behind a name, and frames that were prepared for another tool."""
 
+import re
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose
+from sklearn.feature_selection import SelectFromModel
 
-from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort
+from cc_survival import (
+    CaseCohort,
+    CaseCohortCoxFitter,
+    CaseCohortIntervalCoxFitter,
+    CaseCohortKaplanMeierFitter,
+    FullCohort,
+    Linearization,
+    MarkerScan,
+    metrics,
+)
 from tests.studies import SIMPLE, STRATIFIED, cox, kaplan_meier, sampled_rows, split_rows
 
 YES, CODES, SCORES = "yes", ["01"], {"yes": 1.0, "no": 0.0}
@@ -143,7 +156,13 @@ def test_a_code_for_a_missing_number_is_noticed(cohort, formula):
 
 
 @pytest.mark.parametrize(
-    "term", ["I((sm == 'yes') + (x > 0))", "I(sm.isin(['yes']) + x.gt(0))", "I((x > 0) - (z < 1))"]
+    "term",
+    [
+        "I((sm == 'yes') + (x > 0))",
+        "I(sm.isin(['yes']) + x.gt(0))",
+        "I((x > 0) - (z < 1))",
+        "I(z + x.gt(0) * 2 + -(x > 0))",
+    ],
 )
 def test_comparisons_are_counted_when_added(texts, term):
     score = cox(texts.assign(score=texts["z"] + (texts["x"] > 0)), fit={"formula": "score"})
@@ -201,3 +220,147 @@ def test_a_risk_from_the_origin_has_the_events_at_time_zero(cohort):
     fitter = cox(cohort.assign(time=cohort["time"].mask(cohort.eval("event == 1 and time < 1"), 0)))
     expected = 1 - fitter.predict_survival_function(cohort[:3], [4]).iloc[0]
     assert_allclose(fitter.predict_absolute_risk(cohort[:3], 0, 4)["risk"], expected)
+
+
+def test_a_table_in_the_order_of_its_file_is_noticed_beside_sorted_rows(cohort):
+    by_time, scan = (
+        cohort.sort_values("time"),
+        MarkerScan(CaseCohortCoxFitter(SIMPLE), standardize=False),
+    )
+    X, y = FullCohort().to_xy(cohort[["x", "time", "event"]], "time", "event")
+    y, whole = y.loc[by_time.index], CaseCohortCoxFitter(FullCohort())
+    for attempt in (
+        lambda: scan.fit(by_time, "time", "event", markers=cohort[["x"]]),
+        lambda: whole.fit(X, y),
+        lambda: CaseCohortKaplanMeierFitter(FullCohort()).fit(by_time["time"], cohort["event"]),
+    ):
+        with pytest.warns(StatisticalWarning, match="in another order"):
+            attempt()
+    scan.fit(by_time, "time", "event", markers=cohort[["x"]].loc[by_time.index])
+    assert_allclose(scan.summary["coef"], cox(cohort, SIMPLE, fit={"formula": "x"}).params_, 1e-6)
+    array = X.loc[y.index].to_numpy()  # it has no labels to disagree with
+    metrics.brier_score(y, whole.fit(array, y).predict_survival_function(array, [2]))
+
+
+def numbered(rows):
+    return rows.assign(**{"Unnamed: 0": np.arange(len(rows))})
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda s: pd.concat([s.assign(id=s.index, visit=k) for k in range(6)]),
+        lambda s: stacked(s.assign(record=s.index, site_id=s.index % 3)),
+        lambda s: numbered(stacked(s)),
+        lambda s: stacked(s).assign(file=lambda own: np.where(own["subcohort"], "sub", "case")),
+        lambda s: numbered(pd.concat([s, s]).assign(site_id=1, note="é".encode("latin1"))),
+    ],
+)
+def test_copies_are_noticed_whatever_other_columns_there_are(cohort, change):
+    with pytest.warns(StatisticalWarning, match="counted twice"):
+        cox(
+            change(sampled_rows(cohort)),
+            CaseCohort("subcohort", sampling_fraction=0.4, bernoulli=True),
+        )
+
+
+@pytest.mark.parametrize(("name", "has_id"), [("household_id", False), ("address_id", True)])
+def test_people_who_share_a_home_are_not_one_person(cohort, name, has_id):
+    home = cohort.index // 2
+    shared = np.random.default_rng(0).integers(30, size=(len(cohort), 7))[home]
+    rows = cohort.join(pd.DataFrame(shared).add_prefix("of_home")).assign(**{name: home})
+    rows = rows.assign(id=rows.index) if has_id else rows
+    assert_allclose(cox(rows).params_, cox(cohort).params_)
+
+
+def test_a_subgroup_with_the_whole_cohorts_size_is_noticed(wilms):
+    old = wilms.query("age > 4")
+    with pytest.warns(StatisticalWarning, match="for a subgroup, its own"):
+        kaplan_meier(sampled_rows(old), SIZED, group_col=None)
+    own = CaseCohort("subcohort", cohort_size=len(old))
+    mended = kaplan_meier(sampled_rows(old), own, group_col=None)
+    assert mended.predict(999) == pytest.approx(
+        kaplan_meier(old, SIMPLE, group_col=None).predict(999)
+    )
+
+
+@pytest.mark.parametrize(("name", "codes"), [("x", [-99, -88]), ("x", [97, 98, 99]), ("z", [9])])
+def test_other_codes_for_missing_are_noticed_in_fits_and_scans(cohort, name, codes):
+    cohort.loc[:59, name] = np.resize(codes, 60)
+    scan = MarkerScan(CaseCohortCoxFitter(SIMPLE))
+    for attempt in (
+        lambda: cox(cohort),
+        lambda: cox(cohort, fit={"formula": f"I({name}.fillna(0))"}),
+        lambda: scan.fit(cohort, "time", "event", markers=["x", "z"]),
+    ):
+        with pytest.warns(StatisticalWarning, match=f"'{name}' has the value -?9"):
+            attempt()
+
+
+def test_intervals_with_no_open_end_are_noticed(cohort):
+    rows = cohort.assign(lower=np.floor(cohort["time"]))
+    with pytest.warns(StatisticalWarning) as caught:
+        CaseCohortIntervalCoxFitter(CaseCohort("subcohort", cohort_size=240), Linearization()).fit(
+            rows.assign(upper=np.where(rows["event"], rows["lower"] + 1, 9999)),
+            "lower",
+            "upper",
+            formula="x",
+        )
+    for sign in ("Every row is a case", "9999.*make it inf"):
+        assert any(re.search(sign, str(own.message)) for own in caught)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "Int8"])
+def test_a_filled_column_is_cleaned_as_others_are(texts, dtype):
+    spaced = texts["sm"].mask(texts["z"] == 0, "").mask(texts.eval("z == 1 and x > 0"), "yes ")
+    rows = texts.assign(sm=spaced, age=(60 + 9 * texts["x"]).round().astype(dtype))
+    filled = cox(rows, fit={"formula": "I(sm.fillna('no') != 'no') + I(age.fillna(60)**2)"})
+    assert_allclose(filled.params_, cox(rows, fit={"formula": "z + I(age**2)"}).params_)
+    assert_allclose(
+        *(cox(rows, fit={"formula": own}).params_ for own in ("I(sm.fillna('no') == 'yes')", "z"))
+    )
+
+
+@pytest.mark.parametrize(
+    ("written", "message", "mended"),
+    [
+        ("I(stratum == 0 | z)", "before the comparison", "I((stratum == 0) | z)"),
+        ("I(grade >= 'mid')", "alphabetical", "I(ranked >= 'mid')"),
+        ("I(grade.isin(['mid', 'hihg']))", "never equals", "I(grade.isin(['mid', 'high', 'top']))"),
+    ],
+)
+def test_a_comparison_that_means_something_else_is_noticed(cohort, written, message, mended):
+    level, order = (
+        np.where(cohort.eval("stratum == 0 or z == 1"), 1 + (cohort["x"] > 0), 0),
+        ["low", "mid", "high"],
+    )
+    rows = cohort.assign(grade=np.take(order, level), meant=level > 0)
+    rows["ranked"] = pd.Categorical(rows["grade"], order, ordered=True)
+    with pytest.warns(StatisticalWarning, match=message):
+        cox(rows, SIMPLE, fit={"formula": written})
+    assert_allclose(*(cox(rows, SIMPLE, fit={"formula": own}).params_ for own in (mended, "meant")))
+
+
+def test_an_enum_keeps_its_order(texts):
+    table = pl.from_pandas(texts).with_columns(pl.col("sm").cast(pl.Enum(["yes", "no"])))
+    fitter = cox(table, fit={"formula": "I(sm < 'no')"})
+    assert_allclose(fitter.params_, cox(texts, fit={"formula": "z"}).params_)
+
+
+def test_categories_that_differ_in_case_are_noticed_unless_they_are_alleles(cohort):
+    def fit(labels):
+        return cox(cohort.assign(v=pd.Categorical(np.resize(labels, 240))), fit={"formula": "v"})
+
+    for labels in (["F", "f", "M"], ["Male", "male", "female"]):
+        with pytest.warns(StatisticalWarning, match="differ only in case"):
+            fit(labels)
+    assert len(fit(["AA", "Aa", "aa"]).params_) == 2
+
+
+def test_a_selector_keeps_what_the_lasso_kept(wilms):
+    X, y = SIMPLE.to_xy(wilms.drop(columns=["id", "stratum"]), "time", "event")
+    lasso = CaseCohortCoxFitter(SIMPLE, penalizer=0.005, l1_ratio=1.0)
+    selector = SelectFromModel(lasso).fit(X, y)
+    coef = np.abs(selector.estimator_.coef_)
+    assert (selector.get_support() == (coef > 0)).all()
+    assert ((coef > 0) & (coef < coef.mean())).any()

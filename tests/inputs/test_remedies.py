@@ -87,7 +87,18 @@ COLUMNS = [
         lambda c: c.mask(c.index % 2 == 0, c.str.title()),
         lambda c: c.str.lower(),
     ),
-    ("only in case", "site", lambda c: c.replace("east", "North"), lambda c: c.astype("category")),
+    (
+        "rename them",
+        "site",
+        lambda c: c.replace("east", "North"),
+        lambda c: c.replace("North", "east"),
+    ),
+    (
+        "astype",
+        "site",
+        lambda c: c.replace({"east": "AA", "north": "Aa"}),
+        lambda c: c.astype("category"),
+    ),
     (
         "marks a missing value",
         "site",
