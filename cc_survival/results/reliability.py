@@ -164,8 +164,9 @@ class Reliability:
         elif bias**2 / 2 > shortfall - 1:
             cause = f"sparse or heavily tied risk sets likely bias it by {bias:.1f} standard errors"
         else:
-            small = max(1 - 1 / shortfall, 0.01)
-            cause = f"a few people carry much of it, so its error is likely {small:.0%} too small"
+            small = 1 - 1 / shortfall
+            fault = f"likely {small:.0%} too small" if small > 0.03 else "itself uncertain"
+            cause = f"a few people carry much of it, so its error is {fault}"
         return (
             f"The interval of {quote(names[order], 3)} should not be trusted (see reliability_), "
             f"because {cause}: {remedy}."
