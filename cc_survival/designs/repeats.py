@@ -24,11 +24,12 @@ _MOST_COLUMNS_TRIED = 30
 
 
 def warn_of_repeated_people(
-    study: Study, cluster_col: Any = None, may_be_counts: bool = False
+    study: Study, cluster_col: Any = None, may_be_counts: bool = False, by_event: bool = False
 ) -> None:
     """Warn if rows that are taken as different people seem to be one person's.
 
-    Where a caller cannot take counts, exact copies `may_be_counts` that were written out.
+    Where a caller cannot take counts, exact copies `may_be_counts` that were written out. If the
+    design samples `by_event`, clusters do not make up for a case's earlier rows being left out.
     """
     if study.people.id_col is not None or study.sample.is_matched:
         return
@@ -36,13 +37,15 @@ def warn_of_repeated_people(
     named = [
         own for own in frame.columns if names_an_identifier(own) or _PERSON.fullmatch(str(own))
     ]
-    if isinstance(outcome, RightCensored) and outcome.entry is not None and cluster_col is None:
+    clusters_suffice = cluster_col is not None and not (by_event and study.sample.by_chance.any())
+    if isinstance(outcome, RightCensored) and outcome.entry is not None and not clusters_suffice:
+        harm = "standard errors" if cluster_col is None else "weights, even with cluster_col"
         for name, codes in _candidates(frame, named, outcome):
             if _are_chained(codes, outcome.entry, outcome.duration):
                 return warn(
                     f"Rows that share a value of {name} follow on from one another, as one "
                     "person's start-stop rows do, but each is being taken as a person, which gives "
-                    "wrong standard errors. Name the column of the person in id_col."
+                    f"wrong {harm}. Name the column of the person in id_col."
                 )
     repeated = [own for own in named if own != cluster_col and _repeats(frame[own])]
     numbered = any(

@@ -70,10 +70,18 @@ def read_cohort_sizes(given: Any, strata: Strata) -> Floats:
     return _by_label(given, strata, "cohort_size")
 
 
-def read_probabilities(given: Any, frame: pd.DataFrame, strata: Strata, needed: Bools) -> Floats:
-    """Return each person's chance of being drawn. It may be blank or 0 where not `needed`."""
+def read_probabilities(
+    given: Any, frame: pd.DataFrame, strata: Strata, drawn: Bools, certain: Bools
+) -> Floats:
+    """Return each person's chance of being `drawn`. It may be blank or 0 for the unsampled."""
     if isinstance(given, str):
-        series = column(frame, given, "sampling_fraction")
+        series, needed = column(frame, given, "sampling_fraction"), drawn | certain
+        if (unstated := certain & ~drawn & (series.isna() | series.isin([0])).to_numpy()).any():
+            raise ValueError(
+                f"Column {given!r} (sampling_fraction) is missing (NaN) or 0 for cases outside the "
+                f"subcohort, in {locate(series, unstated)}. Fill in the chance that each had of "
+                "being drawn into it, which is that of others like them, not 1."
+            )
         usable = needed | series.notna().to_numpy()
         chance = np.full(len(frame), np.nan)
         chance[usable] = read_numbers(series[usable])

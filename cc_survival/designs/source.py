@@ -64,9 +64,10 @@ class Source:
                     "weights are the ones used. Call to_xy on the design that the fitter has."
                 )
         else:
-            study = read_study(declaration_of(self.design), frame, self.columns)
+            declared = declaration_of(self.design)
+            study = read_study(declared, frame, self.columns)
             study.require_events()
-            warn_of_repeated_people(study, self.cluster_col)
+            warn_of_repeated_people(study, self.cluster_col, by_event=declared.takes_all_cases)
         warn_of_sampling_weights(study, self.weights_col, self.rows_are_units)
         study.sample.warn_of_lonely_strata()
         return study

@@ -133,7 +133,7 @@ class StratifiedDesign(Design):
             in_frame, sizes = sizes, read_cohort_sizes(self.cohort_size, strata)
             agrees = np.array_equal(in_frame, sizes)
         elif self.sampling_fraction is not None:
-            chance = read_probabilities(self.sampling_fraction, people, strata, sampled)
+            chance = read_probabilities(self.sampling_fraction, people, strata, drawn, certain)
             stated = "sampling_fraction"
             agrees = fits_roster(drawn, chance, certain, strata)
             typical = ratio(strata.total(np.where(sampled, chance, 0.0)), strata.total(sampled))

@@ -37,6 +37,8 @@ class SubcohortEstimator(Estimator):
                 f"method={name!r} assumes a simple random subcohort, so it is not justified for "
                 f"a stratified one or for unequal probabilities. Use one of {quote(instead)}."
             )
+        if method.risk_sets != "sample" or method.own_time == "control":
+            _warn_of_certain_cases(sample, self.subcohort, name)
         if method.risk_sets == "sample":
             return
         if (sample.case & ~sample.design_case).any():
@@ -166,6 +168,16 @@ class SubcohortEstimator(Estimator):
             return self.sample.weighting()
         slots, subcohort = self._slots(), self.subcohort
         return through_stages(self.sample, lambda own: RatioWeighting(own, slots, subcohort, True))
+
+
+def _warn_of_certain_cases(sample: Sample, subcohort: Subcohort, name: str) -> None:
+    """Catch a column of chances of being sampled at all, which are 1 for every case."""
+    if sample.known_probabilities and (subcohort.fraction[~subcohort.member] == 1).any():
+        warn(
+            "By sampling_fraction some cases were certain to be in the subcohort, yet they are "
+            f"outside it. method={name!r} needs a case's chance of being drawn into the subcohort, "
+            "which is that of others like them, not 1. Give that, or use method='ipw'."
+        )
 
 
 def cases_in_subcohort(sample: Sample, member: Bools) -> tuple[float, float, float]:
