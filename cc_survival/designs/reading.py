@@ -15,6 +15,7 @@ from cc_survival.designs.study import Declaration, Roster, Study, StudyColumns
 from cc_survival.inputs.columns import locate, read_indicator, read_labels, read_numbers
 from cc_survival.inputs.covariates import Covariates
 from cc_survival.inputs.frames import check_is_name, column
+from cc_survival.inputs.missing_codes import warn_of_missing_label
 from cc_survival.inputs.outcomes import Outcome, RightCensored, RightCensoredColumns
 from cc_survival.inputs.people import People
 from cc_survival.weights.calibration import calibrate
@@ -176,6 +177,7 @@ def with_extras(study: Study, cluster_col: Any, weights_col: Any) -> Study:
         cluster, labels = read_labels(persons, [cluster_col], "cluster_col")
         if len(labels) < 2:
             raise ValueError(f"Column {cluster_col!r} has one cluster; a variance needs many.")
+        warn_of_missing_label(cluster_col, labels)
         sample = replace(sample, cluster=cluster)
     return replace(study, sample=sample, reserved=list(dict.fromkeys(study.reserved + names)))
 

@@ -1,5 +1,6 @@
 """Notice numbers, such as -999, that stand for a missing value."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -39,4 +40,14 @@ def warn_of_missing_code(name: Any, values: Floats, remedy: str = "missing, make
         warn(
             f"Column {name!r} has the value {code:g}, far from all its others, and it is being "
             f"taken as a number. If it is a code for {remedy}."
+        )
+
+
+def warn_of_missing_label(name: Any, labels: list[Any]) -> None:
+    """Warn if the only negative one of some sorted identifiers is such a code."""
+    code, numbered = labels[0], all(isinstance(own, Real) for own in labels[:2])
+    if numbered and code in _CODES and code < 0 <= labels[1]:
+        warn(
+            f"Column {name!r} has the label {code:g}, and all who have it are being taken as one "
+            "cluster. If it means missing, give each of them a label of their own."
         )

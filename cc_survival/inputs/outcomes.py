@@ -126,6 +126,8 @@ class RightCensoredColumns:
         A roster's near ties are rounded `upwards`, so as to reach the sample's own event times.
         """
         duration = read_times(column(frame, self.duration, "duration_col"))
+        if not upwards:
+            warn_of_missing_code(self.duration, duration, "missing, look up the time")
         event = self.read_cases(frame) if event is None else event
         if self.entry is None:
             return RightCensored(_tied(duration, upwards=upwards)[0], event)
