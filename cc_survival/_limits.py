@@ -5,6 +5,7 @@ MOST_CROSSED = 8
 MOST_DEGREE = 50
 MOST_INCREMENTS = 300
 MOST_RESAMPLES = 10_000_000
+MOST_TIMES = 10_000_000
 
 
 def check_limit(what: str, size: float, most: int, remedy: str = "Ask for fewer.") -> None:

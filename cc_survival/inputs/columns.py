@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
-from cc_survival._limits import MOST_LEVELS
+from cc_survival._limits import MOST_LEVELS, MOST_TIMES, check_limit
 from cc_survival._messages import quote, warn
 from cc_survival.inputs.frames import as_list, column
 
@@ -16,7 +16,7 @@ _TRUTH = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True) | dict.fromk
     ["0", "0.0", "false", "f", "no", "n"], False
 )
 _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*([eE][+-]?\d+)?")
-_DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _SECONDS_IN_A_DAY = 86400.0
 
 _MISSING_MARKS = re.compile(r"\.[a-z_]?|n\.?a\.?|#?n/a|<na>|na[nt]|null|#\S+[!?]|\?|--+|")
@@ -96,7 +96,7 @@ def _parse_number(value: Any) -> float:
 
 def refuse_disguised_values(name: Any, values: Sequence[Any]) -> None:
     """Raise if text or objects are really dates, or numbers written with commas."""
-    if any(hasattr(value, "year") or _DATE_AS_TEXT.fullmatch(str(value)) for value in values):
+    if any(hasattr(value, "year") or DATE_AS_TEXT.fullmatch(str(value)) for value in values):
         raise ValueError(
             f"Column {name!r} holds dates, such as {str(values[0])!r}, where numbers are needed. "
             "Subtract each person's start date to get a duration, as in df['end'] - df['start']."
@@ -184,6 +184,8 @@ def read_times(series: pd.Series) -> Floats:
 
 def read_time_points(times: Any, name: str = "times") -> Floats:
     """Return an argument that is one time or several as a vector, with timedeltas in days."""
+    if isinstance(times, range):  # the one huge list that costs its writer nothing
+        check_limit(f"The length of {name}", len(times), MOST_TIMES)
     if np.ndim(times) > 1:
         raise ValueError(f"{name} must be a number or a flat list; got shape {np.shape(times)}.")
     values = to_floats(pd.Series(times if np.ndim(times) else [times], name=name))

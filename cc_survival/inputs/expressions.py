@@ -25,15 +25,20 @@ from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
 from cc_survival.inputs.cohort_terms import COHORT_TERMS
 from cc_survival.inputs.columns import distinct, to_floats, warn_of_untidy_labels
-from cc_survival.inputs.comparisons import warn_of_alphabetical_order, warn_of_near_misses
+from cc_survival.inputs.comparisons import (
+    warn_of_alphabetical_order,
+    warn_of_near_misses,
+    warn_of_quoted_values,
+)
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.missing_codes import warn_of_missing_code
 from cc_survival.inputs.operators import FROM_R, QUOTED
+from cc_survival.inputs.uses import constants_in, name_called, picks_rows, use_of
 from cc_survival.inputs.views import Use, View
 
 _LIBRARIES = ("cc_survival", "joblib", "lifelines", "sklearn")
-_MAY_BE_MISSING = {"isna", "isnull", "notna", "notnull", "fillna", "isnan"}
-_MATCHING = {"isin", "in1d", "eq", "ne", "equal", "not_equal", "map", "replace"}
+_EQUATING = {"isin", "in1d", "eq", "ne", "equal", "not_equal"}
+_MATCHING = {*_EQUATING, "map", "replace"}
 _ONE_CASE = {"lower", "upper", "casefold", "title", "capitalize", "len"}
 # The arguments that follow the variable.
 _BASES = {
@@ -43,8 +48,6 @@ _BASES = {
     "cc": ["df"],
     "cs": ["df"],
 }
-_OWN_TYPE = {"str", "dt", "astype"}
-_LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
 _ORDERINGS, _BY_ORDER = (ast.Lt, ast.LtE, ast.Gt, ast.GtE), {"lt", "le", "gt", "ge", "between"}
 _RETURN_BINS = ast.keyword("retbins", ast.Constant(True))
 
@@ -81,20 +84,14 @@ def bin_among(edges: Floats, labels: Any, right: bool, new: pd.Series) -> pd.Ser
     return pd.cut(new, np.r_[-np.inf, edges[1:-1], np.inf], right=right, labels=labels)
 
 
-def _called(node: ast.AST) -> str:
-    function = getattr(node, "func", node)
-    return getattr(function, "attr", getattr(function, "id", ""))
-
-
 def _sizes_of_basis(node: ast.Call) -> dict[Any, ast.AST]:
-    given = dict(zip(_BASES.get(_called(node), ()), node.args[1:], strict=False))
+    given = dict(zip(_BASES.get(name_called(node), ()), node.args[1:], strict=False))
     given |= {str(own.arg): own.value for own in node.keywords}
     return {name: given[name] for name in ("degree", "df") if name in given}
 
 
-def _holds_text(*nodes: ast.AST) -> list[str]:
-    found = (own for node in nodes for own in ast.walk(node) if isinstance(own, ast.Constant))
-    return [own.value for own in found if isinstance(own.value, str)]
+def _is_pairwise(node: ast.Call) -> bool:
+    return len(node.args) > 1 and "_cc" in ast.unparse(node)
 
 
 class Rewriter:
@@ -139,8 +136,12 @@ class Rewriter:
         return ast.unparse(self._visit(tree.body, [tree], set()))
 
     def _column_of(self, node: ast.AST, parent: ast.AST) -> str | None:
-        if isinstance(node, ast.Call) and _called(node) == "Q" and len(_holds_text(node)) == 1:
-            return _holds_text(node)[0]
+        if (
+            isinstance(node, ast.Call)
+            and name_called(node) == "Q"
+            and len(constants_in(node, str)) == 1
+        ):
+            return constants_in(node, str)[0]
         if getattr(parent, "func", None) is node or not isinstance(node, ast.Name | ast.Attribute):
             return None
         name = ast.unparse(node)
@@ -150,7 +151,14 @@ class Rewriter:
         if isinstance(node, ast.Name) and node.id in bound:
             return node
         if (name := self._column_of(node, parents[-1])) is not None:
-            key = self.placeholder(name, self._use(node, parents))
+            is_boolean = column(self._frame, name, "named in the formula").dtype.kind == "b"
+            use = use_of(node, parents, bool(self._texts_met(parents)), is_boolean)
+            key = self.placeholder(name, use)
+            if picks_rows(node, parents[-1]) and self.views[key].dtype is not bool:
+                raise ValueError(
+                    f"The formula picks rows by column {name!r}, which is not yes or no. Write a "
+                    f"comparison, as in x[{name} == 1]."
+                )
             self._check_use(self.views[key], parents)
             return ast.Name(key)
         if isinstance(node, ast.Name):
@@ -172,21 +180,37 @@ class Rewriter:
         levels, texts = (view.variable and view.variable.levels) or [], self._texts_met(parents)
         warn_of_near_misses(view.name, levels, texts)
         ordering = any(isinstance(own, _ORDERINGS) for own in getattr(parent, "ops", ()))
-        if levels and view.dtype is object and (ordering or _called(parent) in _BY_ORDER):
-            warn_of_alphabetical_order(view.name, texts)
-        filled = _called(parent) == "fillna"
+        if levels and view.dtype is object and (ordering or name_called(parent) in _BY_ORDER):
+            warn_of_alphabetical_order(view.name, levels, texts)
+        if view.variable and not levels and texts:
+            warn_of_quoted_values(view.name, self._texts_equated(parents))
+        filled = name_called(parent) == "fillna"
         if filled and series.dtype.kind in "fiu":
             warn_of_missing_code(view.name, to_floats(series))
-        elif filled or (_called(parent) == "str" and _called(parents[-2]) not in _ONE_CASE):
+        elif filled or (name_called(parent) == "str" and name_called(parents[-2]) not in _ONE_CASE):
             warn_of_untidy_labels(series, distinct(series)[1])
 
     def _texts_met(self, parents: list[Any]) -> list[str]:
         """Return the text that a column is compared with, whether written out or in a variable."""
         parent = parents[-1]
         context = parents[-2] if isinstance(parent, ast.Attribute) else parent
-        if not isinstance(context, ast.Compare) and _called(context) not in _MATCHING | _BY_ORDER:
+        if (
+            not isinstance(context, ast.Compare)
+            and name_called(context) not in _MATCHING | _BY_ORDER
+        ):
             return []
         return [own for node in ast.walk(context) for own in self._text_of(node)]
+
+    def _texts_equated(self, parents: list[Any]) -> list[str]:
+        """Return the text that is itself the other side of a comparison, not just within it."""
+        parent = parents[-1]
+        if isinstance(parent, ast.Compare):
+            sides = [parent.left, *parent.comparators]
+        else:
+            call = parents[-2] if isinstance(parent, ast.Attribute) else parent
+            sides = call.args if name_called(call) in _EQUATING else []
+        values = (own for side in sides for own in getattr(side, "elts", [side]))
+        return [own for node in values for own in self._text_of(node)]
 
     def _text_of(self, node: ast.AST) -> list[str]:
         value: Any = getattr(node, "value", None) if isinstance(node, ast.Constant) else None
@@ -200,31 +224,6 @@ class Rewriter:
             if isinstance(own, str)
         ]
 
-    def _use(self, node: ast.AST, parents: list[Any]) -> Use:
-        """Tell from its surroundings what is wanted of a column."""
-        parent, called = parents[-1], _called(parents[-1])
-        if called in _MAY_BE_MISSING:
-            return "incomplete"
-        if isinstance(parent, ast.Attribute):
-            if called in _OWN_TYPE:
-                return "unchanged"
-            by_text = _holds_text(parents[-2]) or self._texts_met(parents)
-            return "labels" if by_text or called in ("cat", "map", "apply") else "truth"
-        if isinstance(parent, ast.Call) and called == "C" and parent.args[:1] == [node]:
-            return "categories"
-        if isinstance(getattr(parent, "op", None), _LOGIC):
-            return "logic"
-        function = ast.unparse(parent.func) if isinstance(parent, ast.Call) else "I"
-        numeric = function.partition(".")[0] in {
-            *TRANSFORMS,
-            *COHORT_TERMS,
-            "pd",
-            "abs",
-            "round",
-            "float",
-        }
-        return "value" if numeric and not self._texts_met(parents) else "labels"
-
     def _resolve(self, name: str) -> None:
         if name in TRANSFORMS or name in COHORT_TERMS or name in self.constants:
             return
@@ -237,7 +236,8 @@ class Rewriter:
                 )
             self.constants[name], self.needs_check = value, True
         elif name in FROM_R:
-            raise ValueError(f"The formula uses R's {name}. Here that is {FROM_R[name]}.")
+            written = name.replace("_", ".")
+            raise ValueError(f"The formula uses R's {written}. Here that is {FROM_R[name]}.")
         elif not hasattr(builtins, name):
             role = "named in the formula; a function or variable must be defined where fit is "
             column(self._frame, name, role + "called, or else make the column first")
@@ -252,8 +252,8 @@ class Rewriter:
     def n_levels(self, expression: str) -> int:
         """Return about how many columns a rewritten factor makes."""
         node = ast.parse(expression, mode="eval").body
-        marked = isinstance(node, ast.Call) and _called(node) == "C" and node.args
-        if isinstance(node, ast.Call) and _called(node) in _BASES:
+        marked = isinstance(node, ast.Call) and name_called(node) == "C" and node.args
+        if isinstance(node, ast.Call) and name_called(node) in _BASES:
             return max([1, *(self.value_of(own) or 1 for own in _sizes_of_basis(node).values())])
         node = node.args[0] if marked else node  # type: ignore[attr-defined]
         if isinstance(node, ast.Name) and (view := self.views.get(node.id)) and view.variable:
@@ -268,7 +268,7 @@ class Rewriter:
 
     def _settle(self, node: Any) -> Any:
         """Return a node whose children are rewritten, with what it learns from the rows frozen."""
-        called = _called(node)
+        called = name_called(node)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             if np.asarray(self.value_of(node.left)).dtype != bool:
                 raise ValueError("In a formula a power is written **, as in I(age**2), and not ^.")
@@ -278,6 +278,15 @@ class Rewriter:
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
             if not isinstance(node.operand, ast.Constant) and self._is_truth(node.operand):
                 node.operand = ast.BinOp(ast.Constant(1), ast.Mult(), node.operand)  # - is "not"
+        elif (
+            isinstance(node, ast.Call)
+            and ast.unparse(node.func) in ("max", "min")
+            and _is_pairwise(node)
+        ):
+            raise ValueError(
+                f"In a formula Python's {called}() cannot compare row by row. Use "
+                f"np.{called}imum(a, b)."
+            )
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in COHORT_TERMS:
             return self._by_cohort(node, called)
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in TRANSFORMS:

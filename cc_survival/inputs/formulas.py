@@ -44,7 +44,7 @@ class FormulaRecipe:
                 context = namespace(self.constants)
                 return self.spec.get_model_matrix(data, context=context, na_action="raise")
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-            raise _cannot_apply(self.views, error) from error
+            raise _cannot_apply(self.views, error, fitted=bool(self.columns)) from error
 
     def cohort_terms(self, names: dict[str, list[int]]) -> dict[str, Any]:
         """Return what each term of `per_sd`, `quantiles` or `rcs` learnt, given all the terms."""
@@ -63,7 +63,7 @@ class FormulaRecipe:
         return self.evaluate(frame, remedy)[self.columns].to_numpy(dtype=float)
 
 
-def _cannot_apply(views: dict[str, View], error: Exception) -> ValueError:
+def _cannot_apply(views: dict[str, View], error: Exception, fitted: bool = False) -> ValueError:
     names = {key: str(view.name) for key, view in views.items()}
     if found := re.search(r"`([^`]*)` contains null values", str(error)):
         return ValueError(
@@ -71,10 +71,13 @@ def _cannot_apply(views: dict[str, View], error: Exception) -> ValueError:
             "a log of a negative number, or a value outside its bins, and shift or recode it."
         )
     cause = re.sub(r"_fixed\d+_", "...", _restored(str(error), names))
+    check = "each value lies within what the fit has seen" if fitted else "the term is valid Python"
+    if not fitted and "C(" in cause and "keyword" in cause:
+        check = "a reference level is written as C(x, contr.treatment('level'))"
     return ValueError(
         f"Cannot apply the formula to the columns {quote(dict.fromkeys(names.values()))}: "
-        f"{cause.rstrip('.')}. Check that each value lies within what the "
-        "fit has seen, or make the column first and name it in the formula."
+        f"{cause.rstrip('.')}. Check that {check}, or make the column first and name it in the "
+        "formula."
     )
 
 
@@ -172,7 +175,7 @@ def learn_formula(
     for before, after in zip(terms, new, strict=True):
         _check_width(before, after, rewriter)
         pairs = zip(after.factors, before.factors, strict=False)
-        originals |= {now.expr: was.expr for now, was in pairs if "_cc" in now.expr}
+        originals |= {now.expr: was.expr for now, was in pairs if re.search("_cc|_fixed", now.expr)}
     table = FormulaRecipe(SimpleFormula(new), views, rewriter.constants, []).evaluate(frame, remedy)
     spec = table.model_spec
     columns = [name for name in spec.column_names if name != "Intercept"]

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from cc_survival._messages import quote
 from cc_survival.inputs.columns import distinct, refuse_missing, to_floats
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.variables import Variable
 
 # term: named alone. levels: the same, but yes and no stay labels. categories: inside C().
-# value: in arithmetic, or a function's argument. logic: beside & | ~. truth: before a method.
-# labels: set against text. The last two are as given.
+# value: in arithmetic, or a function's argument. logic: beside & | ~, or as a condition.
+# truth: before a method, or in the user's function. labels: set against text.
+# The last two are as given.
 Use: TypeAlias = Literal[
     "term", "levels", "categories", "value", "logic", "truth", "labels", "unchanged", "incomplete"
 ]
@@ -41,7 +43,7 @@ class View:
             own = dtype if isinstance(dtype, np.dtype) and dtype.kind in "fiub" else None
             if use == "incomplete" and dtype.kind in "fiu":
                 own = np.dtype(np.int64 if dtype.kind in "iu" else float)  # or a square overflows
-            return cls(name, None, own, use == "incomplete")
+            return cls(name, None, dtype if is_date else own, use == "incomplete")
         labelled = use == "categories" or (use == "labels" and dtype.kind == "O")
         variable = Variable.infer(series, remedy, labelled)
         if use == "levels" and variable.indicator:
@@ -69,6 +71,8 @@ class View:
             if self.dtype is None:
                 return _trimmed(series) if self.may_be_missing else series
             # One person's row may come with other types than the frame that was fitted.
+            if self.dtype.kind == "M":
+                return _as_dates(series)
             numbers = pd.Series(to_floats(series))
             whole = (numbers % 1 == 0).all()
             return numbers.astype(self.dtype) if whole else numbers
@@ -78,6 +82,19 @@ class View:
             if isinstance(self.dtype, pd.CategoricalDtype):
                 return pd.Series(values.set_categories(self.dtype.categories, self.dtype.ordered))
         return pd.Series(values) if self.dtype is None else pd.Series(values).astype(self.dtype)
+
+
+def _as_dates(series: pd.Series) -> pd.Series:
+    """Return dates, reading text only where the order of day and month is not in doubt."""
+    if series.dtype.kind == "M":
+        return series
+    dates = pd.to_datetime(series.astype(str), format="ISO8601", errors="coerce")
+    if (unread := dates.isna() & series.notna()).any():
+        raise ValueError(
+            f"Column {series.name!r} held dates in the fit, but has {quote(series[unread], 3)}. "
+            "Convert it with pd.to_datetime, or write dates as 1995-06-15."
+        )
+    return dates
 
 
 def _trimmed(series: pd.Series) -> pd.Series:

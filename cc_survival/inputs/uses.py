@@ -1,0 +1,70 @@
+"""Tell from a column's surroundings in an expression what is wanted of it."""
+
+import ast
+from typing import Any
+
+from formulaic.transforms import TRANSFORMS
+
+from cc_survival.inputs.cohort_terms import COHORT_TERMS
+from cc_survival.inputs.views import Use
+
+_MAY_BE_MISSING = {"isna", "isnull", "notna", "notnull", "fillna", "isnan"}
+_OWN_TYPE = {"str", "dt", "astype"}
+_LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
+_CONDITION_FIRST = {"where", "mask", "select", "extract", "compress"}
+_OF_NUMBERS = {*TRANSFORMS, *COHORT_TERMS, "pd", "abs", "round", "float"}
+
+
+def name_called(node: ast.AST) -> str:
+    """Return the last name of a function, method or attribute; or else nothing."""
+    function = getattr(node, "func", node)
+    return getattr(function, "attr", getattr(function, "id", ""))
+
+
+def constants_in(node: ast.AST, kind: type) -> list[Any]:
+    """Return the values of one kind that are written out anywhere in an expression."""
+    found = (own.value for own in ast.walk(node) if isinstance(own, ast.Constant))
+    return [own for own in found if isinstance(own, kind)]
+
+
+def picks_rows(node: ast.AST, parent: ast.AST) -> bool:
+    """Tell whether a column indexes another, which is rewritten already, as in age[control]."""
+    return (
+        isinstance(parent, ast.Subscript)
+        and parent.slice is node
+        and "_cc" in ast.unparse(parent.value)
+    )
+
+
+def _is_condition(node: ast.AST, parents: list[Any]) -> bool:
+    parent = parents[-1]
+    if isinstance(parent, ast.List | ast.Tuple):
+        return _is_condition(parent, parents[:-1])
+    if isinstance(parent, ast.keyword):
+        return parent.arg in ("where", "cond", "condlist")
+    first = isinstance(parent, ast.Call) and parent.args[:1] == [node]
+    return picks_rows(node, parent) or (first and name_called(parent) in _CONDITION_FIRST)
+
+
+def use_of(node: ast.AST, parents: list[Any], meets_text: bool, is_boolean: bool) -> Use:
+    """Return the use of the column at `node`. The nearest of its `parents` is the last."""
+    parent, called = parents[-1], name_called(parents[-1])
+    if called in _MAY_BE_MISSING:
+        return "incomplete"
+    if isinstance(parent, ast.Attribute):
+        if called in _OWN_TYPE:
+            return "unchanged"
+        if is_boolean and constants_in(parents[-2], bool):
+            return "truth"
+        by_text = meets_text or constants_in(parents[-2], str)
+        return "labels" if by_text or called in ("cat", "map", "apply") else "truth"
+    if isinstance(parent, ast.Call) and called == "C" and parent.args[:1] == [node]:
+        return "categories"
+    if isinstance(getattr(parent, "op", None), _LOGIC) or _is_condition(node, parents):
+        return "logic"
+    call = parents[-2] if isinstance(parent, ast.keyword) else parent
+    function = ast.unparse(call.func).partition(".")[0] if isinstance(call, ast.Call) else "I"
+    if is_boolean and function not in _OF_NUMBERS and isinstance(call.func, ast.Name):
+        return "truth"  # the user's own function
+    of_numbers = function in _OF_NUMBERS or call is not parent
+    return "value" if of_numbers and not meets_text else "labels"

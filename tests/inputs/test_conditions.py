@@ -1,0 +1,163 @@
+"""Booleans pick rows, and comparisons across types are either right or noticed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines.exceptions import StatisticalWarning
+from numpy.testing import assert_allclose
+
+from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, TwoPhase
+from tests.studies import assert_same_fit, cox, split_rows
+
+KNOWN = CaseCohort("subcohort", sampling_fraction="p", bernoulli=True)
+
+
+def spread_among(values, chosen):
+    return values.where(chosen, 0.0) + values.mask(chosen, 0.0) / 2
+
+
+def whole(rows, formula, **fit):
+    return CaseCohortCoxFitter(FullCohort()).fit(rows, "time", "event", formula=formula, **fit)
+
+
+@pytest.fixture
+def flagged(cohort):
+    return cohort.assign(a=cohort["z"] == 1, stage=8 + cohort.index % 4)
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        "x / x[a].std()",
+        "x > x.loc[a].median()",
+        "x.where(a, 0)",
+        "x.mask(cond=a, other=0)",
+        "np.select([a, x > 0], [1, 2], 0)",
+        "a.map({True: 3, False: 1})",
+        "spread_among(x, a)",
+        "spread_among(x, chosen=a)",
+    ],
+)
+def test_a_boolean_is_a_condition(flagged, written):
+    by_hand = flagged.assign(meant=eval(written, globals(), dict(flagged)))
+    fitter, expected = whole(flagged, f"I({written})"), whole(by_hand, "meant")
+    assert_same_fit(fitter, expected)
+    assert_allclose(
+        fitter.predict_partial_hazard(flagged[:1]), expected.predict_partial_hazard(by_hand[:1])
+    )
+
+
+@pytest.mark.parametrize("form", [[0, 1], ["no", "yes"], pd.array([False, True])])
+def test_any_indicator_picks_rows(flagged, form):
+    rows = flagged.assign(a=pd.Series(form).take(flagged["z"]).array)
+    formula = "I(x / x[a].std())"
+    assert_same_fit(whole(rows, formula), whole(flagged, formula))
+
+
+@pytest.mark.parametrize(
+    ("written", "message"),
+    [
+        ("I(x - x[stage].mean())", r"x\[stage == 1\]"),
+        ("max(x, 0)", "np.maximum"),
+        ("I(x / sd(x))", r"x\.std\(\)"),
+        ("as.factor(stage)", r"R's as\.factor"),
+        ("C(stage, ref=9)", "contr.treatment"),
+        ("I(pd.factorize(stage)[0])", r"value of 'I\(pd.factorize"),
+    ],
+)
+def test_a_refusal_gives_the_form_that_works(flagged, written, message):
+    with pytest.raises(ValueError, match=message):
+        whole(flagged, written)
+
+
+@pytest.mark.parametrize(
+    ("written", "message", "mended"),
+    [
+        ("I(text >= '9')", "without quotes", "I(text >= 9)"),
+        (
+            "I((stage == '10') | (stage == 11))",
+            "without quotes",
+            "I((stage == 10) | (stage == 11))",
+        ),
+        ("I(stage.isin(['10', 11]))", "without quotes", "I(stage.isin([10, 11]))"),
+        ("I(spelt == 'yes')", "leaves out its label 'Y'", "spelt"),
+        ("I(grade > other)", "alphabetical", "I(ranked > 'mid')"),
+        ("I(day > '1999-12-31')", "to_datetime", "I(date > '1999-12-31')"),
+    ],
+)
+def test_a_comparison_across_types_is_noticed(flagged, written, message, mended):
+    level, order = flagged["stage"] - 8, ["low", "mid", "high", "top"]
+    rows = flagged.assign(
+        meant=level > 1,
+        text=(level + 7).astype(str),
+        spelt=np.take(["no", "no", "yes", "Y"], level),
+        grade=np.take(order, level),
+        other=np.where(level, "mid", "low"),
+        ranked=pd.Categorical.from_codes(level, order, ordered=True),
+        day=np.take(["30/01/1998", "02/01/1999", "25/01/2000", "02/01/2001"], level),
+        date=lambda own: pd.to_datetime(own["day"], dayfirst=True),
+    )
+    with pytest.warns(StatisticalWarning, match=message):
+        whole(rows, written)
+    assert_same_fit(whole(rows, mended), whole(rows, "meant"))
+
+
+def test_text_that_is_only_near_a_number_is_no_fault(flagged):
+    rows = flagged.assign(sex=np.where(flagged["a"], "m", "f"), text=flagged["stage"] - 7)
+    rows = rows.astype({"text": str}).assign(high=rows["x"] > rows["x"][rows["a"]].median())
+    assert_same_fit(whole(rows, "I(x > x[sex == 'm'].median())"), whole(rows, "high"))
+    assert_same_fit(whole(rows, "I(text >= '3')"), whole(rows, "I(stage >= 10)"))
+
+
+def test_a_date_for_prediction_is_never_compared_as_text(flagged):
+    rows = flagged.assign(dx=pd.to_datetime(np.where(flagged["a"], "1995-06-15", "1985-06-15")))
+    fitter = whole(rows, "I(dx > '1990-01-01') + x")
+    expected = fitter.predict_partial_hazard({"dx": pd.Timestamp("1995-06-15"), "x": 0})
+    assert_allclose(fitter.predict_partial_hazard({"dx": "1995-06-15", "x": 0}), expected)
+    with pytest.raises(ValueError, match=r"'dx' held dates.*to_datetime"):
+        fitter.predict_partial_hazard({"dx": "06/15/1995", "x": 0})
+
+
+@pytest.mark.parametrize("method", ["barlow", "borgan-1", "borgan-3", "ipw-debiased"])
+def test_a_chance_of_one_for_every_case_is_noticed_where_it_matters(wilms, method):
+    def fit(of_cases, method):
+        rows = wilms.assign(p=np.where(wilms["event"], of_cases, 1 / 6))
+        return cox(rows, KNOWN, method=method, fit={"formula": "unfavourable"})
+
+    with pytest.warns(StatisticalWarning, match="certain to be in the subcohort"):
+        wrong = fit(1.0, method)
+    assert abs(wrong.params_ - fit(1 / 6, method).params_).max() > 0.001
+    assert_same_fit(fit(1.0, "ipw"), fit(1 / 6, "ipw"))
+    for blank in (0.0, np.nan):
+        with pytest.raises(ValueError, match="others like them, not 1"):
+            fit(blank, method)
+
+
+def test_clusters_stand_in_for_an_identifier_unless_events_decide_the_sample(wilms):
+    people = wilms.assign(entry=0.0, p=1 / 6)
+    rows, model = split_rows(people), {"formula": "unfavourable", "entry_col": "entry"}
+    with pytest.warns(StatisticalWarning, match="even with cluster_col"):
+        cox(rows, KNOWN, fit=model | {"cluster_col": "id"})
+    drawn = TwoPhase("subcohort", sampling_fraction="p", bernoulli=True)
+    for design, person in (
+        (KNOWN, "id_col"),
+        (drawn, "cluster_col"),
+        (FullCohort(), "cluster_col"),
+    ):
+        assert_allclose(
+            cox(rows, design, fit=model | {person: "id"}).params_,
+            cox(people, design, fit=model).params_,
+        )
+
+
+def test_missing_codes_are_noticed_in_times_and_clusters(cohort):
+    with pytest.warns(StatisticalWarning, match="'time' has the value 9999"):
+        whole(cohort.assign(time=cohort["time"].mask(cohort.index < 3, 9999)), "x")
+    family = np.where(cohort.index < 10, -999, cohort.index)
+    with pytest.warns(StatisticalWarning, match="'family' has the label -999"):
+        whole(cohort.assign(family=family), "x", cluster_col="family")
+
+
+def test_a_vast_range_of_times_is_refused(cohort):
+    with pytest.raises(ValueError, match="the limit is 10,000,000"):
+        whole(cohort, "x").predict_survival_function(cohort[:1], times=range(10**10))
