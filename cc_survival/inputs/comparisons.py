@@ -13,19 +13,26 @@ _SHORTEST_WORD = 3
 _SORTABLE_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
 
 
-def warn_of_near_misses(name: Any, levels: list[Any], texts: list[str]) -> None:
-    """Warn of text that a column holds only in another case, form or spelling."""
+def warn_of_near_misses(name: Any, levels: list[Any], texts: list[str], sought: list[Any]) -> None:
+    """Warn of `texts` that a column holds only in another form, or if it has none of `sought`.
+
+    A list of codes may well name some that nobody has.
+    """
     folded = {as_text(level).casefold() for level in levels}
     unnamed = [as_text(level) for level in levels if level not in texts]
-    if missed := [
+    missed = [
         own
         for own in texts
         if own not in levels
         and (
             own.strip().casefold() in folded
             or (_is_word(own) and get_close_matches(own, unnamed, 1, 0.75))
+            or (own.isalpha() and own[::-1] in unnamed)  # a genotype, such as GA for AG
         )
-    ]:
+    ]
+    if levels and not any(own in levels for own in sought):
+        missed = missed or sought
+    if missed:
         warn(
             f"The formula compares {name!r} with {quote(missed)}, which it never equals: "
             f"its labels, without outer spaces, are {quote(levels)}. Spell them alike."
@@ -50,7 +57,7 @@ def warn_of_quoted_values(name: Any, texts: list[str]) -> None:
     if texts:
         warn(
             f"The formula compares {name!r} with the text {quote(texts)}, which it never equals: "
-            "it holds numbers or booleans. Write the value without quotes."
+            "it holds numbers or booleans. Write a number, True or False, without quotes."
         )
 
 

@@ -32,7 +32,7 @@ from cc_survival.inputs.comparisons import (
 )
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.missing_codes import warn_of_missing_code
-from cc_survival.inputs.operators import FROM_R, QUOTED
+from cc_survival.inputs.operators import FROM_R, QUOTED, refuse_slips
 from cc_survival.inputs.uses import constants_in, name_called, picks_rows, use_of
 from cc_survival.inputs.views import Use, View
 
@@ -88,10 +88,6 @@ def _sizes_of_basis(node: ast.Call) -> dict[Any, ast.AST]:
     given = dict(zip(_BASES.get(name_called(node), ()), node.args[1:], strict=False))
     given |= {str(own.arg): own.value for own in node.keywords}
     return {name: given[name] for name in ("degree", "df") if name in given}
-
-
-def _is_pairwise(node: ast.Call) -> bool:
-    return len(node.args) > 1 and "_cc" in ast.unparse(node)
 
 
 class Rewriter:
@@ -178,12 +174,13 @@ class Rewriter:
         """Warn of values that would not mean, in this place, what they seem to."""
         series, parent = column(self._frame, view.name, "named in the formula"), parents[-1]
         levels, texts = (view.variable and view.variable.levels) or [], self._texts_met(parents)
-        warn_of_near_misses(view.name, levels, texts)
+        sought, declared = self._values_sought(parents), getattr(view.dtype, "categories", ())
+        warn_of_near_misses(view.name, levels, texts, [] if set(sought) & set(declared) else sought)
         ordering = any(isinstance(own, _ORDERINGS) for own in getattr(parent, "ops", ()))
         if levels and view.dtype is object and (ordering or name_called(parent) in _BY_ORDER):
             warn_of_alphabetical_order(view.name, levels, texts)
-        if view.variable and not levels and texts:
-            warn_of_quoted_values(view.name, self._texts_equated(parents))
+        if view.variable and not levels:
+            warn_of_quoted_values(view.name, [own for own in sought if isinstance(own, str)])
         filled = name_called(parent) == "fillna"
         if filled and series.dtype.kind in "fiu":
             warn_of_missing_code(view.name, to_floats(series))
@@ -201,16 +198,21 @@ class Rewriter:
             return []
         return [own for node in ast.walk(context) for own in self._text_of(node)]
 
-    def _texts_equated(self, parents: list[Any]) -> list[str]:
-        """Return the text that is itself the other side of a comparison, not just within it."""
-        parent = parents[-1]
-        if isinstance(parent, ast.Compare):
+    def _values_sought(self, parents: list[Any]) -> list[Any]:
+        """Return the text and numbers that a column is itself tested for equality with."""
+        parent, sides = parents[-1], []
+        call = parents[-2] if isinstance(parent, ast.Attribute) else parent
+        if isinstance(parent, ast.Compare) and not isinstance(parent.ops[0], _ORDERINGS):
             sides = [parent.left, *parent.comparators]
-        else:
-            call = parents[-2] if isinstance(parent, ast.Attribute) else parent
-            sides = call.args if name_called(call) in _EQUATING else []
-        values = (own for side in sides for own in getattr(side, "elts", [side]))
-        return [own for node in values for own in self._text_of(node)]
+        elif isinstance(call, ast.Call) and name_called(call) in _EQUATING:
+            sides = call.args
+        nodes = [own for side in sides for own in getattr(side, "elts", [side])]
+        numbers = [
+            own.value
+            for own in nodes
+            if isinstance(own, ast.Constant) and not isinstance(own.value, str)
+        ]
+        return numbers + [own for node in nodes for own in self._text_of(node)]
 
     def _text_of(self, node: ast.AST) -> list[str]:
         value: Any = getattr(node, "value", None) if isinstance(node, ast.Constant) else None
@@ -269,6 +271,7 @@ class Rewriter:
     def _settle(self, node: Any) -> Any:
         """Return a node whose children are rewritten, with what it learns from the rows frozen."""
         called = name_called(node)
+        refuse_slips(node)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             if np.asarray(self.value_of(node.left)).dtype != bool:
                 raise ValueError("In a formula a power is written **, as in I(age**2), and not ^.")
@@ -278,15 +281,6 @@ class Rewriter:
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
             if not isinstance(node.operand, ast.Constant) and self._is_truth(node.operand):
                 node.operand = ast.BinOp(ast.Constant(1), ast.Mult(), node.operand)  # - is "not"
-        elif (
-            isinstance(node, ast.Call)
-            and ast.unparse(node.func) in ("max", "min")
-            and _is_pairwise(node)
-        ):
-            raise ValueError(
-                f"In a formula Python's {called}() cannot compare row by row. Use "
-                f"np.{called}imum(a, b)."
-            )
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in COHORT_TERMS:
             return self._by_cohort(node, called)
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in TRANSFORMS:

@@ -94,7 +94,9 @@ def _parse(formula: str) -> list[Term]:
     for alias, name in aliases.items():
         text = text.replace(f"`{name}`", f"`{alias}`")
     try:
-        parsed = Formula(re.sub(r"\bas\.factor\(", "as_factor(", text).strip().removeprefix("~"))
+        parsed = Formula(
+            re.sub(r"\bas\.(factor|numeric)\(", r"as_\1(", text).strip().removeprefix("~")
+        )
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"Cannot read the formula {formula!r}. Put `backticks` around a column name that "
@@ -130,8 +132,12 @@ def _needing_every_level(terms: list[Term], frame: pd.DataFrame) -> set[str]:
     return names
 
 
-def _rewritten(factor: Factor, rewriter: Rewriter, by_level: set[str]) -> Factor:
+def _rewritten(factor: Factor, rewriter: Rewriter, by_level: set[str], columns: pd.Index) -> Factor:
     if factor.eval_method.value == "lookup":
+        if factor.expr not in columns and factor.expr.partition(".")[0] in columns:
+            raise ValueError(
+                f"The data have no column {factor.expr!r}. For Python, write I({factor.expr})."
+            )
         use: Use = "levels" if factor.expr in by_level else "term"
         return Factor(rewriter.placeholder(factor.expr, use), eval_method="lookup")
     if factor.eval_method.value != "python":
@@ -164,7 +170,8 @@ def learn_formula(
         rewriter.placeholder(name, "term", View(name, treatment))
     by_level = _needing_every_level(terms, frame)
     new = [
-        Term([_rewritten(factor, rewriter, by_level) for factor in term.factors]) for term in terms
+        Term([_rewritten(factor, rewriter, by_level, frame.columns) for factor in term.factors])
+        for term in terms
     ]
     views = rewriter.views
     if not views:

@@ -1,6 +1,9 @@
 """Catch notation that means something else in a formula than in arithmetic, or in R."""
 
+import ast
 import re
+
+import numpy as np
 
 from cc_survival._limits import MOST_CROSSED, check_limit
 from cc_survival._messages import warn
@@ -14,6 +17,7 @@ FROM_R = {
     "pspline": "bs(x, df=4)",
     "factor": "C(x)",
     "as_factor": "C(x)",
+    "as_numeric": "I(x.cat.codes) for the order of categories, or I(1 * x)",
     "relevel": "C(x, contr.treatment('reference'))",
     "strata": "fit(..., strata='x'), outside the formula",
     "cluster": "fit(..., cluster_col='x'), outside the formula",
@@ -53,6 +57,7 @@ def check_operators(formula: str) -> None:
         check_limit("The power of a sum of terms", int(power), MOST_CROSSED, "Write the terms out.")
     crossed = max(term.replace("**", "").count("*") + 1 for term in masked.split("+"))
     check_limit("The number of terms crossed by *", crossed, MOST_CROSSED, "Write the terms out.")
+    _warn_of_self_product(masked, formula)
     if found := re.search(r"([^\W\d][\w.]*)\s*(?:\^|\*\*)\s*(\d+)", masked):
         base = formula[slice(*found.span(1))]
         warn(
@@ -61,9 +66,42 @@ def check_operators(formula: str) -> None:
         )
 
 
+def _warn_of_self_product(masked: str, formula: str) -> None:
+    for found in re.finditer(r"(?=(?<![\w.])([^\W\d][\w.]*)\s*[*:]\s*([\w.]+)(?!#))", masked):
+        first, second = (formula[slice(*found.span(k))] for k in (1, 2))
+        if first == second:
+            warn(
+                f"In a formula {first} crossed with itself is just {first}. For its square, write "
+                f"I({first}**2)."
+            )
+
+
 def _warn_of_precedence(masked: str, written: str) -> None:
     if any(re.search(r"[&|]", own) and re.search(r"[<>]|[=!]=", own) for own in masked.split(",")):
         warn(
             f"In {written} the & or | is worked out before the comparison, as in Python and not as "
             "in R. Put brackets around each comparison, as in I((age > 50) & smoker)."
+        )
+
+
+def refuse_slips(node: ast.AST) -> None:
+    """Refuse Python that drops one of its values. Columns are placeholders by now."""
+    if isinstance(node, ast.BoolOp) and all(isinstance(own, ast.Constant) for own in node.values):
+        raise ValueError(
+            f"In a formula {ast.unparse(node)} is just one of those values. To match any of them, "
+            "write I(x.isin([...]))."
+        )
+    if not isinstance(node, ast.Call) or len(node.args) < 2 or "_cc" not in ast.unparse(node):
+        return
+    name = ast.unparse(node.func)
+    if name in ("max", "min"):
+        raise ValueError(
+            f"In a formula Python's {name}() cannot compare row by row. Use np.{name}imum(a, b)."
+        )
+    function = getattr(np, name.removeprefix("np."), None) if name.startswith("np.") else None
+    if isinstance(function, np.ufunc) and len(node.args) > function.nin:
+        remedy = f"Nest the calls, as in {name}(a, {name}(b, c))."
+        raise ValueError(
+            f"In a formula {name}() would ignore its last argument. "
+            + (remedy if function.nin > 1 else "It takes one.")
         )
