@@ -14,7 +14,7 @@ from cc_survival._messages import quote
 from cc_survival.inputs.columns import distinct
 from cc_survival.inputs.formulas import FormulaRecipe, learn_formula
 from cc_survival.inputs.frames import column
-from cc_survival.inputs.missing_codes import warn_of_missing_code
+from cc_survival.inputs.missing_codes import missing_codes, warn_of_missing_code
 from cc_survival.inputs.variables import Variable, warn_if_identifier
 
 _UNMEASURED = (
@@ -23,6 +23,7 @@ _UNMEASURED = (
     "TwoPhase(that_column, stratum_col=the_event_column)). For scattered gaps, wrap the fitter in "
     "MultiplyImputed."
 )
+_ENOUGH_FOR_A_RANGE = 30
 _TO_PREDICT = "To predict for a person or score them, give every covariate: fill in the values."
 
 
@@ -190,9 +191,22 @@ class Covariates:
     def transform(self, frame: pd.DataFrame, remedy: str = _TO_PREDICT) -> Floats:
         """Return the model matrix of a frame. Columns are found by name."""
         if self._formula is None:
-            return self._encode(self._read(frame, remedy), len(frame))
-        self._check_room(len(frame))
-        return self._finite(self._formula.matrix(frame, remedy))
+            matrix = self._encode(self._read(frame, remedy), len(frame))
+        else:
+            self._check_room(len(frame))
+            matrix = self._finite(self._formula.matrix(frame, remedy))
+        if len(frame) >= _ENOUGH_FOR_A_RANGE:
+            self._warn_of_new_codes(frame, remedy)
+        return matrix
+
+    def _warn_of_new_codes(self, frame: pd.DataFrame, remedy: str) -> None:
+        """Look in other rows, such as a roster's, for codes that the fit has not warned of."""
+        seen = self._training or [np.empty(0)] * len(self.variables)
+        for variable, fitted in zip(self.variables, seen, strict=True):
+            if variable.levels is None and not variable.indicator:
+                values = variable.read(frame, remedy)
+                if (code := missing_codes(values[:, None])[0]) and code not in fitted:
+                    warn_of_missing_code(variable.name, values)
 
     @property
     def cohort_terms(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._messages import warn
 from cc_survival.inputs.causes import USE_COMPETING_FITTERS, read_causes
 from cc_survival.inputs.columns import (
     locate,
@@ -133,6 +134,12 @@ class RightCensoredColumns:
             return RightCensored(_tied(duration, upwards=upwards)[0], event)
         series = column(frame, self.entry, "entry_col")
         entry = read_times(series)
+        in_days = frame[self.duration].dtype.kind == "m" and series.dtype.kind != "m"
+        if in_days and not upwards and 0 < 100 * entry.max() < duration.max():
+            warn(
+                f"Column {self.duration!r} is a timedelta, counted in days, but the numbers in "
+                f"{self.entry!r} look like years. Give both as timedeltas, or in one unit."
+            )
         just_before = event & (entry < duration)
         duration, entry = _tied(duration, entry, upwards=upwards)
         entry = np.where(just_before & (entry == duration), duration * (1 - 2 * _ROUNDING), entry)

@@ -12,6 +12,7 @@ from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import distinct
 from cc_survival.inputs.frames import as_frame, as_list, column
 from cc_survival.inputs.identifiability import center_and_scale
+from cc_survival.inputs.missing_codes import warn_of_missing_code
 from cc_survival.inputs.variables import Variable
 
 _NO_TIME = "<no duration>"
@@ -132,6 +133,7 @@ def _describe(series: pd.Series, categorical: bool, groups: list[Floats]) -> dic
     elif np.isin(values, (0, 1)).all():
         kinds = {"%": values == 1}
     else:
+        warn_of_missing_code(series.name, values)
         return dict(
             zip(_MOMENTS, np.transpose([_moments(values, own) for own in groups]), strict=True)
         )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, Ints, weighted_quantiles
 from cc_survival.designs.study import Study
-from cc_survival.inputs.columns import distinct, locate, read_numbers
+from cc_survival.inputs.columns import distinct, locate, read_numbers, warn_of_untidy_labels
 from cc_survival.inputs.frames import as_frame, as_list, column
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.reporting.refits import Refits
@@ -184,6 +184,7 @@ def subgroups(
 
 def _levels(series: pd.Series) -> tuple[Ints, list[Any]]:
     group, levels = distinct(series)
+    warn_of_untidy_labels(series, levels)
     if (missing := group < 0).any():
         raise ValueError(
             f"Column {series.name!r} (by) is missing in {locate(series, missing)}. Give them a "
