@@ -69,7 +69,9 @@ class Design(BaseEstimator, ABC):
         """
         named = duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
         study = study_under(self, as_frame(df, "df"), named, id_col)
-        warn_of_repeated_people(study, may_be_counts=True)
+        warn_of_repeated_people(
+            study, may_be_counts=True, by_event=declaration_of(self).takes_all_cases
+        )
         warn_if_unlike_roster(study, [])
         return study.frame.drop(columns=study.reserved), make_target(study)
 

@@ -29,7 +29,8 @@ def warn_of_sampling_weights(study: Study, name: Any, rows_are_units: bool) -> N
         if equals or follows or by_role:
             warn(
                 f"Column {name!r} (weights_col) follows the design's own sampling weights, so "
-                "people are weighted twice. Leave out weights_col: the design makes the weights."
+                "people are weighted twice. Leave out weights_col: the design makes the weights. "
+                "If it is their product with weights of your own, give yours alone."
             )
     elif (
         sample.analysis_weight is None

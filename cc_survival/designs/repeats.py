@@ -20,6 +20,10 @@ _BARE_ID = re.compile(r"(?i)[epi]?id|seqno")
 _GROUP = re.compile(r"(?i)house|hh|fam|sib|twin|pair|couple|match|set|cluster|site|cent|plate")
 _MOST_ROWS_OF_A_PERSON = 30
 _ENOUGH = 10
+_ONE_ROW = (
+    "one row for each person, with the event if either row has it, and marked as in the subcohort "
+    "if either row is"
+)
 _MOST_COLUMNS_TRIED = 30
 
 
@@ -31,12 +35,14 @@ def warn_of_repeated_people(
     Where a caller cannot take counts, exact copies `may_be_counts` that were written out. If the
     design samples `by_event`, clusters do not make up for a case's earlier rows being left out.
     """
-    if study.people.id_col is not None or study.sample.is_matched:
+    if study.people.id_col is not None:
         return
     outcome, frame = study.outcome, study.frame
     named = [
         own for own in frame.columns if names_an_identifier(own) or _PERSON.fullmatch(str(own))
     ]
+    if study.sample.is_matched:
+        return _warn_of_repeats_in_sets(study, named)
     clusters_suffice = cluster_col is not None and not (by_event and study.sample.by_chance.any())
     if isinstance(outcome, RightCensored) and outcome.entry is not None and not clusters_suffice:
         harm = "standard errors" if cluster_col is None else "weights, even with cluster_col"
@@ -60,22 +66,37 @@ def warn_of_repeated_people(
             return warn(
                 f"Rows that share a value of {name!r} repeat one another, so people are counted "
                 "twice. If a file of cases was stacked on the subcohort's, or a merge doubled the "
-                "rows, keep one row for each person, marked as in the subcohort if either row is. "
-                "If they are start-stop rows, give id_col and entry_col."
+                f"rows, keep {_ONE_ROW}. If they are start-stop rows, give id_col and entry_col."
             )
     if numbered:
         return
-    if _cases_are_stacked(study):
+    if _cases_are_stacked(study) or (by_event and _cases_have_censored_copies(study)):
         warn(
-            "Every case in the subcohort has an exact copy, as when a file of cases is stacked on "
-            "the subcohort's, so people are counted twice. Keep one row for each person, marked "
-            "as in the subcohort if either row is."
+            "Every case in the subcohort has a copy, as when a file of cases is stacked on the "
+            f"subcohort's, so people are counted twice. Keep {_ONE_ROW}."
         )
     elif cluster_col is None and not may_be_counts and _cases_are_doubled(study):
         warn(
             "Many rows have one exact copy, as when a file is appended twice or a merge doubles "
             "them, so people are counted twice. Keep one row for each person."
         )
+
+
+def _warn_of_repeats_in_sets(study: Study, named: list[Any]) -> None:
+    """Look for a person twice in one set. To be in several sets is as it should be."""
+    sets = study.sample.cluster
+    assert sets is not None
+    for name in (own for own in named if own not in study.reserved):
+        codes = _codes(study.frame[name])
+        if codes.max() <= sets.max() or _GROUP.match(str(name)):  # too few values to name people
+            continue
+        if (twice := pd.Index(sets * (codes.max() + 1) + codes).duplicated()).any():
+            rows = np.flatnonzero(np.isin(sets, sets[twice]))[:2000]
+            if (_copies(study, rows)[twice[rows]] > 1).mean() > 0.8:
+                return warn(
+                    f"{twice.sum()} rows repeat another of their set, with its value of {name!r}, "
+                    "so people are counted twice. Keep one row for each member of each set."
+                )
 
 
 def _codes(values: Any) -> Ints:
@@ -161,12 +182,16 @@ def _are_chained(codes: Ints, entry: Floats, duration: Floats) -> bool:
     return len(joined) >= _ENOUGH and joined.mean() > 0.8
 
 
-def _copies(study: Study, rows: Ints, one_file: Ints | None = None) -> Ints:
+def _copies(
+    study: Study, rows: Ints, one_file: Ints | None = None, outcome: list[Floats] | None = None
+) -> Ints:
     """Return how many of some rows each one equals, whatever the design's columns say.
 
     Row numbers are ignored, and so is what is constant in `one_file`, since it may name that file.
+    An `outcome` is compared in the place of the study's own.
     """
-    codes = [_codes(values[rows]) for values in study.outcome.columns().values()]
+    outcome = outcome or [*study.outcome.columns().values()]
+    codes = [_codes(values[rows]) for values in outcome]
     for name, series in study.frame.items():
         if name in study.reserved or (names_an_identifier(name) and not _repeats(series)):
             continue
@@ -193,6 +218,22 @@ def _cases_are_stacked(study: Study) -> bool:
     if same[own].min() == 1 or (same[own] == 2).mean() <= 0.9:
         return False
     return bool((_copies(study, np.flatnonzero(~sample.case), cases[~inside]) > 1).mean() < 0.5)
+
+
+def _cases_have_censored_copies(study: Study) -> bool:
+    """Look among those censored at an event's time, if no case is marked as in the subcohort."""
+    case, times = study.sample.case, _times(study)
+    if not study.sample.by_chance.any() or (case != study.sample.taken_as_case).any():
+        return False
+    tied = np.flatnonzero(~case & np.isin(times, times[case]))
+    if not _ENOUGH <= len(tied) <= 2 * case.sum():
+        return False
+    rows = np.append(tied, cases := np.flatnonzero(case))
+    if _copies(study, cases, cases, [case * 1.0]).mean() > 0.1 * len(cases):
+        return False  # the covariates say too little to tell a copy from a tie
+    with_cases = _copies(study, rows, cases, [times])[: len(tied)]
+    paired = (with_cases == 2) & (_copies(study, tied, cases, [times]) == 1)
+    return bool(paired.sum() >= _ENOUGH and paired.mean() > 0.5)
 
 
 def _cases_are_doubled(study: Study) -> bool:
