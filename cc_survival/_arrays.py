@@ -15,6 +15,9 @@ Bools: TypeAlias = NDArray[Any]
 
 _SMALL = 2500
 
+# A time that is asked for reaches this much further, so that 1.1 takes in an event at 51.2 - 50.1.
+SAME_TIME = 1 + 1e-10
+
 
 def as_rows(values: Floats, like: Floats) -> Floats:
     """Reshape `values` so that they scale the rows of `like`, be it a vector or a matrix."""

@@ -10,7 +10,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from cc_survival._arrays import Floats, Ints
+from cc_survival._arrays import SAME_TIME, Floats, Ints
 from cc_survival._messages import warn
 from cc_survival.designs.target import read_target
 from cc_survival.fitters.base import Fitter, result_of
@@ -27,7 +27,9 @@ def _read_step_curves(model: Any, X: Any, times: Any = None) -> pd.DataFrame:
     knots = model.unique_times_
     points = knots if times is None else read_time_points(times)
     curves = model.predict_survival_function(X, return_array=True).T
-    table = np.vstack([np.ones(curves.shape[1]), curves])[knots.searchsorted(points, "right")]
+    table = np.vstack([np.ones(curves.shape[1]), curves])[
+        knots.searchsorted(points * SAME_TIME, "right")
+    ]
     return pd.DataFrame(table, points, X.index if isinstance(X, pd.DataFrame) else None)
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Bools, Floats, ratio
+from cc_survival._arrays import SAME_TIME, Bools, Floats, ratio
 from cc_survival._messages import quote, warn
+from cc_survival.designs.contradictions import warn_of_shifted_entries
 from cc_survival.designs.target import read_target
 from cc_survival.inputs.causes import find_cause
 from cc_survival.inputs.columns import read_numbers, read_time_points
@@ -33,9 +34,15 @@ class Observation:
         self.inverse_observed = np.zeros(len(weights))
         self.inverse_observed[sets.event_rows] = (self._survival[:-1] / at_risk)[sets.event_time]
 
+    def as_recorded(self, time: float) -> float:
+        """Return a time in the form that the data have it, if they differ only by rounding."""
+        duration = self._outcome.duration
+        same = duration[(duration <= time * SAME_TIME) & (duration >= time / SAME_TIME)]
+        return float(same.max() if len(same) else time * SAME_TIME)
+
     def split(self, time: float) -> tuple[Floats, Floats]:
         """Return each row's share of the cohort that has failed by `time`, and that has not."""
-        outcome, weights = self._outcome, self._weights
+        outcome, weights, time = self._outcome, self._weights, self.as_recorded(time)
         alive: Bools = outcome.duration > time
         if outcome.entry is not None:
             alive &= outcome.entry <= time
@@ -53,6 +60,7 @@ class WeightedCohort:
         self.study = read_target(y)
         self.study.sample.require_size("A design-weighted metric")
         self.study.require_events()
+        warn_of_shifted_entries(self.study)
         self.outcome = self.study.follow_up
         self.weights = self.study.sample.weights[self.study.person]
         self.observation = Observation(self.outcome, self.weights)
@@ -138,10 +146,10 @@ class WeightedCohort:
                 "This metric needs one prediction, and so one row, for each person. With "
                 "start-stop rows use concordance_index."
             )
-        outcome = self.outcome
-        entered = True if outcome.entry is None else outcome.entry <= time
+        outcome, at = self.outcome, self.observation.as_recorded(time)
+        entered = True if outcome.entry is None else outcome.entry <= at
         if not (
-            (outcome.duration > time) & entered | (outcome.duration == time) & ~outcome.event
+            (outcome.duration > at) & entered | (outcome.duration == at) & ~outcome.event
         ).any():
             raise ValueError(
                 f"Nobody is under follow-up after time {time:g}; it ends at "

@@ -45,7 +45,8 @@ def concordance_index(
         cohort.observation.inverse_observed**2 if method == "uno" else np.ones(len(cohort.weights))
     )
     if tau is not None:
-        factor = factor * (outcome.duration < read_time_points(tau, "tau")[0])
+        horizon = cohort.observation.as_recorded(read_time_points(tau, "tau")[0])
+        factor = factor * (outcome.duration < horizon)
     scores = cohort.read_risk(risk)
     return concordance(
         outcome.duration,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import SAME_TIME, Floats
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import warn
 from cc_survival.inputs.columns import read_time_points
@@ -77,8 +77,8 @@ def grid_over(subjects: Sequence[Subject], start: float, end: float) -> Floats:
 
 def _nearest(informed: Floats, times: Floats) -> tuple[Floats, Floats]:
     """Return the informed times on each side of each time, or itself where there is none."""
-    below = informed.searchsorted(times * (1 + 1e-12), "right") - 1
-    above = informed.searchsorted(times * (1 - 1e-12))
+    below = informed.searchsorted(times * SAME_TIME, "right") - 1
+    above = informed.searchsorted(times / SAME_TIME)
     return np.where(below >= 0, informed[below], times), np.where(
         above < len(informed), informed[above % len(informed)], times
     )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cc_survival._arrays import Floats, ratio, running_total
+from cc_survival._arrays import SAME_TIME, Floats, ratio, running_total
 from cc_survival.models.curves import ModelCurve
 from cc_survival.models.steps import CombinedSteps
 
@@ -69,7 +69,7 @@ def incidence_curve(
 ) -> ModelCurve:
     """Return a cause's curve. The hazards jump at the `knots`, and share one set of parameters."""
     hazards = [curve_at(np.append(-np.inf, knots)) for curve_at in hazard_curves]
-    reached = knots.searchsorted(times * (1 + 1e-15), "right")
+    reached = knots.searchsorted(times * SAME_TIME, "right")
     found = incidence_of([np.diff(own.values) for own in hazards], cause, product_limit)
     incidence, through = (
         found.incidence[reached],
@@ -116,7 +116,7 @@ class PooledSteps:
 
     def __init__(self, knots: Floats, hazards: Floats, times: Floats, most: int) -> None:
         """`hazards` are knots by causes, and cumulative."""
-        passed = knots.searchsorted(times * (1 + 1e-15), "right")
+        passed = knots.searchsorted(times * SAME_TIME, "right")
         cuts = np.arange(passed.max() + 1)
         if hazards.shape[1] == 1:
             cuts = np.union1d(0, passed)

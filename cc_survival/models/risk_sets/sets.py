@@ -4,7 +4,7 @@ from copy import copy
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints, group_sums, open_start
+from cc_survival._arrays import SAME_TIME, Bools, Floats, Ints, group_sums, open_start
 from cc_survival.models.protocols import TimeAxis
 from cc_survival.models.risk_sets.intervals import Intervals, TreeIntervals
 
@@ -79,7 +79,7 @@ class RiskSets:
     def position(self, stratum: int, times: Floats | float) -> Ints:
         """Return the position just past the stratum's last event at or before each time."""
         own = self.own_times(stratum)
-        reach = np.multiply(times, 1 + 1e-15)  # so that 0.3 takes in an event at 3 * 0.1
+        reach = np.multiply(times, SAME_TIME)
         return own.start + np.searchsorted(self.times[own], reach, side="right")
 
     def window(self, stratum: int, after: float | None = None) -> Bools:
