@@ -32,7 +32,7 @@ from cc_survival.inputs.comparisons import (
 )
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.missing_codes import warn_of_missing_code
-from cc_survival.inputs.operators import FROM_R, QUOTED, refuse_slips
+from cc_survival.inputs.operators import FROM_R, QUOTED, refuse_slips, warn_if_pooled
 from cc_survival.inputs.uses import constants_in, name_called, picks_rows, use_of
 from cc_survival.inputs.views import Use, View
 
@@ -281,6 +281,8 @@ class Rewriter:
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
             if not isinstance(node.operand, ast.Constant) and self._is_truth(node.operand):
                 node.operand = ast.BinOp(ast.Constant(1), ast.Mult(), node.operand)  # - is "not"
+        elif isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            self._check_computed_labels(node.left, node.comparators[0])
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in COHORT_TERMS:
             return self._by_cohort(node, called)
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in TRANSFORMS:
@@ -303,8 +305,16 @@ class Rewriter:
                     return ast.Call(self._constant(pd.Series), [node], [])  # formulaic needs that
                 return self._freeze_by_row(node, called, value)
             if np.isscalar(value) or isinstance(value, pd.Timestamp | pd.Timedelta):
+                warn_if_pooled(node)
                 return self._constant(value)
         return node
+
+    def _check_computed_labels(self, left: ast.AST, right: ast.AST) -> None:
+        texts = self._text_of(right)
+        if texts and isinstance(left, ast.Call | ast.Subscript) and "_cc" in ast.unparse(left):
+            name = next(own.name for key, own in self.views.items() if key in ast.unparse(left))
+            levels = pd.Series(self.value_of(left)).dropna().unique().tolist()
+            warn_of_near_misses(f"a function of {name}", levels, [], texts)
 
     def _is_truth(self, node: ast.AST) -> bool:
         return pd.api.types.is_bool_dtype(getattr(self.value_of(node), "dtype", float))

@@ -149,7 +149,10 @@ def _rewritten(factor: Factor, rewriter: Rewriter, by_level: set[str], columns: 
 
 
 def _check_width(old: Term, new: Term, rewriter: Rewriter) -> None:
-    width = prod(rewriter.n_levels(factor.expr) for factor in new.factors)
+    try:
+        width = prod(rewriter.n_levels(factor.expr) for factor in new.factors)
+    except TypeError as error:
+        raise _cannot_apply(rewriter.views, error) from error
     what = f"The number of levels of {str(old)!r}"
     check_limit(what, width, MOST_LEVELS, "Merge them, or use strata=.")
 

@@ -105,3 +105,13 @@ def refuse_slips(node: ast.AST) -> None:
             f"In a formula {name}() would ignore its last argument. "
             + (remedy if function.nin > 1 else "It takes one.")
         )
+
+
+def warn_if_pooled(node: ast.AST) -> None:
+    """Warn if what gave one number for everyone is a function of a list of columns."""
+    first = next(iter(getattr(node, "args", ())), None)
+    if isinstance(first, ast.List | ast.Tuple) and "_cc" in ast.unparse(first):
+        warn(
+            "In a formula a function of a list of columns, such as np.mean([a, b]), is one number "
+            "for everyone. For each person's own, add axis=0."
+        )

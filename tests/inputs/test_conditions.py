@@ -58,6 +58,7 @@ def test_any_indicator_picks_rows(flagged, form):
     ("written", "message"),
     [
         ("I(x - x[stage].mean())", r"x\[stage == 1\]"),
+        ("C(x + stage.astype(str))", "make the column first"),
         ("max(x, 0)", "np.maximum"),
         ("np.logical_or(a, x > 1, stage == 9)", "Nest the calls"),
         ("I(stage == (9 or 10))", "isin"),
@@ -91,6 +92,16 @@ def test_a_refusal_gives_the_form_that_works(flagged, written, message):
         ),
         ("I((grade == 2) | (stage == 11))", "never equals", "I(grade.isin(['high', 'top', 'x9']))"),
         ("I(gene.isin(['GA', 'GG']))", "never equals", "I(gene.isin(['AG', 'GG']))"),
+        (
+            "I((grade.str.upper() == 'high') | (stage == 11))",
+            "never equals",
+            "I((grade.str.upper() == 'HIGH') | (stage == 11))",
+        ),
+        (
+            "I(stage > np.mean([stage, 0 * stage + 10]))",
+            "axis=0",
+            "I(stage > np.mean([stage, 0 * stage + 9], axis=0))",
+        ),
         ("meant*meant", "crossed with itself", "meant"),
         ("I(spelt == 'yes')", "leaves out its label 'Y'", "spelt"),
         ("I(grade > other)", "alphabetical", "I(ranked > 'mid')"),
