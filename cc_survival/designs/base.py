@@ -69,10 +69,7 @@ class Design(BaseEstimator, ABC):
         """
         named = duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
         study = study_under(self, as_frame(df, "df"), named, id_col)
-        warn_of_repeated_people(
-            study, may_be_counts=True, by_event=declaration_of(self).takes_all_cases
-        )
-        warn_if_unlike_roster(study, [])
+        warn_of_contradictions(self, study, [])
         return study.frame.drop(columns=study.reserved), make_target(study)
 
     def compare_with_roster(
@@ -124,6 +121,13 @@ class Design(BaseEstimator, ABC):
 def declaration_of(design: Design) -> Declaration:
     """Return all that the package knows of a design. Users see only its arguments and `to_xy`."""
     return design._declare()
+
+
+def warn_of_contradictions(design: Design, study: Study, columns: list[Any]) -> None:
+    """Make, for a tool that fits no model, a fit's checks of the people and of some `columns`."""
+    by_event = declaration_of(design).takes_all_cases
+    warn_of_repeated_people(study, may_be_counts=True, by_event=by_event)
+    warn_if_unlike_roster(study, columns)
 
 
 def study_under(design: Design, frame: pd.DataFrame, named: tuple[Any, ...], id_col: Any) -> Study:

@@ -72,6 +72,6 @@ def warn_of_shifted_entries(study: Study) -> None:
     if alike or (brief[outside].mean() > 0.75 and brief[~sample.case].mean() < 0.1):
         warn(
             f"The cases that were sampled for being cases enter just {usual:.3g} before their "
-            "event, as coxph or Stata would need. Here that biases the fit, since the design's "
+            "event, as coxph or Stata would need. Here that biases results, since the design's "
             "weights count on their whole follow-up. Give entry_col the true entry times."
         )

@@ -20,6 +20,7 @@ from cc_survival.inputs.covariates import Covariates
 from cc_survival.inputs.encoding import Encoding
 from cc_survival.inputs.frames import as_list, has_column_names
 from cc_survival.inputs.identifiability import center_and_scale
+from cc_survival.inputs.missing_codes import warn_of_missing_cause
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.results.fit import Request
 from cc_survival.results.regression import FittedRows, RegressionFit
@@ -165,6 +166,7 @@ def choose_cause(study: Study, event_of_interest: Any) -> tuple[list[Any], int]:
     """Return a study's causes, and the position of the one of interest."""
     causes = list(study.follow_up.causes) or [1]
     warn_if_nobody_is_censored(study.follow_up.event, causes)
+    warn_of_missing_cause(causes)
     if event_of_interest is None and len(causes) > 1 and 1 not in causes:
         raise ValueError(f"Give event_of_interest, from among the causes {quote(causes, 12)}.")
     default = 1 if 1 in causes else causes[0]

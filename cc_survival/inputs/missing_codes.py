@@ -1,12 +1,13 @@
 """Notice numbers, such as -999, that stand for a missing value."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from cc_survival._arrays import Floats
-from cc_survival._messages import warn
+from cc_survival._messages import quote, warn
 
 _NINES = [sign * (10**digits - 1) for sign in (-1, 1) for digits in range(1, 9)]
 # Codebooks give each reason its own code, as in 97, 98 and 99, or -77, -88 and -99.
@@ -17,6 +18,7 @@ _CODES = frozenset(
     for code in (nines - step * nines // abs(nines), nines - step * nines // 9)
 )
 _SMALL_COUNTS = {7, 8}
+_MOST_NUMBERED_CAUSE = 10
 
 
 def missing_codes(values: Floats) -> Floats:
@@ -50,4 +52,15 @@ def warn_of_missing_label(name: Any, labels: list[Any]) -> None:
         warn(
             f"Column {name!r} has the label {code:g}, and all who have it are being taken as one "
             "cluster. If it means missing, give each of them a label of their own."
+        )
+
+
+def warn_of_missing_cause(causes: Sequence[Any]) -> None:
+    """Warn of a cause such as -9 or 99 among small numbers. A cause of 9 is common enough."""
+    codes = [own for own in causes if own in _NINES and own != 9]
+    if codes and all(own in codes or own in range(_MOST_NUMBERED_CAUSE) for own in causes):
+        warn(
+            f"The event {quote(codes)} is being taken as a competing cause. If it means that the "
+            "cause is unknown, the other causes' risks are too low: look those up. If it is a "
+            "cause, give it another number."
         )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, weighted_quantiles
 from cc_survival._limits import MOST_DEGREE, check_limit
-from cc_survival.designs.base import Design, declaration_of, study_under
+from cc_survival.designs.base import Design, declaration_of, study_under, warn_of_contradictions
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import distinct
 from cc_survival.inputs.frames import as_frame, as_list, column
@@ -65,6 +65,7 @@ def table_one(
         frame, duration_col = frame.assign(**{_NO_TIME: 1.0}), _NO_TIME
     study = study_under(design, frame, (duration_col, event_col, entry_col), id_col)
     study.sample.require_size("Table 1")
+    warn_of_contradictions(design, study, [own for own in as_list(columns) if own in frame])
     groups, people = _groups(study), _first_rows(study)
     roster, whole = study.roster, _groups_in_roster(study, groups)
     rows = {("people", "n"): [own.sum() for own in whole or groups.values()]}

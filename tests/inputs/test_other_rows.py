@@ -4,16 +4,20 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines.exceptions import StatisticalWarning
+from numpy.testing import assert_allclose
 
 from cc_survival import (
     CaseCohort,
+    CaseCohortAalenJohansenFitter,
     CaseCohortCoxFitter,
+    FullCohort,
     NestedCaseControl,
+    metrics,
     planning,
     reporting,
     statistics,
 )
-from tests.studies import SIMPLE, assert_same_fit, cox, sampled_rows
+from tests.studies import SIMPLE, assert_same_fit, cox, kaplan_meier, sampled_rows, split_rows
 
 MODEL = {"formula": "unfavourable + age"}
 
@@ -80,3 +84,63 @@ def test_ties_are_not_copies_in_a_file_that_marks_no_case_as_a_member(wilms, col
     unmarked = rows.assign(subcohort=rows["subcohort"] * (1 - rows["event"]))
     design, model = CaseCohort("subcohort", cohort_size=len(wilms)), {"formula": "unfavourable"}
     assert_same_fit(*(cox(own, design, fit=model) for own in (unmarked, rows)))
+
+
+def test_table_one_makes_the_checks_of_a_fit(wilms):
+    young = wilms.assign(subcohort=wilms["subcohort"] * (wilms["age"] < 4))
+    for rows, message in [
+        (pd.concat([wilms, wilms[::10]], ignore_index=True), "counted twice"),
+        (split_rows(wilms), "follow on from"),
+        (young, "disagrees with the roster in .*'age'"),
+    ]:
+        with pytest.warns(StatisticalWarning, match=message):
+            reporting.table_one(
+                SIMPLE, rows, "event", ["age"], duration_col="time", entry_col="entry"
+            )
+
+
+def test_a_metric_notices_shifted_entries(wilms):
+    rows = wilms.assign(
+        entry=np.where(wilms["subcohort"] >= wilms["event"], 0, wilms["time"] - 0.01)
+    )
+    X, y = CaseCohort("subcohort", cohort_size=4028).to_xy(
+        sampled_rows(rows), "time", "event", "entry"
+    )
+    with pytest.warns(StatisticalWarning, match="true entry times"):
+        metrics.concordance_index(y, X["age"])
+
+
+def test_a_code_among_the_causes_is_noticed(wilms):
+    def fit(code):
+        cause = wilms["event"] * np.where(wilms["id"] % 10, 1, code)
+        CaseCohortAalenJohansenFitter(SIMPLE).fit(wilms.assign(event=cause), "time", "event")
+
+    fit(9)
+    for code in (-9, 99):
+        with pytest.warns(StatisticalWarning, match="taken as a competing cause"):
+            fit(code)
+
+
+@pytest.mark.parametrize("origin", [50.1, 50.2, 2000.1, 2000.2])
+def test_a_horizon_takes_in_the_times_that_equal_it_but_for_rounding(origin):
+    times = np.array([0.5, 1.1, 1.1, 1.1, 2, 2, 2.3, 2.3])
+    exact = pd.DataFrame(
+        {"time": times, "event": [1, 1, 1, 0, 0, 1, 1, 0], "x": [3, 0, 1, 2, 1, 4, 2, 0]}
+    )
+    rounded = exact.assign(time=np.round(origin + times, 1) - origin)
+    assert rounded["time"][1] != 1.1
+
+    def answers(rows):
+        y, km = (
+            FullCohort().to_xy(rows, "time", "event")[1],
+            kaplan_meier(rows, FullCohort(), group_col=None),
+        )
+        return [
+            km.predict([1.1]).iloc[0],
+            metrics.time_dependent_auc(y, rows["x"], 1.1),
+            metrics.brier_score(y, rows["x"].to_numpy() / 5, 1.1),
+            metrics.concordance_index(y, rows["x"], tau=1.1),
+        ]
+
+    assert_allclose(answers(rounded), answers(exact))
+    assert answers(exact)[0] == pytest.approx(5 / 8)
