@@ -23,6 +23,7 @@ from formulaic.transforms import TRANSFORMS
 
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
+from cc_survival._messages import warn
 from cc_survival.inputs.cohort_terms import COHORT_TERMS
 from cc_survival.inputs.columns import distinct, to_floats, warn_of_untidy_labels
 from cc_survival.inputs.comparisons import (
@@ -150,7 +151,8 @@ class Rewriter:
             is_boolean = column(self._frame, name, "named in the formula").dtype.kind == "b"
             use = use_of(node, parents, bool(self._texts_met(parents)), is_boolean)
             key = self.placeholder(name, use)
-            if picks_rows(node, parents[-1]) and self.views[key].dtype is not bool:
+            labelled = use == "logic" and getattr(self.views[key].variable, "levels", None)
+            if labelled or (picks_rows(node, parents[-1]) and self.views[key].dtype is not bool):
                 raise ValueError(
                     f"The formula picks rows by column {name!r}, which is not yes or no. Write a "
                     f"comparison, as in x[{name} == 1]."
@@ -181,6 +183,12 @@ class Rewriter:
             warn_of_alphabetical_order(view.name, levels, texts)
         if view.variable and not levels:
             warn_of_quoted_values(view.name, [own for own in sought if isinstance(own, str)])
+        as_bool = name_called(parent) == "astype" and "bool" in ast.unparse(parents[-2])
+        if as_bool and any(isinstance(own, str) for own in distinct(series)[1]):
+            warn(
+                f"Column {view.name!r} is text, and as a bool any text is true, even 'no'. Compare "
+                "it with the label that means yes."
+            )
         filled = name_called(parent) == "fillna"
         if filled and series.dtype.kind in "fiu":
             warn_of_missing_code(view.name, to_floats(series))

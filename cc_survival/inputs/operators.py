@@ -10,6 +10,7 @@ from cc_survival._messages import warn
 
 QUOTED = re.compile(r"`([^`]+)`|'[^']*'|\"[^\"]*\"")
 
+_ON_THE_WHOLE = (ast.In, ast.NotIn, ast.Is, ast.IsNot)
 
 # What R's names are here.
 FROM_R = {
@@ -86,11 +87,21 @@ def _warn_of_precedence(masked: str, written: str) -> None:
 
 def refuse_slips(node: ast.AST) -> None:
     """Refuse Python that drops one of its values. Columns are placeholders by now."""
-    if isinstance(node, ast.BoolOp) and all(isinstance(own, ast.Constant) for own in node.values):
+    joined = node.values if isinstance(node, ast.BoolOp) else []
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr | ast.BitAnd):
+        joined = [node.left, node.right]
+    if joined and all(isinstance(own, ast.Constant) for own in joined):
         raise ValueError(
-            f"In a formula {ast.unparse(node)} is just one of those values. To match any of them, "
+            f"In a formula {ast.unparse(node)} is one value. To match any of them, "
             "write I(x.isin([...]))."
         )
+    if isinstance(node, ast.Compare) and isinstance(node.ops[0], _ON_THE_WHOLE):
+        whole = node.left if isinstance(node.ops[0], ast.Is | ast.IsNot) else node.comparators[0]
+        if isinstance(whole, ast.Name) and whole.id.startswith("_cc"):
+            raise ValueError(
+                "In a formula Python's 'in' and 'is' look at a whole column, not at each row. Use "
+                "x == value, x.isin([...]), x.isna() or x.str.contains(text)."
+            )
     if not isinstance(node, ast.Call) or len(node.args) < 2 or "_cc" not in ast.unparse(node):
         return
     name = ast.unparse(node.func)

@@ -22,7 +22,8 @@ def whole(rows, formula, **fit):
 
 @pytest.fixture
 def flagged(cohort):
-    return cohort.assign(a=cohort["z"] == 1, stage=8 + cohort.index % 4)
+    answer = np.resize(["yes", "no", "unknown"], len(cohort))
+    return cohort.assign(a=cohort["z"] == 1, answer=answer, stage=8 + cohort.index % 4)
 
 
 @pytest.mark.parametrize(
@@ -59,6 +60,10 @@ def test_any_indicator_picks_rows(flagged, form):
     [
         ("I(x - x[stage].mean())", r"x\[stage == 1\]"),
         ("C(x + stage.astype(str))", "make the column first"),
+        ("I(stage == (8 | 1))", "isin"),
+        ("I((9 in stage) | a)", "whole column"),
+        ("I((a is True) | (stage == 9))", "whole column"),
+        ("np.where(answer, x, 0)", "not yes or no"),
         ("max(x, 0)", "np.maximum"),
         ("np.logical_or(a, x > 1, stage == 9)", "Nest the calls"),
         ("I(stage == (9 or 10))", "isin"),
@@ -102,6 +107,7 @@ def test_a_refusal_gives_the_form_that_works(flagged, written, message):
             "axis=0",
             "I(stage > np.mean([stage, 0 * stage + 9], axis=0))",
         ),
+        ("I(spelt.astype(bool) & meant)", "any text is true", "spelt"),
         ("meant*meant", "crossed with itself", "meant"),
         ("I(spelt == 'yes')", "leaves out its label 'Y'", "spelt"),
         ("I(grade > other)", "alphabetical", "I(ranked > 'mid')"),
