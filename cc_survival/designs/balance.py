@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from cc_survival._arrays import Floats, Ints, ratio
+from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote, warn
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import distinct, to_floats
@@ -29,9 +29,12 @@ _MODELS = {"modelled": "sampling_model", "measured": "measured_model"}
 
 
 class Balance:
-    """The people sampled by chance, set against the unsampled whom they stand for."""
+    """The people sampled by chance, set against the unsampled whom they stand for.
 
-    def __init__(self, study: Study, most: int | None = None) -> None:
+    It looks at about the `most` on each side, and only `among` some of the roster's people.
+    """
+
+    def __init__(self, study: Study, most: int | None = None, among: Bools | None = None) -> None:
         roster, sample = study.roster, study.sample
         if roster is None:
             raise ValueError(
@@ -40,8 +43,14 @@ class Balance:
             )
         self._roster, others = roster, np.flatnonzero(~roster.sampled)
         own = np.flatnonzero(sample.by_chance)
+        if among is not None:
+            own, others = own[among[roster.sampled][own]], others[among[others]]
         if most is not None:
             own, others = _thinned(own, most), _thinned(others, most)
+        weights = 1 / sample.fraction[own] - 1, np.ones(len(others))
+        if (known := sample.chances_of_unsampled()) is not None:
+            # Both sides are weighted by their chances, so that those who had none do not count.
+            others, weights = known[0], (1 - sample.fraction[own], known[1])
         self._people = np.append(np.flatnonzero(roster.sampled)[own], others)
         self._rows, self._n_drawn = roster.people.first_row[self._people], len(own)
         stratum = np.zeros(len(others), dtype=np.intp)
@@ -49,7 +58,7 @@ class Balance:
             stratum = roster.stratum_of(others, sample.stratum_labels)
         n_strata, count = sample.n_strata + 1, roster.count[self._people]
         self._side = np.append(sample.stratum[own], n_strata + stratum)
-        self._weights = count * np.append(1 / sample.fraction[own] - 1, np.ones(len(others)))
+        self._weights = count * np.append(*weights)
         self._totals = np.bincount(self._side, self._weights, 2 * n_strata)
         # Each person's part in the gap: the sampled's mean less the unsampled's, over the strata.
         drawn, unsampled = self._totals.reshape(2, -1)
@@ -163,24 +172,46 @@ def compare_with_roster(study: Study, names: Sequence[Any]) -> pd.DataFrame:
     return table.assign(z=pd.Series(z, dtype=float), p=lambda own: 2 * ndtr(-own["z"].abs()))
 
 
-def warn_if_unlike_roster(study: Study, names: Sequence[Any]) -> None:
-    """Warn if the weighted sample is further from the roster than sampling explains."""
-    sample = study.sample
-    comparable = sample.covers_roster and sample.cluster is None
-    if not comparable or study.roster is None or sample.by_chance.sum() < _FEWEST:
-        return
-    balance, design = Balance(study, _ENOUGH), study.roster.design
-    quantities = balance.quantities([name for name in names if name not in design.columns])
-    event = str(getattr(study.roster.columns.outcome, "event", None))
-    z = {
+def _gaps(balance: Balance, names: Sequence[Any], event: str) -> dict[str, float]:
+    return {
         name: balance.z(own)
         if balance.stands_out(own) and (name == event or not balance.is_placeholder(own))
         else 0.0
-        for name, own in quantities
+        for name, own in balance.quantities(names)
     }
+
+
+def _cases_left_to_chance(study: Study) -> Bools | None:
+    """Mark the roster's cases, if only some were measured: the controls would drown their gaps."""
+    roster, sample = study.roster, study.sample
+    if roster is None or (sample.case & sample.by_chance).sum() < _FEWEST:
+        return None
+    try:
+        of_rows = roster.columns.outcome.read_cases(roster.frame)
+    except ValueError:  # the unsampled need not have an outcome
+        return None
+    case = np.bincount(roster.people.of_row, of_rows) > 0
+    return case if (case & ~roster.sampled).sum() >= _FEWEST else None
+
+
+def warn_if_unlike_roster(study: Study, names: Sequence[Any]) -> None:
+    """Warn if the weighted sample is further from the roster than sampling explains."""
+    sample = study.sample
+    by_chances = sample.chances_of_unsampled() is not None
+    comparable = (sample.covers_roster or by_chances) and sample.cluster is None
+    if not comparable or study.roster is None or sample.by_chance.sum() < _FEWEST:
+        return
+    names = [name for name in names if name not in study.roster.design.columns]
+    event = str(getattr(study.roster.columns.outcome, "event", None))
+    z = _gaps(Balance(study, _ENOUGH), names, event)
+    if (cases := _cases_left_to_chance(study)) is not None and not by_chances:
+        of_cases = _gaps(Balance(study, _ENOUGH, cases), names, event)
+        z |= {f"the cases' {name}": own for name, own in of_cases.items() if name != event}
     if abs(z.get(event, 0.0)) > _ALREADY_TOLD and not (sample.known_probabilities or sample.stages):
         return
     remedy = "stratum_col, or give each person's probability"
+    if by_chances:
+        remedy = "match_on or caliper"
     if modelled := [_MODELS[own.name] for own in sample.stages if own.name in _MODELS]:
         remedy = " or ".join(modelled)
     critical = -ndtri(_FALSE_ALARMS / 2 / max(len(z), 1))

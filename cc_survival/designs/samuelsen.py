@@ -20,7 +20,7 @@ from cc_survival.weights.stages import Stage
 _MOST_BATCHES, _DRAWS_PER_BATCH = 24, 15
 _CERTAIN = 40.0
 _CUTS, _FALSE_ALARMS = (0.02, 0.08, 0.25, 0.5, 0.8), 0.001
-_PEOPLE_CHECKED = 40_000
+_PEOPLE_CHECKED, _PEOPLE_KEPT = 40_000, 2_000
 # Matching is too close if this share of those at risk could hardly have been drawn.
 _HARDLY, _MOST_OUT_OF_REACH = 0.05, 0.1
 
@@ -35,10 +35,13 @@ class NestedSample(DrawnSample):
         The cases for whom controls were drawn.
     control_weight : ndarray
         For those, the mean weight that the cohort at risk at their event would have as controls.
+    passed_over : tuple of ndarray, optional
+        A random few of the roster's unsampled people, and their chances.
     """
 
     marked: Bools
     control_weight: Floats
+    passed_over: tuple[Ints, Floats] | None = None
 
     mark: ClassVar[str] = "control_weight"
     drawn_people: ClassVar[str] = "controls"
@@ -52,6 +55,10 @@ class NestedSample(DrawnSample):
     def covers_roster(self) -> bool:
         """False: whoever left before the first case, or matched none, had no chance."""
         return False
+
+    def chances_of_unsampled(self) -> tuple[Ints, Floats] | None:
+        """Return those `passed_over`, unless failed assays have added to them."""
+        return self.passed_over if len(self.stages) == 1 else None
 
     def weight_as_control(self) -> Floats:
         """Return each case's inverse chance of being sampled, had it had no event."""
@@ -113,7 +120,7 @@ def nested_sample(
             f"never at risk when a case occurred{matched}. Check the entry times and the matching, "
             "and that case_col has every case for whom controls were drawn."
         )
-    _check_draw(flag, eligible, follow_up, case, drawn, wanted)
+    passed_over = _check_draw(flag, eligible, follow_up, case, drawn, wanted)
     terms = ratio(
         rates * (chance < 1)[:, None], np.outer(chance, np.sqrt(np.bincount(batch, draws)))
     )
@@ -137,6 +144,7 @@ def nested_sample(
         stages=(Stage("nested", chance, terms),),
         marked=marked,
         control_weight=np.maximum(mean_weight, 1.0),
+        passed_over=passed_over,
     )
 
 
@@ -147,8 +155,11 @@ def _check_draw(
     case: Bools,
     drawn: Bools,
     wanted: Floats,
-) -> None:
-    """Set the number of controls against what the design implies, and look for close matching."""
+) -> tuple[Ints, Floats] | None:
+    """Set the number of controls against what the design implies, and look for close matching.
+
+    If the number is right, return some of the unsampled with their chances, for further checks.
+    """
     others, one_batch = np.flatnonzero(~case), np.zeros(len(wanted), dtype=np.intp)
     n_controls = drawn[others].sum()
     people = np.sort(np.random.default_rng(0).permutation(others)[:_PEOPLE_CHECKED])
@@ -161,6 +172,8 @@ def _check_draw(
     )
     if n_controls > most:
         raise ValueError(said)
+    unsampled = np.random.default_rng(0).permutation(np.flatnonzero(~drawn[people]))[:_PEOPLE_KEPT]
+    passed_over = None
     # The count varies only through people who are drawn twice, or are cases.
     if abs(n_controls - expected) > 4 * np.sqrt(max(most - expected, 1.0)) + 0.02 * expected:
         warn(f"{said} If some assays failed, mark everyone who was drawn, and use measured_col.")
@@ -170,6 +183,8 @@ def _check_draw(
             "and matching give them, so the weights are wrong. Give the design the duration_col, "
             "entry_col, match_on and caliper with which they were drawn."
         )
+    elif len(unsampled) and chance[unsampled].any():
+        passed_over = people[unsampled], chance[unsampled]
     matching = eligible.matching
     if matching.exact or matching.widths:
         free = Eligibility(follow_up, eligible.cases, Matching([], 0 * matching.group, [], {}))
@@ -180,6 +195,7 @@ def _check_draw(
                 f"{share:.0%} of those at risk had little or no chance of being drawn. The weights "
                 "are unstable, and risks are biased. Analyse the matched sets, with set_col."
             )
+    return passed_over
 
 
 def _follows_chances(drawn: Bools, chance: Floats) -> bool:

@@ -140,6 +140,10 @@ class Sample(ABC):
         """Whether everyone had a chance of being sampled."""
         return True
 
+    def chances_of_unsampled(self) -> tuple[Ints, Floats] | None:
+        """Return some of the roster's unsampled people with their chances, if some may be zero."""
+        return None
+
     @property
     def loss_cell(self) -> Ints:
         """The groups within which failed assays are taken to be random."""

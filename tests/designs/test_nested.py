@@ -350,6 +350,7 @@ def test_weights_from_the_wrong_follow_up_are_noticed():
     with pytest.warns(StatisticalWarning, match="do not follow the chances"):
         cox(data, cc.NestedCaseControl("drawn", **options), fit=ENTRY)
     design = cc.NestedCaseControl("drawn", **options, duration_col="drawn_to", **ENTRY)
-    assert cox(data, design, fit=ENTRY).weights_.sum() == pytest.approx(6000, rel=0.05)
+    with pytest.warns(StatisticalWarning, match="roster in 'time'"):  # it was cut by the draw
+        assert cox(data, design, fit=ENTRY).weights_.sum() == pytest.approx(6000, rel=0.05)
     with pytest.raises(ValueError, match="entry_col needs its duration_col"):
         cox(data, cc.NestedCaseControl("drawn", **options, **ENTRY))

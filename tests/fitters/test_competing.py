@@ -352,7 +352,10 @@ def test_failed_assays_are_weighted_within_each_cause():
     by_cause = weights.groupby(data["event"]).sum()
     assert_allclose(by_cause, data["event"].value_counts().sort_index())
     design.set_params(measured_model="I(event > 0)")
-    with pytest.warns(StatisticalWarning, match="as C.event. if it holds causes"):
+    with (
+        pytest.warns(StatisticalWarning, match="the cases' time"),
+        pytest.warns(StatisticalWarning, match="as C.event. if it holds causes"),
+    ):
         curves(data, design)
     assert_allclose(curves(data, design.set_params(measured_model="C(event)")).weights_, weights)
 
