@@ -8,6 +8,7 @@ import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._messages import check_whole_number, quote, warn
+from cc_survival.designs.at_risk import warn_of_doubtful_sizes
 from cc_survival.designs.base import Design
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.eligibility import Matching
@@ -170,7 +171,8 @@ class NestedCaseControl(Design):
         _refuse_counts(count)
         sets, labels = read_labels(rows, [self.set_col], "set_col")
         matching = Matching.read(rows, self.match_on, self.caliper)
-        check_sets(rows[self.set_col], sets, read_follow_up(), matching, self.n_controls)
+        follow_up = read_follow_up()
+        check_sets(rows[self.set_col], sets, follow_up, matching, self.n_controls)
         levels = read_labels(rows, as_list(self.counter_match_on), "counter_match_on")[0]
         draw = np.unique(sets * (levels.max() + 1) + levels, return_inverse=True)[1]
         at_risk = self._at_risk(rows, draw)
@@ -188,7 +190,7 @@ class NestedCaseControl(Design):
             *[CALIPER] * bool(matching.widths),
             *[NO_SIZES] * (self.at_risk_col is None),
         ]
-        return np.ones(len(rows), dtype=bool), MatchedSample(
+        sample = MatchedSample(
             case,
             0 * sets,
             ["all"],
@@ -202,6 +204,9 @@ class NestedCaseControl(Design):
             n_cases=np.bincount(matching.group, case)[matching.group],
             matched_on=tuple(matched_on),
         )
+        if self.at_risk_col is not None:
+            warn_of_doubtful_sizes(self.at_risk_col, sample, follow_up.duration, rows)
+        return np.ones(len(rows), dtype=bool), sample
 
     def _at_risk(self, rows: pd.DataFrame, draw: Ints) -> Floats:
         sizes = np.bincount(draw)[draw] * 1.0

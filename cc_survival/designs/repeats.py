@@ -83,19 +83,24 @@ def warn_of_repeated_people(
 
 
 def _warn_of_repeats_in_sets(study: Study, named: list[Any]) -> None:
-    """Look for a person twice in one set. To be in several sets is as it should be."""
-    sets = study.sample.cluster
+    """Look for a person twice in one set, or twice a case. A control may be in several sets."""
+    sets, case = study.sample.cluster, study.sample.case
     assert sets is not None
     for name in (own for own in named if own not in study.reserved):
         codes = _codes(study.frame[name])
-        if codes.max() <= sets.max() or _GROUP.match(str(name)):  # too few values to name people
+        if 2 * codes.max() <= sets.max() or _GROUP.match(str(name)):  # it does not name people
             continue
-        if (twice := pd.Index(sets * (codes.max() + 1) + codes).duplicated()).any():
-            rows = np.flatnonzero(np.isin(sets, sets[twice]))[:2000]
-            if (_copies(study, rows)[twice[rows]] > 1).mean() > 0.8:
+        in_set = pd.Index(sets * (codes.max() + 1) + codes).duplicated()
+        if in_set.sum() == len(sets) - sets.max() - 1:
+            continue  # it numbers the sets
+        as_case = case & pd.Index(np.where(case, codes, -1)).duplicated()
+        if (twice := in_set | as_case).any():
+            rows = np.flatnonzero(np.isin(codes, codes[twice][:500]))
+            if (_copies(study, rows, outcome=[_times(study)])[twice[rows]] > 1).mean() > 0.8:
                 return warn(
-                    f"{twice.sum()} rows repeat another of their set, with its value of {name!r}, "
-                    "so people are counted twice. Keep one row for each member of each set."
+                    f"{twice.sum()} rows repeat another of their set, or another set's case, with "
+                    f"its value of {name!r}, so people are counted twice. Keep each set once, with "
+                    "one row for each member; a case is not its own control."
                 )
 
 
