@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import main, percent, report, simulate
-from cc_survival import CaseCohort, CaseCohortCoxFitter, TwoPhase
+from cc_survival import CaseCohort, CaseCohortCoxFitter, NestedCaseControl, TwoPhase
+from cc_survival.planning import draw_nested_case_control
 
 SIGNS = (
     "disagrees with the roster",
@@ -15,6 +16,7 @@ SIGNS = (
     "follow on from",
     "true entry times",
     "by cohort_size",
+    "(at_risk_col)",
 )
 DESIGNS = {
     "simple": CaseCohort("drawn"),
@@ -22,7 +24,20 @@ DESIGNS = {
     "stratified": CaseCohort("drawn", stratum_col="high"),
     "unequal probabilities": CaseCohort("drawn", sampling_fraction="p"),
     "half the cases": TwoPhase("drawn", stratum_col="event"),
+    "failed assays": CaseCohort("drawn", measured_col="measured"),
+    "nested, weighted": NestedCaseControl("drawn", n_controls=1, match_on="high"),
+    "nested, in sets": NestedCaseControl(set_col="set", at_risk_col="at_risk", match_on="high"),
 }
+
+
+def nested_rows(cohort, drawn, in_sets, rng):
+    """Keep at most about `drawn` of the cases, and draw a control for each."""
+    cohort["event"] &= rng.random(len(cohort)) < drawn / cohort["event"].sum()
+    cohort["id"] = cohort.index
+    sets = draw_nested_case_control(
+        cohort, "time", "event", 1, entry_col="entry", match_on="high", random_state=rng
+    )
+    return sets if in_sets else cohort.assign(drawn=cohort.index.isin(sets.index))
 
 
 def alarm_run(seed, design, drawn):
@@ -43,22 +58,25 @@ def alarm_run(seed, design, drawn):
     )
     cohort["high"] = cohort["skewed"] > 2
     chance = {
-        "simple": np.ones(n),
-        "sampled rows": np.ones(n),
         "stratified": 1 + 2 * cohort["high"],
         "unequal probabilities": cohort["skewed"].clip(0.5, 4),
-        "half the cases": np.ones(n),
-    }[design]
+    }.get(design, np.ones(n))
     cohort["p"] = chance * drawn / chance.sum()
     if design == "half the cases":
         cohort.loc[cohort["event"], "p"] = 0.5
     cohort["drawn"] = rng.random(n) < cohort["p"]
     if design == "sampled rows":
         cohort = cohort[cohort["drawn"] | cohort["event"]]
+    if design == "failed assays":
+        cohort["measured"] = rng.random(n) < np.where(cohort["event"], 0.7, 0.9)
+    in_sets = design == "nested, in sets"  # they take no penalty, which the rare levels need
+    if design.startswith("nested"):
+        cohort = nested_rows(cohort, drawn, in_sets, rng)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fitter = CaseCohortCoxFitter(DESIGNS[design], penalizer=1e-4)
-        fitter.fit(cohort, "time", "event", entry_col="entry", formula="skewed + rare + site")
+        fitter = CaseCohortCoxFitter(DESIGNS[design], penalizer=0 if in_sets else 1e-4)
+        formula = "skewed" if in_sets else "skewed + rare + site"
+        fitter.fit(cohort, "time", "event", entry_col="entry", formula=formula)
     return {"alarm": any(sign in str(own.message) for own in caught for sign in SIGNS)}
 
 
