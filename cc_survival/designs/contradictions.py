@@ -50,11 +50,12 @@ def warn_of_sampling_weights(study: Study, name: Any, rows_are_units: bool) -> N
 def warn_of_shifted_entries(study: Study) -> None:
     """Warn if the cases were made to enter just before their event, as other tools need."""
     outcome, sample = study.outcome, study.sample
-    if (
-        not isinstance(outcome, RightCensored)
-        or outcome.entry is None
-        or not sample.by_chance.any()
-    ):
+    if outcome.entry is None or not sample.by_chance.any():
+        return
+    if not isinstance(outcome, RightCensored):
+        late, outside = outcome.entry > outcome.entry.min(), sample.taken_as_case[study.person]
+        if late[outside].sum() >= _ENOUGH and not late[~outside].any():
+            _warn_of_shift("are the only people to enter late")
         return
     length = np.bincount(study.person, outcome.duration - outcome.entry)
     outside, inside = sample.taken_as_case, sample.case & ~sample.taken_as_case
@@ -70,8 +71,12 @@ def warn_of_shifted_entries(study: Study) -> None:
     late = np.bincount(study.person, outcome.entry > outcome.entry.min()) > 0
     brief = late & (length < 0.01 * length[~sample.case].mean())
     if alike or (brief[outside].mean() > 0.75 and brief[~sample.case].mean() < 0.1):
-        warn(
-            f"The cases that were sampled for being cases enter just {usual:.3g} before their "
-            "event, as coxph or Stata would need. Here that biases results, since the design's "
-            "weights count on their whole follow-up. Give entry_col the true entry times."
-        )
+        _warn_of_shift(f"enter just {usual:.3g} before their event")
+
+
+def _warn_of_shift(sign: str) -> None:
+    warn(
+        f"The cases that were sampled for being cases {sign}, as coxph or Stata would need. Here "
+        "that biases results, since the design's weights count on their whole follow-up. Give "
+        "entry_col the true entry times."
+    )

@@ -8,6 +8,7 @@ import pandas as pd
 from cc_survival._arrays import Floats
 from cc_survival._threads import blas_threads_for
 from cc_survival.designs.base import Design
+from cc_survival.designs.contradictions import warn_of_shifted_entries
 from cc_survival.designs.study import outcome_columns
 from cc_survival.fitters.base import Fitter, one_of
 from cc_survival.fitters.sieve_options import fit_sieve
@@ -142,6 +143,7 @@ class CaseCohortIntervalCoxFitter(
         problem = Problem.encode(
             request.source.read_for_fit(data, y), request, formula, strata, may_be_empty=True
         )
+        warn_of_shifted_entries(problem.study)
         weighting, seed = problem.study.sample.weighting(), fix_seed(self.random_state)
         with blas_threads_for(*problem.X.shape):
             model, aic_table = fit_sieve(

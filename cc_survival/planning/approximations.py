@@ -87,6 +87,11 @@ class FollowUp:
             return dropout, 1 - censoring - (1 - min(dropout, 1)) * (mass @ np.exp(-rate))
 
         guess = np.log(event_probability / (mass @ risk))
+        if not at(guess + 30)[1] > event_probability:
+            raise ValueError(
+                "By hazard_ratios a few rows hold nearly all of the risk, so event_probability "
+                "cannot be reached. Check each ratio's unit, and look for outlying covariates."
+            )
         log_hazard = brentq(
             lambda x: at(x)[1] - event_probability, guess - 5, guess + 30, xtol=1e-13
         )

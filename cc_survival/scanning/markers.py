@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
-from cc_survival._messages import quote
+from cc_survival._messages import quote, warn
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import to_floats
 from cc_survival.inputs.frames import (
@@ -18,6 +18,7 @@ from cc_survival.inputs.frames import (
     has_column_names,
     warn_if_misaligned,
 )
+from cc_survival.inputs.variables import names_an_identifier
 
 # People times markers in a task, unless that is too few markers to be worth sending.
 _TASK_ELEMENTS, _TASK_LIMITS = 2**20, (32, 1024)
@@ -59,6 +60,7 @@ class Markers:
                     "row for each of theirs, in their order, with NaN for the unsampled."
                 )
             warn_if_misaligned(getattr(markers, "index", None), frame.index, "markers", "df")
+            _warn_if_keyed_by_a_column(getattr(markers, "index", None), frame)
             columns = np.arange(table.shape[1])
             names = getattr(table, "columns", pd.RangeIndex(len(columns)))
         if not len(names) or not names.is_unique:
@@ -99,3 +101,25 @@ class Markers:
         size = int(np.clip(_TASK_ELEMENTS // len(self.rows), *_TASK_LIMITS)) // 16 * 16
         for start in range(0, len(self.names), size):
             yield self.values(slice(start, start + size))
+
+
+def _warn_if_keyed_by_a_column(labels: Any, frame: pd.DataFrame) -> None:
+    """Catch an assay's file that is indexed by the person, in another order than the data."""
+    if not isinstance(labels, pd.Index) or labels.nlevels > 1 or labels.equals(frame.index):
+        return
+    if labels.equals(pd.RangeIndex(len(labels))) and labels.name is None:
+        return
+    keys = {
+        f"df[{name!r}]": frame[name]
+        for name in frame
+        if name == labels.name or names_an_identifier(name)
+    }
+    if labels.dtype != frame.index.dtype:
+        keys["df.index"] = frame.index
+    for source, key in keys.items():
+        ours, theirs = pd.Index(key).astype(str), labels.astype(str)
+        if ours.is_unique and not ours.equals(theirs) and ours.isin(theirs).all():
+            return warn(
+                f"markers has the labels of {source} in another order, but rows are paired by "
+                f"position. Give the labels one type, and use markers.loc[{source}]."
+            )

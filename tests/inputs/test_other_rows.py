@@ -10,8 +10,12 @@ from cc_survival import (
     CaseCohort,
     CaseCohortAalenJohansenFitter,
     CaseCohortCoxFitter,
+    CaseCohortIntervalCoxFitter,
     FullCohort,
+    Linearization,
+    MarkerScan,
     NestedCaseControl,
+    TwoPhase,
     metrics,
     planning,
     reporting,
@@ -144,3 +148,44 @@ def test_a_horizon_takes_in_the_times_that_equal_it_but_for_rounding(origin):
 
     assert_allclose(answers(rounded), answers(exact))
     assert answers(exact)[0] == pytest.approx(5 / 8)
+
+
+@pytest.mark.parametrize(
+    "design", [TwoPhase("m", stratum_col="event"), CaseCohort("subcohort", measured_col="m")]
+)
+def test_cases_that_were_measured_by_their_time_are_noticed(wilms, design):
+    def fit(of_cases):
+        measured = np.where(wilms["event"], of_cases, wilms["subcohort"])
+        return kaplan_meier(wilms.assign(m=measured), design, group_col=None)
+
+    with pytest.warns(StatisticalWarning, match="the cases' time"):
+        fit(wilms["time"] > 180)
+    assert fit(wilms["id"] % 3 > 0).predict([180]).iloc[0] == pytest.approx(0.959, abs=0.005)
+
+
+def test_markers_indexed_by_a_column_in_another_order_are_noticed(wilms):
+    def scan(markers):
+        fitter = MarkerScan(CaseCohortCoxFitter(SIMPLE))
+        return fitter.fit(wilms, "time", "event", markers=markers, formula="age").summary["coef"]
+
+    shuffled = wilms.set_index("id")[["unfavourable"]].sample(frac=1, random_state=0)
+    for markers in (shuffled, shuffled.rename(index=str)):
+        with pytest.warns(StatisticalWarning, match=r"markers.loc\[df\['id'\]\]"):
+            scan(markers)
+    assert_allclose(scan(shuffled.loc[wilms["id"]]), scan(["unfavourable"]))
+
+
+def test_shifted_entries_are_noticed_among_intervals(wilms):
+    lower, outside = wilms["time"] // 180 * 180.0, wilms["event"] > wilms["subcohort"]
+    upper = np.where(wilms["event"], lower + 180, np.inf)
+    rows = wilms.assign(lower=lower, upper=upper, entry=lower * outside)
+    fitter = CaseCohortIntervalCoxFitter(SIMPLE, Linearization())
+    with pytest.warns(StatisticalWarning, match="only people to enter late"):
+        fitter.fit(rows, "lower", "upper", entry_col="entry", **MODEL)
+
+
+def test_a_plan_notices_a_code(coded):
+    with pytest.warns(StatisticalWarning, match="'age' has the value 999"):
+        planning.StudyPlan.from_covariates(coded, {"age": 1.001}, event_probability=0.1)
+    with pytest.warns(StatisticalWarning), pytest.raises(ValueError, match="each ratio's unit"):
+        planning.StudyPlan.from_covariates(coded, {"age": 1.1}, event_probability=0.1)
