@@ -23,6 +23,8 @@ _WORTH_A_TEST = 2.5
 # A fit's check looks at about this many on each side, which shows a gap of 0.15 SD.
 _ENOUGH = 1_500
 _MOST_LEVELS = 12
+# With more gaps than this on either side, those who have a value may themselves be unusual.
+_MOST_MISSING = 0.1
 # Values are clipped this many SDs out for the test, so that one extreme person cannot decide it.
 _CLIP = 3.0
 _MODELS = {"modelled": "sampling_model", "measured": "measured_model"}
@@ -70,9 +72,9 @@ class Balance:
         self._unequal = sample.known_probabilities or bool(sample.stages)
 
     def quantities(
-        self, names: Sequence[Any], everyone: bool = False
+        self, names: Sequence[Any], everyone: bool = False, with_outcome: bool = True
     ) -> Iterator[tuple[str, Floats]]:
-        """Yield the outcome and the named columns as numbers, where the roster has them all."""
+        """Yield the outcome and the named columns as numbers, with NaN for their gaps."""
         roster, people = self._roster, self._roster.people
         frame, outcome = roster.frame, roster.columns.outcome
         chosen = np.arange(len(roster.sampled)) if everyone else self._people
@@ -82,7 +84,7 @@ class Balance:
             of_outcome |= {outcome.duration: np.maximum, outcome.event: np.maximum}
         else:
             of_outcome[outcome.lower] = np.maximum
-        for name in dict.fromkeys([*list(of_outcome)[::-1], *names]):
+        for name in dict.fromkeys([*list(of_outcome)[::-1] * with_outcome, *names]):
             if name is None:
                 continue
             series = column(frame, name, "columns")
@@ -91,11 +93,29 @@ class Balance:
                     by_row = to_floats(series)
                     values = by_row[people.first_row]
                     of_outcome[name].at(values, people.of_row, by_row)
-                    yield from _complete(name, values[chosen])
+                    yield str(name), values[chosen]
                 elif isinstance(raw := series.values, np.ndarray) and raw.dtype.kind in "fiub":
-                    yield from _complete(name, raw.take(rows).astype(float, copy=False))
+                    yield str(name), raw.take(rows).astype(float, copy=False)
                 else:
                     yield from _as_numbers(name, series.take(rows))
+
+    def comparable(
+        self, names: Sequence[Any], with_outcome: bool = True
+    ) -> Iterator[tuple[str, Floats, Floats]]:
+        """Yield the quantities that nearly everyone has: with their gaps, and without.
+
+        A gap takes its stratum's mean, so that it speaks for neither side.
+        """
+        for name, values in self.quantities(names, with_outcome=with_outcome):
+            if np.isfinite(values.sum()):
+                yield name, values, values
+                continue
+            known = np.isfinite(values)
+            sides = np.split(~known, [self._n_drawn])
+            if all(own.sum() <= _MOST_MISSING * len(own) for own in sides):
+                totals = np.bincount(self._stratum, self._count * np.where(known, values, 0))
+                means = ratio(totals, np.bincount(self._stratum, self._count * known))
+                yield name, values, np.where(known, values, means[self._stratum])
 
     def z(self, values: Floats) -> float:
         """Return the weighted sample's excess over the roster, in standard errors."""
@@ -128,7 +148,8 @@ class Balance:
 
     def is_placeholder(self, values: Floats) -> bool:
         """Tell whether the unsampled all have one value, as for a column that was not measured."""
-        return not np.ptp(values[self._n_drawn :])
+        theirs = values[self._n_drawn :]
+        return not np.ptp(theirs[np.isfinite(theirs)])
 
 
 def _thinned(people: Ints, most: int) -> Ints:
@@ -140,44 +161,44 @@ def _thinned(people: Ints, most: int) -> Ints:
     )
 
 
-def _complete(name: Any, values: Floats) -> Iterator[tuple[str, Floats]]:
-    if np.isfinite(values.sum()):
-        yield str(name), values
-
-
 def _as_numbers(name: Any, series: pd.Series) -> Iterator[tuple[str, Floats]]:
     if series.dtype.kind in "fiubm":
-        yield from _complete(name, to_floats(series))
+        yield str(name), to_floats(series)
         return
     codes, levels = distinct(series)
-    if codes.min() >= 0 and len(levels) <= _MOST_LEVELS:
+    if len(levels) <= _MOST_LEVELS:
         for code in range(len(levels) == 2, len(levels)):
-            yield f"{name}={levels[code]}", (codes == code) * 1.0
+            yield f"{name}={levels[code]}", np.where(codes < 0, np.nan, codes == code)
 
 
 def compare_with_roster(study: Study, names: Sequence[Any]) -> pd.DataFrame:
     """Return each quantity's mean in the roster and in the weighted sample, with a test."""
     balance, roster, sample = Balance(study), study.roster, study.sample
     assert roster is not None
-    z = {name: balance.z(values) for name, values in balance.quantities(names)}
+    z = {name: balance.z(values) for name, _, values in balance.comparable(names)}
     weights = sample.count / sample.fraction
     means = {
-        name: (
-            np.average(own, weights=roster.count),
-            np.average(own[roster.sampled], weights=weights),
-        )
+        name: (_mean_of_known(own, roster.count), _mean_of_known(own[roster.sampled], weights))
         for name, own in balance.quantities(names, everyone=True)
+        if name in z
     }
     table = pd.DataFrame(means, ["roster", "weighted sample"]).T.rename_axis("column")
     return table.assign(z=pd.Series(z, dtype=float), p=lambda own: 2 * ndtr(-own["z"].abs()))
 
 
-def _gaps(balance: Balance, names: Sequence[Any], event: str) -> dict[str, float]:
+def _mean_of_known(values: Floats, weights: Floats) -> float:
+    known = np.isfinite(values)
+    return float(np.average(values[known], weights=weights[known]))
+
+
+def _gaps(
+    balance: Balance, names: Sequence[Any], event: str, with_outcome: bool
+) -> dict[str, float]:
     return {
         name: balance.z(own)
-        if balance.stands_out(own) and (name == event or not balance.is_placeholder(own))
+        if balance.stands_out(own) and (name == event or not balance.is_placeholder(given))
         else 0.0
-        for name, own in balance.quantities(names)
+        for name, given, own in balance.comparable(names, with_outcome)
     }
 
 
@@ -194,8 +215,13 @@ def _cases_left_to_chance(study: Study) -> Bools | None:
     return case if (case & ~roster.sampled).sum() >= _FEWEST else None
 
 
-def warn_if_unlike_roster(study: Study, names: Sequence[Any]) -> None:
-    """Warn if the weighted sample is further from the roster than sampling explains."""
+def warn_if_unlike_roster(
+    study: Study, names: Sequence[Any], with_outcome: bool = True, picked_from: int = 1
+) -> None:
+    """Warn if the weighted sample is further from the roster than sampling explains.
+
+    A column that was `picked_from` many, by its result, is held to a level that allows for them.
+    """
     sample = study.sample
     by_chances = sample.chances_of_unsampled() is not None
     comparable = (sample.covers_roster or by_chances) and sample.cluster is None
@@ -203,9 +229,9 @@ def warn_if_unlike_roster(study: Study, names: Sequence[Any]) -> None:
         return
     names = [name for name in names if name not in study.roster.design.columns]
     event = str(getattr(study.roster.columns.outcome, "event", None))
-    z = _gaps(Balance(study, _ENOUGH), names, event)
+    z = _gaps(Balance(study, _ENOUGH), names, event, with_outcome)
     if (cases := _cases_left_to_chance(study)) is not None and not by_chances:
-        of_cases = _gaps(Balance(study, _ENOUGH, cases), names, event)
+        of_cases = _gaps(Balance(study, _ENOUGH, cases), names, event, with_outcome)
         z |= {f"the cases' {name}": own for name, own in of_cases.items() if name != event}
     if abs(z.get(event, 0.0)) > _ALREADY_TOLD and not (sample.known_probabilities or sample.stages):
         return
@@ -214,7 +240,7 @@ def warn_if_unlike_roster(study: Study, names: Sequence[Any]) -> None:
         remedy = "match_on or caliper"
     if modelled := [_MODELS[own.name] for own in sample.stages if own.name in _MODELS]:
         remedy = " or ".join(modelled)
-    critical = -ndtri(_FALSE_ALARMS / 2 / max(len(z), 1))
+    critical = -ndtri(_FALSE_ALARMS / 2 / max(len(z), 1) / picked_from)
     if unlike := [name for name, own in z.items() if abs(own) > critical]:
         warn(
             f"The weighted sample disagrees with the roster in {quote(unlike)}, by up to "

@@ -96,7 +96,8 @@ class Design(BaseEstimator, ABC):
         duration_col, event_col, entry_col, lower_bound_col, upper_bound_col, id_col : str, optional
             As for `to_xy`. The outcome is always compared.
         columns : list of str, optional
-            By default, all but the design's. One with missing values or many labels is left out.
+            By default, all but the design's. One with many labels, or with over 10% missing, is
+            left out.
 
         Returns
         -------

@@ -14,7 +14,8 @@ from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.inputs.variables import names_an_identifier
 
 _PERSON = re.compile(
-    r"(?i)(subj(ect)?|patient|person|participant|pt|usubj)[ _.]?(id|no|nr|number)?|mrn"
+    r"(?i)(subj(ect)?|patient|person|participant|pt|usubj)[ _.]?(id|no|nr|number)?|mrn|seqn|lopnr"
+    r"|study[ _.]?(no|nr|number)"
 )
 _BARE_ID = re.compile(r"(?i)[epi]?id|seqno")
 _GROUP = re.compile(r"(?i)house|hh|fam|sib|twin|pair|couple|match|set|cluster|site|cent|plate")
@@ -75,7 +76,11 @@ def warn_of_repeated_people(
             "Every case in the subcohort has a copy, as when a file of cases is stacked on the "
             f"subcohort's, so people are counted twice. Keep {_ONE_ROW}."
         )
-    elif cluster_col is None and not may_be_counts and _cases_are_doubled(study):
+    elif (
+        cluster_col is None
+        and not may_be_counts
+        and (_index_is_doubled(study) or _cases_are_doubled(study))
+    ):
         warn(
             "Many rows have one exact copy, as when a file is appended twice or a merge doubles "
             "them, so people are counted twice. Keep one row for each person."
@@ -165,7 +170,7 @@ def _candidates(
             yield "the index", frame.index.factorize()[0]
         others = [
             name
-            for kinds in ("iuO", "f")
+            for kinds in ("iuOU", "f")
             for name, own in frame.dtypes.items()
             if own.kind in kinds
         ]
@@ -214,6 +219,7 @@ def _cases_are_stacked(study: Study) -> bool:
     _, group, size = np.unique(times, return_inverse=True, return_counts=True)
     if (
         sample.case.all()
+        or (sample.count != 1).any()  # a table of counts lists each kind of case twice
         or not 5 <= inside.sum() < 0.8 * len(cases)
         or size[group][inside].min() < 2
     ):
@@ -239,6 +245,14 @@ def _cases_have_censored_copies(study: Study) -> bool:
     with_cases = _copies(study, rows, cases, [times])[: len(tied)]
     paired = (with_cases == 2) & (_copies(study, tied, cases, [times]) == 1)
     return bool(paired.sum() >= _ENOUGH and paired.mean() > 0.5)
+
+
+def _index_is_doubled(study: Study) -> bool:
+    """Look for pairs of rows with one label and one event. A bootstrap would have triples too."""
+    if study.frame.index.is_unique:
+        return False
+    codes = study.frame.index.factorize(use_na_sentinel=False)[0]
+    return bool(np.bincount(codes).max() == 2 and _share_events(study, codes))
 
 
 def _cases_are_doubled(study: Study) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints, weighted_quantiles
+from cc_survival.designs.balance import warn_if_unlike_roster
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import distinct, locate, read_numbers, warn_of_untidy_labels
 from cc_survival.inputs.frames import as_frame, as_list, column
@@ -178,6 +179,9 @@ def subgroups(
         test = {"p for interaction": Combination(fit, shifts).wald_test()["p"]}
         tables[name] = pd.DataFrame(table | test, pd.Index(levels, dtype=object))
     fits.finish()
+    compared = [own.name for own in overall.encoding.covariates.variables] + overall.encoding.strata
+    others = [name for name in as_list(by) if name not in compared]
+    warn_if_unlike_roster(study, others, with_outcome=False)
     coefficient = overall.encoding.covariates.names[own.argmax()]
     return pd.concat(tables, names=["variable", "level"]).rename_axis(columns=coefficient)
 

@@ -80,9 +80,7 @@ class Markers:
             else:
                 values = np.column_stack([to_floats(own) for _, own in part.items()])
         else:
-            part = self.table[self.rows, chosen]
-            part = part.toarray() if hasattr(part, "toarray") else part
-            values = np.ma.filled(part.astype(np.result_type(part.dtype, np.float32)), np.nan)
+            values = _dense(self.table[self.rows, chosen])
         if len(self.first_row) == len(values) and (self.person == np.arange(len(values))).all():
             return np.ascontiguousarray(values)
         by_person = values[self.first_row]
@@ -96,11 +94,22 @@ class Markers:
             )
         return by_person
 
+    def of_every_row(self, position: int) -> Any:
+        """Return one marker as it was given, for the unsampled too."""
+        if isinstance(self.table, pd.DataFrame):
+            return self.table.iloc[:, self.columns[position]].array
+        return _dense(self.table[:, position : position + 1]).ravel()
+
     def tasks(self) -> Iterator[Floats]:
         """Yield all the markers, in parts whose size depends on the data alone."""
         size = int(np.clip(_TASK_ELEMENTS // len(self.rows), *_TASK_LIMITS)) // 16 * 16
         for start in range(0, len(self.names), size):
             yield self.values(slice(start, start + size))
+
+
+def _dense(part: Any) -> Floats:
+    part = part.toarray() if hasattr(part, "toarray") else part
+    return np.ma.filled(part.astype(np.result_type(part.dtype, np.float32)), np.nan)
 
 
 def _warn_if_keyed_by_a_column(labels: Any, frame: pd.DataFrame) -> None:

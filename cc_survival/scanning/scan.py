@@ -21,6 +21,8 @@ from cc_survival._messages import (
     warn,
 )
 from cc_survival._parallel import map_in_order
+from cc_survival.designs.balance import warn_if_unlike_roster
+from cc_survival.designs.study import Study
 from cc_survival.fitters.base import one_of, request_of
 from cc_survival.fitters.cox import CaseCohortCoxFitter
 from cc_survival.fitters.cox_steps import CoxSettings
@@ -134,6 +136,7 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
         warn_of_statuses(self.table_)
         if settings.time_varying and (self.table_["n"] < self.table_["n"].max()).any():
             warn("Markers with missing values were fitted with fixed weights, not varying ones.")
+        _compare_best_with_roster(self.table_, table, study)
         _warn_if_unreliable(self.table_, table, problem, estimator, settings, request)
         return self
 
@@ -239,6 +242,18 @@ def _run(
             largest = np.maximum(largest, maxima)
             bar.update(len(own))
     return np.concatenate(results), largest if engine.family_wise else None
+
+
+def _compare_best_with_roster(table: pd.DataFrame, markers: Markers, study: Study) -> None:
+    """Look for sampling that depended on the best marker, if the unsampled have it too."""
+    p = table["p"].to_numpy()
+    if (roster := study.roster) is None or np.isnan(p).all():
+        return
+    best = int(np.nanargmin(p))
+    frame, name = roster.frame.copy(deep=False), markers.names[best]
+    frame[name] = markers.of_every_row(best)
+    wider = replace(study, roster=replace(roster, frame=frame))
+    warn_if_unlike_roster(wider, [name], with_outcome=False, picked_from=len(p))
 
 
 def _warn_if_unreliable(

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, TwoPhase
+from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, MarkerScan, TwoPhase
+from cc_survival.reporting import subgroups
 from tests.studies import (
     SIMPLE,
     STRATIFIED,
@@ -129,3 +130,78 @@ def test_a_target_made_by_another_design(wilms, other):
     with pytest.warns(Warning, match="made by a design with another"):
         CaseCohortCoxFitter(CaseCohort("subcohort", **other)).fit(X, y)
     assert_same_fit(*(CaseCohortCoxFitter(own).fit(X[::2], y[::2]) for own in (SIZED, SIMPLE)))
+
+
+@pytest.fixture
+def drawn_by_age(wilms):
+    old = wilms["age"] > 4
+    drawn = np.random.default_rng(0).random(len(wilms)) < 0.1 + 0.2 * old
+    return wilms.assign(old=old, band=np.where(old, "old", "young"), subcohort=drawn)
+
+
+def with_gaps(rows, name, every):
+    return rows.assign(
+        **{name: rows[name].mask((ipw(rows, None) == 0) & (rows.index % every == 0))}
+    )
+
+
+@pytest.mark.parametrize("name", ["age", "band"])
+def test_a_few_blanks_do_not_hide_a_forgotten_stratum(drawn_by_age, name):
+    rows = with_gaps(drawn_by_age, name, 15)
+    with pytest.warns(Warning, match=f"disagrees with the roster in '{name}"):
+        fit(rows, formula=name)
+    fit(rows, CaseCohort("subcohort", stratum_col="old"), formula=name)
+
+
+def test_blanks_are_left_out_of_the_comparison(wilms):
+    rows = with_gaps(wilms.assign(far=wilms["age"] + 1000), "far", 15)
+    table = SIMPLE.compare_with_roster(rows, "time", "event", columns=["age", "far"])
+    assert_allclose(table["roster"]["far"], rows["far"].mean())
+    assert_allclose(table["z"]["far"], table["z"]["age"], atol=0.3)
+    placeholders = wilms.assign(age=wilms["age"].where(ipw(wilms, None) > 0, 0))
+    assert_same_fit(fit(with_gaps(placeholders, "age", 15)), fit(wilms))
+
+
+@pytest.mark.parametrize("as_array", [False, True])
+def test_a_scan_compares_its_best_marker(drawn_by_age, as_array):
+    markers = drawn_by_age[["age"]].to_numpy() if as_array else ["age"]
+    arguments = {"duration_col": "time", "event_col": "event", "markers": markers}
+    with pytest.warns(Warning, match="disagrees with the roster in '(age|0)'"):
+        MarkerScan(CaseCohortCoxFitter(SIMPLE)).fit(drawn_by_age, **arguments)
+    mended = CaseCohortCoxFitter(CaseCohort("subcohort", stratum_col="old"))
+    MarkerScan(mended).fit(drawn_by_age, **arguments)
+
+
+def test_the_best_of_many_null_markers_is_no_alarm(wilms):
+    markers = np.random.default_rng(0).normal(size=(len(wilms), 40))
+    drawn = wilms.eval("subcohort == 1 and event == 0")
+    markers[:, 0] += (0.19 - markers[drawn, 0].mean()) * drawn - 0.2 * wilms["event"]
+    scan = MarkerScan(CaseCohortCoxFitter(SIMPLE))
+    with pytest.warns(Warning, match="disagrees with the roster"):
+        scan.fit(wilms, "time", "event", markers=markers[:, :1])
+    assert scan.fit(wilms, "time", "event", markers=markers).selected_[0] == 0
+
+
+def test_subgroups_are_compared_with_the_roster(drawn_by_age):
+    arguments = CaseCohortCoxFitter(SIMPLE), drawn_by_age, "time", "event", "unfavourable", "band"
+    with pytest.warns(Warning, match="disagrees with the roster in 'band=young'"):
+        subgroups(*arguments)
+
+
+@pytest.mark.parametrize("name", ["SEQN", "studyno", "lopnr", None])
+def test_doubled_rows_with_no_continuous_covariate(wilms, name):
+    rows = wilms[["time", "event", "unfavourable"]].rename_axis(name)
+    doubled = pd.concat([rows, rows[::2]])
+    with pytest.warns(Warning, match="counted twice"):
+        fit(doubled.reset_index() if name else doubled, FullCohort(), formula="unfavourable")
+    two_files = pd.concat([own.reset_index(drop=True) for own in (rows[:2014], rows[2014:])])
+    fit(two_files, FullCohort(), formula="unfavourable")
+
+
+def test_a_table_of_counts_is_no_stacked_file(wilms):
+    rows = wilms.assign(time=np.ceil(wilms["time"] / 365).clip(upper=3))
+    rows = rows[["time", "event", "subcohort", "unfavourable"]]
+    table = rows.value_counts().reset_index()
+    fitter = CaseCohortCoxFitter(SIMPLE, ties="breslow")
+    counted = fitter.fit(table, "time", "event", weights_col="count").params_
+    assert_allclose(counted, fitter.fit(rows, "time", "event").params_)
