@@ -33,9 +33,9 @@ def table_one(
 ) -> pd.DataFrame:
     """Describe the cohort, the subcohort and the cases.
 
-    A column that the roster has for everyone is described from the roster. For any other, the
-    cohort and the cases are estimated with the design's weights. The subcohort is unweighted, as it
-    was drawn; a design without one has its ``sampled controls`` in that place.
+    A column that the roster has for everyone is described from the roster. For any other, and for
+    start-stop rows, the cohort and the cases are estimated with the design's weights. The subcohort
+    is unweighted, as it was drawn; a design without one has its ``sampled controls`` in that place.
 
     Parameters
     ----------
