@@ -10,7 +10,7 @@ import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote
-from cc_survival.inputs.columns import locate, read_numbers
+from cc_survival.inputs.columns import locate, read_numbers, to_floats
 from cc_survival.inputs.frames import column
 
 _COINCIDENCE = 20
@@ -76,13 +76,14 @@ def read_probabilities(
     """Return each person's chance of being `drawn`. It may be blank or 0 for the unsampled."""
     if isinstance(given, str):
         series, needed = column(frame, given, "sampling_fraction"), drawn | certain
-        if (unstated := certain & ~drawn & (series.isna() | series.isin([0])).to_numpy()).any():
+        stated = to_floats(series)
+        if (unstated := certain & ~drawn & (np.isnan(stated) | (stated == 0))).any():
             raise ValueError(
                 f"Column {given!r} (sampling_fraction) is missing (NaN) or 0 for cases outside the "
                 f"subcohort, in {locate(series, unstated)}. Fill in the chance that each had of "
                 "being drawn into it, which is that of others like them, not 1."
             )
-        usable = needed | series.notna().to_numpy()
+        usable = needed | ~np.isnan(stated)
         chance = np.full(len(frame), np.nan)
         chance[usable] = read_numbers(series[usable])
         chance[~needed & (chance == 0)] = np.nan

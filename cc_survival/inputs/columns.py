@@ -285,9 +285,10 @@ def warn_of_untidy_labels(series: pd.Series, values: Sequence[Any]) -> None:
 def twins_message(name: Any, twins: list[Any]) -> str:
     """Say what to do about labels that differ only in case."""
     words = any(map(_is_no_genotype, twins))
+    how = "case" if len(set(map(as_text, twins))) == len(twins) else "case or in spaces"
     remedy = "rename them" if words else f"use df[{name!r}].astype('category')"
     return (
-        f"Column {name!r} has labels that differ only in case: {quote(twins)}. Spell them one "
+        f"Column {name!r} has labels that differ only in {how}: {quote(twins)}. Spell them one "
         f"way or, if they are different categories, {remedy}."
     )
 

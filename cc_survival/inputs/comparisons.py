@@ -52,6 +52,17 @@ def _other_spellings(unnamed: list[str], texts: list[str]) -> list[str]:
     return [own for own, truth in zip(unnamed, others, strict=True) if truth in named]
 
 
+def warn_of_pattern_in_another_case(name: Any, levels: list[Any], pattern: str) -> None:
+    """Warn if one of a pattern's plain alternatives is in the labels, but only in another case."""
+    labels = "\n".join(map(as_text, levels))
+    parts = [own for own in pattern.split("|") if own.isalpha() and own not in labels]
+    if missed := [own for own in parts if own.casefold() in labels.casefold()]:
+        warn(
+            f"The formula looks in {name!r} for {quote(missed)}, which it never contains: its "
+            f"labels are {quote(levels)}. Spell them alike."
+        )
+
+
 def warn_of_quoted_values(name: Any, texts: list[str]) -> None:
     """Warn if a column of numbers or booleans is set against text."""
     if texts:

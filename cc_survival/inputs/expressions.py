@@ -23,16 +23,12 @@ from formulaic.transforms import TRANSFORMS
 
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
-from cc_survival._messages import warn
 from cc_survival.inputs.cohort_terms import COHORT_TERMS
-from cc_survival.inputs.columns import distinct, to_floats, warn_of_untidy_labels
 from cc_survival.inputs.comparisons import (
-    warn_of_alphabetical_order,
     warn_of_near_misses,
-    warn_of_quoted_values,
 )
 from cc_survival.inputs.frames import column
-from cc_survival.inputs.missing_codes import warn_of_missing_code
+from cc_survival.inputs.misuse import BY_ORDER, ORDERINGS, warn_of_misuse
 from cc_survival.inputs.operators import FROM_R, QUOTED, refuse_slips, warn_if_pooled
 from cc_survival.inputs.uses import constants_in, name_called, picks_rows, use_of
 from cc_survival.inputs.views import Use, View
@@ -40,7 +36,6 @@ from cc_survival.inputs.views import Use, View
 _LIBRARIES = ("cc_survival", "joblib", "lifelines", "sklearn")
 _EQUATING = {"isin", "in1d", "eq", "ne", "equal", "not_equal"}
 _MATCHING = {*_EQUATING, "map", "replace"}
-_ONE_CASE = {"lower", "upper", "casefold", "title", "capitalize", "len"}
 # The arguments that follow the variable.
 _BASES = {
     "poly": ["degree"],
@@ -49,7 +44,6 @@ _BASES = {
     "cc": ["df"],
     "cs": ["df"],
 }
-_ORDERINGS, _BY_ORDER = (ast.Lt, ast.LtE, ast.Gt, ast.GtE), {"lt", "le", "gt", "ge", "between"}
 _RETURN_BINS = ast.keyword("retbins", ast.Constant(True))
 
 
@@ -148,8 +142,11 @@ class Rewriter:
         if isinstance(node, ast.Name) and node.id in bound:
             return node
         if (name := self._column_of(node, parents[-1])) is not None:
-            is_boolean = column(self._frame, name, "named in the formula").dtype.kind == "b"
-            use = use_of(node, parents, bool(self._texts_met(parents)), is_boolean)
+            series, texts = (
+                column(self._frame, name, "named in the formula"),
+                self._texts_met(parents),
+            )
+            use = use_of(node, parents, bool(texts), series.dtype.kind == "b")
             key = self.placeholder(name, use)
             labelled = use == "logic" and getattr(self.views[key].variable, "levels", None)
             if labelled or (picks_rows(node, parents[-1]) and self.views[key].dtype is not bool):
@@ -157,7 +154,7 @@ class Rewriter:
                     f"The formula picks rows by column {name!r}, which is not yes or no. Write a "
                     f"comparison, as in x[{name} == 1]."
                 )
-            self._check_use(self.views[key], parents)
+            warn_of_misuse(series, self.views[key], parents, texts, self._values_sought(parents))
             return ast.Name(key)
         if isinstance(node, ast.Name):
             self._resolve(node.id)
@@ -172,36 +169,13 @@ class Rewriter:
                 old[:] = [own and self._visit(own, [*parents, node], bound) for own in old]
         return node if bound else self._settle(node)
 
-    def _check_use(self, view: View, parents: list[Any]) -> None:
-        """Warn of values that would not mean, in this place, what they seem to."""
-        series, parent = column(self._frame, view.name, "named in the formula"), parents[-1]
-        levels, texts = (view.variable and view.variable.levels) or [], self._texts_met(parents)
-        sought, declared = self._values_sought(parents), getattr(view.dtype, "categories", ())
-        warn_of_near_misses(view.name, levels, texts, [] if set(sought) & set(declared) else sought)
-        ordering = any(isinstance(own, _ORDERINGS) for own in getattr(parent, "ops", ()))
-        if levels and view.dtype is object and (ordering or name_called(parent) in _BY_ORDER):
-            warn_of_alphabetical_order(view.name, levels, texts)
-        if view.variable and not levels:
-            warn_of_quoted_values(view.name, [own for own in sought if isinstance(own, str)])
-        as_bool = name_called(parent) == "astype" and "bool" in ast.unparse(parents[-2])
-        if as_bool and any(isinstance(own, str) for own in distinct(series)[1]):
-            warn(
-                f"Column {view.name!r} is text, and as a bool any text is true, even 'no'. Compare "
-                "it with the label that means yes."
-            )
-        filled = name_called(parent) == "fillna"
-        if filled and series.dtype.kind in "fiu":
-            warn_of_missing_code(view.name, to_floats(series))
-        elif filled or (name_called(parent) == "str" and name_called(parents[-2]) not in _ONE_CASE):
-            warn_of_untidy_labels(series, distinct(series)[1])
-
     def _texts_met(self, parents: list[Any]) -> list[str]:
         """Return the text that a column is compared with, whether written out or in a variable."""
         parent = parents[-1]
         context = parents[-2] if isinstance(parent, ast.Attribute) else parent
         if (
             not isinstance(context, ast.Compare)
-            and name_called(context) not in _MATCHING | _BY_ORDER
+            and name_called(context) not in _MATCHING | BY_ORDER
         ):
             return []
         return [own for node in ast.walk(context) for own in self._text_of(node)]
@@ -210,7 +184,7 @@ class Rewriter:
         """Return the text and numbers that a column is itself tested for equality with."""
         parent, sides = parents[-1], []
         call = parents[-2] if isinstance(parent, ast.Attribute) else parent
-        if isinstance(parent, ast.Compare) and not isinstance(parent.ops[0], _ORDERINGS):
+        if isinstance(parent, ast.Compare) and not isinstance(parent.ops[0], ORDERINGS):
             sides = [parent.left, *parent.comparators]
         elif isinstance(call, ast.Call) and name_called(call) in _EQUATING:
             sides = call.args

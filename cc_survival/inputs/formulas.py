@@ -19,6 +19,7 @@ from cc_survival._messages import quote
 from cc_survival.inputs.cohort_terms import PerSD, Quantiles, RestrictedSpline
 from cc_survival.inputs.columns import distinct, parse_numbers
 from cc_survival.inputs.expressions import Rewriter, namespace
+from cc_survival.inputs.frames import column
 from cc_survival.inputs.operators import QUOTED, check_operators
 from cc_survival.inputs.variables import Variable
 from cc_survival.inputs.views import Use, View
@@ -74,6 +75,9 @@ def _cannot_apply(views: dict[str, View], error: Exception, fitted: bool = False
     check = "each value lies within what the fit has seen" if fitted else "the term is valid Python"
     if not fitted and "C(" in cause and "keyword" in cause:
         check = "a reference level is written as C(x, contr.treatment('level'))"
+    elif "truth value of" in cause:
+        cause = "Python's not, and, or, in, if and a < x < b take one value, not a column"
+        check = "it uses ~a, a & b, a | b, x.isin([...]), np.where() or x.between(a, b)"
     return ValueError(
         f"Cannot apply the formula to the columns {quote(dict.fromkeys(names.values()))}: "
         f"{cause.rstrip('.')}. Check that {check}, or make the column first and name it in the "
@@ -126,9 +130,10 @@ def _needing_every_level(terms: list[Term], frame: pd.DataFrame) -> set[str]:
     present, names = {frozenset(own.expr for own in term.factors) for term in terms}, set()
     for term in present:
         for name in term & set(frame.columns):
-            if len(term) > 1 and term - {name} not in present and frame[name].dtype.kind == "O":
-                in_words = np.isnan(parse_numbers(distinct(frame[name])[1])).any()
-                names |= {name} if in_words or frame[name].dtype == "category" else set()
+            alone = len(term) > 1 and term - {name} not in present
+            if alone and (series := column(frame, name, "a covariate")).dtype.kind == "O":
+                in_words = np.isnan(parse_numbers(distinct(series)[1])).any()
+                names |= {name} if in_words or series.dtype == "category" else set()
     return names
 
 

@@ -72,7 +72,10 @@ def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     check_is_name(name, role)
     if name in frame.columns:
         series = frame[name]
-        if getattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered", False):
+        # Arrow's order and its text are read in pandas' own forms, which the checks know.
+        if isinstance(series.dtype, pd.ArrowDtype) and (
+            series.dtype.kind in "SU" or getattr(series.dtype.pyarrow_dtype, "ordered", False)
+        ):
             return series.array.__arrow_array__().to_pandas().set_axis(series.index).rename(name)
         return series
     names = {str(label).strip().casefold(): label for label in frame.columns}

@@ -67,6 +67,10 @@ def test_any_indicator_picks_rows(flagged, form):
         ("max(x, 0)", "np.maximum"),
         ("np.logical_or(a, x > 1, stage == 9)", "Nest the calls"),
         ("I(stage == (9 or 10))", "isin"),
+        ("I(not a)", "uses ~a"),
+        ("I(0 < x < 1)", "between"),
+        ("I(x if a else 0)", "np.where"),
+        ("I(stage in [9, 10])", "isin"),
         ("as.numeric(stage)", "cat.codes"),
         ("stage.values", r"write I\(stage.values\)"),
         ("I(x / sd(x))", r"x\.std\(\)"),
@@ -108,6 +112,9 @@ def test_a_refusal_gives_the_form_that_works(flagged, written, message):
             "I(stage > np.mean([stage, 0 * stage + 9], axis=0))",
         ),
         ("I(spelt.astype(bool) & meant)", "any text is true", "spelt"),
+        ("I(stage & (stage > 9))", "binary digits", "I((stage > 8) & meant)"),
+        ("I(grade.str.contains('high|Top'))", "never contains", "I(grade.str.contains('hi|top'))"),
+        ("C(dotted.str.lower())", "marks a missing", "I((stage & 2) > 0)"),
         ("meant*meant", "crossed with itself", "meant"),
         ("I(spelt == 'yes')", "leaves out its label 'Y'", "spelt"),
         ("I(grade > other)", "alphabetical", "I(ranked > 'mid')"),
@@ -122,6 +129,7 @@ def test_a_comparison_across_types_is_noticed(flagged, written, message, mended)
         spelt=np.take(["no", "no", "yes", "Y"], level),
         gene=np.take(["AA", "AA", "AG", "GG"], level),
         grade=np.take(order, level),
+        dotted=np.take([".", ".", "high", "HIGH"], level),
         other=np.where(level, "mid", "low"),
         ranked=pd.Categorical.from_codes(level, order, ordered=True),
         day=np.take(["30/01/1998", "02/01/1999", "25/01/2000", "02/01/2001"], level),
@@ -191,3 +199,22 @@ def test_missing_codes_are_noticed_in_times_and_clusters(cohort):
 def test_a_vast_range_of_times_is_refused(cohort):
     with pytest.raises(ValueError, match="the limit is 10,000,000"):
         whole(cohort, "x").predict_survival_function(cohort[:1], times=range(10**10))
+
+
+@pytest.mark.parametrize(
+    "formula", ["I(b == 'yes')", "I(b.isin(['yes']))", "b:x", "C(a):x", "b + x"]
+)
+def test_arrow_text_is_text(flagged, formula):
+    rows = flagged.assign(b=np.where(flagged["a"], "yes", "no"))
+    arrow = rows.convert_dtypes(dtype_backend="pyarrow")
+    assert arrow["b"].dtype.kind == "U"
+    fitter, expected = whole(arrow, formula), whole(rows, formula)
+    assert_same_fit(fitter, expected)
+    assert len(fitter.params_) == 1 + ("x" in formula)
+    assert_allclose(fitter.predict_partial_hazard(arrow), expected.predict_partial_hazard(rows))
+
+
+def test_blank_text_is_no_probability_for_the_unsampled(cohort):
+    rows = cohort.assign(p=np.where(cohort["subcohort"] | cohort["event"], 0.3, np.nan))
+    as_text = rows.assign(p=rows["p"].map({0.3: "0.3"}).fillna(""))
+    assert_same_fit(cox(as_text, KNOWN), cox(rows, KNOWN))
