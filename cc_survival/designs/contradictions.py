@@ -26,7 +26,7 @@ def warn_of_sampling_weights(study: Study, name: Any, rows_are_units: bool) -> N
         varies = np.ptp(sample.fraction)
         follows = varies and abs(np.corrcoef(np.log(own), np.log(sample.fraction))[0, 1]) > 0.9
         by_role = np.ptp(own[controls]) == 0 and len(np.unique(own[sample.taken_as_case])) == 1
-        if equals or follows or by_role:
+        if equals or follows or by_role or _is_a_product(study):
             warn(
                 f"Column {name!r} (weights_col) follows the design's own sampling weights, so "
                 "people are weighted twice. Leave out weights_col: the design makes the weights. "
@@ -47,6 +47,19 @@ def warn_of_sampling_weights(study: Study, name: Any, rows_are_units: bool) -> N
         )
 
 
+def _is_a_product(study: Study) -> bool:
+    """Tell whether the user's weights favour the drawn over the cases nearly as the design's do.
+
+    Counts may, since more controls than cases are alike.
+    """
+    sample = study.sample
+    drawn, cases = sample.by_chance, sample.case & ~sample.by_chance
+    if sample.analysis_weight is None or min(drawn.sum(), cases.sum()) < _ENOUGH:
+        return False
+    logs, designs = np.log(sample.base_weights), -np.log(sample.fraction[drawn]).mean()
+    return bool(designs > 1 and logs[drawn].mean() - logs[cases].mean() > 0.65 * designs)
+
+
 def warn_of_shifted_entries(study: Study) -> None:
     """Warn if the cases were made to enter just before their event, as other tools need."""
     outcome, sample = study.outcome, study.sample
@@ -61,6 +74,9 @@ def warn_of_shifted_entries(study: Study) -> None:
     outside, inside = sample.taken_as_case, sample.case & ~sample.taken_as_case
     if outside.sum() < _ENOUGH or sample.case.all():
         return
+    late = np.bincount(study.person, outcome.entry > outcome.entry.min()) > 0
+    if late[outside].sum() >= _ENOUGH and not late[~outside].any() and not np.ptp(length[late]):
+        return _warn_of_shift(f"enter just {length[late][0]:.3g} before their event")
     usual = np.median(length[outside])
     # A shift of a whole year may be a fair part of follow-up. Only the subcohort's cases show it.
     if usual > (0.5 if inside.sum() >= _ENOUGH else 0.1) * length[~sample.case].mean():
@@ -68,9 +84,10 @@ def warn_of_shifted_entries(study: Study) -> None:
     shifted = np.isclose(length, usual, rtol=1e-3, atol=1e-6 * outcome.duration.max())
     alike = shifted[outside].mean() > 0.75 and shifted[inside].sum() <= inside.sum() / 2
     alike &= shifted[outside].mean() - shifted[inside].sum() / max(inside.sum(), 1) > 0.5
-    late = np.bincount(study.person, outcome.entry > outcome.entry.min()) > 0
     brief = late & (length < 0.01 * length[~sample.case].mean())
-    if alike or (brief[outside].mean() > 0.75 and brief[~sample.case].mean() < 0.1):
+    # An acute event is as early for the subcohort's cases, and comes after no fixed time.
+    acute = brief[inside].sum() > inside.sum() / 2 and shifted[outside].mean() < 0.5
+    if alike or (brief[outside].mean() > 0.75 and brief[~sample.case].mean() < 0.1 and not acute):
         _warn_of_shift(f"enter just {usual:.3g} before their event")
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import warn
 from cc_survival.designs.study import Study
-from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.inputs.outcomes import RightCensored, RightCensoredColumns
 from cc_survival.inputs.variables import names_an_identifier
 
 _PERSON = re.compile(
@@ -20,6 +20,7 @@ _PERSON = re.compile(
 _BARE_ID = re.compile(r"(?i)[epi]?id|seqno")
 _GROUP = re.compile(r"(?i)house|hh|fam|sib|twin|pair|couple|match|set|cluster|site|cent|plate")
 _MOST_ROWS_OF_A_PERSON = 30
+_MOST_COPIES = 3
 _ENOUGH = 10
 _ONE_ROW = (
     "one row for each person, with the event if either row has it, and marked as in the subcohort "
@@ -36,24 +37,25 @@ def warn_of_repeated_people(
     Where a caller cannot take counts, exact copies `may_be_counts` that were written out. If the
     design samples `by_event`, clusters do not make up for a case's earlier rows being left out.
     """
-    if study.people.id_col is not None:
+    if len(study.frame) > len(study.sample) and study.people.id_col is not None:
         return
     outcome, frame = study.outcome, study.frame
     named = [
         own for own in frame.columns if names_an_identifier(own) or _PERSON.fullmatch(str(own))
     ]
     if study.sample.is_matched:
-        return _warn_of_repeats_in_sets(study, named)
+        return _warn_of_repeats_in_sets(study, named) if study.people.id_col is None else None
     clusters_suffice = cluster_col is not None and not (by_event and study.sample.by_chance.any())
     if isinstance(outcome, RightCensored) and outcome.entry is not None and not clusters_suffice:
         harm = "standard errors" if cluster_col is None else "weights, even with cluster_col"
-        for name, codes in _candidates(frame, named, outcome):
-            if _are_chained(codes, outcome.entry, outcome.duration):
-                return warn(
-                    f"Rows that share a value of {name} follow on from one another, as one "
-                    "person's start-stop rows do, but each is being taken as a person, which gives "
-                    f"wrong {harm}. Name the column of the person in id_col."
-                )
+        if rows := _rows_that_follow_on(study, named, outcome):
+            return warn(
+                f"{rows} follow on from one another, as one person's start-stop rows do, but each "
+                f"is being taken as a person, which gives wrong {harm}. Name the column of the "
+                "person in id_col."
+            )
+    if study.people.id_col is not None:
+        return
     repeated = [own for own in named if own != cluster_col and _repeats(frame[own])]
     numbered = any(
         own not in repeated and (_PERSON.fullmatch(str(own)) or _BARE_ID.fullmatch(str(own)))
@@ -70,7 +72,7 @@ def warn_of_repeated_people(
                 f"rows, keep {_ONE_ROW}. If they are start-stop rows, give id_col and entry_col."
             )
     if numbered:
-        return
+        return _warn_of_repeats_in_roster(study, named)
     if _cases_are_stacked(study) or (by_event and _cases_have_censored_copies(study)):
         warn(
             "Every case in the subcohort has a copy, as when a file of cases is stacked on the "
@@ -107,6 +109,26 @@ def _warn_of_repeats_in_sets(study: Study, named: list[Any]) -> None:
                     f"its value of {name!r}, so people are counted twice. Keep each set once, with "
                     "one row for each member; a case is not its own control."
                 )
+
+
+def _warn_of_repeats_in_roster(study: Study, named: list[Any]) -> None:
+    """Look for repeats among the unsampled alone, which make the cohort seem larger."""
+    roster = study.roster
+    if roster is None or not isinstance(outcome := roster.columns.outcome, RightCensoredColumns):
+        return
+    for name in named:
+        numbers_people = _PERSON.fullmatch(str(name)) or _BARE_ID.fullmatch(str(name))
+        if not numbers_people or not _repeats(roster.frame[name]):
+            continue
+        codes, times = _codes(roster.frame[name]), _codes(roster.frame[outcome.duration])
+        rows = np.bincount(codes)[codes] <= _MOST_COPIES  # more would be a placeholder
+        again = pd.Index(codes[rows]).duplicated()
+        same = pd.Index(codes[rows] * len(times) + times[rows]).duplicated()
+        if again.sum() >= _ENOUGH and same[again].mean() > 0.8:
+            return warn(
+                f"{same.sum()} rows of the roster repeat another with their value of {name!r}, so "
+                f"people are counted twice in the cohort's size. Keep {_ONE_ROW}."
+            )
 
 
 def _codes(values: Any) -> Ints:
@@ -156,6 +178,21 @@ def _repeats(series: pd.Series) -> bool:
     return _codes(series).max() + 1 < len(series)
 
 
+def _rows_that_follow_on(study: Study, named: list[Any], outcome: RightCensored) -> str | None:
+    assert outcome.entry is not None
+    for name, codes in _candidates(study.frame, named, outcome):
+        if _are_chained(codes, outcome.entry, outcome.duration):
+            return f"Rows that share a value of {name}"
+    # With no column of the person: at every time, those who enter are nearly all who are censored.
+    # A case's earlier rows were not sampled.
+    late = (outcome.entry > outcome.entry.min()) & ~study.sample.taken_as_case[study.person]
+    starts, n_starting = np.unique(outcome.entry[late], return_counts=True)
+    stops = np.sort(outcome.duration[~outcome.event])
+    n_stopping = stops.searchsorted(starts, "right") - stops.searchsorted(starts)
+    matched = (n_starting <= n_stopping).all() and n_stopping.sum() < 1.05 * late.sum()
+    return "Rows" if matched and late.sum() >= 5 * _ENOUGH else None
+
+
 def _candidates(
     frame: pd.DataFrame, named: list[Any], outcome: RightCensored
 ) -> Iterator[tuple[str, Ints]]:
@@ -165,9 +202,9 @@ def _candidates(
     stops = np.sort(outcome.duration)
     gaps = starts - stops[(stops.searchsorted(starts, "right") - 1).clip(min=0)]
     others = []
+    if not frame.index.is_unique:
+        yield "the index", frame.index.factorize()[0]
     if (gaps == 0).mean() >= 0.02:
-        if not frame.index.is_unique:
-            yield "the index", frame.index.factorize()[0]
         others = [
             name
             for kinds in ("iuOU", "f")
@@ -256,8 +293,15 @@ def _index_is_doubled(study: Study) -> bool:
 
 
 def _cases_are_doubled(study: Study) -> bool:
-    """Look for pairs that share even a continuous covariate. A bootstrap would have triples too."""
+    """Look for every case twice, or pairs that share even a continuous covariate.
+
+    A bootstrap would have triples too.
+    """
     cases, frame = np.flatnonzero(study.sample.case), study.frame
+    at_a_time = np.unique(_times(study)[cases], return_counts=True)[1]
+    if len(at_a_time) >= 2 * _ENOUGH and not (at_a_time % 2).any():
+        copies = _copies(study, cases)
+        return copies.min() == 2 and not (copies % 2).any()
     kinds = frame.dtypes.items()
     measures = [name for name, own in kinds if own == np.float64 and name not in study.reserved]
     for name in measures[:3] if frame.columns.is_unique else ():

@@ -16,6 +16,7 @@ from cc_survival.designs.sizes import (
     gives_exact_sizes,
     read_cohort_sizes,
     read_probabilities,
+    warn_of_certain_cases,
 )
 from cc_survival.designs.study import Declaration, Select
 from cc_survival.inputs.columns import locate, read_labels
@@ -138,6 +139,8 @@ class StratifiedDesign(Design):
             agrees = fits_roster(drawn, chance, certain, strata)
             typical = ratio(strata.total(np.where(sampled, chance, 0.0)), strata.total(sampled))
             varies = not np.allclose(chance[sampled], typical[strata.codes][sampled])
+            if varies and not self.bernoulli:
+                warn_of_certain_cases(self.sampling_fraction, chance, strata, drawn, certain)
             if self.bernoulli or varies:
                 known = chance
             elif not is_roster:

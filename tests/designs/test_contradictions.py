@@ -205,3 +205,71 @@ def test_a_table_of_counts_is_no_stacked_file(wilms):
     fitter = CaseCohortCoxFitter(SIMPLE, ties="breslow")
     counted = fitter.fit(table, "time", "event", weights_col="count").params_
     assert_allclose(counted, fitter.fit(rows, "time", "event").params_)
+
+
+@pytest.mark.parametrize("kind", ["inverse", "treated", "overlap"])
+def test_sampling_weights_times_the_users_own(wilms, kind):
+    propensity = 1 / (1 + np.exp(1.2 - 0.3 * (wilms["age"] - 3.5)))
+    treated = np.random.default_rng(0).random(len(wilms)) < propensity
+    target = {"inverse": 1, "treated": propensity, "overlap": propensity * (1 - propensity)}[kind]
+    own = target / np.where(treated, propensity, 1 - propensity)
+    with pytest.warns(Warning, match="weighted twice"):
+        fit(wilms.assign(w=own * np.where(wilms["event"], 1, 6)), weights_col="w")
+    mended = kaplan_meier(wilms.assign(w=own), SIMPLE, group_col=None, weights_col="w")
+    whole = kaplan_meier(wilms.assign(w=own), FullCohort(), group_col=None, weights_col="w")
+    assert_allclose(mended.predict(1825), whole.predict(1825), atol=0.02)
+
+
+def test_a_probability_of_one_for_the_cases(wilms):
+    rows = wilms.assign(p=wilms.groupby("stratum")["subcohort"].transform("mean"))
+    design = CaseCohort("subcohort", stratum_col="stratum", sampling_fraction="p")
+    with pytest.warns(Warning, match="is 1 for cases outside the subcohort"):
+        fit(rows.assign(p=rows["p"].mask(rows["event"] == 1, 1.0)), design)
+    assert_same_fit(fit(rows, design), fit(wilms, STRATIFIED))
+
+
+def split_at_a_year(wilms, gap=0):
+    first = wilms.assign(
+        time=wilms["time"].clip(upper=365), event=wilms.eval("event * (time <= 365)")
+    )
+    later = wilms[wilms["time"] > 365 + gap].assign(entry=365 + gap)
+    return pd.concat([first, later], ignore_index=True)
+
+
+def test_start_stop_rows_with_no_column_of_the_person(wilms):
+    rows = split_at_a_year(wilms)
+    for data, more in [
+        (rows.drop(columns="id"), {}),
+        (split_at_a_year(wilms, gap=1).set_index("id"), {}),
+        (rows.reset_index(), {"id_col": "index"}),
+    ]:
+        with pytest.warns(Warning, match="follow on from one another"):
+            fit(data, entry_col="entry", **more)
+    assert_same_fit(fit(rows, entry_col="entry", id_col="id"), fit(wilms))
+
+
+def test_entries_shifted_by_one_of_few_whole_years(wilms):
+    rows = wilms.assign(time=np.ceil(wilms["time"] / 365))
+    rows["entry"] = rows.eval("(time - 1) * event * (1 - subcohort)")
+    with pytest.warns(Warning, match="enter just 1 before"):
+        fit(rows, entry_col="entry")
+
+
+def test_an_acute_event_is_no_shifted_entry(wilms):
+    length = np.where(wilms["event"], wilms["time"] % 20 + 1, wilms["time"] + 1000) / 365
+    rows = wilms.assign(entry=wilms["age"], time=wilms["age"] + length)
+    assert fit(rows, entry_col="entry", formula="unfavourable").params_.iloc[0] > 1
+    with pytest.warns(Warning, match="true entry times"):
+        shifted = rows.assign(entry=rows["entry"].mask(rows["event"] == 1, rows["time"] - 0.001))
+        fit(shifted, entry_col="entry", formula="unfavourable")
+
+
+def test_repeats_in_the_roster(wilms):
+    unsampled = ipw(wilms, None) == 0
+    for rows in (
+        pd.concat([wilms, wilms[unsampled][::6]]),
+        pd.concat([wilms] * 2).drop(columns="id"),
+    ):
+        with pytest.warns(Warning, match="counted twice"):
+            fit(rows.reset_index(drop=True))
+    assert_same_fit(fit(wilms.assign(id=wilms["id"].mask(unsampled, 0))), fit(wilms))
