@@ -19,7 +19,7 @@ _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*([eE][+-]?\d+)?")
 DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _SECONDS_IN_A_DAY = 86400.0
 
-_MISSING_MARKS = re.compile(r"\.[a-z_]?|n\.?a\.?|#?n/a|<na>|na[nt]|null|#\S+[!?]|\?|--+|")
+_MISSING_MARKS = re.compile(r"\.[a-z_]?|n\.?a\.?|#?n/a|<na>|na[nt]|null|#\S+[!?]|\?|--+|\\n|")
 
 FILL_IN = (
     "Fill them in; no row is dropped for you. Leaving out rows by their outcome, or by whether "
@@ -244,7 +244,17 @@ def as_text(value: Any) -> str:
 def missing_marks(values: Sequence[Any]) -> list[Any]:
     """Return the labels that usually mark a missing value."""
     marks = [own for own in values if _MISSING_MARKS.fullmatch(as_text(own).casefold())]
-    return marks + ["-"] * ("-" in values and "+" not in values)
+    return (
+        marks + ["-"] * ("-" in values and "+" not in values) + ["None"] * _has_pythons_none(values)
+    )
+
+
+def _has_pythons_none(values: Sequence[Any]) -> bool:
+    """Tell what astype(str) makes of None from a level such as that of None, Mild and Severe."""
+    others = [as_text(own) for own in values if own != "None"]
+    if len(others) == len(values) or len(others) < 2:
+        return False
+    return truth_values(others) is not None or all(own.islower() for own in others)
 
 
 def differing_in_case(values: Sequence[Any]) -> list[Any]:

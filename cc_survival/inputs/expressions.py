@@ -147,6 +147,8 @@ class Rewriter:
                 self._texts_met(parents),
             )
             use = use_of(node, parents, bool(texts), series.dtype.kind == "b")
+            if series.dtype.kind == "m" and "timedelta" in ast.unparse(parents[-1]).lower():
+                use = "unchanged"  # elsewhere it is a number of days
             key = self.placeholder(name, use)
             labelled = use == "logic" and getattr(self.views[key].variable, "levels", None)
             if labelled or (picks_rows(node, parents[-1]) and self.views[key].dtype is not bool):

@@ -58,6 +58,8 @@ def _from_narwhals(series: Any) -> Any:
         return pd.Categorical(series.to_list())
     if series.dtype.is_nested():  # NumPy would spread it over several columns
         return pd.Series(series.to_list(), dtype=object)
+    if series.dtype == nw.Int128:  # NumPy has no such type
+        return pd.Series(series.to_list())
     return series.to_numpy()
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from cc_survival._messages import warn
-from cc_survival.inputs.columns import as_text, distinct, to_floats, warn_of_untidy_labels
+from cc_survival.inputs.columns import as_text, distinct, locate, to_floats, warn_of_untidy_labels
 from cc_survival.inputs.comparisons import (
     warn_of_alphabetical_order,
     warn_of_near_misses,
@@ -58,7 +58,14 @@ def warn_of_misuse(
 
 
 def _check_text_method(series: pd.Series, method: ast.AST, call: ast.AST) -> None:
-    labels = distinct(series)[1]
+    codes, labels = distinct(series)
+    blank = (codes < 0) & series.notna().to_numpy()
+    if blank.any() and name_called(method) not in ("len", "strip"):
+        warn(
+            f"Column {series.name!r} is blank in {locate(series, blank)}, and the formula takes "
+            "that as text. If it means missing, make it NaN; if none, write "
+            f"{series.name}.fillna('none').str."
+        )
     if name_called(method) in _ONE_CASE:
         labels = list({as_text(own).casefold(): own for own in labels}.values())
     warn_of_untidy_labels(series, labels)

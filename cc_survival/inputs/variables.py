@@ -121,7 +121,7 @@ def _warn_of_labelled_numbers(series: pd.Series) -> None:
     words = [own for own, number in zip(text, parse_numbers(text), strict=True) if np.isnan(number)]
     # A few numbers as text, such as '0', '1', '2' and '3+', are likely meant as levels.
     text = words if len(text) - len(words) > _MOST_NUMBERED_LEVELS else text
-    if text and len(series.cat.categories) - len(text) > len(text):
+    if text and len(series.cat.categories) - len(text) >= max(len(text), 2):
         warn(
             f"Column {series.name!r} is a categorical of numbers and the labels {quote(text)}, so "
             "each number gets a coefficient. If it is a quantity, use pd.to_numeric(df["

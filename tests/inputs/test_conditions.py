@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose
@@ -218,3 +219,41 @@ def test_blank_text_is_no_probability_for_the_unsampled(cohort):
     rows = cohort.assign(p=np.where(cohort["subcohort"] | cohort["event"], 0.3, np.nan))
     as_text = rows.assign(p=rows["p"].map({0.3: "0.3"}).fillna(""))
     assert_same_fit(cox(as_text, KNOWN), cox(rows, KNOWN))
+
+
+@pytest.mark.parametrize(
+    "labels", [["True", "False", "None"], ["male", "female", "None"], ["A", "B", r"\N"]]
+)
+def test_a_missing_value_that_was_made_text(flagged, labels):
+    with pytest.warns(StatisticalWarning, match="marks a missing value"):
+        whole(flagged.assign(g=np.resize(labels, len(flagged))), "g")
+    graded = flagged.assign(g=np.resize(["Mild", "None", "Severe"], len(flagged)))
+    assert list(whole(graded, "g").params_.index) == ["g[T.None]", "g[T.Severe]"]
+
+
+def test_a_scale_with_both_ends_labelled(flagged):
+    scale = pd.Categorical.from_codes(flagged["stage"] - 8, ["none", 2.0, 3.0, "lots"])
+    with pytest.warns(StatisticalWarning, match="each number gets a coefficient"):
+        whole(flagged.assign(g=scale), "g")
+
+
+def test_blank_text_under_a_method_of_text(flagged):
+    rows = flagged.assign(icd=np.take(["", "D30", "C64", "C50"], flagged["stage"] - 8))
+    with pytest.warns(StatisticalWarning, match="'icd' is blank in 60 rows"):
+        whole(rows, "I(icd.str.startswith('C'))")
+    mended = whole(rows, "I(icd.fillna('none').str.startswith('C'))")
+    assert_same_fit(mended, whole(rows, "I(stage > 9)"))
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [("wait > pd.Timedelta(days=9)", "stage > 9"), ("wait / np.timedelta64(1, 'W')", "stage / 7")],
+)
+def test_a_timedelta_meets_a_timedelta(flagged, written, meant):
+    rows = flagged.assign(wait=pd.to_timedelta(flagged["stage"], unit="D"))
+    assert_same_fit(whole(rows, f"I({written})"), whole(rows, f"I({meant})"))
+
+
+def test_an_unused_column_of_huge_integers(cohort):
+    table = pl.from_pandas(cohort).with_columns(key=pl.lit(2**100, pl.Int128))
+    assert_same_fit(whole(table, "x"), whole(cohort, "x"))
