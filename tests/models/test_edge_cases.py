@@ -11,6 +11,7 @@ from cc_survival import CaseCohortCoxFitter, FullCohort, Jackknife, MultiplierBo
 from cc_survival.models.risk_sets.intervals import Intervals, TreeIntervals
 from cc_survival.results.inference import IDENTITY
 from tests.studies import (
+    SIMPLE,
     STRATIFIED,
     assert_same_fit,
     cox,
@@ -150,3 +151,15 @@ def test_the_bands_allowance_is_one_event_however_many_are_tied():
     data = pd.DataFrame({"time": [1] * 4 + [2] * 16, "event": [1] * 4 + [0] * 16})
     model = kaplan_meier(data, FullCohort(), group_col=None)._fitted.model
     assert_allclose(model.curve(0, np.array([0.5, 1.5])).event_size, [0, 1 / 16])
+
+
+@pytest.mark.parametrize(
+    "method", ["ipw", "ipw-debiased", "prentice", "barlow", "borgan-1", "borgan-3"]
+)
+def test_events_at_time_zero_are_as_any_other(wilms, method):
+    rows = wilms.assign(time=wilms["time"].mask(wilms.index % 25 == 0, 0))
+    options = {"method": method, "random_state": 0, "fit": {"formula": "unfavourable + age"}}
+    expected = cox(rows.assign(time=rows["time"] + 1), SIMPLE, **options)
+    noise = np.resize([0, 1, -1], len(rows)) * (0.1 + 0.2 - 0.3)
+    for times in (rows["time"], rows["time"] + noise):
+        assert_allclose(cox(rows.assign(time=times), SIMPLE, **options).summary, expected.summary)

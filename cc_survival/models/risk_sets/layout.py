@@ -107,7 +107,9 @@ class Layout:
         if self.own_slot is not None:
             # A case gets a second row: for its last instant, or an empty one for a swap to add.
             cases = np.flatnonzero(event if self.swapped is None else self.swapped)
-            instant = np.nextafter(exit[cases], -np.inf) if self.swapped is None else exit[cases]
+            instant = np.nextafter(exit[cases], -np.inf)
+            if self.swapped is not None:  # an entry of 0 would take in an event at 0
+                instant = np.maximum(exit[cases], np.finfo(float).tiny)
             source = np.append(source, cases)
             risk_slot = np.append(risk_slot, self.own_slot[cases])
             entry = np.append(np.full(n, -np.inf) if entry is None else entry, instant)
