@@ -71,6 +71,12 @@ def warn_of_repeated_people(
                 "twice. If a file of cases was stacked on the subcohort's, or a merge doubled the "
                 f"rows, keep {_ONE_ROW}. If they are start-stop rows, give id_col and entry_col."
             )
+        if cluster_col is None and not may_be_group and _end_with_events(study, codes):
+            return warn(
+                f"Rows that share a value of {name!r} end with the event, as one person's "
+                "start-stop rows do, but each is being taken as a person, which biases risks and "
+                "standard errors. Name the person in id_col, and each row's start in entry_col."
+            )
     if numbered:
         return _warn_of_repeats_in_roster(study, named)
     if _cases_are_stacked(study) or (by_event and _cases_have_censored_copies(study)):
@@ -154,6 +160,15 @@ def _share_events(study: Study, codes: Ints) -> bool:
     return len(np.unique(codes[pairs])) >= _ENOUGH / 2 and same[pairs].mean() > 0.8
 
 
+def _end_with_events(study: Study, codes: Ints) -> bool:
+    """Tell whether events come after all else under an identifier. Relatives' mostly come first."""
+    times, case = _times(study), study.sample.case
+    last_censored = np.full(codes.max() + 1, -np.inf)
+    np.maximum.at(last_censored, codes[~case], times[~case])
+    followed = case & np.isfinite(last_censored[codes])
+    return followed.sum() >= _ENOUGH and (times > last_censored[codes])[followed].mean() > 0.95
+
+
 def _are_alike(study: Study, name: Any, codes: Ints) -> bool:
     """Tell whether rows that share an identifier agree in nearly all else."""
     order = np.argsort(codes, kind="stable")
@@ -188,9 +203,11 @@ def _rows_that_follow_on(study: Study, named: list[Any], outcome: RightCensored)
     late = (outcome.entry > outcome.entry.min()) & ~study.sample.taken_as_case[study.person]
     starts, n_starting = np.unique(outcome.entry[late], return_counts=True)
     stops = np.sort(outcome.duration[~outcome.event])
-    n_stopping = stops.searchsorted(starts, "right") - stops.searchsorted(starts)
-    matched = (n_starting <= n_stopping).all() and n_stopping.sum() < 1.05 * late.sum()
-    return "Rows" if matched and late.sum() >= 5 * _ENOUGH else None
+    for ends in (starts, starts - 1) if late.sum() >= 5 * _ENOUGH else ():  # or on the next day
+        n_stopping = stops.searchsorted(ends, "right") - stops.searchsorted(ends)
+        if (n_starting <= n_stopping).all() and n_stopping.sum() < 1.05 * late.sum():
+            return "Rows"
+    return None
 
 
 def _candidates(

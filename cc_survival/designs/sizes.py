@@ -10,7 +10,7 @@ import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote, warn
-from cc_survival.inputs.columns import locate, read_numbers, to_floats
+from cc_survival.inputs.columns import distinct, locate, missing_marks, read_numbers, to_floats
 from cc_survival.inputs.frames import column
 
 _COINCIDENCE = 20
@@ -76,6 +76,8 @@ def read_probabilities(
     """Return each person's chance of being `drawn`. It may be blank or 0 for the unsampled."""
     if isinstance(given, str):
         series, needed = column(frame, given, "sampling_fraction"), drawn | certain
+        if series.dtype.kind not in "fiub":  # a mark such as '.' is a blank
+            series = series.mask(series.isin(missing_marks(distinct(series)[1])))
         stated = to_floats(series)
         if (unstated := certain & ~drawn & (np.isnan(stated) | (stated == 0))).any():
             raise ValueError(

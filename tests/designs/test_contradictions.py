@@ -241,6 +241,7 @@ def test_start_stop_rows_with_no_column_of_the_person(wilms):
     for data, more in [
         (rows.drop(columns="id"), {}),
         (split_at_a_year(wilms, gap=1).set_index("id"), {}),
+        (split_at_a_year(wilms, gap=1).drop(columns="id"), {}),
         (rows.reset_index(), {"id_col": "index"}),
     ]:
         with pytest.warns(Warning, match="follow on from one another"):
@@ -273,3 +274,9 @@ def test_repeats_in_the_roster(wilms):
         with pytest.warns(Warning, match="counted twice"):
             fit(rows.reset_index(drop=True))
     assert_same_fit(fit(wilms.assign(id=wilms["id"].mask(unsampled, 0))), fit(wilms))
+
+
+@pytest.mark.parametrize("design", [SIMPLE, FullCohort()])
+def test_start_stop_rows_with_neither_entry_col_nor_id_col(wilms, design):
+    with pytest.warns(Warning, match="'id' (end with the event|repeat one another).*entry_col"):
+        fit(split_at_a_year(wilms).assign(dose=lambda own: own.index % 7), design)

@@ -215,9 +215,10 @@ def test_arrow_text_is_text(flagged, formula):
     assert_allclose(fitter.predict_partial_hazard(arrow), expected.predict_partial_hazard(rows))
 
 
-def test_blank_text_is_no_probability_for_the_unsampled(cohort):
+@pytest.mark.parametrize("blank", ["", "."])
+def test_blank_text_is_no_probability_for_the_unsampled(cohort, blank):
     rows = cohort.assign(p=np.where(cohort["subcohort"] | cohort["event"], 0.3, np.nan))
-    as_text = rows.assign(p=rows["p"].map({0.3: "0.3"}).fillna(""))
+    as_text = rows.assign(p=rows["p"].map({0.3: "0.3"}).fillna(blank))
     assert_same_fit(cox(as_text, KNOWN), cox(rows, KNOWN))
 
 
