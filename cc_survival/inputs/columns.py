@@ -19,7 +19,7 @@ _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*([eE][+-]?\d+)?")
 DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _SECONDS_IN_A_DAY = 86400.0
 # What subtraction leaves of a time of 0, as a share of a long time. The longest may be absurd.
-_NOISE = 1e-15
+_NOISE = 1e-13
 
 _MISSING_MARKS = re.compile(r"\.[a-z_]?|n\.?a\.?|#?n/a|<na>|na[nt]|null|#\S+[!?]|\?|--+|\\n|")
 
@@ -177,11 +177,12 @@ def refuse_negative_times(series: pd.Series, times: Floats) -> None:
         )
 
 
-def read_times(series: pd.Series) -> Floats:
-    """Return a column of finite times, none negative."""
+def read_times(series: pd.Series, later: Floats | None = None) -> Floats:
+    """Return a column of finite times, none negative. Entries have the scale of `later` ones."""
     times = read_numbers(series)
-    if times[times < _NOISE * times.max(initial=0)].any():
-        times = np.where(np.abs(times) < _NOISE * np.quantile(times, 0.9), 0.0, times)
+    scale = times if later is None else later
+    if times[times < _NOISE * scale.max(initial=0)].any():
+        times = np.where(np.abs(times) < _NOISE * np.quantile(scale, 0.9), 0.0, times)
     refuse_negative_times(series, times)
     return times
 

@@ -133,7 +133,7 @@ class RightCensoredColumns:
         if self.entry is None:
             return RightCensored(_tied(duration, upwards=upwards)[0], event)
         series = column(frame, self.entry, "entry_col")
-        entry = read_times(series)
+        entry = read_times(series, duration)
         in_days = frame[self.duration].dtype.kind == "m" and series.dtype.kind != "m"
         if in_days and not upwards and 0 < 100 * entry.max() < duration.max():
             warn(

@@ -117,6 +117,12 @@ def _refuse_doubtful_categories(name: Any, values: list[Any], text: list[Any], n
 
 def _warn_of_labelled_numbers(series: pd.Series) -> None:
     """Catch what SPSS and Stata readers make of a number that has a label for one of its codes."""
+    if series.cat.ordered and series.cat.categories.dtype.kind in "fiu" and series.nunique() > 10:
+        return warn(
+            f"Column {series.name!r} is an ordered categorical of many numbers, as read_stata "
+            "makes of a column with value labels, so each gets a coefficient. If it is a quantity, "
+            "use astype(float); if not, use C() in the formula."
+        )
     text = [own for own in series.cat.categories if isinstance(own, str)]
     words = [own for own, number in zip(text, parse_numbers(text), strict=True) if np.isnan(number)]
     # A few numbers as text, such as '0', '1', '2' and '3+', are likely meant as levels.

@@ -258,3 +258,11 @@ def test_a_timedelta_meets_a_timedelta(flagged, written, meant):
 def test_an_unused_column_of_huge_integers(cohort):
     table = pl.from_pandas(cohort).with_columns(key=pl.lit(2**100, pl.Int128))
     assert_same_fit(whole(table, "x"), whole(cohort, "x"))
+
+
+def test_a_number_whose_value_label_nobody_has(cohort):
+    rows = cohort.assign(visits=pd.Categorical(cohort.index % 12, ordered=True))
+    with pytest.warns(StatisticalWarning, match="read_stata"):
+        whole(rows, "visits")
+    assert len(whole(rows, "C(visits)").params_) == 11
+    assert len(whole(rows.astype({"visits": float}), "visits").params_) == 1

@@ -161,5 +161,6 @@ def test_events_at_time_zero_are_as_any_other(wilms, method):
     options = {"method": method, "random_state": 0, "fit": {"formula": "unfavourable + age"}}
     expected = cox(rows.assign(time=rows["time"] + 1), SIMPLE, **options)
     noise = np.resize([0, 1, -1], len(rows)) * (0.1 + 0.2 - 0.3)
-    for times in (rows["time"], rows["time"] + noise):
-        assert_allclose(cox(rows.assign(time=times), SIMPLE, **options).summary, expected.summary)
+    options["fit"]["entry_col"] = "entry"
+    for own in (rows, rows.assign(time=rows["time"] + noise), rows.assign(entry=100 * noise)):
+        assert_allclose(cox(own, SIMPLE, **options).summary, expected.summary)
