@@ -141,6 +141,14 @@ class Balance:
             return float(z)
         return float(6 / skew * (np.cbrt(1 + skew * z / 2) - 1))
 
+    def least_z(self, values: Floats) -> float:
+        """Return the z nearest to 0 that any gaps allow, as if they were all low or all high."""
+        known = np.isfinite(values)
+        if known.all():
+            return self.z(values)
+        ends = values[known].min(), values[known].max()
+        return float(np.median([0, *(self.z(np.where(known, values, end)) for end in ends)]))
+
     def stands_out(self, values: Floats) -> bool:
         """Tell cheaply whether a gap is wide enough, beside the spread, to be worth a test."""
         variance = values @ values / len(values) - (values.sum() / len(values)) ** 2
@@ -195,7 +203,7 @@ def _gaps(
     balance: Balance, names: Sequence[Any], event: str, with_outcome: bool
 ) -> dict[str, float]:
     return {
-        name: balance.z(own)
+        name: balance.least_z(given)
         if balance.stands_out(own) and (name == event or not balance.is_placeholder(given))
         else 0.0
         for name, given, own in balance.comparable(names, with_outcome)

@@ -224,6 +224,7 @@ class CaseCohort(StratifiedDesign):
             declared,
             sample_type=CaseCohortSample,
             takes_all_cases=self.case_col is None,
+            case_cols=as_list(self.case_col),
             description=(
                 f"This case-cohort study sampled {cases}, and a subcohort {self._how_drawn}."
             ),

@@ -1,14 +1,19 @@
 """Warn of data that were prepared for another tool, and so contradict the design."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from cc_survival._arrays import Floats
 from cc_survival._messages import warn
 from cc_survival.designs.study import Study
+from cc_survival.inputs.columns import distinct, to_floats
 from cc_survival.inputs.outcomes import RightCensored
 
 _ENOUGH = 10
+_MOST_COVARIATES = 30
 
 
 def warn_of_sampling_weights(study: Study, name: Any, rows_are_units: bool) -> None:
@@ -50,14 +55,37 @@ def warn_of_sampling_weights(study: Study, name: Any, rows_are_units: bool) -> N
 def _is_a_product(study: Study) -> bool:
     """Tell whether the user's weights favour the drawn over the cases nearly as the design's do.
 
-    Counts may, since more controls than cases are alike.
+    Counts may, since more controls than cases are alike. The cases may have larger weights of
+    their own, which hides the gap until the covariates are allowed for.
     """
     sample = study.sample
     drawn, cases = sample.by_chance, sample.case & ~sample.by_chance
     if sample.analysis_weight is None or min(drawn.sum(), cases.sum()) < _ENOUGH:
         return False
     logs, designs = np.log(sample.base_weights), -np.log(sample.fraction[drawn]).mean()
-    return bool(designs > 1 and logs[drawn].mean() - logs[cases].mean() > 0.65 * designs)
+    if designs > 1 and logs[drawn].mean() - logs[cases].mean() > 0.65 * designs:
+        return True
+    if designs < 0.6:
+        return False
+    either = drawn | cases
+    terms = [own[either] for own in (drawn * 1.0, np.ones(len(logs)), *_covariates(study))]
+    return bool(
+        np.linalg.lstsq(np.column_stack(terms), logs[either], rcond=None)[0][0] > 0.65 * designs
+    )
+
+
+def _covariates(study: Study) -> Iterator[Floats]:
+    """Yield some columns as numbers, but none that echoes the sampling or the user's weights."""
+    sample, others = study.sample, study.frame.columns.difference(study.reserved, sort=False)
+    for name in others[:_MOST_COVARIATES]:
+        series = study.frame[name].take(study.people.first_row)
+        with suppress(ValueError, TypeError):
+            values = to_floats(series) if series.dtype.kind in "fiub" else distinct(series)[0] * 1.0
+            if np.isfinite(values).all() and np.ptp(values):
+                columns = np.array([values, sample.by_chance, sample.base_weights])
+                echoes = np.asarray(np.corrcoef(columns))[0, 1:]
+                if abs(echoes[0]) < 0.7 and echoes[1] < 0.999:
+                    yield (values - values.mean()) / values.std()
 
 
 def warn_of_shifted_entries(study: Study) -> None:

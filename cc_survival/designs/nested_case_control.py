@@ -119,6 +119,7 @@ class NestedCaseControl(Design):
             [name for name in named if name is not None],
             sample_type=MatchedSample if by_sets else NestedSample,
             takes_all_cases=self.case_col is None,
+            case_cols=as_list(self.case_col),
             measured_col=self.measured_col,
             reads_follow_up=True,
             adjust_for=[] if by_sets else [*exact, *widths],

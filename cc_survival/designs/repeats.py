@@ -65,7 +65,10 @@ def warn_of_repeated_people(
         codes = _codes(frame[name])
         # Relatives and matched pairs are alike too, but they do not share their events.
         may_be_group = _GROUP.match(str(name)) or (numbered and not _PERSON.fullmatch(str(name)))
-        if _share_events(study, codes) or (not may_be_group and _are_alike(study, name, codes)):
+        any_event = by_event and not may_be_group  # the subcohort's file may have no events
+        if _share_events(study, codes, any_event) or (
+            not may_be_group and _are_alike(study, name, codes)
+        ):
             return warn(
                 f"Rows that share a value of {name!r} repeat one another, so people are counted "
                 "twice. If a file of cases was stacked on the subcohort's, or a merge doubled the "
@@ -99,6 +102,11 @@ def _warn_of_repeats_in_sets(study: Study, named: list[Any]) -> None:
     """Look for a person twice in one set, or twice a case. A control may be in several sets."""
     sets, case = study.sample.cluster, study.sample.case
     assert sets is not None
+    if not named and (n_copies := _copies_in_sets(study, sets)) >= max(_ENOUGH, len(sets) / 50):
+        return warn(
+            f"{n_copies} rows equal another of their set, so people are counted twice. Keep one "
+            "row for each member of a set."
+        )
     for name in (own for own in named if own not in study.reserved):
         codes = _codes(study.frame[name])
         if 2 * codes.max() <= sets.max() or _GROUP.match(str(name)):  # it does not name people
@@ -115,6 +123,21 @@ def _warn_of_repeats_in_sets(study: Study, named: list[Any]) -> None:
                     f"its value of {name!r}, so people are counted twice. Keep each set once, with "
                     "one row for each member; a case is not its own control."
                 )
+
+
+def _copies_in_sets(study: Study, sets: Ints) -> int:
+    """Count the rows that equal another of their set, even in a continuous covariate."""
+    for name in _measures(study):
+        codes = _codes(study.frame[name])
+        twice = pd.Index(sets * len(codes) + codes).duplicated(keep=False)
+        if 3 * codes.max() > len(codes) and twice.any():
+            return int((_copies(study, np.flatnonzero(twice), outcome=[sets * 1.0]) > 1).sum())
+    return 0
+
+
+def _measures(study: Study) -> list[Any]:
+    kinds = study.frame.dtypes.items()
+    return [name for name, own in kinds if own == np.float64 and name not in study.reserved][:3]
 
 
 def _warn_of_repeats_in_roster(study: Study, named: list[Any]) -> None:
@@ -149,14 +172,14 @@ def _times(study: Study) -> Floats:
     return next(iter(study.outcome.columns().values()))
 
 
-def _share_events(study: Study, codes: Ints) -> bool:
-    """Tell whether the rows that share an identifier with a case have that very event."""
+def _share_events(study: Study, codes: Ints, any_event: bool = False) -> bool:
+    """Tell whether the rows that share an identifier with a case have that event, or its time."""
     first = np.unique(codes, return_index=True)[1]
     if _MOST_ROWS_OF_A_PERSON * len(first) < len(codes):  # a centre, or a period of follow-up
         return False
     first, case, times = first[codes], study.sample.case, _times(study)
     pairs = (first != np.arange(len(codes))) & (case | case[first])
-    same = case & case[first] & (times == times[first])
+    same = (case & case[first] | any_event) & (times == times[first])
     return len(np.unique(codes[pairs])) >= _ENOUGH / 2 and same[pairs].mean() > 0.8
 
 
@@ -280,8 +303,12 @@ def _cases_are_stacked(study: Study) -> bool:
         return False
     same = _copies(study, cases[np.isin(group, group[inside])][:2000], cases[~inside])
     own = inside[np.isin(group, group[inside])][:2000]
-    if same[own].min() == 1 or (same[own] == 2).mean() <= 0.9:
+    if same[own].min() == 1:
         return False
+    if (same[own] == 2).mean() <= 0.9:  # with so many ties, could all have a copy by chance?
+        tied = (_copies(study, cases[~inside], cases[~inside]) > 1).mean()
+        if tied > 0.8 or (tied + 0.1) ** own.sum() > 1e-6:
+            return False
     return bool((_copies(study, np.flatnonzero(~sample.case), cases[~inside]) > 1).mean() < 0.5)
 
 
@@ -319,9 +346,7 @@ def _cases_are_doubled(study: Study) -> bool:
     if len(at_a_time) >= 2 * _ENOUGH and not (at_a_time % 2).any():
         copies = _copies(study, cases)
         return copies.min() == 2 and not (copies % 2).any()
-    kinds = frame.dtypes.items()
-    measures = [name for name, own in kinds if own == np.float64 and name not in study.reserved]
-    for name in measures[:3] if frame.columns.is_unique else ():
+    for name in _measures(study) if frame.columns.is_unique else ():
         values = frame[name].to_numpy()[cases]
         size = np.unique(values, return_counts=True)[1]
         if 3 * len(size) > len(cases) and np.isfinite(values).all():

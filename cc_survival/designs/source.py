@@ -14,8 +14,8 @@ from cc_survival.designs.reading import read_study, with_extras
 from cc_survival.designs.repeats import warn_of_repeated_people
 from cc_survival.designs.study import Declaration, Study, StudyColumns
 from cc_survival.designs.target import has_sampling_facts, read_target
-from cc_survival.inputs.columns import read_numbers
-from cc_survival.inputs.frames import as_frame, warn_if_misaligned
+from cc_survival.inputs.columns import read_any, read_numbers
+from cc_survival.inputs.frames import as_frame, as_list, warn_if_misaligned
 
 
 def names_a_column(y: Any) -> bool:
@@ -119,6 +119,16 @@ def _contradicted(declared: Declaration, study: Study) -> str | None:
             pairs = np.unique(own * study.sample.n_strata + study.sample.stratum[study.person])
             if len(pairs) > min(own.max() + 1, study.sample.n_strata):
                 return "stratum_col"
+    cases = study.sample.design_case[study.person]
+    for argument, names, is_wrong in (
+        ("measured_col", as_list(declared.measured_col), lambda marked: ~marked),
+        ("case_col", list(declared.case_cols), lambda marked: marked != cases),
+        ("column of who was sampled", declared.columns[:1], lambda marked: ~marked & ~cases),
+    ):
+        in_x = names and all(name in study.frame.columns for name in names)
+        with suppress(ValueError):  # it may have been scaled
+            if in_x and is_wrong(read_any(study.frame, names, argument)).any():
+                return argument
     return None if declared.contradicts is None else declared.contradicts(study.sample)
 
 

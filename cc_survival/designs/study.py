@@ -1,6 +1,6 @@
 """What a design declares, and the study that reading a frame under it gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -52,6 +52,8 @@ class Declaration:
         Takes a sample that was read from a target, and names an argument that it disagrees with.
     measured_col, measured_model : optional
         Whose assay succeeded, and a formula for the chance of that.
+    case_cols : list
+        The columns of whom the design sampled as cases, if that is not the event.
     has_formulas : bool
         Whether the design reads columns that it does not list, the event among them.
     reads_follow_up : bool
@@ -76,6 +78,7 @@ class Declaration:
     contradicts: Callable[[DrawnSample], str | None] | None = None
     measured_col: Any = None
     measured_model: str | None = None
+    case_cols: Sequence[Any] = ()
     has_formulas: bool = False
     reads_follow_up: bool = False
     adjust_for: list[Any] = field(default_factory=list)

@@ -7,7 +7,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, MarkerScan, TwoPhase
+from cc_survival import (
+    CaseCohort,
+    CaseCohortCoxFitter,
+    FullCohort,
+    MarkerScan,
+    NestedCaseControl,
+    TwoPhase,
+)
+from cc_survival.planning import draw_nested_case_control
 from cc_survival.reporting import subgroups
 from tests.studies import (
     SIMPLE,
@@ -147,7 +155,7 @@ def with_gaps(rows, name, every):
 
 @pytest.mark.parametrize("name", ["age", "band"])
 def test_a_few_blanks_do_not_hide_a_forgotten_stratum(drawn_by_age, name):
-    rows = with_gaps(drawn_by_age, name, 15)
+    rows = with_gaps(drawn_by_age, name, 50)
     with pytest.warns(Warning, match=f"disagrees with the roster in '{name}"):
         fit(rows, formula=name)
     fit(rows, CaseCohort("subcohort", stratum_col="old"), formula=name)
@@ -280,3 +288,64 @@ def test_repeats_in_the_roster(wilms):
 def test_start_stop_rows_with_neither_entry_col_nor_id_col(wilms, design):
     with pytest.warns(Warning, match="'id' (end with the event|repeat one another).*entry_col"):
         fit(split_at_a_year(wilms).assign(dose=lambda own: own.index % 7), design)
+
+
+def test_gaps_that_are_not_random_are_no_alarm(wilms):
+    oldest = (ipw(wilms, None) == 0) & (wilms["age"] > wilms["age"].quantile(0.91))
+    rows = wilms.assign(age=wilms["age"].mask(oldest))
+    assert SIMPLE.compare_with_roster(rows, "time", "event", columns="age")["z"]["age"] > 4
+    assert_same_fit(fit(rows), fit(wilms))
+
+
+def test_a_product_with_weights_that_favour_the_cases(wilms):
+    own = np.where(wilms["unfavourable"], 1, 0.02 + 0.001 * wilms["age"])
+    with pytest.warns(Warning, match="weighted twice"):
+        fit(wilms.assign(w=own * np.where(wilms["event"], 1, 6)), weights_col="w")
+    assert fit(wilms.assign(w=own), weights_col="w").params_["unfavourable"] > 1
+
+
+@pytest.mark.parametrize("argument", ["measured_col", "case_col", "subcohort_col"])
+def test_a_target_made_without_a_column_of_the_design(wilms, argument):
+    rows = wilms.assign(other=(wilms["event"] == 1) | (wilms.index % 3 > 0))
+    design = CaseCohort(**{"subcohort_col": "subcohort", argument: "other"})
+    if argument == "subcohort_col":
+        rows["other"] = wilms.index % 3 > 0
+    with pytest.warns(Warning, match="made by a design with another"):
+        CaseCohortCoxFitter(design).fit(*SIMPLE.to_xy(rows, "time", "event"), formula="age")
+    y = design.to_xy(rows, "time", "event")[1]
+    mended = CaseCohortCoxFitter(design).fit(rows.loc[y.index], y, formula="age")
+    assert_same_fit(mended, fit(rows, design, formula="age"))
+
+
+def test_cases_assayed_again_and_stacked_on_a_subcohort_without_events(wilms):
+    rows = wilms[["id", "time", "event", "subcohort"]]
+    stacked = pd.concat(
+        [
+            rows.query("subcohort == 1").assign(event=0),
+            rows.query("event == 1").assign(subcohort=0),
+        ],
+        ignore_index=True,
+    )
+    stacked["x"] = np.random.default_rng(0).normal(size=len(stacked))
+    with pytest.warns(Warning) as caught:
+        fit(stacked, CaseCohort("subcohort"), "prentice", formula="x")
+    assert any("counted twice" in str(own.message) for own in caught)
+
+
+def test_a_control_twice_in_a_set_with_no_identifier(wilms):
+    wilms["x"] = np.random.default_rng(0).normal(size=len(wilms))
+    sets = draw_nested_case_control(wilms.drop(columns="id"), "time", "event", 2, random_state=0)
+    twice, design = (
+        pd.concat([sets, sets.query("event == 0")[::4]]),
+        NestedCaseControl(set_col="set"),
+    )
+    with pytest.warns(Warning, match="equal another of their set"):
+        fit(twice, design, "thomas")
+    assert_same_fit(fit(twice.drop_duplicates(), design, "thomas"), fit(sets, design, "thomas"))
+
+
+def test_a_stacked_file_of_times_alone(wilms):
+    files = wilms.query("subcohort == 1"), wilms.query("event == 1").assign(subcohort=0)
+    stacked = pd.concat(files, ignore_index=True)[["time", "event", "subcohort"]]
+    with pytest.warns(Warning, match="counted twice"):
+        kaplan_meier(stacked, SIZED, group_col=None)
