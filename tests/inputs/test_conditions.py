@@ -255,6 +255,7 @@ def test_a_timedelta_meets_a_timedelta(flagged, written, meant):
     assert_same_fit(whole(rows, f"I({written})"), whole(rows, f"I({meant})"))
 
 
+@pytest.mark.skipif(not hasattr(pl, "Int128"), reason="the oldest polars has no such type")
 def test_an_unused_column_of_huge_integers(cohort):
     table = pl.from_pandas(cohort).with_columns(key=pl.lit(2**100, pl.Int128))
     assert_same_fit(whole(table, "x"), whole(cohort, "x"))
