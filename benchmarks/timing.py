@@ -1,4 +1,4 @@
-"""Clocks, memory gauges and data for the speed benchmarks."""
+"""Clocks, memory gauges, data and fits for the speed benchmarks."""
 
 import json
 import platform
@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 from joblib import cpu_count
 
-from cc_survival import CaseCohort
+from cc_survival import CaseCohort, CaseCohortCoxFitter
+from cc_survival.datasets import load_wilms
 
 COVARIATES = [f"x{j}" for j in range(10)]
 
@@ -104,3 +105,26 @@ def biobank(cohort_size):
         pieces.append(piece[piece["event"] + piece["subcohort"] > 0])
     design = CaseCohort("subcohort", stratum_col="stratum", cohort_size={1: sizes[0], 2: sizes[1]})
     return pd.concat(pieces, ignore_index=True), design
+
+
+def wilms_rows():
+    roster = load_wilms().rename(
+        columns=lambda name: f"x{name}" if name.startswith(("stage", "unf", "age")) else name
+    )
+    design = CaseCohort("subcohort", stratum_col="stratum", cohort_size={1: 3622, 2: 406})
+    return roster[roster["event"] + roster["subcohort"] > 0].reset_index(drop=True), design
+
+
+def names_of(rows):
+    return [name for name in rows if name.startswith("x")]
+
+
+def our_cox(rows, design, variance=None):
+    formula = " + ".join(names_of(rows))
+    return lambda: CaseCohortCoxFitter(design, variance, random_state=0).fit(
+        rows, "time", "event", formula=formula
+    )
+
+
+def answer_of(fitter):
+    return np.append(fitter.params_, fitter.standard_errors_)

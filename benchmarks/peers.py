@@ -1,0 +1,293 @@
+"""Time the library beside its peers, from DataFrame to standard errors, with the answers checked.
+
+The peers are optional: PyPI's `survival` and `surpyval`, and R with survival, survey and mets.
+"""
+
+import warnings
+from importlib.util import find_spec
+
+import numpy as np
+from lifelines import CoxPHFitter
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.stats import binom
+
+from benchmarks.harness import markdown
+from benchmarks.timing import (
+    answer_of,
+    biobank,
+    duration,
+    machine,
+    names_of,
+    our_cox,
+    timed,
+    timed_in_r,
+    timed_in_turns,
+    wilms_rows,
+)
+from cc_survival import (
+    Asymptotic,
+    CaseCohort,
+    CaseCohortAcceleratedHazardsFitter,
+    CaseCohortIntervalCoxFitter,
+    CaseCohortKaplanMeierFitter,
+    HybridBootstrap,
+    MultiplierBootstrap,
+    Robust,
+)
+from cc_survival.datasets import load_wilms, simulate_ding, simulate_zhou
+from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.models.solvers.newton import maximize
+
+
+def with_weights(rows, design):
+    return rows.assign(weight=design.to_xy(rows, "time", "event")[1]["weight"])
+
+
+def rust_calls(rows, design):
+    """Return the Rust package's formula interface and its bare kernel, if it is installed."""
+    if find_spec("survival") is None:
+        return {}
+    import survival
+
+    names = names_of(rows)
+
+    def answer(fit):
+        coef = fit.coefficients
+        coef = list(coef.values()) if isinstance(coef, dict) else coef
+        return np.append(coef, np.sqrt(np.diag(fit.var)))
+
+    def by_formula():
+        formula = f"Surv(time, event) ~ {' + '.join(names)}"
+        return answer(
+            survival.cch(
+                formula, rows, "subcohort", "id", "stratum", design.cohort_size, "II.Borgan"
+            )
+        )
+
+    def kernel():
+        arrays = [rows[name].to_numpy() for name in ("event", "subcohort", "id")]
+        X, stop = rows[names].to_numpy(float), rows["time"].to_numpy(float)
+        sizes, stratum = list(design.cohort_size.values()), rows["stratum"].to_numpy() - 1
+        return answer(
+            survival.regression.cch_borgan_fit(
+                stop, arrays[0], X, *arrays[1:], stratum, sizes, method="II.Borgan"
+            )
+        )
+
+    return {"Rust `cch`": by_formula, "Rust `cch_borgan_fit`": kernel}
+
+
+def surpyval_calls(rows, design):
+    """Return SurPyval's case-cohort fit, if it is installed."""
+    if find_spec("surpyval") is None:
+        return {}
+    from surpyval import CoxPH
+
+    def call():
+        fit = CoxPH.fit_case_cohort(
+            rows["time"],
+            rows[names_of(rows)],
+            rows["subcohort"] == 1,
+            design.cohort_size,
+            c=1 - rows["event"],
+            method="borgan-ii",
+            sampling_strata=rows["stratum"],
+        )
+        return np.append(fit.params, fit.standard_errors())
+
+    return {"SurPyval `fit_case_cohort`": call}
+
+
+def lifelines_fit(rows, weights, start=None):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warns of fractional weights
+        data = rows[[*names_of(rows), "time", "event"]].assign(weight=weights)
+        return CoxPHFitter().fit(data, "time", "event", weights_col="weight", initial_point=start)
+
+
+def lines(work, ours, peers):
+    """Lay out one comparison. `peers` maps a name to its time, answer and tolerances, or None."""
+    rows = []
+    for name, (result, tolerance) in peers.items():
+        row = {
+            "Work": "" if rows else work,
+            "cc_survival": "" if rows else duration(ours[0]),
+            "Peer": name,
+        }
+        if result is None:
+            rows.append(row | {"Peer's time": "not installed"})
+            continue
+        gap = np.abs(np.asarray(result[1]) / ours[1] - 1)
+        if (gap > tolerance).any():
+            raise AssertionError(f"{name} disagrees on {work}: {result[1]} against {ours[1]}")
+        rows.append(
+            row
+            | {"Peer's time": duration(result[0]), "Times faster": f"{result[0] / ours[0]:,.1f}"}
+        )
+    return rows
+
+
+def tolerances(n_coef, of_coef, of_errors):
+    return np.repeat([of_coef, of_errors], n_coef)
+
+
+def cox_fit(work, rows, design, turns, small):
+    weighted, p, default = with_weights(rows, design), len(names_of(rows)), our_cox(rows, design)
+    calls, exact = (
+        rust_calls(rows, design) | surpyval_calls(rows, design),
+        tolerances(p, 1e-5, 1e-4),
+    )
+    allowed = dict.fromkeys(calls, exact)
+    if small:
+        name = "lifelines (its errors ignore the design)"
+        calls[name] = lambda: answer_of(lifelines_fit(rows, weighted["weight"]))
+        allowed[name] = tolerances(p, 1e-3, np.inf)
+    results = timed_in_turns(
+        {"ours": lambda: answer_of(default()), **calls}, turns, 5 if small else 1
+    )
+    # The default variance is timed. The peers have the model-based one, so that is checked.
+    ours = results.pop("ours")[0], answer_of(our_cox(rows, design, Asymptotic())())
+    peers = {name: (result, allowed[name]) for name, result in results.items()}
+    if small:
+        peers["R `cch`"] = timed_in_r("cch", weighted, turns), exact
+    else:
+        mets = timed_in_r("mets", weighted, 3)
+        if mets is not None:  # its errors are the sandwich's, so they are checked against that
+            assert_allclose(mets[1], answer_of(our_cox(rows, design, Robust())()), rtol=1e-4)
+        peers["R `mets::phreg`"] = mets, tolerances(p, 1e-5, np.inf)
+    return lines(work, ours, peers)
+
+
+def cox_fits(repeats):
+    wilms = cox_fit("Wilms Cox fit, 1,154 rows", *wilms_rows(), 4 * repeats, small=True)
+    work = "Cox fit, 94,000 rows, 10 covariates"
+    return wilms + cox_fit(work, *biobank(1_000_000), 2 * repeats, small=False)
+
+
+def bootstraps(repeats):
+    rows, design = wilms_rows()
+    fit, weighted = our_cox(rows, design, MultiplierBootstrap(1000)), with_weights(rows, design)
+
+    def ours():
+        fitter = fit()
+        fitter.confidence_band(rows[:1])
+        return answer_of(fitter)
+
+    start, rng = fit().params_.to_numpy(), np.random.default_rng(0)
+    draws = iter(
+        rng.standard_exponential((10 * repeats + 1, len(rows))) * weighted["weight"].to_numpy()
+    )
+    one_refit = timed(
+        lambda: lifelines_fit(rows, next(draws), start * rows[names_of(rows)].std().to_numpy()),
+        10 * repeats,
+    )[0]
+    peers = {
+        "R `coxph.fit` loop, no band": (
+            timed_in_r("refits", weighted, repeats),
+            tolerances(5, 1e-5, 0.25),
+        ),
+        "lifelines loop, no band (1,000 times one refit)": (
+            (1000 * one_refit, answer_of(lifelines_fit(rows, weighted["weight"]))),
+            tolerances(5, 1e-3, np.inf),
+        ),
+    }
+    return lines("Wilms, 1,000 refits and a band", timed(ours, 3 * repeats), peers)
+
+
+def kaplan_meier(repeats):
+    roster, design = load_wilms(), CaseCohort("subcohort", stratum_col="stratum")
+
+    def ours(variance):
+        km = CaseCohortKaplanMeierFitter(design, variance, random_state=0).fit(
+            roster, "time", "event", group_col="unfavourable"
+        )
+        if variance is not None:
+            km.confidence_band()
+        return km.standard_errors_.loc[:1825].iloc[-1].to_numpy()
+
+    svykm = timed_in_r("svykm", roster, 3)
+    return lines(
+        "Wilms Kaplan-Meier with design errors",
+        timed(lambda: ours(None), 4 * repeats),
+        {"R `svykm`": (svykm, 0.02)},
+    ) + lines(
+        "The same, with 3,000-draw hybrid bands",
+        timed(lambda: ours(HybridBootstrap(3000)), repeats),
+        {"R `svykm`, no band": (svykm, 0.04)},
+    )
+
+
+def bfgs_bootstrap(rows, support):
+    """The authors' method for the sieve: BFGS on exponential parameters, refit by refit."""
+    lower, upper, z = (rows[name].to_numpy() for name in ("lower", "upper", "z"))
+    case, weights = np.isfinite(upper), np.where(np.isfinite(upper), 1.0, 5.0)
+    at_lower, at_upper = (
+        binom.pmf(np.arange(4), 3, ((np.clip(t, *support) - support[0]) / np.ptp(support))[:, None])
+        for t in (lower, upper)
+    )
+
+    def deviance(point, weights):
+        hazard, risk = np.cumsum(np.exp(point[1:])), np.exp(point[0] * z)
+        chance = np.exp(-(lower > 0).astype(float) * (at_lower @ hazard) * risk) - case * np.exp(
+            -(at_upper @ hazard) * risk
+        )
+        return -weights @ np.log(chance)
+
+    rng = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        best = minimize(deviance, np.append(0.0, np.full(4, -4.0)), (weights,), "BFGS").x
+        refits = [
+            minimize(
+                deviance,
+                np.append(0.0, np.full(4, -4.0)),
+                (weights * rng.standard_exponential(len(z)),),
+                "BFGS",
+            ).x[0]
+            for _ in range(200)
+        ]
+    return np.array([best[0], np.std(refits, ddof=1)])
+
+
+def sieve(repeats, roster=None, support=(0.0, 0.53)):
+    """Time a study with the size, design and support of the example in R's ICODS package."""
+    roster = simulate_zhou(500, event_share=0.05, random_state=0) if roster is None else roster
+    rows = roster[roster["subcohort"] | np.isfinite(roster["upper"])]
+    design = CaseCohort("subcohort", sampling_fraction=0.2, bernoulli=True)
+    fitter = CaseCohortIntervalCoxFitter(
+        design, MultiplierBootstrap(200), degree=3, support=support, random_state=0
+    )
+    ours = timed(lambda: answer_of(fitter.fit(rows, "lower", "upper", formula="z")), 4 * repeats)
+    peer = timed(lambda: bfgs_bootstrap(rows, support), 1), np.array([1e-3, 0.2])
+    return lines(
+        f"Sieve, {len(rows)} rows, 200 refits", ours, {"A SciPy loop of BFGS refits": peer}
+    )
+
+
+def accelerated_hazards(repeats):
+    trial = simulate_ding(random_state=0)
+    fitter = CaseCohortAcceleratedHazardsFitter(CaseCohort("subcohort"), treatment="z1")
+    seconds, answer = timed(lambda: answer_of(fitter.fit(trial, "time", "event")), 4 * repeats)
+    model, grid = fitter._fitted.model, np.linspace(-2, 2, 801)
+
+    def grid_search():
+        coef, gaps = np.zeros(2), []
+        for theta in grid:
+            coef = maximize(
+                PartialLikelihood(model.data.rows(theta), model.weights).derivatives,
+                coef,
+                np.ones(2),
+            ).point
+            gaps.append(coef[0] + theta)
+        return grid[np.flatnonzero(np.diff(np.sign(gaps)))] + 0.0025
+
+    grid_seconds, roots = timed(grid_search, 3)
+    nearest = roots[np.abs(roots - answer[0]).argmin()]
+    peer = (grid_seconds, [nearest]), 0.005 / abs(answer[0])
+    work = f"Accelerated hazards, {len(model.weights)} rows"
+    return lines(work, (seconds, answer[:1]), {"The paper's grid on our Cox solver": peer})
+
+
+def peers_table(repeats):
+    parts = (cox_fits, bootstraps, kaplan_meier, sieve, accelerated_hazards)
+    return f"{markdown([row for part in parts for row in part(repeats)])}\n\n{machine()}"
