@@ -152,10 +152,13 @@ def nested_table(runs):
 
 
 if __name__ == "__main__":
+    # Workers find the cached `population` by import, which they cannot do in `__main__`.
+    from benchmarks import papers
+
     tables = {
-        "descriptions": (description_table, 500),
-        "paper-tests": (tests_table, 1000),
-        "metric-intervals": (metrics_table, 400),
-        "nested-models": (nested_table, 200),
+        "descriptions": (papers.description_table, 500),
+        "paper-tests": (papers.tests_table, 1000),
+        "metric-intervals": (papers.metrics_table, 400),
+        "nested-models": (papers.nested_table, 200),
     }
     main(__doc__, tables)
