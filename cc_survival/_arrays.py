@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
 _SMALL = 2500
+_REBUILT = ("_matrices", "_copies")
 
 # A time that is asked for reaches this much further, so that 1.1 takes in an event at 51.2 - 50.1.
 SAME_TIME = 1 + 1e-10
@@ -36,11 +37,7 @@ def one_hot(group: Ints, n_groups: int, values: Floats | None = None) -> Any:
 
 
 class LinearMap:
-    """A sparse matrix, given as runs of (row, column, value) entries.
-
-    Building a SciPy matrix costs more than applying a small one, so for small arguments the
-    entries are summed directly.
-    """
+    """A sparse matrix, given as runs of (row, column, value) entries."""
 
     def __init__(self, runs: Sequence[tuple[Ints, Ints, Floats]], shape: tuple[int, int]) -> None:
         self._rows, self._columns, self._values = map(np.concatenate, zip(*runs, strict=True))
@@ -56,31 +53,66 @@ class LinearMap:
         matrix = sparse.csr_array(parts, shape=self._shape)
         return matrix, matrix.T
 
+    @cached_property
+    def _copies(self) -> tuple["_Copy | None", "_Copy | None"]:
+        """The matrix and its transpose as plain copies of rows, where they add nothing up."""
+        rows, columns, (height, width) = self._rows, self._columns, self._shape
+        if not 0 < len(rows) <= max(height, width) or not (self._values == 1).all():
+            return None, None
+        return _Copy.of(columns, rows, height), _Copy.of(rows, columns, width)
+
     def __getstate__(self) -> dict[str, Any]:
-        # SciPy's layout may change between versions, and is quickly rebuilt.
-        return {name: value for name, value in vars(self).items() if name != "_matrices"}
+        # SciPy's layout may change between versions, and both are quickly rebuilt.
+        return {name: own for name, own in vars(self).items() if name not in _REBUILT}
+
+    def _product(self, vectors: Floats, side: int, sources: Ints, targets: Ints) -> Floats:
+        if (copy := self._copies[side]) is not None:
+            return copy.apply(vectors)
+        if vectors.size >= _SMALL:
+            return self._matrices[side] @ vectors
+        # Building a SciPy matrix costs more than applying a small one.
+        entries = vectors.take(sources, axis=0)
+        return group_sums(entries * as_rows(self._values, entries), targets, self._shape[side])
 
     def apply(self, vectors: Floats) -> Floats:
         """Return the matrix times a vector or matrix."""
-        if vectors.size < _SMALL:
-            entries = vectors.take(self._columns, axis=0)
-            return group_sums(entries * as_rows(self._values, entries), self._rows, self._shape[0])
-        return self._matrices[0] @ vectors
+        return self._product(vectors, 0, self._columns, self._rows)
 
     def apply_transposed(self, vectors: Floats) -> Floats:
         """Return the transposed matrix times a vector or matrix."""
-        if vectors.size < _SMALL:
-            entries = vectors.take(self._rows, axis=0)
-            return group_sums(
-                entries * as_rows(self._values, entries), self._columns, self._shape[1]
-            )
-        return self._matrices[1] @ vectors
+        return self._product(vectors, 1, self._rows, self._columns)
+
+
+class _Copy(NamedTuple):
+    """The row that each row of a result is taken from, and the rows that are left at zero."""
+
+    source: Ints
+    empty: Ints
+
+    @classmethod
+    def of(cls, sources: Ints, targets: Ints, size: int) -> "_Copy | None":
+        """Return the copy from `sources` to `targets`, or None if a target has several."""
+        if len(targets) > size:
+            return None
+        source = np.full(size, -1)
+        source[targets] = sources
+        empty = (source < 0).nonzero()[0]
+        return cls(source, empty) if len(empty) + len(targets) == size else None
+
+    def apply(self, vectors: Floats) -> Floats:
+        """Return the rows, as floats."""
+        taken = vectors.take(self.source, axis=0).astype(float, copy=False)
+        if len(self.empty):
+            taken[self.empty] = 0.0
+        return taken
 
 
 def group_sums(values: Floats, group: Ints, n_groups: int) -> Floats:
     """Sum the rows of a vector or matrix by group."""
     if values.ndim == 1:
         return np.bincount(group, values, n_groups).astype(float, copy=False)
+    if 0 < len(group) == n_groups and (copy := _Copy.of(np.arange(n_groups), group, n_groups)):
+        return copy.apply(values)
     if values.size < 4 * _SMALL:
         if (width := values.shape[1]) > 16:
             cells = (group[:, None] * width + np.arange(width)).ravel()
