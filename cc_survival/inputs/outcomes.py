@@ -32,13 +32,16 @@ def _tied(*columns: Floats, upwards: bool = False) -> list[Floats]:
     apart = gaps > _ROUNDING * times[1:]
     if not gaps[~apart].any():
         return list(columns)
-    # Few times move, so only the runs are looked at, and a search among them stays in the cache.
+    # Few times move, so only the runs are looked at, and their members are found by hashing.
     in_run = np.flatnonzero(np.r_[False, ~apart] | np.r_[~apart, False])
     times, apart = times[in_run], apart[in_run[:-1]]
     tied = times[np.r_[apart, True] if upwards else np.r_[True, apart]][np.r_[0, np.cumsum(apart)]]
     old, new = times[tied != times], tied[tied != times]
-    places = (old.searchsorted(own).clip(max=len(old) - 1) for own in columns)
-    return [np.where(old[at] == own, new[at], own) for own, at in zip(columns, places, strict=True)]
+    moved = [own.copy() for own in columns]
+    for own in moved:
+        at = np.flatnonzero(pd.Index(own).isin(old))
+        own[at] = new[old.searchsorted(own[at])]
+    return moved
 
 
 @dataclass(frozen=True)
