@@ -93,21 +93,25 @@ def _best_step(point: Floats, gradient: Floats, information: Floats, bounded: Bo
 
 def _active_set(curvature: Floats, slope: Floats, floor: Floats, held: Bools) -> Floats:
     """Move towards the free optimum, holding what meets its floor and releasing what pulls away."""
-    identity, problems = np.eye(slope.shape[1]), np.arange(len(slope))
-    step, held = np.zeros_like(slope), held.copy()
+    identity, running = np.eye(slope.shape[1]), np.arange(len(slope))
+    steps, step, pull = np.zeros_like(slope), np.zeros_like(slope), slope
     for _ in range(5 * slope.shape[1]):
-        pull = slope - np.einsum("bij,bj->bi", curvature, step)
         reduced = np.where(held[:, :, None] | held[:, None, :], identity, curvature)
         move = np.linalg.solve(reduced, (pull * ~held)[:, :, None])[:, :, 0]
         room = np.where(move < 0, (floor - step) / move, np.inf)
-        fraction = np.clip(room.min(axis=1), 0.0, 1.0)[:, None]
+        fraction = room.min(axis=1, keepdims=True).clip(0.0, 1.0)
         blocked = (room <= fraction) & (fraction < 1)
-        step = np.where(blocked, floor, step + fraction * move)
-        pull = (slope - np.einsum("bij,bj->bi", curvature, step)) * held
-        strongest = pull.argmax(axis=1)
-        release = ~blocked.any(axis=1) & (pull[problems, strongest] > 1e-10)
-        if not blocked.any() and not release.any():
+        steps[running] = step = np.where(blocked, floor, step + fraction * move)
+        pull = slope - np.einsum("bij,bj->bi", curvature, step)
+        stopped, on_held = blocked.any(axis=1), pull * held
+        release = ~stopped & (on_held.max(axis=1) > 1e-10)
+        going = stopped | release
+        if not going.any():
             break
-        held |= blocked
-        held[problems[release], strongest[release]] = False
-    return step
+        held = held | blocked
+        held[release, on_held[release].argmax(axis=1)] = False
+        if not going.all():
+            running, curvature, slope, floor, held, step, pull = (
+                own[going] for own in (running, curvature, slope, floor, held, step, pull)
+            )
+    return steps
