@@ -41,8 +41,8 @@ class IntervalLikelihood:
         self._window = side_by_side(bases, visits.stratum[self.cases], window)
 
     def _parts(self, points: Floats) -> tuple[Floats, Floats, Floats]:
-        coef, increments = np.split(points, [self.X.shape[1]], axis=1)
-        risk = np.exp(coef @ self.X.T)
+        coef, increments = points[:, : self.X.shape[1]], points[:, self.X.shape[1] :]
+        risk = np.exp(np.dot(coef, self.X.T))  # with one covariate, @ would not use BLAS
         rise = risk[:, self.cases] * (increments @ self._window.T)
         return risk, risk * (increments @ self._survived.T), rise
 
@@ -84,10 +84,12 @@ class IntervalLikelihood:
                 (first * case_risk) @ window - risk @ self._survived,
             ]
         )
-        of_coef = _cross(survived, X, X) + _cross(mixed * rise, case_X, case_X)
+        information, p = np.empty((*points.shape, points.shape[1])), X.shape[1]
         between = _cross(risk, X, self._survived) + _cross(mixed * case_risk, case_X, window)
-        of_increments = _cross(second * case_risk**2, window, window)
-        return gradient, np.block([[of_coef, between], [between.swapaxes(1, 2), of_increments]])
+        information[:, :p, :p] = _cross(survived, X, X) + _cross(mixed * rise, case_X, case_X)
+        information[:, :p, p:], information[:, p:, :p] = between, between.swapaxes(1, 2)
+        information[:, p:, p:] = _cross(second * case_risk**2, window, window)
+        return gradient, information
 
     def scores(self, point: Floats) -> Floats:
         """Return each person's unweighted gradient at one point."""
