@@ -11,6 +11,7 @@ judge the whole curves. A `shape` combines the three into one estimating functio
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -79,7 +80,7 @@ class ProfilePoint:
             return np.nan
         return float(shape @ self.scores / np.sqrt(shape @ self.covariance @ shape))
 
-    @property
+    @cached_property
     def misfit(self) -> float:
         """The statistic, on three degrees of freedom, for a difference between the whole curves."""
         if not self.overlaps:
