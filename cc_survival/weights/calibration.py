@@ -7,11 +7,20 @@ import numpy as np
 from lifelines.exceptions import ConvergenceError
 from scipy import linalg, sparse
 
-from cc_survival._arrays import Bools, Floats, Ints, group_sums, matrix_root, one_hot, weighted_gram
+from cc_survival._arrays import (
+    Bools,
+    Floats,
+    Ints,
+    as_dense,
+    group_sums,
+    matrix_root,
+    one_hot,
+    weighted_gram,
+)
 from cc_survival._messages import quote
 from cc_survival.models.solvers.newton import invert
 from cc_survival.weights.noise import FEW_STRATA, Adjustment, WeightNoise
-from cc_survival.weights.raking import cell_means, rake, rake_block
+from cc_survival.weights.raking import cell_means, centred_in_cells, rake, rake_block
 from cc_survival.weights.sample import Calibration, Sample
 from cc_survival.weights.weighting import Weighting, shock_sizes
 
@@ -31,8 +40,9 @@ def calibrate(
     values = (values - values.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
     present, own = np.unique(cell[sampled], return_inverse=True)
     weights, sizes = sample.count / sample.fraction, np.bincount(cell, count)[present]
-    means = cell_means(values[sampled], weights, own)
-    Z, totals = values[sampled] - means[own], count @ values - sizes @ means
+    known = values.take(np.flatnonzero(sampled), axis=0)
+    means = cell_means(known, weights, own)
+    Z, totals = known - means.take(own, axis=0), count @ values - sizes @ means
     kept = _independent_columns(Z, len(Z))
     raked = rake(weights, Z[:, kept], totals[kept], own, sizes)
     unmet = (
@@ -48,7 +58,7 @@ def calibrate(
             "Remove from calibrate_to any column whose values the sample does not span, such as "
             "a category in which nobody was sampled."
         )
-    return Calibration(values[sampled], raked / weights)
+    return Calibration(known, raked / weights)
 
 
 class CalibratedWeighting(Weighting):
@@ -67,20 +77,24 @@ class CalibratedWeighting(Weighting):
         self._cell = np.unique(sample.cell, return_inverse=True)[1]
         self._sizes, self._auxiliary = np.bincount(self._cell, self._people), calibration.auxiliary
         # Centred within the cells, the auxiliaries are orthogonal to them.
-        Z = self._auxiliary - cell_means(self._auxiliary, self._people, self._cell)[self._cell]
+        Z = centred_in_cells(self._auxiliary, self._people, self._cell)
         self._Z = Z[:, _independent_columns(Z, len(Z))]
 
     def _constraints(self, scale: Floats) -> Any:
         """Return an indicator of each cell beside the auxiliaries, with each row scaled."""
         parts = one_hot(self._cell, len(self._sizes), scale), self._Z * scale[:, None]
-        matrix = sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
-        return matrix if len(self._sizes) > FEW_STRATA else matrix.toarray()
+        if len(self._sizes) > FEW_STRATA:
+            return sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
+        return np.ascontiguousarray(np.hstack([as_dense(part) for part in parts]))
 
     @property
     def _response(self) -> Any:
-        blocks = sparse.diags_array(1 / self._sizes), invert(weighted_gram(self._Z, self._people))
-        matrix = sparse.csr_array(sparse.block_diag(blocks))
-        return matrix if len(self._sizes) > FEW_STRATA else matrix.toarray()
+        of_cells, within = 1 / self._sizes, invert(weighted_gram(self._Z, self._people))
+        if len(of_cells) > FEW_STRATA:
+            return sparse.csr_array(sparse.block_diag([sparse.diags_array(of_cells), within]))
+        matrix = np.diag(np.append(of_cells, np.zeros(len(within))))
+        matrix[len(of_cells) :, len(of_cells) :] = within
+        return matrix
 
     def _root(self, weights: Floats, within_cells: bool = False) -> Any:
         """Return R such that R R' is the weighted cross-product of the constraints."""
@@ -90,7 +104,8 @@ class CalibratedWeighting(Weighting):
             plain = np.hstack([cell[:, None] == np.arange(n_cells), self._auxiliary])
             plain = plain[:, _independent_columns(plain)]
             change = np.linalg.lstsq(plain, self._constraints(np.ones(len(cell))), rcond=None)[0]
-            plain = plain - within_cells * cell_means(plain, weights, cell)[cell]
+            if within_cells:
+                plain = centred_in_cells(plain, weights, cell)
             return change.T @ matrix_root(weighted_gram(plain, weights))
         means = cell_means(self._Z, weights, cell)
         of_cells = np.sqrt(np.bincount(cell, weights)) * (not within_cells)

@@ -18,6 +18,11 @@ def cell_means(Z: Floats, weights: Floats, cell: Ints) -> Floats:
     return ratio(group_sums(Z * weights[:, None], cell, len(sizes)), sizes)
 
 
+def centred_in_cells(Z: Floats, weights: Floats, cell: Ints) -> Floats:
+    """Return each row less the weighted mean of its cell."""
+    return Z - cell_means(Z, weights, cell).take(cell, axis=0)
+
+
 def _tilted(
     weights: Floats, Z: Floats, tilt: Floats, cell: Ints, sizes: Floats
 ) -> tuple[Floats, Floats]:
@@ -32,7 +37,7 @@ def rake(weights: Floats, Z: Floats, totals: Floats, cell: Ints, sizes: Floats) 
 
     def dual(tilt: Floats) -> tuple[float, Floats, Floats]:
         tilted, sums = _tilted(weights, Z, tilt, cell, sizes)
-        within = Z - cell_means(Z, tilted, cell)[cell]
+        within = centred_in_cells(Z, tilted, cell)
         value = totals @ tilt - sizes @ np.log(sums)
         return value, totals - tilted @ Z, weighted_gram(within, tilted)
 
