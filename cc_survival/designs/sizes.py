@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,7 @@ from cc_survival.inputs.columns import distinct, locate, missing_marks, read_num
 from cc_survival.inputs.frames import column
 
 _COINCIDENCE = 20
+_FEW_TO_COUNT = 8
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,17 @@ class Strata:
     labels: list[Any]
     count: Floats
 
+    @cached_property
+    def _members(self) -> list[Bools]:
+        """Who is in each stratum, if counting flags is quicker than summing them."""
+        if len(self.labels) > _FEW_TO_COUNT or (self.count != 1).any():
+            return []
+        return [self.codes == code for code in range(len(self.labels))]
+
     def total(self, values: Floats | Bools | float) -> Floats:
         """Sum over the people of each stratum."""
+        if self._members and np.asarray(values).dtype == bool:
+            return np.array([np.count_nonzero(own & values) for own in self._members], dtype=float)
         return np.bincount(self.codes, self.count * values, len(self.labels))
 
     def name(self, chosen: Bools) -> str:
