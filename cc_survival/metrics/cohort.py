@@ -29,16 +29,17 @@ class Observation:
         sets = RiskSets(outcome.duration, outcome.event, outcome.entry)
         at_risk = sets.at_risk(weights)
         hazard = ratio(sets.over_events(weights[sets.event_rows]), at_risk)
-        self._times = sets.times
+        self._times, self._durations = sets.times, np.sort(outcome.duration)
         self._survival = np.append(1.0, np.cumprod(np.maximum(1 - hazard, 0.0)))
         self.inverse_observed = np.zeros(len(weights))
         self.inverse_observed[sets.event_rows] = (self._survival[:-1] / at_risk)[sets.event_time]
 
     def as_recorded(self, time: float) -> float:
         """Return a time in the form that the data have it, if they differ only by rounding."""
-        duration = self._outcome.duration
-        same = duration[(duration <= time * SAME_TIME) & (duration >= time / SAME_TIME)]
-        return float(same.max() if len(same) else time * SAME_TIME)
+        reach = time * SAME_TIME
+        last = self._durations.searchsorted(reach, "right") - 1
+        recorded = last >= 0 and self._durations[last] >= time / SAME_TIME
+        return float(self._durations[last] if recorded else reach)
 
     def split(self, time: float) -> tuple[Floats, Floats]:
         """Return each row's share of the cohort that has failed by `time`, and that has not."""
