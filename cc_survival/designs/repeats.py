@@ -82,7 +82,8 @@ def warn_of_repeated_people(
             )
     if numbered:
         return _warn_of_repeats_in_roster(study, named)
-    if _cases_are_stacked(study) or (by_event and _cases_have_censored_copies(study)):
+    tied = not np.diff(np.sort(_times(study)[study.sample.case])).all()  # or no case has a copy
+    if (tied and _cases_are_stacked(study)) or (by_event and _cases_have_censored_copies(study)):
         warn(
             "Every case in the subcohort has a copy, as when a file of cases is stacked on the "
             f"subcohort's, so people are counted twice. Keep {_ONE_ROW}."
@@ -90,7 +91,7 @@ def warn_of_repeated_people(
     elif (
         cluster_col is None
         and not may_be_counts
-        and (_index_is_doubled(study) or _cases_are_doubled(study))
+        and (_index_is_doubled(study) or (tied and _cases_are_doubled(study)))
     ):
         warn(
             "Many rows have one exact copy, as when a file is appended twice or a merge doubles "
