@@ -263,19 +263,20 @@ class CaseCohort(StratifiedDesign):
                     "the event column, or merge the stratum with a similar one."
                 )
             control_chance = np.minimum(ratio(drawn, controls), 1.0)[strata.codes]
+        rows = np.flatnonzero(sampled)  # positions are read faster than a mask
         sample = CaseCohortSample(
-            case[sampled],
-            strata.codes[sampled],
+            case[rows],
+            strata.codes[rows],
             strata.labels,
-            np.where(case, 1.0, control_chance)[sampled],
-            count[sampled],
-            member=member[sampled],
-            subcohort_fraction=draw.chance[sampled],
+            np.where(case[rows], 1.0, control_chance[rows]),
+            count[rows],
+            member=member[rows],
+            subcohort_fraction=draw.chance[rows],
             known_probabilities=draw.sizes is None,
             roster_sizes=None if sampled.all() else strata.total(1.0),
             share_absent=draw.share_absent,
             cohort_size_known=size_known,
-            marked=None if self.case_col is None else case[sampled],
+            marked=None if self.case_col is None else case[rows],
         )
         if self.sampling_fraction is not None and draw.sizes is not None and sampled.all():
             what = "The cohort's size, taken from sampling_fraction,"
