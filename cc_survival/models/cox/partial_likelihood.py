@@ -73,7 +73,7 @@ class PartialLikelihood:
 
     def terms(self, coef: Floats) -> _Terms:
         """Evaluate the risk-set sums, remembering them for the next call."""
-        if self._last is None or not np.array_equal(self._last.coef, coef):
+        if self._last is None or self._last.coef.tobytes() != coef.tobytes():
             linear = self._linear_predictor(coef)
             linear -= linear.max()  # the likelihood is unchanged, and exp cannot overflow
             relative_risk = np.exp(linear)
