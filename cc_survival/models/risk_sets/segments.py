@@ -50,12 +50,24 @@ class Segments:
     def __len__(self) -> int:
         return len(self.layer)
 
+    @property
+    def _is_grid(self) -> bool:
+        """Whether each layer has a segment for each time, so that no running sum is needed."""
+        return len(self) > 0 and len(self) == (int(self.layer[-1]) + 1) * self.over_times.size
+
     def total(self, values: Floats, factors: Floats) -> Floats:
         """Sum row values, each times its factor, over the risk set of each time."""
         sums = self._rows.total(values)
-        return self.over_times.total(sums * as_rows(factors, sums))
+        weighted = sums * as_rows(factors, sums)
+        if self._is_grid:
+            by_layer = self.layer[-1] + 1, self.over_times.size, *weighted.shape[1:]
+            return weighted.reshape(by_layer).sum(axis=0)
+        return self.over_times.total(weighted)
 
     def accumulate(self, increments: Floats, factors: Floats) -> Floats:
         """Apply the adjoint of `total`."""
-        sums = self.over_times.accumulate(increments)
+        if self._is_grid:
+            sums = increments.take(self.first, axis=0)
+        else:
+            sums = self.over_times.accumulate(increments)
         return self._rows.accumulate(sums * as_rows(factors, sums))
