@@ -14,12 +14,18 @@ from scipy.stats import binom
 
 from benchmarks.harness import markdown
 from benchmarks.timing import (
+    ICODS_SUPPORT,
     answer_of,
     biobank,
     duration,
+    icods_rows,
     machine,
     names_of,
+    our_accelerated_hazards,
     our_cox,
+    our_kaplan_meier,
+    our_refits_and_band,
+    our_sieve,
     timed,
     timed_in_r,
     timed_in_turns,
@@ -27,15 +33,10 @@ from benchmarks.timing import (
 )
 from cc_survival import (
     Asymptotic,
-    CaseCohort,
-    CaseCohortAcceleratedHazardsFitter,
-    CaseCohortIntervalCoxFitter,
-    CaseCohortKaplanMeierFitter,
     HybridBootstrap,
-    MultiplierBootstrap,
     Robust,
 )
-from cc_survival.datasets import load_wilms, simulate_ding, simulate_zhou
+from cc_survival.datasets import load_wilms
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.solvers.newton import maximize
 
@@ -167,14 +168,8 @@ def cox_fits(repeats):
 
 def bootstraps(repeats):
     rows, design = wilms_rows()
-    fit, weighted = our_cox(rows, design, MultiplierBootstrap(1000)), with_weights(rows, design)
-
-    def ours():
-        fitter = fit()
-        fitter.confidence_band(rows[:1])
-        return answer_of(fitter)
-
-    start, rng = fit().params_.to_numpy(), np.random.default_rng(0)
+    weighted, rng = with_weights(rows, design), np.random.default_rng(0)
+    start = our_cox(rows, design)().params_.to_numpy()
     draws = iter(
         rng.standard_exponential((10 * repeats + 1, len(rows))) * weighted["weight"].to_numpy()
     )
@@ -192,28 +187,19 @@ def bootstraps(repeats):
             tolerances(5, 1e-3, np.inf),
         ),
     }
-    return lines("Wilms, 1,000 refits and a band", timed(ours, 3 * repeats), peers)
+    ours = timed(our_refits_and_band(rows, design), 3 * repeats)
+    return lines("Wilms, 1,000 refits and a band", ours, peers)
 
 
 def kaplan_meier(repeats):
-    roster, design = load_wilms(), CaseCohort("subcohort", stratum_col="stratum")
-
-    def ours(variance):
-        km = CaseCohortKaplanMeierFitter(design, variance, random_state=0).fit(
-            roster, "time", "event", group_col="unfavourable"
-        )
-        if variance is not None:
-            km.confidence_band()
-        return km.standard_errors_.loc[:1825].iloc[-1].to_numpy()
-
-    svykm = timed_in_r("svykm", roster, 3)
+    svykm = timed_in_r("svykm", load_wilms(), 3)
     return lines(
         "Wilms Kaplan-Meier with design errors",
-        timed(lambda: ours(None), 4 * repeats),
+        timed(our_kaplan_meier(), 4 * repeats),
         {"R `svykm`": (svykm, 0.02)},
     ) + lines(
         "The same, with 3,000-draw hybrid bands",
-        timed(lambda: ours(HybridBootstrap(3000)), repeats),
+        timed(our_kaplan_meier(HybridBootstrap(3000)), repeats),
         {"R `svykm`, no band": (svykm, 0.04)},
     )
 
@@ -249,26 +235,19 @@ def bfgs_bootstrap(rows, support):
     return np.array([best[0], np.std(refits, ddof=1)])
 
 
-def sieve(repeats, roster=None, support=(0.0, 0.53)):
-    """Time a study with the size, design and support of the example in R's ICODS package."""
-    roster = simulate_zhou(500, event_share=0.05, random_state=0) if roster is None else roster
-    rows = roster[roster["subcohort"] | np.isfinite(roster["upper"])]
-    design = CaseCohort("subcohort", sampling_fraction=0.2, bernoulli=True)
-    fitter = CaseCohortIntervalCoxFitter(
-        design, MultiplierBootstrap(200), degree=3, support=support, random_state=0
-    )
-    ours = timed(lambda: answer_of(fitter.fit(rows, "lower", "upper", formula="z")), 4 * repeats)
-    peer = timed(lambda: bfgs_bootstrap(rows, support), 1), np.array([1e-3, 0.2])
+def sieve(repeats):
+    rows = icods_rows()
+    ours = timed(our_sieve(rows), 4 * repeats)
+    peer = timed(lambda: bfgs_bootstrap(rows, ICODS_SUPPORT), 1), np.array([1e-3, 0.2])
     return lines(
         f"Sieve, {len(rows)} rows, 200 refits", ours, {"A SciPy loop of BFGS refits": peer}
     )
 
 
 def accelerated_hazards(repeats):
-    trial = simulate_ding(random_state=0)
-    fitter = CaseCohortAcceleratedHazardsFitter(CaseCohort("subcohort"), treatment="z1")
-    seconds, answer = timed(lambda: answer_of(fitter.fit(trial, "time", "event")), 4 * repeats)
-    model, grid = fitter._fitted.model, np.linspace(-2, 2, 801)
+    fit = our_accelerated_hazards()
+    seconds, answer = timed(lambda: answer_of(fit()), 4 * repeats)
+    model, grid = fit()._fitted.model, np.linspace(-2, 2, 801)
 
     def grid_search():
         coef, gaps = np.zeros(2), []

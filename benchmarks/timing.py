@@ -13,10 +13,18 @@ import numpy as np
 import pandas as pd
 from joblib import cpu_count
 
-from cc_survival import CaseCohort, CaseCohortCoxFitter
-from cc_survival.datasets import load_wilms
+from cc_survival import (
+    CaseCohort,
+    CaseCohortAcceleratedHazardsFitter,
+    CaseCohortCoxFitter,
+    CaseCohortIntervalCoxFitter,
+    CaseCohortKaplanMeierFitter,
+    MultiplierBootstrap,
+)
+from cc_survival.datasets import load_wilms, simulate_ding, simulate_zhou
 
 COVARIATES = [f"x{j}" for j in range(10)]
+ICODS_SUPPORT = (0.0, 0.53)
 
 
 def timed(function, repeats):
@@ -128,3 +136,48 @@ def our_cox(rows, design, variance=None):
 
 def answer_of(fitter):
     return np.append(fitter.params_, fitter.standard_errors_)
+
+
+def our_refits_and_band(rows, design):
+    fit = our_cox(rows, design, MultiplierBootstrap(1000))
+
+    def work():
+        fitter = fit()
+        fitter.confidence_band(rows[:1])
+        return answer_of(fitter)
+
+    return work
+
+
+def our_kaplan_meier(variance=None):
+    roster, design = load_wilms(), CaseCohort("subcohort", stratum_col="stratum")
+
+    def work():
+        km = CaseCohortKaplanMeierFitter(design, variance, random_state=0).fit(
+            roster, "time", "event", group_col="unfavourable"
+        )
+        if variance is not None:
+            km.confidence_band()
+        return km.standard_errors_.loc[:1825].iloc[-1].to_numpy()
+
+    return work
+
+
+def icods_rows():
+    """Return a study with the size, design and support of the example in R's ICODS package."""
+    roster = simulate_zhou(500, event_share=0.05, random_state=0)
+    return roster[roster["subcohort"] | np.isfinite(roster["upper"])]
+
+
+def our_sieve(rows):
+    design = CaseCohort("subcohort", sampling_fraction=0.2, bernoulli=True)
+    fitter = CaseCohortIntervalCoxFitter(
+        design, MultiplierBootstrap(200), degree=3, support=ICODS_SUPPORT, random_state=0
+    )
+    return lambda: answer_of(fitter.fit(rows, "lower", "upper", formula="z"))
+
+
+def our_accelerated_hazards():
+    trial = simulate_ding(random_state=0)
+    fitter = CaseCohortAcceleratedHazardsFitter(CaseCohort("subcohort"), treatment="z1")
+    return lambda: fitter.fit(trial, "time", "event")
