@@ -396,3 +396,61 @@ def test_the_auc_notices_survival_in_the_place_of_risk(cohort):
     with pytest.warns(StatisticalWarning, match="Pass 1 - survival"):
         wrong = metrics.time_dependent_auc(y, survival, 3)
     assert metrics.time_dependent_auc(y, 1 - survival, 3) == pytest.approx(1 - wrong)
+
+
+@pytest.mark.parametrize(
+    ("adjusting", "by", "spanning"),
+    [
+        ("north + z", "site", "C(site) + z"),
+        ("C(site)", "north", "C(site)"),
+        ("C(site) + north:z", "region", "C(site) + north:z"),
+    ],
+)
+def test_subgroups_that_the_adjustment_already_holds(cohort, adjusting, by, spanning):
+    cohort["site"] = np.resize(list("abc"), len(cohort))
+    cohort = cohort.assign(north=1 * (cohort["site"] == "b"), region=cohort["site"].str.upper())
+    table = reporting.subgroups(FITTER, cohort, "time", "event", "x", by, formula=adjusting)
+    slopes = {f"x{k}": cohort["x"] * (cohort[by] == k) for k in sorted(set(cohort[by]))}
+    separate = fit(cohort.assign(**slopes), " + ".join([spanning, *slopes]), STRATIFIED)
+    wanted = ["coef", "se(coef)"]
+    assert_allclose(table.loc[by, wanted], separate.summary.loc[list(slopes), wanted], rtol=1e-6)
+
+
+def test_subgroups_of_a_matching_variable():
+    sets = draw_nested_case_control(
+        small_cohort(n=600), "time", "event", 2, match_on="z", random_state=0
+    )
+    fitter = cc.CaseCohortCoxFitter(cc.NestedCaseControl(set_col="set"))
+    table = reporting.subgroups(fitter, sets, "time", "event", "x", "z")
+    apart = [
+        fitter.fit(own, "time", "event", formula="x").params_.item() for _, own in sets.groupby("z")
+    ]
+    assert_allclose(table.loc["z", "coef"], apart, rtol=1e-6)
+
+
+def test_a_labelled_exposure_within_strata_is_told_to_be_a_number(cohort):
+    cohort = cohort.assign(label=np.where(cohort["x"] > 0, "up", "down"), up=1 * (cohort["x"] > 0))
+    with pytest.raises(ValueError, match="code the exposure `label` as 0 and 1"):
+        reporting.subgroups(FITTER, cohort, "time", "event", "label", "z", strata="z")
+    table = reporting.subgroups(FITTER, cohort, "time", "event", "up", "z", strata="z")
+    crossed = cox(cohort, fit={"formula": "up + up:z", "strata": "z"})
+    assert_allclose(table.loc["z", "coef"], crossed.params_.cumsum(), rtol=1e-6)
+
+
+def test_an_imputed_grouping_is_refused_with_a_remedy_that_works(cohort):
+    gappy = cohort.assign(z=cohort["z"].mask(cohort.index % 15 == 0))
+    imputing = cc.MultiplyImputed(FITTER, "z", n_imputations=3, random_state=0)
+    with pytest.raises(ValueError, match=r"'z' \(by\) is imputed"):
+        reporting.subgroups(imputing, gappy, "time", "event", "x", "z", formula="z")
+    imputing.fit(gappy, "time", "event", formula="x * z")
+    found = imputing.contrast({"x": 1, "z": [0, 1]}, {"x": 0, "z": [0, 1]})
+    complete = reporting.subgroups(FITTER, cohort, "time", "event", "x", "z")
+    assert_allclose(found["coef"], complete.loc["z", "coef"], atol=0.15)
+    assert np.isfinite(imputing.wald_test("x:z")["p"].item())
+
+
+def test_the_subgroups_messages_name_the_users_levels(cohort):
+    with pytest.raises(ValueError, match="x:z=1"):
+        reporting.subgroups(
+            FITTER, cohort.assign(x=cohort["x"] * cohort["z"]), "time", "event", "x", "z"
+        )

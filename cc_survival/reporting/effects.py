@@ -1,12 +1,14 @@
 """Tables of an exposure's effect: by its quantiles, and by subgroup."""
 
 import re
+from functools import reduce
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats, Ints, weighted_quantiles
+from cc_survival._arrays import Floats, Ints, ratio, weighted_quantiles
 from cc_survival.designs.balance import warn_if_unlike_roster
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import distinct, locate, read_numbers, warn_of_untidy_labels
@@ -120,7 +122,8 @@ def subgroups(
     """Return an exposure's hazard ratio overall and in subgroups, with tests of interaction.
 
     Each grouping has one fit to the whole sample, with its own effect and its interaction with
-    the exposure. The other covariates' effects are shared.
+    the exposure. The other covariates' effects are shared. The model may already hold the groups
+    in its strata, its matched sets or its other terms.
 
     Parameters
     ----------
@@ -151,27 +154,8 @@ def subgroups(
         "Overall": pd.DataFrame(whole | Combination(overall, own).ratios(overall.level()), [""])
     }
     for name in as_list(by):
-        group, levels = _levels(column(study.frame, name, "by"))
-        spread = np.full(len(fits.frame), np.nan)
-        spread[slice(None) if study.in_use is None else study.in_use] = group
-        flags = {
-            re.sub(r"\W+", "_", f"in {name} {level} {k + 1}", flags=re.ASCII): (spread == k)
-            + 0 * spread
-            for k, level in enumerate(levels)
-            if k
-        }
-        crossed = [f"{term}:{flag}" for flag in flags]
-        mains = [] if name in as_list(fits.options.get("strata")) else list(flags)
-        try:
-            fit = fits.fit([term, *mains, *crossed], name, flags)
-        except ValueError as error:
-            raise ValueError(
-                f"The subgroups of {name!r} cannot be fitted. The exposure must vary among the "
-                f"sampled of each, so merge those in which it does not. In detail: {error}"
-            ) from error
-        shifts = _rows_of(fit, crossed)
-        if len(shifts) != len(crossed):
-            raise ValueError(f"Code the exposure {exposure!r} as 0 and 1, to use it within strata.")
+        group, levels = _levels(_grouping(fits, study, name))
+        fit, shifts = _interact(fits, overall, study, term, name, group, levels)
         matrix = _rows_of(fit, [term]) + np.vstack([0 * shifts[0], shifts])
         table = _counts(fit, study, group, len(levels)) | Combination(fit, matrix).ratios(
             fit.level()
@@ -184,6 +168,81 @@ def subgroups(
     warn_if_unlike_roster(study, others, with_outcome=False)
     coefficient = overall.encoding.covariates.names[own.argmax()]
     return pd.concat(tables, names=["variable", "level"]).rename_axis(columns=coefficient)
+
+
+def _grouping(fits: Refits, study: Study, name: Any) -> pd.Series:
+    series = column(study.frame, name, "by")
+    as_given = fits.frame[name].iloc[slice(None) if study.in_use is None else study.in_use]
+    if as_given.isna().sum() > series.isna().sum():
+        raise ValueError(
+            f"Column {name!r} (by) is imputed, so its subgroups differ between imputations. Put "
+            "its interaction with the exposure in the formula, and use contrast and wald_test."
+        )
+    return series
+
+
+def _interact(
+    fits: Refits,
+    overall: RegressionFit,
+    study: Study,
+    term: str,
+    name: Any,
+    group: Ints,
+    levels: list[Any],
+) -> tuple[RegressionFit, Floats]:
+    """Fit the exposure within groups, and return the rows of its shifts from the first group."""
+    spread = np.full(len(fits.frame), np.nan)
+    spread[slice(None) if study.in_use is None else study.in_use] = group
+    flags = {
+        re.sub(r"\W+", "_", f"in {name} {level} {k} ", flags=re.ASCII): (spread == k) + 0 * spread
+        for k, level in enumerate(levels)
+        if k
+    }
+    shown = {flag: f"{name}={level}" for flag, level in zip(flags, levels[1:], strict=True)}
+    mains = list(compress(flags, _lacks_own_effect(fits, overall, study, name, group)))
+    coefficient = overall.encoding.covariates.names[_rows_of(overall, [term]).argmax()]
+    if len(mains) < len(flags) and "[T." in coefficient:
+        # Without a group's own term, a formula would give the exposure's every level a column.
+        raise ValueError(
+            f"The model's strata, sets or other terms already hold groups of {name!r}. For those "
+            f"subgroups, code the exposure {term} as 0 and 1."
+        )
+    crossed = [f"{term}:{flag}" for flag in flags]
+    try:
+        fit = fits.fit([term, *mains, *crossed], name, flags)
+    except ValueError as error:
+        detail = reduce(lambda text, pair: text.replace(*pair), shown.items(), str(error))
+        raise ValueError(
+            f"The subgroups of {name!r} cannot be fitted. The exposure must vary among the "
+            f"sampled of each, so merge those in which it does not. In detail: {detail}"
+        ) from error
+    for flag, label in shown.items():
+        fits.rename(flag, label)
+    return fit, _rows_of(fit, crossed)
+
+
+def _lacks_own_effect(
+    fits: Refits, overall: RegressionFit, study: Study, name: Any, group: Ints
+) -> list[bool]:
+    """Tell, of each group but the first, whether the strata, sets and terms leave it one to fit."""
+    covariates, sample = overall.encoding.covariates, study.sample
+    adjusting = [
+        position
+        for term, own in covariates.terms.items()
+        for position in own
+        if fits.columns_in(term) != {name} and position >= (overall.proportional.start or 0)
+    ]
+    cells = [study.frame[own].to_numpy() for own in overall.encoding.strata]
+    cells.append(sample.cluster[study.person] if sample.is_matched else 0 * group)  # type: ignore[index]
+    flags = group[:, None] == np.arange(1, group.max() + 1)
+    both = pd.DataFrame(np.hstack([covariates.transform(study.frame)[:, adjusting], flags]))
+    centred = (both - both.groupby(cells).transform("mean")).to_numpy()
+    scaled = ratio(centred, np.linalg.norm(centred, axis=0))
+    ranks = [
+        np.linalg.matrix_rank(scaled[:, :end], tol=1e-7) if end else 0
+        for end in range(len(adjusting), scaled.shape[1] + 1)
+    ]
+    return list(np.diff(ranks) > 0)
 
 
 def _levels(series: pd.Series) -> tuple[Ints, list[Any]]:
@@ -227,8 +286,8 @@ def plot_subgroups(
         plot_intervals(ratios, 1.0, "Hazard ratio", empty_axes(ax), **errorbar_kwargs), "x"
     )
     tests, notes = table.filter(like="p for"), []
-    for k, (ratio, lower, upper) in enumerate(ratios.to_numpy()[::-1]):
-        notes.append(f"{ratio:.2f} ({lower:.2f} to {upper:.2f})" if upper > lower else "reference")
+    for k, (value, lower, upper) in enumerate(ratios.to_numpy()[::-1]):
+        notes.append(f"{value:.2f} ({lower:.2f} to {upper:.2f})" if upper > lower else "reference")
         if (
             tests.shape[1]
             and not np.isnan(p := tests.iat[k, 0])

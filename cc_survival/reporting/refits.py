@@ -62,19 +62,20 @@ class Refits:
         self._fitter, self.frame, self._outcome = fitter, as_frame(df, "df"), outcome
         self.options, self._held = _arguments_of(fitter) | options, list[Any]()
         self._adjusting = _summands(self.options.pop("formula", None) or "")
-        if len(own := self._columns_in(exposure)) == 1:
+        if len(own := self.columns_in(exposure)) == 1:
             self._adjusting = self._without(*own)
-            if crossed := [term for term in self._adjusting if own & self._columns_in(term)]:
+            if crossed := [term for term in self._adjusting if own & self.columns_in(term)]:
                 raise ValueError(
                     f"The term {crossed[0]!r} mixes the exposure with another column, so the "
                     "exposure has no one hazard ratio. Give formula= what to adjust for."
                 )
 
-    def _columns_in(self, term: str) -> set[str]:
+    def columns_in(self, term: str) -> set[str]:
+        """Return the frame's columns that a term of a formula uses."""
         return {name for found in _NAME.findall(term) for name in found if name in self.frame}
 
     def _without(self, name: Any) -> list[str]:
-        return [term for term in self._adjusting if self._columns_in(term) != {name}]
+        return [term for term in self._adjusting if self.columns_in(term) != {name}]
 
     def fit(
         self, terms: list[str], replacing: Any = None, columns: dict[str, Any] | None = None
