@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 from html.parser import HTMLParser
 
 import numpy as np
@@ -454,3 +455,17 @@ def test_the_subgroups_messages_name_the_users_levels(cohort):
         reporting.subgroups(
             FITTER, cohort.assign(x=cohort["x"] * cohort["z"]), "time", "event", "x", "z"
         )
+
+
+def test_a_subgroup_with_a_handful_of_cases_warns(cohort):
+    place = cohort.groupby("event").cumcount()
+
+    def messages(n_cases):
+        rare = place < np.where(cohort["event"], n_cases, 50)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            reporting.subgroups(FITTER, cohort.assign(rare=rare), "time", "event", "x", "rare")
+        return " ".join(str(own.message) for own in caught)
+
+    assert "In 'rare', the subgroup True has under 5 sampled cases" in messages(4)
+    assert "sampled cases" not in messages(5)

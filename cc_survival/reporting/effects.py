@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints, ratio, weighted_quantiles
+from cc_survival._messages import ReliabilityWarning, quote, warn
 from cc_survival.designs.balance import warn_if_unlike_roster
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import distinct, locate, read_numbers, warn_of_untidy_labels
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_SUBGROUPS = 30
+_FEWEST_CASES = 5
 
 
 def _rows_of(fit: RegressionFit, names: list[str]) -> Floats:
@@ -160,6 +162,13 @@ def subgroups(
         table = _counts(fit, study, group, len(levels)) | Combination(fit, matrix).ratios(
             fit.level()
         )
+        if few := list(compress(levels, table["cases"] < _FEWEST_CASES)):
+            warn(
+                f"In {name!r}, the subgroup {quote(few)} has under {_FEWEST_CASES} sampled cases, "
+                "so its hazard ratio and the test of interaction should not be trusted. Merge it "
+                "with another.",
+                ReliabilityWarning,
+            )
         test = {"p for interaction": Combination(fit, shifts).wald_test()["p"]}
         tables[name] = pd.DataFrame(table | test, pd.Index(levels, dtype=object))
     fits.finish()
