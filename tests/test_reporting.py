@@ -469,3 +469,16 @@ def test_a_subgroup_with_a_handful_of_cases_warns(cohort):
 
     assert "In 'rare', the subgroup True has under 5 sampled cases" in messages(4)
     assert "sampled cases" not in messages(5)
+
+
+def test_cases_are_put_on_the_scale_of_the_person_time(thirds):
+    _, census = thirds
+    doubled = pd.concat([census, census], ignore_index=True)
+    doubled["measured"] = doubled.index < len(census)
+    fitter = cc.CaseCohortCoxFitter(cc.TwoPhase("measured", stratum_col="event"))
+    table = reporting.subgroups(fitter, doubled, "time", "event", "x", "z").loc["z"]
+    totals = doubled.groupby("z")[["event", "time"]].sum()
+    assert_allclose(table[["weighted cases", "person-time"]], totals)
+    assert_allclose(table["cases"], totals["event"] / 2)
+    whole = reporting.by_quantile(cc.CaseCohortCoxFitter(WHOLE), census, "time", "event", "x")
+    assert "weighted cases" not in whole

@@ -54,8 +54,11 @@ def _counts(fit: RegressionFit, study: Study, group: Any, n_groups: int) -> dict
     event = fit.ranked(outcome).event if isinstance(outcome, RightCensored) else outcome.event
     counts = {"cases": np.bincount(group, sample.count[study.person] * event, n_groups).astype(int)}
     if isinstance(outcome, RightCensored) and sample.size_known:
+        weights = sample.weights[study.person]
+        if not np.allclose(weights[event], sample.count[study.person][event]):
+            counts["weighted cases"] = np.bincount(group, weights * event, n_groups)
         time = outcome.duration - (0.0 if outcome.entry is None else outcome.entry)
-        counts["person-time"] = np.bincount(group, time * sample.weights[study.person], n_groups)
+        counts["person-time"] = np.bincount(group, time * weights, n_groups)
     return counts
 
 
@@ -88,8 +91,9 @@ def by_quantile(
     -------
     DataFrame
         For each group: its range, ``above`` and ``up to``, and its ``median``; the sampled
-        ``cases`` and the cohort's ``person-time``; and the columns of ``contrast``, against the
-        lowest group. ``p for trend`` tests the slope over the groups' medians.
+        ``cases``; the cohort's ``person-time``, estimated with the weights; and the columns of
+        ``contrast``, against the lowest group. ``p for trend`` tests the slope over the groups'
+        medians. If the cases have weights too, a rate is ``weighted cases`` over person-time.
     """
     term = f"quantiles(`{exposure}`, {n_groups})"
     fits = Refits(fitter, df, (duration_col, event_col), options, term)
@@ -139,7 +143,7 @@ def subgroups(
     Returns
     -------
     DataFrame
-        Indexed by ``variable`` and ``level``: the ``cases``, ``person-time``, the columns of
+        Indexed by ``variable`` and ``level``: the counts of `by_quantile`, the columns of
         ``contrast``, and ``p for interaction``. The columns are named after the coefficient, which
         shows the level that an exposure of labels is set to.
     """
