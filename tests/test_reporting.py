@@ -482,3 +482,16 @@ def test_cases_are_put_on_the_scale_of_the_person_time(thirds):
     assert_allclose(table["cases"], totals["event"] / 2)
     whole = reporting.by_quantile(cc.CaseCohortCoxFitter(WHOLE), census, "time", "event", "x")
     assert "weighted cases" not in whole
+
+
+def test_table_one_weights_the_non_cases_of_a_two_phase_study(cohort):
+    cohort["measured"] = (cohort["event"] + cohort["z"] > 0) | (cohort.index % 3 == 0)
+    data = cohort.assign(x=cohort["x"].where(cohort["measured"]))
+    design = cc.TwoPhase("measured", stratum_col=["event", "z"])
+    found = reporting.table_one(design, data, "event", ["x", "z"])["non-cases"]
+    others = data[data["event"] == 0]
+    mean = others.groupby("z")["x"].transform("mean").mean()
+    assert_allclose(
+        found[[("people", "n"), ("z", "%"), ("x", "mean")]],
+        [len(others), 100 * others["z"].mean(), mean],
+    )

@@ -35,7 +35,8 @@ def table_one(
 
     A column that the roster has for everyone is described from the roster. For any other, and for
     start-stop rows, the cohort and the cases are estimated with the design's weights. The subcohort
-    is unweighted, as it was drawn; a design without one has its ``sampled controls`` in that place.
+    is unweighted, as it was drawn. In its place a nested design has its ``sampled controls``, also
+    unweighted, and any other design has the cohort's ``non-cases``.
 
     Parameters
     ----------
@@ -66,7 +67,7 @@ def table_one(
     study = study_under(design, frame, (duration_col, event_col, entry_col), id_col)
     study.sample.require_size("Table 1")
     warn_of_contradictions(design, study, [own for own in as_list(columns) if own in frame])
-    groups, people = _groups(study), _first_rows(study)
+    groups, people = _groups(study, declaration_of(design).reads_follow_up), _first_rows(study)
     roster, whole = study.roster, _groups_in_roster(study, groups)
     rows = {("people", "n"): [own.sum() for own in whole or groups.values()]}
     rows["people", "sampled"] = [study.sample.count @ (own > 0) for own in groups.values()]
@@ -87,12 +88,15 @@ def table_one(
     return _as_text(table) if formatted else table
 
 
-def _groups(study: Study) -> dict[str, Floats]:
+def _groups(study: Study, nested: bool) -> dict[str, Floats]:
     sample = study.sample
     try:
         middle = {"subcohort": sample.count * sample.subcohort("").member}
     except ValueError:
-        middle = {"sampled controls": sample.count * ~sample.case}
+        # Unweighted, controls drawn by strata would hide how the cases differ from the rest.
+        middle = {"non-cases": sample.weights * ~sample.case}
+        if nested:
+            middle = {"sampled controls": sample.count * ~sample.case}
     return {"cohort": sample.weights, **middle, "cases": sample.weights * sample.case}
 
 
@@ -104,6 +108,8 @@ def _groups_in_roster(study: Study, groups: dict[str, Floats]) -> list[Floats] |
         case = roster.columns.outcome.read_cases(roster.frame)
     except ValueError:
         return None
+    if "non-cases" in groups:
+        return [roster.count, roster.count * ~case, roster.count * case]
     middle = np.zeros(len(case))
     middle[roster.sampled] = [*groups.values()][1]
     return [roster.count, middle, roster.count * case]
