@@ -168,7 +168,7 @@ class Reliability:
             fault = f"likely {small:.0%} too small" if small > 0.03 else "itself uncertain"
             cause = f"a few people carry much of it, so its error is {fault}"
         return (
-            f"The interval of {quote(names[order], 3)} should not be trusted (see reliability_), "
+            f"The interval of {quote(names[order], 20)} should not be trusted (see reliability_), "
             f"because {cause}: {remedy}."
         )
 

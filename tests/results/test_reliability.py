@@ -202,3 +202,14 @@ def test_a_curve_with_few_controls(wilms):
     wilms["z"] = (wilms["age"] > 13) & (wilms["stage4"] == 1)
     with pytest.warns(ReliabilityWarning, match="True should not be trusted.*sampled controls"):
         kaplan_meier(wilms, CaseCohort("subcohort"))
+
+
+def test_the_warning_names_every_doubtful_interval():
+    data = small_cohort(n=120)
+    noise = np.random.default_rng(0).lognormal(size=(len(data), 10))
+    data = data.join(pd.DataFrame(noise).add_prefix("m"))
+    with pytest.warns(ReliabilityWarning) as caught:
+        fitter = cox(data, fit={"formula": " + ".join(f"m{k}" for k in range(10))})
+    doubtful = fitter.reliability_.query("not trusted").index
+    message = str(caught.pop(ReliabilityWarning).message)
+    assert len(doubtful) > 3 and all(repr(name) in message for name in doubtful)
