@@ -495,3 +495,9 @@ def test_table_one_weights_the_non_cases_of_a_two_phase_study(cohort):
         found[[("people", "n"), ("z", "%"), ("x", "mean")]],
         [len(others), 100 * others["z"].mean(), mean],
     )
+
+
+@pytest.mark.parametrize("term", ["per_sd(x)", "rcs(x, 3)", "quantiles(x, 3)"])
+def test_a_wald_test_finds_a_term_by_its_column(cohort, term):
+    fitter = fit(cohort, f"{term} * z")
+    pd.testing.assert_frame_equal(fitter.wald_test("x"), fitter.wald_test().loc[[term]])

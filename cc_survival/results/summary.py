@@ -1,5 +1,6 @@
 """The coefficient tables of the regression fitters, in lifelines' names."""
 
+import re
 import textwrap
 from typing import TYPE_CHECKING, Any
 
@@ -226,7 +227,7 @@ class SummaryMixin:
         if terms is not None:
             known = {name: [position] for position, name in enumerate(covariates.names)} | tests
             names = [str(name) for name in as_list(terms)]
-            terms = [name if name in known else f"C({name})" for name in names]
+            terms = [name if name in known else _term_of(name, list(tests)) for name in names]
             unknown = [name for name, term in zip(names, terms, strict=True) if term not in known]
             if unknown or not names:
                 raise ValueError(
@@ -269,3 +270,10 @@ class SummaryMixin:
         label = f"{name if hazard_ratios else f'log({name})'} ({self._percent} CI)"
         shown = np.exp(table) if hazard_ratios else table
         return plot_intervals(shown, float(hazard_ratios), label, ax, **errorbar_kwargs)
+
+
+def _term_of(column: str, terms: list[str]) -> str:
+    """Return the one term that is a function of a column alone, such as C(stage) or rcs(age, 4)."""
+    call = rf"(C|per_sd|quantiles|rcs)\(`?{re.escape(column)}`?(,[^:]*)?\)"
+    found = [term for term in terms if re.fullmatch(call, term)]
+    return found[0] if len(found) == 1 else f"C({column})"
