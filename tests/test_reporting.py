@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cc_survival as cc
-from cc_survival import metrics, reporting
+from cc_survival import metrics, reporting, statistics
 from cc_survival.datasets import simulate_ding, simulate_zhou
 from cc_survival.fitters.base import result_of
 from cc_survival.planning import draw_nested_case_control
@@ -501,3 +501,21 @@ def test_table_one_weights_the_non_cases_of_a_two_phase_study(cohort):
 def test_a_wald_test_finds_a_term_by_its_column(cohort, term):
     fitter = fit(cohort, f"{term} * z")
     pd.testing.assert_frame_equal(fitter.wald_test("x"), fitter.wald_test().loc[[term]])
+
+
+def test_added_tables_and_their_plots_say_what_they_show(cohort):
+    fitter = cox(cohort, fit={"formula": "x + z"})
+    risks = statistics.standardized_risk(fitter, cohort, "z", [0, 1], [1, 2, 3], band="time")
+    groups = reporting.subgroups(fitter, cohort, "time", "event", "per_sd(x)", "z")
+    dose, gain = fitter.dose_response("x", [1], reference=0.25), pd.Series({"gain": 0.5})
+    page = reporting.report(fitter, sections={"More": [risks, groups, dose, gain]})
+    for expected in (
+        "<th>time</th>",
+        "With 95% band over time.",
+        "Cases are those sampled.",
+        "against x = 0.25, with 95% simultaneous band",
+    ):
+        assert expected in page
+    assert "<thead>" not in page.partition("simultaneous band")[2].partition("gain")[0]
+    assert statistics.plot_standardized(risks).get_ylabel().endswith("with 95% band over time")
+    assert reporting.plot_subgroups(groups).get_xlabel() == "Hazard ratio of per_sd(x)"

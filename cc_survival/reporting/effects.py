@@ -17,7 +17,7 @@ from cc_survival.inputs.frames import as_frame, as_list, column
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.reporting.refits import Refits
 from cc_survival.results.combinations import Combination
-from cc_survival.results.plotting import empty_axes, log_ticks, plot_intervals
+from cc_survival.results.plotting import empty_axes, log_ticks, noted, plot_intervals
 from cc_survival.results.regression import RegressionFit
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _MOST_SUBGROUPS = 30
 _FEWEST_CASES = 5
+_COUNTS = "Cases are those sampled. Person-time is estimated for the cohort, with the weights."
 
 
 def _rows_of(fit: RegressionFit, names: list[str]) -> Floats:
@@ -60,6 +61,11 @@ def _counts(fit: RegressionFit, study: Study, group: Any, n_groups: int) -> dict
         time = outcome.duration - (0.0 if outcome.entry is None else outcome.entry)
         counts["person-time"] = np.bincount(group, time * weights, n_groups)
     return counts
+
+
+def _with_counts_explained(table: pd.DataFrame, study: Study) -> pd.DataFrame:
+    estimated = "person-time" in table and study.sample.by_chance.any()
+    return noted(table, _COUNTS) if estimated else table
 
 
 def by_quantile(
@@ -119,7 +125,8 @@ def by_quantile(
     table |= _counts(fit, study, group, n_groups) | Combination(fit, matrix).ratios(fit.level())
     fits.finish()
     labels = pd.Index([f"Q{k + 1}" for k in range(n_groups)], name=exposure)
-    return pd.DataFrame(table | {"p for trend": Combination(trend, slope).wald_test()["p"]}, labels)
+    test = {"p for trend": Combination(trend, slope).wald_test()["p"]}
+    return _with_counts_explained(pd.DataFrame(table | test, labels), study)
 
 
 def subgroups(
@@ -180,7 +187,8 @@ def subgroups(
     others = [name for name in as_list(by) if name not in compared]
     warn_if_unlike_roster(study, others, with_outcome=False)
     coefficient = overall.encoding.covariates.names[own.argmax()]
-    return pd.concat(tables, names=["variable", "level"]).rename_axis(columns=coefficient)
+    joined = pd.concat(tables, names=["variable", "level"]).rename_axis(columns=coefficient)
+    return _with_counts_explained(joined, study)
 
 
 def _grouping(fits: Refits, study: Study, name: Any) -> pd.Series:
@@ -295,9 +303,8 @@ def plot_subgroups(
     ]
     labels = [f"{name}: {level}" if level != "" else str(name) for name, level in keys]
     ratios = table[["hazard ratio", "lower", "upper"]].set_axis(labels)[::-1]
-    ax = log_ticks(
-        plot_intervals(ratios, 1.0, "Hazard ratio", empty_axes(ax), **errorbar_kwargs), "x"
-    )
+    label = "Hazard ratio" + f" of {table.columns.name}" * (table.columns.name is not None)
+    ax = log_ticks(plot_intervals(ratios, 1.0, label, empty_axes(ax), **errorbar_kwargs), "x")
     tests, notes = table.filter(like="p for"), []
     for k, (value, lower, upper) in enumerate(ratios.to_numpy()[::-1]):
         notes.append(f"{value:.2f} ({lower:.2f} to {upper:.2f})" if upper > lower else "reference")

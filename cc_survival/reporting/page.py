@@ -123,8 +123,8 @@ def _paragraph(text: str, warning: bool = False) -> str:
     return ('<p class="warning">' if warning else "<p>") + f"{escape(text)}</p>"
 
 
-def _table(table: pd.DataFrame, kind: str = "", **options: Any) -> str:
-    table = table.rename_axis([None] * table.index.nlevels)
+def _table(table: pd.DataFrame, kind: str = "", named: bool = False, **options: Any) -> str:
+    table = table if named else table.rename_axis([None] * table.index.nlevels)
     with pd.option_context("display.max_colwidth", None):
         return f'<div class="table {kind}">{table.to_html(border=0, **options)}</div>'
 
@@ -178,7 +178,11 @@ def _shown(content: Any, heading: str) -> str:
     if isinstance(content, str):
         return _paragraph(content)
     if isinstance(content, pd.DataFrame | pd.Series):
-        return _table(pd.DataFrame(content), float_format=_number, na_rep="")
+        header = isinstance(content, pd.DataFrame) or content.name is not None
+        table = _table(
+            pd.DataFrame(content), named=True, header=header, float_format=_number, na_rep=""
+        )
+        return table + (_paragraph(str(content.attrs["note"])) if "note" in content.attrs else "")
     if hasattr(content, "figure"):
         return _image(content.figure, heading)
     raise TypeError(

@@ -11,7 +11,7 @@ from cc_survival.inputs.columns import warn_of_extrapolation
 from cc_survival.inputs.frames import as_frame, as_list
 from cc_survival.results.combinations import Combination
 from cc_survival.results.inference import Kind, check_kind
-from cc_survival.results.plotting import band_label, empty_axes, log_ticks, plot_curves
+from cc_survival.results.plotting import band_label, empty_axes, log_ticks, noted, plot_curves
 from cc_survival.results.regression import RegressionFit
 
 if TYPE_CHECKING:
@@ -85,7 +85,9 @@ class ContrastMixin:
         fit = self._fitted.of_cause(cause)
         points, matrix = _curve(fit, covariate, values, reference, at)
         table = Combination(fit, matrix).ratios(fit.level(alpha), kind)
-        return pd.DataFrame(table, pd.Index(points, name=covariate))
+        against = f"Hazard ratios against {covariate} = {_reference(fit, covariate, reference):.4g}"
+        note = f"{band_label(against, kind, fit.level(alpha))}. The p-values are pointwise."
+        return noted(pd.DataFrame(table, pd.Index(points, name=covariate)), note)
 
     def dose_response_test(
         self, covariate: Any, *, at: Any = None, cause: Any = None
@@ -179,12 +181,18 @@ def _numbers(fit: RegressionFit, name: Any, every: bool = False) -> Floats:
     )
 
 
+def _reference(fit: RegressionFit, name: Any, given: Any) -> float:
+    if given is None:
+        return float(weighted_quantiles(_numbers(fit, name), fit.rows.weights, 0.5))
+    return float(given)
+
+
 def _curve(
     fit: RegressionFit, name: Any, values: Any, reference: Any, at: Any
 ) -> tuple[Floats, Floats]:
     fitted, weights = _numbers(fit, name), fit.rows.weights
-    low, middle, high = weighted_quantiles(fitted, weights, [_GRID_REACH[0], 0.5, _GRID_REACH[1]])
-    reference = middle if reference is None else reference
+    low, high = weighted_quantiles(fitted, weights, _GRID_REACH)
+    reference = _reference(fit, name, reference)
     if values is None:
         values = np.union1d(np.linspace(low, high, _GRID_POINTS), reference)
     points = np.asarray(as_list(values), dtype=float)

@@ -81,7 +81,8 @@ def plot_intervals(
     ax.errorbar(estimate, height, xerr=np.abs([estimate - lower, upper - estimate]), **style)
     ax.axvline(null, color="grey", linestyle="--", linewidth=1)
     ax.set_yticks(height, [str(name) for name in table.index], parse_math=False)
-    ax.set(xlabel=label, ylim=(-0.5, len(table) - 0.5))
+    ax.set_xlabel(label, parse_math=False)
+    ax.set(ylim=(-0.5, len(table) - 0.5))
     return ax
 
 
@@ -161,6 +162,12 @@ def band_label(quantity: str, kind: Any, alpha: float) -> str:
     """Say on the axis what the shading is."""
     shading = "pointwise limits" if kind == "pointwise" else "simultaneous band"
     return f"{quantity}, with {100 * (1 - alpha):g}% {shading}"
+
+
+def noted(table: pd.DataFrame, note: str) -> pd.DataFrame:
+    """Attach what a reader must be told of a table, for its plot and the report to print."""
+    table.attrs["note"] = note
+    return table
 
 
 def add_count_table(

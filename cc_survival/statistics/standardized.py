@@ -14,7 +14,7 @@ from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_frame, as_list, filled
 from cc_survival.results.bands import BAND_SCALE
 from cc_survival.results.inference import LOG, Estimate, half_widths
-from cc_survival.results.plotting import empty_axes, plot_curves, plot_intervals
+from cc_survival.results.plotting import empty_axes, noted, plot_curves, plot_intervals
 from cc_survival.results.pooled import PooledCurve, PooledSource
 from cc_survival.results.pooled_fits import PooledFit
 from cc_survival.results.regression import RegressionFit
@@ -91,6 +91,12 @@ def _reach(estimate: Estimate, n_times: int, band: Any, alpha: float) -> Floats:
     return reach
 
 
+def _with_limits_named(table: pd.DataFrame, band: Any, alpha: float) -> pd.DataFrame:
+    over = "time and exposure" if band == "both" else band
+    limits = "pointwise limits" if band is None else f"band over {over}"
+    return noted(table, f"With {100 * (1 - alpha):g}% {limits}.")
+
+
 def _index(values: list[Any], times: Floats) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays(
         [pd.Index(values).repeat(len(times)), np.tile(times, len(values))], names=["value", "time"]
@@ -147,7 +153,8 @@ def standardized_risk(
         return scale(np.maximum(hazard, 1e-300)), np.diag(scale.slope(hazard) * np.exp(hazard))
 
     estimate = _estimate(fitter, df, exposure, values, points, cause, transform)
-    reach = _reach(estimate, len(points), band, result_of(fitter).level(alpha))
+    alpha = result_of(fitter).level(alpha)
+    reach = _reach(estimate, len(points), band, alpha)
     hazard, lower, upper = (scale.inverse(estimate.values + side * reach) for side in (0, -1, 1))
     informed = np.where(hazard > 1e-200, 1.0, np.nan)
     table = {
@@ -156,7 +163,7 @@ def standardized_risk(
         "lower": -np.expm1(-lower) * informed,
         "upper": -np.expm1(-upper) * informed,
     }
-    return pd.DataFrame(table, _index(values, points))
+    return _with_limits_named(pd.DataFrame(table, _index(values, points)), band, alpha)
 
 
 def _against_last(logged: bool, is_last: Bools) -> Transform:
@@ -227,9 +234,10 @@ def standardized_contrast(
     is_second = np.array([own == second for own in values], dtype=bool)
     transform = _against_last(scale != "difference", is_second)
     estimate = _estimate(fitter, df, exposure, [*values, second], points, cause, transform)
-    reach = _reach(estimate, len(points), band, result_of(fitter).level(alpha))
+    alpha = result_of(fitter).level(alpha)
+    reach = _reach(estimate, len(points), band, alpha)
     table = pd.DataFrame(_contrast_table(estimate, reach, scale, is_second), _index(values, points))
-    return table if np.ndim(first) else table.droplevel("value")
+    return _with_limits_named(table if np.ndim(first) else table.droplevel("value"), band, alpha)
 
 
 def attributable_fraction(
@@ -260,10 +268,10 @@ def attributable_fraction(
     estimate = _estimate(
         fitter, df, exposure, [reference, AS_OBSERVED], points, cause, _against_last(True, no)
     )
-    reach = _reach(estimate, len(points), band, result_of(fitter).level(alpha))
-    return pd.DataFrame(
-        _contrast_table(estimate, reach, "fraction", no), pd.Index(points, name="time")
-    )
+    alpha = result_of(fitter).level(alpha)
+    reach = _reach(estimate, len(points), band, alpha)
+    table = _contrast_table(estimate, reach, "fraction", no)
+    return _with_limits_named(pd.DataFrame(table, pd.Index(points, name="time")), band, alpha)
 
 
 def plot_standardized(
@@ -290,8 +298,10 @@ def plot_standardized(
         "fraction": "Attributable fraction",
         "efficacy": "Efficacy",
     }.get(name, f"Risk {name}")
+    note = table.attrs.get("note", "")
     if table.index.nlevels == 1:
         table, kwargs = pd.concat({label: table}, names=["value"]), {"legend": False} | kwargs
+    label += f",\n{note.lower().rstrip('.')}" * bool(note)
     if over is None:
         over = "exposure" if table.index.levshape[0] > table.index.levshape[1] else "time"
     check_choice("over", over, ("time", "exposure"))
