@@ -519,3 +519,11 @@ def test_added_tables_and_their_plots_say_what_they_show(cohort):
     assert "<thead>" not in page.partition("simultaneous band")[2].partition("gain")[0]
     assert statistics.plot_standardized(risks).get_ylabel().endswith("with 95% band over time")
     assert reporting.plot_subgroups(groups).get_xlabel() == "Hazard ratio of per_sd(x)"
+
+
+def test_the_methods_give_the_cohort_and_its_cases(cohort):
+    assert f"a cohort of {len(cohort)}. " in reporting.report(cox(cohort))
+    assert "sampled from a cohort" not in reporting.report(cox(cohort, WHOLE))
+    half = cohort.assign(measured=cohort.index % 2 == 0)
+    fitter = cox(half, cc.TwoPhase("measured", stratum_col="event"))
+    assert f"by the weights had {cohort['event'].sum()} cases" in reporting.report(fitter)

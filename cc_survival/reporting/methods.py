@@ -151,6 +151,12 @@ def _counts(fit: Fit) -> str:
     if isinstance(outcome, RightCensoredColumns):
         text += f" ({outcome.event})" * (outcome.event is not None)
         text += f", with {outcome.duration} as the time scale"
+    if sample.size_known and not sample.is_matched and sample.by_chance.any():
+        about = "an estimated " * sample.size_is_estimated
+        text += f". They were sampled from a cohort of {about}{sample.table()['cohort'].sum():,}"
+        if (sample.by_chance & sample.case).any():
+            cases = (sample.count / sample.fraction) @ sample.case
+            text += f", which by the weights had {cases:,.0f} cases"
     return f"{text}."
 
 

@@ -90,7 +90,8 @@ def report(
         last = {
             "Proportional hazards": trend,
             "Can the intervals be trusted?": _reliability(getattr(fitter, "pooled_", fitter), fit),
-            "Methods": _paragraph(text),
+            "Methods": _paragraph(text)
+            + _paragraph("This describes the main fit, not the added sections.") * bool(sections),
             "References": "<ul>"
             + "".join(f"<li>{escape(own)}</li>" for own in references)
             + "</ul>",
