@@ -21,12 +21,12 @@ from cc_survival.results.printing import design_entries, design_facts, formatted
 from cc_survival.results.regression import RegressionFit
 
 _STYLE = """
-.cc-report { font: 15px/1.5 system-ui, sans-serif; max-width: 66em; margin: auto; padding: 0 1em;
+.cc-report { font: 15px/1.5 system-ui, sans-serif; max-width: 74em; margin: auto; padding: 0 1em;
   color: #1b1f23; background: #fff; }
 .cc-report h2 { font-size: 1.2em; margin-top: 1.6em; border-bottom: 1px solid #d0d7de; }
 .cc-report .table { overflow-x: auto; margin: .8em 0; }
 .cc-report table { border-collapse: collapse; border: 0; font-variant-numeric: tabular-nums; }
-.cc-report th, .cc-report td { padding: .2em .7em; border: 0; text-align: right; }
+.cc-report th, .cc-report td { padding: .2em .55em; border: 0; text-align: right; }
 .cc-report tbody th, .cc-report .facts td, .cc-report thead th:first-child { text-align: left; }
 .cc-report thead { border-bottom: 1px solid #1b1f23; }
 .cc-report tbody th { font-weight: normal; }
