@@ -1,0 +1,46 @@
+"""The metrics' errors, and their notice of a wrong kind of prediction."""
+
+import numpy as np
+import pytest
+from lifelines.exceptions import StatisticalWarning
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from cc_survival import metrics
+from cc_survival.fitters.base import result_of
+from tests.studies import (
+    STRATIFIED,
+    cox,
+)
+
+
+def test_the_metrics_errors_are_the_designs(cohort):
+    cohort = cohort.assign(time=np.where(cohort["event"], cohort["time"], 9.0))
+    X, y = STRATIFIED.to_xy(cohort, "time", "event")
+    survival = stats.norm.cdf(0.8 - 0.3 * X["x"].to_numpy())
+    # With no censoring, the Brier score is a weighted mean, whose linearised error is known.
+    loss, weighting = (
+        (survival - (y["duration"] > 4).to_numpy()) ** 2,
+        result_of(cox(cohort)).weighting,
+    )
+    mean = np.average(loss, weights=y["weight"])
+    error = weighting.noise().covariance((loss - mean)[:, None] / len(cohort)).item() ** 0.5
+    found = metrics.confidence_interval(y, survival, metrics.brier_score, times=4)
+    assert_allclose(found[["estimate", "se"]], [mean, error], rtol=0.12)
+    gain = metrics.compare(y, X["x"] + X["z"], X["z"], n_resamples=100)
+    assert gain["difference"] == pytest.approx(
+        metrics.concordance_index(y, X["x"] + X["z"]) - metrics.concordance_index(y, X["z"])
+    )
+    assert gain["lower"] < gain["difference"] < gain["upper"]
+    same = metrics.compare(
+        y, X["x"], 2 * X["x"], "time_dependent_auc", times=[2, 4], n_resamples=10
+    )
+    assert same.shape == (2, 5) and not same[["difference", "se"]].any(axis=None)
+
+
+def test_the_auc_notices_survival_in_the_place_of_risk(cohort):
+    X, y = STRATIFIED.to_xy(cohort, "time", "event")
+    survival = cox(cohort).predict_survival_function(X, [3.0])
+    with pytest.warns(StatisticalWarning, match="Pass 1 - survival"):
+        wrong = metrics.time_dependent_auc(y, survival, 3)
+    assert metrics.time_dependent_auc(y, 1 - survival, 3) == pytest.approx(1 - wrong)

@@ -1,0 +1,190 @@
+"""Hazard ratios by quantile and by subgroup."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import cc_survival as cc
+from cc_survival import reporting
+from cc_survival.planning import draw_nested_case_control
+from tests.reporting.fits import FITTER, WHOLE, fit
+from tests.studies import (
+    SIMPLE,
+    STRATIFIED,
+    competing_cohort,
+    cox,
+    small_cohort,
+)
+
+
+def test_hazard_ratios_by_quantile(thirds):
+    roster, census = thirds
+    table = reporting.by_quantile(
+        cc.CaseCohortCoxFitter(SIMPLE), roster, "time", "event", "x", formula="z"
+    )
+    groups = census.groupby(pd.qcut(census["x"], 4), observed=True)
+    assert_allclose(
+        table[["median", "cases", "person-time"]],
+        groups.agg({"x": "median", "event": "sum", "time": "sum"}),
+    )
+    assert_allclose(table["coef"], [0, *fit(roster, "quantiles(x, 4) + z").params_[:3]])
+    trend = fit(roster.assign(score=groups["x"].transform("median")), "score + z")
+    assert_allclose(table["p for trend"], trend.summary.loc["score", "p"])
+    assert len(reporting.plot_subgroups(table).get_yticklabels()) == 4
+
+
+@pytest.mark.parametrize(
+    "options", [{"formula": "z + C(site)"}, {"formula": "z", "strata": "site"}]
+)
+def test_subgroups_are_one_model_with_an_interaction(cohort, options):
+    cohort["site"] = np.resize(["a", "b", "$c$"], len(cohort))
+    table = reporting.subgroups(
+        FITTER, cohort, "time", "event", "per_sd(x)", ["site", "z"], **options
+    )
+    separate = cox(cohort, fit=options | {"formula": options["formula"] + " + per_sd(x):C(site)"})
+    assert_allclose(
+        table.loc["site", ["coef", "se(coef)"]],
+        separate.summary[["coef", "se(coef)"]][-3:],
+        rtol=1e-6,
+    )
+    crossed = cox(cohort, fit=options | {"formula": options["formula"] + " + x + x:C(site)"})
+    assert_allclose(
+        table.loc["site", "p for interaction"], crossed.wald_test()["p"].iloc[-1], rtol=1e-6
+    )
+    assert table.loc["z", "cases"].tolist() == cohort.groupby("z")["event"].sum().tolist()
+    labels = reporting.plot_subgroups(table).get_yticklabels()
+    assert [own.get_text() for own in labels[:-3:-1]] == ["Overall", "site: $c$"] and not labels[
+        -2
+    ].get_parse_math()
+
+
+def test_the_tables_take_imputations_and_causes(cohort):
+    gappy = cohort.assign(x=cohort["x"].mask(cohort.index % 15 == 0))
+    imputing = cc.MultiplyImputed(FITTER, "x", n_imputations=2, random_state=0)
+    found, complete = (
+        reporting.subgroups(own, data, "time", "event", "x", "z")
+        for own, data in ((imputing, gappy), (FITTER, cohort))
+    )
+    assert_allclose(found["coef"], complete["coef"], atol=0.15)
+    causes = competing_cohort(n=300)
+    table = reporting.by_quantile(
+        cc.CaseCohortCompetingRisksFitter(WHOLE),
+        causes,
+        "time",
+        "event",
+        "x",
+        2,
+        event_of_interest=2,
+    )
+    alone = reporting.by_quantile(
+        cc.CaseCohortCoxFitter(WHOLE),
+        causes.assign(event=causes["event"] == 2),
+        "time",
+        "event",
+        "x",
+        2,
+    )
+    assert_allclose(table, alone)
+
+
+def test_the_tables_keep_a_fitted_models_adjustment_but_not_its_terms_of_the_exposure(cohort):
+    options, outcome = {"entry_col": "entry", "strata": "stratum"}, ("time", "event")
+    fitted = cox(cohort, fit=options | {"formula": "rcs(x, 3) + I(z + 1)"})
+    adjusted = reporting.by_quantile(FITTER, cohort, *outcome, "x", formula="z", **options)
+    assert_allclose(reporting.by_quantile(fitted, cohort, *outcome, "x"), adjusted, atol=1e-7)
+    crude = reporting.subgroups(fitted, cohort, *outcome, "x", "z", formula="")
+    assert crude["coef"].iloc[0] == pytest.approx(
+        cox(cohort, fit=options | {"formula": "x"}).params_.item()
+    )
+    with pytest.raises(ValueError, match="'x . z' mixes the exposure"):
+        reporting.by_quantile(FITTER, cohort, *outcome, "x", formula="x * z")
+    with pytest.raises(ValueError, match="subgroups of 'z' cannot be fitted"):
+        reporting.subgroups(FITTER, cohort.assign(x=cohort["x"] * cohort["z"]), *outcome, "x", "z")
+
+
+@pytest.mark.parametrize(
+    ("adjusting", "by", "spanning"),
+    [
+        ("north + z", "site", "C(site) + z"),
+        ("C(site)", "north", "C(site)"),
+        ("C(site) + north:z", "region", "C(site) + north:z"),
+    ],
+)
+def test_subgroups_that_the_adjustment_already_holds(cohort, adjusting, by, spanning):
+    cohort["site"] = np.resize(list("abc"), len(cohort))
+    cohort = cohort.assign(north=1 * (cohort["site"] == "b"), region=cohort["site"].str.upper())
+    table = reporting.subgroups(FITTER, cohort, "time", "event", "x", by, formula=adjusting)
+    slopes = {f"x{k}": cohort["x"] * (cohort[by] == k) for k in sorted(set(cohort[by]))}
+    separate = fit(cohort.assign(**slopes), " + ".join([spanning, *slopes]), STRATIFIED)
+    wanted = ["coef", "se(coef)"]
+    assert_allclose(table.loc[by, wanted], separate.summary.loc[list(slopes), wanted], rtol=1e-6)
+
+
+def test_subgroups_of_a_matching_variable():
+    sets = draw_nested_case_control(
+        small_cohort(n=600), "time", "event", 2, match_on="z", random_state=0
+    )
+    fitter = cc.CaseCohortCoxFitter(cc.NestedCaseControl(set_col="set"))
+    table = reporting.subgroups(fitter, sets, "time", "event", "x", "z")
+    apart = [
+        fitter.fit(own, "time", "event", formula="x").params_.item() for _, own in sets.groupby("z")
+    ]
+    assert_allclose(table.loc["z", "coef"], apart, rtol=1e-6)
+
+
+def test_a_labelled_exposure_within_strata_is_told_to_be_a_number(cohort):
+    cohort = cohort.assign(label=np.where(cohort["x"] > 0, "up", "down"), up=1 * (cohort["x"] > 0))
+    with pytest.raises(ValueError, match="code the exposure `label` as 0 and 1"):
+        reporting.subgroups(FITTER, cohort, "time", "event", "label", "z", strata="z")
+    table = reporting.subgroups(FITTER, cohort, "time", "event", "up", "z", strata="z")
+    crossed = cox(cohort, fit={"formula": "up + up:z", "strata": "z"})
+    assert_allclose(table.loc["z", "coef"], crossed.params_.cumsum(), rtol=1e-6)
+
+
+def test_an_imputed_grouping_is_refused_with_a_remedy_that_works(cohort):
+    gappy = cohort.assign(z=cohort["z"].mask(cohort.index % 15 == 0))
+    imputing = cc.MultiplyImputed(FITTER, "z", n_imputations=3, random_state=0)
+    with pytest.raises(ValueError, match=r"'z' \(by\) is imputed"):
+        reporting.subgroups(imputing, gappy, "time", "event", "x", "z", formula="z")
+    imputing.fit(gappy, "time", "event", formula="x * z")
+    found = imputing.contrast({"x": 1, "z": [0, 1]}, {"x": 0, "z": [0, 1]})
+    complete = reporting.subgroups(FITTER, cohort, "time", "event", "x", "z")
+    assert_allclose(found["coef"], complete.loc["z", "coef"], atol=0.15)
+    assert np.isfinite(imputing.wald_test("x:z")["p"].item())
+
+
+def test_the_subgroups_messages_name_the_users_levels(cohort):
+    with pytest.raises(ValueError, match="x:z=1"):
+        reporting.subgroups(
+            FITTER, cohort.assign(x=cohort["x"] * cohort["z"]), "time", "event", "x", "z"
+        )
+
+
+def test_a_subgroup_with_a_handful_of_cases_warns(cohort):
+    place = cohort.groupby("event").cumcount()
+
+    def messages(n_cases):
+        rare = place < np.where(cohort["event"], n_cases, 50)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            reporting.subgroups(FITTER, cohort.assign(rare=rare), "time", "event", "x", "rare")
+        return " ".join(str(own.message) for own in caught)
+
+    assert "In 'rare', the subgroup True has under 5 sampled cases" in messages(4)
+    assert "sampled cases" not in messages(5)
+
+
+def test_cases_are_put_on_the_scale_of_the_person_time(thirds):
+    _, census = thirds
+    doubled = pd.concat([census, census], ignore_index=True)
+    doubled["measured"] = doubled.index < len(census)
+    fitter = cc.CaseCohortCoxFitter(cc.TwoPhase("measured", stratum_col="event"))
+    table = reporting.subgroups(fitter, doubled, "time", "event", "x", "z").loc["z"]
+    totals = doubled.groupby("z")[["event", "time"]].sum()
+    assert_allclose(table[["weighted cases", "person-time"]], totals)
+    assert_allclose(table["cases"], totals["event"] / 2)
+    whole = reporting.by_quantile(cc.CaseCohortCoxFitter(WHOLE), census, "time", "event", "x")
+    assert "weighted cases" not in whole
