@@ -8,8 +8,8 @@ import pandas as pd
 from benchmarks.harness import covers, main, percent, report, simulate
 from cc_survival import CaseCohort, CaseCohortCoxFitter, MultiplierBootstrap
 from cc_survival.datasets import simulate_borgan, simulate_huang
-from cc_survival.results.bands import BAND_SCALE, grid_over, survival_band
-from cc_survival.results.inference import LOG
+from cc_survival.fits.bands import BAND_SCALE, grid_over, survival_band
+from cc_survival.fits.estimates import LOG
 
 SCENARIOS = {
     "Huang: 90% censored, subcohort 200": {"subcohort_size": 200, "baseline_hazard": 0.08},

@@ -13,11 +13,11 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 from cc_survival._arrays import SAME_TIME, Floats, Ints
 from cc_survival._messages import warn
 from cc_survival.designs.target import read_target
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import Fitter, result_of
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_frame, warn_if_misaligned
 from cc_survival.models.concordance import concordance
-from cc_survival.results.regression import RegressionFit
 
 __all__ = ["DesignWeighted", "SurvivalPipeline", "make_survival_pipeline"]
 

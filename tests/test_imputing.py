@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import cc_survival as cc
 from cc_survival.datasets import simulate_ding, simulate_zhou
-from cc_survival.results.pooled import pool
+from cc_survival.fits.pooling import pool
 from cc_survival.statistics import standardized_risk
 from tests.studies import (
     REFERENCE,

@@ -9,8 +9,8 @@ from lifelines.exceptions import ConvergenceError
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import warn
 from cc_survival.designs.sizes import Strata
+from cc_survival.formulas.covariates import Covariates
 from cc_survival.inputs.columns import locate, read_numbers
-from cc_survival.inputs.covariates import Covariates
 from cc_survival.inputs.identifiability import center_and_scale
 from cc_survival.weights.logistic import fit_logistic
 from cc_survival.weights.stages import Stage

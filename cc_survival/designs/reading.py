@@ -12,8 +12,8 @@ from cc_survival._arrays import Bools, Floats
 from cc_survival.designs.chances import fit_stage
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.study import Declaration, Roster, Study, StudyColumns
+from cc_survival.formulas.covariates import Covariates
 from cc_survival.inputs.columns import locate, read_indicator, read_labels, read_numbers
-from cc_survival.inputs.covariates import Covariates
 from cc_survival.inputs.frames import check_is_name, column
 from cc_survival.inputs.missing_codes import warn_of_missing_label
 from cc_survival.inputs.outcomes import Outcome, RightCensored, RightCensoredColumns

@@ -5,13 +5,13 @@ from typing import Any, Self
 import numpy as np
 
 from cc_survival.designs.base import Design
+from cc_survival.fits.competing import IncidenceFit
+from cc_survival.fits.reliability import warn_if_unreliable
 from cc_survival.fitters.base import Fitter, one_of
 from cc_survival.fitters.group_steps import fit_groups, warn_of_degenerate_curves
 from cc_survival.fitters.steps import choose_cause
 from cc_survival.inputs.outcomes import CompetingColumns
-from cc_survival.results.competing import IncidenceFit
 from cc_survival.results.group_incidences import GroupIncidenceMixin
-from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.variance import VarianceStrategy
 
 

@@ -8,6 +8,9 @@ import pandas as pd
 from cc_survival._threads import blas_threads_for
 from cc_survival.designs.base import Design
 from cc_survival.designs.study import Study
+from cc_survival.fits.accelerated import AcceleratedFit
+from cc_survival.fits.fit import Request
+from cc_survival.fits.reliability import warn_if_unreliable
 from cc_survival.fitters.base import Fitter, one_of
 from cc_survival.fitters.steps import (
     Problem,
@@ -18,13 +21,10 @@ from cc_survival.fitters.steps import (
 from cc_survival.fitters.time_scale_search import solve_time_scale, warn_if_unidentified
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.models.risk_sets.sets import RiskSets
-from cc_survival.results.accelerated import AcceleratedFit
 from cc_survival.results.contrasts import ContrastMixin
-from cc_survival.results.fit import Request
 from cc_survival.results.life_tables import smoothed_hazards
 from cc_survival.results.plotting import plot_curves, plot_profile
 from cc_survival.results.prediction import PredictionMixin
-from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.summary import SummaryMixin

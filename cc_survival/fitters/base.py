@@ -13,9 +13,9 @@ from cc_survival._messages import check_alpha
 from cc_survival.designs.base import Design, declaration_of
 from cc_survival.designs.source import Source, names_a_column
 from cc_survival.designs.study import StudyColumns
+from cc_survival.fits.fit import Fit, Request
 from cc_survival.fitters.storage import STORAGE_FORMAT, upgrade
 from cc_survival.inputs.outcomes import CompetingColumns, OutcomeColumns
-from cc_survival.results.fit import Fit, Request
 from cc_survival.variance import Asymptotic, Linearization, Robust, VarianceStrategy
 
 _USE_INTERVALS = (

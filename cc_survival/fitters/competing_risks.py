@@ -10,6 +10,9 @@ from scipy.special import chdtrc
 from cc_survival._messages import check_choice, quote, silenced, warn
 from cc_survival.designs.base import Design
 from cc_survival.designs.study import Study
+from cc_survival.fits.competing import CompetingFit
+from cc_survival.fits.fit import Request
+from cc_survival.fits.reliability import warn_if_unreliable
 from cc_survival.fitters.base import Fitter, one_of
 from cc_survival.fitters.cox_steps import CoxSettings
 from cc_survival.fitters.steps import (
@@ -19,19 +22,16 @@ from cc_survival.fitters.steps import (
     record_features,
     warn_of_divergence,
 )
+from cc_survival.formulas.covariates import StackedCovariates
 from cc_survival.inputs.causes import find_cause
-from cc_survival.inputs.covariates import StackedCovariates
 from cc_survival.inputs.outcomes import CompetingColumns
 from cc_survival.models.competing.fine_gray import FineGrayModel, SubdistributionRows
 from cc_survival.models.competing.regression import CompetingModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import Layout
 from cc_survival.models.risk_sets.sets import RiskSets
-from cc_survival.results.competing import CompetingFit
 from cc_survival.results.contrasts import ContrastMixin
-from cc_survival.results.fit import Request
 from cc_survival.results.incidences import IncidenceMixin
-from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.summary import SummaryMixin
 from cc_survival.variance import Linearization, VarianceStrategy

@@ -12,9 +12,11 @@ from sklearn.base import clone
 from cc_survival._messages import ReliabilityWarning, check_flag
 from cc_survival.designs.base import Design, declaration_of
 from cc_survival.designs.full_cohort import FullCohort
+from cc_survival.fits.cox import CoxFit
+from cc_survival.fits.reliability import warn_if_unreliable
 from cc_survival.fitters.base import Fitter, one_of, result_of
+from cc_survival.fitters.calibration import impute_for_everyone, with_influence_columns
 from cc_survival.fitters.cox_steps import CoxSettings
-from cc_survival.fitters.imputation import impute_for_everyone, with_influence_columns
 from cc_survival.fitters.steps import (
     record_features,
 )
@@ -22,11 +24,9 @@ from cc_survival.inputs.columns import read_timeline
 from cc_survival.inputs.frames import as_frame
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.results.contrasts import ContrastMixin
-from cc_survival.results.cox import CoxFit
 from cc_survival.results.diagnostics import DiagnosticsMixin
 from cc_survival.results.lifelines_cox import LifelinesCoxMixin
 from cc_survival.results.prediction import PredictionMixin
-from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.summary import SummaryMixin

@@ -8,6 +8,8 @@ import numpy as np
 from cc_survival._arrays import Floats
 from cc_survival._threads import blas_threads_for
 from cc_survival.designs.study import Study
+from cc_survival.fits.cox import CoxFit
+from cc_survival.fits.fit import Request
 from cc_survival.fitters.steps import (
     Problem,
     choose_estimator,
@@ -19,8 +21,6 @@ from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.models.solvers.elastic_net import Penalty, Spread
-from cc_survival.results.cox import CoxFit
-from cc_survival.results.fit import Request
 from cc_survival.variance.strategy import estimate_uncertainty
 from cc_survival.variance.streams import Stream, fix_seed, generator
 from cc_survival.weights.estimators import METHODS, Estimator

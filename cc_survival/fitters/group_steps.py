@@ -8,13 +8,13 @@ from cc_survival._messages import quote, warn
 from cc_survival.designs.balance import warn_if_unlike_roster
 from cc_survival.designs.contradictions import warn_of_shifted_entries
 from cc_survival.designs.study import Study
+from cc_survival.fits.fit import Request
+from cc_survival.fits.groups import CurvesFit
 from cc_survival.inputs.columns import read_labels, read_timeline
 from cc_survival.inputs.frames import as_list
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.sets import RiskSets
-from cc_survival.results.fit import Request
-from cc_survival.results.groups import CurvesFit
 from cc_survival.variance.strategy import estimate_uncertainty
 from cc_survival.variance.streams import fix_seed
 

@@ -10,6 +10,8 @@ from cc_survival._threads import blas_threads_for
 from cc_survival.designs.base import Design
 from cc_survival.designs.contradictions import warn_of_shifted_entries
 from cc_survival.designs.study import outcome_columns
+from cc_survival.fits.reliability import warn_if_unreliable
+from cc_survival.fits.sieve import SieveFit
 from cc_survival.fitters.base import Fitter, one_of
 from cc_survival.fitters.sieve_options import fit_sieve
 from cc_survival.fitters.steps import (
@@ -20,10 +22,8 @@ from cc_survival.inputs.outcomes import OutcomeColumns
 from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.plotting import plot_against_turnbull
 from cc_survival.results.prediction import PredictionMixin
-from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
-from cc_survival.results.sieve import SieveFit
 from cc_survival.results.summary import SummaryMixin
 from cc_survival.variance import MultiplierBootstrap, VarianceStrategy
 from cc_survival.variance.strategy import estimate_uncertainty

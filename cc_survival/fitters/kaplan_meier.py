@@ -9,15 +9,15 @@ import pandas as pd
 from cc_survival._messages import check_alpha, quote
 from cc_survival.designs.base import Design, declaration_of
 from cc_survival.designs.source import names_a_column
+from cc_survival.fits.groups import CurvesFit
+from cc_survival.fits.reliability import warn_if_unreliable
 from cc_survival.fitters.base import Fitter, one_of
 from cc_survival.fitters.group_steps import fit_groups, warn_of_degenerate_curves
 from cc_survival.inputs.frames import warn_if_misaligned
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.results.curve_bands import CurveBandsMixin
 from cc_survival.results.curve_tables import CurveTablesMixin
-from cc_survival.results.groups import CurvesFit
 from cc_survival.results.lifelines_curves import LifelinesCurvesMixin
-from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.variance import VarianceStrategy
 
 

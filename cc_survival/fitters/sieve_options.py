@@ -9,6 +9,7 @@ import pandas as pd
 from cc_survival._arrays import Floats, group_sums, weighted_gram
 from cc_survival._limits import MOST_DEGREE, MOST_INCREMENTS
 from cc_survival._messages import ReliabilityWarning, check_whole_number, warn
+from cc_survival.fits.sieve import visits_of
 from cc_survival.fitters.steps import Problem, warn_of_divergence
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_list
@@ -17,7 +18,6 @@ from cc_survival.models.sieve.basis import Basis, RisingBasis
 from cc_survival.models.sieve.model import SieveModel
 from cc_survival.models.sieve.selection import best_by_aic, fits_badly, search_knots
 from cc_survival.models.sieve.visits import Visits
-from cc_survival.results.sieve import visits_of
 
 _POLYNOMIAL_DEGREES, _SPLINE_DEGREES = range(3, 9), range(1, 4)
 

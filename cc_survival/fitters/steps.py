@@ -14,16 +14,16 @@ from cc_survival.designs.balance import warn_if_unlike_roster
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.contradictions import warn_of_shifted_entries
 from cc_survival.designs.study import Study
+from cc_survival.fits.fit import Request
+from cc_survival.fits.regression import FittedRows, RegressionFit
+from cc_survival.formulas.covariates import Covariates
+from cc_survival.formulas.encoding import Encoding
 from cc_survival.inputs.causes import find_cause, warn_if_nobody_is_censored
 from cc_survival.inputs.columns import read_labels
-from cc_survival.inputs.covariates import Covariates
-from cc_survival.inputs.encoding import Encoding
 from cc_survival.inputs.frames import as_list, has_column_names
 from cc_survival.inputs.identifiability import center_and_scale
 from cc_survival.inputs.missing_codes import warn_of_missing_cause
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
-from cc_survival.results.fit import Request
-from cc_survival.results.regression import FittedRows, RegressionFit
 from cc_survival.variance import WacholderBootstrap
 from cc_survival.weights.estimators import Estimator
 

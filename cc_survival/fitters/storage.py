@@ -16,9 +16,15 @@ import numpy as np
 from cc_survival.designs.case_cohort import CaseCohortSample
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.source import Source
-from cc_survival.inputs.encoding import Encoding
-from cc_survival.inputs.formulas import FormulaRecipe
-from cc_survival.inputs.views import View
+from cc_survival.fits.accelerated import AcceleratedFit
+from cc_survival.fits.cox import CoxFit
+from cc_survival.fits.fit import Fit, Request
+from cc_survival.fits.groups import CurvesFit
+from cc_survival.fits.regression import FittedRows
+from cc_survival.fits.sieve import SieveFit
+from cc_survival.formulas.encoding import Encoding
+from cc_survival.formulas.recipe import FormulaRecipe
+from cc_survival.formulas.views import View
 from cc_survival.models.accelerated.identification import Ranges, find_roots, unrejected
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.accelerated.time_scale import LOG_RANK, Profile
@@ -26,12 +32,6 @@ from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.denominators import Denominators
 from cc_survival.models.sieve.model import SieveModel
 from cc_survival.models.sieve.visits import Visits
-from cc_survival.results.accelerated import AcceleratedFit
-from cc_survival.results.cox import CoxFit
-from cc_survival.results.fit import Fit, Request
-from cc_survival.results.groups import CurvesFit
-from cc_survival.results.regression import FittedRows
-from cc_survival.results.sieve import SieveFit
 from cc_survival.variance.asymptotic import Asymptotic
 from cc_survival.variance.hybrid import HybridCurves
 from cc_survival.weights.calibration import CalibratedWeighting
@@ -52,6 +52,17 @@ MOVED = {
     "fitters.curve_tables.CurvesFit": "fitters.storage.Retired",
     "fitters.regression.Encoding": "fitters.storage.Retired",
     "fitters.regression.RegressionFit": "fitters.storage.Retired",
+    "inputs.cohort_terms.PerSD": "formulas.cohort_terms.PerSD",
+    "inputs.cohort_terms.Quantiles": "formulas.cohort_terms.Quantiles",
+    "inputs.cohort_terms.RestrictedSpline": "formulas.cohort_terms.RestrictedSpline",
+    "inputs.covariates.Covariates": "formulas.covariates.Covariates",
+    "inputs.covariates.StackedCovariates": "formulas.covariates.StackedCovariates",
+    "inputs.encoding.Encoding": "formulas.encoding.Encoding",
+    "inputs.expressions.Imported": "formulas.expressions.Imported",
+    "inputs.expressions.bin_among": "formulas.expressions.bin_among",
+    "inputs.expressions.rank_among": "formulas.expressions.rank_among",
+    "inputs.formulas.FormulaRecipe": "formulas.recipe.FormulaRecipe",
+    "inputs.views.View": "formulas.views.View",
     "models.accelerated_hazards.AcceleratedHazardsModel": "models.accelerated.model.AcceleratedHazardsModel",
     "models.bernstein.RisingBasis": "models.sieve.basis.RisingBasis",
     "models.breslow.Breslow": "models.cox.baseline.Breslow",
@@ -69,6 +80,18 @@ MOVED = {
     "models.risk_sets.RiskSets": "models.risk_sets.sets.RiskSets",
     "models.sieve.SieveModel": "models.sieve.model.SieveModel",
     "models.time_scale.StretchedData": "models.accelerated.time_scale.StretchedData",
+    "results.accelerated.AcceleratedFit": "fits.accelerated.AcceleratedFit",
+    "results.competing.CompetingFit": "fits.competing.CompetingFit",
+    "results.competing.IncidenceFit": "fits.competing.IncidenceFit",
+    "results.cox.CoxFit": "fits.cox.CoxFit",
+    "results.fit.Request": "fits.fit.Request",
+    "results.groups.CurvesFit": "fits.groups.CurvesFit",
+    "results.pooled.PooledModel": "fits.pooling.PooledModel",
+    "results.pooled.PooledSource": "fits.pooling.PooledSource",
+    "results.pooled_fits.PooledFit": "fits.pooled.PooledFit",
+    "results.pooled_fits.PooledGroups": "fits.pooled.PooledGroups",
+    "results.regression.FittedRows": "fits.regression.FittedRows",
+    "results.sieve.SieveFit": "fits.sieve.SieveFit",
 }
 
 

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import warn
+from cc_survival.fits.accelerated import NOT_IDENTIFIED, AcceleratedFit
 from cc_survival.fitters.steps import Problem, warn_of_divergence
 from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
 from cc_survival.models.accelerated.identification import (
@@ -28,7 +29,6 @@ from cc_survival.models.accelerated.time_scale import (
 )
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import Layout
-from cc_survival.results.accelerated import NOT_IDENTIFIED, AcceleratedFit
 from cc_survival.weights.weighting import Weighting
 
 

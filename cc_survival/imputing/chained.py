@@ -16,8 +16,8 @@ from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import warn
 from cc_survival._threads import one_blas_thread
 from cc_survival.designs.study import Study
+from cc_survival.formulas.covariates import Covariates, is_marked_categorical
 from cc_survival.inputs.columns import distinct, read_labels
-from cc_survival.inputs.covariates import Covariates, is_marked_categorical
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.inputs.variables import Variable

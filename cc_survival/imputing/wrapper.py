@@ -14,13 +14,13 @@ from cc_survival._messages import ReliabilityWarning, check_whole_number, silenc
 from cc_survival._parallel import map_in_order
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.study import Study
+from cc_survival.fits.pooled import PooledFit, PooledGroups
+from cc_survival.fits.regression import RegressionFit
+from cc_survival.fits.reliability import warn_if_unreliable
 from cc_survival.fitters.base import Fitter, one_of, result_of
 from cc_survival.imputing.chained import ChainedEquations
 from cc_survival.inputs.columns import distinct, refuse_missing
 from cc_survival.inputs.frames import as_frame, as_list, column, filled
-from cc_survival.results.pooled_fits import PooledFit, PooledGroups
-from cc_survival.results.regression import RegressionFit
-from cc_survival.results.reliability import warn_if_unreliable
 from cc_survival.variance.streams import fix_seed
 
 _MOST_IMPUTATIONS = 10_000

@@ -1,3 +1,3 @@
-"""From frames and formulas to validated arrays. Internal."""
+"""From frames to validated arrays. Internal."""
 
 __all__: list[str] = []

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._messages import check_alpha, check_whole_number
+from cc_survival.fits.estimates import LOG, Estimate
 from cc_survival.metrics.cohort import Observation, WeightedCohort
 from cc_survival.models.competing.aalen_johansen import AalenJohansen
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.sets import RiskSets
-from cc_survival.results.inference import LOG, Estimate
 from cc_survival.results.plotting import current_axes
 from cc_survival.variance.uncertainty import LinearizedCurves
 

@@ -11,10 +11,10 @@ from scipy.special import expit, logit
 from cc_survival._arrays import Floats, ratio
 from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_alpha, check_choice, check_whole_number, silenced
+from cc_survival.fits.estimates import Estimate
 from cc_survival.metrics.accuracy import brier_score, integrated_brier_score
 from cc_survival.metrics.cohort import WeightedCohort
 from cc_survival.metrics.discrimination import concordance_index, time_dependent_auc
-from cc_survival.results.inference import Estimate
 from cc_survival.variance.bootstrap import RefittedCurves
 from cc_survival.variance.streams import fix_seed, split_into_blocks
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, ratio
 from cc_survival._messages import check_whole_number, quote
+from cc_survival.fits.cox import CoxFit, PseudoLikelihoodFit
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import Fitter, result_of
 from cc_survival.planning.allocation import whole_people
-from cc_survival.results.cox import CoxFit, PseudoLikelihoodFit
-from cc_survival.results.regression import RegressionFit
 from cc_survival.weights.estimators import METHODS
 
 

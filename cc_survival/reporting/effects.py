@@ -12,13 +12,13 @@ from cc_survival._arrays import Floats, Ints, ratio, weighted_quantiles
 from cc_survival._messages import ReliabilityWarning, quote, warn
 from cc_survival.designs.balance import warn_if_unlike_roster
 from cc_survival.designs.study import Study
+from cc_survival.fits.combinations import Combination
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.columns import distinct, locate, read_numbers, warn_of_untidy_labels
 from cc_survival.inputs.frames import as_frame, as_list, column
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.reporting.refits import Refits
-from cc_survival.results.combinations import Combination
 from cc_survival.results.plotting import empty_axes, log_ticks, noted, plot_intervals
-from cc_survival.results.regression import RegressionFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,15 +4,15 @@ from typing import Any
 
 from cc_survival._version import VERSION
 from cc_survival.designs.base import declaration_of
+from cc_survival.fits.accelerated import AcceleratedFit
+from cc_survival.fits.competing import CompetingFit, IncidenceFit
+from cc_survival.fits.fit import Fit
+from cc_survival.fits.pooled import PooledFit, PooledGroups
+from cc_survival.fits.regression import RegressionFit
+from cc_survival.fits.sieve import SieveFit
 from cc_survival.inputs.frames import in_words
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.reporting.references import REFERENCES
-from cc_survival.results.accelerated import AcceleratedFit
-from cc_survival.results.competing import CompetingFit, IncidenceFit
-from cc_survival.results.fit import Fit
-from cc_survival.results.pooled_fits import PooledFit, PooledGroups
-from cc_survival.results.regression import RegressionFit
-from cc_survival.results.sieve import SieveFit
 
 _WEIGHTED = "inverse-probability weights (Binder 1992)"
 _METHODS = {

@@ -12,13 +12,13 @@ import pandas as pd
 
 from cc_survival._arrays import weighted_quantiles
 from cc_survival._messages import silenced
+from cc_survival.fits.fit import Fit
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import result_of
-from cc_survival.inputs.cohort_terms import RestrictedSpline
+from cc_survival.formulas.cohort_terms import RestrictedSpline
 from cc_survival.reporting.methods import methods_paragraph
-from cc_survival.results.fit import Fit
 from cc_survival.results.plotting import log_ticks
 from cc_survival.results.printing import design_entries, design_facts, formatted
-from cc_survival.results.regression import RegressionFit
 
 _STYLE = """
 .cc-report { font: 15px/1.5 system-ui, sans-serif; max-width: 74em; margin: auto; padding: 0 1em;

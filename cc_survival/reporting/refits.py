@@ -7,11 +7,11 @@ from sklearn.base import clone
 
 from cc_survival._messages import silenced, warn_once_each
 from cc_survival.designs.study import Study
+from cc_survival.fits.competing import CompetingFit
+from cc_survival.fits.pooled import PooledFit
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import result_of
 from cc_survival.inputs.frames import as_frame, filled
-from cc_survival.results.competing import CompetingFit
-from cc_survival.results.pooled_fits import PooledFit
-from cc_survival.results.regression import RegressionFit
 
 _NAME = re.compile(r"""`([^`]+)`|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)\b(?!\s*\(|\s*=[^=])""")
 

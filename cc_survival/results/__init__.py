@@ -1,3 +1,3 @@
-"""What a fit answers: tables, predictions, bands, diagnostics and plots. Internal."""
+"""How a fit is presented: tables, predictions, diagnostics and plots. Internal."""
 
 __all__: list[str] = []

@@ -7,12 +7,12 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, ratio, weighted_quantiles
 from cc_survival._messages import check_among, quote
+from cc_survival.fits.combinations import Combination
+from cc_survival.fits.estimates import Kind, check_kind
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.columns import warn_of_extrapolation
 from cc_survival.inputs.frames import as_frame, as_list
-from cc_survival.results.combinations import Combination
-from cc_survival.results.inference import Kind, check_kind
 from cc_survival.results.plotting import band_label, empty_axes, log_ticks, noted, plot_curves
-from cc_survival.results.regression import RegressionFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

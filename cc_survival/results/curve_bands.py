@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from cc_survival.fits.estimates import Kind
+from cc_survival.fits.groups import CurvesFit
 from cc_survival.results.group_curves import group_bands, group_survival, plot_groups
-from cc_survival.results.groups import CurvesFit
-from cc_survival.results.inference import Kind
 from cc_survival.results.life_tables import smoothed_hazards
 from cc_survival.results.plotting import plot_curves
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from lifelines import KaplanMeierFitter
 
-from cc_survival.results.groups import CurvesFit
-from cc_survival.results.inference import LOG, SURVIVAL
+from cc_survival.fits.estimates import LOG, SURVIVAL
+from cc_survival.fits.groups import CurvesFit
 from cc_survival.results.life_tables import (
     as_lifelines_curve,
     event_table,

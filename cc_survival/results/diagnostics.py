@@ -8,10 +8,10 @@ from scipy.special import chdtrc
 
 from cc_survival._arrays import Floats, group_sums
 from cc_survival._messages import check_among, check_choice, quote
+from cc_survival.fits.cox import CoxFit
 from cc_survival.inputs.frames import as_frame, as_list
 from cc_survival.models.cox.proportionality import TIME_TRANSFORMS, trend_score
 from cc_survival.models.solvers.newton import invert
-from cc_survival.results.cox import CoxFit
 from cc_survival.results.plotting import plot_residual_trends
 
 _RESIDUALS = ("schoenfeld", "scaled_schoenfeld", "score", "delta_beta", "martingale", "deviance")

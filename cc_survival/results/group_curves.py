@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._memory import check_fits_in_memory
-from cc_survival.results.bands import band_frame
-from cc_survival.results.groups import CurvesFit
-from cc_survival.results.inference import Kind
+from cc_survival.fits.bands import band_frame
+from cc_survival.fits.estimates import Kind
+from cc_survival.fits.groups import CurvesFit
 from cc_survival.results.life_tables import at_risk_rows, event_table
 from cc_survival.results.plotting import add_count_table, band_label, current_axes, plot_curves
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cc_survival.results.bands import as_incidence
+from cc_survival.fits.bands import as_incidence
+from cc_survival.fits.estimates import SURVIVAL, Kind
+from cc_survival.fits.groups import CurvesFit
 from cc_survival.results.group_curves import group_bands, group_survival, plot_groups
-from cc_survival.results.groups import CurvesFit
-from cc_survival.results.inference import SURVIVAL, Kind
 from cc_survival.results.printing import Report
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats
-from cc_survival.results.bands import as_incidence
-from cc_survival.results.inference import Kind
-from cc_survival.results.regression import RegressionFit
+from cc_survival.fits.bands import as_incidence
+from cc_survival.fits.estimates import Kind
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.results.subjects import absolute_risks, plot_subjects, subject_bands
 
 if TYPE_CHECKING:

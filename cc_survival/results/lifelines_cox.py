@@ -8,8 +8,8 @@ from lifelines.statistics import StatisticalResult
 from scipy.special import chdtrc
 
 from cc_survival._arrays import Floats
+from cc_survival.fits.cox import CoxFit
 from cc_survival.models.concordance import concordance
-from cc_survival.results.cox import CoxFit
 
 
 class LifelinesCoxMixin:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats
-from cc_survival.results.groups import CurvesFit
+from cc_survival.fits.groups import CurvesFit
 from cc_survival.results.plotting import plot_curves
 
 if TYPE_CHECKING:

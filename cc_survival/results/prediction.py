@@ -9,7 +9,7 @@ import pandas as pd
 
 from cc_survival._arrays import Floats
 from cc_survival._memory import check_fits_in_memory
-from cc_survival.results.regression import RegressionFit
+from cc_survival.fits.regression import RegressionFit
 
 _CHUNK_ELEMENTS = 2**20
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cc_survival._messages import check_choice
 from cc_survival.designs.base import declaration_of
-from cc_survival.results.fit import Fit
+from cc_survival.fits.fit import Fit
 
 _CHANCES = {
     "modelled": "independent draws, with chances from a logistic regression",

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._messages import check_choice, quote
+from cc_survival.fits.estimates import Kind
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.frames import as_list
-from cc_survival.results.inference import Kind
 from cc_survival.results.plotting import plot_curves
-from cc_survival.results.regression import RegressionFit
 from cc_survival.results.subjects import absolute_risks, plot_subjects, subject_bands
 
 if TYPE_CHECKING:

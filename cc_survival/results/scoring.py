@@ -4,9 +4,9 @@ from typing import Any
 
 from cc_survival._messages import check_choice
 from cc_survival.designs.source import names_a_column
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.frames import as_frame
 from cc_survival.models.concordance import concordance
-from cc_survival.results.regression import RegressionFit
 
 
 class ScoreMixin:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cc_survival.fits.bands import as_incidence, band_frame, check_followed, risk_with_limits
+from cc_survival.fits.estimates import Kind
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.columns import read_time_points
-from cc_survival.results.bands import as_incidence, band_frame, check_followed, risk_with_limits
-from cc_survival.results.inference import Kind
 from cc_survival.results.plotting import band_label, plot_curves
-from cc_survival.results.regression import RegressionFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,11 +13,11 @@ from sklearn.utils import estimator_html_repr
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_among, quote
+from cc_survival.fits.combinations import Combination
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.frames import as_list
-from cc_survival.results.combinations import Combination
 from cc_survival.results.plotting import plot_intervals
 from cc_survival.results.printing import Report
-from cc_survival.results.regression import RegressionFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -23,13 +23,13 @@ from cc_survival._messages import (
 from cc_survival._parallel import map_in_order
 from cc_survival.designs.balance import warn_if_unlike_roster
 from cc_survival.designs.study import Study
+from cc_survival.fits.fit import Request
 from cc_survival.fitters.base import one_of, request_of
 from cc_survival.fitters.cox import CaseCohortCoxFitter
 from cc_survival.fitters.cox_steps import CoxSettings
 from cc_survival.fitters.steps import Problem
 from cc_survival.inputs.frames import as_frame, has_column_names
 from cc_survival.inputs.outcomes import RightCensoredColumns
-from cc_survival.results.fit import Request
 from cc_survival.scanning.engine import Engine
 from cc_survival.scanning.markers import Markers
 from cc_survival.scanning.null import NullModel

@@ -9,11 +9,11 @@ import numpy as np
 
 from cc_survival._arrays import Floats, Ints, matrix_root, running_total
 from cc_survival._memory import check_fits_in_memory
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.models.competing.incidence import PooledSteps, incidence_of
 from cc_survival.models.competing.regression import POOLED_STEPS, CompetingModel
 from cc_survival.models.functions import SmoothFunction, coefficients, weighted_totals
 from cc_survival.models.protocols import Curve
-from cc_survival.results.regression import RegressionFit
 from cc_survival.statistics.population import AS_OBSERVED, Population
 from cc_survival.variance.streams import Stream, generator
 from cc_survival.variance.uncertainty import CurveErrors, CurveSource, Scale

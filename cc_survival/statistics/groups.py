@@ -12,6 +12,9 @@ from scipy.special import chdtrc, fdtrc
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import quote
+from cc_survival.fits.bands import check_followed, grid_over, resolve_span
+from cc_survival.fits.estimates import Estimate, Kind, check_kind
+from cc_survival.fits.groups import CurvesFit
 from cc_survival.fitters.aalen_johansen import CaseCohortAalenJohansenFitter
 from cc_survival.fitters.base import result_of
 from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter
@@ -20,9 +23,6 @@ from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.functions import SmoothFunction
 from cc_survival.models.protocols import Curve
 from cc_survival.models.risk_sets.layout import Layout
-from cc_survival.results.bands import check_followed, grid_over, resolve_span
-from cc_survival.results.groups import CurvesFit
-from cc_survival.results.inference import Estimate, Kind, check_kind
 from cc_survival.weights.weighting import Weighting
 
 

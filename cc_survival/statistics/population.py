@@ -10,9 +10,9 @@ from cc_survival._arrays import Floats
 from cc_survival._messages import quote, silenced
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.reading import read_study
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.columns import to_floats, warn_of_extrapolation
 from cc_survival.inputs.frames import as_frame
-from cc_survival.results.regression import RegressionFit
 
 # Stands for the exposure that each person really had.
 AS_OBSERVED = object()

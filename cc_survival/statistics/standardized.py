@@ -9,15 +9,15 @@ import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, ratio
 from cc_survival._messages import check_choice, warn
+from cc_survival.fits.bands import BAND_SCALE
+from cc_survival.fits.estimates import LOG, Estimate, half_widths
+from cc_survival.fits.pooled import PooledFit
+from cc_survival.fits.pooling import PooledCurve, PooledSource
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import result_of
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_frame, as_list, filled
-from cc_survival.results.bands import BAND_SCALE
-from cc_survival.results.inference import LOG, Estimate, half_widths
 from cc_survival.results.plotting import empty_axes, noted, plot_curves, plot_intervals
-from cc_survival.results.pooled import PooledCurve, PooledSource
-from cc_survival.results.pooled_fits import PooledFit
-from cc_survival.results.regression import RegressionFit
 from cc_survival.statistics.averaging import MeanRisks, hazards_of
 from cc_survival.statistics.population import AS_OBSERVED, Population
 

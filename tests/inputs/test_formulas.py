@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cc_survival.datasets import load_wilms
-from cc_survival.inputs.covariates import Covariates
+from cc_survival.formulas.covariates import Covariates
 from tests.studies import SIMPLE, assert_same_fit, cox
 
 CUTOFF = 4

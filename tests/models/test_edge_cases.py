@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cc_survival import CaseCohortCoxFitter, FullCohort, Jackknife, MultiplierBootstrap, TwoPhase
+from cc_survival.fits.estimates import IDENTITY
 from cc_survival.models.risk_sets.intervals import Intervals, TreeIntervals
-from cc_survival.results.inference import IDENTITY
 from tests.studies import (
     SIMPLE,
     STRATIFIED,

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cc_survival import MultiplierBootstrap, WacholderBootstrap
-from cc_survival.results.inference import half_widths
+from cc_survival.fits.estimates import half_widths
 from cc_survival.variance.uncertainty import CurveErrors
 from tests.studies import cox
 

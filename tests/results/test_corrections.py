@@ -15,7 +15,7 @@ from cc_survival import (
     statistics,
 )
 from cc_survival.datasets import simulate_ding
-from cc_survival.results.bands import band_frame
+from cc_survival.fits.bands import band_frame
 from tests import literal
 from tests.studies import SIMPLE, cox, ipw, kaplan_meier, sampled_rows, small_cohort
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from cc_survival._arrays import Floats, matrix_root, ratio
+from cc_survival.fits.estimates import Estimate
+from cc_survival.fits.fit import Fit
 from cc_survival.models.solvers.newton import invert
-from cc_survival.results.fit import Fit
-from cc_survival.results.inference import Estimate
 from cc_survival.variance.streams import Stream, generator
 from cc_survival.variance.uncertainty import CurveErrors, Scale
 

@@ -16,13 +16,13 @@ from formulaic.parser.types import Factor, Term
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_LEVELS, check_limit
 from cc_survival._messages import quote
-from cc_survival.inputs.cohort_terms import PerSD, Quantiles, RestrictedSpline
+from cc_survival.formulas.cohort_terms import PerSD, Quantiles, RestrictedSpline
+from cc_survival.formulas.expressions import Rewriter, namespace
+from cc_survival.formulas.operators import QUOTED, check_operators
+from cc_survival.formulas.views import Use, View
 from cc_survival.inputs.columns import distinct, parse_numbers
-from cc_survival.inputs.expressions import Rewriter, namespace
 from cc_survival.inputs.frames import column
-from cc_survival.inputs.operators import QUOTED, check_operators
 from cc_survival.inputs.variables import Variable
-from cc_survival.inputs.views import Use, View
 
 _ROWS_TRIED_ALONE = 6
 

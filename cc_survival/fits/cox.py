@@ -10,6 +10,9 @@ import numpy as np
 from cc_survival._arrays import Floats, Ints, running_total
 from cc_survival._messages import warn
 from cc_survival.designs.study import Study
+from cc_survival.fits.regression import RegressionFit
+from cc_survival.fits.reliability import Strain
+from cc_survival.fits.unobserved import warn_if_unobserved
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.cox import strain
@@ -17,9 +20,6 @@ from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import Layout
 from cc_survival.models.risk_sets.observed import ObservedTime
-from cc_survival.results.regression import RegressionFit
-from cc_survival.results.reliability import Strain
-from cc_survival.results.unobserved import warn_if_unobserved
 from cc_survival.weights.estimators import Estimator
 
 # With this many controls at risk, only very uneven risks make the debiasing large.

@@ -10,14 +10,14 @@ from scipy.special import ndtri
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival.designs.study import Study
+from cc_survival.fits.cox import PseudoLikelihoodFit
+from cc_survival.fits.reliability import Strain
 from cc_survival.models.accelerated.identification import Ranges, misrepresents
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.accelerated.time_scale import StretchedData
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.models.solvers.newton import invert
-from cc_survival.results.cox import PseudoLikelihoodFit
-from cc_survival.results.reliability import Strain
 from cc_survival.weights.estimators import Estimator
 
 NOT_IDENTIFIED = (

@@ -9,9 +9,9 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival.designs.study import Study
-from cc_survival.results.bands import Subject
-from cc_survival.results.groups import CurvesFit
-from cc_survival.results.pooled import (
+from cc_survival.fits.bands import Subject
+from cc_survival.fits.groups import CurvesFit
+from cc_survival.fits.pooling import (
     PooledCurve,
     PooledModel,
     PooledSource,
@@ -19,8 +19,8 @@ from cc_survival.results.pooled import (
     pool_hazards,
     shared_axis,
 )
-from cc_survival.results.regression import RegressionFit
-from cc_survival.results.reliability import Reliability, Strain
+from cc_survival.fits.regression import RegressionFit
+from cc_survival.fits.reliability import Reliability, Strain
 from cc_survival.variance.uncertainty import Uncertainty
 from cc_survival.weights.estimators import Estimator
 

@@ -10,15 +10,15 @@ import pandas as pd
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import quote, warn
 from cc_survival.designs.study import Study
+from cc_survival.fits.regression import RegressionFit
+from cc_survival.fits.reliability import Strain
+from cc_survival.fits.unobserved import warn_if_unobserved
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.models.sieve.basis import RisingBasis
 from cc_survival.models.sieve.likelihood import IntervalLikelihood
 from cc_survival.models.sieve.model import SieveModel
 from cc_survival.models.sieve.turnbull import turnbull
 from cc_survival.models.sieve.visits import Visits
-from cc_survival.results.regression import RegressionFit
-from cc_survival.results.reliability import Strain
-from cc_survival.results.unobserved import warn_if_unobserved
 from cc_survival.weights.estimators import Estimator
 
 

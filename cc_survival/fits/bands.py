@@ -10,10 +10,10 @@ import pandas as pd
 from cc_survival._arrays import SAME_TIME, Floats
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import warn
+from cc_survival.fits.estimates import LOG, SURVIVAL, Estimate, Kind, PowerScale, check_kind
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.models.curves import ModelCurve
 from cc_survival.models.protocols import Curve, TimeAxis
-from cc_survival.results.inference import LOG, SURVIVAL, Estimate, Kind, PowerScale, check_kind
 from cc_survival.variance.uncertainty import CurveSource
 
 # A few events make a Gamma-like sum, whose cube root is close to normal (Wilson and Hilferty

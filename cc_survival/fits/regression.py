@@ -13,16 +13,16 @@ from cc_survival._arrays import Floats, Ints
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import quote
 from cc_survival.designs.study import Study
+from cc_survival.fits.bands import Subject
+from cc_survival.fits.fit import Fit
+from cc_survival.fits.reliability import Reliability, Strain
+from cc_survival.formulas.encoding import Encoding
 from cc_survival.inputs.columns import read_labels, read_time_points
-from cc_survival.inputs.encoding import Encoding
 from cc_survival.inputs.frames import as_frame, has_column_names
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.curves import Family
 from cc_survival.models.functions import MOST_INFLUENCES, proportional_to
 from cc_survival.models.protocols import Curve, RegressionModel
-from cc_survival.results.bands import Subject
-from cc_survival.results.fit import Fit
-from cc_survival.results.reliability import Reliability, Strain
 from cc_survival.weights.estimators import Estimator
 
 # Log hazard ratios that span more than this could overflow when one curve is scaled to another.

@@ -5,8 +5,8 @@ from typing import Any
 
 from formulaic.transforms import TRANSFORMS
 
-from cc_survival.inputs.cohort_terms import COHORT_TERMS
-from cc_survival.inputs.views import Use
+from cc_survival.formulas.cohort_terms import COHORT_TERMS
+from cc_survival.formulas.views import Use
 
 _MAY_BE_MISSING = {"isna", "isnull", "notna", "notnull", "fillna", "isnan"}
 _OWN_TYPE = {"str", "dt", "astype"}

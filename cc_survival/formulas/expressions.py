@@ -23,15 +23,15 @@ from formulaic.transforms import TRANSFORMS
 
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
-from cc_survival.inputs.cohort_terms import COHORT_TERMS
-from cc_survival.inputs.comparisons import (
+from cc_survival.formulas.cohort_terms import COHORT_TERMS
+from cc_survival.formulas.comparisons import (
     warn_of_near_misses,
 )
+from cc_survival.formulas.misuse import BY_ORDER, ORDERINGS, warn_of_misuse
+from cc_survival.formulas.operators import FROM_R, QUOTED, refuse_slips, warn_if_pooled
+from cc_survival.formulas.uses import constants_in, name_called, picks_rows, use_of
+from cc_survival.formulas.views import Use, View
 from cc_survival.inputs.frames import column
-from cc_survival.inputs.misuse import BY_ORDER, ORDERINGS, warn_of_misuse
-from cc_survival.inputs.operators import FROM_R, QUOTED, refuse_slips, warn_if_pooled
-from cc_survival.inputs.uses import constants_in, name_called, picks_rows, use_of
-from cc_survival.inputs.views import Use, View
 
 _LIBRARIES = ("cc_survival", "joblib", "lifelines", "sklearn")
 _EQUATING = {"isin", "in1d", "eq", "ne", "equal", "not_equal"}

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
+from cc_survival.formulas.covariates import Covariates
 from cc_survival.inputs.columns import match_labels
-from cc_survival.inputs.covariates import Covariates
 
 
 @dataclass(frozen=True)

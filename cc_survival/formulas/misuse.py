@@ -6,16 +6,16 @@ from typing import Any
 import pandas as pd
 
 from cc_survival._messages import warn
-from cc_survival.inputs.columns import as_text, distinct, locate, to_floats, warn_of_untidy_labels
-from cc_survival.inputs.comparisons import (
+from cc_survival.formulas.comparisons import (
     warn_of_alphabetical_order,
     warn_of_near_misses,
     warn_of_pattern_in_another_case,
     warn_of_quoted_values,
 )
+from cc_survival.formulas.uses import constants_in, name_called
+from cc_survival.formulas.views import View
+from cc_survival.inputs.columns import as_text, distinct, locate, to_floats, warn_of_untidy_labels
 from cc_survival.inputs.missing_codes import warn_of_missing_code
-from cc_survival.inputs.uses import constants_in, name_called
-from cc_survival.inputs.views import View
 
 ORDERINGS, BY_ORDER = (ast.Lt, ast.LtE, ast.Gt, ast.GtE), {"lt", "le", "gt", "ge", "between"}
 _ONE_CASE = {"lower", "upper", "casefold", "title", "capitalize", "len"}

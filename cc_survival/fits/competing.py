@@ -10,16 +10,16 @@ import pandas as pd
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import warn
 from cc_survival.designs.study import Study
+from cc_survival.fits.cox import CoxFit
+from cc_survival.fits.groups import CurvesFit
+from cc_survival.fits.regression import RegressionFit
+from cc_survival.fits.reliability import Strain
 from cc_survival.inputs.causes import find_cause
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.competing.aalen_johansen import AalenJohansen
 from cc_survival.models.competing.fine_gray import SubdistributionRows
 from cc_survival.models.competing.regression import CompetingModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
-from cc_survival.results.cox import CoxFit
-from cc_survival.results.groups import CurvesFit
-from cc_survival.results.regression import RegressionFit
-from cc_survival.results.reliability import Strain
 from cc_survival.weights.estimators import Estimator
 
 

@@ -12,7 +12,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival.designs.study import Study
-from cc_survival.inputs.covariates import Covariates, is_marked_categorical
+from cc_survival.formulas.covariates import Covariates, is_marked_categorical
 from cc_survival.inputs.frames import as_list, column
 from cc_survival.inputs.variables import Variable
 from cc_survival.variance.streams import fix_seed

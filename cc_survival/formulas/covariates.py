@@ -11,8 +11,8 @@ from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_LEVELS, check_limit
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import quote
+from cc_survival.formulas.recipe import FormulaRecipe, learn_formula
 from cc_survival.inputs.columns import distinct
-from cc_survival.inputs.formulas import FormulaRecipe, learn_formula
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.missing_codes import missing_codes, warn_of_missing_code
 from cc_survival.inputs.variables import Variable, warn_if_identifier

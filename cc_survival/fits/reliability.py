@@ -8,7 +8,7 @@ from scipy.special import ndtri, stdtr
 
 from cc_survival._arrays import Bools, Floats, Ints, group_sums, ratio
 from cc_survival._messages import ReliabilityWarning, quote, warn
-from cc_survival.results.fit import Fit
+from cc_survival.fits.fit import Fit
 from cc_survival.variance.uncertainty import effective_freedom
 
 # Chosen by simulation, as the validation page describes. The estimate of coverage errs low.

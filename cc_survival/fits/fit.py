@@ -7,8 +7,8 @@ import pandas as pd
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_alpha
 from cc_survival.designs.source import Source
+from cc_survival.fits.estimates import Estimate
 from cc_survival.models.protocols import Curve, Model
-from cc_survival.results.inference import Estimate
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.uncertainty import Uncertainty
 from cc_survival.weights.sample import Sample

@@ -9,14 +9,14 @@ import pandas as pd
 
 from cc_survival._arrays import Bools, Floats
 from cc_survival._messages import quote
+from cc_survival.fits.bands import Subject
+from cc_survival.fits.estimates import LOG, Estimate
+from cc_survival.fits.fit import Fit
+from cc_survival.fits.unobserved import warn_if_unobserved
 from cc_survival.inputs.columns import match_labels, read_time_points
 from cc_survival.inputs.frames import as_frame
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.observed import ObservedTime
-from cc_survival.results.bands import Subject
-from cc_survival.results.fit import Fit
-from cc_survival.results.inference import LOG, Estimate
-from cc_survival.results.unobserved import warn_if_unobserved
 from cc_survival.variance.uncertainty import effective_freedom
 
 _FEWEST_CONTROLS = 5
