@@ -16,7 +16,14 @@ _TRUTH = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True) | dict.fromk
     ["0", "0.0", "false", "f", "no", "n"], False
 )
 _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*([eE][+-]?\d+)?")
-DATE_AS_TEXT = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_ONE_TO_31 = r"(0?[1-9]|[12]\d|3[01])"
+# A year of four digits comes first or last. One of two digits needs slashes, or padded numbers.
+DATE_AS_TEXT = re.compile(
+    rf"(\d{{4}}[-/.]{_ONE_TO_31}[-/.]{_ONE_TO_31}"
+    rf"|{_ONE_TO_31}[-/.]{_ONE_TO_31}[-/.]\d{{4}}"
+    rf"|{_ONE_TO_31}/{_ONE_TO_31}/\d\d"
+    r"|(0[1-9]|[12]\d|3[01])[-.](0[1-9]|[12]\d|3[01])[-.]\d\d)([ T].*)?"
+)
 _SECONDS_IN_A_DAY = 86400.0
 # What subtraction leaves of a time of 0, as a share of a long time. The longest may be absurd.
 _NOISE = 1e-13
@@ -98,9 +105,13 @@ def _parse_number(value: Any) -> float:
 
 def refuse_disguised_values(name: Any, values: Sequence[Any]) -> None:
     """Raise if text or objects are really dates, or numbers written with commas."""
-    if any(hasattr(value, "year") or DATE_AS_TEXT.fullmatch(str(value)) for value in values):
+    dates = [
+        value for value in values if hasattr(value, "year") or DATE_AS_TEXT.fullmatch(str(value))
+    ]
+    # Among many labels such as 10.11.12, a few are bound to be valid dates.
+    if 2 * len(dates) >= len(values) > 0:
         raise ValueError(
-            f"Column {name!r} holds dates, such as {str(values[0])!r}, where numbers are needed. "
+            f"Column {name!r} holds dates, such as {str(dates[0])!r}, where numbers are needed. "
             "Subtract each person's start date to get a duration, as in df['end'] - df['start']."
         )
     with_comma = [value for value in values if _NUMBER_WITH_COMMA.fullmatch(str(value))]

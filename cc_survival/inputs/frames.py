@@ -12,6 +12,9 @@ from scipy import sparse
 from cc_survival._arrays import Ints
 from cc_survival._messages import quote, warn
 
+# NumPy has no such types, so their values are read one at a time.
+_NOT_IN_NUMPY = (nw.Int128, nw.UInt128, nw.Unknown)
+
 
 def as_frame(data: Any, name: str = "X") -> pd.DataFrame:
     """Return a pandas frame, without copying one. An array's columns become x0, x1, and so on."""
@@ -58,7 +61,7 @@ def _from_narwhals(series: Any) -> Any:
         return pd.Categorical(series.to_list())
     if series.dtype.is_nested():  # NumPy would spread it over several columns
         return pd.Series(series.to_list(), dtype=object)
-    if series.dtype == nw.Int128:  # NumPy has no such type
+    if series.dtype in _NOT_IN_NUMPY:
         return pd.Series(series.to_list())
     return series.to_numpy()
 

@@ -255,9 +255,11 @@ def test_a_timedelta_meets_a_timedelta(flagged, written, meant):
     assert_same_fit(whole(rows, f"I({written})"), whole(rows, f"I({meant})"))
 
 
-@pytest.mark.skipif(not hasattr(pl, "Int128"), reason="the oldest polars has no such type")
-def test_an_unused_column_of_huge_integers(cohort):
-    table = pl.from_pandas(cohort).with_columns(key=pl.lit(2**100, pl.Int128))
+@pytest.mark.parametrize("dtype", ["Int128", "UInt128"])
+def test_an_unused_column_of_huge_integers(cohort, dtype):
+    if not hasattr(pl, dtype):
+        pytest.skip("the oldest polars has no such type")
+    table = pl.from_pandas(cohort).with_columns(key=pl.lit(2**100, getattr(pl, dtype)))
     assert_same_fit(whole(table, "x"), whole(cohort, "x"))
 
 
@@ -267,3 +269,19 @@ def test_a_number_whose_value_label_nobody_has(cohort):
         whole(rows, "visits")
     assert len(whole(rows, "C(visits)").params_) == 11
     assert len(whole(rows.astype({"visits": float}), "visits").params_) == 1
+
+
+@pytest.mark.parametrize(
+    "labels", [["1.0.1", "1.0.2", "2.1.1", "2.1.2"], ["1-1-1", "1-2-1", "2-1-10", "10.11.12"]]
+)
+def test_dotted_labels_are_not_dates(cohort, labels):
+    rows = cohort.assign(cell=np.resize(labels, len(cohort)))
+    weights = cox(rows, CaseCohort("subcohort", calibrate_to=["cell"])).weights_
+    assert_allclose(weights.groupby(rows["cell"]).sum(), len(cohort) / 4)
+
+
+@pytest.mark.parametrize("date", ["2001-03-04", "4.3.2001", "3/4/01", "04.03.01", "2001/3/4 10:00"])
+def test_dates_as_text_are_not_categories(cohort, date):
+    rows = cohort.assign(day=np.resize([date, date.replace("3", "5")], len(cohort)))
+    with pytest.raises(ValueError, match="'day' holds dates"):
+        whole(rows, "day")
