@@ -1,23 +1,25 @@
 """The sample of a design, as a target `y` can carry it."""
 
+import ast
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Bools, Floats, ratio
+from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival.inputs.columns import read_indicator, read_labels, read_numbers
 from cc_survival.inputs.frames import column
 from cc_survival.weights.calibration import CalibratedWeighting, calibrate
-from cc_survival.weights.estimators import Estimator
+from cc_survival.weights.estimators import Estimator, WeightedSample
 from cc_survival.weights.ratios import RatioWeighting, Slots
-from cc_survival.weights.sample import Calibration, Sample
+from cc_survival.weights.sample import Calibration, codes_by_column
 from cc_survival.weights.staged import through_stages
 from cc_survival.weights.stages import Stage
 from cc_survival.weights.weighting import Weighting
 
 _AUXILIARY = "auxiliary_"
+_STRATUM_PART = "stratum_part_"
 _DRAW = "drawn_in_stratum"
 _SHARED = ("weight", "stratum", "sampling_fraction", "known_probability", _DRAW)
 _FACT = "a sampling fact that to_xy puts in y"
@@ -44,8 +46,25 @@ def _read_stages(persons: pd.DataFrame) -> tuple[Stage, ...]:
     return tuple(stages)
 
 
+def parts_of_stored_labels(labels: list[Any], stratum: Ints) -> Ints | None:
+    """Return `Sample.stratum_parts` for a target of storage format 1 or 2, if it had several.
+
+    Those targets stored a stratum of several columns only as Python's text for its tuple.
+    """
+    if not all(isinstance(label, str) and label.startswith("(") for label in labels):
+        return None
+    try:
+        expressions = [ast.parse(label, mode="eval").body for label in labels]
+    except SyntaxError:
+        return None
+    tuples = [node.elts for node in expressions if isinstance(node, ast.Tuple)]
+    if len(tuples) < len(labels):
+        return None
+    return codes_by_column([tuple(map(ast.unparse, parts)) for parts in tuples])[stratum]
+
+
 @dataclass(frozen=True)
-class DrawnSample(Sample):
+class DrawnSample(WeightedSample):
     """People drawn at random within strata, whatever their outcome.
 
     A subclass with more facts writes and reads them too, and names as its `mark` a column by
@@ -152,7 +171,16 @@ class DrawnSample(Sample):
             **self._own_columns(),
             **{f"{_AUXILIARY}{j}": values for j, values in enumerate(auxiliary)},
             **{name: own for stage in self.stages for name, own in _stage_columns(stage).items()},
+            **self._stratum_part_columns(),
         }
+
+    def _stratum_part_columns(self) -> dict[str, Ints]:
+        parts = self.stratum_by_column
+        # Without these columns, such labels would be taken for an earlier release's.
+        could_mislead = parts_of_stored_labels(self.stratum_labels, self.stratum) is not None
+        if parts.shape[1] == 1 and not could_mislead:
+            return {}
+        return {f"{_STRATUM_PART}{j}": codes for j, codes in enumerate(parts.T)}
 
     def _size_of_draw(self) -> Floats:
         """Return how many each stratum drew by chance, or 0 if these may be only some of them."""
@@ -182,6 +210,8 @@ class DrawnSample(Sample):
         fraction = read_numbers(fact(persons, "sampling_fraction"))
         known = bool(read_indicator(fact(persons, "known_probability")).all())
         own: dict[str, Any] = cls._own_fields(persons) | {"stages": _read_stages(persons)}
+        parts = persons.filter(like=_STRATUM_PART).to_numpy(np.intp)
+        own["stratum_parts"] = parts if parts.size else parts_of_stored_labels(labels, stratum)
         sample = cls(case, stratum, labels, fraction, np.ones(len(case)), known, **own)
         factor = read_numbers(fact(persons, "weight")) * fraction
         if auxiliary := [name for name in persons.columns if str(name).startswith(_AUXILIARY)]:

@@ -6,12 +6,12 @@ import pandas as pd
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_alpha
+from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.source import Source
 from cc_survival.fits.estimates import Estimate
 from cc_survival.models.protocols import Curve, Model
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.uncertainty import Uncertainty
-from cc_survival.weights.sample import Sample
 from cc_survival.weights.weighting import Weighting
 
 
@@ -39,9 +39,11 @@ class Fit:
     shown: Floats | None = field(default=None, kw_only=True)
 
     @property
-    def sample(self) -> Sample:
+    def sample(self) -> DrawnSample:
         """The sampled people."""
-        return self.weighting.sample
+        sample = self.weighting.sample
+        assert isinstance(sample, DrawnSample)
+        return sample
 
     @property
     def person_weights(self) -> Floats:

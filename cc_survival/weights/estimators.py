@@ -1,5 +1,6 @@
 """The table of Cox estimators, and the one that suits every design."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -54,12 +55,24 @@ METHODS = {
 TIME_VARYING = ("ipw", "borgan-1", "borgan-2", "borgan-3")
 
 
+class WeightedSample(Sample, ABC):
+    """A sample that makes its own weights and estimators."""
+
+    @abstractmethod
+    def weighting(self) -> Weighting:
+        """Return the design's own weights, one slot for each person, and how they vary."""
+
+    @abstractmethod
+    def estimator(self, name: str) -> "Estimator":
+        """Return the way in which a Cox `method` weights this sample."""
+
+
 @dataclass(frozen=True)
 class Estimator:
     """How a method weights a sample. Here everyone is at risk, with the design's own weights."""
 
     name: str
-    sample: Sample
+    sample: WeightedSample
 
     @property
     def method(self) -> Method:

@@ -1,9 +1,8 @@
 """What the rest of the package may ask of a sample, whichever design drew it."""
 
-import re
-from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,6 @@ import pandas as pd
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote, warn
 from cc_survival.weights.stages import Stage
-
-if TYPE_CHECKING:
-    from cc_survival.weights.estimators import Estimator
-    from cc_survival.weights.weighting import Weighting
 
 
 class Calibration(NamedTuple):
@@ -32,7 +27,7 @@ class Subcohort(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sample(ABC):
+class Sample:
     """One entry for each sampled person. Any subset of them is again a valid sample.
 
     A design subclasses this, adds its own facts, and overrides the answers that they change.
@@ -63,6 +58,9 @@ class Sample(ABC):
         Everyone who was sampled, measured or not, for the summary.
     cause : ndarray, optional
         With competing events, each case's position among the causes.
+    stratum_parts : ndarray, optional
+        People by stratum columns: a code for each value. A target has these, since it holds the
+        labels of several columns as one text.
     """
 
     case: Bools
@@ -79,6 +77,7 @@ class Sample(ABC):
     stages: tuple[Stage, ...] = ()
     before_loss: "Sample | None" = None
     cause: Ints | None = None
+    stratum_parts: Ints | None = None
 
     drawn_people: ClassVar[str] = "people"
     # Whether the entries are members of matched sets, not people.
@@ -86,14 +85,6 @@ class Sample(ABC):
 
     def __len__(self) -> int:
         return len(self.case)
-
-    @abstractmethod
-    def weighting(self) -> "Weighting":
-        """Return the design's own weights, one slot for each person, and how they vary."""
-
-    @abstractmethod
-    def estimator(self, name: str) -> "Estimator":
-        """Return the way in which a Cox `method` weights this sample."""
 
     def subcohort(self, refusal: str) -> Subcohort:
         """Return the subcohort that a method needs, or raise with its `refusal`."""
@@ -229,15 +220,26 @@ class Sample(ABC):
         return np.maximum(inverse * ratio(mean_among(~self.case), mean_among(self.case)), 1.0)
 
     @property
+    def stratum_by_column(self) -> Ints:
+        """People by the columns that made the sampling strata, with a code for each value."""
+        if self.stratum_parts is not None:
+            return self.stratum_parts
+        if not all(isinstance(label, tuple) for label in self.stratum_labels):
+            return self.stratum[:, None]
+        return codes_by_column(self.stratum_labels)[self.stratum]
+
+    @property
     def outcome_free_stratum(self) -> Ints:
         """The strata as they would be without any column that tells cases from controls."""
-        labels = [re.split(r",\s*", str(label).strip("()")) for label in self.stratum_labels]
-        parts = pd.DataFrame(labels).fillna("")
-        has_cases, has_controls = self.total(self.case) > 0, self.total(~self.case) > 0
-        shared = [j for j in parts if parts[j][has_cases].isin(parts[j][has_controls]).any()]
-        if not shared:
-            return np.zeros(len(self), dtype=np.intp)
-        return parts.groupby(shared).ngroup().to_numpy()[self.stratum]
+        shared_columns = [
+            codes
+            for codes in self.stratum_by_column.T
+            if np.isin(codes[self.case], codes[~self.case]).any()
+        ]
+        group = np.zeros(len(self), dtype=np.intp)
+        for codes in shared_columns:
+            group = np.unique(group * (codes.max() + 1) + codes, return_inverse=True)[1]
+        return group
 
     def total(self, values: Floats | Bools | float) -> Floats:
         """Sum over the sampled people of each stratum."""
@@ -312,3 +314,9 @@ class Sample(ABC):
     def _headcount(self) -> dict[str, str]:
         cases = "sampled cases" if (self.case & self.by_chance).any() else "cases"
         return {"sampled": f"{self.count.sum():.0f}", cases: f"{self.count @ self.case:.0f}"}
+
+
+def codes_by_column(labels: Sequence[tuple[Any, ...]]) -> Ints:
+    """Return labels by columns, with the values of each column numbered from 0."""
+    columns = pd.DataFrame(list(labels), dtype=object)
+    return np.column_stack([pd.factorize(values)[0] for _, values in columns.items()])
