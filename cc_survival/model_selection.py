@@ -58,10 +58,6 @@ class CaseCohortKFold(BaseCrossValidator):
         cause = getattr(study.outcome, "cause", None)
         causes = [] if cause is None else [np.bincount(study.person, cause + 1)]
         order = np.lexsort((place, *sample.kinds, *causes))
-        fold = np.argsort(order) % self.n_splits
-        if sample.is_matched:  # each set follows its case
-            of_set = np.zeros(len(sample), dtype=np.intp)
-            of_set[sample.cluster[sample.case]] = fold[sample.case]  # type: ignore[index]
-            fold = of_set[sample.cluster]
-        fold = fold[study.person]
+        dealt = np.argsort(order) % self.n_splits
+        fold = dealt[sample.fold_leader][study.person]
         return (fold == k for k in range(self.n_splits))

@@ -56,8 +56,9 @@ class CaseCohortSample(DrawnSample):
         "cohort_size_known": "b",
     }
 
-    def subcohort(self, refusal: str = "") -> Subcohort:
-        """Return the subcohort."""
+    @property
+    def random_subcohort(self) -> Subcohort:
+        """The subcohort."""
         return Subcohort(self.member, self.subcohort_fraction)
 
     @property

@@ -44,7 +44,50 @@ class MatchedSample(DrawnSample):
     matched_on: tuple[str, ...]
 
     mark: ClassVar[str] = "set"
-    is_matched: ClassVar[bool] = True
+    entry_name: ClassVar[str] = "members of sets"
+    population_name: ClassVar[str] = "the controls"
+
+    def check_takes_columns(self, arguments: list[str]) -> None:
+        """Refuse them all."""
+        if arguments:
+            raise ValueError(
+                "In matched sets each row stands alone, with its covariates at the set's time, so "
+                "id_col, cluster_col and weights_col do not apply. Leave them out."
+            )
+
+    @property
+    def comparison_group(self) -> Ints:
+        """Each member's set."""
+        assert self.cluster is not None
+        return self.cluster
+
+    @property
+    def fold_leader(self) -> Ints:
+        """The case of each member's set, or any member if the set has lost its case."""
+        sets = self.comparison_group
+        leader = np.empty(sets.max() + 1, dtype=np.intp)
+        leader[sets] = np.arange(len(self))
+        leader[sets[self.case]] = np.flatnonzero(self.case)
+        return leader[sets]
+
+    @property
+    def has_user_clusters(self) -> bool:
+        """False: the clusters are the design's own sets."""
+        return False
+
+    def facts(self, independent_draws: bool) -> dict[str, str]:
+        """Say how these people were sampled, for a summary's heading."""
+        return {"sampling": "matched sets"}
+
+    def describe_losses(self, measured_model: str | None) -> list[str]:
+        """Return the sentences of a methods paragraph on failed assays, if there were any."""
+        if self.before_loss is None:
+            return []
+        return ["Members whose assay failed were left out of their sets."]
+
+    def describe_weights(self, weights: Floats) -> pd.DataFrame:
+        """Return the spread of the weights. Their totals mean nothing, as sets share people."""
+        return super().describe_weights(weights).drop(columns=["total", "effective number"])
 
     @property
     def set_weight(self) -> Floats:

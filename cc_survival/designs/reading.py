@@ -53,11 +53,8 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
         count,
         *[partial(_follow_up, frame, everyone, columns, case)] * design.reads_follow_up,
     )
-    if sample.is_matched and (extras or columns.id is not None):
-        raise ValueError(
-            "In matched sets each row stands alone, with its covariates at the set's time, so "
-            "id_col, cluster_col and weights_col do not apply. Leave them out."
-        )
+    given = {"id_col": columns.id, "cluster_col": columns.cluster, "weights_col": columns.weights}
+    sample.check_takes_columns([argument for argument, name in given.items() if name is not None])
     if not sampled.any():
         raise ValueError(f"Nobody is sampled by column {design.columns[0]!r}. Check its coding.")
 

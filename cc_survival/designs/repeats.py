@@ -43,7 +43,7 @@ def warn_of_repeated_people(
     named = [
         own for own in frame.columns if names_an_identifier(own) or _PERSON.fullmatch(str(own))
     ]
-    if study.sample.is_matched:
+    if study.sample.comparison_group.any():
         return _warn_of_repeats_in_sets(study, named) if study.people.id_col is None else None
     clusters_suffice = cluster_col is not None and not (by_event and study.sample.by_chance.any())
     if isinstance(outcome, RightCensored) and outcome.entry is not None and not clusters_suffice:

@@ -64,6 +64,13 @@ class Fit:
         """Return a valid significance level: by default, the fitter's."""
         return check_alpha(self.request.alpha if alpha is None else alpha)
 
+    def sampling_variance(self) -> Floats | None:
+        """Return the part of each coefficient's variance that is due to sampling, if known."""
+        from_sampling = self.uncertainty.sampling_variance
+        if from_sampling is None or not self.weighting.separates_phases:
+            return None
+        return from_sampling()
+
     def estimate(self, curve: Curve) -> Estimate:
         """Return a function of this fit, with its errors under the fit's strategy."""
         return Estimate(curve, self.uncertainty.curves)

@@ -120,11 +120,6 @@ def choose_estimator(
     check_choice("method", method, offered)
     check_choice("ties", ties, ("efron", "breslow"))
     estimator, follow_up = study.sample.estimator(method), study.sample_follow_up
-    if estimator.method.risk_sets == "sets" and not study.sample.is_matched:
-        raise ValueError(
-            f"method={method!r} needs matched sets: NestedCaseControl(set_col=...). For this "
-            "design use method='ipw'."
-        )
     if time_varying:
         estimator = estimator.varying_with_time(study.roster_follow_up)
     estimator.check(offered)

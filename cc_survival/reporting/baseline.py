@@ -90,13 +90,13 @@ def table_one(
 
 def _groups(study: Study, nested: bool) -> dict[str, Floats]:
     sample = study.sample
-    try:
-        middle = {"subcohort": sample.count * sample.subcohort("").member}
-    except ValueError:
+    if sample.random_subcohort is not None:
+        middle = {"subcohort": sample.count * sample.random_subcohort.member}
+    elif nested:
+        middle = {"sampled controls": sample.count * ~sample.case}
+    else:
         # Unweighted, controls drawn by strata would hide how the cases differ from the rest.
         middle = {"non-cases": sample.weights * ~sample.case}
-        if nested:
-            middle = {"sampled controls": sample.count * ~sample.case}
     return {"cohort": sample.weights, **middle, "cases": sample.weights * sample.case}
 
 

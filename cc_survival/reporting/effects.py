@@ -254,7 +254,7 @@ def _lacks_own_effect(
         if fits.columns_in(term) != {name} and position >= (overall.proportional.start or 0)
     ]
     cells = [study.frame[own].to_numpy() for own in overall.encoding.strata]
-    cells.append(sample.cluster[study.person] if sample.is_matched else 0 * group)  # type: ignore[index]
+    cells.append(sample.comparison_group[study.person])
     flags = group[:, None] == np.arange(1, group.max() + 1)
     both = pd.DataFrame(np.hstack([covariates.transform(study.frame)[:, adjusting], flags]))
     centred = (both - both.groupby(cells).transform("mean")).to_numpy()

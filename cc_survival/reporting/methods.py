@@ -80,7 +80,7 @@ def _model(fit: Fit, imputed: bool) -> str:
         f"the terms {in_words(covariates.terms)}" if covariates.terms else "no covariates"
     )
     text += f", and a baseline hazard for each {in_words(strata)}" * bool(strata) + "."
-    who = "the controls" if fit.sample.is_matched else "the cohort"
+    who = fit.sample.population_name
     text += "".join(
         f" The term {name} had {own}, from {who}{' as first imputed' * imputed}."
         for name, own in covariates.cohort_terms.items()
@@ -112,17 +112,7 @@ def _sampling(fit: Fit) -> list[str]:
         fit.request.source.columns,
     )
     sentences = [declared.description or "The sample was weighted by its design."]
-    if sample.before_loss is not None and sample.is_matched:
-        sentences.append("Members whose assay failed were left out of their sets.")
-    elif any(stage.name == "measured" for stage in sample.stages):
-        how = "the observed share within each stratum and case status"
-        how += ", for each cause" * (sample.cause is not None)
-        if declared.measured_model is not None:
-            how = f"a logistic regression on {declared.measured_model}"
-        sentences.append(
-            f"Those whose assay succeeded were weighted by its inverse chance, from {how} "
-            "(Robins, Rotnitzky and Zhao 1994)."
-        )
+    sentences += sample.describe_losses(declared.measured_model)
     if sample.calibration is not None:
         target = (
             in_words(declared.auxiliary) or "influence functions from a fit to the imputed cohort"
@@ -142,7 +132,7 @@ def _sampling(fit: Fit) -> list[str]:
 
 def _counts(fit: Fit) -> str:
     sample, columns = fit.sample, fit.request.source.columns
-    who = "members of sets" if sample.is_matched else "people"
+    who = sample.entry_name
     text = (
         f"The analysis had {sample.count.sum():,.0f} {who}, {sample.count @ sample.case:,.0f} of "
         "them cases"
@@ -151,7 +141,7 @@ def _counts(fit: Fit) -> str:
     if isinstance(outcome, RightCensoredColumns):
         text += f" ({outcome.event})" * (outcome.event is not None)
         text += f", with {outcome.duration} as the time scale"
-    if sample.size_known and not sample.is_matched and sample.by_chance.any():
+    if sample.size_known and sample.by_chance.any():
         about = "an estimated " * sample.size_is_estimated
         text += f". They were sampled from a cohort of {about}{sample.table()['cohort'].sum():,}"
         if (sample.by_chance & sample.case).any():

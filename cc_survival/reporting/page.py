@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import weighted_quantiles
 from cc_survival._messages import silenced
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.regression import RegressionFit
@@ -131,30 +130,13 @@ def _table(table: pd.DataFrame, kind: str = "", named: bool = False, **options: 
 
 
 def _weights(fit: Fit) -> str:
-    sample, rows = fit.sample, {}
-    weights = fit.person_weights / sample.count
-    for name, chosen in (("cases", sample.case), ("others", ~sample.case)):
-        if chosen.any():
-            count, own = sample.count[chosen], weights[chosen]
-            spread = dict(
-                zip(
-                    ["least", "median", "most"],
-                    weighted_quantiles(own, count, [0, 0.5, 1]),
-                    strict=True,
-                )
-            )
-            effective = (count @ own) ** 2 / (count @ own**2 or 1.0)
-            rows[name] = {"number": f"{count.sum():,.0f}"} | {
-                key: f"{value:,.2f}" for key, value in spread.items()
-            }
-            rows[name] |= (
-                {}
-                if sample.is_matched
-                else {"total": f"{count @ own:,.0f}", "effective number": f"{effective:,.0f}"}
-            )
-    return _paragraph("How many people each one stands for in the risk sets.") + _table(
-        pd.DataFrame(rows).T
-    )
+    spread = fit.sample.describe_weights(fit.person_weights)
+    as_text = {
+        name: values.map(("{:,.2f}" if name in ("least", "median", "most") else "{:,.0f}").format)
+        for name, values in spread.items()
+    }
+    explanation = _paragraph("How many people each one stands for in the risk sets.")
+    return explanation + _table(pd.DataFrame(as_text))
 
 
 def _figure(draw: Any, height: float, description: str) -> str:

@@ -11,12 +11,6 @@ from cc_survival._messages import check_choice
 from cc_survival.designs.base import declaration_of
 from cc_survival.fits.fit import Fit
 
-_CHANCES = {
-    "modelled": "independent draws, with chances from a logistic regression",
-    "supplied": "without replacement, with the weights supplied",
-    "nested": "controls drawn from each case's risk set, with Samuelsen's weights",
-}
-
 
 @dataclass(frozen=True)
 class Report:
@@ -67,31 +61,12 @@ class Report:
 
 def design_facts(fit: Fit) -> dict[str, str]:
     """Say how a fit's people were sampled, and how its errors were found."""
-    sample, design = fit.sample, fit.request.source.design
-    facts = {"design": " ".join(repr(design).split())}
-    if sample.is_matched:
-        return facts | {"sampling": "matched sets", "variance": repr(fit.request.strategy)}
-    if sample.by_chance.any() or not sample.size_known:
-        independent = sample.known_probabilities or declaration_of(design).independent_draws
-        facts["sampling"] = "independent draws" if independent else "without replacement"
-        if sample.calibration is not None:
-            facts["sampling"] += "; weights calibrated to the cohort"
-        elif sample.stages and sample.stages[0].name in _CHANCES:
-            facts["sampling"] = _CHANCES[sample.stages[0].name]
-        elif sample.known_probabilities:
-            facts["sampling"] += " with known probabilities"
-    facts["cohort"] = f"{sample.table()['cohort'].sum()}" if sample.size_known else "size unknown"
-    if sample.size_is_estimated:
-        facts["cohort"] += " (estimated)"
-    facts |= sample.headcount()
-    if sample.analysis_weight is not None:
-        facts["weights_col"] = "analysis weights, multiplying the design's"
-    elif (sample.count != 1).any():
-        facts["weights_col"] = "counts of identical people"
-    if sample.cluster is not None:
-        facts["clusters"] = f"{sample.cluster.max() + 1}"
-    facts["variance"] = repr(fit.request.strategy)
-    return facts
+    design = fit.request.source.design
+    return {
+        "design": " ".join(repr(design).split()),
+        **fit.sample.facts(declaration_of(design).independent_draws),
+        "variance": repr(fit.request.strategy),
+    }
 
 
 def design_entries(table: pd.DataFrame) -> pd.DataFrame:

@@ -91,10 +91,8 @@ class SummaryMixin:
 
         `Linearization`, `Jackknife` and `Asymptotic` give it; under other strategies it is NaN.
         """
-        part = (
-            None if self._fitted.sample.is_matched else self._fitted.uncertainty.sampling_variance
-        )
-        share = (np.nan if part is None else part()) / self.standard_errors_.to_numpy() ** 2
+        part = self._fitted.sampling_variance()
+        share = (np.nan if part is None else part) / self.standard_errors_.to_numpy() ** 2
         return self._series(np.minimum(share, 1.0), "sampling share")
 
     @property
@@ -159,7 +157,7 @@ class SummaryMixin:
             table.insert(0, "effect", table.pop("effect"))
         if (freedom := self._fitted.uncertainty.degrees_of_freedom) is not None:
             table["df"] = freedom
-        if self._fitted.uncertainty.sampling_variance and not self._fitted.sample.is_matched:
+        if self._fitted.sampling_variance() is not None:
             table["sampling share"] = self.sampling_share_
         return table
 

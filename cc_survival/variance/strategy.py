@@ -63,9 +63,7 @@ class VarianceStrategy(BaseEstimator):
 
     def _require_independent_people(self, weighting: Weighting) -> None:
         sample = weighting.sample
-        if (
-            sample.cluster is not None and not sample.is_matched
-        ) or sample.analysis_weight is not None:
+        if sample.has_user_clusters or sample.analysis_weight is not None:
             raise ValueError(
                 f"{type(self).__name__} assumes independent people who each count once, so it "
                 "is not justified with cluster_col or with a fractional weights_col. Use "

@@ -81,10 +81,18 @@ class Estimator:
 
     def check(self, offered: tuple[str, ...]) -> None:
         """Refuse an estimator that the design does not justify, naming one of those `offered`."""
+        self._refuse_methods_of_sets()
         if self.name not in ("ipw", "ipw-debiased") and self.sample.by_chance.any():
             raise ValueError(
                 f"method={self.name!r} needs a subcohort, so it is not justified for this design. "
                 "Use method='ipw'."
+            )
+
+    def _refuse_methods_of_sets(self) -> None:
+        if self.method.risk_sets == "sets":
+            raise ValueError(
+                f"method={self.name!r} needs matched sets: NestedCaseControl(set_col=...). For "
+                "this design use method='ipw'."
             )
 
     def varying_with_time(self, read_roster: Callable[[], FollowUp]) -> "Estimator":

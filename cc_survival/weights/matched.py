@@ -20,6 +20,8 @@ class SetWeighting(Weighting):
     The sets' scores are uncorrelated even where they share people, so the set is the unit.
     """
 
+    separates_phases = False
+
     def __init__(self, sample: Sample, set_weight: Floats) -> None:
         cases = np.flatnonzero(sample.case)
         self.sample, self.person = sample, np.append(np.arange(len(sample)), cases)

@@ -7,9 +7,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Bools, Floats, Ints, ratio
+from cc_survival._arrays import Bools, Floats, Ints, ratio, weighted_quantiles
 from cc_survival._messages import quote, warn
 from cc_survival.weights.stages import Stage
+
+_MANNER_OF_STAGE = {
+    "modelled": "independent draws, with chances from a logistic regression",
+    "supplied": "without replacement, with the weights supplied",
+    "nested": "controls drawn from each case's risk set, with Samuelsen's weights",
+}
 
 
 class Calibration(NamedTuple):
@@ -80,15 +86,41 @@ class Sample:
     stratum_parts: Ints | None = None
 
     drawn_people: ClassVar[str] = "people"
-    # Whether the entries are members of matched sets, not people.
-    is_matched: ClassVar[bool] = False
+    # For a methods paragraph: what the entries are, and whom their weights describe.
+    entry_name: ClassVar[str] = "people"
+    population_name: ClassVar[str] = "the cohort"
 
     def __len__(self) -> int:
         return len(self.case)
 
-    def subcohort(self, refusal: str) -> Subcohort:
+    @property
+    def random_subcohort(self) -> Subcohort | None:
+        """The subcohort, if the design drew one."""
+        return None
+
+    def subcohort(self, refusal: str = "") -> Subcohort:
         """Return the subcohort that a method needs, or raise with its `refusal`."""
-        raise ValueError(refusal)
+        if self.random_subcohort is None:
+            raise ValueError(refusal)
+        return self.random_subcohort
+
+    def check_takes_columns(self, arguments: list[str]) -> None:
+        """Refuse those of ``id_col``, ``cluster_col`` and ``weights_col`` that do not apply."""
+
+    @property
+    def comparison_group(self) -> Ints:
+        """For each entry, a group outside of which the design never compares it with another."""
+        return np.zeros(len(self), dtype=np.intp)
+
+    @property
+    def fold_leader(self) -> Ints:
+        """For each entry, the entry whose fold it must share in cross-validation."""
+        return np.arange(len(self))
+
+    @property
+    def has_user_clusters(self) -> bool:
+        """Whether the user declared groups of correlated people."""
+        return self.cluster is not None
 
     def take(self, people: Any) -> Self:
         """Return some of the entries."""
@@ -302,6 +334,66 @@ class Sample:
     def _tally(self, cohort: Floats) -> tuple[dict[str, Floats], Floats]:
         counts = {"sampled": self.total(1.0), "sampled cases": self.total(self.case)}
         return counts, ratio(counts["sampled"], cohort)
+
+    def facts(self, independent_draws: bool) -> dict[str, str]:
+        """Say how these people were sampled, for a summary's heading."""
+        facts = {}
+        if self.by_chance.any() or not self.size_known:
+            facts["sampling"] = self._manner_of_sampling(independent_draws)
+        facts["cohort"] = f"{self.table()['cohort'].sum()}" if self.size_known else "size unknown"
+        if self.size_is_estimated:
+            facts["cohort"] += " (estimated)"
+        facts |= self.headcount()
+        if self.analysis_weight is not None:
+            facts["weights_col"] = "analysis weights, multiplying the design's"
+        elif (self.count != 1).any():
+            facts["weights_col"] = "counts of identical people"
+        if self.cluster is not None:
+            facts["clusters"] = f"{self.cluster.max() + 1}"
+        return facts
+
+    def _manner_of_sampling(self, independent_draws: bool) -> str:
+        independent = self.known_probabilities or independent_draws
+        manner = "independent draws" if independent else "without replacement"
+        if self.calibration is not None:
+            return f"{manner}; weights calibrated to the cohort"
+        if self.stages and self.stages[0].name in _MANNER_OF_STAGE:
+            return _MANNER_OF_STAGE[self.stages[0].name]
+        return f"{manner} with known probabilities" if self.known_probabilities else manner
+
+    def describe_losses(self, measured_model: str | None) -> list[str]:
+        """Return the sentences of a methods paragraph on failed assays, if there were any."""
+        if not any(stage.name == "measured" for stage in self.stages):
+            return []
+        source = "the observed share within each stratum and case status"
+        if self.cause is not None:
+            source += ", for each cause"
+        if measured_model is not None:
+            source = f"a logistic regression on {measured_model}"
+        return [
+            f"Those whose assay succeeded were weighted by its inverse chance, from {source} "
+            "(Robins, Rotnitzky and Zhao 1994)."
+        ]
+
+    def describe_weights(self, weights: Floats) -> pd.DataFrame:
+        """Return the spread of the entries' `weights` in the cases and the others, by person."""
+        rows = {}
+        for name, chosen in (("cases", self.case), ("others", ~self.case)):
+            if not chosen.any():
+                continue
+            count = self.count[chosen]
+            per_person = weights[chosen] / count
+            least, median, most = weighted_quantiles(per_person, count, [0, 0.5, 1])
+            total = count @ per_person
+            rows[name] = {
+                "number": count.sum(),
+                "least": least,
+                "median": median,
+                "most": most,
+                "total": total,
+                "effective number": total**2 / (count @ per_person**2 or 1.0),
+            }
+        return pd.DataFrame(rows).T
 
     def headcount(self) -> dict[str, str]:
         """Say who was sampled and who was lost, for a summary's heading."""

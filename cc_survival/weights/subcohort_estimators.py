@@ -27,6 +27,7 @@ class SubcohortEstimator(Estimator):
 
     def check(self, offered: tuple[str, ...]) -> None:
         """Refuse an estimator that the design does not justify, naming one of those `offered`."""
+        self._refuse_methods_of_sets()
         name, method, sample = self.name, self.method, self.sample
         member, fraction = self.subcohort
         if method.needs_size or sample.n_strata > 1:

@@ -25,12 +25,15 @@ class Weighting(ABC):
         The entry of `sample` that each slot belongs to.
     textbook_ddof : int
         What the published variance of this estimator subtracts from a stratum's sample size.
+    separates_phases : bool
+        Whether `phase_two_noise` is all that measuring the whole cohort would remove.
     """
 
     sample: Sample
     weights: Floats
     person: Ints
     textbook_ddof: int = 1
+    separates_phases: bool = True
 
     @property
     def n_people(self) -> int:
