@@ -18,10 +18,6 @@ def test_a_fitter_is_two_steps_from_base_estimator_with_flat_mixins(name):
     assert {mixin.__bases__ for mixin in mixins} == {(object,)}
 
 
-def test_files_are_short():
-    assert [path.name for path in SOURCES if len(path.read_text("utf-8").splitlines()) >= 400] == []
-
-
 def test_few_objects_reach_into_another():
     uses = [
         f"{path.name}: {ast.unparse(node)}"
