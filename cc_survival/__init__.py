@@ -1,7 +1,10 @@
 """Survival analysis of case-cohort and two-phase studies."""
 
-from cc_survival._messages import ReliabilityWarning
+from cc_survival._messages import DataWarning, DesignWarning, FormulaWarning, ReliabilityWarning
 from cc_survival._version import VERSION as _VERSION
+from cc_survival.checks.registry import config_context
+from cc_survival.checks.studies import DesignChecker as _DesignChecker
+from cc_survival.designs.base import use_checker as _use_checker
 from cc_survival.designs.case_cohort import CaseCohort
 from cc_survival.designs.full_cohort import FullCohort
 from cc_survival.designs.nested_case_control import NestedCaseControl
@@ -27,6 +30,7 @@ from cc_survival.variance import (
 )
 
 _answer_to_old_names()
+_use_checker(_DesignChecker())
 
 __version__ = _VERSION
 
@@ -39,6 +43,9 @@ __all__ = [
     "CaseCohortCoxFitter",
     "CaseCohortIntervalCoxFitter",
     "CaseCohortKaplanMeierFitter",
+    "DataWarning",
+    "DesignWarning",
+    "FormulaWarning",
     "FullCohort",
     "HybridBootstrap",
     "Jackknife",
@@ -52,4 +59,5 @@ __all__ = [
     "TwoPhase",
     "VarianceStrategy",
     "WacholderBootstrap",
+    "config_context",
 ]

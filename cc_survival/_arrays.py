@@ -107,6 +107,50 @@ class _Copy(NamedTuple):
         return taken
 
 
+class PatchedMatrix(NamedTuple):
+    """A matrix that is stored as another's, with each column shifted and some `cells` changed."""
+
+    base: Floats
+    shift: Floats
+    cells: Ints
+    values: Floats
+
+    @classmethod
+    def or_whole(cls, matrix: Floats, base: Floats) -> "PatchedMatrix | Floats":
+        """Return a matrix as a patch of the `base`, or as it is if that would save nothing."""
+        if matrix.shape != base.shape or not matrix.size:
+            return matrix
+        difference = matrix - base
+        shift = np.median(difference[:: 1 + len(base) // _SMALL], axis=0)
+        rounding = 1e-14 * np.abs(base).max(axis=0)
+        cells = np.flatnonzero(np.abs(difference - shift) > rounding)
+        if 2 * len(cells) > matrix.size:
+            return matrix
+        return cls(base, shift, cells.astype(np.min_scalar_type(matrix.size)), matrix.take(cells))
+
+    def whole(self) -> Floats:
+        """Return the matrix."""
+        matrix = np.add(self.base, self.shift, order="C")
+        matrix.put(self.cells, self.values)
+        return matrix
+
+
+class SharableMatrix:
+    """An attribute that reads as a matrix, though it may be stored as a `PatchedMatrix`."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        stored = instance.__dict__[self._name]
+        return stored.whole() if isinstance(stored, PatchedMatrix) else stored
+
+    def __set__(self, instance: object, matrix: Floats) -> None:
+        instance.__dict__[self._name] = matrix
+
+
 def group_sums(values: Floats, group: Ints, n_groups: int) -> Floats:
     """Sum the rows of a vector or matrix by group."""
     if values.ndim == 1:

@@ -1,12 +1,6 @@
-"""Helpers for the wording and delivery of errors and warnings."""
+"""The classes of warnings, and helpers for the wording of errors."""
 
-import inspect
-import warnings
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,44 +8,25 @@ from lifelines.exceptions import StatisticalWarning
 
 from cc_survival._limits import check_limit
 
-_PACKAGE = str(Path(__file__).parent / "_")[:-1]
-_HELD: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
-
 
 class ReliabilityWarning(StatisticalWarning):
     """A fit's own check finds that some interval should not be trusted. See its `reliability_`."""
 
 
-def warn(message: str, category: type[Warning] = StatisticalWarning) -> None:
-    """Warn, pointing at the user's line. The categories are lifelines', so its filters apply."""
-    if (held := _HELD.get()) is not None:
-        return held.append((message, category))
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+class DesignWarning(StatisticalWarning):
+    """The data contradict the sampling design, or are too thin for it."""
 
 
-@contextmanager
-def silenced() -> Iterator[list[tuple[str, type[Warning]]]]:
-    """Gather the package's warnings in place of raising them. Other threads are not affected."""
-    held: list[tuple[str, type[Warning]]] = []
-    token = _HELD.set(held)
-    try:
-        yield held
-    finally:
-        _HELD.reset(token)
+class DataWarning(StatisticalWarning):
+    """Some values or rows would be misread, or the data say nothing of what was asked."""
 
 
-def warn_once_each(
-    held: Sequence[list[tuple[str, type[Warning]]]], what: str, *but: type[Warning]
-) -> None:
-    """Raise each kind of warning once, from those that `silenced` gathered in each of many fits."""
-    each = [{(message[:30], category): message for message, category in own} for own in held]
-    for kind, count in Counter(kind for own in each for kind in own).items():
-        if kind[1] not in but:
-            some = f" (In {count} of {len(held)} {what}.)" * (count < len(held))
-            warn(next(own[kind] for own in each if kind in own) + some, kind[1])
+class FormulaWarning(StatisticalWarning):
+    """The model's terms do not suit the data."""
+
+
+class UnsupportedError(TypeError, ValueError):
+    """A tool was given a kind of model that it cannot serve."""
 
 
 def quote(values: Iterable[Any], limit: int = 6) -> str:
@@ -82,11 +57,11 @@ def check_flag(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be True or False; got {value!r}.")
 
 
-def check_among(name: str, values: Iterable[Any], known: Iterable[Any]) -> None:
+def check_among(name: str, values: Iterable[Any], known: Iterable[Any], n_listed: int = 20) -> None:
     """Refuse a list of labels unless each is known."""
     options = list(known)
     if unknown := [value for value in values if value not in options]:
-        raise ValueError(f"{name} must be among {quote(options, 20)}; got {quote(unknown)}.")
+        raise ValueError(f"{name} must be among {quote(options, n_listed)}; got {quote(unknown)}.")
 
 
 def check_alpha(alpha: Any) -> float:

@@ -7,16 +7,19 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.utils import _safe_indexing
+from sklearn.utils import _safe_indexing, get_tags
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from cc_survival._arrays import SAME_TIME, Floats, Ints
-from cc_survival._messages import warn
+from cc_survival.checks.people import copied_rows_held_out
+from cc_survival.checks.runner import warn_of
+from cc_survival.checks.values import misaligned_rows
 from cc_survival.designs.target import read_target
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fitters.base import Fitter, result_of
+from cc_survival.fitters.base import forget_fit
+from cc_survival.fitters.lookup import unwrap
 from cc_survival.inputs.columns import read_time_points
-from cc_survival.inputs.frames import as_frame, warn_if_misaligned
+from cc_survival.inputs.frames import as_frame
 from cc_survival.models.concordance import concordance
 
 __all__ = ["DesignWeighted", "SurvivalPipeline", "make_survival_pipeline"]
@@ -33,22 +36,10 @@ def _read_step_curves(model: Any, X: Any, times: Any = None) -> pd.DataFrame:
     return pd.DataFrame(table, points, X.index if isinstance(X, pd.DataFrame) else None)
 
 
-def final_step(model: Any) -> Any:
-    """Return the estimator at the end of any nesting of searches and pipelines."""
-    while isinstance(model := getattr(model, "best_estimator_", model), Pipeline):
-        model = model.steps[-1][1]
-    return model
-
-
 def _repeated(weights: Floats, duration: Floats) -> Ints:
     """Repeat each row about its weight's number of times, carrying remainders to similar rows."""
     order = np.lexsort((duration, weights))
     return order.repeat(np.diff(np.cumsum(weights[order]).round(), prepend=0).astype(np.intp))
-
-
-def _holds_out_rows(model: Any) -> bool:
-    settings = [(key.rpartition("__")[2], own) for key, own in model.get_params().items()]
-    return any(key == "cv" or (key == "n_iter_no_change" and own) for key, own in settings)
 
 
 class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
@@ -74,12 +65,18 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit a copy of the estimator to `X` and a target from ``design.to_xy``."""
+        forget_fit(self)
+        if y is None:
+            raise ValueError(
+                "DesignWeighted requires y to be passed, but the target y is None. Pass the y "
+                "that design.to_xy makes."
+            )
         study = read_target(y)
         outcome, sample = study.follow_up, study.sample
         sample.require_size("Training with the design's weights")
         sample.check_is_a_fold()
         study.require_one_cause()
-        warn_if_misaligned(getattr(X, "index", None), getattr(y, "index", None), "X")
+        warn_of(misaligned_rows(getattr(X, "index", None), getattr(y, "index", None), "X"))
         if outcome.entry is not None and outcome.entry.any():
             raise ValueError(
                 "scikit-survival has no delayed entry or start-stop rows. Use time since entry as "
@@ -93,14 +90,29 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
             self.estimator_ = model.fit(X, target, sample_weight=weights / weights.mean())
         else:  # a booster leaves its weights out of its risk sets and its baseline
             rows = _repeated(weights, outcome.duration)
-            if len(rows) > len(weights) and _holds_out_rows(model):
-                warn(
-                    "The estimator holds out rows, to search or to stop early, but it is given "
-                    "copies of each, so it will overfit. Put the search around DesignWeighted, "
-                    "with CaseCohortKFold, and search for the number of trees there."
-                )
+            if len(rows) > len(weights):
+                warn_of(copied_rows_held_out(model))
             self.estimator_ = model.fit(_safe_indexing(X, rows), target[rows])
         return self
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns that were fitted."""
+        check_is_fitted(self)
+        return self.estimator_.n_features_in_
+
+    @property
+    def feature_names_in_(self) -> Any:
+        """Their names, if `X` had any."""
+        check_is_fitted(self)
+        return self.estimator_.feature_names_in_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        if hasattr(self.estimator, "__sklearn_tags__"):
+            tags.input_tags = get_tags(self.estimator).input_tags
+        return tags
 
     def predict(self, X: Any) -> Floats:
         """Return a risk score for each subject, higher for earlier failure."""
@@ -118,7 +130,7 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
         """Return Harrell's concordance, with the design's weights."""
         study = read_target(y)
         outcome, weights = study.follow_up, study.sample.weights[study.person]
-        warn_if_misaligned(getattr(X, "index", None), getattr(y, "index", None), "X")
+        warn_of(misaligned_rows(getattr(X, "index", None), getattr(y, "index", None), "X"))
         risk = self.predict(X)
         return concordance(outcome.duration, outcome.event, outcome.entry, risk, weights, weights)
 
@@ -132,22 +144,15 @@ class SurvivalPipeline(Pipeline):
 
     def _forward(self, method: str, X: Any, *args: Any, **kwargs: Any) -> Any:
         X = as_frame(X) if isinstance(X, Mapping | pd.Series) else X
-        fitter: Any = self
+        fitter, transformers = unwrap(self)
         transformed = X
-        while isinstance(fitter := getattr(fitter, "best_estimator_", fitter), Pipeline):
-            for _, transformer in fitter.steps[:-1]:
-                if transformer not in (None, "passthrough"):
-                    transformed = transformer.transform(transformed)
-            fitter = fitter.steps[-1][1]
+        for transformer in transformers:
+            transformed = transformer.transform(transformed)
         if hasattr(fitter, "unique_times_") and method == "predict_survival_function":
             curves = _read_step_curves(fitter, transformed, *args, **kwargs)
             return curves.set_axis(X.index, axis=1) if isinstance(X, pd.DataFrame) else curves
         relabel = isinstance(X, pd.DataFrame) and not isinstance(transformed, pd.DataFrame)
-        if (
-            relabel
-            and isinstance(fitter, Fitter)
-            and isinstance(fit := result_of(fitter), RegressionFit)
-        ):
+        if relabel and isinstance(fit := vars(fitter).get("_fit_"), RegressionFit):
             transformed = fit.subject_frame(transformed).set_axis(X.index)
         result = getattr(fitter, method)(transformed, *args, **kwargs)
         if relabel and isinstance(fitter, DesignWeighted) and isinstance(result, pd.DataFrame):

@@ -202,10 +202,7 @@ def test_lifelines_cross_validation(wilms):
             0.71,
             atol=0.02,
         )
-    with (
-        pytest.warns(Warning, match="cohort_size.*any fold"),
-        pytest.warns(Warning, match="by cohort_size"),
-    ):
+    with pytest.warns(Warning, match="cohort_size.*any fold"):
         k_fold_cross_validation(
             CaseCohortCoxFitter(CaseCohort("subcohort", cohort_size=4028)),
             sampled_rows(wilms),

@@ -6,28 +6,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
-from cc_survival._messages import quote, warn
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import distinct, to_floats
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.outcomes import RightCensoredColumns
 
-_FALSE_ALARMS = 0.0005
-# Beyond this, the design has said already that cases were sampled at another rate.
-_ALREADY_TOLD = 7.0
-_FEWEST = 20
-_WORTH_A_TEST = 2.5
-# A fit's check looks at about this many on each side, which shows a gap of 0.15 SD.
-_ENOUGH = 1_500
+FEWEST_COMPARED = 20
 _MOST_LEVELS = 12
 # With more gaps than this on either side, those who have a value may themselves be unusual.
 _MOST_MISSING = 0.1
 # Values are clipped this many SDs out for the test, so that one extreme person cannot decide it.
 _CLIP = 3.0
-_MODELS = {"modelled": "sampling_model", "measured": "measured_model"}
 
 
 class Balance:
@@ -73,8 +65,8 @@ class Balance:
 
     def quantities(
         self, names: Sequence[Any], everyone: bool = False, with_outcome: bool = True
-    ) -> Iterator[tuple[str, Floats]]:
-        """Yield the outcome and the named columns as numbers, with NaN for their gaps."""
+    ) -> Iterator[tuple[Any, str, Floats]]:
+        """Yield the outcome and the named columns: a column, a label, and numbers or NaN."""
         roster, people = self._roster, self._roster.people
         frame, outcome = roster.frame, roster.columns.outcome
         chosen = np.arange(len(roster.sampled)) if everyone else self._people
@@ -93,33 +85,33 @@ class Balance:
                     by_row = to_floats(series)
                     values = by_row[people.first_row]
                     of_outcome[name].at(values, people.of_row, by_row)
-                    yield str(name), values[chosen]
+                    yield name, str(name), values[chosen]
                 elif isinstance(raw := series.values, np.ndarray) and raw.dtype.kind in "fiub":
-                    yield str(name), raw.take(rows).astype(float, copy=False)
+                    yield name, str(name), raw.take(rows).astype(float, copy=False)
                 else:
                     yield from _as_numbers(name, series.take(rows))
 
     def comparable(
         self, names: Sequence[Any], with_outcome: bool = True
-    ) -> Iterator[tuple[str, Floats, Floats]]:
+    ) -> Iterator[tuple[Any, str, Floats, Floats]]:
         """Yield the quantities that nearly everyone has: with their gaps, and without.
 
         A gap takes its stratum's mean, so that it speaks for neither side.
         """
-        for name, values in self.quantities(names, with_outcome=with_outcome):
+        for name, label, values in self.quantities(names, with_outcome=with_outcome):
             if np.isfinite(values.sum()):
-                yield name, values, values
+                yield name, label, values, values
                 continue
             known = np.isfinite(values)
             sides = np.split(~known, [self._n_drawn])
             if all(own.sum() <= _MOST_MISSING * len(own) for own in sides):
                 totals = np.bincount(self._stratum, self._count * np.where(known, values, 0))
                 means = ratio(totals, np.bincount(self._stratum, self._count * known))
-                yield name, values, np.where(known, values, means[self._stratum])
+                yield name, label, values, np.where(known, values, means[self._stratum])
 
     def z(self, values: Floats) -> float:
         """Return the weighted sample's excess over the roster, in standard errors."""
-        if min(self._n_drawn, len(values) - self._n_drawn) < _FEWEST:
+        if min(self._n_drawn, len(values) - self._n_drawn) < FEWEST_COMPARED:
             return np.nan
         values = values - values.mean()
         reach = _CLIP * np.sqrt(values @ values / len(values))
@@ -149,11 +141,6 @@ class Balance:
         ends = values[known].min(), values[known].max()
         return float(np.median([0, *(self.z(np.where(known, values, end)) for end in ends)]))
 
-    def stands_out(self, values: Floats) -> bool:
-        """Tell cheaply whether a gap is wide enough, beside the spread, to be worth a test."""
-        variance = values @ values / len(values) - (values.sum() / len(values)) ** 2
-        return (self._part @ values) ** 2 > _WORTH_A_TEST**2 * variance * self._spread.sum()
-
     def is_placeholder(self, values: Floats) -> bool:
         """Tell whether the unsampled all have one value, as for a column that was not measured."""
         theirs = values[self._n_drawn :]
@@ -169,26 +156,29 @@ def _thinned(people: Ints, most: int) -> Ints:
     )
 
 
-def _as_numbers(name: Any, series: pd.Series) -> Iterator[tuple[str, Floats]]:
+def _as_numbers(name: Any, series: pd.Series) -> Iterator[tuple[Any, str, Floats]]:
     if series.dtype.kind in "fiubm":
-        yield str(name), to_floats(series)
+        yield name, str(name), to_floats(series)
         return
     codes, levels = distinct(series)
     if len(levels) <= _MOST_LEVELS:
         for code in range(len(levels) == 2, len(levels)):
-            yield f"{name}={levels[code]}", np.where(codes < 0, np.nan, codes == code)
+            yield name, f"{name}={levels[code]}", np.where(codes < 0, np.nan, codes == code)
 
 
 def compare_with_roster(study: Study, names: Sequence[Any]) -> pd.DataFrame:
     """Return each quantity's mean in the roster and in the weighted sample, with a test."""
     balance, roster, sample = Balance(study), study.roster, study.sample
     assert roster is not None
-    z = {name: balance.z(values) for name, _, values in balance.comparable(names)}
+    z = {label: balance.z(values) for _, label, _, values in balance.comparable(names)}
     weights = sample.count / sample.fraction
     means = {
-        name: (_mean_of_known(own, roster.count), _mean_of_known(own[roster.sampled], weights))
-        for name, own in balance.quantities(names, everyone=True)
-        if name in z
+        label: (
+            _mean_of_known(values, roster.count),
+            _mean_of_known(values[roster.sampled], weights),
+        )
+        for _, label, values in balance.quantities(names, everyone=True)
+        if label in z
     }
     table = pd.DataFrame(means, ["roster", "weighted sample"]).T.rename_axis("column")
     return table.assign(z=pd.Series(z, dtype=float), p=lambda own: 2 * ndtr(-own["z"].abs()))
@@ -197,63 +187,3 @@ def compare_with_roster(study: Study, names: Sequence[Any]) -> pd.DataFrame:
 def _mean_of_known(values: Floats, weights: Floats) -> float:
     known = np.isfinite(values)
     return float(np.average(values[known], weights=weights[known]))
-
-
-def _gaps(
-    balance: Balance, names: Sequence[Any], event: str, with_outcome: bool
-) -> dict[str, float]:
-    return {
-        name: balance.least_z(given)
-        if balance.stands_out(own) and (name == event or not balance.is_placeholder(given))
-        else 0.0
-        for name, given, own in balance.comparable(names, with_outcome)
-    }
-
-
-def _cases_left_to_chance(study: Study) -> Bools | None:
-    """Mark the roster's cases, if only some were measured: the controls would drown their gaps."""
-    roster, sample = study.roster, study.sample
-    if roster is None or (sample.case & sample.by_chance).sum() < _FEWEST:
-        return None
-    try:
-        of_rows = roster.columns.outcome.read_cases(roster.frame)
-    except ValueError:  # the unsampled need not have an outcome
-        return None
-    case = np.bincount(roster.people.of_row, of_rows) > 0
-    return case if (case & ~roster.sampled).sum() >= _FEWEST else None
-
-
-def warn_if_unlike_roster(
-    study: Study, names: Sequence[Any], with_outcome: bool = True, picked_from: int = 1
-) -> None:
-    """Warn if the weighted sample is further from the roster than sampling explains.
-
-    A column that was `picked_from` many, by its result, is held to a level that allows for them.
-    """
-    sample = study.sample
-    by_chances = sample.chances_of_unsampled() is not None
-    comparable = (sample.covers_roster or by_chances) and sample.cluster is None
-    if not comparable or study.roster is None or sample.by_chance.sum() < _FEWEST:
-        return
-    names = [name for name in names if name not in study.roster.design.columns]
-    event = str(getattr(study.roster.columns.outcome, "event", None))
-    z = _gaps(Balance(study, _ENOUGH), names, event, with_outcome)
-    if (cases := _cases_left_to_chance(study)) is not None and not by_chances:
-        of_cases = _gaps(Balance(study, _ENOUGH, cases), names, event, with_outcome)
-        z |= {f"the cases' {name}": own for name, own in of_cases.items() if name != event}
-    if abs(z.get(event, 0.0)) > _ALREADY_TOLD and not (sample.known_probabilities or sample.stages):
-        return
-    remedy = "stratum_col, or give each person's probability"
-    if by_chances:
-        remedy = "match_on or caliper"
-    if modelled := [_MODELS[own.name] for own in sample.stages if own.name in _MODELS]:
-        remedy = " or ".join(modelled)
-    critical = -ndtri(_FALSE_ALARMS / 2 / max(len(z), 1) / picked_from)
-    if unlike := [name for name, own in z.items() if abs(own) > critical]:
-        warn(
-            f"The weighted sample disagrees with the roster in {quote(unlike)}, by up to "
-            f"{max(abs(z[name]) for name in unlike):.1f} standard errors, so it was not drawn as "
-            "the design says and the estimates may be biased (see design.compare_with_roster). Add "
-            f"what the sampling depended on to {remedy}. If the unsampled's values are only "
-            "placeholders, make them NaN."
-        )

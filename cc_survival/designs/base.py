@@ -2,19 +2,40 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from cc_survival.designs.balance import compare_with_roster, warn_if_unlike_roster
+from cc_survival.designs.balance import compare_with_roster
 from cc_survival.designs.reading import read_study
-from cc_survival.designs.repeats import warn_of_repeated_people
 from cc_survival.designs.study import Declaration, Study, StudyColumns, outcome_columns
 from cc_survival.designs.target import make_target
+from cc_survival.formulas.reading import read_formula
 from cc_survival.inputs.causes import holds_causes
-from cc_survival.inputs.frames import as_frame, as_list
-from cc_survival.inputs.outcomes import CompetingColumns
+from cc_survival.inputs.frames import as_frame, as_list, column
+from cc_survival.inputs.outcomes import CompetingColumns, OutcomeColumns
+
+
+class StudyChecker(Protocol):
+    """What a design asks of the checks. They know the designs, so a design cannot import them."""
+
+    def warn(self, design: "Design", study: Study, named: StudyColumns) -> None:
+        """Warn of what only the whole frame shows."""
+
+    def table(
+        self, design: "Design", study: Study, named: StudyColumns, columns: list[Any]
+    ) -> pd.DataFrame:
+        """Return the findings of every check that needs no fit."""
+
+
+_checker: StudyChecker
+
+
+def use_checker(checker: StudyChecker) -> None:
+    """Give the designs their checks. Importing the package does this."""
+    global _checker
+    _checker = checker
 
 
 def _defaults_of(kind: type) -> dict[str, Any]:
@@ -67,9 +88,13 @@ class Design(BaseEstimator, ABC):
             and ``upper_bound``) and each row's sampling facts, among them its ``weight``. Any
             subset of the rows is a valid study, so cross-validation needs no cohort size.
         """
-        named = duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
-        study = study_under(self, as_frame(df, "df"), named, id_col)
-        warn_of_contradictions(self, study, [])
+        frame = as_frame(df, "df")
+        outcome = outcome_in(
+            frame, duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
+        )
+        named = StudyColumns(outcome, id_col)
+        study = read_study(self._declare(), frame, named)
+        _checker.warn(self, study, named)
         return study.frame.drop(columns=study.reserved), make_target(study)
 
     def compare_with_roster(
@@ -105,14 +130,64 @@ class Design(BaseEstimator, ABC):
             The mean in the ``roster`` and in the ``weighted sample``, with a test's ``z`` and
             ``p``. These are NaN where the design makes the two equal, or under 20 were drawn.
         """
-        named = duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
-        study = study_under(self, as_frame(df, "df"), named, id_col)
-        names = (
-            study.frame.columns.difference(study.reserved, sort=False)
-            if columns is None
-            else columns
+        frame = as_frame(df, "df")
+        outcome = outcome_in(
+            frame, duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
         )
-        return compare_with_roster(study, as_list(names))
+        study = read_study(self._declare(), frame, StudyColumns(outcome, id_col))
+        names = study.covariate_columns if columns is None else as_list(columns)
+        return compare_with_roster(study, names)
+
+    def check(
+        self,
+        df: Any,
+        duration_col: Any = None,
+        event_col: Any = None,
+        entry_col: Any = None,
+        *,
+        columns: Any = None,
+        formula: str | None = None,
+        lower_bound_col: Any = None,
+        upper_bound_col: Any = None,
+        id_col: Any = None,
+        cluster_col: Any = None,
+        weights_col: Any = None,
+    ) -> pd.DataFrame:
+        """Check some data against this design, without fitting a model.
+
+        It gives no warnings, and it makes every check whatever `config_context` says.
+
+        Parameters
+        ----------
+        df : DataFrame
+            The roster or the sampled rows.
+        duration_col, event_col, entry_col, lower_bound_col, upper_bound_col, id_col : str, optional
+            As for `to_xy`.
+        columns : list of str, optional
+            The covariates to check.
+        formula : str, optional
+            Its columns are checked too. With neither, all are but the design's and the outcome's.
+        cluster_col, weights_col : str, optional
+            As for `CaseCohortCoxFitter.fit`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each finding, with its ``code``, ``category``, ``columns`` and ``message``,
+            as in a fitter's `findings_`.
+        """
+        frame = as_frame(df, "df")
+        outcome = outcome_in(
+            frame, duration_col, event_col, entry_col, lower_bound_col, upper_bound_col
+        )
+        named = StudyColumns(outcome, id_col, cluster_col, weights_col)
+        study = read_study(self._declare(), frame, named)
+        names = [column(frame, name, "columns").name for name in as_list(columns)]
+        if formula is not None:
+            names += read_formula(formula, frame.columns).columns
+        elif columns is None:
+            names = study.covariate_columns
+        return _checker.table(self, study, named, list(dict.fromkeys(names)))
 
     @abstractmethod
     def _declare(self) -> Declaration:
@@ -124,16 +199,11 @@ def declaration_of(design: Design) -> Declaration:
     return design._declare()
 
 
-def warn_of_contradictions(design: Design, study: Study, columns: list[Any]) -> None:
-    """Make, for a tool that fits no model, a fit's checks of the people and of some `columns`."""
-    by_event = declaration_of(design).takes_all_cases
-    warn_of_repeated_people(study, may_be_counts=True, by_event=by_event)
-    warn_if_unlike_roster(study, columns)
-
-
-def study_under(design: Design, frame: pd.DataFrame, named: tuple[Any, ...], id_col: Any) -> Study:
-    """Read a frame whose outcome, of any kind, is `named` as `outcome_columns` takes it."""
-    outcome = outcome_columns(*named)
-    if isinstance(named[1], str | int) and named[1] in frame and holds_causes(frame[named[1]]):
-        outcome = CompetingColumns(*named[:3])
-    return read_study(declaration_of(design), frame, StudyColumns(outcome, id=id_col))
+def outcome_in(
+    frame: pd.DataFrame, duration: Any, event: Any, entry: Any, lower: Any = None, upper: Any = None
+) -> OutcomeColumns:
+    """Tell which kind of outcome some columns hold, where no fitter says which to expect."""
+    outcome = outcome_columns(duration, event, entry, lower, upper)
+    if isinstance(event, str | int) and event in frame and holds_causes(frame[event]):
+        return CompetingColumns(duration, event, entry)
+    return outcome

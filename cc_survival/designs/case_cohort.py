@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
-from cc_survival._messages import warn
 from cc_survival.designs.drawn import DrawnSample, fact
 from cc_survival.designs.sizes import (
     Strata,
     surplus_of_cases,
 )
 from cc_survival.designs.stratified import Draw, StratifiedDesign
-from cc_survival.designs.study import Declaration
+from cc_survival.designs.study import Declaration, Selection
 from cc_survival.inputs.columns import locate, read_any, read_indicator, read_numbers
 from cc_survival.inputs.frames import as_list, column, in_words
 from cc_survival.weights.estimators import Estimator
@@ -22,10 +21,13 @@ from cc_survival.weights.ratios import RatioWeighting, Slots
 from cc_survival.weights.sample import Subcohort
 from cc_survival.weights.subcohort_estimators import (
     SubcohortEstimator,
-    cases_in_subcohort,
-    warn_if_cases_are_miscoded,
 )
 from cc_survival.weights.weighting import Weighting
+
+# Rows are no roster if this share of the controls is in the subcohort, and the cases' share is so
+# many standard errors lower.
+_NEARLY_ALL = 0.8
+_BEYOND_DOUBT = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -231,20 +233,12 @@ class CaseCohort(StratifiedDesign):
             ),
         )
 
-    def _select(
-        self, people: pd.DataFrame, case: Bools, count: Floats
-    ) -> tuple[Bools, DrawnSample]:
+    def _select(self, people: pd.DataFrame, case: Bools, count: Floats) -> Selection:
         flag = column(people, self.subcohort_col, "subcohort_col")
         member = read_indicator(flag)
         if self.case_col is not None:
             case = read_any(people, self.case_col, "case_col")
         sampled, strata = member | case, self._strata(people, count)
-        if case.all() and not member.all():
-            warn(
-                f"Every row is a case, so column {flag.name!r} marks nobody to stand for those "
-                "with no event. Check the outcome: a censored row needs an event of 0 or, in an "
-                "interval, an upper bound of inf."
-            )
         draw = self._draw(people, strata, flag, member, case)
         size_known = self._size_is_stated or not sampled.all() or bool(member.all())
         if not size_known:
@@ -252,7 +246,7 @@ class CaseCohort(StratifiedDesign):
             sizes = np.maximum(strata.total(member) * strata.total(case) / inside, strata.total(1))
             draw = Draw((strata.total(member) / sizes)[strata.codes], sizes)
         elif not self._size_is_stated:
-            _check_roster(flag, member, case, strata)
+            _refuse_stray_rows(flag, member, case, strata)
         control_chance = draw.chance
         if draw.sizes is not None:
             controls, drawn = draw.sizes - strata.total(case), strata.total(member & ~case)
@@ -279,52 +273,19 @@ class CaseCohort(StratifiedDesign):
             cohort_size_known=size_known,
             marked=None if self.case_col is None else case[rows],
         )
-        if self.sampling_fraction is not None and draw.sizes is not None and sampled.all():
-            what = "The cohort's size, taken from sampling_fraction,"
-            warn_if_cases_are_miscoded(sample, sample.member, what)
-        elif self.cohort_size is not None and sampled.all():
-            _check_cohort_size(sample)
-        return sampled, sample
+        return Selection(sampled, sample)
 
 
-def _check_cohort_size(sample: CaseCohortSample) -> None:
-    """Catch a size that is not these rows': the subcohort holds its share of the cases too."""
-    inside, expected, spread = cases_in_subcohort(sample, sample.member)
-    # Some files mark no case as a member, or every one, and the design's weights do not mind.
-    if inside and not sample.member.all() and abs(inside - expected) > 3.3 * spread + 1:
-        warn(
-            f"{inside:.0f} cases are in the subcohort, but by cohort_size a random one would hold "
-            f"about {expected:.0f}. Give the size of the cohort that these rows came from: for a "
-            "subgroup, its own. Check too that every case has a row, and that stratum_col has all "
-            "that the draw depended on."
-        )
-
-
-def _check_roster(flag: pd.Series, member: Bools, case: Bools, strata: Strata) -> None:
-    """Catch sampled rows that pass for a roster because of a few stray censored rows.
+def _refuse_stray_rows(flag: pd.Series, member: Bools, case: Bools, strata: Strata) -> None:
+    """Refuse sampled rows that would pass for a roster because of a few stray censored rows.
 
     In a true roster, cases and controls are in the subcohort at about the same rate.
     """
-    if member.all():
-        warn(
-            f"Column {flag.name!r} marks every row as in the subcohort, so the data are "
-            "taken to be a whole cohort. If it marks who was sampled, "
-            "give cohort_size=."
-        )
-    nearly_all = strata.count @ (member & ~case) > 0.8 * (strata.count @ ~case)
-    surplus = surplus_of_cases(member, case, strata)
-    if nearly_all and surplus < -5:
+    share_of_controls = (strata.count @ (member & ~case)) / max(strata.count @ ~case, 1.0)
+    if share_of_controls > _NEARLY_ALL and surplus_of_cases(member, case, strata) < -_BEYOND_DOUBT:
         raise ValueError(
             f"Only {locate(flag, ~member & ~case)} are censored and outside the subcohort by "
             f"column {flag.name!r}, though far more cases are outside it. So these look like "
             "sampled rows, not a roster. Correct or remove those rows and give cohort_size=. If "
             "this is the whole cohort, confirm it by giving its own size as cohort_size=."
-        )
-    # Some files mark no case as a member, or every one, and the design's weights do not mind.
-    if abs(surplus) > 4 and 0 < (member & case).sum() < case.sum():
-        warn(
-            f"Column {flag.name!r} puts {member[case].mean():.0%} of the cases in the subcohort "
-            f"but {member[~case].mean():.0%} of the others, where a random draw would take about "
-            "the same. Check that the roster has every member of the cohort, and that stratum_col "
-            "has all that the draw depended on."
         )

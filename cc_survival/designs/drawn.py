@@ -206,7 +206,7 @@ class DrawnSample(WeightedSample):
     @classmethod
     def from_columns(cls, case: Bools, persons: pd.DataFrame) -> Self:
         """Undo `to_columns`, for any subset of the people."""
-        stratum, labels = read_labels(persons, ["stratum"], _FACT, checked=False)
+        stratum, labels = read_labels(persons, ["stratum"], _FACT)
         fraction = read_numbers(fact(persons, "sampling_fraction"))
         known = bool(read_indicator(fact(persons, "known_probability")).all())
         own: dict[str, Any] = cls._own_fields(persons) | {"stages": _read_stages(persons)}

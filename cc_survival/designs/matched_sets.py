@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, open_start, ratio
-from cc_survival._messages import quote, warn
+from cc_survival._messages import quote
 from cc_survival.designs.drawn import DrawnSample, fact
 from cc_survival.designs.eligibility import Matching
 from cc_survival.inputs.columns import locate, read_numbers
@@ -156,17 +156,6 @@ class MatchedSample(DrawnSample):
         return replace(
             kept, cluster=sets, before_loss=None if measured.all() else self.before_loss or self
         )
-
-    def check_is_a_fold(self) -> None:
-        """Catch rows of a target that were chosen without regard to their sets."""
-        assert self.cluster is not None
-        if (np.bincount(self.cluster) == 1).mean() > 0.2 or (
-            np.bincount(self.cluster, self.case) == 0
-        ).mean() > 0.12:
-            warn(
-                "y has many broken sets, which inform nothing. If these are folds, keep each set "
-                "together with CaseCohortKFold."
-            )
 
     def table(self) -> pd.DataFrame:
         """Return the numbers of sets, cases and controls."""

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
-from cc_survival._messages import check_whole_number, quote, warn
-from cc_survival.designs.at_risk import warn_of_doubtful_sizes
+from cc_survival._messages import check_whole_number
 from cc_survival.designs.base import Design
-from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.eligibility import Matching
 from cc_survival.designs.matched_sets import CALIPER, NO_SIZES, MatchedSample, check_sets
+from cc_survival.designs.records import SetsRead
 from cc_survival.designs.samuelsen import NestedSample, nested_sample
-from cc_survival.designs.study import Declaration
+from cc_survival.designs.study import Declaration, Selection
 from cc_survival.inputs.columns import locate, read_any, read_indicator, read_labels, read_numbers
 from cc_survival.inputs.frames import as_list, column, in_words
 from cc_survival.inputs.outcomes import RightCensored, RightCensoredColumns
@@ -123,6 +122,7 @@ class NestedCaseControl(Design):
             measured_col=self.measured_col,
             reads_follow_up=True,
             adjust_for=[] if by_sets else [*exact, *widths],
+            label_cols=[*exact, *as_list(self.set_col), *as_list(self.counter_match_on)],
             prefers_model_variance=by_sets,
             description=self._describe(
                 [*exact, *(f"{name} (within {own:g})" for name, own in widths.items())]
@@ -144,7 +144,7 @@ class NestedCaseControl(Design):
 
     def _select_people(
         self, people: pd.DataFrame, case: Bools, count: Floats, read_follow_up: ReadFollowUp
-    ) -> tuple[Bools, DrawnSample]:
+    ) -> Selection:
         _refuse_counts(count)
         flag = column(people, self.sampled_col, "sampled_col")
         drawn = read_indicator(flag)
@@ -168,7 +168,7 @@ class NestedCaseControl(Design):
 
     def _select_sets(
         self, rows: pd.DataFrame, case: Bools, count: Floats, read_follow_up: ReadFollowUp
-    ) -> tuple[Bools, DrawnSample]:
+    ) -> Selection:
         _refuse_counts(count)
         sets, labels = read_labels(rows, [self.set_col], "set_col")
         matching = Matching.read(rows, self.match_on, self.caliper)
@@ -177,15 +177,6 @@ class NestedCaseControl(Design):
         levels = read_labels(rows, as_list(self.counter_match_on), "counter_match_on")[0]
         draw = np.unique(sets * (levels.max() + 1) + levels, return_inverse=True)[1]
         at_risk = self._at_risk(rows, draw)
-        alone = np.bincount(sets, ~case) == 0
-        if self.at_risk_col is not None:  # the last person at risk had nobody to draw
-            alone &= np.bincount(sets, at_risk > np.bincount(draw)[draw]) > 0
-        if alone.any():
-            warn(
-                f"Set {quote([labels[k] for k in np.flatnonzero(alone)], 3)} of column "
-                f"{self.set_col!r} has no control, so it says nothing of the coefficients. Check "
-                "that no rows were lost."
-            )
         matched_on = [
             *map(str, matching.exact),
             *[CALIPER] * bool(matching.widths),
@@ -205,9 +196,10 @@ class NestedCaseControl(Design):
             n_cases=np.bincount(matching.group, case)[matching.group],
             matched_on=tuple(matched_on),
         )
-        if self.at_risk_col is not None:
-            warn_of_doubtful_sizes(self.at_risk_col, sample, follow_up.duration, rows)
-        return np.ones(len(rows), dtype=bool), sample
+        record = SetsRead(
+            self.set_col, self.at_risk_col, labels, sets, draw, case, follow_up.duration, at_risk
+        )
+        return Selection(np.ones(len(rows), dtype=bool), sample, (record,))
 
     def _at_risk(self, rows: pd.DataFrame, draw: Ints) -> Floats:
         sizes = np.bincount(draw)[draw] * 1.0

@@ -11,11 +11,10 @@ import pandas as pd
 from cc_survival._arrays import Bools, Floats
 from cc_survival.designs.chances import fit_stage
 from cc_survival.designs.drawn import DrawnSample
-from cc_survival.designs.study import Declaration, Roster, Study, StudyColumns
+from cc_survival.designs.study import Declaration, Roster, Selection, Study, StudyColumns
 from cc_survival.formulas.covariates import Covariates
 from cc_survival.inputs.columns import locate, read_indicator, read_labels, read_numbers
 from cc_survival.inputs.frames import check_is_name, column
-from cc_survival.inputs.missing_codes import warn_of_missing_label
 from cc_survival.inputs.outcomes import Outcome, RightCensored, RightCensoredColumns
 from cc_survival.inputs.people import People
 from cc_survival.weights.calibration import calibrate
@@ -33,7 +32,7 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
     describing = [name for name in design.columns if name not in columns.outcome.names]
     persons = everyone.one_row_each(frame, describing + extras + auxiliary)
     case = np.zeros(len(persons), dtype=bool)
-    reads_event = design.has_formulas or len(describing) < len(design.columns)
+    reads_event = bool(design.formula_arguments) or len(describing) < len(design.columns)
     by_outcome = reads_event and columns.id is not None
     if design.takes_all_cases or by_outcome:
         flags = columns.outcome.read_cases(frame)
@@ -47,7 +46,7 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
             case = everyone.any_row(columns.outcome.read_cases(frame))
     counts = _read_counts(persons, columns.weights)
     count = np.ones(len(persons)) if counts is None else counts
-    sampled, sample = design.select(
+    sampled, sample, records = design.select(
         persons,
         case,
         count,
@@ -65,13 +64,16 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
         sample = _calibrated(design, sample, persons, sampled, count, auxiliary)
     if design.measured_col is not None:
         measured = sampled.copy()
-        measured[sampled], sample = _measured(design, sample, persons[sampled])
+        measured[sampled], sample, of_assays = _measured(design, sample, persons[sampled])
+        records += of_assays
         rows, people, outcome = _rows_of(frame, everyone, measured, columns)
         roster = roster and replace(roster, sampled=measured)
         sampled = measured
     named = columns.outcome.names + design.columns + extras + [columns.id]
     reserved = [name for name in dict.fromkeys(named) if name is not None]
-    study = Study(rows, outcome, people, sample, reserved, roster, sampled[everyone.of_row])
+    study = Study(
+        rows, outcome, people, sample, reserved, roster, sampled[everyone.of_row], records
+    )
     return with_extras(study, columns.cluster, columns.weights if counts is None else None)
 
 
@@ -105,9 +107,7 @@ def _rows_of(
     return frame, people, outcome
 
 
-def _measured(
-    design: Declaration, sample: DrawnSample, persons: pd.DataFrame
-) -> tuple[Bools, DrawnSample]:
+def _measured(design: Declaration, sample: DrawnSample, persons: pd.DataFrame) -> Selection:
     """Return which of the sampled were measured, and their sample."""
     measured = read_indicator(column(persons, design.measured_col, "measured_col"))
     if not measured.any():
@@ -115,13 +115,18 @@ def _measured(
             f"Column {design.measured_col!r} (measured_col) marks none of the sampled. It must be "
             "true where the assay succeeded."
         )
-    stage = None
-    if design.measured_model is not None and not measured.all():
-        model = design.measured_model
-        stage = fit_stage(
-            "measured", model, persons, measured, sample.case, sample.count, sample.cause
-        )
-    return measured, sample.among_measured(measured, stage)
+    if design.measured_model is None or measured.all():
+        return Selection(measured, sample.among_measured(measured))
+    stage, record = fit_stage(
+        "measured",
+        design.measured_model,
+        persons,
+        measured,
+        sample.case,
+        sample.count,
+        sample.cause,
+    )
+    return Selection(measured, sample.among_measured(measured, stage), (record,))
 
 
 def _read_weights(series: pd.Series) -> Floats:
@@ -174,7 +179,6 @@ def with_extras(study: Study, cluster_col: Any, weights_col: Any) -> Study:
         cluster, labels = read_labels(persons, [cluster_col], "cluster_col")
         if len(labels) < 2:
             raise ValueError(f"Column {cluster_col!r} has one cluster; a variance needs many.")
-        warn_of_missing_label(cluster_col, labels)
         sample = replace(sample, cluster=cluster)
     return replace(study, sample=sample, reserved=list(dict.fromkeys(study.reserved + names)))
 

@@ -5,12 +5,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import pdtr, pdtrc
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
-from cc_survival._messages import quote, warn
+from cc_survival._messages import quote
 from cc_survival.designs.drawn import DrawnSample, fact
 from cc_survival.designs.eligibility import Eligibility, Matching
+from cc_survival.designs.records import ControlsDrawn
+from cc_survival.designs.study import Selection
 from cc_survival.inputs.columns import locate, read_indicator, read_numbers
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.risk_sets.sets import RiskSets
@@ -19,10 +20,7 @@ from cc_survival.weights.stages import Stage
 # The fixed number of draws is allowed for in this many batches of similar cases, at most.
 _MOST_BATCHES, _DRAWS_PER_BATCH = 24, 15
 _CERTAIN = 40.0
-_CUTS, _FALSE_ALARMS = (0.02, 0.08, 0.25, 0.5, 0.8), 0.001
 _PEOPLE_CHECKED, _PEOPLE_KEPT = 40_000, 2_000
-# Matching is too close if this share of those at risk could hardly have been drawn.
-_HARDLY, _MOST_OUT_OF_REACH = 0.05, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +101,7 @@ def nested_sample(
     follow_up: RightCensored,
     matching: Matching,
     wanted: Floats,
-) -> tuple[Bools, NestedSample]:
+) -> Selection:
     """Return who is sampled, and their sample. Each case `wanted` so many controls."""
     sampled, cases = drawn | case, np.flatnonzero(case)
     eligible, people = Eligibility(follow_up, cases, matching), np.flatnonzero(sampled)
@@ -120,7 +118,7 @@ def nested_sample(
             f"never at risk when a case occurred{matched}. Check the entry times and the matching, "
             "and that case_col has every case for whom controls were drawn."
         )
-    passed_over = _check_draw(flag, eligible, follow_up, case, drawn, wanted)
+    record, passed_over = _record_draw(flag, eligible, follow_up, case, drawn, wanted)
     terms = ratio(
         rates * (chance < 1)[:, None], np.outer(chance, np.sqrt(np.bincount(batch, draws)))
     )
@@ -133,7 +131,7 @@ def nested_sample(
     mean_weight[sets.event_rows] = ratio(sets.at_risk(weights**2), sets.at_risk(weights).round(9))[
         sets.event_time
     ]
-    return sampled, NestedSample(
+    sample = NestedSample(
         marked,
         np.zeros(len(people), dtype=np.intp),
         ["all"],
@@ -146,62 +144,47 @@ def nested_sample(
         control_weight=np.maximum(mean_weight, 1.0),
         passed_over=passed_over,
     )
+    return Selection(sampled, sample, (record,))
 
 
-def _check_draw(
+def _record_draw(
     flag: pd.Series,
     eligible: Eligibility,
     follow_up: RightCensored,
     case: Bools,
     drawn: Bools,
     wanted: Floats,
-) -> tuple[Ints, Floats] | None:
-    """Set the number of controls against what the design implies, and look for close matching.
+) -> tuple[ControlsDrawn, tuple[Ints, Floats] | None]:
+    """Set the controls beside what the design implies, and refuse more than it allows.
 
-    If the number is right, return some of the unsampled with their chances, for further checks.
+    It also returns some of the unsampled with their chances, for the comparison with the roster.
     """
-    others, one_batch = np.flatnonzero(~case), np.zeros(len(wanted), dtype=np.intp)
-    n_controls = drawn[others].sum()
-    people = np.sort(np.random.default_rng(0).permutation(others)[:_PEOPLE_CHECKED])
-    chance = -np.expm1(-eligible.sums(_rates(eligible, wanted), one_batch, people)[:, 0])
-    expected, most = chance.mean() * len(others), np.minimum(wanted, eligible.counts).sum()
-    said = (
-        f"Column {flag.name!r} marks {n_controls} controls who never became cases, where "
-        f"n_controls implies about {expected:.0f}, and at most {most:.0f}. Give it the number that "
-        "was drawn for each case, and case_col every case that had controls drawn."
-    )
-    if n_controls > most:
-        raise ValueError(said)
-    unsampled = np.random.default_rng(0).permutation(np.flatnonzero(~drawn[people]))[:_PEOPLE_KEPT]
-    passed_over = None
-    # The count varies only through people who are drawn twice, or are cases.
-    if abs(n_controls - expected) > 4 * np.sqrt(max(most - expected, 1.0)) + 0.02 * expected:
-        warn(f"{said} If some assays failed, mark everyone who was drawn, and use measured_col.")
-    elif not _follows_chances(drawn[people], chance):
-        warn(
-            f"The controls in column {flag.name!r} do not follow the chances that this follow-up "
-            "and matching give them, so the weights are wrong. Give the design the duration_col, "
-            "entry_col, match_on and caliper with which they were drawn."
-        )
-    elif len(unsampled) and chance[unsampled].any():
-        passed_over = people[unsampled], chance[unsampled]
+    non_cases = np.flatnonzero(~case)
+    people = np.sort(np.random.default_rng(0).permutation(non_cases)[:_PEOPLE_CHECKED])
     matching = eligible.matching
-    if matching.exact or matching.widths:
-        free = Eligibility(follow_up, eligible.cases, Matching([], 0 * matching.group, [], {}))
-        usual = -np.expm1(-free.sums(_rates(free, wanted), one_batch, people)[:, 0])
-        if (share := usual @ (chance < _HARDLY * usual) / usual.sum()) > _MOST_OUT_OF_REACH:
-            warn(
-                f"Matching on {quote([*matching.exact, *matching.widths])} is so close that "
-                f"{share:.0%} of those at risk had little or no chance of being drawn. The weights "
-                "are unstable, and risks are biased. Analyse the matched sets, with set_col."
-            )
-    return passed_over
 
+    def chances_under(rule: Eligibility) -> Floats:
+        one_batch = np.zeros(len(wanted), dtype=np.intp)
+        return -np.expm1(-rule.sums(_rates(rule, wanted), one_batch, people)[:, 0])
 
-def _follows_chances(drawn: Bools, chance: Floats) -> bool:
-    """Count the controls among people of like chance. Poisson's tails are on the safe side."""
-    group = np.searchsorted(np.quantile(chance, _CUTS), chance)
-    seen, expected = np.bincount(group, drawn), np.bincount(group, chance)
-    expected *= ratio(seen.sum(), expected.sum())
-    too_many = np.where(seen > 0, pdtrc(np.maximum(seen - 1, 0), expected), 1.0)
-    return bool(np.minimum(pdtr(seen, expected), too_many).min() > _FALSE_ALARMS / 2 / len(seen))
+    def chance_without_matching() -> Floats:
+        no_matching = Matching([], np.zeros_like(matching.group), [], {})
+        return chances_under(Eligibility(follow_up, eligible.cases, no_matching))
+
+    chance = chances_under(eligible)
+    record = ControlsDrawn(
+        flag.name,
+        n_controls=int(drawn[non_cases].sum()),
+        expected=chance.mean() * len(non_cases),
+        most=np.minimum(wanted, eligible.counts).sum(),
+        drawn=drawn[people],
+        chance=chance,
+        matched_on=[*matching.exact, *matching.widths],
+        chance_without_matching=chance_without_matching,
+    )
+    if record.n_controls > record.most:
+        raise ValueError(str(record))
+    unsampled = np.random.default_rng(0).permutation(np.flatnonzero(~record.drawn))[:_PEOPLE_KEPT]
+    if not chance[unsampled].any():
+        return record, None
+    return record, (people[unsampled], chance[unsampled])

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
-from cc_survival._messages import quote, warn
+from cc_survival._messages import quote
 from cc_survival.inputs.columns import distinct, locate, missing_marks, read_numbers, to_floats
 from cc_survival.inputs.frames import column
 
@@ -114,22 +114,6 @@ def read_probabilities(
             "weight or a percentage."
         )
     return chance[strata.codes]
-
-
-def warn_of_certain_cases(
-    name: Any, chance: Floats, strata: Strata, drawn: Bools, certain: Bools
-) -> None:
-    """Warn if the chances within strata vary only because the cases were given 1."""
-    outside, controls = certain & ~drawn, drawn & ~certain
-    typical = ratio(strata.total(np.where(controls, chance, 0.0)), strata.total(controls))
-    alike = np.allclose(chance[controls], typical[strata.codes][controls])
-    if alike and outside.any() and (chance[outside] == 1).all():
-        warn(
-            f"Column {name!r} (sampling_fraction) is 1 for cases outside the subcohort, so the "
-            "draws are taken as independent, which loses precision. Give each case the chance of "
-            "being in the subcohort that others like them had; or, if the draws were independent, "
-            "set bernoulli=True."
-        )
 
 
 def gives_exact_sizes(n_drawn: Floats, fraction: Floats) -> bool:

@@ -1,21 +1,21 @@
 """Read either style of call under a design, for a fit and again for its score."""
 
-from contextlib import suppress
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._messages import warn
+from cc_survival._arrays import Floats
 from cc_survival.designs.base import Design, declaration_of
-from cc_survival.designs.contradictions import warn_of_sampling_weights
 from cc_survival.designs.reading import read_study, with_extras
-from cc_survival.designs.repeats import warn_of_repeated_people
-from cc_survival.designs.study import Declaration, Study, StudyColumns
+from cc_survival.designs.study import Study, StudyColumns
 from cc_survival.designs.target import has_sampling_facts, read_target
-from cc_survival.inputs.columns import read_any, read_numbers
-from cc_survival.inputs.frames import as_frame, as_list, warn_if_misaligned
+from cc_survival.formulas.covariates import lightened
+from cc_survival.formulas.reading import read_formula
+from cc_survival.inputs.columns import read_numbers
 
 
 def names_a_column(y: Any) -> bool:
@@ -38,6 +38,9 @@ class Source:
         Whether the variance takes a row as one unit, whatever its weight.
     takes_causes : bool
         Whether the events may be of several causes.
+    follow_up_arguments : tuple of str
+        Those of ``entry_col`` and ``id_col`` that an earlier fit needed, so that these data must
+        have them too.
     """
 
     design: Design
@@ -46,51 +49,48 @@ class Source:
     weights_col: Any = None
     rows_are_units: bool = False
     takes_causes: bool = False
+    follow_up_arguments: tuple[str, ...] = ()
 
-    def read_for_fit(self, data: Any, y: Any) -> Study:
-        """Read a study, and check that a model can be fitted to it."""
-        if data is None:
-            raise TypeError("fit() needs the data: pass a DataFrame as the first argument.")
-        frame = as_frame(data.to_frame() if isinstance(data, pd.Series) else data)
-        if self.columns is None:
+    def with_frozen_formulas(
+        self, frame: pd.DataFrame, context: Mapping[str, Any] | None
+    ) -> "Source":
+        """Return the source with its design's formulas read, so that their names cannot change."""
+        if self.columns is None:  # a target holds what those formulas gave
+            return self
+        design = copy(self.design)
+        for argument in declaration_of(design).formula_arguments:
+            if isinstance(text := getattr(design, argument), str):
+                formula = read_formula(text, frame.columns, context)
+                setattr(design, argument, lightened(formula, frame))
+        return replace(self, design=design)
+
+    def read_for_fit(self, frame: pd.DataFrame, y: Any = None) -> Study:
+        """Read a study, and refuse one that no model can be fitted to. Only a target needs `y`."""
+        if self.columns is not None:
+            study = read_study(declaration_of(self.design), frame, self.columns)
+            study.require_events()
+        else:
             study = self._read_xy(frame, y)
-            warn_if_misaligned(getattr(data, "index", None), getattr(y, "index", None), "X")
             study.require_events()
             study = with_extras(study, self.cluster_col, self.weights_col)
             study.sample.check_is_a_fold()
-            if argument := _contradicted(declaration_of(self.design), study):
-                warn(
-                    f"y was made by a design with another {argument} than the fitter's, and its "
-                    "weights are the ones used. Call to_xy on the design that the fitter has."
-                )
-        else:
-            declared = declaration_of(self.design)
-            study = read_study(declared, frame, self.columns)
-            study.require_events()
-            warn_of_repeated_people(study, self.cluster_col, by_event=declared.takes_all_cases)
-        warn_of_sampling_weights(study, self.weights_col, self.rows_are_units)
-        study.sample.warn_of_lonely_strata()
+        lost = [name for name in self.follow_up_arguments if name not in study.follow_up_arguments]
+        if lost:
+            arguments = " and ".join(f"{name}=" for name in lost)
+            where = "to to_xy" if self.columns is None else "here too"
+            raise ValueError(
+                "The fitted model had delayed entry or start-stop rows, and these data would lose "
+                f"them. Give {arguments} {where}."
+            )
         return study
 
-    def read_for_score(
-        self, frame: pd.DataFrame, y: Any, sample_weight: Any, n_fitted: int
-    ) -> Study:
-        """Read other data as the fitted sample, of `n_fitted` people, was read."""
+    def read_for_score(self, frame: pd.DataFrame, y: Any) -> Study:
+        """Read other data as the fitted ones were read."""
         if y is not None:
-            study = with_extras(self._read_xy(frame, y), None, self.weights_col)
-            warn_if_misaligned(frame.index, getattr(y, "index", None), "X", may_be_positions=True)
-        elif self.columns is None:
+            return with_extras(self._read_xy(frame, y), None, self.weights_col)
+        if self.columns is None:
             raise ValueError("This fitter was fitted on X and y, so score needs y too.")
-        else:
-            declared = declaration_of(self.design)
-            study = read_study(declared, frame, self.columns)
-            if declared.states_cohort_size and len(study.sample) != n_fitted:
-                warn(
-                    "The design's cohort_size describes the sample that was fitted, so it gives "
-                    "wrong weights to these other rows, and to any fold of a cross-validation. "
-                    "Use sampling_fraction=, a roster, or design.to_xy."
-                )
-        return study if sample_weight is None else _reweighted(study, sample_weight, len(frame))
+        return read_study(declaration_of(self.design), frame, self.columns)
 
     def _read_xy(self, X: pd.DataFrame, y: Any) -> Study:
         design, declared = self.design, declaration_of(self.design)
@@ -111,40 +111,18 @@ class Source:
         return replace(study, reserved=[name for name in declared.columns if name in X.columns])
 
 
-def _contradicted(declared: Declaration, study: Study) -> str | None:
-    """Name an argument of the fitter's design that a target cannot have been made with."""
-    if declared.strata and set(declared.strata) <= set(study.frame.columns):
-        with suppress(ValueError):
-            own = declared.stratum_codes(study.frame)
-            pairs = np.unique(own * study.sample.n_strata + study.sample.stratum[study.person])
-            if len(pairs) > min(own.max() + 1, study.sample.n_strata):
-                return "stratum_col"
-    cases = study.sample.design_case[study.person]
-    for argument, names, is_wrong in (
-        ("measured_col", as_list(declared.measured_col), lambda marked: ~marked),
-        ("case_col", list(declared.case_cols), lambda marked: marked != cases),
-        ("column of who was sampled", declared.columns[:1], lambda marked: ~marked & ~cases),
-    ):
-        in_x = names and all(name in study.frame.columns for name in names)
-        with suppress(ValueError):  # it may have been scaled
-            if in_x and is_wrong(read_any(study.frame, names, argument)).any():
-                return argument
-    return None if declared.contradicts is None else declared.contradicts(study.sample)
-
-
-def _reweighted(study: Study, sample_weight: Any, n_rows: int) -> Study:
-    extra = read_numbers(pd.Series(np.ravel(sample_weight), name="sample_weight"))
-    if len(extra) != n_rows or (extra < 0).any():
+def read_sample_weight(study: Study, sample_weight: Any, n_rows: int) -> Floats:
+    """Return each sampled person's part of a `sample_weight` for all the `n_rows` of a frame."""
+    by_row = read_numbers(pd.Series(np.ravel(sample_weight), name="sample_weight"))
+    if len(by_row) != n_rows or (by_row < 0).any():
         raise ValueError("sample_weight must hold one non-negative number for each row of X.")
     if study.in_use is not None:
-        extra = extra[study.in_use]
-    extra, own = extra[study.people.first_row], study.sample.analysis_weight
-    if np.ptp(extra) and np.allclose(
-        extra / extra.sum(), study.sample.weights / study.sample.weights.sum()
-    ):
-        warn(
-            "sample_weight holds the design's own weights, which the score uses already, so people "
-            "are weighted twice. Leave it out."
-        )
-    sample = replace(study.sample, analysis_weight=extra if own is None else extra * own)
+        by_row = by_row[study.in_use]
+    return by_row[study.people.first_row]
+
+
+def reweighted(study: Study, factor: Floats) -> Study:
+    """Return a study with each person's weight multiplied by a `factor`."""
+    earlier = study.sample.analysis_weight
+    sample = replace(study.sample, analysis_weight=factor if earlier is None else factor * earlier)
     return replace(study, sample=sample)

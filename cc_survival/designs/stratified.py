@@ -16,7 +16,6 @@ from cc_survival.designs.sizes import (
     gives_exact_sizes,
     read_cohort_sizes,
     read_probabilities,
-    warn_of_certain_cases,
 )
 from cc_survival.designs.study import Declaration, Select
 from cc_survival.inputs.columns import locate, read_labels
@@ -66,7 +65,8 @@ class StratifiedDesign(Design):
             contradicts=self._contradicts,
             measured_col=self.measured_col,
             measured_model=self.measured_model,
-            has_formulas=self.measured_model is not None,
+            states_sampling_fraction=self.sampling_fraction is not None,
+            formula_arguments=[] if self.measured_model is None else ["measured_model"],
         )
 
     @property
@@ -139,8 +139,6 @@ class StratifiedDesign(Design):
             agrees = fits_roster(drawn, chance, certain, strata)
             typical = ratio(strata.total(np.where(sampled, chance, 0.0)), strata.total(sampled))
             varies = not np.allclose(chance[sampled], typical[strata.codes][sampled])
-            if varies and not self.bernoulli:
-                warn_of_certain_cases(self.sampling_fraction, chance, strata, drawn, certain)
             if self.bernoulli or varies:
                 known = chance
             elif not is_roster:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ import pandas as pd
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._messages import quote
 from cc_survival.designs.drawn import DrawnSample
+from cc_survival.designs.records import Record
+from cc_survival.formulas.terms import Formula
 from cc_survival.inputs.causes import USE_COMPETING_FITTERS
 from cc_survival.inputs.columns import distinct, read_labels, to_floats
 from cc_survival.inputs.outcomes import (
@@ -24,7 +26,18 @@ from cc_survival.inputs.people import People
 from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.follow_up import FollowUp
 
-Select: TypeAlias = Callable[..., tuple[Bools, DrawnSample]]
+RecordT = TypeVar("RecordT", bound=Record)
+
+
+class Selection(NamedTuple):
+    """Who is sampled, their sample, and any `records` of how they were drawn."""
+
+    sampled: Bools
+    sample: DrawnSample
+    records: tuple[Record, ...] = ()
+
+
+Select: TypeAlias = Callable[..., Selection]
 
 
 @dataclass(frozen=True)
@@ -35,7 +48,7 @@ class Declaration:
     ----------
     select : callable
         Takes a row for each person, who the cases are, and how many people each row holds.
-        Returns who is sampled, and their sample.
+        Returns a `Selection`.
     columns : list
         The columns that say who was sampled, the flag first. With none, everyone was.
     strata, auxiliary : list
@@ -48,18 +61,21 @@ class Declaration:
     independent_draws : bool
     states_cohort_size : bool
         If so, the design describes one set of rows and no other.
+    states_sampling_fraction : bool
     contradicts : callable, optional
         Takes a sample that was read from a target, and names an argument that it disagrees with.
     measured_col, measured_model : optional
         Whose assay succeeded, and a formula for the chance of that.
     case_cols : list
         The columns of whom the design sampled as cases, if that is not the event.
-    has_formulas : bool
-        Whether the design reads columns that it does not list, the event among them.
+    formula_arguments : list of str
+        The design's arguments that hold a formula, which may read any column, the event included.
     reads_follow_up : bool
         Whether `select` also takes a function that returns each person's follow-up.
     adjust_for : list
         Columns that a regression should have, since the sampling was matched on them.
+    label_cols : list
+        Columns of labels that the design groups people by, beside its strata.
     prefers_model_variance : bool
         Whether the default strategy is `Asymptotic`.
     description : str
@@ -75,19 +91,21 @@ class Declaration:
     takes_all_cases: bool = False
     independent_draws: bool = False
     states_cohort_size: bool = False
+    states_sampling_fraction: bool = False
     contradicts: Callable[[DrawnSample], str | None] | None = None
     measured_col: Any = None
-    measured_model: str | None = None
+    measured_model: str | Formula | None = None
     case_cols: Sequence[Any] = ()
-    has_formulas: bool = False
+    formula_arguments: Sequence[str] = ()
     reads_follow_up: bool = False
     adjust_for: list[Any] = field(default_factory=list)
+    label_cols: Sequence[Any] = ()
     prefers_model_variance: bool = False
     description: str = ""
 
     def stratum_codes(self, people: pd.DataFrame) -> Ints:
         """Return each person's sampling stratum."""
-        return read_labels(people, self.strata, "stratum_col", checked=False)[0]
+        return read_labels(people, self.strata, "stratum_col")[0]
 
     def could_have_made(self, sample: DrawnSample) -> bool:
         """Tell whether a sample that was read from a target suits this design."""
@@ -144,7 +162,7 @@ class Roster:
         if len(names) == 1 and isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
             return np.searchsorted(labels, values.take(rows))  # every stratum has a label
         frame = pd.DataFrame({name: self.frame[name].take(rows) for name in names}, copy=False)
-        codes, own = read_labels(frame, names, "stratum_col", checked=False)
+        codes, own = read_labels(frame, names, "stratum_col")
         position = {label: code for code, label in enumerate(labels)}
         return np.array([position.get(label, len(labels)) for label in own])[codes]
 
@@ -165,6 +183,8 @@ class Study:
     roster : Roster, optional
     in_use : ndarray, optional
         Which rows of the user's frame these are, if it was not a target's.
+    records : tuple
+        What the design read on the way, for the checks.
     """
 
     frame: pd.DataFrame
@@ -174,6 +194,26 @@ class Study:
     reserved: list[Any]
     roster: Roster | None = None
     in_use: Bools | None = None
+    records: tuple[Record, ...] = ()
+
+    def records_of(self, kind: type[RecordT]) -> list[RecordT]:
+        """Return the `records` of one kind."""
+        return [record for record in self.records if isinstance(record, kind)]
+
+    @property
+    def covariate_columns(self) -> list[Any]:
+        """The columns of `frame` that are not `reserved`."""
+        return [name for name in self.frame.columns if name not in self.reserved]
+
+    @property
+    def follow_up_arguments(self) -> tuple[str, ...]:
+        """Which of ``entry_col`` and ``id_col`` a frame would need, to hold this follow-up."""
+        entry = self.outcome.entry
+        needed = {
+            "entry_col": entry is not None and entry.any(),
+            "id_col": len(self.person) > len(self.sample),
+        }
+        return tuple(argument for argument, is_needed in needed.items() if is_needed)
 
     @property
     def person(self) -> Ints:

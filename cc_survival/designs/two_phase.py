@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats
-from cc_survival._messages import check_flag, warn
-from cc_survival.designs.chances import fit_stage, read_supplied_chances
+from cc_survival._messages import check_flag
+from cc_survival.designs.chances import fit_stage, read_supplied_weights
 from cc_survival.designs.drawn import DrawnSample
-from cc_survival.designs.sizes import read_cohort_sizes, surplus_of_cases
+from cc_survival.designs.records import SuppliedWeights
+from cc_survival.designs.sizes import Strata, read_cohort_sizes
 from cc_survival.designs.stratified import StratifiedDesign
-from cc_survival.designs.study import Declaration
+from cc_survival.designs.study import Declaration, Selection
 from cc_survival.inputs.columns import read_indicator
 from cc_survival.inputs.frames import column
 from cc_survival.weights.stages import Stage
@@ -79,7 +80,7 @@ class TwoPhase(StratifiedDesign):
             return replace(
                 declared,
                 contradicts=None,
-                has_formulas=True,
+                formula_arguments=[*declared.formula_arguments, "sampling_model"],
                 independent_draws=True,
                 description="The chance of being in this two-phase sample came from a logistic "
                 f"regression on {self.sampling_model} (Robins, Rotnitzky and Zhao 1994).",
@@ -109,23 +110,21 @@ class TwoPhase(StratifiedDesign):
                     f"{source} gives the chances, so {name} cannot. {remedy} out {name}."
                 )
 
-    def _select_by_model(
-        self, people: pd.DataFrame, case: Bools, count: Floats
-    ) -> tuple[Bools, DrawnSample]:
+    def _select_by_model(self, people: pd.DataFrame, case: Bools, count: Floats) -> Selection:
         sampled = read_indicator(column(people, self.sampled_col, "sampled_col"))
         if sampled.all() or not sampled.any():
             raise ValueError(
                 f"Column {self.sampled_col!r} is the same on every row, but sampling_model is "
                 "fitted to the sampled and the unsampled together. Pass the whole roster."
             )
-        stage = fit_stage("modelled", self.sampling_model, people, sampled, case, count)
+        assert self.sampling_model is not None
+        stage, record = fit_stage("modelled", self.sampling_model, people, sampled, case, count)
         everyone = DrawnSample.everyone(case[sampled], count[sampled])
         size = np.array([count.sum()])
-        return sampled, replace(everyone, fraction=stage.chance, stages=(stage,), roster_sizes=size)
+        sample = replace(everyone, fraction=stage.chance, stages=(stage,), roster_sizes=size)
+        return Selection(sampled, sample, (record,))
 
-    def _select_by_weights(
-        self, people: pd.DataFrame, case: Bools, count: Floats
-    ) -> tuple[Bools, DrawnSample]:
+    def _select_by_weights(self, people: pd.DataFrame, case: Bools, count: Floats) -> Selection:
         check_flag("bernoulli", self.bernoulli)
         sampled = read_indicator(column(people, self.sampled_col, "sampled_col"))
         strata = self._strata(people, count)
@@ -133,10 +132,11 @@ class TwoPhase(StratifiedDesign):
         if self.cohort_size is not None:
             sizes = read_cohort_sizes(self.cohort_size, strata)
         series = column(people, self.sampling_weight_col, "sampling_weight_col")
-        chance = read_supplied_chances(series, sampled, strata, sizes, self.bernoulli)
+        weights = read_supplied_weights(series[sampled])
+        chance = 1 / weights
         stratum, count = strata.codes[sampled], count[sampled]
         stages = () if self.bernoulli else (Stage.within_cells("supplied", chance, stratum, count),)
-        return sampled, DrawnSample(
+        sample = DrawnSample(
             case[sampled],
             stratum,
             strata.labels,
@@ -146,10 +146,13 @@ class TwoPhase(StratifiedDesign):
             roster_sizes=sizes,
             stages=stages,
         )
+        if sizes is None:
+            return Selection(sampled, sample)
+        of_sampled = Strata(stratum, strata.labels, count)
+        record = SuppliedWeights(series.name, weights, of_sampled, sizes, self.bernoulli)
+        return Selection(sampled, sample, (record,))
 
-    def _select(
-        self, people: pd.DataFrame, case: Bools, count: Floats
-    ) -> tuple[Bools, DrawnSample]:
+    def _select(self, people: pd.DataFrame, case: Bools, count: Floats) -> Selection:
         flag = column(people, self.sampled_col, "sampled_col")
         sampled, strata = read_indicator(flag), self._strata(people, count)
         if sampled.all() and not self._size_is_stated:
@@ -161,12 +164,6 @@ class TwoPhase(StratifiedDesign):
                 "FullCohort()."
             )
         draw = self._draw(people, strata, flag, sampled, np.zeros_like(sampled))
-        if draw.sizes is not None and abs(surplus_of_cases(sampled, case, strata)) > 5:
-            warn(
-                f"Column {flag.name!r} samples cases and controls at very different rates, which "
-                "biases the fit unless the design allows for it. Add the event column (for "
-                "interval data, a column that marks the cases) to stratum_col."
-            )
         sample = DrawnSample(
             case[sampled],
             strata.codes[sampled],
@@ -177,4 +174,4 @@ class TwoPhase(StratifiedDesign):
             roster_sizes=None if sampled.all() else strata.total(1.0),
             share_absent=draw.share_absent,
         )
-        return sampled, sample
+        return Selection(sampled, sample)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from cc_survival._arrays import SAME_TIME, Floats
 from cc_survival._memory import check_fits_in_memory
-from cc_survival._messages import warn
 from cc_survival.fits.estimates import LOG, SURVIVAL, Estimate, Kind, PowerScale, check_kind
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.models.curves import ModelCurve
@@ -118,10 +117,6 @@ def survival_band(
     """Return the survival curve and its lower and upper limits, as columns, at `times`."""
     axis = subject.axis
     if not len(axis.knots):
-        warn(
-            f"There are no events for {subject.label!r}, so its curve has no standard error and "
-            "its limits are given as 0 and 1. Merge it with another group for a useful band."
-        )
         return np.tile([1.0, 0.0, 1.0], (len(times), 1))
     start, end = min(span[0], axis.end), min(span[1], axis.end)
     if kind == "equal-precision":  # relative errors are far from normal over the first few events

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
 
 from cc_survival._arrays import Floats, matrix_root, ratio
-from cc_survival.fits.estimates import Estimate
+from cc_survival.fits.estimates import Estimate, JointEstimate
 from cc_survival.fits.fit import Fit
 from cc_survival.models.solvers.newton import invert
 from cc_survival.variance.streams import Stream, generator
@@ -68,17 +67,11 @@ class Combination:
 
     def wald_test(self) -> dict[str, float]:
         """Test that all are zero. With degrees of freedom, that is an F test."""
-        values, covariance, n = self.values, self.covariance, len(self.matrix)
-        statistic = (
-            values @ invert(covariance) @ values if n and np.diag(covariance).all() else np.nan
-        )
-        result = {"test_statistic": statistic, "df": n, "p": chdtrc(n, statistic)}
-        if (freedom := self.freedom) is not None and n:
-            own, squares = n / (1 / freedom).sum(), self.fit.uncertainty.squares
-            if squares is not None and np.isfinite(statistic):
-                own = squares.joint_freedom(self.matrix, invert(covariance))
-            result |= {"p": fdtrc(n, own, statistic / n), "denominator df": own}
-        return result
+        covariance, squares = self.covariance, self.fit.uncertainty.squares
+        denominator_df = None
+        if squares is not None and len(covariance) and (np.diag(covariance) > 0).all():
+            denominator_df = squares.joint_freedom(self.matrix, invert(covariance))
+        return JointEstimate(self.values, covariance, self.freedom).test(denominator_df)
 
     def ratios(self, alpha: float, kind: Any = "pointwise") -> dict[str, Floats]:
         """Return the estimates as hazard ratios with their limits, and on the log scale."""

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats, Ints
-from cc_survival._messages import warn
+from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival.designs.study import Study
 from cc_survival.fits.cox import CoxFit
+from cc_survival.fits.estimates import JointEstimate
 from cc_survival.fits.groups import CurvesFit
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fits.reliability import Strain
@@ -18,8 +19,12 @@ from cc_survival.inputs.causes import find_cause
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.competing.aalen_johansen import AalenJohansen
 from cc_survival.models.competing.fine_gray import SubdistributionRows
+from cc_survival.models.competing.incidence import as_hazard
 from cc_survival.models.competing.regression import CompetingModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.models.cox.proportionality import time_scale, trend_score
+from cc_survival.models.risk_sets.layout import Layout
+from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.weights.estimators import Estimator
 
 
@@ -30,13 +35,25 @@ class IncidenceFit(CurvesFit):
     cause: Any = None
     causes: Sequence[Any] = ()
     interest: int = 0
+    incidence_label: Any = None
 
     def of_cause(self, cause: Any = None) -> CurvesFit:
         """Return the curves of one less a cause's incidence: by default, the one of interest."""
         code = self.interest if cause is None else find_cause(cause, self.causes, "cause")
-        labels = self.labels if self.group_cols else [f"CIF_{self.causes[code]}"]
-        return self.recast(
-            CurvesFit, model=AalenJohansen(self.model, self.cause == code), labels=labels
+        label = self.incidence_label if code == self.interest else None
+        labels = self.labels if self.group_cols else [label or f"CIF_{self.causes[code]}"]
+        model = AalenJohansen(self.model, self.cause == code)
+        return self.recast(CurvesFit, model=model, labels=labels)
+
+    def rows_by_cause(self) -> dict[Any, Bools]:
+        """Return which of the model's rows end in each cause."""
+        return {cause: self.cause == code for code, cause in enumerate(self.causes)}
+
+    def name_estimator(self, weighted: str) -> str:
+        """Return what a methods paragraph calls the estimator, which may be `weighted`."""
+        return (
+            f"each cause's cumulative incidence by the {weighted}Aalen-Johansen estimator "
+            "(Aalen and Johansen 1978)"
         )
 
 
@@ -133,14 +150,116 @@ class CompetingFit(RegressionFit):
             return replace(self.parts[0], uncertainty=self.uncertainty).remedy()
         return "use model='cause-specific', with method='ipw-debiased' and variance=Jackknife()"
 
-    def check_period(self, X: Floats, stratum: Ints, start: Floats | None, times: Floats) -> None:
-        """Warn if encoded subjects' curves are not informed, or their incidences exceed 1."""
-        self.parts[0].check_period(X, stratum, start, times)
-        if self.model.subdistribution and self.model.cause is None:
-            hazard = self.model.cumulative_hazard(X, stratum, times.max(axis=0, keepdims=True))
-            if n_subjects := int(np.isinf(hazard).sum()):
-                warn(
-                    f"For {n_subjects} subjects the causes' incidences add up to more than 1, "
-                    "which Fine and Gray's separate models allow, so their survival is given as 0. "
-                    "Use model='cause-specific'."
-                )
+    @property
+    def unsettled(self) -> list[str]:
+        """The coefficients that are heading for infinity."""
+        flags = np.concatenate([part.solution.unsettled for part in self.model.parts])
+        return list(compress(self.encoding.covariates.names, flags))
+
+    @property
+    def observed(self) -> ObservedTime:
+        """When anybody was at risk, by baseline stratum."""
+        return self.parts[0].observed
+
+    @property
+    def may_exceed_one(self) -> bool:
+        """Whether its curves add up separate models' risks."""
+        return self.model.subdistribution and self.model.cause is None
+
+    def cumulative_hazards(
+        self, X: Floats, stratum: Ints, times: Floats, after: Floats | None = None
+    ) -> Floats:
+        """Return `times` by encoded subjects. The times count from each subject's `after`.
+
+        Given no event by s, a cause's incidence by s + t is (F(s + t) - F(s)) / S(s).
+        """
+        if after is None or self.model.cause is None:
+            return super().cumulative_hazards(X, stratum, times, after)
+        event_free = np.exp(-self.model.of_cause(None).cumulative_hazard(X, stratum, after[None]))
+        gained = np.empty((len(times), len(X)))
+        for start in np.unique(after):
+            chosen = after == start
+            reached = np.append(start, start + times)[:, None]
+            free_of_cause = np.exp(
+                -self.model.cumulative_hazard(X[chosen], stratum[chosen], reached)
+            )
+            gained[:, chosen] = free_of_cause[0] - free_of_cause[1:]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            incidence = np.maximum(gained, 0.0) / event_free
+        return np.where(event_free > 0, as_hazard(incidence), np.nan)
+
+    def trend_scores(self, time_transform: str) -> JointEstimate:
+        """Return each coefficient's score for a trend in time, with the design's covariance."""
+        scores, influences = [], []
+        for part, model in zip(self.parts, self.model.parts, strict=True):
+            if len(model.coef):
+                # Fine and Gray's likelihood has the same events, in the same order of times.
+                score, influence = trend_score(model, time_scale(part.model, time_transform))
+                scores.append(score)
+                influences.append(influence)
+        covariance = self.weighting.for_comparisons().noise().covariance(np.hstack(influences))
+        return JointEstimate(np.concatenate(scores), covariance)
+
+    def trend_tests(self) -> tuple[pd.Index, list[list[int]]]:
+        """Return the labels of the tests of proportional hazards, and the coefficients of each."""
+        labels, positions = [], []
+        for cause, part, columns in zip(self.causes, self.parts, self.model.columns, strict=True):
+            for term, within_cause in zip(*part.trend_tests(), strict=True):
+                if within_cause:
+                    labels.append((cause, term))
+                    positions.append([columns.start + position for position in within_cause])
+        return pd.MultiIndex.from_tuples(labels, names=["cause", "term"]), positions
+
+    @property
+    def competing_share(self) -> float:
+        """The share of the cohort that had an event of some other cause than that of interest."""
+        competing = self.model.any_event.event & ~self.parts[self.interest].outcome.event
+        return float(self.person_weights[self.rows.person] @ competing / self.person_weights.sum())
+
+    def effect_on_censoring(self) -> "CensoringEffect | None":
+        """Test the covariates of interest against the hazard of censoring, if there is any.
+
+        It is a score test, and the effects are one Newton step from none.
+        """
+        part, sets = self.parts[self.interest], self.model.any_event
+        if sets.event.all() or not len(part.names):
+            return None
+        X = np.empty((len(sets.exit), len(part.names)))
+        X[part.model.rows.source] = part.model.rows.X
+        censored = ~sets.event & (sets.exit > (0 if sets.entry is None else sets.entry))
+        person, weights = self.rows.person, self.weighting.weights
+        layout = Layout(person, person, efron=False)
+        rows = layout.rows(X, sets.exit, censored, sets.entry, sets.stratum)
+        likelihood = PartialLikelihood(rows, weights)
+        null = np.zeros(X.shape[1])
+        _, score, information = likelihood.derivatives(null)
+        noise = self.weighting.for_comparisons().noise()
+        covariance = noise.covariance(likelihood.score_influence(null))
+        step = np.linalg.lstsq(information, score, rcond=None)[0]
+        return CensoringEffect(
+            statistic=float(score @ np.linalg.lstsq(covariance, score, rcond=1e-12)[0]),
+            df=len(null),
+            spread=np.sqrt(np.average((X @ step) ** 2, weights=weights[person])),
+            strongest=part.names[np.abs(step * part.model.scale).argmax()],
+        )
+
+    def name_model(self) -> str:
+        """Return what a methods paragraph calls the model."""
+        if self.model.subdistribution:
+            return (
+                "a proportional model of each cause's subdistribution hazard (Fine and Gray 1999)"
+            )
+        return "a proportional model of each cause's hazard (Cox 1972)"
+
+    def describe_estimation(self) -> list[str]:
+        """Return the sentences of a methods paragraph on how the model was solved."""
+        return self.parts[0].describe_estimation()
+
+
+class CensoringEffect(NamedTuple):
+    """A test of covariates against censoring, the SD of their log hazard ratios, and the chief."""
+
+    statistic: float
+    df: int
+    spread: float
+    strongest: str

@@ -1,29 +1,32 @@
 """The results of the fits by pseudo-likelihood, and of the Cox model among them."""
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cc_survival._arrays import Floats, Ints, running_total
-from cc_survival._messages import warn
 from cc_survival.designs.study import Study
+from cc_survival.fits.coefficients import CoefficientFit
+from cc_survival.fits.estimates import JointEstimate
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fits.reliability import Strain
-from cc_survival.fits.unobserved import warn_if_unobserved
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.cox import strain
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.models.cox.proportionality import time_scale, trend_score
 from cc_survival.models.risk_sets.layout import Layout
 from cc_survival.models.risk_sets.observed import ObservedTime
-from cc_survival.weights.estimators import Estimator
+from cc_survival.weights.estimators import METHODS, Estimator
 
 # With this many controls at risk, only very uneven risks make the debiasing large.
 _AMPLE_CONTROLS = 30
+_RULES_FOR_TIES = {"efron": "Efron's rule (Efron 1977)", "breslow": "Breslow's rule (Breslow 1974)"}
 
 
 @dataclass(frozen=True)
@@ -57,43 +60,40 @@ class PseudoLikelihoodFit(RegressionFit):
         return study, sample.estimator("borgan-1" if cut or not sample.size_known else "ipw")
 
     @property
-    @abstractmethod
-    def observed(self) -> ObservedTime:
-        """When anybody was at risk, by the group that `axis_key` gives."""
+    def n_events_left_out(self) -> int:
+        """How many events had nobody in their risk set."""
+        empty = self.model.likelihood.empty
+        return 0 if empty is None else int(empty.sum())
 
-    def check_period(self, X: Floats, stratum: Ints, start: Floats | None, times: Floats) -> None:
-        """Warn if encoded subjects' curves are not informed from their `start` to the `times`."""
-        warn_if_unobserved(self.observed, self.axis_key(X.T, stratum), start, times)
+    def n_deserted_times(
+        self, X: Floats, stratum: Ints, start: Floats | None, times: Floats
+    ) -> int:
+        """Return the most event times, in any subject's period, with only the case at risk."""
         baseline = self.model.baseline
-        if not baseline.deserted.any() or baseline.rows.stand_in is None:
-            return
-        sets, end = baseline.risk_sets, np.broadcast_to(times.max(axis=0), len(X))
-        start = np.full(len(X), -np.inf) if start is None else start
-        stretch, so_far = self.clock_speed(X), running_total(baseline.deserted)
+        if baseline.rows.stand_in is None or not baseline.deserted.any():
+            return 0
+        speed = self.clock_speed(X)
+        end = np.broadcast_to(times.max(axis=0), len(X)) * speed
+        start = np.full(len(X), -np.inf) if start is None else start * speed
+        so_far = running_total(baseline.deserted)
+        most = 0
         for code in np.unique(stratum):
-            first, last = (
-                sets.position(code, (own * stretch)[stratum == code]) for own in (start, end)
-            )
-            if n_times := int((so_far[last] - so_far[first]).max()):
-                return warn(
-                    f"At {n_times} event times of this curve no subcohort member was at risk, so "
-                    f"under method={self.method!r} its baseline rests on the cases alone and "
-                    "should not be trusted. Use method='ipw-debiased', or merge baseline strata."
-                )
+            first = baseline.risk_sets.position(code, start[stratum == code])
+            last = baseline.risk_sets.position(code, end[stratum == code])
+            most = max(most, int((so_far[last] - so_far[first]).max()))
+        return most
 
-    def check_conditioning(self, X: Floats, stratum: Ints, start: Floats | None) -> None:
-        """Warn if encoded subjects' remaining lifetimes `start` outside follow-up."""
-        if start is not None:
-            last = self.observed.last[self.axis_key(X.T, stratum)]
-            self.check_period(X, stratum, start, np.where(start < last, last, start * 1.1)[None])
+    def describe_estimation(self) -> list[str]:
+        """Return the sentences of a methods paragraph on how the model was solved."""
+        sentences = []
+        if self.sample.by_chance.any() or not self.sample.size_known:
+            varying = ", with time-varying weights" if self.weights_vary else ""
+            sentences.append(f"Estimation used {METHODS[self.method].description}{varying}.")
+        return [*sentences, f"Ties followed {_RULES_FOR_TIES[self.ties]}."]
 
     def clock_speed(self, X: Floats) -> Floats:
         """Return how fast each encoded subject runs through the baseline hazard."""
         return np.ones(len(X))
-
-    def blank_unobserved(self, hazard: Floats, X: Floats, stratum: Ints, times: Floats) -> None:
-        """Set to NaN the entries of a table whose `times` are past their subject's follow-up."""
-        hazard[times > self.observed.last[self.axis_key(X.T, stratum)] * (1 + 1e-12)] = np.nan
 
     def _strain(self, coef: Floats, influence: Floats, inverse: Floats, bread: Floats) -> Strain:
         """Measure a likelihood at `coef`. The `bread` turns its score into coefficients."""
@@ -162,9 +162,44 @@ class CoxFit(PseudoLikelihoodFit):
         """Whether the solver settled."""
         return self.model.solution.converged
 
-    def verdict(self) -> str | None:
-        """Say which intervals should not be trusted. Under a penalty, the notes say so of all."""
-        return super().verdict() if self.model.penalty is None else None
+    @property
+    def unsettled(self) -> list[str]:
+        """The coefficients that are heading for infinity."""
+        return list(compress(self.encoding.covariates.names, self.model.solution.unsettled))
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether a penalty shrank the coefficients."""
+        return self.model.penalty is not None
+
+    def trend_scores(self, time_transform: str) -> JointEstimate:
+        """Return each coefficient's score for a trend in time, with the design's covariance."""
+        if self.is_penalized or self.varies_with_time:
+            raise ValueError(
+                "The proportional-hazards test needs an unpenalised fit with time-fixed weights. "
+                "Fit again with penalizer=0 and time_varying_weights=False."
+            )
+        score, influence = trend_score(self.model, time_scale(self.model, time_transform))
+        return JointEstimate(score, self.weighting.for_comparisons().noise().covariance(influence))
+
+    def trend_tests(self) -> tuple[pd.Index, list[list[int]]]:
+        """Return the labels of the tests of proportional hazards, and the coefficients of each."""
+        tests = self.encoding.covariates.terms | {"GLOBAL": list(range(len(self.names)))}
+        return pd.Index(list(tests), name="term"), list(tests.values())
+
+    def name_model(self) -> str:
+        """Return what a methods paragraph calls the model."""
+        return "a Cox model (Cox 1972)"
+
+    def describe_estimation(self) -> list[str]:
+        """Return the sentences of a methods paragraph on how the model was solved."""
+        sentences = super().describe_estimation()
+        if self.is_penalized:
+            sentences.append(
+                f"An elastic-net penalty of {self.penalty_options['penalizer']}, with a lasso "
+                f"share of {self.penalty_options['l1_ratio']}, shrank the estimates."
+            )
+        return sentences
 
     def remedy(self) -> str:
         """Say what would make the intervals hold."""
@@ -198,8 +233,8 @@ class CoxFit(PseudoLikelihoodFit):
         method = self.method + ", with time-varying weights" * self.varies_with_time
         return super().facts() | {"method": method} | self.penalty_options
 
-    def notes(self) -> list[str]:
-        """Say how a summary should be read."""
+    def notes_on(self, reported: CoefficientFit) -> list[str]:
+        """Say how the estimates under a penalty should be read."""
         if self.model.penalty is None:
             return []
         return [

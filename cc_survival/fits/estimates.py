@@ -1,15 +1,16 @@
 """The standard error, limits and simultaneous band of any smooth function of a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_choice
 from cc_survival.models.protocols import Curve
+from cc_survival.models.solvers.newton import invert
 from cc_survival.variance.uncertainty import CurveErrors, CurveSource, Scale
 
 Kind: TypeAlias = str | Callable[[Floats], Any]
@@ -76,13 +77,13 @@ class Estimate:
     """
 
     def __init__(self, curve: Curve, source: CurveSource) -> None:
-        self.curve, self.values, self._source = curve, curve.values, source
+        self.curve, self.values, self.source = curve, curve.values, source
         self._errors: dict[Scale, CurveErrors] = {}
 
     def errors(self, scale: Scale = IDENTITY) -> CurveErrors:
         """Return the errors of ``scale(values)``."""
         if scale not in self._errors:
-            self._errors[scale] = self._source.errors(self.curve, scale)
+            self._errors[scale] = self.source.errors(self.curve, scale)
         return self._errors[scale]
 
     def standard_error(self, scale: Scale = IDENTITY) -> Floats:
@@ -116,6 +117,45 @@ class Estimate:
         error, freedom = self.standard_error(), self.errors().pointwise_freedom
         size = -np.abs(self.values) / np.where(error > 0, error, np.nan)
         return 2 * (ndtr(size) if freedom is None else stdtr(freedom, size))
+
+
+@dataclass(frozen=True)
+class JointEstimate:
+    """A few estimates or scores with their covariance, as a joint test takes them.
+
+    Attributes
+    ----------
+    values, covariance : ndarray
+    freedom : ndarray, optional
+        The degrees of freedom of each one's variance. Without them, the variances count as known.
+    """
+
+    values: Floats
+    covariance: Floats
+    freedom: Floats | None = None
+
+    def take(self, positions: Sequence[int]) -> "JointEstimate":
+        """Return some of the estimates."""
+        chosen = list(positions)
+        freedom = None if self.freedom is None else self.freedom[chosen]
+        return JointEstimate(self.values[chosen], self.covariance[np.ix_(chosen, chosen)], freedom)
+
+    def test(self, denominator_df: float | None = None) -> dict[str, float]:
+        """Test that all are zero, by chi-squared or, with degrees of freedom, by F.
+
+        The `denominator_df` are by default the harmonic mean of the estimates' own.
+        """
+        n = len(self.values)
+        statistic = np.nan
+        if n and np.diag(self.covariance).all():
+            statistic = self.values @ invert(self.covariance) @ self.values
+        result = {"test_statistic": statistic, "df": n, "p": chdtrc(n, statistic)}
+        if self.freedom is not None and n:
+            if denominator_df is None:
+                denominator_df = n / (1 / self.freedom).sum()
+            result["p"] = fdtrc(n, denominator_df, statistic / n)
+            result["denominator df"] = denominator_df
+        return result
 
 
 def check_kind(kind: Kind) -> None:

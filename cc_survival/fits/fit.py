@@ -1,42 +1,56 @@
 """What every fit holds."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_alpha
 from cc_survival.designs.drawn import DrawnSample
-from cc_survival.designs.source import Source
+from cc_survival.fits.analysis import Analysis
 from cc_survival.fits.estimates import Estimate
+from cc_survival.fits.findings import Finding
 from cc_survival.models.protocols import Curve, Model
-from cc_survival.variance.strategy import VarianceStrategy
+from cc_survival.variance.bootstrap import RefittedCurves
 from cc_survival.variance.uncertainty import Uncertainty
 from cc_survival.weights.weighting import Weighting
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user asked for, in the terms that all fitters share."""
-
-    fitter_name: str
-    source: Source
-    strategy: VarianceStrategy
-    alpha: float
 
 
 @dataclass(frozen=True)
 class Fit:
     """A model, the weights that it was solved under, and how uncertain it is.
 
-    Tables are `shown` at the times that the user gave as ``timeline``, if any.
+    Attributes
+    ----------
+    analysis : Analysis
+    model, weighting, uncertainty
+    findings : tuple of Finding
+        What the checks found in fitting. Those of the intervals are made when they are needed.
+    skipped_checks : tuple of str, optional
+        The codes of the checks that were switched off. None if the fit is older than its findings.
     """
 
-    request: Request
+    analysis: Analysis
     model: Model
     weighting: Weighting
     uncertainty: Uncertainty
-    shown: Floats | None = field(default=None, kw_only=True)
+    findings: tuple[Finding, ...] = field(default=(), kw_only=True)
+    skipped_checks: tuple[str, ...] | None = field(default=(), kw_only=True)
+
+    @property
+    def completed(self) -> Sequence[Any]:
+        """The fits to complete data that this one pools: itself, or one for each imputation.
+
+        A tool works out its answer for each of them, and pools those with `fits.pooling`.
+        """
+        return [self]
+
+    def completed_frames(self, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
+        """Yield the frame that was fitted as each of the `completed` fits had it."""
+        yield frame
 
     @property
     def sample(self) -> DrawnSample:
@@ -62,15 +76,57 @@ class Fit:
 
     def level(self, alpha: float | None = None) -> float:
         """Return a valid significance level: by default, the fitter's."""
-        return check_alpha(self.request.alpha if alpha is None else alpha)
-
-    def sampling_variance(self) -> Floats | None:
-        """Return the part of each coefficient's variance that is due to sampling, if known."""
-        from_sampling = self.uncertainty.sampling_variance
-        if from_sampling is None or not self.weighting.separates_phases:
-            return None
-        return from_sampling()
+        return check_alpha(self.analysis.alpha if alpha is None else alpha)
 
     def estimate(self, curve: Curve) -> Estimate:
         """Return a function of this fit, with its errors under the fit's strategy."""
         return Estimate(curve, self.uncertainty.curves)
+
+    def sampling_variance(self) -> Floats | None:
+        """Return the part of each coefficient's variance that is due to sampling, if known."""
+        sources = [each.uncertainty.sampling_variance for each in self.completed]
+        if sources[0] is None or not self.weighting.separates_phases:
+            return None
+        return np.mean([source() for source in sources], axis=0)
+
+    @property
+    def unsettled(self) -> list[str]:
+        """The coefficients that are heading for infinity."""
+        return []
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver settled."""
+        return True
+
+    @property
+    def n_events_left_out(self) -> int:
+        """How many events had nobody in their risk set."""
+        return 0
+
+    @property
+    def n_replicates(self) -> int:
+        """How many times a bootstrap solved the model again."""
+        return sum(len(rows) for rows in self._replicates())
+
+    @property
+    def n_failed_replicates(self) -> int:
+        """How many of those did not converge."""
+        return sum(int(np.isnan(rows).any(axis=1).sum()) for rows in self._replicates())
+
+    def _replicates(self) -> list[Floats]:
+        sources = [each.uncertainty.curves for each in self.completed]
+        refitted = [source.parameters for source in sources if isinstance(source, RefittedCurves)]
+        return [rows for rows in refitted if rows.size]
+
+    def describe(self) -> list[str]:
+        """Return the sentences of a methods paragraph on the model and its estimation."""
+        raise NotImplementedError
+
+    def imputation_facts(self) -> dict[str, Any]:
+        """Describe any imputations, for a summary's heading."""
+        return {}
+
+    def describe_imputation(self) -> list[str]:
+        """Return the sentences of a methods paragraph on missing values, if any were imputed."""
+        return []

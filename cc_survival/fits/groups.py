@@ -8,18 +8,15 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats
-from cc_survival._messages import quote
 from cc_survival.fits.bands import Subject
 from cc_survival.fits.estimates import LOG, Estimate
 from cc_survival.fits.fit import Fit
-from cc_survival.fits.unobserved import warn_if_unobserved
+from cc_survival.fits.pooling import average, pool_estimates
 from cc_survival.inputs.columns import match_labels, read_time_points
-from cc_survival.inputs.frames import as_frame
+from cc_survival.inputs.frames import as_frame, in_words
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.variance.uncertainty import effective_freedom
-
-_FEWEST_CONTROLS = 5
 
 
 @dataclass(frozen=True)
@@ -36,7 +33,7 @@ class CurvesFit(Fit):
     @property
     def table_times(self) -> Floats:
         """The times of the tables."""
-        return self.timeline if self.shown is None else self.shown
+        return self.timeline if self.analysis.timeline is None else self.analysis.timeline
 
     @property
     def groups(self) -> pd.Index:
@@ -58,6 +55,10 @@ class CurvesFit(Fit):
         """Return the curves of one less a cause's incidence. With one kind of event, these are."""
         return self
 
+    def rows_by_cause(self) -> dict[Any, Bools]:
+        """Return which of the model's rows end in each cause. With one kind of event, nothing."""
+        return {}
+
     def row_weights(self) -> pd.Series:
         """Return the weights, with a person's start-stop rows as one."""
         return pd.Series(self.person_weights, self.people, name="weight", copy=True)
@@ -72,30 +73,20 @@ class CurvesFit(Fit):
         columns = [self.model.cumulative_hazard(code, points, nelson_aalen) for code in self.codes]
         return self.table(columns, points)
 
-    def check_times(self, codes: Any, times: Any, start: float | None = None) -> None:
-        """Warn if the user reads some groups' curves across time at which nobody was at risk."""
-        if times is None:
-            return
-        points, group = (
-            read_time_points(times)[:, None],
-            np.unique(np.asarray(codes, dtype=np.intp)),
-        )
-        # A curve that has reached zero stays there.
-        ended = np.array(
-            [np.isinf(self.model.cumulative_hazard(code, points.max(axis=0))[0]) for code in group]
-        )
-        reached = np.where(ended, np.minimum(points, self._observed.last[group]), points)
-        starts = None if start is None else np.full(len(group), start)
-        warn_if_unobserved(self._observed, group, starts, reached)
-
     @cached_property
-    def _observed(self) -> ObservedTime:
+    def observed(self) -> ObservedTime:
+        """When anybody was at risk, by group."""
         sets = self.model.risk_sets
         return ObservedTime(sets.exit, sets.entry, sets.stratum)
 
-    def hazard(self, code: int, nelson_aalen: bool = False) -> Estimate:
-        """Return one group's cumulative hazard over the timeline, with its errors."""
-        return self.estimate(self.model.curve(code, self.table_times, nelson_aalen))
+    def hazard(
+        self, code: int, nelson_aalen: bool = False, times: Floats | None = None
+    ) -> Estimate:
+        """Return one group's cumulative hazard with its errors, by default at the `table_times`."""
+        times = self.table_times if times is None else times
+        return pool_estimates(
+            [each.estimate(each.model.curve(code, times, nelson_aalen)) for each in self.completed]
+        )
 
     def limits(self, nelson_aalen: bool = False) -> pd.DataFrame:
         """Return each group's pointwise limits of survival, or of the Nelson-Aalen estimate."""
@@ -110,63 +101,55 @@ class CurvesFit(Fit):
             table |= dict(zip(self.limit_names or names, limits, strict=True))
         return pd.DataFrame(table, pd.Index(self.table_times, name="timeline"))
 
-    def survival_at(self, times: Any, label: Any = None) -> Any:
-        """Return the survival at times that the user chose: a Series if there are no groups."""
-        self.check_times(self.codes, times)
-        table = np.exp(-self.cumulative_hazards(times))
-        if self.group_cols:
-            return table
-        return table.iloc[:, 0] if label is None else table.iloc[:, 0].rename(label)
-
     def subject(self, code: int, label: Any = None) -> Subject:
         """Return a group's curve as bands take it, by default under the group's own label."""
         label = self.labels[code] if label is None else label
         return Subject(label, self.model.time_axis(code), partial(self.model.curve, code))
 
+    def total_by_group(self, values: Floats) -> Floats:
+        """Return the sum within each group of a value for each person."""
+
+        def totals(model: ProductLimit) -> Floats:
+            first_row = np.unique(model.slot, return_index=True)[1]
+            return np.bincount(model.risk_sets.stratum[first_row], values)
+
+        return average(totals(each.model) for each in self.completed)
+
     @property
     def controls(self) -> Floats:
         """The people of each group who stand for others."""
-        person, sample = np.unique(self.model.slot, return_index=True)[1], self.sample
-        return np.bincount(self.model.risk_sets.stratum[person], sample.count * sample.by_chance)
+        return self.total_by_group(self.sample.count * self.sample.by_chance)
 
-    @property
-    def doubtful(self) -> Bools:
-        """The groups whose size rests on too few sampled people for normal theory."""
-        fraction = self.sample.fraction[self.sample.by_chance]
-        thinly_sampled = len(fraction) > 0 and np.median(fraction) < 0.5
-        return (self.controls < _FEWEST_CONTROLS) & thinly_sampled
-
-    def verdict(self) -> str | None:
-        """Say in a sentence which curves' limits should not be trusted, if any."""
-        if not self.doubtful.any():
-            return None
-        return (
-            f"The limits of {quote(self.groups[self.doubtful], 3)} should not be trusted (see "
-            f"reliability_), because fewer than {_FEWEST_CONTROLS} sampled controls stand for "
-            "the group: merge it with another."
-        )
-
-    def reliability(self) -> pd.DataFrame:
-        """Judge each curve where its default band ends."""
-        rows, weights, count = [], self.weighting.weights, self.sample.count
+    def influence_table(self) -> pd.DataFrame:
+        """Describe how much each curve owes to single people, where its default band ends."""
+        weights, count = self.weighting.weights, self.sample.count
+        rows = []
         for code in self.codes:
-            end = self.model.time_axis(code).supported[1]
-            change = self.model.curve(code, np.array([end])).adjoint(np.ones((1, 1)), len(weights))
+            end = self.subject(code).axis.supported[1]
+            curves = (each.model.curve(code, np.array([end])) for each in self.completed)
+            change = average(curve.adjoint(np.ones((1, 1)), len(weights)) for curve in curves)
             change *= (weights / np.sqrt(count))[:, None]
-            most, error = int(np.abs(change).argmax()), float(np.linalg.norm(change))
+            most = int(np.abs(change).argmax())
+            error = float(np.linalg.norm(change)) or np.nan
             rows.append(
                 {
                     "time": end,
                     "degrees of freedom": effective_freedom(change, np.zeros((0, 1)), count)[0],
                     "most influential": most if self.people is None else self.people[most],
-                    "influence / se": change[most, 0] / np.sqrt(count[most]) / error
-                    if error
-                    else np.nan,
+                    "influence / se": change[most, 0] / np.sqrt(count[most]) / error,
                 }
             )
-        return pd.DataFrame(rows, self.groups).assign(
-            controls=self.controls, trusted=~self.doubtful
-        )
+        return pd.DataFrame(rows, self.groups).assign(controls=self.controls)
+
+    def name_estimator(self, weighted: str) -> str:
+        """Return what a methods paragraph calls the estimator, which may be `weighted`."""
+        return f"survival by the {weighted}product limit (Kaplan and Meier 1958)"
+
+    def describe(self) -> list[str]:
+        """Return the sentences of a methods paragraph on the model and its estimation."""
+        weighted = "weighted " if self.sample.by_chance.any() else ""
+        groups = f", by {in_words(self.group_cols)}" if self.group_cols else ""
+        return [f"We estimated {self.completed[0].name_estimator(weighted)}{groups}."]
 
     def chosen(self, X: Any, times: Any) -> tuple[pd.Index, Any, Any]:
         """Return the subjects' labels and groups, and the times, which may come first."""

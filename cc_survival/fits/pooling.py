@@ -1,15 +1,26 @@
-"""Pool the fits of several imputations by Rubin's rules."""
+"""Pool the answers of several imputations by Rubin's rules.
 
-from collections.abc import Iterator, Sequence
+With m estimates Q_k of variance U_k, the estimate is their mean, and its variance is
+T = mean(U_k) + (1 + 1/m) var(Q_k) (Rubin 1987). The degrees of freedom are those of Barnard and
+Rubin (1999). Each function here hands back a single answer as it is, so that a tool need not ask
+whether a fit was imputed.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, chdtri, fdtrc
 
 from cc_survival._arrays import Floats, Ints, ratio
+from cc_survival.fits.estimates import Estimate, JointEstimate
 from cc_survival.models.protocols import TimeAxis
 from cc_survival.variance.uncertainty import CurveErrors, CurveSource, Scale
+
+Value = TypeVar("Value")
 
 
 def barnard_rubin(share: Floats, n_imputations: int, complete: Floats | float) -> Floats:
@@ -84,6 +95,78 @@ class PooledSource:
         overall = barnard_rubin(np.sqrt(np.square(share).mean()), m, first.degrees_of_freedom)
         freedom = barnard_rubin(share, m, complete)
         return CurveErrors(np.sqrt(total), draws, float(overall), freedom, first.drawn_at)
+
+
+def pool_estimates(each: Sequence[Estimate], linear: bool = False) -> Estimate:
+    """Pool an estimate over the imputations. It is a cumulative hazard, unless it is `linear`."""
+    if len(each) == 1:
+        return each[0]
+    curve: Any = PooledCurve([estimate.curve for estimate in each], linear)
+    return Estimate(curve, PooledSource([estimate.source for estimate in each]))
+
+
+def pool_jointly(each: Sequence[JointEstimate]) -> JointEstimate:
+    """Pool estimates or scores, with their covariance, over the imputations."""
+    if len(each) == 1:
+        return each[0]
+    complete: Floats | float = np.inf
+    if freedoms := [estimate.freedom for estimate in each if estimate.freedom is not None]:
+        complete = np.mean(freedoms, axis=0)
+    values = np.array([estimate.values for estimate in each])
+    covariances = np.array([estimate.covariance for estimate in each])
+    return JointEstimate(*pool(values, covariances, complete)[:3])
+
+
+def average(each: Iterable[Value]) -> Value:
+    """Return the mean over the imputations of a number, an array or a table that has no error."""
+    values = iter(each)
+    total: Any = next(values)
+    count = 1
+    for value in values:
+        total = total + value
+        count += 1
+    return total if count == 1 else total / count
+
+
+def stacked(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Return tables that cannot be averaged one under another, with the imputation in the index."""
+    if len(tables) == 1:
+        return tables[0].copy()
+    return pd.concat(dict(enumerate(tables)), names=["imputation"])
+
+
+def pooled_likelihood_ratio(
+    at_own: Sequence[float], at_pooled: Sequence[float], df: int
+) -> tuple[float, float]:
+    """Return Meng and Rubin's (1992) pooled likelihood-ratio statistic, and its p-value.
+
+    Each imputation's statistic is taken at its own estimates, and at the pooled ones.
+    """
+    m = len(at_own)
+    increase = 0.0
+    if m > 1:
+        increase = (m + 1) / (df * (m - 1)) * (np.mean(at_own) - np.mean(at_pooled))
+    if increase < 1e-12:
+        return float(np.mean(at_pooled)), float(chdtrc(df, np.mean(at_pooled)))
+    statistic = float(np.mean(at_pooled) / (1 + increase))
+    t = df * (m - 1)
+    if t > 4:
+        freedom = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+    else:
+        freedom = t * (1 + 1 / df) * (1 + 1 / increase) ** 2 / 2
+    return statistic, float(fdtrc(df, freedom, max(statistic, 0.0) / df))
+
+
+def pooled_chi_squared(statistics: Floats, df: int) -> Floats:
+    """Pool chi-squared statistics, which have a row for each imputation (Li et al. 1991).
+
+    The result is the chi-squared statistic that has the p-value of their D2.
+    """
+    m = len(statistics)
+    increase = np.maximum((1 + 1 / m) * np.sqrt(statistics).var(axis=0, ddof=1), 1e-9)
+    d2 = (statistics.mean(axis=0) / df - (m + 1) / (m - 1) * increase) / (1 + increase)
+    freedom = np.minimum(df ** (-3 / m) * (m - 1) * (1 + 1 / increase) ** 2, 1e9)
+    return chdtri(df, np.maximum(fdtrc(df, freedom, np.maximum(d2, 0.0)), 1e-300))
 
 
 @dataclass(frozen=True)

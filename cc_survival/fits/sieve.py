@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
-from cc_survival._messages import quote, warn
+from cc_survival._messages import quote
 from cc_survival.designs.study import Study
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fits.reliability import Strain
-from cc_survival.fits.unobserved import warn_if_unobserved
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.models.sieve.basis import RisingBasis
 from cc_survival.models.sieve.likelihood import IntervalLikelihood
@@ -35,6 +35,7 @@ class SieveFit(RegressionFit):
 
     model: SieveModel
     aic_table: pd.DataFrame
+    baseline_fits_badly: bool = False
 
     has_steps: ClassVar[bool] = False
 
@@ -55,46 +56,44 @@ class SieveFit(RegressionFit):
         return max(basis.degree for basis in self.model.bases)
 
     def check_times(self, times: Floats) -> None:
-        """Refuse times past the support, and warn of those before it."""
-        start, end = self.support
+        """Refuse times past the support."""
+        end = self.support[1]
         if times.max() > end * (1 + 1e-12):
             raise ValueError(
                 f"Time {times.max():g} is past the support of the baseline hazard, which ends at "
                 f"{end:g}. The data say nothing there: use earlier times."
             )
-        if self.model.visits.entry.min() == 0 and ((times > 0) & (times < start)).any():
-            warn(
-                f"Some times lie before the support of the baseline hazard, which starts at "
-                f"{start:g}; the cumulative hazard is taken to rise linearly up to there. Use "
-                "later times, or fit with a support that starts at 0."
-            )
+
+    @property
+    def interpolated_until(self) -> float:
+        """The time before which the baseline is only a straight line from zero."""
+        return self.support[0] if self.model.visits.entry.min() == 0 else 0.0
+
+    @property
+    def scoring_support(self) -> tuple[float, float] | None:
+        """The times outside which `log_likelihood` moves a visit to the nearest end, if any."""
+        return self.support if self.is_polynomial else None
 
     @cached_property
-    def _observed(self) -> ObservedTime:
+    def observed(self) -> ObservedTime | None:
+        """When anybody was at risk, by stratum, unless the support says all of that."""
         visits = self.model.visits
+        if len(self.model.bases) == 1 and not visits.entry.any():
+            return None
         return ObservedTime(
             np.where(visits.case, visits.upper, visits.lower), visits.entry, visits.stratum
         )
 
-    def check_period(self, X: Floats, stratum: Ints, start: Floats | None, times: Floats) -> None:
-        """Warn if encoded subjects' curves are not informed from their `start` to the `times`."""
-        if len(self.model.bases) > 1 or self.model.visits.entry.any():
-            warn_if_unobserved(self._observed, stratum, start, times)
-
     def log_likelihood(self, study: Study, estimator: Estimator) -> float:
         """Return the design-weighted log-likelihood of a study."""
-        (X, stratum), model = self.encoding(study.frame), self.model
+        model, encoding = self.model, self.encoding
+        X = (
+            encoding.covariates.transform_with_gaps(study.frame, self.rows.weights)
+            - encoding.center
+        )
+        stratum = encoding.stratum_of(study.frame)
         visits = visits_of(study, stratum)
         start, end = self.support
-        if (
-            len(times := visits.times)
-            and (times[0] < start or times[-1] > end)
-            and self.is_polynomial
-        ):
-            warn(
-                f"Some visits lie outside the support, {start:g} to {end:g}, and are scored at its "
-                "ends. In cross-validation, give support= the range of the whole study."
-            )
         if self.is_polynomial:
             lower = np.clip(visits.lower, start * (visits.lower > 0), end)
             lower = np.where((visits.lower < start) & visits.case, 0.0, lower)
@@ -112,6 +111,15 @@ class SieveFit(RegressionFit):
         likelihood = IntervalLikelihood(X, visits, model.bases)
         with np.errstate(divide="ignore"):
             return likelihood.value(model.point[None], estimator.weighting().weights[None])[0]
+
+    def baseline_coefficients(self, center: Floats) -> Floats:
+        """Return the coefficients of each stratum's baseline, for the covariates `center`."""
+        model = self.model
+        by_stratum = np.split(
+            model.increments, np.cumsum([basis.size for basis in model.bases])[:-1]
+        )
+        hazard_ratio = np.exp((center - self.encoding.center) @ model.coef)
+        return hazard_ratio * np.concatenate([np.cumsum(increments) for increments in by_stratum])
 
     def beside_turnbull(self) -> list[tuple[Any, pd.Series, pd.Series]]:
         """Return each stratum's label, fitted survival over its people, and Turnbull's estimate."""
@@ -137,6 +145,20 @@ class SieveFit(RegressionFit):
     def converged(self) -> bool:
         """Whether the solver settled."""
         return not self.model.unsettled.any()
+
+    @property
+    def unsettled(self) -> list[str]:
+        """The coefficients that are heading for infinity."""
+        if self.converged:
+            return []
+        return list(compress(self.encoding.covariates.names, self.model.unsettled))
+
+    def name_model(self) -> str:
+        """Return what a methods paragraph calls the model."""
+        return (
+            "a proportional-hazards model for interval-censored times by a sieve (Zhou, Zhou and "
+            "Cai 2017)"
+        )
 
     def strain(self) -> Strain:
         """Measure how far the fit is from the large samples that its theory assumes."""

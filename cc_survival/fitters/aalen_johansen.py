@@ -2,20 +2,22 @@
 
 from typing import Any, Self
 
-import numpy as np
-
 from cc_survival.designs.base import Design
-from cc_survival.fits.competing import IncidenceFit
-from cc_survival.fits.reliability import warn_if_unreliable
+from cc_survival.fits.groups import CurvesFit
 from cc_survival.fitters.base import Fitter, one_of
-from cc_survival.fitters.group_steps import fit_groups, warn_of_degenerate_curves
-from cc_survival.fitters.steps import choose_cause
-from cc_survival.inputs.outcomes import CompetingColumns
+from cc_survival.fitters.curve_settings import (
+    IncidenceSettings,
+    frame_of_arrays,
+    is_call_with_arrays,
+    read_limit_names,
+    refuse_arrays,
+)
+from cc_survival.results.follow_up import FollowUpMixin
 from cc_survival.results.group_incidences import GroupIncidenceMixin
 from cc_survival.variance import VarianceStrategy
 
 
-class CaseCohortAalenJohansenFitter(GroupIncidenceMixin, Fitter):
+class CaseCohortAalenJohansenFitter(GroupIncidenceMixin, FollowUpMixin, Fitter):
     """Design-weighted cumulative incidence under competing events, by group.
 
     Parameters
@@ -31,7 +33,8 @@ class CaseCohortAalenJohansenFitter(GroupIncidenceMixin, Fitter):
     event_of_interest_
     """
 
-    _fitted: IncidenceFit
+    _fitted: CurvesFit
+    _fitted_with_errors: CurvesFit
 
     def __init__(
         self,
@@ -60,8 +63,18 @@ class CaseCohortAalenJohansenFitter(GroupIncidenceMixin, Fitter):
         id_col: Any = None,
         weights_col: Any = None,
         timeline: Any = None,
+        label: str | None = None,
+        alpha: float | None = None,
+        ci_labels: Any = None,
+        durations: Any = None,
+        event_observed: Any = None,
+        entry: Any = None,
+        weights: Any = None,
     ) -> Self:
         """Estimate the curves, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
+
+        Under `FullCohort`, lifelines' ``fit(durations, event_observed, event_of_interest)`` works
+        too.
 
         Parameters
         ----------
@@ -71,21 +84,40 @@ class CaseCohortAalenJohansenFitter(GroupIncidenceMixin, Fitter):
             0 for censoring, and any other number or label for a cause.
         event_of_interest : optional
             The cause that results are for, unless they are given another. By default, 1.
+        label : str, optional
+            The name of the curve if there are no groups. By default, ``CIF_`` and the cause.
+        alpha, ci_labels, durations, event_observed, entry, weights
+            As for `CaseCohortKaplanMeierFitter.fit`.
 
         Returns
         -------
         self
         """
-        self._start_fit()
-        data, y = one_of("the data", X, df), one_of("duration_col", y, duration_col)
-        named = {"event": event_col, "entry": entry_col}
-        request = self._request(y, CompetingColumns, named, id=id_col, weights=weights_col)
-        study = request.source.read_for_fit(data, y)
-        causes, interest = choose_cause(study, event_of_interest)
-        fit, rows = fit_groups(study, request, group_col, "event-free", timeline, self.random_state)
-        cause = np.where(rows.event, 0, -1) if rows.cause is None else rows.cause
-        self._fitted = fit.recast(IncidenceFit, cause=cause, causes=causes, interest=interest)
-        self.causes_, self.event_of_interest_ = causes, causes[interest]
-        warn_of_degenerate_curves(self._fitted.of_cause())
-        warn_if_unreliable(self._fitted.verdict())
-        return self
+        data = one_of("durations", one_of("the data", X, df), durations)
+        y = one_of("event_observed", one_of("duration_col", y, duration_col), event_observed)
+        if is_call_with_arrays(data, y):
+            # lifelines' third argument
+            event_of_interest = one_of("event_of_interest", event_col, event_of_interest)
+            arrays = {"duration": data, "event": y, "entry": entry, "weights": weights}
+            data, (y, event_col, entry_col, weights_col) = frame_of_arrays(self.design, arrays)
+        else:
+            refuse_arrays(entry, weights)
+        limit_names = read_limit_names(ci_labels, group_col)
+        return self._fit(
+            data,
+            y,
+            event_col,
+            changes={"settings": IncidenceSettings(limit_names=limit_names, incidence_label=label)},
+            event_of_interest=event_of_interest,
+            group_col=group_col,
+            entry_col=entry_col,
+            id_col=id_col,
+            weights_col=weights_col,
+            timeline=timeline,
+            alpha=alpha,
+        )
+
+    fit_right_censoring = fit
+
+    def _settings(self) -> IncidenceSettings:
+        return IncidenceSettings()

@@ -1,25 +1,21 @@
 """The accelerated hazards fitter."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._threads import blas_threads_for
 from cc_survival.designs.base import Design
-from cc_survival.designs.study import Study
-from cc_survival.fits.accelerated import AcceleratedFit
-from cc_survival.fits.fit import Request
-from cc_survival.fits.reliability import warn_if_unreliable
+from cc_survival.fits.accelerated import time_scale_profile, time_scale_set
+from cc_survival.fits.pooling import average
+from cc_survival.fits.regression import RegressionFit
+from cc_survival.fitters.accelerated_settings import OFFERED_METHODS, AcceleratedSettings
 from cc_survival.fitters.base import Fitter, one_of
 from cc_survival.fitters.steps import (
-    Problem,
-    choose_estimator,
-    record_features,
-    warn_of_empty_risk_sets,
+    check_method,
 )
-from cc_survival.fitters.time_scale_search import solve_time_scale, warn_if_unidentified
-from cc_survival.inputs.outcomes import RightCensoredColumns
+from cc_survival.models.accelerated.time_scale import StretchedData
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.life_tables import smoothed_hazards
@@ -29,13 +25,9 @@ from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.summary import SummaryMixin
 from cc_survival.variance import VarianceStrategy
-from cc_survival.variance.strategy import estimate_uncertainty
-from cc_survival.variance.streams import Stream, fix_seed, generator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_METHODS = ("ipw", "prentice", "self-prentice")
 
 
 class CaseCohortAcceleratedHazardsFitter(
@@ -64,7 +56,8 @@ class CaseCohortAcceleratedHazardsFitter(
         Governs bootstraps and bands.
     """
 
-    _fitted: AcceleratedFit
+    _fitted: RegressionFit
+    _fitted_with_errors: RegressionFit
 
     def __init__(
         self,
@@ -98,6 +91,7 @@ class CaseCohortAcceleratedHazardsFitter(
         cluster_col: Any = None,
         weights_col: Any = None,
         show_progress: bool = False,
+        context: Mapping[str, Any] | None = None,
     ) -> Self:
         """Fit the model, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 
@@ -107,62 +101,28 @@ class CaseCohortAcceleratedHazardsFitter(
             As for `CaseCohortCoxFitter.fit`. Time zero must be the start of treatment.
         formula : str, optional
             The proportional covariates. The treatment is included whether or not it is named.
+        context : mapping, optional
+            The values and functions that a formula names, in the place of the caller's variables.
 
         Returns
         -------
         self
         """
-        self._start_fit()
-        data, y = one_of("the data", X, df), one_of("duration_col", y, duration_col)
-        outcome = {"event": event_col, "entry": entry_col}
-        request = self._request(
-            y, RightCensoredColumns, outcome, cluster=cluster_col, weights=weights_col
-        )
-        self._fitted = self._fit_study(
-            request.source.read_for_fit(data, y), request, formula, show_progress
-        )
-        record_features(self, self._fitted, data)
-        warn_if_unidentified(self._fitted)
-        warn_if_unreliable(self._fitted.verdict())
-        return self
-
-    def _fit_study(
-        self, study: Study, request: Request, formula: str | None, show_progress: bool
-    ) -> AcceleratedFit:
-        method, ties, seed = self.method, self.ties, fix_seed(self.random_state)
-        estimator = choose_estimator(study, request, method, ties, _METHODS)
-        study = study.as_read_by(estimator)
-        problem = Problem.encode(study, request, formula, treatment=self._treatment_in(study))
-        layout = estimator.layout(study.sample_follow_up, ties, generator(seed, Stream.MODEL))
-        weighting = estimator.weighting()
-        with blas_threads_for(*problem.X.shape):
-            model, profile, ranges = solve_time_scale(
-                problem, layout, weighting, request.alpha, may_reweight=method == "ipw"
-            )
-            warn_of_empty_risk_sets(model.likelihood, method)
-            uncertainty = estimate_uncertainty(
-                request.strategy, model, weighting, seed, show_progress
-            )
-        knots = [model.time_axis(np.array([arm]), 0).knots for arm in (0, 1)]
-        times = np.concatenate([study.follow_up.duration, *knots])
-        return AcceleratedFit(
-            request,
-            model,
-            weighting,
-            uncertainty,
-            problem.encoding,
-            problem.rows,
-            times,
-            method,
-            ties,
-            profile,
-            ranges,
+        return self._fit(
+            one_of("the data", X, df),
+            one_of("duration_col", y, duration_col),
+            event_col,
+            show_progress,
+            entry_col=entry_col,
+            formula=formula,
+            context=context,
+            cluster_col=cluster_col,
+            weights_col=weights_col,
         )
 
-    def _treatment_in(self, study: Study) -> Any:
-        name, columns = self.treatment, study.frame.columns
-        by_position = isinstance(name, int) and name not in columns and 0 <= name < len(columns)
-        return columns[name] if by_position else name
+    def _settings(self) -> AcceleratedSettings:
+        check_method(self.method, self.ties, OFFERED_METHODS)
+        return AcceleratedSettings(self.treatment, self.method, self.ties)
 
     @property
     def profile_(self) -> pd.DataFrame:
@@ -171,7 +131,7 @@ class CaseCohortAcceleratedHazardsFitter(
         Its value is ``score``, and its ratio to its standard error is ``z``. ``misfit`` is the
         chi-squared statistic, on 3 degrees of freedom, for the arms' whole curves differing.
         """
-        return self._fitted.profile.copy()
+        return time_scale_profile(self._fitted).copy()
 
     @property
     def time_scale_set_(self) -> list[tuple[float, float]]:
@@ -180,7 +140,7 @@ class CaseCohortAcceleratedHazardsFitter(
         It holds even where the Wald interval does not. An infinite end means that the data set no
         limit, and an empty list that no time scale fits.
         """
-        return list(self._fitted.time_scale_set)
+        return time_scale_set(self._fitted_with_errors)
 
     @property
     def time_scale_factor_(self) -> float:
@@ -190,7 +150,7 @@ class CaseCohortAcceleratedHazardsFitter(
     @property
     def horizon_(self) -> float:
         """The time at which `predict` ranks people: the last that both arms support."""
-        return self._fitted.horizon
+        return min(each.horizon for each in self._fitted.completed)
 
     def score(
         self,
@@ -231,9 +191,10 @@ class CaseCohortAcceleratedHazardsFitter(
         -------
         matplotlib.axes.Axes
         """
-        fit = self._fitted
+        fit = self._fitted_with_errors
+        z = time_scale_profile(fit)["z"]
         return plot_profile(
-            fit.profile["z"], fit.model.coef[0], fit.time_scale_set, fit.level(), fit.names[0], ax
+            z, fit.model.coef[0], time_scale_set(fit), fit.level(), fit.names[0], ax
         )
 
     def plot_hazard(
@@ -254,9 +215,13 @@ class CaseCohortAcceleratedHazardsFitter(
         matplotlib.axes.Axes
         """
         fit = self._fitted
-        data, sample = fit.model.data, fit.sample
-        sample.require_size("A hazard")
-        by_arm = RiskSets(data.exit, data.event, data.entry, data.X[:, 0].astype(np.intp))
+        fit.sample.require_size("A hazard")
         labels = pd.Index([0, 1], name=fit.names[0])
-        hazards = smoothed_hazards(by_arm, sample.weights[fit.rows.person], labels, bandwidth)
+        weights = fit.sample.weights[fit.rows.person]
+
+        def smoothed(data: StretchedData) -> pd.DataFrame:
+            by_arm = RiskSets(data.exit, data.event, data.entry, data.X[:, 0].astype(np.intp))
+            return smoothed_hazards(by_arm, weights, labels, bandwidth)
+
+        hazards = average(smoothed(each.model.data) for each in fit.completed)
         return plot_curves(hazards, None, ("Time", "Smoothed hazard"), False, ax, **kwargs)

@@ -1,22 +1,32 @@
 """What all fitters share: both call styles, the variance strategy, and storage."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import replace
 from typing import Any, NoReturn, Self
 
+import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import RegressorTags
 
 from cc_survival._messages import check_alpha
+from cc_survival.checks.reliability import all_findings, check_intervals
+from cc_survival.checks.runner import FindingLog, warn_of
+from cc_survival.checks.values import misaligned_rows
 from cc_survival.designs.base import Design, declaration_of
-from cc_survival.designs.source import Source, names_a_column
-from cc_survival.designs.study import StudyColumns
-from cc_survival.fits.fit import Fit, Request
+from cc_survival.designs.source import Source
+from cc_survival.fits.analysis import Analysis, Imputation, ModelSettings
+from cc_survival.fits.coefficients import CoefficientFit
+from cc_survival.fits.competing import CompetingFit, IncidenceFit
+from cc_survival.fits.findings import Finding, findings_table
+from cc_survival.fits.fit import Fit
+from cc_survival.fitters.sequence import run_analysis
 from cc_survival.fitters.storage import STORAGE_FORMAT, upgrade
-from cc_survival.inputs.outcomes import CompetingColumns, OutcomeColumns
-from cc_survival.variance import Asymptotic, Linearization, Robust, VarianceStrategy
+from cc_survival.inputs.frames import as_frame, has_column_names, in_words
+from cc_survival.variance import Asymptotic, Linearization, VarianceStrategy
+from cc_survival.variance.streams import fix_seed
 
 _USE_INTERVALS = (
     "Left- and interval-censored times need CaseCohortIntervalCoxFitter, with a lower bound of 0 "
@@ -28,6 +38,9 @@ _OF_LIFELINES = dict.fromkeys(
 ) | {
     "strata": "Give it to fit.",
     "label": "Give it to fit.",
+    "jitter_level": "Tied times need no jitter here.",
+    "seed": "Tied times need no jitter here; for bands, use random_state.",
+    "calculate_variance": "Errors are worked out only when they are read.",
 }
 
 
@@ -45,25 +58,67 @@ def result_of(fitter: Any) -> Fit:
     return vars(fitter)["_fit_"]
 
 
-def request_of(fitter: "Fitter", y: Any, *args: Any, **extras: Any) -> Request:
-    """Check an unfitted fitter's options, and return what a call to its `fit` would ask for."""
-    fitter._start_fit()
-    return fitter._request(y, *args, **extras)
+def result_with_errors(fitter: Any) -> Fit:
+    """Return `result_of` a fitter, to a caller that will report its errors or intervals.
+
+    After ``fit(X, y)``, this is when the checks of the intervals first warn.
+    """
+    fit = result_of(fitter)
+    if vars(fitter).get("_intervals_unchecked_"):
+        vars(fitter)["_intervals_unchecked_"] = False
+        warn_of(check_intervals(fit))
+    return fit
 
 
-def _result_property() -> Any:
-    # Typed by each fitter. scikit-learn wants the name of fitted state to end in an underscore.
-    return property(result_of, lambda fitter, fit: vars(fitter).update(_fit_=fit))
+def forget_fit(estimator: BaseEstimator) -> None:
+    """Remove all that an earlier fit left, in case the next one fails."""
+    for name in [name for name in vars(estimator) if name.endswith("_")]:
+        delattr(estimator, name)
+
+
+def read_data(data: Any, y: Any) -> tuple[pd.DataFrame, list[Finding]]:
+    """Return the first argument of `fit` as a frame, and what is wrong in pairing it with `y`."""
+    if data is None:
+        raise TypeError("fit() needs the data: pass a DataFrame as the first argument.")
+    frame = as_frame(data.to_frame() if isinstance(data, pd.Series) else data)
+    return frame, misaligned_rows(getattr(data, "index", None), getattr(y, "index", None), "X")
+
+
+def record_features(estimator: BaseEstimator, columns: list[Any], data: Any) -> None:
+    """Set the attributes by which scikit-learn knows a fit's columns."""
+    estimator.n_features_in_ = len(columns)
+    if has_column_names(data) and all(isinstance(name, str) for name in columns):
+        estimator.feature_names_in_ = np.array(columns, dtype=object)
+
+
+def lacking(kind: type, name: str) -> AttributeError:
+    """Return the error for an attribute that a kind of fitter lacks, naming those that have it."""
+    others = [other.__name__ for other in Fitter.__subclasses__() if hasattr(other, name)]
+    if name.startswith("_") or not others:
+        return AttributeError(f"{kind.__name__!r} object has no attribute {name!r}")
+    return AttributeError(f"{kind.__name__} has no {name}. It belongs to {in_words(others)}.")
+
+
+def _result_property(read: Callable[[Any], Fit]) -> Any:
+    # Each fitter gives it a narrower type.
+    return property(read)
 
 
 class Fitter(BaseEstimator):
-    """Base class of the fitters. Their answers come from mixins that read `_fitted` alone."""
+    """Base class of the fitters.
+
+    Their answers come from mixins that read `_fitted` alone, or `_fitted_with_errors` if the answer
+    has an error or an interval.
+    """
 
     design: Design
     variance: VarianceStrategy | None
     alpha: float
     random_state: Any
-    _fitted: Fit = _result_property()
+    _fitted: Fit = _result_property(result_of)
+    _fitted_with_errors: Fit = _result_property(result_with_errors)
+    # `MultiplyImputed` sets this on its own copy of a fitter.
+    _imputation: Imputation | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         """Name the alternative to those of lifelines' arguments that are not parameters here."""
@@ -71,6 +126,11 @@ class Fitter(BaseEstimator):
             for name in kwargs.keys() & _OF_LIFELINES.keys():
                 raise TypeError(f"{cls.__name__}() takes no {name}=. {_OF_LIFELINES[name]}")
         return super().__new__(cls)
+
+    def __getattr__(self, name: str) -> Any:
+        if hasattr(type(self), name):  # a property raised, and its own error says why
+            return object.__getattribute__(self, name)
+        raise lacking(type(self), name)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fit_" in vars(self)
@@ -111,10 +171,20 @@ class Fitter(BaseEstimator):
         """
         return self._fitted.row_weights()
 
-    def _start_fit(self) -> None:
-        """Check the shared parameters, and forget any earlier fit in case this one fails."""
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
+    @property
+    def findings_(self) -> pd.DataFrame:
+        """A row for each warning of the fit: its ``code``, ``category``, ``columns``, ``message``.
+
+        The codes are stable, and `config_context` takes them.
+        """
+        return findings_table(all_findings(self._fitted))
+
+    def _settings(self) -> ModelSettings:
+        """Return this model's own options, having checked them."""
+        raise NotImplementedError
+
+    def _analysis(self) -> Analysis:
+        """Return what the fitter's parameters ask for, having checked them."""
         check_alpha(self.alpha)
         if not isinstance(self.design, Design):
             raise TypeError(
@@ -126,48 +196,46 @@ class Fitter(BaseEstimator):
                 "variance must be None, a strategy such as Linearization() or "
                 f"MultiplierBootstrap(), or your own VarianceStrategy; got {self.variance!r}."
             )
-
-    def _request(
-        self,
-        y: Any,
-        outcome_type: Callable[..., OutcomeColumns],
-        outcome: dict[str, Any],
-        robust: bool = False,
-        **extras: Any,
-    ) -> Request:
-        """Tell the two call styles apart. `outcome` holds the outcome's columns after `y`."""
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None. Name "
-                "the outcome's columns, or pass the y that design.to_xy makes."
-            )
-        columns = None
-        if names_a_column(y):
-            columns = StudyColumns(outcome_type(y, **outcome), **extras)
-        elif any(value is not None for value in (*outcome.values(), extras.get("id"))):
-            raise ValueError(
-                "fit takes a DataFrame with the names of its columns, or X with the y that "
-                "design.to_xy makes. With a target y, name the outcome and id_col in to_xy."
-            )
+        settings = self._settings()
         # Copies, so that a later set_params cannot change what the fit says of itself.
-        strategy = self._default_strategy() if self.variance is None else copy(self.variance)
-        if robust:
-            strategy = self._robust_strategy(strategy)
-        elif self.variance is None and declaration_of(self.design).prefers_model_variance:
-            strategy = Asymptotic()
-        named = extras.get("cluster"), extras.get("weights")
-        kinds = isinstance(strategy, Robust), outcome_type is CompetingColumns
-        source = Source(copy(self.design), columns, *named, *kinds)
-        return Request(type(self).__name__, source, strategy, self.alpha)
+        strategy = copy(self.variance)
+        if strategy is None:
+            by_model = declaration_of(self.design).prefers_model_variance
+            strategy = Asymptotic() if by_model else self._default_strategy()
+        return Analysis(
+            type(self).__name__,
+            settings,
+            Source(copy(self.design), None, takes_causes=settings.takes_causes),
+            strategy,
+            self.alpha,
+            fix_seed(self.random_state),
+            strategy_is_default=self.variance is None,
+            imputation=self._imputation,
+        )
 
-    def _robust_strategy(self, strategy: VarianceStrategy) -> VarianceStrategy:
-        """Return what lifelines' ``robust=True`` asks for. A design's variance is so already."""
-        if isinstance(strategy, Asymptotic):
-            raise ValueError(
-                "robust=True contradicts variance=Asymptotic(). Leave out one of them."
-            )
-        whole = not declaration_of(self.design).columns
-        return Robust() if whole and self.variance is None else strategy
+    def _fit(
+        self,
+        data: Any,
+        first: Any,
+        second: Any,
+        show_progress: bool = False,
+        changes: Mapping[str, Any] | None = None,
+        **arguments: Any,
+    ) -> Self:
+        """Fit, given what `Analysis.for_call` takes and any other `changes` to the analysis."""
+        forget_fit(self)
+        analysis = replace(self._analysis(), **(changes or {}))
+        frame, findings = read_data(data, first)
+        analysis = analysis.for_call(frame, first, second, **arguments)
+        log = FindingLog()
+        log.add(findings)
+        fit = run_analysis(analysis, frame, first, log, show_progress)
+        adopt(self, fit, data)
+        # Nobody reads the intervals of a fold, so after fit(X, y) their checks wait.
+        self._intervals_unchecked_ = True
+        if analysis.source.columns is not None:
+            result_with_errors(self)
+        return self
 
     def fit_left_censoring(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: left-censored times are intervals from 0, for `CaseCohortIntervalCoxFitter`."""
@@ -179,3 +247,20 @@ class Fitter(BaseEstimator):
 
     def _default_strategy(self) -> VarianceStrategy:
         return Linearization()
+
+
+def adopt(fitter: Fitter, fit: Fit, data: Any) -> None:
+    """Give a fitter its result, and the attributes that follow from it."""
+    # scikit-learn wants the name of fitted state to end in an underscore.
+    fitter.__dict__["_fit_"] = fit
+    single = fit.completed[0]
+    if isinstance(single, CoefficientFit):
+        record_features(fitter, single.encoding.input_columns, data)
+    if isinstance(single, CompetingFit | IncidenceFit):
+        fitter.causes_ = list(single.causes)
+        fitter.event_of_interest_ = single.causes[single.interest]
+
+
+def analysis_of(fitter: Fitter) -> Analysis:
+    """Return the record of a fitter's fit or, if it has none, what its parameters ask for."""
+    return result_of(fitter).analysis if "_fit_" in vars(fitter) else fitter._analysis()

@@ -1,7 +1,9 @@
-"""Predict expensive covariates for a whole roster, to make auxiliaries for calibration."""
+"""Calibrate the weights to a fit of the whole cohort, with its expensive covariates predicted."""
 
 from collections.abc import Mapping
-from typing import Any
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,72 +13,116 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from cc_survival._arrays import Bools, Floats, Ints
-from cc_survival.designs.study import Study
-from cc_survival.formulas.covariates import Covariates, is_marked_categorical
+from cc_survival.designs.base import declaration_of
+from cc_survival.designs.full_cohort import FullCohort
+from cc_survival.designs.study import Roster, Study
+from cc_survival.fits.analysis import Analysis, Calibration
+from cc_survival.fits.cox import CoxFit
+from cc_survival.fits.findings import Log
+from cc_survival.fitters.cox_settings import CoxSettings
+from cc_survival.fitters.sequence import run_analysis
+from cc_survival.formulas.covariates import Covariates
 from cc_survival.inputs.frames import as_list, column
 from cc_survival.inputs.variables import Variable
+from cc_survival.variance import Linearization
 from cc_survival.variance.streams import fix_seed
 
 _N_FOLDS = 5
 
 
-def impute_for_everyone(
-    study: Study, impute: Mapping[Any, Any], predictors: Any, formula: str, random_state: Any
-) -> pd.DataFrame:
-    """Return the roster with each expensive column replaced by its prediction.
+@dataclass(frozen=True)
+class InfluenceCalibration(Calibration):
+    """Rake the weights to the influences of a fit to the whole cohort (Breslow et al. 2009).
 
-    An auxiliary that depended on whether its person was sampled would bias the calibrated fit. So
-    the sampled people's measurements are replaced too, and nobody is predicted by a model that
-    has seen them.
+    Attributes
+    ----------
+    learners : dict
+        From each expensive column to the unfitted estimator that predicts it for everyone.
+    predictors : dict
+        From each expensive column to the columns that it is predicted from.
+    seed : int
     """
-    if study.roster is None:
-        raise ValueError(
-            "fit_calibrated needs the whole roster, but the data hold only sampled rows. Pass "
-            "every member of the cohort, and leave out cohort_size."
+
+    learners: dict[Any, Any]
+    predictors: dict[Any, list[Any]]
+    seed: int
+
+    @classmethod
+    def of(cls, impute: Mapping[Any, Any], predictors: Any, random_state: Any) -> Self:
+        """Read the arguments of `fit_calibrated`."""
+        of_each = _predictors_of_each(impute, predictors)
+        # Without a seed, a learner that has no randomness of its own still gives one result.
+        seed = 0 if random_state is None else fix_seed(random_state) % 2**32
+        return cls({name: clone(learner) for name, learner in impute.items()}, of_each, seed)
+
+    def calibrated(self, analysis: Analysis, study: Study, log: Log) -> Study:
+        """Return the study with its weights calibrated."""
+        if study.roster is None:
+            raise ValueError(
+                "fit_calibrated needs the whole roster, but the data hold only sampled rows. Pass "
+                "every member of the cohort, and leave out cohort_size."
+            )
+        assert isinstance(analysis.settings, CoxSettings)
+        of_whole_cohort = replace(
+            analysis,
+            settings=CoxSettings("ipw", analysis.settings.ties),
+            source=replace(analysis.source, design=FullCohort()),
+            strategy=Linearization(),
+            calibration=None,
         )
-    roster, sampled = study.roster.frame.copy(deep=False), study.roster.sampled
-    # Without a seed, a learner that has no randomness of its own still gives one result.
-    seed = 0 if random_state is None else fix_seed(random_state) % 2**32
-    for name, own in _predictors_of_each(impute, predictors).items():
+        predicted = study.roster.frame.copy(deep=False)
+        categorical = analysis.formulas[0].categorical_columns
+        for name in self.predictors:
+            predicted[name] = self._predict(name, study, study.roster, name in categorical)
+        whole = run_analysis(of_whole_cohort, predicted)
+        assert isinstance(whole, CoxFit)
+        log.add(finding for finding in whole.findings if finding.code == "not-converged")
+        names = [f"influence on {name}" for name in whole.names]
+        roster = study.roster.frame.assign(
+            **dict(zip(names, whole.model.influence().T, strict=True))
+        )
+        design = copy(analysis.source.design)
+        if "calibrate_to" not in design.get_params():
+            given = type(design).__name__
+            raise ValueError(f"fit_calibrated needs a CaseCohort or TwoPhase design; got {given}.")
+        design.set_params(calibrate_to=declaration_of(design).auxiliary + names)
+        return replace(analysis.source, design=design).read_for_fit(roster)
+
+    def _predict(self, name: Any, study: Study, roster: Roster, categorical: bool) -> Any:
+        """Return an expensive column's prediction for everyone in the roster.
+
+        An auxiliary that depended on whether its person was sampled would bias the calibrated fit.
+        So the sampled people's measurements are replaced too, and nobody is predicted by a model
+        that has seen them.
+        """
+        learner, sampled = self.learners[name], roster.sampled
         remedy = "A predictor needs a value for everyone in the roster: impute it, or leave it out."
-        recipe = Covariates.from_columns(roster, own, remedy)
-        features = pd.DataFrame(recipe.transform(roster, remedy), columns=recipe.names)
+        recipe = Covariates.from_columns(roster.frame, self.predictors[name], remedy)
+        features = pd.DataFrame(recipe.transform(roster.frame, remedy), columns=recipe.names)
         remedy = "An expensive covariate must be known for everyone who was sampled."
-        series, estimator = column(study.frame, name, "impute"), impute[name]
-        variable = Variable.infer(series, remedy, is_marked_categorical(name, formula))
-        if variable.levels is not None and not is_classifier(estimator):
+        variable = Variable.infer(column(study.frame, name, "impute"), remedy, categorical)
+        if variable.levels is not None and not is_classifier(learner):
             raise ValueError(
                 f"Column {name!r} is categorical, so impute needs a classifier for it."
             )
-        target, predicted = variable.read(study.frame, remedy), np.empty(len(roster))
-        fold = _folds(sampled, study.sample.cell, target * is_classifier(estimator), seed)
+        target = variable.read(study.frame, remedy)
+        fold = _folds(sampled, study.sample.cell, target * is_classifier(learner), self.seed)
+        predicted = np.empty(len(sampled))
         for held_out in (fold == k for k in np.unique(fold)):
             train = ~held_out[sampled]
             if np.ptp(target[train]) == 0:  # a rare class is all in this fold
                 predicted[held_out] = target[train][0]
                 continue
-            fitted = _fit(
-                estimator,
-                features[sampled & ~held_out],
-                target[train],
-                study.sample.weights[train],
-                seed,
-            )
-            if (
-                variable.levels is None
-                and is_classifier(fitted)
-                and hasattr(fitted, "predict_proba")
-            ):
+            weights = study.sample.weights[train]
+            fitted = _fit(learner, features[sampled & ~held_out], target[train], weights, self.seed)
+            gives_chances = is_classifier(fitted) and hasattr(fitted, "predict_proba")
+            if variable.levels is None and gives_chances:
                 predicted[held_out] = fitted.predict_proba(features[held_out]) @ fitted.classes_
             else:
                 predicted[held_out] = fitted.predict(features[held_out])
-        levels = variable.levels
-        roster[name] = (
-            predicted
-            if levels is None
-            else pd.Categorical.from_codes(predicted.astype(int), levels)
-        )
-    return roster
+        if variable.levels is None:
+            return predicted
+        return pd.Categorical.from_codes(predicted.astype(int), variable.levels)
 
 
 def _predictors_of_each(impute: Any, predictors: Any) -> dict[Any, list[Any]]:
@@ -120,11 +166,3 @@ def _fit(estimator: Any, features: pd.DataFrame, target: Floats, weights: Floats
     options = {f"{prefix}sample_weight": weights} if weighted else {}
     with config_context(enable_metadata_routing=False):  # so that steps can be named
         return estimator.fit(features, target, **options)
-
-
-def with_influence_columns(
-    roster: pd.DataFrame, influence: Floats, coefficients: pd.Index
-) -> tuple[pd.DataFrame, list[str]]:
-    """Return the roster with a column of influences for each coefficient, and their names."""
-    names = [f"influence on {name}" for name in coefficients]
-    return roster.assign(**dict(zip(names, np.transpose(influence), strict=True))), names

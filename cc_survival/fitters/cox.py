@@ -1,36 +1,30 @@
 """The Cox fitter."""
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from copy import copy
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
 
-from cc_survival._messages import ReliabilityWarning, check_flag
-from cc_survival.designs.base import Design, declaration_of
-from cc_survival.designs.full_cohort import FullCohort
-from cc_survival.fits.cox import CoxFit
-from cc_survival.fits.reliability import warn_if_unreliable
-from cc_survival.fitters.base import Fitter, one_of, result_of
-from cc_survival.fitters.calibration import impute_for_everyone, with_influence_columns
-from cc_survival.fitters.cox_steps import CoxSettings
-from cc_survival.fitters.steps import (
-    record_features,
-)
-from cc_survival.inputs.columns import read_timeline
+from cc_survival._messages import check_flag
+from cc_survival.designs.base import Design
+from cc_survival.fits.regression import RegressionFit
+from cc_survival.fitters.base import Fitter, one_of
+from cc_survival.fitters.calibration import InfluenceCalibration
+from cc_survival.fitters.cox_settings import CoxSettings
+from cc_survival.fitters.steps import check_method
 from cc_survival.inputs.frames import as_frame
-from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.diagnostics import DiagnosticsMixin
 from cc_survival.results.lifelines_cox import LifelinesCoxMixin
 from cc_survival.results.prediction import PredictionMixin
+from cc_survival.results.proportionality import ProportionalityMixin
 from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.summary import SummaryMixin
 from cc_survival.variance import Linearization, MultiplierBootstrap, VarianceStrategy
+from cc_survival.weights.estimators import METHODS
 
 
 class CaseCohortCoxFitter(
@@ -39,6 +33,7 @@ class CaseCohortCoxFitter(
     PredictionMixin,
     RiskMixin,
     ScoreMixin,
+    ProportionalityMixin,
     DiagnosticsMixin,
     LifelinesCoxMixin,
     Fitter,
@@ -78,7 +73,8 @@ class CaseCohortCoxFitter(
     ['unfavourable', 'age']
     """
 
-    _fitted: CoxFit
+    _fitted: RegressionFit
+    _fitted_with_errors: RegressionFit
 
     def __init__(
         self,
@@ -130,6 +126,7 @@ class CaseCohortCoxFitter(
         initial_point: Any = None,
         fit_options: Any = None,
         batch_mode: Any = None,
+        context: Mapping[str, Any] | None = None,
     ) -> Self:
         """Fit the model, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 
@@ -161,29 +158,28 @@ class CaseCohortCoxFitter(
             Under `FullCohort`, makes `Robust` the default variance. A design's is robust already.
         initial_point, fit_options, batch_mode
             lifelines' settings for its solver. They cannot change the estimate, and are ignored.
+        context : mapping, optional
+            The values and functions that a formula names, in the place of the caller's variables.
 
         Returns
         -------
         self
         """
-        self._start_fit()
-        data, y = one_of("the data", X, df), one_of("duration_col", y, duration_col)
-        outcome = {"event": event_col, "entry": entry_col}
-        request = self._request(
-            y,
-            RightCensoredColumns,
-            outcome,
-            robust,
-            id=id_col,
-            cluster=cluster_col,
-            weights=weights_col,
+        return self._fit(
+            one_of("the data", X, df),
+            one_of("duration_col", y, duration_col),
+            event_col,
+            show_progress,
+            entry_col=entry_col,
+            formula=formula,
+            context=context,
+            strata=strata,
+            cluster_col=cluster_col,
+            id_col=id_col,
+            weights_col=weights_col,
+            timeline=timeline,
+            robust=robust,
         )
-        study, shown = request.source.read_for_fit(data, y), read_timeline(timeline)
-        fit = CoxSettings.of(self).fit(study, request, formula, strata, show_progress)
-        self._fitted = replace(fit, shown=shown)
-        record_features(self, self._fitted, data)
-        warn_if_unreliable(self._fitted.verdict())
-        return self
 
     fit_right_censoring = fit
 
@@ -199,6 +195,7 @@ class CaseCohortCoxFitter(
         entry_col: Any = None,
         strata: Any = None,
         show_progress: bool = False,
+        context: Mapping[str, Any] | None = None,
     ) -> Self:
         """Fit with weights calibrated to the whole cohort, as Breslow et al. (2009) advise.
 
@@ -218,45 +215,34 @@ class CaseCohortCoxFitter(
             The columns, known for everyone, to predict them from; or a list for each of them.
         formula : str
             The covariates of the Cox model.
-        entry_col, strata, show_progress
+        entry_col, strata, show_progress, context
             As for `fit`.
 
         Returns
         -------
         self
         """
-        self._start_fit()
-        roster, outcome = as_frame(df, "df"), {"event": event_col, "entry": entry_col}
-        request = self._request(duration_col, RightCensoredColumns, outcome)
-        study = request.source.read_for_fit(roster, duration_col)
-        imputed = impute_for_everyone(study, impute, predictors, formula, self.random_state)
-        with warnings.catch_warnings():  # nobody reads this fit's intervals
-            warnings.simplefilter("ignore", ReliabilityWarning)
-            whole = CaseCohortCoxFitter(FullCohort(), ties=self.ties).fit(
-                imputed,
-                duration_col,
-                event_col,
-                entry_col=entry_col,
-                formula=formula,
-                strata=strata,
-            )
-        influence = result_of(whole).model.influence()
-        roster, names = with_influence_columns(roster, influence, whole.params_.index)
-        auxiliary = declaration_of(self.design).auxiliary + names
-        raked = replace(
-            request.source, design=clone(self.design).set_params(calibrate_to=auxiliary)
+        calibration = InfluenceCalibration.of(impute, predictors, self.random_state)
+        return self._fit(
+            as_frame(df, "df"),
+            duration_col,
+            event_col,
+            show_progress,
+            {"calibration": calibration},
+            entry_col=entry_col,
+            formula=formula,
+            context=context,
+            strata=strata,
         )
-        study = raked.read_for_fit(roster, duration_col)
-        self._fitted = CoxSettings.of(self).fit(study, request, formula, strata, show_progress)
-        record_features(self, self._fitted, roster)
-        warn_if_unreliable(self._fitted.verdict())
-        return self
 
-    def _start_fit(self) -> None:
-        super()._start_fit()
+    def _settings(self) -> CoxSettings:
+        check_method(self.method, self.ties, tuple(METHODS))
         check_flag("time_varying_weights", self.time_varying_weights)
         if not isinstance(self.l1_ratio, Real) or not 0 <= self.l1_ratio <= 1:
             raise ValueError(f"l1_ratio must lie between 0 and 1; got {self.l1_ratio!r}.")
+        return CoxSettings(
+            self.method, self.ties, self.time_varying_weights, copy(self.penalizer), self.l1_ratio
+        )
 
     def _default_strategy(self) -> VarianceStrategy:
         return MultiplierBootstrap() if self.time_varying_weights else Linearization()

@@ -1,24 +1,19 @@
 """The fitter for interval-censored times."""
 
+from collections.abc import Mapping
+from copy import copy
+from functools import reduce
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats
-from cc_survival._threads import blas_threads_for
 from cc_survival.designs.base import Design
-from cc_survival.designs.contradictions import warn_of_shifted_entries
-from cc_survival.designs.study import outcome_columns
-from cc_survival.fits.reliability import warn_if_unreliable
-from cc_survival.fits.sieve import SieveFit
+from cc_survival.fits.pooling import average, stacked
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import Fitter, one_of
-from cc_survival.fitters.sieve_options import fit_sieve
-from cc_survival.fitters.steps import (
-    Problem,
-    record_features,
-)
-from cc_survival.inputs.outcomes import OutcomeColumns
+from cc_survival.fitters.sieve_settings import SieveSettings
 from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.plotting import plot_against_turnbull
 from cc_survival.results.prediction import PredictionMixin
@@ -26,15 +21,9 @@ from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.summary import SummaryMixin
 from cc_survival.variance import MultiplierBootstrap, VarianceStrategy
-from cc_survival.variance.strategy import estimate_uncertainty
-from cc_survival.variance.streams import fix_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _bounds(lower: Any, upper: Any, entry: Any) -> OutcomeColumns:
-    return outcome_columns(entry=entry, lower=lower, upper=upper)
 
 
 class CaseCohortIntervalCoxFitter(
@@ -64,7 +53,8 @@ class CaseCohortIntervalCoxFitter(
         Governs bootstraps and bands.
     """
 
-    _fitted: SieveFit
+    _fitted: RegressionFit
+    _fitted_with_errors: RegressionFit
 
     def __init__(
         self,
@@ -101,6 +91,7 @@ class CaseCohortIntervalCoxFitter(
         event_col: Any = None,
         strata: Any = None,
         entry_col: Any = None,
+        context: Mapping[str, Any] | None = None,
     ) -> Self:
         """Fit the model, as ``fit(df, lower_bound_col, upper_bound_col)`` or as ``fit(X, y)``.
 
@@ -123,80 +114,72 @@ class CaseCohortIntervalCoxFitter(
         duration_col, event_col : str, optional
             The lower and upper bounds again, under the names by which lifelines'
             ``k_fold_cross_validation`` passes its two columns.
+        context : mapping, optional
+            The values and functions that a formula names, in the place of the caller's variables.
 
         Returns
         -------
         self
         """
-        self._start_fit()
         if event_col is not None and upper_bound_col is not None:
             raise ValueError(
                 "There is no event flag here: equal bounds are an exact time. Leave out event_col."
             )
-        data = one_of("the data", X, df)
-        y = one_of("lower_bound_col", y, one_of("lower_bound_col", duration_col, lower_bound_col))
-        outcome = {
-            "upper": one_of("upper_bound_col", event_col, upper_bound_col),
-            "entry": entry_col,
-        }
-        request = self._request(y, _bounds, outcome, cluster=cluster_col, weights=weights_col)
-        problem = Problem.encode(
-            request.source.read_for_fit(data, y), request, formula, strata, may_be_empty=True
+        return self._fit(
+            one_of("the data", X, df),
+            one_of("lower_bound_col", y, one_of("lower_bound_col", duration_col, lower_bound_col)),
+            one_of("upper_bound_col", event_col, upper_bound_col),
+            show_progress,
+            formula=formula,
+            context=context,
+            strata=strata,
+            entry_col=entry_col,
+            cluster_col=cluster_col,
+            weights_col=weights_col,
         )
-        warn_of_shifted_entries(problem.study)
-        weighting, seed = problem.study.sample.weighting(), fix_seed(self.random_state)
-        with blas_threads_for(*problem.X.shape):
-            model, aic_table = fit_sieve(
-                problem, weighting.weights, self.degree, self.knots, self.support
-            )
-            uncertainty = estimate_uncertainty(
-                request.strategy, model, weighting, seed, show_progress
-            )
-        times = np.union1d(0.0, model.grid)
-        self._fitted = SieveFit(
-            request, model, weighting, uncertainty, problem.encoding, problem.rows, times, aic_table
-        )
-        record_features(self, self._fitted, data)
-        warn_if_unreliable(self._fitted.verdict())
-        return self
 
     fit_interval_censoring = fit
+
+    def _settings(self) -> SieveSettings:
+        return SieveSettings(copy(self.degree), copy(self.knots), copy(self.support))
 
     @property
     def aic_table_(self) -> pd.DataFrame:
         """The weighted ``log_likelihood``, ``AIC``, convergence and ``knots`` of each candidate."""
-        return self._fitted.aic_table.copy()
+        return stacked([each.aic_table for each in self._fitted.completed])
 
     @property
     def degree_(self) -> int:
-        """The degree that was used."""
-        return self._fitted.degree
+        """The degree that was used: the highest, if strata or imputations differ."""
+        return max(each.degree for each in self._fitted.completed)
 
     @property
     def knots_(self) -> Any:
         """The times at which the baseline's pieces join; with strata, a dict of them by label."""
         fit = self._fitted
-        knots = [basis.knots.copy() for basis in fit.model.bases]
-        return (
-            dict(zip(fit.encoding.stratum_labels, knots, strict=True))
-            if fit.encoding.strata
-            else knots[0]
-        )
+        by_stratum = zip(*(each.model.bases for each in fit.completed), strict=True)
+        knots = [
+            reduce(np.union1d, (basis.knots.copy() for basis in bases)) for bases in by_stratum
+        ]
+        if not fit.encoding.strata:
+            return knots[0]
+        return dict(zip(fit.encoding.stratum_labels, knots, strict=True))
 
     @property
     def support_(self) -> tuple[float, float]:
         """The times that the baseline covers."""
-        return self._fitted.support
+        starts, ends = zip(*(each.support for each in self._fitted.completed), strict=True)
+        return max(starts), min(ends)
 
     @property
     def log_likelihood_(self) -> float:
         """The design-weighted log-likelihood."""
-        return self._fitted.model.log_likelihood
+        return average(each.model.log_likelihood for each in self._fitted.completed)
 
     @property
     def AIC_(self) -> float:
         """The paper's criterion for the degree. It counts every coefficient of the baseline."""
-        return self._fitted.model.aic
+        return average(each.model.aic for each in self._fitted.completed)
 
     @property
     def bernstein_coefficients_(self) -> Floats:
@@ -204,11 +187,16 @@ class CaseCohortIntervalCoxFitter(
 
         With knots they are its B-spline coefficients, and with strata one follows another.
         """
-        model = self._fitted.model
-        by_stratum = np.split(
-            model.increments, np.cumsum([basis.size for basis in model.bases])[:-1]
-        )
-        return np.concatenate([np.cumsum(own) for own in by_stratum])
+        fit = self._fitted
+        bases = [
+            [(basis.degree, *basis.knots) for basis in each.model.bases] for each in fit.completed
+        ]
+        if any(of_fit != bases[0] for of_fit in bases):
+            raise AttributeError(
+                "The imputations chose different degrees or knots, so bernstein_coefficients_ "
+                "cannot be pooled. Give the fitter one degree."
+            )
+        return average(each.baseline_coefficients(fit.encoding.center) for each in fit.completed)
 
     def plot_baseline_fit(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the cohort's fitted survival against the design-weighted Turnbull estimate.
@@ -224,7 +212,24 @@ class CaseCohortIntervalCoxFitter(
         -------
         matplotlib.axes.Axes
         """
-        return plot_against_turnbull(self._fitted.beside_turnbull(), ax)
+        by_stratum = zip(*(each.beside_turnbull() for each in self._fitted.completed), strict=True)
+        curves = [
+            (
+                each[0][0],
+                _mean_curve([fitted for _, fitted, _ in each]),
+                _mean_curve([steps for *_, steps in each]),
+            )
+            for each in by_stratum
+        ]
+        return plot_against_turnbull(curves, ax)
 
     def _default_strategy(self) -> VarianceStrategy:
         return MultiplierBootstrap()
+
+
+def _mean_curve(curves: list[pd.Series]) -> pd.Series:
+    """Return the mean of the imputations' survival curves, at the first one's times."""
+    if len(curves) == 1:
+        return curves[0]
+    times = curves[0].index
+    return pd.Series(average(np.interp(times, curve.index, curve) for curve in curves), times)

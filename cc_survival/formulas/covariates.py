@@ -1,41 +1,31 @@
-"""Turn a frame into a model matrix, with or without a formula."""
+"""Turn a frame into a model matrix, and turn any other frame into the same columns."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Floats, weighted_gram
 from cc_survival._limits import MOST_LEVELS, check_limit
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import quote
-from cc_survival.formulas.recipe import FormulaRecipe, learn_formula
-from cc_survival.inputs.columns import distinct
+from cc_survival.formulas.expressions import Comparison
+from cc_survival.formulas.recipe import TOO_MANY_LEVELS, FormulaRecipe, learn_recipe
+from cc_survival.formulas.terms import Formula, Subgroups, Term
+from cc_survival.inputs.columns import distinct, match_labels
 from cc_survival.inputs.frames import column
-from cc_survival.inputs.missing_codes import missing_codes, warn_of_missing_code
-from cc_survival.inputs.variables import Variable, warn_if_identifier
+from cc_survival.inputs.variables import Variable
 
-_UNMEASURED = (
+UNMEASURED = (
     "Every sampled person needs every covariate; no row is dropped for you. If assays failed, mark "
     "who was measured in a column, and give the design measured_col= (for a whole cohort, "
     "TwoPhase(that_column, stratum_col=the_event_column)). For scattered gaps, wrap the fitter in "
     "MultiplyImputed."
 )
-_ENOUGH_FOR_A_RANGE = 30
 _TO_PREDICT = "To predict for a person or score them, give every covariate: fill in the values."
-
-
-def _plain_sum(formula: str, frame: pd.DataFrame) -> list[str]:
-    """Return the columns of a formula that only adds columns, and otherwise none."""
-    names = list(dict.fromkeys(part.strip() for part in formula.split("+")))
-    return names if all(name.isidentifier() and name in frame.columns for name in names) else []
-
-
-def is_marked_categorical(name: Any, formula: str) -> bool:
-    """Tell whether a formula wraps a column in C()."""
-    return bool(re.search(rf"\bC\(\s*`?{re.escape(str(name))}`?\s*[,)]", formula))
+# Where a term is one of these, its column's name stands for it before that of any other term.
+_WHOLE_EFFECTS = ("C", "per_sd", "quantiles", "rcs")
 
 
 class Covariates:
@@ -43,133 +33,134 @@ class Covariates:
 
     Attributes
     ----------
+    formula : Formula
     variables : list of Variable
-        The columns that are read.
+        The columns of the data that are read.
     names : list of str
         The columns of the matrix.
     terms : dict
-        The positions in `names` of each term, such as a categorical or a spline.
-    text : str, optional
-        The formula as it was written.
+        From the label of each term, such as a categorical or a spline, to its positions in `names`.
+    comparisons : sequence of Comparison
+        The tests of a column for equality that the formula makes.
+    imputed_columns : sequence
+        The columns whose gaps were imputed in fitting.
     """
 
-    text: str | None = None
-    _formula: FormulaRecipe | None = None
+    comparisons: Sequence[Comparison] = ()
+    imputed_columns: Sequence[Any] = ()
+    _recipe: FormulaRecipe | None = None
 
-    def __init__(self, variables: list[Variable]) -> None:
+    def __init__(self, formula: Formula, variables: list[Variable]) -> None:
+        self.formula = formula
         self.variables = variables
         self._training: list[Floats] = []
         self.names: list[str] = []
         self.terms: dict[str, list[int]] = {}
         for variable in variables:
-            start = len(self.names)
-            self.names += variable.column_names
-            self.terms[str(variable.name)] = list(range(start, len(self.names)))
+            self._add_term(str(variable.name), variable.column_names)
+
+    def _add_term(self, label: str, names: list[str]) -> None:
+        self.terms[label] = list(range(len(self.names), len(self.names) + len(names)))
+        self.names = self.names + names
 
     @classmethod
     def from_columns(
-        cls, frame: pd.DataFrame, names: Sequence[Any], remedy: str = _UNMEASURED
+        cls, frame: pd.DataFrame, names: Sequence[Any], remedy: str = UNMEASURED
     ) -> "Covariates":
         """Use the named columns, with a dummy for each level of a categorical but the first."""
         variables = [Variable.infer(column(frame, name, "a covariate"), remedy) for name in names]
-        for own in variables:
-            what = f"The number of levels of {own.name!r}"
-            check_limit(what, len(own.levels or ()), MOST_LEVELS, "Merge them, or use strata=.")
-        return cls(variables)
+        for variable in variables:
+            what = f"The number of levels of {variable.name!r}"
+            n_levels = len(variable.levels or ())
+            check_limit(what, n_levels, MOST_LEVELS, TOO_MANY_LEVELS)
+        return cls(Formula.of_columns(names), variables)
 
     @classmethod
-    def fit(
+    def learn(
         cls,
         frame: pd.DataFrame,
-        formula: "str | Covariates | None",
-        reserved: Sequence[Any],
-        treatment: Any = None,
-        may_be_empty: bool = False,
-        remedy: str = _UNMEASURED,
+        formula: Formula,
         weights: Floats | None = None,
+        remedy: str = UNMEASURED,
     ) -> tuple["Covariates", Floats]:
-        """Learn the recipe from a formula, or from every column not `reserved`, and apply it.
+        """Return the recipe of a formula, and the matrix of the rows that it was learnt from.
 
-        A binary `treatment` comes first, whether or not the formula names it.
+        The `weights` make those rows into the cohort, and `remedy` says what to do about gaps.
         """
-        if isinstance(formula, Covariates):  # learnt already, as from the first of many imputations
-            return formula, formula.transform(frame, remedy)
-        if formula is not None and not isinstance(formula, str):
-            raise TypeError(f"formula must be a string such as 'age + C(stage)'; got {formula!r}.")
-        leading = (
-            [] if treatment is None else [Variable.binary(column(frame, treatment, "treatment"))]
-        )
-        nothing = formula is not None and formula.strip().removeprefix("~").strip() == "1"
-        if formula is None:
-            plain = [name for name in frame.columns if name not in reserved]
+        weights = np.ones(len(frame)) if weights is None else weights
+        leading = []
+        if formula.treatment is not None:
+            leading = [Variable.binary(column(frame, formula.treatment, "treatment"))]
+        if formula.only_adds_columns:  # formulaic would take longer than a small fit
+            names = [term.columns[0] for term in formula.terms]
+            covariates = cls(formula, leading + cls.from_columns(frame, names, remedy).variables)
+            matrix = covariates._learn_columns(frame, remedy)
         else:
-            plain = _plain_sum(formula, frame)
-        if formula is None or plain or nothing:  # parsing takes longer than a small fit
-            others = cls.from_columns(frame, [name for name in plain if name != treatment], remedy)
-            covariates = cls(leading + others.variables)
-            matrix = covariates.learn(frame, remedy)
-        else:
-            covariates = cls(leading)
-            matrix = covariates.learn_formula(
-                frame, formula, remedy, np.ones(len(frame)) if weights is None else weights
-            )
-        covariates.text = formula
-        for variable, values in zip(covariates.variables, covariates._training, strict=True):
-            if variable.levels is None:
-                warn_of_missing_code(variable.name, values)
-            elif len(variable.levels) < 2:
-                raise ValueError(
-                    f"Covariate {variable.name!r} is constant ({variable.levels[0]!r}) in the "
-                    "sample, so it has no effect to estimate. Remove it."
-                )
-        if not covariates.names and not may_be_empty:
-            raise ValueError(
-                f"There are no covariates: found 0 feature(s) (shape=({len(frame)}, 0)) while a "
-                "minimum of 1 is required. Add one, or use CaseCohortKaplanMeierFitter."
-            )
-        if formula is None:
-            for name, numbers in zip(covariates.names, matrix.T, strict=True):
-                warn_if_identifier(name, numbers)
+            covariates = cls(formula, leading)
+            matrix = covariates._learn_formula(frame, remedy, weights)
+        covariates._refuse_single_levels()
+        if formula.subgroups is not None:
+            matrix = covariates._learn_subgroups(formula.subgroups, frame, matrix)
         return covariates, matrix
 
-    def learn(self, frame: pd.DataFrame, remedy: str) -> Floats:
-        """Return the fitted rows' matrix, and remember their values."""
-        self._training = [own.copy() for own in self._read(frame, remedy)]
+    def _learn_columns(self, frame: pd.DataFrame, remedy: str) -> Floats:
+        self._training = [variable.read(frame, remedy).copy() for variable in self.variables]
         return self._encode(self._training, len(frame))
 
-    def learn_formula(
-        self, frame: pd.DataFrame, formula: str, remedy: str, weights: Floats
-    ) -> Floats:
-        """Do as `learn` with a formula. A variable that is already here is the treatment."""
+    def _learn_formula(self, frame: pd.DataFrame, remedy: str, weights: Floats) -> Floats:
         treatment = self.variables[0] if self.variables else None
-        recipe, matrix, self.names, self.terms = learn_formula(
-            frame, formula, treatment, remedy, weights
-        )
+        learnt = learn_recipe(frame, self.formula, treatment, remedy, weights)
+        self._recipe, matrix, self.names, self.terms, self.comparisons = learnt
         # A column's typical value must suit all its views, and only a label suits those of labels.
         chosen: dict[Any, tuple[Variable, Floats]] = {}
-        for view in recipe.views.values():
+        for view in learnt.recipe.views.values():
             if view.name in chosen and chosen[view.name][0].levels is not None:
                 continue
             if view.variable is not None:
                 chosen[view.name] = view.variable, view.variable.read(frame, remedy).copy()
             else:
                 codes, levels = distinct(frame[view.name])
-                chosen[view.name] = (
-                    Variable(view.name, [*levels, np.nan]),
-                    codes % (len(levels) + 1),
-                )
-        self.variables, self._training = map(list, zip(*chosen.values(), strict=True))
-        self._formula = recipe
+                with_missing = Variable(view.name, [*levels, np.nan])
+                chosen[view.name] = with_missing, codes % (len(levels) + 1)
+        self.variables = [variable for variable, _ in chosen.values()]
+        self._training = [values for _, values in chosen.values()]
         return self._finite(matrix)
 
-    def _read(self, frame: pd.DataFrame, remedy: str) -> list[Floats]:
-        return [variable.read(frame, remedy) for variable in self.variables]
+    def _refuse_single_levels(self) -> None:
+        for variable in self.variables:
+            if variable.levels is not None and len(variable.levels) < 2:
+                raise ValueError(
+                    f"Covariate {variable.name!r} is constant ({variable.levels[0]!r}) in the "
+                    "sample, so it has no effect to estimate. Remove it."
+                )
+
+    def _learn_subgroups(self, subgroups: Subgroups, frame: pd.DataFrame, matrix: Floats) -> Floats:
+        groups = [f"{subgroups.column}={level}" for level in subgroups.levels]
+        slope = self.names[self.positions_of(subgroups.term)[0]]
+        for code in subgroups.with_main_effect:
+            self._add_term(groups[code], [groups[code]])
+        interaction = self.formula.all_terms[-1]
+        self._add_term(interaction.label, [f"{slope}:{group}" for group in groups[1:]])
+        if all(variable.name != subgroups.column for variable in self.variables):
+            grouping = Variable(subgroups.column, list(subgroups.levels))
+            self.variables = [*self.variables, grouping]
+            self._training.append(grouping.read(frame, UNMEASURED))
+        return self._with_subgroups(subgroups, frame, matrix)
+
+    def _with_subgroups(self, subgroups: Subgroups, frame: pd.DataFrame, matrix: Floats) -> Floats:
+        group = match_labels(frame, [subgroups.column], list(subgroups.levels), "by")
+        is_in = group[:, None] == np.arange(len(subgroups.levels))
+        exposure = matrix[:, self.positions_of(subgroups.term)]
+        main_effects = is_in[:, list(subgroups.with_main_effect)]
+        return np.hstack([matrix, main_effects, exposure * is_in[:, 1:]])
 
     def _finite(self, matrix: Floats) -> Floats:
-        if (bad := ~np.isfinite(matrix).all(axis=0)).any():
+        not_finite = np.flatnonzero(~np.isfinite(matrix).all(axis=0))
+        if len(not_finite):
             raise ValueError(
-                f"The formula gives NaN or infinite values in {quote(np.array(self.names)[bad])}. "
-                "Look for a log of zero or of a negative number, and shift or recode the column."
+                f"The formula gives NaN or infinite values in "
+                f"{quote(np.array(self.names)[not_finite])}. Look for a log of zero or of a "
+                "negative number, and shift or recode the column."
             )
         return matrix
 
@@ -178,91 +169,203 @@ class Covariates:
         check_fits_in_memory(n_rows, len(self.names), "The model matrix", remedy)
 
     def _encode(self, values: list[Floats], n_rows: int) -> Floats:
+        """Return the matrix of a formula that only adds columns, from each variable's values."""
         self._check_room(n_rows)
-        matrix = np.empty((n_rows, len(self.names)), order="F")
-        for variable, own in zip(self.variables, values, strict=True):
-            positions = self.terms[str(variable.name)]
+        places = [self.terms.get(str(variable.name), []) for variable in self.variables]
+        matrix = np.empty((n_rows, sum(map(len, places))), order="F")
+        for variable, positions, of_variable in zip(self.variables, places, values, strict=True):
             if variable.levels is None:
-                matrix[:, positions[0]] = own
+                matrix[:, positions[0]] = of_variable
             else:
-                matrix[:, positions] = own[:, None] == 1 + np.arange(len(positions))
+                matrix[:, positions] = of_variable[:, None] == 1 + np.arange(len(positions))
         return matrix
 
     def transform(self, frame: pd.DataFrame, remedy: str = _TO_PREDICT) -> Floats:
         """Return the model matrix of a frame. Columns are found by name."""
-        if self._formula is None:
-            matrix = self._encode(self._read(frame, remedy), len(frame))
+        if self._recipe is None:
+            values = [variable.read(frame, remedy) for variable in self.variables]
+            matrix = self._encode(values, len(frame))
         else:
             self._check_room(len(frame))
-            matrix = self._finite(self._formula.matrix(frame, remedy))
-        if len(frame) >= _ENOUGH_FOR_A_RANGE:
-            self._warn_of_new_codes(frame, remedy)
+            matrix = self._finite(self._recipe.matrix(frame, remedy))
+        subgroups = self.formula.subgroups
+        return matrix if subgroups is None else self._with_subgroups(subgroups, frame, matrix)
+
+    def transform_with_gaps(self, frame: pd.DataFrame, weights: Floats) -> Floats:
+        """Return `transform`, where the `imputed_columns` may have gaps.
+
+        What a gap hides is replaced by its best linear prediction from the rest of the row, in
+        the cohort that the fitted rows' `weights` describe. It does not use the outcome.
+        """
+        gaps = {
+            name: distinct(frame[name])[0] < 0 for name in self.imputed_columns if name in frame
+        }
+        gaps = {name: missing for name, missing in gaps.items() if missing.any()}
+        if not gaps:
+            return self.transform(frame)
+        typical = self.typical(weights)
+        filled = frame.copy(deep=False)
+        hidden = np.zeros((len(frame), len(self.names)), dtype=bool)
+        for name, missing in gaps.items():
+            filled[name] = frame[name].astype(object).mask(missing, typical[name]).infer_objects()
+            hidden[
+                np.ix_(np.flatnonzero(missing), np.array(self.positions_using(name), np.intp))
+            ] = True
+        matrix = np.array(self.transform(filled))
+        fitted = self.transform(pd.DataFrame(self.fitted_values()))
+        mean = np.average(fitted, axis=0, weights=weights)
+        scatter = weighted_gram(fitted - mean, weights)
+        for unknown in np.unique(hidden[hidden.any(axis=1)], axis=0):
+            rows, known = (hidden == unknown).all(axis=1), ~unknown
+            slopes = np.linalg.pinv(scatter[known][:, known]) @ scatter[known][:, unknown]
+            deviations = matrix[rows][:, known] - mean[known]
+            matrix[np.ix_(rows, unknown)] = mean[unknown] + deviations @ slopes
         return matrix
 
-    def _warn_of_new_codes(self, frame: pd.DataFrame, remedy: str) -> None:
-        """Look in other rows, such as a roster's, for codes that the fit has not warned of."""
-        seen = self._training or [np.empty(0)] * len(self.variables)
-        for variable, fitted in zip(self.variables, seen, strict=True):
-            if variable.levels is None and not variable.indicator:
-                values = variable.read(frame, remedy)
-                if (code := missing_codes(values[:, None])[0]) and code not in fitted:
-                    warn_of_missing_code(variable.name, values)
+    @property
+    def definitions(self) -> dict[str, Term]:
+        """The term behind each label of `terms`, but for the subgroups' main effects."""
+        return {self._label_of(term): term for term in self.formula.all_terms}
+
+    def _label_of(self, term: Term) -> str:
+        is_bare = self.formula.only_adds_columns and not term.is_interaction
+        return term.factors[0].text if is_bare else term.label
+
+    def positions_of(self, term: Term) -> list[int]:
+        """Return the columns of the matrix that a term makes."""
+        return self.terms[self._label_of(term)]
+
+    def positions_using(self, name: Any) -> list[int]:
+        """Return the columns of the matrix that depend on a column of the data."""
+        labels = [label for label, term in self.definitions.items() if name in term.columns]
+        return [position for label in labels for position in self.terms[label]]
+
+    def term_of_column(self, name: str) -> str | None:
+        """Return the label of the one term of a column alone, such as C(stage) or rcs(age, 4)."""
+        alone = {
+            label: term.factors[0].function
+            for label, term in self.definitions.items()
+            if not term.is_interaction and list(map(str, term.columns)) == [name]
+        }
+        whole = [label for label, function in alone.items() if function in _WHOLE_EFFECTS]
+        candidates = whole or list(alone)
+        return candidates[0] if len(candidates) == 1 else None
+
+    @property
+    def collinearity_remedies(self) -> dict[str, str]:
+        """For the columns of the matrix that are collinear for a usual reason, what to do."""
+        remedies: dict[str, str] = {}
+        for label, term in self.definitions.items():
+            if term.factors[0].function in ("cr", "cc", "cs"):
+                remedy = "This spline's columns add up to 1: give it constraints='center'."
+            elif any(factor.has_power for factor in term.factors):
+                remedy = (
+                    "Powers of large numbers nearly are: centre the variable first, or use poly()."
+                )
+            else:
+                continue
+            remedies |= {self.names[position]: remedy for position in self.terms[label]}
+        return remedies
 
     @property
     def cohort_terms(self) -> dict[str, Any]:
         """What each term of `per_sd`, `quantiles` or `rcs` learnt from the cohort."""
-        return {} if self._formula is None else self._formula.cohort_terms(self.terms)
+        return {} if self._recipe is None else self._recipe.cohort_terms(list(self.terms))
 
     def fitted_values(self) -> dict[Any, Floats]:
         """Return each variable's values in fitting: numbers, or else labels."""
         return {
-            own.name: values if own.levels is None else pd.Series(own.levels).to_numpy()[values]
-            for own, values in zip(self.variables, self._training, strict=True)
+            variable.name: values
+            if variable.levels is None
+            else pd.Series(variable.levels).to_numpy()[values]
+            for variable, values in zip(self.variables, self._training, strict=True)
         }
 
     def typical(self, weights: Floats) -> dict[Any, Any]:
         """Return each variable's weighted median in fitting, or its commonest level."""
         profile = {}
-        for variable, own in zip(self.variables, self._training, strict=True):
+        for variable, values in zip(self.variables, self._training, strict=True):
             if variable.levels is None:
-                order = np.argsort(own)
+                order = np.argsort(values)
                 middle = np.cumsum(weights[order]).searchsorted(weights.sum() / 2)
-                profile[variable.name] = own[order[middle]]
+                profile[variable.name] = values[order[middle]]
             else:
-                profile[variable.name] = variable.levels[np.bincount(own, weights).argmax()]
+                profile[variable.name] = variable.levels[np.bincount(values, weights).argmax()]
         return profile
+
+    @property
+    def parts(self) -> list["Covariates"]:
+        """The distinct recipes that it is made of."""
+        return [self]
 
 
 class StackedCovariates(Covariates):
-    """Several recipes side by side, each under a label."""
+    """Several recipes side by side, each under a label. Only the parts have a `formula`."""
 
-    def __init__(self, parts: dict[Any, Covariates]) -> None:
-        self._parts = list(parts.values())
-        self.variables = list({v.name: v for own in self._parts for v in own.variables}.values())
-        self.names, self.terms = [], {}
-        for label, own in parts.items():
+    def __init__(self, by_label: dict[Any, Covariates]) -> None:
+        self.by_label = by_label
+        variables = [variable for part in self.parts for variable in part.variables]
+        self.variables = list({variable.name: variable for variable in variables}.values())
+        self.names = []
+        self.terms = {}
+        for label, part in by_label.items():
             start = len(self.names)
-            self.terms |= {
-                f"{label}: {term}": [start + j for j in at] for term, at in own.terms.items()
-            }
-            self.names += [f"{label}: {name}" for name in own.names]
-        self.by_label = parts
+            for term, positions in part.terms.items():
+                self.terms[f"{label}: {term}"] = [start + position for position in positions]
+            self.names += [f"{label}: {name}" for name in part.names]
+
+    @property
+    def parts(self) -> list[Covariates]:
+        """The distinct recipes that it is made of."""
+        return list(dict.fromkeys(self.by_label.values()))
 
     def transform(self, frame: pd.DataFrame, remedy: str = _TO_PREDICT) -> Floats:
         """Return the parts' matrices, side by side."""
-        made = {id(own): own for own in self._parts}
-        matrices = {key: own.transform(frame, remedy) for key, own in made.items()}
-        return np.hstack([matrices[id(own)] for own in self._parts])
+        matrices = {part: part.transform(frame, remedy) for part in self.parts}
+        return np.hstack([matrices[part] for part in self.by_label.values()])
+
+    def transform_with_gaps(self, frame: pd.DataFrame, weights: Floats) -> Floats:
+        """Return the parts' matrices, side by side, where the imputed columns may have gaps."""
+        matrices = {part: part.transform_with_gaps(frame, weights) for part in self.parts}
+        return np.hstack([matrices[part] for part in self.by_label.values()])
+
+    @property
+    def definitions(self) -> dict[str, Term]:
+        """The term behind each label of `terms`."""
+        return {
+            f"{label}: {name}": term
+            for label, part in self.by_label.items()
+            for name, term in part.definitions.items()
+        }
 
     def typical(self, weights: Floats) -> dict[Any, Any]:
         """Return the typical value of every part's variables."""
-        return {name: value for own in self._parts for name, value in own.typical(weights).items()}
+        return {name: value for part in self.parts for name, value in part.typical(weights).items()}
 
     def fitted_values(self) -> dict[Any, Floats]:
         """Return the values of every part's variables."""
-        return {name: values for own in self._parts for name, values in own.fitted_values().items()}
+        return {
+            name: values for part in self.parts for name, values in part.fitted_values().items()
+        }
 
     @property
     def cohort_terms(self) -> dict[str, Any]:
         """What every part learnt from the cohort."""
-        return {name: term for own in self._parts for name, term in own.cohort_terms.items()}
+        return {name: term for part in self.parts for name, term in part.cohort_terms.items()}
+
+
+def lightened(formula: Formula, frame: pd.DataFrame) -> Formula:
+    """Return a formula whose frozen frames have lost the columns that it does not need.
+
+    A function may read columns that it never names, so the result is tried on the `frame`.
+    """
+    lighter = formula.without_unnamed_columns()
+    if lighter is formula:
+        return formula
+    complete_rows = frame.dropna(subset=formula.columns)
+    try:
+        expected = Covariates.learn(complete_rows, formula)[1]
+        found = Covariates.learn(complete_rows, lighter)[1]
+    except ValueError:
+        return formula
+    return lighter if np.array_equal(found, expected) else formula

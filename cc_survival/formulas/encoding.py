@@ -26,7 +26,11 @@ class Encoding:
 
     def __call__(self, frame: pd.DataFrame) -> tuple[Floats, Ints]:
         """Encode a frame."""
-        stratum = np.zeros(len(frame), dtype=np.intp)
-        if self.strata:
-            stratum = match_labels(frame, self.strata, self.stratum_labels, "strata")
+        stratum = self.stratum_of(frame)
         return self.covariates.transform(frame) - self.center, stratum
+
+    def stratum_of(self, frame: pd.DataFrame) -> Ints:
+        """Return each row's baseline stratum."""
+        if not self.strata:
+            return np.zeros(len(frame), dtype=np.intp)
+        return match_labels(frame, self.strata, self.stratum_labels, "strata")

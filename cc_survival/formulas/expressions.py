@@ -5,17 +5,10 @@ its mean, becomes a constant that is worked out once.
 """
 
 import ast
-import builtins
-import inspect
-import re
 from collections.abc import Collection
-from contextlib import suppress
-from copy import deepcopy
-from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
-from importlib import import_module
-from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,19 +17,25 @@ from formulaic.transforms import TRANSFORMS
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
 from cc_survival.formulas.cohort_terms import COHORT_TERMS
-from cc_survival.formulas.comparisons import (
-    warn_of_near_misses,
+from cc_survival.formulas.frozen import Imported, thaw
+from cc_survival.formulas.notation import refuse_lost_values
+from cc_survival.formulas.terms import Factor, column_placeholder
+from cc_survival.formulas.uses import (
+    name_called,
+    picks_rows,
+    replace_children,
+    ufunc_called,
+    use_of,
+    view_placeholder,
+    views_in,
 )
-from cc_survival.formulas.misuse import BY_ORDER, ORDERINGS, warn_of_misuse
-from cc_survival.formulas.operators import FROM_R, QUOTED, refuse_slips, warn_if_pooled
-from cc_survival.formulas.uses import constants_in, name_called, picks_rows, use_of
 from cc_survival.formulas.views import Use, View
 from cc_survival.inputs.frames import column
 
-_LIBRARIES = ("cc_survival", "joblib", "lifelines", "sklearn")
 _EQUATING = {"isin", "in1d", "eq", "ne", "equal", "not_equal"}
-_MATCHING = {*_EQUATING, "map", "replace"}
-# The arguments that follow the variable.
+_COMPARING = {*_EQUATING, "map", "replace", "lt", "le", "gt", "ge", "between"}
+_ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+# formulaic's bases, each with the arguments that follow the variable.
 _BASES = {
     "poly": ["degree"],
     "bs": ["df", "knots", "degree"],
@@ -47,26 +46,11 @@ _BASES = {
 _RETURN_BINS = ast.keyword("retbins", ast.Constant(True))
 
 
-@dataclass(frozen=True)
-class Imported:
-    """A module that a formula names. Modules themselves cannot be pickled."""
+class Comparison(NamedTuple):
+    """A view of a column, and the values that a formula tests it for equality with."""
 
-    name: str
-
-
-def namespace(constants: dict[str, Any]) -> dict[str, Any]:
-    """Return what a formula's names stand for, beside its columns and formulaic's own."""
-    return {
-        name: import_module(value.name) if isinstance(value, Imported) else value
-        for name, value in constants.items()
-    }
-
-
-def _callers_names() -> dict[str, Any]:
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frame = frame.f_back
-    return {"pd": pd} | ({**frame.f_globals, **frame.f_locals} if frame else {})
+    view: View
+    sought: list[Any]
 
 
 def rank_among(values: Floats, ranks: Floats, new: pd.Series) -> pd.Series:
@@ -79,9 +63,11 @@ def bin_among(edges: Floats, labels: Any, right: bool, new: pd.Series) -> pd.Ser
     return pd.cut(new, np.r_[-np.inf, edges[1:-1], np.inf], right=right, labels=labels)
 
 
-def _sizes_of_basis(node: ast.Call) -> dict[Any, ast.AST]:
-    given = dict(zip(_BASES.get(name_called(node), ()), node.args[1:], strict=False))
-    given |= {str(own.arg): own.value for own in node.keywords}
+def _sizes_of_basis(node: ast.Call) -> dict[str, ast.AST]:
+    given: dict[str, ast.AST] = dict(
+        zip(_BASES.get(name_called(node), ()), node.args[1:], strict=False)
+    )
+    given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
     return {name: given[name] for name in ("degree", "df") if name in given}
 
 
@@ -93,258 +79,246 @@ class Rewriter:
     views : dict
         From each placeholder to its view of a column.
     constants : dict
-        The frozen summaries, and the caller's names that are used.
-    needs_check : bool
-        Whether some function is unknown, and so may look at other rows.
+        The summaries of columns, and the user's frozen values.
+    comparisons : list of Comparison
+    may_read_other_rows : bool
+        Whether some function is unknown, so that a person's value may depend on other people's.
     """
 
     def __init__(self, frame: pd.DataFrame, remedy: str, weights: Floats) -> None:
-        self._frame, self._remedy, self._weights = frame, remedy, weights
+        self._frame = frame
+        self._remedy = remedy
+        self._weights = weights
         self.views: dict[str, View] = {}
         self.constants: dict[str, Any] = {}
-        self.needs_check = False
+        self.comparisons: list[Comparison] = []
+        self.may_read_other_rows = False
         self._placeholders: dict[tuple[Any, Use], str] = {}
-        self._quoted: dict[str, str] = {}
+        self._rewritten: dict[Factor, str] = {}
 
     def placeholder(self, name: Any, use: Use, view: View | None = None) -> str:
         """Return the name that stands for one use of a column."""
         if (name, use) not in self._placeholders:
             series = column(self._frame, name, "named in the formula")
-            self._placeholders[name, use] = key = f"_cc{len(self.views)}_"
+            key = view_placeholder(len(self.views))
+            self._placeholders[name, use] = key
             self.views[key] = view or View.of(series, use, self._remedy)
         return self._placeholders[name, use]
 
-    def rewrite(self, expression: str) -> str:
-        """Return an expression with placeholders and constants."""
+    def rewrite(self, factor: Factor) -> str:
+        """Return a factor's expression in terms of the `views` and the `constants`."""
+        if factor not in self._rewritten:
+            tree = ast.parse(factor.code, mode="eval")
+            self._adopt_values(factor, tree)
+            columns = {column_placeholder(j): name for j, name in enumerate(factor.columns)}
+            self._rewritten[factor] = ast.unparse(self._visit(tree.body, [tree], columns))
+        return self._rewritten[factor]
 
-        def unquote(match: re.Match[str]) -> str:
-            if match[1] is None:
-                return match[0]
-            self._quoted[key := f"_quoted{len(self._quoted)}_"] = match[1]
-            return key
+    def _adopt_values(self, factor: Factor, tree: ast.AST) -> None:
+        """Add a factor's frozen values to the constants, renamed where another's have the name."""
+        keys = {}
+        for name, value in factor.values.items():
+            key = name
+            while key in self.constants and not _is_same_library_object(self.constants[key], value):
+                key += "_"
+            keys[name] = key
+            self.constants[key] = value
+            self.may_read_other_rows = True
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                node.id = keys.get(node.id, node.id)
 
-        tree = ast.parse(QUOTED.sub(unquote, expression), mode="eval")
-        return ast.unparse(self._visit(tree.body, [tree], set()))
+    def _visit(self, node: ast.AST, parents: list[ast.AST], columns: dict[str, Any]) -> ast.AST:
+        if isinstance(node, ast.Name) and node.id in columns:
+            return self._view_of(columns[node.id], node, parents)
+        replace_children(node, lambda child: self._visit(child, [*parents, node], columns))
+        # Inside a lambda or a comprehension, a part has no value of its own to work out.
+        in_own_scope = any(
+            isinstance(outer, ast.Lambda) or hasattr(outer, "generators")
+            for outer in (*parents, node)
+        )
+        return node if in_own_scope else self._settle(node)
 
-    def _column_of(self, node: ast.AST, parent: ast.AST) -> str | None:
-        if (
-            isinstance(node, ast.Call)
-            and name_called(node) == "Q"
-            and len(constants_in(node, str)) == 1
-        ):
-            return constants_in(node, str)[0]
-        if getattr(parent, "func", None) is node or not isinstance(node, ast.Name | ast.Attribute):
-            return None
-        name = ast.unparse(node)
-        return self._quoted.get(name, name if name in self._frame.columns else None)
-
-    def _visit(self, node: Any, parents: list[Any], bound: set[str]) -> Any:
-        if isinstance(node, ast.Name) and node.id in bound:
-            return node
-        if (name := self._column_of(node, parents[-1])) is not None:
-            series, texts = (
-                column(self._frame, name, "named in the formula"),
-                self._texts_met(parents),
+    def _view_of(self, name: Any, node: ast.AST, parents: list[ast.AST]) -> ast.Name:
+        kind = column(self._frame, name, "named in the formula").dtype.kind
+        use = use_of(node, parents, self._meets_text(parents), kind == "b")
+        if kind == "m" and self._meets_timedelta(parents[-1]):
+            use = "unchanged"  # elsewhere it is a number of days
+        key = self.placeholder(name, use)
+        view = self.views[key]
+        labels_as_logic = use == "logic" and getattr(view.variable, "levels", None)
+        if labels_as_logic or (picks_rows(node, parents[-1]) and view.dtype is not bool):
+            raise ValueError(
+                f"The formula picks rows by column {name!r}, which is not yes or no. Write a "
+                f"comparison, as in x[{name} == 1]."
             )
-            use = use_of(node, parents, bool(texts), series.dtype.kind == "b")
-            if series.dtype.kind == "m" and "timedelta" in ast.unparse(parents[-1]).lower():
-                use = "unchanged"  # elsewhere it is a number of days
-            key = self.placeholder(name, use)
-            labelled = use == "logic" and getattr(self.views[key].variable, "levels", None)
-            if labelled or (picks_rows(node, parents[-1]) and self.views[key].dtype is not bool):
-                raise ValueError(
-                    f"The formula picks rows by column {name!r}, which is not yes or no. Write a "
-                    f"comparison, as in x[{name} == 1]."
-                )
-            warn_of_misuse(series, self.views[key], parents, texts, self._values_sought(parents))
-            return ast.Name(key)
-        if isinstance(node, ast.Name):
-            self._resolve(node.id)
-        if isinstance(node, ast.Lambda):
-            bound = bound | {own.arg for own in node.args.args}
-        for loop in getattr(node, "generators", []):
-            bound = bound | {own.id for own in ast.walk(loop.target) if isinstance(own, ast.Name)}
-        for field, old in ast.iter_fields(node):
-            if isinstance(old, ast.AST):
-                setattr(node, field, self._visit(old, [*parents, node], bound))
-            elif isinstance(old, list):
-                old[:] = [own and self._visit(own, [*parents, node], bound) for own in old]
-        return node if bound else self._settle(node)
+        if sought := self._values_sought(parents):
+            self.comparisons.append(Comparison(view, sought))
+        return ast.Name(key)
 
-    def _texts_met(self, parents: list[Any]) -> list[str]:
-        """Return the text that a column is compared with, whether written out or in a variable."""
+    def _meets_text(self, parents: list[ast.AST]) -> bool:
+        """Tell whether a column is compared with text, be it written out or in a variable."""
+        context = parents[-2] if isinstance(parents[-1], ast.Attribute) else parents[-1]
+        if not isinstance(context, ast.Compare) and name_called(context) not in _COMPARING:
+            return False
+        values = (value for node in ast.walk(context) for value in self._values_at(node))
+        return any(isinstance(value, str) for value in values)
+
+    def _meets_timedelta(self, parent: ast.AST) -> bool:
+        values = (value for node in ast.walk(parent) for value in self._values_at(node))
+        is_given = any(isinstance(value, timedelta | np.timedelta64) for value in values)
+        return is_given or "timedelta" in ast.unparse(parent).lower()
+
+    def _values_sought(self, parents: list[ast.AST]) -> list[Any]:
+        """Return the values that a column is itself tested for equality with."""
         parent = parents[-1]
-        context = parents[-2] if isinstance(parent, ast.Attribute) else parent
-        if (
-            not isinstance(context, ast.Compare)
-            and name_called(context) not in _MATCHING | BY_ORDER
-        ):
-            return []
-        return [own for node in ast.walk(context) for own in self._text_of(node)]
-
-    def _values_sought(self, parents: list[Any]) -> list[Any]:
-        """Return the text and numbers that a column is itself tested for equality with."""
-        parent, sides = parents[-1], []
         call = parents[-2] if isinstance(parent, ast.Attribute) else parent
-        if isinstance(parent, ast.Compare) and not isinstance(parent.ops[0], ORDERINGS):
+        sides: list[ast.expr] = []
+        if isinstance(parent, ast.Compare) and not isinstance(parent.ops[0], _ORDERINGS):
             sides = [parent.left, *parent.comparators]
         elif isinstance(call, ast.Call) and name_called(call) in _EQUATING:
             sides = call.args
-        nodes = [own for side in sides for own in getattr(side, "elts", [side])]
-        numbers = [
-            own.value
-            for own in nodes
-            if isinstance(own, ast.Constant) and not isinstance(own.value, str)
-        ]
-        return numbers + [own for node in nodes for own in self._text_of(node)]
+        nodes = [item for side in sides for item in getattr(side, "elts", [side])]
+        return [value for node in nodes for value in self._values_at(node)]
 
-    def _text_of(self, node: ast.AST) -> list[str]:
-        value: Any = getattr(node, "value", None) if isinstance(node, ast.Constant) else None
-        if isinstance(node, ast.Name) and node.id not in self._frame.columns:
-            value = _callers_names().get(node.id)
-        value = value.index if isinstance(value, pd.Series) and value.dtype.kind != "O" else value
-        listed = isinstance(value, Collection) and not isinstance(value, str | pd.DataFrame)
-        return [
-            own
-            for own in (value if listed and np.ndim(value) < 2 else [value])
-            if isinstance(own, str)
-        ]
+    def _values_at(self, node: ast.AST) -> list[Any]:
+        """Return what a literal or a frozen value holds, or the keys of a look-up table."""
+        if isinstance(node, ast.Constant):
+            return [node.value]
+        if not isinstance(node, ast.Name) or node.id not in self.constants:
+            return []
+        value = self.constants[node.id]
+        if isinstance(value, pd.Series) and value.dtype.kind != "O":
+            value = value.index
+        is_list = isinstance(value, Collection) and not isinstance(value, str)
+        return list(value) if is_list and getattr(value, "ndim", 1) == 1 else [value]
 
-    def _resolve(self, name: str) -> None:
-        if name in TRANSFORMS or name in COHORT_TERMS or name in self.constants:
-            return
-        known = _callers_names()
-        if name in known:
-            value = known[name]
-            with suppress(TypeError):  # what cannot be copied is kept as it is
-                value = (
-                    Imported(value.__name__) if isinstance(value, ModuleType) else deepcopy(value)
-                )
-            self.constants[name], self.needs_check = value, True
-        elif name in FROM_R:
-            written = name.replace("_", ".")
-            raise ValueError(f"The formula uses R's {written}. Here that is {FROM_R[name]}.")
-        elif not hasattr(builtins, name):
-            role = "named in the formula; a function or variable must be defined where fit is "
-            column(self._frame, name, role + "called, or else make the column first")
-
-    def value_of(self, node: Any) -> Any:
+    def value_of(self, node: ast.AST) -> Any:
         """Evaluate a rewritten expression on the rows of the fit."""
-        used = {own.id for own in ast.walk(node) if isinstance(own, ast.Name)} & self.views.keys()
-        columns = {key: self.views[key].read(self._frame, self._remedy) for key in used}
+        columns = {key: self.views[key].read(self._frame, self._remedy) for key in views_in(node)}
         with np.errstate(all="ignore"):
-            return eval(ast.unparse(node), {**TRANSFORMS, **namespace(self.constants), **columns})
+            return eval(ast.unparse(node), {**TRANSFORMS, **thaw(self.constants), **columns})
 
     def n_levels(self, expression: str) -> int:
         """Return about how many columns a rewritten factor makes."""
         node = ast.parse(expression, mode="eval").body
-        marked = isinstance(node, ast.Call) and name_called(node) == "C" and node.args
+        is_categorical = "(str)" in expression
         if isinstance(node, ast.Call) and name_called(node) in _BASES:
-            return max([1, *(self.value_of(own) or 1 for own in _sizes_of_basis(node).values())])
-        node = node.args[0] if marked else node  # type: ignore[attr-defined]
+            return max([1, *(self.value_of(size) or 1 for size in _sizes_of_basis(node).values())])
+        if isinstance(node, ast.Call) and name_called(node) == "C" and node.args:
+            node = node.args[0]
+            is_categorical = True
         if isinstance(node, ast.Name) and (view := self.views.get(node.id)) and view.variable:
             return len(view.variable.levels or [None])
-        return (
-            int(pd.Series(self.value_of(node)).nunique()) if marked or "(str)" in expression else 1
-        )
+        return int(pd.Series(self.value_of(node)).nunique()) if is_categorical else 1
 
     def _constant(self, value: Any) -> ast.Name:
-        self.constants[key := f"_fixed{len(self.constants)}_"] = value
+        key = f"_fixed{len(self.constants)}_"
+        self.constants[key] = value
         return ast.Name(key)
 
-    def _settle(self, node: Any) -> Any:
+    def _settle(self, node: ast.AST) -> ast.AST:
         """Return a node whose children are rewritten, with what it learns from the rows frozen."""
-        called = name_called(node)
-        refuse_slips(node)
+        refuse_lost_values(node)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             if np.asarray(self.value_of(node.left)).dtype != bool:
                 raise ValueError("In a formula a power is written **, as in I(age**2), and not ^.")
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
-            if not isinstance(node.left, ast.Name | ast.Constant) and self._is_truth(node.left):
-                node.left = ast.BinOp(ast.Constant(1), ast.Mult(), node.left)  # or + would be "or"
+            if not isinstance(node.left, ast.Name):
+                node.left = self._as_number(node.left)  # or NumPy would take + as "or"
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-            if not isinstance(node.operand, ast.Constant) and self._is_truth(node.operand):
-                node.operand = ast.BinOp(ast.Constant(1), ast.Mult(), node.operand)  # - is "not"
-        elif isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
-            self._check_computed_labels(node.left, node.comparators[0])
+            node.operand = self._as_number(node.operand)  # or pandas would take - as "not"
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in COHORT_TERMS:
-            return self._by_cohort(node, called)
+            return self._learn_from_cohort(node)
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in TRANSFORMS:
-            self._check_transform(node, called)
-        elif isinstance(node, ast.Call | ast.Attribute | ast.Subscript) and "_cc" in ast.unparse(
-            node
-        ):
-            if ast.unparse(getattr(node, "func", node)) == f"np.{called}" and isinstance(
-                getattr(np, called, None), np.ufunc
-            ):
-                return node
-            if called in ("cut", "qcut") and isinstance(node, ast.Call) and len(node.args) > 1:
-                bins = self.value_of(node.args[1])
-                check_limit("The number of bins", len(bins) if np.ndim(bins) else bins, MOST_LEVELS)
-            self.needs_check, value = True, self.value_of(node)
-            if isinstance(value, pd.Series | np.ndarray | pd.Index | list | tuple):
-                if not getattr(value, "ndim", 1) or len(value) != len(self._frame):
-                    return self._constant(value)
-                if isinstance(value, np.ndarray) and value.dtype.kind == "U":
-                    return ast.Call(self._constant(pd.Series), [node], [])  # formulaic needs that
-                return self._freeze_by_row(node, called, value)
-            if np.isscalar(value) or isinstance(value, pd.Timestamp | pd.Timedelta):
-                warn_if_pooled(node)
-                return self._constant(value)
+            self._check_transform(node)
+        elif isinstance(node, ast.Call | ast.Attribute | ast.Subscript) and views_in(node):
+            return node if ufunc_called(node) else self._freeze_summary(node)
         return node
 
-    def _check_computed_labels(self, left: ast.AST, right: ast.AST) -> None:
-        texts = self._text_of(right)
-        if texts and isinstance(left, ast.Call | ast.Subscript) and "_cc" in ast.unparse(left):
-            name = next(own.name for key, own in self.views.items() if key in ast.unparse(left))
-            levels = pd.Series(self.value_of(left)).dropna().unique().tolist()
-            warn_of_near_misses(f"a function of {name}", levels, [], texts)
+    def _as_number(self, node: ast.expr) -> ast.expr:
+        """Return an expression that gives 1 and 0 where it gave booleans."""
+        if isinstance(node, ast.Constant):
+            return node
+        is_boolean = pd.api.types.is_bool_dtype(getattr(self.value_of(node), "dtype", float))
+        return ast.BinOp(ast.Constant(1), ast.Mult(), node) if is_boolean else node
 
-    def _is_truth(self, node: ast.AST) -> bool:
-        return pd.api.types.is_bool_dtype(getattr(self.value_of(node), "dtype", float))
+    def _freeze_summary(self, node: ast.expr) -> ast.AST:
+        """Return a constant for an expression that does not have a value for each row."""
+        if isinstance(node, ast.Call) and name_called(node) in ("cut", "qcut") and node.args[1:]:
+            bins = self.value_of(node.args[1])
+            check_limit("The number of bins", len(bins) if np.ndim(bins) else bins, MOST_LEVELS)
+        self.may_read_other_rows = True
+        value = self.value_of(node)
+        if np.isscalar(value) or isinstance(value, pd.Timestamp | pd.Timedelta):
+            return self._constant(value)
+        if not isinstance(value, pd.Series | np.ndarray | pd.Index | list | tuple):
+            return node
+        if not getattr(value, "ndim", 1) or len(value) != len(self._frame):
+            return self._constant(value)
+        if isinstance(value, np.ndarray) and value.dtype.kind == "U":
+            return ast.Call(self._constant(pd.Series), [node], [])  # formulaic needs that of text
+        return self._freeze_by_row(node, value) if isinstance(node, ast.Call) else node
 
-    def _by_cohort(self, node: ast.Call, called: str) -> ast.Call:
-        values, *others = map(self.value_of, node.args)
+    def _learn_from_cohort(self, node: ast.Call) -> ast.Call:
+        called = name_called(node)
+        values, *arguments = map(self.value_of, node.args)
         if np.asarray(values).dtype.kind not in "fiub" or not np.isfinite(values).all():
             raise ValueError(
                 f"In a formula {called}() needs finite numbers. Look for labels, or a log of zero."
             )
-        named = {str(own.arg): self.value_of(own.value) for own in node.keywords}
-        term = COHORT_TERMS[called](
-            np.asarray(values, dtype=float), self._weights, *others, **named
-        )
+        options = {str(keyword.arg): self.value_of(keyword.value) for keyword in node.keywords}
+        numbers = np.asarray(values, dtype=float)
+        term = COHORT_TERMS[called](numbers, self._weights, *arguments, **options)
         return ast.Call(self._constant(term), node.args[:1], [])
 
-    def _check_transform(self, node: ast.Call, called: str) -> None:
-        options = {own.arg for own in node.keywords}
+    def _check_transform(self, node: ast.Call) -> None:
+        called = name_called(node)
         for name, size in _sizes_of_basis(node).items():
             most = MOST_DEGREE if name == "degree" else MOST_LEVELS
             check_limit(f"The {name} of {called}()", self.value_of(size) or 0, most)
-        if called == "bs" and "extrapolation" not in options:
+        if called == "bs" and all(keyword.arg != "extrapolation" for keyword in node.keywords):
             node.keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
         if called == "log" and len(node.args) > 1:
             raise ValueError("In a formula log takes no base. Use log2(x), log10(x) or log(x).")
-        self.needs_check |= called == "lag"
+        self.may_read_other_rows |= called == "lag"
 
-    def _freeze_by_row(self, node: Any, called: str, value: Any) -> Any:
+    def _freeze_by_row(self, node: ast.Call, value: Any) -> ast.AST:
         """Replace a rank, or bins that come from the data, by a look-up."""
-        if called not in ("rank", "rankdata", "cut", "qcut") or not isinstance(node, ast.Call):
+        called = name_called(node)
+        if called == "rank" and isinstance(node.func, ast.Attribute):
+            source = node.func.value
+        elif called in ("rankdata", "cut", "qcut") and node.args:
+            source = node.args[0]
+        else:
             return node
-        source = node.func.value if called == "rank" else node.args[0]  # type: ignore[attr-defined]
-        given, lookup = self.value_of(source), None
+        given = self.value_of(source)
         if not isinstance(given, pd.Series) or given.dtype.kind != "f":
             return node
         if called in ("rank", "rankdata"):
-            values, first, back = np.unique(given, return_index=True, return_inverse=True)
-            ranks = np.asarray(value)[first]
-            if (ranks[back] == value).all():
-                lookup = partial(rank_among, values, ranks)
+            lookup = _rank_lookup(given, value)
         else:
-            with_edges = ast.Call(node.func, node.args, [*node.keywords, _RETURN_BINS])
-            edges = self.value_of(with_edges)[1]
-            stated = called == "cut" and len(node.args) > 1 and np.ndim(self.value_of(node.args[1]))
-            labels = value.cat.categories if value.dtype == "category" else False
-            for right in () if stated else (True, False):
-                if bin_among(edges, labels, right, given).equals(value):
-                    lookup = lookup or partial(bin_among, edges, labels, right)
+            lookup = self._bin_lookup(node, given, value)
         return node if lookup is None else ast.Call(self._constant(lookup), [source], [])
+
+    def _bin_lookup(self, node: ast.Call, given: pd.Series, bins: pd.Series) -> partial | None:
+        is_cut = name_called(node) == "cut"
+        if is_cut and node.args[1:] and np.ndim(self.value_of(node.args[1])):
+            return None  # the user stated the edges
+        edges = self.value_of(ast.Call(node.func, node.args, [*node.keywords, _RETURN_BINS]))[1]
+        labels = bins.cat.categories if bins.dtype == "category" else False
+        for right in (True, False):
+            if bin_among(edges, labels, right, given).equals(bins):
+                return partial(bin_among, edges, labels, right)
+        return None
+
+
+def _rank_lookup(given: pd.Series, ranks: Any) -> partial | None:
+    values, first, position = np.unique(given, return_index=True, return_inverse=True)
+    rank_of_value = np.asarray(ranks)[first]
+    ties_share_a_rank = (rank_of_value[position] == ranks).all()
+    return partial(rank_among, values, rank_of_value) if ties_share_a_rank else None
+
+
+def _is_same_library_object(first: Any, second: Any) -> bool:
+    return first is second or (isinstance(first, Imported) and first == second)

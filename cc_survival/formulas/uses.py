@@ -1,13 +1,17 @@
 """Tell from a column's surroundings in an expression what is wanted of it."""
 
 import ast
+import re
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from cc_survival.formulas.cohort_terms import COHORT_TERMS
 from cc_survival.formulas.views import Use
 
+_VIEW_PLACEHOLDER = re.compile(r"_cc\d+_")
 _MAY_BE_MISSING = {"isna", "isnull", "notna", "notnull", "fillna", "isnan"}
 _OWN_TYPE = {"str", "dt", "astype"}
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
@@ -27,13 +31,39 @@ def constants_in(node: ast.AST, kind: type) -> list[Any]:
     return [own for own in found if isinstance(own, kind)]
 
 
+def view_placeholder(position: int) -> str:
+    """Return the name by which a rewritten expression refers to one view of a column."""
+    return f"_cc{position}_"
+
+
+def views_in(node: ast.AST) -> list[str]:
+    """Return the placeholders of the views that a rewritten expression reads."""
+    names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+    return [name for name in names if _VIEW_PLACEHOLDER.fullmatch(name)]
+
+
+def ufunc_called(node: ast.AST) -> np.ufunc | None:
+    """Return the element-wise function of NumPy that a node calls, if it calls one."""
+    if ast.unparse(getattr(node, "func", node)) != f"np.{name_called(node)}":
+        return None
+    function = getattr(np, name_called(node), None)
+    return function if isinstance(function, np.ufunc) else None
+
+
+def replace_children(parent: ast.AST, replacement: Callable[[ast.AST], ast.AST]) -> None:
+    """Put the `replacement` of each child of a node in its place, in the order written."""
+    for field, child in ast.iter_fields(parent):
+        if isinstance(child, ast.AST):
+            setattr(parent, field, replacement(child))
+        elif isinstance(child, list):
+            child[:] = [replacement(item) if isinstance(item, ast.AST) else item for item in child]
+
+
 def picks_rows(node: ast.AST, parent: ast.AST) -> bool:
     """Tell whether a column indexes another, which is rewritten already, as in age[control]."""
-    return (
-        isinstance(parent, ast.Subscript)
-        and parent.slice is node
-        and "_cc" in ast.unparse(parent.value)
-    )
+    if not isinstance(parent, ast.Subscript) or parent.slice is not node:
+        return False
+    return bool(views_in(parent.value))
 
 
 def _is_condition(node: ast.AST, parents: list[Any]) -> bool:

@@ -5,18 +5,18 @@ that the sampling depended on, so it needs no weights. It is fitted to a Bayesia
 measured people, which makes the imputations proper.
 """
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
-from cc_survival._messages import warn
 from cc_survival._threads import one_blas_thread
 from cc_survival.designs.study import Study
-from cc_survival.formulas.covariates import Covariates, is_marked_categorical
+from cc_survival.formulas.covariates import Covariates
+from cc_survival.formulas.terms import Formula
 from cc_survival.inputs.columns import distinct, read_labels
 from cc_survival.inputs.frames import column
 from cc_survival.inputs.outcomes import RightCensored
@@ -44,10 +44,8 @@ class Target:
     partners: list[Any]
 
     @classmethod
-    def read(
-        cls, study: Study, name: Any, terms: dict[str, list[int]], used: list[Any]
-    ) -> "Target":
-        """Read a column of the sampled rows, given the formula's `terms` and the columns `used`."""
+    def read(cls, study: Study, name: Any, formulas: list[Formula], used: list[Any]) -> "Target":
+        """Read a sampled column, given the model's `formulas` and the columns `used`."""
         series = column(study.frame, name, "columns")
         codes, levels = distinct(series)
         known, case = codes >= 0, study.sample.case[study.person]
@@ -57,15 +55,17 @@ class Target:
                     f"Column {name!r} is missing for all the sampled {who}, so nothing shows how "
                     "it is related to the outcome, and it cannot be imputed. Leave it out."
                 )
-        variable = Variable.infer(series[known], "", is_marked_categorical(name, " ".join(terms)))
+        is_marked = any(name in formula.categorical_columns for formula in formulas)
+        variable = Variable.infer(series[known], "", is_marked)
         categorical = variable.levels is not None or len(levels) <= _FEW_VALUES
         values = codes * 1.0
-        own = [term for term in terms if _mentions(term, name)]
         if not categorical:
             values[known] = variable.read(study.frame[known], "")
-            _warn_if_curved(name, [term for term in own if ":" not in term], terms)
+        terms = [term for formula in formulas for term in formula.all_terms if name in term.columns]
         partners = [
-            other for other in used if other != name and any(_mentions(term, other) for term in own)
+            other
+            for other in used
+            if other != name and any(other in term.columns for term in terms)
         ]
         return cls(name, values, known, categorical, partners)
 
@@ -120,19 +120,6 @@ class Target:
         return donors[first[((values[1:] + values[:-1]) / 2).searchsorted(drawn)]]
 
 
-def _mentions(term: str, name: Any) -> bool:
-    return bool(re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", term))
-
-
-def _warn_if_curved(name: Any, own: list[str], terms: dict[str, list[int]]) -> None:
-    if sum(len(terms[term]) for term in own) > 1:
-        warn(
-            f"The formula gives {name!r} a curved effect, but it is imputed as if its effect were "
-            "straight, which pulls the curve towards a line. If much of it is missing, use the "
-            "design's measured_col."
-        )
-
-
 def _standardized(features: Floats) -> Floats:
     spread = features.std(axis=0)
     return ratio(
@@ -153,6 +140,12 @@ def _outcome_features(study: Study, stratum: Ints) -> Floats:
     return np.column_stack(features)
 
 
+def _complete_features(frame: pd.DataFrame, name: Any, is_grouping: bool) -> Floats:
+    """Return a column with no gaps as the regressions take it."""
+    variable = Variable.infer(column(frame, name, "a covariate"), _COMPLETE, is_grouping)
+    return Covariates(Formula.of_columns([name]), [variable]).transform(frame, _COMPLETE)
+
+
 def _stratum_features(stratum: Ints, n_known: int) -> Floats:
     """Return indicators of as many strata, largest first, as the measured people can support."""
     order = np.argsort(-np.bincount(stratum), kind="stable")
@@ -167,22 +160,23 @@ class ChainedEquations:
         study: Study,
         columns: list[Any],
         used: list[Any],
-        terms: dict[str, list[int]],
+        formulas: list[Formula],
         strata: list[Any],
         predictors: list[Any],
     ) -> None:
         frame, sample = study.frame, study.sample
-        targets = [Target.read(study, name, terms, used) for name in columns]
+        targets = [Target.read(study, name, formulas, used) for name in columns]
         targets = [own for own in targets if not own.known.all()]
         incomplete = [own.name for own in targets]
+        groupings = [name for formula in formulas for name in formula.grouping_columns]
         self._complete = {
-            name: Covariates.from_columns(frame, [name], _COMPLETE).transform(frame, _COMPLETE)
+            name: _complete_features(frame, name, name in groupings)
             for name in dict.fromkeys([*used, *predictors, *columns])
             if name not in incomplete
         }
-        stratum = read_labels(
-            frame, [name for name in strata if name not in incomplete], "strata", False
-        )[0]
+        stratum = read_labels(frame, [name for name in strata if name not in incomplete], "strata")[
+            0
+        ]
         n_known = min((own.known.sum() for own in targets), default=0)
         self._outcome = _outcome_features(study, stratum)
         design = [

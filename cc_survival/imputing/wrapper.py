@@ -1,61 +1,58 @@
 """The public class of multiple imputation."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import wraps
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import estimator_html_repr, get_tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from cc_survival._arrays import Ints
-from cc_survival._messages import ReliabilityWarning, check_whole_number, silenced, warn_once_each
-from cc_survival._parallel import map_in_order
-from cc_survival.designs.base import declaration_of
-from cc_survival.designs.study import Study
-from cc_survival.fits.pooled import PooledFit, PooledGroups
-from cc_survival.fits.regression import RegressionFit
-from cc_survival.fits.reliability import warn_if_unreliable
-from cc_survival.fitters.base import Fitter, one_of, result_of
-from cc_survival.imputing.chained import ChainedEquations
-from cc_survival.inputs.columns import distinct, refuse_missing
-from cc_survival.inputs.frames import as_frame, as_list, column, filled
+from cc_survival._messages import check_whole_number
+from cc_survival.fits.fit import Fit
+from cc_survival.fits.pooled import Imputed
+from cc_survival.fitters.base import Fitter, forget_fit, lacking, result_of
+from cc_survival.fitters.lookup import unsupported
+from cc_survival.fitters.storage import STORAGE_FORMAT
+from cc_survival.imputing.procedure import ChainedImputation
+from cc_survival.inputs.frames import as_frame, as_list
 from cc_survival.variance.streams import fix_seed
 
 _MOST_IMPUTATIONS = 10_000
 
 
-def _pooled(name: str, what: str) -> Any:
-    """Return a property for the wrapped fitter's attribute or method, as of the pooled fit."""
+class _Pooled:
+    """An answer of the pooled fit. It exists only if the wrapped fitter has it."""
 
-    def read(self: "MultiplyImputed") -> Any:
-        check_is_fitted(self)
-        return getattr(self.pooled_, name)
+    def __init__(self, name: str, what: str) -> None:
+        self._name = name
+        self.__doc__ = f"{what}: as the fitter's `{name}`, pooled over the imputations."
 
-    return property(read, doc=f"{what}: as the fitter's `{name}`, pooled over the imputations.")
+    def __get__(self, wrapper: "MultiplyImputed | None", owner: type | None = None) -> Any:
+        return self if wrapper is None else _answer(wrapper, self._name)
 
 
-@dataclass(frozen=True)
-class _Job:
-    """Imputes once, and fits."""
+def _answer(wrapper: "MultiplyImputed", name: str) -> Any:
+    """Return an answer of the pooled fit. Methods exist before fitting, for scikit-learn."""
+    if "pooled_" in vars(wrapper):
+        return getattr(wrapper.pooled_, name)
+    kind = type(vars(wrapper).get("fitter"))
+    if not hasattr(kind, name) and not name.endswith("_"):
+        raise lacking(kind, name)
+    if not callable(method := getattr(kind, name, None)):
+        raise NotFittedError("This MultiplyImputed is not fitted yet. Call fit first.")
 
-    fitter: Fitter
-    frame: pd.DataFrame
-    rows: Ints
-    equations: ChainedEquations
-    arguments: tuple[Any, ...]
-    options: dict[str, Any]
+    @wraps(method)
+    def once_fitted(*args: Any, **kwargs: Any) -> Any:
+        check_is_fitted(wrapper)
+        return getattr(wrapper.pooled_, name)(*args, **kwargs)
 
-    def __call__(self, seed: int) -> tuple[Fitter, dict[Any, tuple[Ints, Ints]], list[Any]]:
-        pairs = zip(self.equations.targets, self.equations(seed), strict=True)
-        fills = {own.name: (self.rows[~own.known], self.rows[donors]) for own, donors in pairs}
-        fitter = clone(self.fitter)
-        if fitter.random_state is None:
-            fitter.set_params(random_state=int(seed))
-        with silenced() as warnings:
-            fitter.fit(filled(self.frame, fills), *self.arguments, **self.options)
-        return fitter, fills, warnings
+    return once_fitted
 
 
 class MultiplyImputed(BaseEstimator):
@@ -63,7 +60,9 @@ class MultiplyImputed(BaseEstimator):
 
     The values must be missing at random, given the outcome, the design, the model's other
     covariates and the `predictors`. They are imputed for the people whom the design samples: under
-    `FullCohort`, for the whole roster. Attributes that the wrapped fitter lacks are absent here.
+    `FullCohort`, for the whole roster. It gives every answer that the fitter does.
+    Estimates and tests are pooled, and what has no error, such as a residual, is averaged.
+    `predict` and `score` take gaps in the `columns`; curves need complete subjects.
 
     Parameters
     ----------
@@ -103,88 +102,87 @@ class MultiplyImputed(BaseEstimator):
 
     def fit(self, X: Any = None, y: Any = None, *args: Any, **kwargs: Any) -> Self:
         """Impute, fit and pool. The arguments are those of the wrapped fitter's `fit`."""
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
-        if not isinstance(self.fitter, Fitter):
-            raise TypeError(
-                f"fitter must be one of this package's; got {type(self.fitter).__name__}."
-            )
-        check_whole_number("n_imputations", self.n_imputations, 2, _MOST_IMPUTATIONS)
-        frame = as_frame(one_of("the data", X, kwargs.pop("df", None)))
-        for name in ("duration_col", "lower_bound_col"):
-            y = one_of(name, y, kwargs.pop(name, None))
-        study, equations = self._equations(frame, (y, *args), kwargs)
-        rows = np.arange(len(frame)) if study.in_use is None else np.flatnonzero(study.in_use)
-        seeds = np.random.default_rng(fix_seed(self.random_state)).integers(
-            2**62, size=self.n_imputations
-        )
-        done = [_Job(self.fitter, frame, rows, equations, (y, *args), kwargs)(seeds[0])]
-        if isinstance(first := result_of(done[0][0]), RegressionFit):
-            # Knots, cut points and scales must be the same in every imputation.
-            kwargs = kwargs | {"formula": first.encoding.covariates}
-        job = _Job(self.fitter, frame, rows, equations, (y, *args), kwargs)
-        fitters, fills, warnings = zip(
-            *done, *map_in_order(job, seeds[1:], self.n_jobs), strict=True
-        )
-        fits: list[Any] = [result_of(own) for own in fitters]
-        pooled = (
-            PooledFit.of(fits, fills) if isinstance(first, RegressionFit) else PooledGroups.of(fits)
-        )
-        self.fitters_, self.fills_, self.pooled_ = list(fitters), fills, copy(fitters[0])
-        self._fit_ = vars(self.pooled_)["_fit_"] = pooled
-        warn_once_each(warnings, "imputations", ReliabilityWarning)
-        warn_if_unreliable(pooled.verdict())
+        forget_fit(self)
+        pooled = self._as_fitter().fit(X, y, *args, **kwargs)
+        del pooled._imputation  # the fit's record has it
+        fit = result_of(pooled)
+        assert isinstance(fit, Imputed)
+        self.pooled_ = pooled
+        self.fills_ = fit.fills
+        self.fitters_ = [_fitter_of_one(pooled, each) for each in fit.completed]
+        self._fit_ = fit
         return self
 
-    def _equations(
-        self, frame: pd.DataFrame, arguments: tuple[Any, ...], options: dict[str, Any]
-    ) -> tuple[Study, ChainedEquations]:
-        """Learn the sample and the model from a fit with the gaps filled at random."""
-        columns, rng, rough = as_list(self.columns), np.random.default_rng(0), {}
-        for name in columns:
-            series = column(frame, name, "columns")
-            if (missing := distinct(series)[0] < 0).all():
-                refuse_missing(series, missing)
-            rough[name] = (
-                np.flatnonzero(missing),
-                rng.choice(np.flatnonzero(~missing), missing.sum()),
+    def _as_fitter(self) -> Any:
+        """Return the fitter that holds the pooled fit or, before fitting, one that will impute."""
+        if "pooled_" in vars(self):
+            return self.pooled_
+        if not isinstance(self.fitter, Fitter):
+            raise unsupported(
+                "MultiplyImputed", "one of this package's fitters", type(self.fitter).__name__
             )
-        with silenced():
-            fit: Any = result_of(
-                clone(self.fitter).fit(filled(frame, rough), *arguments, **options)
-            )
-            source = fit.request.source
-            named = [] if source.columns is None else source.columns.outcome.names
-            if taken := [
-                name for name in columns if name in named + declaration_of(source.design).columns
-            ]:
-                raise ValueError(
-                    f"Column {taken[0]!r} is not a covariate, so it cannot be imputed."
-                )
-            study = source.read_for_fit(frame, arguments[0])
-        study.sample.require_size("Multiple imputation")
-        if len(study.person) > len(study.sample) or (study.sample.count != 1).any():
-            raise ValueError(
-                "MultiplyImputed needs one row for each person, so it cannot take start-stop rows "
-                "or counts in weights_col. Use the design's measured_col."
-            )
-        used, terms, strata = getattr(fit, "group_cols", []), {}, []
-        if isinstance(fit, RegressionFit):
-            covariates, strata = fit.encoding.covariates, fit.encoding.strata
-            used, terms = [own.name for own in covariates.variables], covariates.terms
-        return study, ChainedEquations(
-            study, columns, used, terms, strata, as_list(self.predictors)
+        check_whole_number("n_imputations", self.n_imputations, 2, _MOST_IMPUTATIONS)
+        fitter = clone(self.fitter)
+        fitter._imputation = ChainedImputation(
+            tuple(as_list(self.columns)),
+            tuple(as_list(self.predictors)),
+            self.n_imputations,
+            fix_seed(self.random_state),
+            seeds_fits=fitter.random_state is None,
+            n_jobs=self.n_jobs,
         )
+        return fitter
+
+    def __getattr__(self, name: str) -> Any:
+        if hasattr(type(self), name):  # a property raised, and its own error says why
+            return object.__getattribute__(self, name)
+        kind = type(vars(self).get("fitter"))
+        if name.startswith("fit_") and hasattr(kind, name):
+            return self._other_way_of_fitting(kind, name)
+        is_fitted_attribute = name in vars(vars(self).get("pooled_", self)) and name.endswith("_")
+        is_answer = is_fitted_attribute or name in _answers_of_any_fitter()
+        if name.startswith("_") or not is_answer:
+            raise AttributeError(f"'MultiplyImputed' object has no attribute {name!r}")
+        return _answer(self, name)
+
+    def _other_way_of_fitting(self, kind: Any, name: str) -> Any:
+        if getattr(kind, name) is kind.fit:
+            return self.fit
+        raise AttributeError(f"MultiplyImputed has no {name}: it imputes only for fit.")
+
+    def __dir__(self) -> list[str]:
+        answers = _answers_of_any_fitter() & set(dir(type(self.fitter)))
+        return sorted({*super().__dir__(), *answers})
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "pooled_" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        is_fitter = isinstance(self.fitter, Fitter)
+        tags = get_tags(self.fitter) if is_fitter else super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_storage_format": STORAGE_FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if state.pop("_storage_format", 2) < 3 and "pooled_" in state:
+            _record_imputation(state)
+        super().__setstate__(state)
+
+    def _repr_html_inner(self) -> str:
+        # scikit-learn's notebook hook: its diagram before fitting, and our summary after.
+        if "pooled_" in vars(self) and hasattr(self.pooled_, "summary"):
+            return self.pooled_._repr_html_inner()
+        return estimator_html_repr(self)
 
     def imputed(self, df: Any) -> list[pd.DataFrame]:
         """Return the frame that was fitted, completed by each imputation, as for checking them."""
         check_is_fitted(self)
-        return [filled(as_frame(df, "df"), own) for own in self.fills_]
-
-    def score(self, *args: Any, **kwargs: Any) -> float:
-        """Score the pooled fit on complete data, as the fitter's `score` does."""
-        check_is_fitted(self)
-        return self.pooled_.score(*args, **kwargs)  # type: ignore[attr-defined,no-any-return]
+        return list(self._fit_.completed_frames(as_frame(df, "df")))
 
     @property
     def fraction_missing_information_(self) -> pd.Series:
@@ -194,36 +192,76 @@ class MultiplyImputed(BaseEstimator):
     @property
     def degrees_of_freedom_(self) -> pd.Series:
         """Barnard and Rubin's degrees of freedom, which the limits and p-values use."""
-        freedom = result_of(self.pooled_).uncertainty.degrees_of_freedom
+        freedom = result_of(self).uncertainty.degrees_of_freedom
         return pd.Series(freedom, self.params_.index, name="df")
 
-    summary = _pooled("summary", "The coefficient table, with the column ``fmi``")
-    params_ = _pooled("params_", "The coefficients")
-    hazard_ratios_ = _pooled("hazard_ratios_", "The hazard ratios")
-    standard_errors_ = _pooled("standard_errors_", "The standard errors")
-    variance_matrix_ = _pooled("variance_matrix_", "The covariance")
-    confidence_intervals_ = _pooled("confidence_intervals_", "The confidence limits")
-    design_summary_ = _pooled("design_summary_", "The design")
-    weights_ = _pooled("weights_", "The weights")
-    reliability_ = _pooled("reliability_", "The self-check, of the first imputation")
-    print_summary = _pooled("print_summary", "Print the fit")
-    wald_test = _pooled("wald_test", "Test terms")
-    contrast = _pooled("contrast", "Hazard ratios of profiles")
-    dose_response = _pooled("dose_response", "A dose-response curve")
-    dose_response_test = _pooled("dose_response_test", "Its tests")
-    plot_dose_response = _pooled("plot_dose_response", "Its plot")
-    plot = _pooled("plot", "Plot the fit")
-    causes_ = _pooled("causes_", "The causes")
-    event_of_interest_ = _pooled("event_of_interest_", "The cause of interest")
-    predict = _pooled("predict", "Predict")
-    predict_log_partial_hazard = _pooled("predict_log_partial_hazard", "Log hazard ratios")
-    predict_partial_hazard = _pooled("predict_partial_hazard", "Hazard ratios")
-    predict_cumulative_hazard = _pooled("predict_cumulative_hazard", "Cumulative hazards")
-    predict_survival_function = _pooled("predict_survival_function", "Survival curves")
-    predict_cumulative_incidence = _pooled("predict_cumulative_incidence", "A cause's risk")
-    predict_percentile = _pooled("predict_percentile", "Percentiles")
-    predict_median = _pooled("predict_median", "Medians")
-    predict_expectation = _pooled("predict_expectation", "Restricted means")
-    predict_absolute_risk = _pooled("predict_absolute_risk", "Risks over a period")
-    confidence_band = _pooled("confidence_band", "Curves with bands")
-    plot_survival_function = _pooled("plot_survival_function", "Plot curves")
+    @available_if(lambda self: hasattr(type(self.fitter), "score"))
+    def score(self, *args: Any, **kwargs: Any) -> float:
+        """Score the pooled fit, as the fitter's `score` does. The `columns` may have gaps."""
+        return _answer(self, "score")(*args, **kwargs)
+
+    findings_ = _Pooled("findings_", "The warnings")
+    summary = _Pooled("summary", "The coefficient table, with the column ``fmi``")
+    params_ = _Pooled("params_", "The coefficients")
+    hazard_ratios_ = _Pooled("hazard_ratios_", "The hazard ratios")
+    standard_errors_ = _Pooled("standard_errors_", "The standard errors")
+    variance_matrix_ = _Pooled("variance_matrix_", "The covariance")
+    confidence_intervals_ = _Pooled("confidence_intervals_", "The confidence limits")
+    design_summary_ = _Pooled("design_summary_", "The design")
+    weights_ = _Pooled("weights_", "The weights")
+    reliability_ = _Pooled("reliability_", "The self-check")
+    print_summary = _Pooled("print_summary", "Print the fit")
+    wald_test = _Pooled("wald_test", "Test terms")
+    contrast = _Pooled("contrast", "Hazard ratios of profiles")
+    dose_response = _Pooled("dose_response", "A dose-response curve")
+    dose_response_test = _Pooled("dose_response_test", "Its tests")
+    plot_dose_response = _Pooled("plot_dose_response", "Its plot")
+    plot = _Pooled("plot", "Plot the fit")
+    causes_ = _Pooled("causes_", "The causes")
+    event_of_interest_ = _Pooled("event_of_interest_", "The cause of interest")
+    predict = _Pooled("predict", "Predict")
+    predict_log_partial_hazard = _Pooled("predict_log_partial_hazard", "Log hazard ratios")
+    predict_partial_hazard = _Pooled("predict_partial_hazard", "Hazard ratios")
+    predict_cumulative_hazard = _Pooled("predict_cumulative_hazard", "Cumulative hazards")
+    predict_survival_function = _Pooled("predict_survival_function", "Survival curves")
+    predict_cumulative_incidence = _Pooled("predict_cumulative_incidence", "A cause's risk")
+    predict_percentile = _Pooled("predict_percentile", "Percentiles")
+    predict_median = _Pooled("predict_median", "Medians")
+    predict_expectation = _Pooled("predict_expectation", "Restricted means")
+    predict_absolute_risk = _Pooled("predict_absolute_risk", "Risks over a period")
+    confidence_band = _Pooled("confidence_band", "Curves with bands")
+    plot_survival_function = _Pooled("plot_survival_function", "Plot curves")
+
+
+def _answers_of_any_fitter() -> set[str]:
+    """Return the public attributes that some fitter has, beyond scikit-learn's own."""
+    names = {name for kind in Fitter.__subclasses__() for name in dir(kind)}
+    return {
+        name
+        for name in names - set(dir(BaseEstimator))
+        if not name.startswith(("_", "fit", "set_"))
+    }
+
+
+def _fitter_of_one(pooled: Fitter, fit: Fit) -> Fitter:
+    """Return a fitter that holds one imputation's fit."""
+    fitter = copy(pooled)
+    fitter.__dict__.update(_fit_=fit, _intervals_unchecked_=False)
+    if fitter.random_state is None:
+        fitter.random_state = fit.analysis.seed
+    return fitter
+
+
+def _record_imputation(state: dict[str, Any]) -> None:
+    """Add the imputation to the record of a fit of storage format 2, which kept none."""
+    fit = state["_fit_"]
+    seed = state["random_state"]
+    imputation = ChainedImputation(
+        tuple(as_list(state["columns"])),
+        tuple(as_list(state["predictors"])),
+        len(state["fitters_"]),
+        fix_seed(seed if isinstance(seed, int | np.integer) else 0),
+        seeds_fits=state["fitter"].random_state is None,
+        n_jobs=state["n_jobs"],
+    )
+    vars(fit).update(analysis=replace(fit.analysis, imputation=imputation), fills=state["fills_"])

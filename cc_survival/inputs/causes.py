@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Ints
-from cc_survival._messages import quote, warn
+from cc_survival._messages import quote
 from cc_survival.inputs.columns import (
     as_text,
     differing_in_case,
@@ -56,15 +56,6 @@ def holds_causes(series: pd.Series) -> bool:
     """Tell whether a column has 0 for censoring, and is not a plain indicator."""
     values = distinct(series)[1]
     return truth_values(values) is None and bool((parse_numbers(values) == 0).any())
-
-
-def warn_if_nobody_is_censored(event: Any, causes: Sequence[Any]) -> None:
-    """Catch a column whose censoring has some other code than 0."""
-    if event.all() and len(causes) > 1:
-        warn(
-            f"Nobody is censored: the event column has no 0, so each of {quote(causes)} is taken "
-            "as a cause. If one means censoring, as 1 does in R's 1/2 coding, recode it as 0."
-        )
 
 
 def find_cause(label: Any, causes: Sequence[Any], argument: str) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
-from cc_survival._limits import MOST_LEVELS, MOST_TIMES, check_limit
-from cc_survival._messages import quote, warn
+from cc_survival._limits import MOST_TIMES, check_limit
+from cc_survival._messages import quote
 from cc_survival.inputs.frames import as_list, column
 
 _TRUTH = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True) | dict.fromkeys(
@@ -169,16 +169,6 @@ def read_numbers(series: pd.Series, remedy: str = FILL_IN) -> Floats:
     return values
 
 
-def warn_of_extrapolation(name: Any, fitted: Floats, asked: Floats) -> None:
-    """Warn if a result is asked for at values of a covariate that the sample does not span."""
-    if (outside := (asked < fitted.min()) | (asked > fitted.max())).any():
-        warn(
-            f"Column {name!r} runs from {fitted.min():.4g} to {fitted.max():.4g} in the sample, so "
-            f"the result at {quote(asked[outside], 3)} rests on the model alone. Choose values "
-            "within that range."
-        )
-
-
 def refuse_negative_times(series: pd.Series, times: Floats) -> None:
     """Raise if any time is below zero."""
     if (times < 0).any():
@@ -258,19 +248,9 @@ def as_text(value: Any) -> str:
 
 
 def missing_marks(values: Sequence[Any]) -> list[Any]:
-    """Return the labels that usually mark a missing value."""
-    marks = [own for own in values if _MISSING_MARKS.fullmatch(as_text(own).casefold())]
-    return (
-        marks + ["-"] * ("-" in values and "+" not in values) + ["None"] * _has_pythons_none(values)
-    )
-
-
-def _has_pythons_none(values: Sequence[Any]) -> bool:
-    """Tell what astype(str) makes of None from a level such as that of None, Mild and Severe."""
-    others = [as_text(own) for own in values if own != "None"]
-    if len(others) == len(values) or len(others) < 2:
-        return False
-    return truth_values(others) is not None or all(own.islower() for own in others)
+    """Return the labels that usually mark a missing value. A minus beside a plus does not."""
+    marks = [value for value in values if _MISSING_MARKS.fullmatch(as_text(value).casefold())]
+    return [*marks, "-"] if "-" in values and "+" not in values else marks
 
 
 def differing_in_case(values: Sequence[Any]) -> list[Any]:
@@ -279,66 +259,13 @@ def differing_in_case(values: Sequence[Any]) -> list[Any]:
     return [values[i] for i in np.flatnonzero(folded.duplicated(keep=False)).tolist()]
 
 
-def _equal_as_numbers(values: Sequence[Any]) -> list[Any]:
-    if len(values) > MOST_LEVELS:  # identifiers, whose digits may outrun a float's
-        return []
-    order = np.argsort(numbers := parse_numbers(values))
-    numbers = np.where(np.abs(numbers) < 1e9, numbers, np.nan)[order]
-    pairs = np.flatnonzero(np.diff(numbers) <= 1e-13 * np.abs(numbers[1:]))
-    return [values[k] for k in order[pairs[0] : pairs[0] + 2]] if len(pairs) else []
-
-
-def warn_of_untidy_labels(series: pd.Series, values: Sequence[Any]) -> None:
-    """Warn of labels that look like marks for a missing value, or like one label spelt twice."""
-    name, declared = series.name, isinstance(series.dtype, pd.CategoricalDtype)
-    if series.dtype.kind in "fOSU" and not declared and (twins := _equal_as_numbers(values)):
-        return warn(
-            f"Column {name!r} has one number in two forms, {quote(twins)}, which are being taken "
-            "as two labels. Use pd.to_numeric and round or, if they differ, astype('category')."
-        )
-    if series.dtype.kind not in "OSU":
-        return
-    if marks := missing_marks(values):
-        warn(
-            f"Column {name!r} has the label {quote(marks)}, which usually marks a missing value "
-            "but is being used as a category. Replace it with NaN or, if it is one, rename it."
-        )
-    twins = differing_in_case(values)
-    if twins := list(filter(_is_no_genotype, twins)) if declared else twins:
-        warn(twins_message(name, twins))
-
-
-def twins_message(name: Any, twins: list[Any]) -> str:
-    """Say what to do about labels that differ only in case."""
-    words = any(map(_is_no_genotype, twins))
-    how = "case" if len(set(map(as_text, twins))) == len(twins) else "case or in spaces"
-    remedy = "rename them" if words else f"use df[{name!r}].astype('category')"
-    return (
-        f"Column {name!r} has labels that differ only in {how}: {quote(twins)}. Spell them one "
-        f"way or, if they are different categories, {remedy}."
-    )
-
-
-def _is_no_genotype(label: Any) -> bool:
-    """Tell a word or a usual initial from alleles such as A, a, Aa or AaBb, whose case matters."""
-    text = as_text(label).casefold()
-    return text in ("f", "m", "n", "y") or text[::2] != text[1::2] != ""
-
-
-def read_labels(
-    frame: pd.DataFrame, names: Sequence[Any], role: str, checked: bool = True
-) -> tuple[Ints, list[Any]]:
-    """Return a code for each row and the sorted labels. Several columns give tuples.
-
-    Labels that were read before need not be `checked` for untidiness again.
-    """
+def read_labels(frame: pd.DataFrame, names: Sequence[Any], role: str) -> tuple[Ints, list[Any]]:
+    """Return a code for each row and the sorted labels. Several columns give tuples."""
     codes, labels = np.zeros(len(frame), dtype=np.intp), [()]
     for position, name in enumerate(names):
         series = column(frame, name, role)
         own, values = distinct(series)
         refuse_missing(series, own < 0)
-        if checked:
-            warn_of_untidy_labels(series, values)
         if len(names) == 1:
             return own, values
         present, codes = np.unique(codes * len(values) + own, return_inverse=True)
@@ -350,7 +277,7 @@ def read_labels(
 
 def match_labels(frame: pd.DataFrame, names: Sequence[Any], known: list[Any], role: str) -> Ints:
     """Return each row's position among the labels that were seen in fitting."""
-    codes, labels = read_labels(frame, names, role, checked=False)
+    codes, labels = read_labels(frame, names, role)
     position = {label: code for code, label in enumerate(known)}
     unseen = [label for label in labels if label not in position]
     if unseen:

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import narwhals as nw
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from cc_survival._arrays import Ints
-from cc_survival._messages import quote, warn
+from cc_survival._messages import quote
 
 # NumPy has no such types, so their values are read one at a time.
 _NOT_IN_NUMPY = (nw.Int128, nw.UInt128, nw.Unknown)
@@ -75,42 +75,28 @@ def check_is_name(name: Any, role: str) -> None:
 def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     """Return a column, or explain that it is absent. `role` is the argument that named it."""
     check_is_name(name, role)
-    if name in frame.columns:
-        series = frame[name]
-        # Arrow's order and its text are read in pandas' own forms, which the checks know.
-        if isinstance(series.dtype, pd.ArrowDtype) and (
-            series.dtype.kind in "SU" or getattr(series.dtype.pyarrow_dtype, "ordered", False)
-        ):
-            return series.array.__arrow_array__().to_pandas().set_axis(series.index).rename(name)
-        return series
-    names = {str(label).strip().casefold(): label for label in frame.columns}
+    if name not in frame.columns:
+        refuse_absent_column(frame.columns, name, role)
+    series = frame[name]
+    # Arrow's order and its text are read in pandas' own forms, which the readers know.
+    if isinstance(series.dtype, pd.ArrowDtype) and (
+        series.dtype.kind in "SU" or getattr(series.dtype.pyarrow_dtype, "ordered", False)
+    ):
+        return series.array.__arrow_array__().to_pandas().set_axis(series.index).rename(name)
+    return series
+
+
+def refuse_absent_column(columns: pd.Index, name: Hashable, role: str) -> NoReturn:
+    """Say that a name is not among the `columns`, and which one may have been meant."""
+    names = {str(label).strip().casefold(): label for label in columns}
     close = difflib.get_close_matches(str(name).strip().casefold(), names, n=1, cutoff=0.75)
     if close:
         hint = f"Did you mean {names[close[0]]!r}?"
     elif len(names) == 1 and any(mark in next(iter(names)) for mark in ";\t|,"):
-        hint = f"Its only column is {frame.columns[0]!r}: read the file again with the right sep=."
+        hint = f"Its only column is {columns[0]!r}: read the file again with the right sep=."
     else:
-        hint = f"Its columns are {quote(frame.columns, 12)}."
+        hint = f"Its columns are {quote(columns, 12)}."
     raise ValueError(f"The data have no column {name!r} ({role}). {hint}")
-
-
-def warn_if_misaligned(
-    labels: Any, of_other: Any, name: str, other: str = "y", may_be_positions: bool = False
-) -> None:
-    """Warn if two indexes have the same labels in different orders: rows are paired by position.
-
-    Labels `may_be_positions` if we numbered them ourselves, as for predictions from an array.
-    """
-    comparable = all(isinstance(own, pd.Index) and own.is_unique for own in (labels, of_other))
-    if not comparable or labels.equals(of_other):
-        return
-    if may_be_positions and labels.equals(pd.RangeIndex(len(labels))):
-        return
-    if labels.isin(of_other).all():
-        warn(
-            f"{name} has the labels of {other} in another order, but rows are paired by position. "
-            f"Put them in one order, as with .loc[{other}.index]; if they are, give them one index."
-        )
 
 
 def as_list(names: Any) -> list[Any]:

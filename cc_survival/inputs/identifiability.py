@@ -1,5 +1,7 @@
 """Name the covariates whose coefficients the data cannot tell apart."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from cc_survival._arrays import Floats
@@ -26,8 +28,13 @@ def refuse_constant(scale: Floats, names: list[str]) -> None:
         )
 
 
-def refuse_collinear(information: Floats, scale: Floats, names: list[str]) -> None:
-    """Raise if an information or cross-product matrix of the covariates is singular."""
+def refuse_collinear(
+    information: Floats, scale: Floats, names: list[str], remedies: Mapping[str, str] | None = None
+) -> None:
+    """Raise if an information or cross-product matrix of the covariates is singular.
+
+    Some covariates may have `remedies` of their own.
+    """
     if not names:
         return
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
@@ -40,11 +47,10 @@ def refuse_collinear(information: Floats, scale: Floats, names: list[str]) -> No
             f"Covariate {quote(involved)} is constant among those at risk at every event, as when "
             "it is also in strata=. It has no effect to estimate: remove it."
         )
-    remedy = "Remove one (dummies need a reference level left out)."
-    if any(name.startswith(("cr(", "cc(", "cs(")) for name in involved):
-        remedy = "This spline's columns add up to 1: give it constraints='center'."
-    elif any("**" in name for name in involved):
-        remedy = "Powers of large numbers nearly are: centre the variable first, or use poly()."
+    particular = [remedy for name, remedy in (remedies or {}).items() if name in involved]
+    remedy = (
+        particular[0] if particular else "Remove one (dummies need a reference level left out)."
+    )
     raise ValueError(
         f"Covariates {quote(involved)} are collinear: one is a combination of the others, so their "
         f"effects cannot be told apart. {remedy}"

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
-from cc_survival._messages import warn
 from cc_survival.inputs.causes import USE_COMPETING_FITTERS, read_causes
 from cc_survival.inputs.columns import (
     locate,
@@ -18,7 +17,6 @@ from cc_survival.inputs.columns import (
     to_floats,
 )
 from cc_survival.inputs.frames import column
-from cc_survival.inputs.missing_codes import warn_of_missing_code
 
 # As in R's survival package, but relative to each time, so that the unit cannot matter.
 _ROUNDING = float(np.sqrt(np.finfo(float).eps))
@@ -130,19 +128,11 @@ class RightCensoredColumns:
         A roster's near ties are rounded `upwards`, so as to reach the sample's own event times.
         """
         duration = read_times(column(frame, self.duration, "duration_col"))
-        if not upwards:
-            warn_of_missing_code(self.duration, duration, "missing, look up the time")
         event = self.read_cases(frame) if event is None else event
         if self.entry is None:
             return RightCensored(_tied(duration, upwards=upwards)[0], event)
         series = column(frame, self.entry, "entry_col")
         entry = read_times(series, duration)
-        in_days = frame[self.duration].dtype.kind == "m" and series.dtype.kind != "m"
-        if in_days and not upwards and 0 < 100 * entry.max() < duration.max():
-            warn(
-                f"Column {self.duration!r} is a timedelta, counted in days, but the numbers in "
-                f"{self.entry!r} look like years. Give both as timedeltas, or in one unit."
-            )
         just_before = event & (entry < duration)
         duration, entry = _tied(duration, entry, upwards=upwards)
         entry = np.where(just_before & (entry == duration), duration * (1 - 2 * _ROUNDING), entry)
@@ -208,8 +198,6 @@ class IntervalCensoredColumns:
         upper = np.where(np.isnan(upper), np.inf, upper)
         refuse_negative_times(lows, lower)
         refuse_negative_times(highs, upper)
-        if np.isfinite(upper).all():
-            warn_of_missing_code(self.upper, upper, "no event, make it inf")
         lower, upper = _tied(lower, upper)
         for bad, cause, remedy in (
             (unknown, "are both missing", "Give the last event-free visit as the lower bound."),

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import SAME_TIME, Bools, Floats, ratio
-from cc_survival._messages import quote, warn
-from cc_survival.designs.contradictions import warn_of_shifted_entries
+from cc_survival._messages import quote
+from cc_survival.checks.people import shifted_entries
+from cc_survival.checks.runner import warn_of
+from cc_survival.checks.values import misaligned_rows
 from cc_survival.designs.target import read_target
 from cc_survival.inputs.causes import find_cause
 from cc_survival.inputs.columns import read_numbers, read_time_points
-from cc_survival.inputs.frames import warn_if_misaligned
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.risk_sets.sets import RiskSets
 
@@ -61,7 +62,7 @@ class WeightedCohort:
         self.study = read_target(y)
         self.study.sample.require_size("A design-weighted metric")
         self.study.require_events()
-        warn_of_shifted_entries(self.study)
+        warn_of(shifted_entries(self.study, "entry"))
         self.outcome = self.study.follow_up
         self.weights = self.study.sample.weights[self.study.person]
         self.observation = Observation(self.outcome, self.weights)
@@ -88,6 +89,9 @@ class WeightedCohort:
         other.observation = Observation(self.outcome, other.weights)
         return other
 
+    def _check_order(self, labels: Any, name: str) -> None:
+        warn_of(misaligned_rows(labels, self.study.frame.index, name, may_be_positions=True))
+
     def read_risk(self, risk: Any) -> Floats:
         """Return one finite score for each row."""
         values = np.asarray(risk)
@@ -96,9 +100,7 @@ class WeightedCohort:
                 f"risk must hold one number for each of the {len(self.weights)} rows of y; got "
                 f"shape {values.shape}. Predict for the same rows."
             )
-        warn_if_misaligned(
-            getattr(risk, "index", None), self.study.frame.index, "risk", may_be_positions=True
-        )
+        self._check_order(getattr(risk, "index", None), "risk")
         return read_numbers(pd.Series(values.ravel(), name="risk"), "Score every row of y.")
 
     def read_survival(self, survival: Any, times: Any) -> tuple[Floats, Floats]:
@@ -122,23 +124,8 @@ class WeightedCohort:
                 f"survival must hold probabilities, as times by subjects {expected}, as "
                 f"predict_survival_function gives them; got shape {values.shape}."
             )
-        warn_if_misaligned(
-            getattr(survival, "columns", None),
-            self.study.frame.index,
-            "survival",
-            may_be_positions=True,
-        )
-        if self.is_incidence:
-            self._check_is_incidence(points.max(), values[points.argmax()])
+        self._check_order(getattr(survival, "columns", None), "survival")
         return points, 1 - values if self.is_incidence else values
-
-    def _check_is_incidence(self, time: float, predicted: Floats) -> None:
-        observed, mean = self.split(time)[0].sum(), np.average(predicted, weights=self.weights)
-        if mean > observed + 0.4:
-            warn(
-                f"The predictions average {mean:.2f} where the incidence is {observed:.2f}, so "
-                "they look like survival. With event_of_interest, pass the cumulative incidence."
-            )
 
     def split(self, time: float) -> tuple[Floats, Floats]:
         """Return each row's share of the cohort that has failed by `time`, and that has not."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cc_survival._messages import check_choice, warn
+from cc_survival._messages import check_choice
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.metrics.cohort import WeightedCohort, by_time
 from cc_survival.models.concordance import concordance
@@ -87,11 +87,4 @@ def time_dependent_auc(y: Any, risk: Any, times: Any, *, event_of_interest: Any 
         if not failed.any():
             raise ValueError(f"There are no events by time {time:g}. Choose later times.")
         areas.append(failed @ (np.cumsum(alive) - alive / 2) / (failed.sum() * alive.sum()))
-    if scores.ndim == 2 and max(areas) < 0.5 and 0 <= own.min() <= own.max() <= 1:
-        mean, incidence = np.average(own, weights=cohort.weights), failed.sum()
-        if abs(mean - (1 - incidence)) < abs(mean - incidence):
-            warn(
-                "risk looks like survival, which is lower for earlier failure, so the AUC is "
-                "reversed. Pass 1 - survival."
-            )
     return by_time(areas, points, times, "auc")

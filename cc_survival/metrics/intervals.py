@@ -10,7 +10,8 @@ from scipy.special import expit, logit
 
 from cc_survival._arrays import Floats, ratio
 from cc_survival._limits import MOST_RESAMPLES
-from cc_survival._messages import check_alpha, check_choice, check_whole_number, silenced
+from cc_survival._messages import check_alpha, check_choice, check_whole_number
+from cc_survival.checks.registry import config_context
 from cc_survival.fits.estimates import Estimate
 from cc_survival.metrics.accuracy import brier_score, integrated_brier_score
 from cc_survival.metrics.cohort import WeightedCohort
@@ -43,7 +44,7 @@ class _Score:
     degrees_of_freedom = np.inf
 
     def replicate(self, weights: Floats, parameters: Floats) -> Floats:
-        with silenced():
+        with config_context(checks=False):
             return np.column_stack([np.ravel(self.function(own)) for own in weights.T])
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from cc_survival._messages import check_choice
+from cc_survival.fitters.lookup import unwrap
 from cc_survival.metrics.accuracy import brier_score, integrated_brier_score
 from cc_survival.metrics.calibration import calibration_error
 from cc_survival.metrics.discrimination import concordance_index, time_dependent_auc
-from cc_survival.pipeline import SurvivalPipeline, final_step
+from cc_survival.pipeline import SurvivalPipeline
 
 _METRICS: dict[str, Callable[..., Any]] = {
     metric.__name__: metric
@@ -31,7 +32,7 @@ class _Scorer:
 
     def __call__(self, estimator: Any, X: Any, y: Any) -> float:
         metric, options = _METRICS[self.metric], self.options
-        if (cause := getattr(final_step(estimator), "event_of_interest_", None)) is not None:
+        if (cause := getattr(unwrap(estimator)[0], "event_of_interest_", None)) is not None:
             options = {"event_of_interest": cause} | options
         if metric is concordance_index:
             if cause is not None and options["event_of_interest"] != cause:

@@ -7,10 +7,11 @@ import pandas as pd
 
 from cc_survival._arrays import weighted_gram
 from cc_survival._messages import check_whole_number, quote
+from cc_survival.checks.runner import warn_of
+from cc_survival.checks.values import check_numbers
 from cc_survival.inputs.columns import read_labels, read_numbers
 from cc_survival.inputs.frames import as_list, column
 from cc_survival.inputs.identifiability import center_and_scale, refuse_collinear, refuse_constant
-from cc_survival.inputs.missing_codes import warn_of_missing_code
 from cc_survival.planning.allocation import whole_people
 from cc_survival.planning.approximations import (
     FollowUp,
@@ -46,7 +47,7 @@ def components_from_covariates(
     mass = mass / mass.sum()
     Z = np.column_stack([read_numbers(column(frame, name, "in hazard_ratios")) for name in names])
     for name, values in zip(names, Z.T, strict=True):
-        warn_of_missing_code(name, values, "missing, remove those rows")
+        warn_of(check_numbers(name, values, "missing, remove those rows"))
     center, scale = center_and_scale(Z, mass * size)
     Z = Z - center
     refuse_constant(scale, names)

@@ -10,17 +10,19 @@ import pandas as pd
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import (
-    ReliabilityWarning,
     check_among,
     check_whole_number,
-    silenced,
-    warn_once_each,
 )
 from cc_survival._parallel import map_in_order
+from cc_survival.checks.runner import merged, warn_of
 from cc_survival.designs.case_cohort import CaseCohort
 from cc_survival.designs.full_cohort import FullCohort
 from cc_survival.designs.nested_case_control import NestedCaseControl
+from cc_survival.fits.analysis import Analysis
+from cc_survival.fits.findings import Finding
+from cc_survival.fitters.base import analysis_of
 from cc_survival.fitters.cox import CaseCohortCoxFitter
+from cc_survival.fitters.sequence import run_analysis
 from cc_survival.inputs.frames import as_frame
 from cc_survival.planning.drawing import draw_subcohort
 from cc_survival.planning.nested import draw_nested_case_control
@@ -41,6 +43,7 @@ def compare_designs(
     n_draws: int = 200,
     n_jobs: int | None = None,
     random_state: Any = None,
+    context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Compare designs by drawing samples again and again from a fully measured cohort.
 
@@ -55,7 +58,7 @@ def compare_designs(
         ``"method"``: ``"thomas"``, the default, or ``"ipw"`` for Samuelsen's weights. In place of
         a size, ``"assays_of"`` names an earlier design, and gives the subcohort with which as many
         people are measured.
-    formula, entry_col, method
+    formula, entry_col, method, context
         The Cox model, as for `CaseCohortCoxFitter`.
     n_draws : int, default 200
     n_jobs : int, optional
@@ -71,13 +74,10 @@ def compare_designs(
     """
     check_whole_number("n_draws", n_draws, 2, MOST_RESAMPLES)
     frame = as_frame(cohort, "cohort").reset_index(drop=True)
-    model = {
-        "duration_col": duration_col,
-        "event_col": event_col,
-        "entry_col": entry_col,
-        "formula": formula,
-    }
-    whole = CaseCohortCoxFitter(FullCohort()).fit(frame, **model)
+    outcome = {"duration_col": duration_col, "event_col": event_col, "entry_col": entry_col}
+    whole = CaseCohortCoxFitter(FullCohort())
+    whole.fit(frame, **outcome, formula=formula, context=context)
+    model = analysis_of(whole)
     seeds = np.random.default_rng(fix_seed(random_state)).integers(2**63, size=n_draws)
     batches = np.array_split(seeds, -(-n_draws // _DRAWS_PER_TASK))
     tables: dict[str, pd.DataFrame] = {}
@@ -88,12 +88,10 @@ def compare_designs(
             n_cases = whole.design_summary_["sampled cases"].sum()
             share = (tables[other]["assays"].iloc[0] - n_cases) / (len(frame) - n_cases)
             options["size"] = round(share * len(frame))
-        done = list(
-            map_in_order(partial(_fit_draws, frame, options, model, method), batches, n_jobs)
-        )
+        fit_draws = partial(_fit_draws, frame, options, outcome, model, method)
+        done = list(map_in_order(fit_draws, batches, n_jobs))
         coef, error, assays = np.concatenate([own for own, _ in done]).swapaxes(0, 1)
-        # The spread of the draws is reported, not their intervals.
-        warn_once_each([own for _, held in done for own in held], "draws", ReliabilityWarning)
+        warn_of(merged([of_draw for _, findings in done for of_draw in findings], "draws"))
         added, own = coef.var(axis=0, ddof=1), whole.standard_errors_**2
         tables[name] = pd.DataFrame(
             {
@@ -109,7 +107,7 @@ def compare_designs(
 
 
 def _draw(
-    frame: pd.DataFrame, options: dict[str, Any], model: dict[str, Any], method: str, seed: int
+    frame: pd.DataFrame, options: dict[str, Any], outcome: dict[str, Any], method: str, seed: int
 ) -> tuple[pd.DataFrame, CaseCohortCoxFitter]:
     if "n_controls" not in options:
         drawn = draw_subcohort(frame, **options, random_state=seed).to_numpy()
@@ -117,10 +115,7 @@ def _draw(
         return frame.assign(subcohort=drawn), CaseCohortCoxFitter(
             design, method=method, random_state=seed
         )
-    own, outcome = (
-        dict(options),
-        {name: value for name, value in model.items() if name != "formula"},
-    )
+    own = dict(options)
     method = own.pop("method", "thomas")
     sets = draw_nested_case_control(frame, **outcome, **own, random_state=seed)
     if method == "thomas":
@@ -132,15 +127,28 @@ def _draw(
 
 
 def _fit_draws(
-    frame: pd.DataFrame, options: dict[str, Any], model: dict[str, Any], method: str, seeds: Floats
-) -> tuple[Floats, list[Any]]:
-    results, warnings = [], []
+    frame: pd.DataFrame,
+    options: dict[str, Any],
+    outcome: dict[str, Any],
+    model: Analysis,
+    method: str,
+    seeds: Floats,
+) -> tuple[Floats, list[tuple[Finding, ...]]]:
+    """Return each draw's coefficients, errors and assays, and its findings.
+
+    The spread of the draws is reported, so their intervals are not checked.
+    """
+    results, findings = [], []
     for seed in seeds:
-        data, cox = _draw(frame, options, model, method, seed)
-        with silenced() as held:
-            cox.fit(data, **model)
-        results.append(
-            [cox.params_, cox.standard_errors_, cox.params_ * 0 + cox.weights_.index.nunique()]
+        data, cox = _draw(frame, options, outcome, method, seed)
+        analysis = analysis_of(cox).with_terms(model.terms)
+        analysis = analysis.for_call(
+            data, outcome["duration_col"], outcome["event_col"], entry_col=outcome["entry_col"]
         )
-        warnings.append(held)
-    return np.array(results), warnings
+        fit = run_analysis(analysis, data)
+        coef = fit.model.coef
+        n_assays = fit.row_weights().index.nunique()
+        errors = np.sqrt(np.diag(fit.uncertainty.covariance))
+        results.append([coef, errors, np.full(len(coef), n_assays)])
+        findings.append(fit.findings)
+    return np.array(results), findings

@@ -10,7 +10,7 @@ from cc_survival._arrays import Floats, ratio
 from cc_survival._messages import check_whole_number, quote
 from cc_survival.fits.cox import CoxFit, PseudoLikelihoodFit
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fitters.base import Fitter, result_of
+from cc_survival.fitters.lookup import fit_in, unsupported
 from cc_survival.planning.allocation import whole_people
 from cc_survival.weights.estimators import METHODS
 
@@ -32,11 +32,11 @@ class Components:
 
 def components_from_pilot(fitter: Any, coefficient: str, cohort_size: int | None) -> Components:
     """Estimate the parts from the spread of the sampled people's influence."""
-    fit = result_of(fitter) if isinstance(fitter, Fitter) else None
-    if not isinstance(fit, RegressionFit):
-        raise TypeError(
-            f"from_pilot needs a fitted regression fitter; got {type(fitter).__name__}."
-        )
+    kind: Any = RegressionFit  # it is abstract
+    fit: RegressionFit = fit_in(fitter, "from_pilot", kind, "a fitted regression fitter")
+    if len(fit.completed) > 1:
+        wanted = "one of its fitters_, which plans for a study with no missing values"
+        raise unsupported("from_pilot", wanted, "MultiplyImputed")
     sample, names = fit.sample, list(fit.names)
     risk_sets = METHODS[fit.method if isinstance(fit, PseudoLikelihoodFit) else "ipw"].risk_sets
     unusual = risk_sets == "chen-lo" or (isinstance(fit, CoxFit) and fit.varies_with_time)

@@ -7,12 +7,20 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, weighted_quantiles
 from cc_survival._limits import MOST_DEGREE, check_limit
-from cc_survival.designs.base import Design, declaration_of, study_under, warn_of_contradictions
-from cc_survival.designs.study import Study
+from cc_survival.checks.runner import warn_of
+from cc_survival.checks.studies import check_study
+from cc_survival.checks.values import check_variable
+from cc_survival.designs.base import (
+    Design,
+    declaration_of,
+    outcome_in,
+)
+from cc_survival.designs.reading import read_study
+from cc_survival.designs.source import Source
+from cc_survival.designs.study import Study, StudyColumns
 from cc_survival.inputs.columns import distinct
 from cc_survival.inputs.frames import as_frame, as_list, column
 from cc_survival.inputs.identifiability import center_and_scale
-from cc_survival.inputs.missing_codes import warn_of_missing_code
 from cc_survival.inputs.variables import Variable
 
 _NO_TIME = "<no duration>"
@@ -64,9 +72,11 @@ def table_one(
         if declaration_of(design).reads_follow_up or id_col is not None:
             raise ValueError("A nested design, or id_col, needs duration_col and any entry_col.")
         frame, duration_col = frame.assign(**{_NO_TIME: 1.0}), _NO_TIME
-    study = study_under(design, frame, (duration_col, event_col, entry_col), id_col)
+    named = StudyColumns(outcome_in(frame, duration_col, event_col, entry_col), id_col)
+    study = read_study(declaration_of(design), frame, named)
     study.sample.require_size("Table 1")
-    warn_of_contradictions(design, study, [own for own in as_list(columns) if own in frame])
+    known = [name for name in as_list(columns) if name in frame]
+    warn_of(check_study(study, Source(design, named), known))
     groups, people = _groups(study, declaration_of(design).reads_follow_up), _first_rows(study)
     roster, whole = study.roster, _groups_in_roster(study, groups)
     rows = {("people", "n"): [own.sum() for own in whole or groups.values()]}
@@ -128,6 +138,7 @@ def _describe(series: pd.Series, categorical: bool, groups: list[Floats]) -> dic
         Variable.infer(series[known], "", categorical),
         [own[known] for own in groups],
     )
+    warn_of(check_variable(series[known], variable, categorical))
     values = variable.read(series[known].to_frame(), "")
     if variable.levels is not None:
         check_limit(
@@ -140,7 +151,6 @@ def _describe(series: pd.Series, categorical: bool, groups: list[Floats]) -> dic
     elif np.isin(values, (0, 1)).all():
         kinds = {"%": values == 1}
     else:
-        warn_of_missing_code(series.name, values)
         return dict(
             zip(_MOMENTS, np.transpose([_moments(values, own) for own in groups]), strict=True)
         )

@@ -1,21 +1,26 @@
 """Tables of an exposure's effect: by its quantiles, and by subgroup."""
 
-import re
-from functools import reduce
-from itertools import compress
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints, ratio, weighted_quantiles
-from cc_survival._messages import ReliabilityWarning, quote, warn
-from cc_survival.designs.balance import warn_if_unlike_roster
+from cc_survival._messages import check_whole_number
+from cc_survival.checks.reliability import few_cases
+from cc_survival.checks.runner import warn_of
+from cc_survival.checks.sampling import unlike_roster
+from cc_survival.checks.values import check_labels
 from cc_survival.designs.study import Study
 from cc_survival.fits.combinations import Combination
+from cc_survival.fits.competing import CompetingFit
+from cc_survival.fits.pooling import average
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.inputs.columns import distinct, locate, read_numbers, warn_of_untidy_labels
-from cc_survival.inputs.frames import as_frame, as_list, column
+from cc_survival.formulas.covariates import Covariates
+from cc_survival.formulas.terms import Subgroups, Term
+from cc_survival.inputs.columns import distinct, locate, match_labels, read_numbers
+from cc_survival.inputs.frames import as_list, column
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.reporting.refits import Refits
 from cc_survival.results.plotting import empty_axes, log_ticks, noted, plot_intervals
@@ -24,43 +29,59 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_SUBGROUPS = 30
-_FEWEST_CASES = 5
 _COUNTS = "Cases are those sampled. Person-time is estimated for the cohort, with the weights."
 
 
-def _rows_of(fit: RegressionFit, names: list[str]) -> Floats:
-    """Return the rows of the identity that pick some terms' coefficients, ignoring spaces."""
-
-    def bare(term: str) -> str:
-        return re.sub(r"[\s`'\"]", "", term)
-
-    ranked, identity = range(len(fit.names))[fit.ranking_columns], np.eye(len(fit.names))
-    terms = {
-        frozenset(map(bare, term.partition(": ")[2 * (fit.names.nlevels > 1)].split(":"))): own
-        for term, own in fit.encoding.covariates.terms.items()
-        if own[0] in ranked
-    }
-    found: list[Any] = [terms.get(frozenset(map(bare, name.split(":")))) for name in names]
-    if None in found or min(map(min, found)) < (fit.proportional.start or 0):
-        raise ValueError(f"The exposure must be one term with a hazard ratio; got {names[0]!r}.")
-    return identity[np.concatenate(found)]
+def _covariates_of_interest(fit: RegressionFit) -> tuple[Covariates, int]:
+    """Return the covariates of the event of interest, and where their coefficients start."""
+    first = fit.completed[0]
+    if isinstance(first, CompetingFit):
+        return first.parts[first.interest].encoding.covariates, first.ranking_columns.start
+    return first.encoding.covariates, 0
 
 
-def _term(frame: pd.DataFrame, name: Any) -> str:
-    return f"`{name}`" if name in frame.columns else str(name)
+def _rows_of(fit: RegressionFit, term: Term) -> Floats:
+    """Return the rows of the identity that pick a term's coefficients."""
+    covariates, start = _covariates_of_interest(fit)
+    if term.columns == [covariates.formula.treatment]:
+        raise ValueError(
+            f"The exposure must be one term with a hazard ratio; got {term.label!r}, which "
+            "rescales time."
+        )
+    return np.eye(len(fit.names))[start + np.array(covariates.positions_of(term))]
 
 
-def _counts(fit: RegressionFit, study: Study, group: Any, n_groups: int) -> dict[str, Floats]:
-    outcome, sample = study.outcome, study.sample
+def _counts(
+    fit: RegressionFit, study: Study, groups: list[Ints], n_groups: int
+) -> dict[str, Floats]:
+    """Return the cases and the person-time by group, as means over each imputation's `groups`."""
+    outcome, sample = study.outcome, fit.sample
+
+    def totals(by_row: Floats) -> Floats:
+        return average(np.bincount(group, by_row, n_groups) for group in groups)
+
     event = fit.ranked(outcome).event if isinstance(outcome, RightCensored) else outcome.event
-    counts = {"cases": np.bincount(group, sample.count[study.person] * event, n_groups).astype(int)}
+    people = sample.count[study.person]
+    cases = totals(people * event)
+    counts = {"cases": cases if (cases % 1).any() else cases.astype(int)}
     if isinstance(outcome, RightCensored) and sample.size_known:
         weights = sample.weights[study.person]
-        if not np.allclose(weights[event], sample.count[study.person][event]):
-            counts["weighted cases"] = np.bincount(group, weights * event, n_groups)
+        if not np.allclose(weights[event], people[event]):
+            counts["weighted cases"] = totals(weights * event)
         time = outcome.duration - (0.0 if outcome.entry is None else outcome.entry)
-        counts["person-time"] = np.bincount(group, time * weights, n_groups)
+        counts["person-time"] = totals(time * weights)
     return counts
+
+
+@dataclass(frozen=True)
+class _GroupMedians:
+    """Gives each value the median of its group, of those between some `cuts`."""
+
+    cuts: Floats
+    medians: Floats
+
+    def __call__(self, values: Any) -> Floats:
+        return self.medians[self.cuts.searchsorted(values)]
 
 
 def _with_counts_explained(table: pd.DataFrame, study: Study) -> pd.DataFrame:
@@ -82,7 +103,7 @@ def by_quantile(
     Parameters
     ----------
     fitter : fitter
-        A regression fitter. Copies of it are fitted.
+        A regression fitter, perhaps `MultiplyImputed`. It is not changed.
     df, duration_col, event_col
         As for its `fit`.
     exposure : str
@@ -100,33 +121,42 @@ def by_quantile(
         ``cases``; the cohort's ``person-time``, estimated with the weights; and the columns of
         ``contrast``, against the lowest group. ``p for trend`` tests the slope over the groups'
         medians. If the cases have weights too, a rate is ``weighted cases`` over person-time.
+        If the exposure is imputed, the counts and medians are means over the imputations.
     """
-    term = f"quantiles(`{exposure}`, {n_groups})"
-    fits = Refits(fitter, df, (duration_col, event_col), options, term)
-    read_numbers(column(fits.frame, exposure, "exposure").dropna())
-    fit = fits.fit([term])
-    study, cuts = fits.study(fit), next(iter(fit.encoding.covariates.cohort_terms.values())).cuts
-    values, weights = read_numbers(study.frame[exposure]), study.last_row_weights()
-    group = cuts.searchsorted(values)
-    medians = np.array(
-        [weighted_quantiles(values[group == k], weights[group == k], 0.5) for k in range(n_groups)]
+    refits = Refits(fitter, "by_quantile", df, (duration_col, event_col), options)
+    check_whole_number("n_groups", n_groups, 2)
+    read_numbers(column(refits.frame, exposure, "exposure").dropna())
+    term = Term.of_quantiles(exposure, n_groups)
+    adjusting = refits.adjusting_terms(term)
+    fit = refits.fit([term, *adjusting])
+    study = replace(refits.study, sample=fit.sample)
+    cuts = _covariates_of_interest(fit)[0].cohort_terms[term.label].cuts
+    completed = [read_numbers(each) for each in refits.completed_columns(fit, exposure, "exposure")]
+    groups = [cuts.searchsorted(values) for values in completed]
+    weights = study.last_row_weights()
+    medians = average(
+        np.array(
+            [
+                weighted_quantiles(values[group == k], weights[group == k], 0.5)
+                for k in range(n_groups)
+            ]
+        )
+        for values, group in zip(completed, groups, strict=True)
     )
-    steps = " + ".join(
-        f"{float(rise)!r} * (`{exposure}` > {float(cut)!r})"
-        for rise, cut in zip(np.diff(medians), cuts, strict=True)
-    )
-    trend = fits.fit([f"I({steps})"])
-    for name in trend.encoding.covariates.names:
-        if repr(float(cuts[0])) in name:
-            fits.rename(name.rpartition(": ")[2], "the trend")
-    slope = np.eye(len(trend.names))[trend.ranking_columns][trend.proportional][:1]
-    matrix = np.vstack([np.zeros(len(fit.names)), _rows_of(fit, [term])])
-    table = {"above": np.append(-np.inf, cuts), "up to": np.append(cuts, np.inf), "median": medians}
-    table |= _counts(fit, study, group, n_groups) | Combination(fit, matrix).ratios(fit.level())
-    fits.finish()
+    trend = Term.of_function("the trend", exposure, _GroupMedians(cuts, medians))
+    trend_fit = refits.fit([trend, *adjusting])
+    refits.finish()
+    against_lowest = np.vstack([np.zeros(len(fit.names)), _rows_of(fit, term)])
+    table = {
+        "above": np.append(-np.inf, cuts),
+        "up to": np.append(cuts, np.inf),
+        "median": medians,
+        **_counts(fit, study, groups, n_groups),
+        **Combination(fit, against_lowest).ratios(fit.level()),
+        "p for trend": Combination(trend_fit, _rows_of(trend_fit, trend)).wald_test()["p"],
+    }
     labels = pd.Index([f"Q{k + 1}" for k in range(n_groups)], name=exposure)
-    test = {"p for trend": Combination(trend, slope).wald_test()["p"]}
-    return _with_counts_explained(pd.DataFrame(table | test, labels), study)
+    return _with_counts_explained(pd.DataFrame(table, labels), study)
 
 
 def subgroups(
@@ -145,7 +175,7 @@ def subgroups(
     exposure : str
         A column or a term with one coefficient, such as ``"per_sd(marker)"``.
     by : str or list of str
-        Columns of labels.
+        Columns of labels. They may be among those that are imputed.
 
     Returns
     -------
@@ -154,125 +184,93 @@ def subgroups(
         ``contrast``, and ``p for interaction``. The columns are named after the coefficient, which
         shows the level that an exposure of labels is set to.
     """
-    term = _term(as_frame(df, "df"), exposure)
-    fits = Refits(fitter, df, (duration_col, event_col), options, term)
-    overall = fits.fit([term])
-    if len(own := _rows_of(overall, [term])) != 1:
+    refits = Refits(fitter, "subgroups", df, (duration_col, event_col), options)
+    term = refits.read_exposure(exposure)
+    overall = refits.fit([term, *refits.adjusting_terms(term)])
+    slope = _rows_of(overall, term)
+    if len(slope) != 1:
         raise ValueError(
-            f"The exposure {exposure!r} has {len(own)} coefficients; subgroups need one."
+            f"The exposure {exposure!r} has {len(slope)} coefficients; subgroups need one."
         )
-    study = fits.study(overall)
-    whole = _counts(overall, study, np.zeros(len(study.frame), dtype=np.intp), 1)
-    tables = {
-        "Overall": pd.DataFrame(whole | Combination(overall, own).ratios(overall.level()), [""])
-    }
+    study = refits.study
+    everyone = [np.zeros(len(study.frame), dtype=np.intp)]
+    table = _counts(overall, study, everyone, 1) | Combination(overall, slope).ratios(
+        overall.level()
+    )
+    tables = {"Overall": pd.DataFrame(table, [""])}
     for name in as_list(by):
-        group, levels = _levels(_grouping(fits, study, name))
-        fit, shifts = _interact(fits, overall, study, term, name, group, levels)
-        matrix = _rows_of(fit, [term]) + np.vstack([0 * shifts[0], shifts])
-        table = _counts(fit, study, group, len(levels)) | Combination(fit, matrix).ratios(
-            fit.level()
-        )
-        if few := list(compress(levels, table["cases"] < _FEWEST_CASES)):
-            warn(
-                f"In {name!r}, the subgroup {quote(few)} has under {_FEWEST_CASES} sampled cases, "
-                "so its hazard ratio and the test of interaction should not be trusted. Merge it "
-                "with another.",
-                ReliabilityWarning,
-            )
-        test = {"p for interaction": Combination(fit, shifts).wald_test()["p"]}
-        tables[name] = pd.DataFrame(table | test, pd.Index(levels, dtype=object))
-    fits.finish()
-    compared = [own.name for own in overall.encoding.covariates.variables] + overall.encoding.strata
-    others = [name for name in as_list(by) if name not in compared]
-    warn_if_unlike_roster(study, others, with_outcome=False)
-    coefficient = overall.encoding.covariates.names[own.argmax()]
+        tables[name] = _within_groups(refits, overall, term, name)
+    refits.finish()
+    not_yet_compared = [name for name in as_list(by) if name not in overall.analysis.model_columns]
+    warn_of(unlike_roster(study, not_yet_compared, with_outcome=False))
+    coefficient = overall.encoding.covariates.names[slope.argmax()]
     joined = pd.concat(tables, names=["variable", "level"]).rename_axis(columns=coefficient)
     return _with_counts_explained(joined, study)
 
 
-def _grouping(fits: Refits, study: Study, name: Any) -> pd.Series:
-    series = column(study.frame, name, "by")
-    as_given = fits.frame[name].iloc[slice(None) if study.in_use is None else study.in_use]
-    if as_given.isna().sum() > series.isna().sum():
-        raise ValueError(
-            f"Column {name!r} (by) is imputed, so its subgroups differ between imputations. Put "
-            "its interaction with the exposure in the formula, and use contrast and wald_test."
-        )
-    return series
-
-
-def _interact(
-    fits: Refits,
-    overall: RegressionFit,
-    study: Study,
-    term: str,
-    name: Any,
-    group: Ints,
-    levels: list[Any],
-) -> tuple[RegressionFit, Floats]:
-    """Fit the exposure within groups, and return the rows of its shifts from the first group."""
-    spread = np.full(len(fits.frame), np.nan)
-    spread[slice(None) if study.in_use is None else study.in_use] = group
-    flags = {
-        re.sub(r"\W+", "_", f"in {name} {level} {k} ", flags=re.ASCII): (spread == k) + 0 * spread
-        for k, level in enumerate(levels)
-        if k
-    }
-    shown = {flag: f"{name}={level}" for flag, level in zip(flags, levels[1:], strict=True)}
-    mains = list(compress(flags, _lacks_own_effect(fits, overall, study, name, group)))
-    coefficient = overall.encoding.covariates.names[_rows_of(overall, [term]).argmax()]
-    if len(mains) < len(flags) and "[T." in coefficient:
-        # Without a group's own term, a formula would give the exposure's every level a column.
-        raise ValueError(
-            f"The model's strata, sets or other terms already hold groups of {name!r}. For those "
-            f"subgroups, code the exposure {term} as 0 and 1."
-        )
-    crossed = [f"{term}:{flag}" for flag in flags]
+def _within_groups(refits: Refits, overall: RegressionFit, term: Term, name: Any) -> pd.DataFrame:
+    """Return the rows of `subgroups` for one column."""
+    group, levels = _levels(refits.completed_columns(overall, name, "by")[0])
+    with_main_effect = _groups_without_effects(refits, overall, name, group)
+    # The groups' own effects take the place of any terms of their column.
+    adjusting = [other for other in refits.adjusting_terms(term) if other.columns != [name]]
     try:
-        fit = fits.fit([term, *mains, *crossed], name, flags)
+        fit = refits.fit([term, *adjusting], Subgroups(term, name, tuple(levels), with_main_effect))
     except ValueError as error:
-        detail = reduce(lambda text, pair: text.replace(*pair), shown.items(), str(error))
         raise ValueError(
             f"The subgroups of {name!r} cannot be fitted. The exposure must vary among the "
-            f"sampled of each, so merge those in which it does not. In detail: {detail}"
+            f"sampled of each, so merge those in which it does not. In detail: {error}"
         ) from error
-    for flag, label in shown.items():
-        fits.rename(flag, label)
-    return fit, _rows_of(fit, crossed)
+    shifts = _rows_of(fit, _covariates_of_interest(fit)[0].formula.all_terms[-1])
+    slopes = _rows_of(fit, term) + np.vstack([np.zeros(len(fit.names)), shifts])
+    groups = [
+        match_labels(each.to_frame(), [name], levels, "by")
+        for each in refits.completed_columns(fit, name, "by")
+    ]
+    counts = _counts(fit, refits.study, groups, len(levels))
+    warn_of(few_cases(name, levels, counts["cases"]))
+    table = {
+        **counts,
+        **Combination(fit, slopes).ratios(fit.level()),
+        "p for interaction": Combination(fit, shifts).wald_test()["p"],
+    }
+    return pd.DataFrame(table, pd.Index(levels, dtype=object))
 
 
-def _lacks_own_effect(
-    fits: Refits, overall: RegressionFit, study: Study, name: Any, group: Ints
-) -> list[bool]:
-    """Tell, of each group but the first, whether the strata, sets and terms leave it one to fit."""
-    covariates, sample = overall.encoding.covariates, study.sample
+def _groups_without_effects(
+    refits: Refits, overall: RegressionFit, name: Any, group: Ints
+) -> tuple[int, ...]:
+    """Return the groups after the first that no stratum, set or other term already holds."""
+    study = refits.study
+    frame = next(overall.completed_frames(refits.frame))
+    frame = frame if study.in_use is None else frame[study.in_use]
+    covariates = _covariates_of_interest(overall)[0]
     adjusting = [
         position
-        for term, own in covariates.terms.items()
-        for position in own
-        if fits.columns_in(term) != {name} and position >= (overall.proportional.start or 0)
+        for term in covariates.formula.terms
+        if term.columns != [name]
+        for position in covariates.positions_of(term)
     ]
-    cells = [study.frame[own].to_numpy() for own in overall.encoding.strata]
-    cells.append(sample.comparison_group[study.person])
-    flags = group[:, None] == np.arange(1, group.max() + 1)
-    both = pd.DataFrame(np.hstack([covariates.transform(study.frame)[:, adjusting], flags]))
+    cells = [frame[stratum].to_numpy() for stratum in overall.encoding.strata]
+    cells.append(study.sample.comparison_group[study.person])
+    indicators = group[:, None] == np.arange(1, group.max() + 1)
+    both = pd.DataFrame(np.hstack([covariates.transform(frame)[:, adjusting], indicators]))
     centred = (both - both.groupby(cells).transform("mean")).to_numpy()
     scaled = ratio(centred, np.linalg.norm(centred, axis=0))
     ranks = [
         np.linalg.matrix_rank(scaled[:, :end], tol=1e-7) if end else 0
         for end in range(len(adjusting), scaled.shape[1] + 1)
     ]
-    return list(np.diff(ranks) > 0)
+    return tuple((1 + np.flatnonzero(np.diff(ranks))).tolist())
 
 
 def _levels(series: pd.Series) -> tuple[Ints, list[Any]]:
     group, levels = distinct(series)
-    warn_of_untidy_labels(series, levels)
+    warn_of(check_labels(series, levels))
     if (missing := group < 0).any():
         raise ValueError(
             f"Column {series.name!r} (by) is missing in {locate(series, missing)}. Give them a "
-            "label of their own, with fillna('unknown')."
+            "label of their own, with fillna('unknown'), or impute it with MultiplyImputed."
         )
     if not 2 <= len(levels) <= _MOST_SUBGROUPS:
         raise ValueError(

@@ -1,37 +1,15 @@
 """A methods paragraph, made from what was really fitted."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from cc_survival._version import VERSION
 from cc_survival.designs.base import declaration_of
-from cc_survival.fits.accelerated import AcceleratedFit
-from cc_survival.fits.competing import CompetingFit, IncidenceFit
 from cc_survival.fits.fit import Fit
-from cc_survival.fits.pooled import PooledFit, PooledGroups
-from cc_survival.fits.regression import RegressionFit
-from cc_survival.fits.sieve import SieveFit
 from cc_survival.inputs.frames import in_words
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.reporting.references import REFERENCES
 
-_WEIGHTED = "inverse-probability weights (Binder 1992)"
-_METHODS = {
-    "ipw": _WEIGHTED,
-    "ipw-debiased": (
-        f"{_WEIGHTED}, in which each case counts in its own risk set as it would have without its "
-        "event, to remove their bias in sparse risk sets (a correction of this software's own)"
-    ),
-    "prentice": "the subcohort and the case as each risk set (Prentice 1986)",
-    "self-prentice": "the subcohort as each risk set (Self and Prentice 1988)",
-    "barlow": "Barlow's weights (Barlow 1994)",
-    "chen-lo-1": "Chen and Lo's first estimator (Chen and Lo 1999)",
-    "chen-lo-2": "Chen and Lo's second estimator (Chen and Lo 1999)",
-    "lin-ying": "Lin and Ying's weights (Lin and Ying 1993)",
-    "borgan-1": "Estimator I (Borgan et al. 2000)",
-    "borgan-2": "Estimator II (Borgan et al. 2000)",
-    "borgan-3": "Estimator III (Borgan et al. 2000)",
-    "thomas": "the partial likelihood of the matched sets (Thomas 1977; Langholz and Borgan 1995)",
-}
 _VARIANCES = {
     "Linearization": "came from design-based linearisation (Lin 2000)",
     "Jackknife": "came from a one-step jackknife that allows for the design, with Student's limits "
@@ -46,73 +24,15 @@ _VARIANCES = {
 }
 
 
-def _model(fit: Fit, imputed: bool) -> str:
-    if not isinstance(fit, RegressionFit):
-        groups = getattr(fit, "group_cols", [])
-        weighted = "weighted " * bool(fit.sample.by_chance.any())
-        what = f"survival by the {weighted}product limit (Kaplan and Meier 1958)"
-        if isinstance(fit, IncidenceFit):
-            what = (
-                f"each cause's cumulative incidence by the {weighted}Aalen-Johansen estimator "
-                "(Aalen and Johansen 1978)"
-            )
-        return f"We estimated {what}" + f", by {in_words(groups)}" * bool(groups) + "."
-    what, facts = "a Cox model (Cox 1972)", fit.facts()
-    if isinstance(fit, SieveFit):
-        what = (
-            "a proportional-hazards model for interval-censored times by a sieve (Zhou, Zhou and "
-            "Cai 2017)"
-        )
-    elif isinstance(fit, AcceleratedFit):
-        what = (
-            f"an accelerated hazards model (Chen and Wang 2000), in which {fit.names[0]} rescales "
-            "time,"
-        )
-    elif isinstance(fit, CompetingFit):
-        own = (
-            "subdistribution hazard (Fine and Gray 1999)"
-            if fit.model.subdistribution
-            else "hazard (Cox 1972)"
-        )
-        what = f"a proportional model of each cause's {own}"
-    covariates, strata = fit.encoding.covariates, fit.encoding.strata
-    text = f"We fitted {what} with " + (
-        f"the terms {in_words(covariates.terms)}" if covariates.terms else "no covariates"
-    )
-    text += f", and a baseline hazard for each {in_words(strata)}" * bool(strata) + "."
-    who = fit.sample.population_name
-    text += "".join(
-        f" The term {name} had {own}, from {who}{' as first imputed' * imputed}."
-        for name, own in covariates.cohort_terms.items()
-    )
-    method, _, varying = str(facts.get("method", "ipw")).partition(", ")
-    if fit.sample.by_chance.any() or not fit.sample.size_known:
-        text += (
-            f" Estimation used {_METHODS.get(method, _WEIGHTED)}{f', {varying}' * bool(varying)}."
-        )
-    if "ties" in facts:
-        rule = (
-            "Efron's rule (Efron 1977)"
-            if facts["ties"] == "efron"
-            else "Breslow's rule (Breslow 1974)"
-        )
-        text += f" Ties followed {rule}."
-    if "penalizer" in facts:
-        text += (
-            f" An elastic-net penalty of {facts['penalizer']}, with a lasso share of "
-            f"{facts['l1_ratio']}, shrank the estimates."
-        )
-    return text
-
-
 def _sampling(fit: Fit) -> list[str]:
     declared, sample, columns = (
-        declaration_of(fit.request.source.design),
+        declaration_of(fit.analysis.source.design),
         fit.sample,
-        fit.request.source.columns,
+        fit.analysis.source.columns,
     )
     sentences = [declared.description or "The sample was weighted by its design."]
-    sentences += sample.describe_losses(declared.measured_model)
+    model = declared.measured_model
+    sentences += sample.describe_losses(None if model is None else str(model))
     if sample.calibration is not None:
         target = (
             in_words(declared.auxiliary) or "influence functions from a fit to the imputed cohort"
@@ -122,7 +42,7 @@ def _sampling(fit: Fit) -> list[str]:
         )
     if sample.analysis_weight is not None:
         sentences.append(
-            f"The sampling weights were multiplied by {fit.request.source.weights_col}, which was "
+            f"The sampling weights were multiplied by {fit.analysis.source.weights_col}, which was "
             "taken as known."
         )
     if columns is not None and columns.outcome.entry is not None:
@@ -131,7 +51,7 @@ def _sampling(fit: Fit) -> list[str]:
 
 
 def _counts(fit: Fit) -> str:
-    sample, columns = fit.sample, fit.request.source.columns
+    sample, columns = fit.sample, fit.analysis.source.columns
     who = sample.entry_name
     text = (
         f"The analysis had {sample.count.sum():,.0f} {who}, {sample.count @ sample.case:,.0f} of "
@@ -150,31 +70,29 @@ def _counts(fit: Fit) -> str:
     return f"{text}."
 
 
-def methods_paragraph(fit: Fit, tested: bool) -> tuple[str, list[str]]:
-    """Return the paragraph and its references. `tested` says whether proportionality was."""
-    pooled: Any = fit if isinstance(fit, PooledFit | PooledGroups) else None
-    single, strategy = pooled.fits[0] if pooled else fit, fit.request.strategy
-    sentences, kind = (
-        [*_sampling(single), _counts(single), _model(single, bool(pooled))],
-        type(strategy).__name__,
-    )
+def _errors(fit: Fit) -> str:
+    strategy = fit.analysis.strategy
+    kind = type(strategy).__name__
     errors = _VARIANCES.get(kind, f"came from {kind}").format(n=getattr(strategy, "n_resamples", 0))
-    if kind == "Asymptotic" and single.sample.by_chance.any():
+    if kind == "Asymptotic" and fit.sample.by_chance.any():
         errors += ", with the variance of sampling added"
-    clusters = fit.request.source.cluster_col
-    sentences.append(
-        f"Standard errors {errors}"
-        + f", with {clusters} as the unit" * (clusters is not None)
-        + "."
-    )
-    if pooled:
-        gaps = getattr(pooled, "fills", [{}])[0]
-        which = in_words([f"{name} ({len(own[0]):,})" for name, own in gaps.items()])
-        sentences.append(
-            f"Missing values{f' of {which}' * bool(gaps)} were imputed {len(pooled.fits)} times "
-            "by chained equations that included the event and the cumulative hazard (White and "
-            "Royston 2009), and the fits were pooled by Rubin's rules (Barnard and Rubin 1999)."
-        )
+    if (clusters := fit.analysis.source.cluster_col) is not None:
+        errors += f", with {clusters} as the unit"
+    return f"Standard errors {errors}."
+
+
+def methods_paragraph(
+    fit: Fit, tested: bool, transformers: Sequence[Any] = ()
+) -> tuple[str, list[str]]:
+    """Return the paragraph and its references.
+
+    `tested` says whether proportionality was. The `transformers` are a pipeline's earlier steps.
+    """
+    sentences = [*_sampling(fit), _counts(fit)]
+    if transformers:
+        steps = in_words([type(step).__name__ for step in transformers])
+        sentences.append(f"The covariates came from {steps}, which the errors take as fixed.")
+    sentences += [*fit.describe(), _errors(fit), *fit.describe_imputation()]
     if tested:
         sentences.append(
             "Proportional hazards were checked by a design-based score test (Grambsch and "

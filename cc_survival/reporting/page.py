@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cc_survival._messages import silenced
+from cc_survival.checks.registry import config_context
+from cc_survival.checks.reliability import all_findings
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fitters.base import result_of
+from cc_survival.fitters.base import Fitter, result_with_errors
+from cc_survival.fitters.lookup import fitter_in, unwrap
 from cc_survival.formulas.cohort_terms import RestrictedSpline
 from cc_survival.reporting.methods import methods_paragraph
 from cc_survival.results.plotting import log_ticks
-from cc_survival.results.printing import design_entries, design_facts, formatted
+from cc_survival.results.printing import checks_not_made, design_entries, design_facts, formatted
+from cc_survival.results.proportionality import ProportionalityMixin, terms_with_trends
 
 _STYLE = """
 .cc-report { font: 15px/1.5 system-ui, sans-serif; max-width: 74em; margin: auto; padding: 0 1em;
@@ -34,6 +37,12 @@ _STYLE = """
 .cc-report img { max-width: 100%; }
 """
 _TREND_LEVEL = 0.01
+# Where cases were sampled too, those who stand for others are not all controls.
+_SAMPLED_BY_CHANCE = {
+    "controls": "sampled by chance",
+    "controls at risk": "sampled by chance, at risk",
+}
+_WANTED = "a fitted fitter, or a pipeline that ends in one. Other tables and plots go in sections="
 
 
 class Page(str):
@@ -54,14 +63,14 @@ def report(
 ) -> str:
     """Describe a fit on one self-contained HTML page.
 
-    It has who was sampled and lost, the weights, the estimates, the checks of proportional hazards
-    and of the intervals, and a methods paragraph with references. It holds no person's data, but
-    names the most influential by their index.
+    It has every warning of the fit, who was sampled and lost, the weights, the estimates, the
+    checks of proportional hazards and of the intervals, and a methods paragraph with references.
+    It holds no person's data, but names the most influential by their index.
 
     Parameters
     ----------
     fitter : fitter
-        Fitted, and perhaps `MultiplyImputed`.
+        Fitted, and perhaps `MultiplyImputed` or at the end of a pipeline or a search.
     path : str or Path, optional
         Where to save it.
     title : str
@@ -74,11 +83,14 @@ def report(
     str
         The page. A notebook displays it.
     """
-    fit = result_of(fitter)
-    with silenced():
+    transformers = unwrap(fitter)[1]
+    fitter = fitter_in(fitter, "report", _WANTED)
+    fit = result_with_errors(fitter)
+    with config_context(checks=False):  # the page shows the findings
         trend = _proportionality(fitter)
-        text, references = methods_paragraph(fit, trend is not None)
+        text, references = methods_paragraph(fit, trend is not None, transformers)
         first = {
+            "Warnings": _findings(fit),
             "Who was sampled": _table(
                 pd.Series(design_facts(fit)).to_frame(), "facts", header=False
             )
@@ -88,7 +100,7 @@ def report(
         }
         last = {
             "Proportional hazards": trend,
-            "Can the intervals be trusted?": _reliability(getattr(fitter, "pooled_", fitter), fit),
+            "Can the intervals be trusted?": _reliability(fitter, fit),
             "Methods": _paragraph(text)
             + _paragraph("This describes the main fit, not the added sections.") * bool(sections),
             "References": "<ul>"
@@ -202,9 +214,7 @@ def _estimates(fitter: Any, fit: Any) -> str:
             "A spline's rows mean something only together, as a dose-response curve."
         )
     if not fit.converged:
-        return _paragraph("The fit did not converge: see the warning that it gave.", True) + _table(
-            table
-        )
+        return _paragraph("The fit did not converge: see the warning above.", True) + _table(table)
 
     def forest(ax: Any) -> None:
         log_ticks(fitter.plot(fit.encoding.covariates.names, hazard_ratios=True, ax=ax), "x")
@@ -216,34 +226,47 @@ def _estimates(fitter: Any, fit: Any) -> str:
     )
 
 
-def _proportionality(fitter: Any) -> str | None:
-    single = getattr(fitter, "fitters_", [fitter])[0]
-    try:
-        table = single.proportional_hazard_test()
-    except (AttributeError, ValueError):  # there is no such test for this fit
+def _findings(fit: Fit) -> str:
+    texts = [f"{finding.message} ({finding.code})" for finding in all_findings(fit)]
+    if (caveat := checks_not_made(fit)) is not None:
+        texts.append(caveat)
+    return "".join(_paragraph(text, warning=True) for text in texts)
+
+
+def _proportionality(fitter: Fitter) -> str | None:
+    if not isinstance(fitter, ProportionalityMixin):
         return None
-    failing = [str(name) for name in table.index[:-1] if table.loc[name, "p"] < _TREND_LEVEL]
+    try:
+        table = fitter.proportional_hazard_test()
+    except ValueError:  # a penalty, or weights that vary with time, rule the test out
+        return None
+    failing = [
+        f"{label[1]} (cause {label[0]})" if isinstance(label, tuple) else str(label)
+        for label in terms_with_trends(table, _TREND_LEVEL)
+    ]
     text = f"No term has a trend in time at p < {_TREND_LEVEL:g}."
     if failing:
         text = (
             f"The effect of {', '.join(failing)} changes with time, so its hazard ratio is an "
             "average over follow-up."
         )
-    text += " This is of the first imputation." * (single is not fitter)
-    return _paragraph(text, bool(failing)) + _table(
-        formatted(table.rename(columns={"test_statistic": "chi-squared"}), 3)
-    )
+    shown = formatted(table.rename(columns={"test_statistic": "chi-squared"}), 3)
+    return _paragraph(text, bool(failing)) + _table(shown)
 
 
-def _reliability(fitter: Any, fit: Any) -> str:
-    verdict, table = fit.verdict(), fitter.reliability_
-    if not len(table) or not getattr(fit, "converged", True):
+def _reliability(fitter: Any, fit: Fit) -> str:
+    table = fitter.reliability_
+    if not len(table) or not fit.converged:
         return ""
+    if all_findings(fit):
+        verdict = _paragraph("The warnings at the top of this page bear on them.", warning=True)
+    elif not table["trusted"].all():
+        verdict = _paragraph("Not those that the table marks.", warning=True)
+    elif checks_not_made(fit):
+        verdict = _paragraph("The table shows no fault, but not every check was made.")
+    else:
+        verdict = _paragraph("The fit's own checks find no reason to doubt them.")
     table = table.assign(trusted=np.where(table["trusted"], "yes", "no"))
     if (fit.sample.by_chance & fit.sample.case).any():
-        table = table.rename(
-            columns=lambda name: name.replace("controls", "sampled by chance,").rstrip(",")
-        )
-    return _paragraph(
-        verdict or "The fit's own check finds no reason to doubt them.", verdict is not None
-    ) + _table(formatted(table.dropna(axis=1, how="all"), 2))
+        table = table.rename(columns=_SAMPLED_BY_CHANCE)
+    return verdict + _table(formatted(table.dropna(axis=1, how="all"), 2))

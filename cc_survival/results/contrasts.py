@@ -7,10 +7,11 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, ratio, weighted_quantiles
 from cc_survival._messages import check_among, quote
+from cc_survival.checks.answers import extrapolation
+from cc_survival.checks.runner import warn_of
 from cc_survival.fits.combinations import Combination
 from cc_survival.fits.estimates import Kind, check_kind
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.inputs.columns import warn_of_extrapolation
 from cc_survival.inputs.frames import as_frame, as_list
 from cc_survival.results.plotting import band_label, empty_axes, log_ticks, noted, plot_curves
 
@@ -24,6 +25,7 @@ class ContrastMixin:
     """Comparisons of covariate profiles. With competing events they are for one cause."""
 
     _fitted: RegressionFit
+    _fitted_with_errors: RegressionFit
 
     def contrast(
         self, X: Any, reference: Any, *, alpha: float | None = None, cause: Any = None
@@ -46,7 +48,7 @@ class ContrastMixin:
             A row for each profile: its ``hazard ratio`` with the limits ``lower`` and ``upper``,
             its logarithm ``coef`` with ``se(coef)``, and ``p``.
         """
-        fit, frame = self._fitted.of_cause(cause), as_frame(X)
+        fit, frame = self._fitted_with_errors.of_cause(cause), as_frame(X)
         matrix = _difference(fit, frame, as_frame(reference, "reference"), "Give it in both.")
         return pd.DataFrame(Combination(fit, matrix).ratios(fit.level(alpha)), frame.index)
 
@@ -82,7 +84,7 @@ class ContrastMixin:
             Indexed by value, with the columns of `contrast`. The p-values are pointwise.
         """
         check_kind(kind)
-        fit = self._fitted.of_cause(cause)
+        fit = self._fitted_with_errors.of_cause(cause)
         points, matrix = _curve(fit, covariate, values, reference, at)
         table = Combination(fit, matrix).ratios(fit.level(alpha), kind)
         against = f"Hazard ratios against {covariate} = {_reference(fit, covariate, reference):.4g}"
@@ -105,7 +107,7 @@ class ContrastMixin:
             The rows ``association`` and ``non-linearity``, with the columns of `wald_test`. The
             second is NaN unless the model can be both a straight line and a curve.
         """
-        fit = self._fitted.of_cause(cause)
+        fit = self._fitted_with_errors.of_cause(cause)
         points, matrix = _curve(fit, covariate, _numbers(fit, covariate, every=True), None, at)
         line = np.column_stack([np.ones(len(points)), (points - points.mean()) / points.std()])
         size = np.linalg.norm(matrix, axis=0)
@@ -196,7 +198,7 @@ def _curve(
     if values is None:
         values = np.union1d(np.linspace(low, high, _GRID_POINTS), reference)
     points = np.asarray(as_list(values), dtype=float)
-    warn_of_extrapolation(name, fitted, np.append(points, reference))
+    warn_of(extrapolation(name, fitted, np.append(points, reference)))
     frames = (pd.DataFrame(dict(at or {}) | {name: own}) for own in (points, [reference]))
     return points, _difference(fit, next(frames), next(frames), "Give its value in at=.")
 

@@ -6,6 +6,7 @@ import pandas as pd
 
 from cc_survival.fits.estimates import Kind
 from cc_survival.fits.groups import CurvesFit
+from cc_survival.fits.pooling import average
 from cc_survival.results.group_curves import group_bands, group_survival, plot_groups
 from cc_survival.results.life_tables import smoothed_hazards
 from cc_survival.results.plotting import plot_curves
@@ -18,6 +19,7 @@ class CurveBandsMixin:
     """Each group's curve with its band, as a table or a plot."""
 
     _fitted: CurvesFit
+    _fitted_with_errors: CurvesFit
 
     def predict_survival_function(self, X: Any = None, times: Any = None) -> pd.DataFrame:
         """Return the curve of each group, or of each subject's group.
@@ -58,7 +60,7 @@ class CurveBandsMixin:
         DataFrame
             Indexed by time, with columns ``(group, "survival" | "lower" | "upper")``.
         """
-        return group_bands(self._fitted, X, times, span, kind, alpha)
+        return group_bands(self._fitted_with_errors, X, times, span, kind, alpha)
 
     def plot_survival_function(
         self,
@@ -91,7 +93,15 @@ class CurveBandsMixin:
         matplotlib.axes.Axes
         """
         return plot_groups(
-            self._fitted, False, span, kind, alpha, at_risk_counts, show_censors, ax, kwargs
+            self._fitted_with_errors,
+            False,
+            span,
+            kind,
+            alpha,
+            at_risk_counts,
+            show_censors,
+            ax,
+            kwargs,
         )
 
     def plot_cumulative_density(
@@ -107,7 +117,15 @@ class CurveBandsMixin:
     ) -> "Axes":
         """Plot one less each group's curve. The arguments are those of `plot_survival_function`."""
         return plot_groups(
-            self._fitted, True, span, kind, alpha, at_risk_counts, show_censors, ax, kwargs
+            self._fitted_with_errors,
+            True,
+            span,
+            kind,
+            alpha,
+            at_risk_counts,
+            show_censors,
+            ax,
+            kwargs,
         )
 
     plot = plot_survival_function
@@ -129,8 +147,9 @@ class CurveBandsMixin:
         -------
         matplotlib.axes.Axes
         """
-        model = self._fitted.model
-        hazards = smoothed_hazards(
-            model.risk_sets, model.weights[model.slot], self._fitted.groups, bandwidth
+        fit = self._fitted
+        hazards = average(
+            smoothed_hazards(model.risk_sets, model.weights[model.slot], fit.groups, bandwidth)
+            for model in (each.model for each in fit.completed)
         )
         return plot_curves(hazards, None, ("Time", "Smoothed hazard"), False, ax, **kwargs)

@@ -8,6 +8,7 @@ from lifelines import KaplanMeierFitter
 
 from cc_survival.fits.estimates import LOG, SURVIVAL
 from cc_survival.fits.groups import CurvesFit
+from cc_survival.results.group_curves import reliability_table, survival_at
 from cc_survival.results.life_tables import (
     as_lifelines_curve,
     event_table,
@@ -19,6 +20,7 @@ class CurveTablesMixin:
     """Each group's curve, errors, limits, counts and percentiles."""
 
     _fitted: CurvesFit
+    _fitted_with_errors: CurvesFit
 
     @property
     def survival_function_(self) -> pd.DataFrame:
@@ -38,33 +40,19 @@ class CurveTablesMixin:
     @property
     def standard_errors_(self) -> pd.DataFrame:
         """The design-based standard error of the survival function."""
-        fit = self._fitted
+        fit = self._fitted_with_errors
         errors = [fit.hazard(code).standard_error(SURVIVAL) for code in fit.codes]
         return fit.table(errors, fit.table_times)
 
     @property
     def confidence_interval_(self) -> pd.DataFrame:
         """Pointwise limits of the survival function, on the log-minus-log scale."""
-        return self._fitted.limits(nelson_aalen=False)
+        return self._fitted_with_errors.limits(nelson_aalen=False)
 
     @property
     def confidence_interval_cumulative_hazard_(self) -> pd.DataFrame:
         """Pointwise limits of the Nelson-Aalen estimate, on the log scale."""
-        return self._fitted.limits(nelson_aalen=True)
-
-    @property
-    def event_table(self) -> pd.DataFrame:
-        """Estimates of lifelines' counts for the cohort, then the counts in the sample.
-
-        With groups, the index is the group and the time.
-        """
-        fit = self._fitted
-        tables = [event_table(fit.model, code) for code in fit.codes]
-        if not fit.group_cols:
-            return tables[0]
-        groups = fit.groups.repeat([len(table) for table in tables])
-        table = pd.concat(tables)
-        return table.set_axis(pd.MultiIndex.from_arrays([groups, table.index]))
+        return self._fitted_with_errors.limits(nelson_aalen=True)
 
     @property
     def curves_(self) -> dict[Any, KaplanMeierFitter]:
@@ -73,10 +61,10 @@ class CurveTablesMixin:
         They carry the design's variance, but lifelines' two-sample test takes groups to be
         independent; `cc_survival.statistics` does not.
         """
-        fit, curves = self._fitted, {}
+        fit, curves = self._fitted_with_errors, {}
         for code, label in enumerate(fit.labels):
-            table = event_table(fit.model, code)
-            hazard = fit.estimate(fit.model.curve(code, table.index.to_numpy()))
+            table = event_table(fit, code)
+            hazard = fit.hazard(code, times=table.index.to_numpy())
             curves[label] = as_lifelines_curve(
                 label,
                 table,
@@ -95,7 +83,7 @@ class CurveTablesMixin:
         index of the ``most influential`` person, and their ``influence / se``. Then its sampled
         ``controls``, and whether it is ``trusted``. If one is not, `fit` warns.
         """
-        return self._fitted.reliability()
+        return reliability_table(self._fitted)
 
     @property
     def median_survival_time_(self) -> Any:
@@ -134,7 +122,7 @@ class CurveTablesMixin:
         DataFrame or Series
             Times by groups, or a Series if there are no groups.
         """
-        return self._fitted.survival_at(times, label)
+        return survival_at(self._fitted, times, label)
 
     def predict(self, times: Any, interpolate: bool = False) -> Any:
         """Return `survival_function_at_times`, with one dimension fewer for a single time.
@@ -165,12 +153,11 @@ class CurveTablesMixin:
         style : {"ascii", "html", "latex"}, optional
         """
         fit = self._fitted
-        group, first = fit.model.risk_sets.stratum, np.unique(fit.model.slot, return_index=True)[1]
         sample = fit.sample
         table = {
-            "sampled": np.bincount(group[first], sample.count).astype(int),
-            "sampled cases": np.bincount(group[first], sample.count * sample.case).astype(int),
-            "cohort (estimated)": np.bincount(group[first], sample.weights),
+            "sampled": fit.total_by_group(sample.count).round().astype(int),
+            "sampled cases": fit.total_by_group(sample.count * sample.case).round().astype(int),
+            "cohort (estimated)": fit.total_by_group(sample.weights),
             "median": np.ravel(self.median_survival_time_),
         }
         print(Report.of(fit, pd.DataFrame(table, fit.groups)).render(decimals, style))

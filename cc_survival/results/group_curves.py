@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._memory import check_fits_in_memory
+from cc_survival.checks.answers import bands_without_events, check_group_times
+from cc_survival.checks.reliability import doubtful_groups
+from cc_survival.checks.runner import warn_of
 from cc_survival.fits.bands import band_frame
 from cc_survival.fits.estimates import Kind
 from cc_survival.fits.groups import CurvesFit
@@ -19,19 +22,42 @@ if TYPE_CHECKING:
 def group_survival(fit: CurvesFit, X: Any, times: Any) -> pd.DataFrame:
     """Return the curve of each group, or of each subject's group."""
     labels, codes, times = fit.chosen(X, times)
-    fit.check_times(codes, times)
+    warn_of(check_group_times(fit, codes, times))
     survival = np.exp(-fit.cumulative_hazards(times))
     check_fits_in_memory(len(survival), len(labels), "The prediction", "Pass fewer times=.")
     return survival.iloc[:, codes].set_axis(labels, axis=1)
 
 
+def survival_at(fit: CurvesFit, times: Any, label: Any = None) -> Any:
+    """Return the survival at times that the user chose: a Series if there are no groups."""
+    warn_of(check_group_times(fit, fit.codes, times))
+    table = np.exp(-fit.cumulative_hazards(times))
+    if fit.group_cols:
+        return table
+    return table.iloc[:, 0] if label is None else table.iloc[:, 0].rename(label)
+
+
+def reliability_table(fit: CurvesFit) -> pd.DataFrame:
+    """Return what says whether each group's limits can be trusted."""
+    return fit.influence_table().assign(trusted=~doubtful_groups(fit))
+
+
+def limits_of_risk(fit: CurvesFit) -> pd.DataFrame:
+    """Return pointwise limits of one less each curve, under the names of the curve's own."""
+    limits = fit.limits()
+    swapped = np.arange(limits.shape[1]) ^ 1
+    return pd.DataFrame(1 - limits.to_numpy()[:, swapped], limits.index, limits.columns)
+
+
 def group_bands(
     fit: CurvesFit, X: Any, times: Any, span: Any, kind: Kind, alpha: float | None
 ) -> pd.DataFrame:
-    """Return the same with bands."""
+    """Return the curve of each group, or of each subject's group, with its band."""
     labels, codes, times = fit.chosen(X, times)
     subjects = [fit.subject(code, label) for code, label in zip(codes, labels, strict=True)]
-    return band_frame(subjects, fit.uncertainty.curves, times, span, kind, fit.level(alpha))
+    band = band_frame(subjects, fit.uncertainty.curves, times, span, kind, fit.level(alpha))
+    warn_of(bands_without_events(subjects))
+    return band
 
 
 def plot_groups(
@@ -57,15 +83,16 @@ def plot_groups(
         # One at a time, so that a small group does not cut short the others' bands.
         source, level = fit.uncertainty.curves, fit.level(alpha)
         bands = [band_frame([own], source, None, span, kind, level) for own in subjects]
+        warn_of(bands_without_events(subjects))
         bands = [1 - band if as_risk else band for band in bands]
         label = band_label(label, kind, level)
-    if fit.shown is not None and style.get("iloc") is None:
-        style.setdefault("loc", slice(fit.shown[0], fit.shown[-1]))
+    if (timeline := fit.analysis.timeline) is not None and style.get("iloc") is None:
+        style.setdefault("loc", slice(timeline[0], timeline[-1]))
     ax = plot_curves(curves, bands, ("Time", label), True, ax, **style)
     for code, line in zip(fit.codes, list(ax.lines)[first_line:], strict=False):
         drawn = pd.Series(line.get_ydata(), line.get_xdata())
         if show_censors:
-            censored = event_table(fit.model, code).query("censored > 0").index
+            censored = event_table(fit, code).query("censored > 0").index
             marks = drawn[drawn.index.isin(censored)]
             ax.plot(marks.index, marks, color=line.get_color())[0].update(marker)
         if moment is not None:
@@ -75,5 +102,5 @@ def plot_groups(
         ax.axvline(moment, color="grey", linestyle=":", linewidth=1)
     if at_risk_counts:
         ticks = np.array([t for t in ax.get_xticks() if fit.timeline[0] <= t <= fit.timeline[-1]])
-        add_count_table(ax, ticks, "At risk", at_risk_rows(fit.model, fit.labels, ticks))
+        add_count_table(ax, ticks, "At risk", at_risk_rows(fit, ticks))
     return ax

@@ -8,8 +8,16 @@ import pandas as pd
 from cc_survival.fits.bands import as_incidence
 from cc_survival.fits.estimates import SURVIVAL, Kind
 from cc_survival.fits.groups import CurvesFit
-from cc_survival.results.group_curves import group_bands, group_survival, plot_groups
+from cc_survival.results.group_curves import (
+    group_bands,
+    group_survival,
+    limits_of_risk,
+    plot_groups,
+    reliability_table,
+    survival_at,
+)
 from cc_survival.results.printing import Report
+from cc_survival.results.subjects import is_event_free
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +27,7 @@ class GroupIncidenceMixin:
     """Each group's incidence of one cause, which is by default the event of interest."""
 
     _fitted: CurvesFit
+    _fitted_with_errors: CurvesFit
 
     @property
     def cumulative_density_(self) -> pd.DataFrame:
@@ -28,22 +37,32 @@ class GroupIncidenceMixin:
     @property
     def standard_errors_(self) -> pd.DataFrame:
         """The standard errors of `cumulative_density_`."""
-        fit = self._fitted.of_cause()
+        fit = self._fitted_with_errors.of_cause()
         return fit.table(
             [fit.hazard(code).standard_error(SURVIVAL) for code in fit.codes], fit.table_times
         )
 
     @property
+    def variance_(self) -> Any:
+        """The squares of `standard_errors_`: a Series if there are no groups, as in lifelines."""
+        variance = self.standard_errors_**2
+        return variance if self._fitted.group_cols else variance.iloc[:, 0].rename("variance")
+
+    @property
     def confidence_interval_(self) -> pd.DataFrame:
         """Pointwise limits of `cumulative_density_`, under lifelines' names."""
-        limits = self._fitted.of_cause().limits()
-        swapped = np.arange(limits.shape[1]) ^ 1
-        return pd.DataFrame(1 - limits.to_numpy()[:, swapped], limits.index, limits.columns)
+        return limits_of_risk(self._fitted_with_errors.of_cause())
+
+    @property
+    def label_cmprisk(self) -> str:
+        """The column of `event_table` that counts the event of interest."""
+        first = self._fitted.completed[0]
+        return f"observed_{first.causes[first.interest]}"
 
     @property
     def reliability_(self) -> pd.DataFrame:
         """For each group, what says whether its limits can be trusted, as for Kaplan-Meier."""
-        return self._fitted.of_cause().reliability()
+        return reliability_table(self._fitted.of_cause())
 
     def predict(self, times: Any) -> Any:
         """Return the cumulative incidence at some times.
@@ -57,7 +76,7 @@ class GroupIncidenceMixin:
         float, Series or DataFrame
             With one time, or no groups, that dimension is dropped.
         """
-        table = 1 - self._fitted.of_cause().survival_at(times)
+        table = 1 - survival_at(self._fitted.of_cause(), times)
         return table if np.ndim(times) else table.iloc[0]
 
     def predict_cumulative_incidence(
@@ -92,6 +111,7 @@ class GroupIncidenceMixin:
         kind: Kind = "equal-precision",
         alpha: float | None = None,
         cause: Any = None,
+        event_free: bool = False,
     ) -> pd.DataFrame:
         """Return each group's incidence, with limits that hold over a whole span at once.
 
@@ -100,13 +120,19 @@ class GroupIncidenceMixin:
         X, times, span, kind, alpha
             As for `CaseCohortKaplanMeierFitter.confidence_band`.
         cause : optional
+        event_free : bool, default False
+            Give the band of `predict_survival_function`, in place of a cause's.
 
         Returns
         -------
         DataFrame
-            Indexed by time, with columns ``(group, "incidence" | "lower" | "upper")``.
+            Indexed by time, with columns ``(group, "incidence" | "lower" | "upper")``. If
+            `event_free`, the first is ``"survival"``.
         """
-        return as_incidence(group_bands(self._fitted.of_cause(cause), X, times, span, kind, alpha))
+        fit = self._fitted_with_errors
+        if is_event_free(event_free, cause):
+            return group_bands(fit, X, times, span, kind, alpha)
+        return as_incidence(group_bands(fit.of_cause(cause), X, times, span, kind, alpha))
 
     def plot_cumulative_incidence(
         self,
@@ -131,10 +157,35 @@ class GroupIncidenceMixin:
         -------
         matplotlib.axes.Axes
         """
-        fit, marks = self._fitted.of_cause(cause), kwargs.pop("show_censors", False)
+        fit, marks = self._fitted_with_errors.of_cause(cause), kwargs.pop("show_censors", False)
         return plot_groups(fit, True, span, kind, alpha, at_risk_counts, marks, ax, kwargs)
 
     plot = plot_cumulative_density = plot_cumulative_incidence
+
+    def plot_survival_function(
+        self,
+        *,
+        span: tuple[float, float] | None = None,
+        kind: Kind | None = "equal-precision",
+        alpha: float | None = None,
+        at_risk_counts: bool = False,
+        show_censors: bool = False,
+        ax: "Axes | None" = None,
+        **kwargs: Any,
+    ) -> "Axes":
+        """Plot each group's chance of being free of every event, with its band.
+
+        Parameters
+        ----------
+        span, kind, alpha, at_risk_counts, show_censors, ax, **kwargs
+            As for `CaseCohortKaplanMeierFitter.plot_survival_function`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        fit = self._fitted_with_errors
+        return plot_groups(fit, False, span, kind, alpha, at_risk_counts, show_censors, ax, kwargs)
 
     def print_summary(self, decimals: int = 3, style: str | None = None) -> None:
         """Print the design, and each group's incidence at the last time that all support.
@@ -148,6 +199,4 @@ class GroupIncidenceMixin:
         time = min(fit.subject(code).axis.supported[1] for code in fit.codes)
         table = self.confidence_band(times=[time], kind="pointwise").to_numpy().reshape(-1, 3)
         table = pd.DataFrame(table, fit.groups, [f"incidence by {time:g}", "lower", "upper"])
-        print(
-            Report.of(fit, table, [own for own in [fit.verdict()] if own]).render(decimals, style)
-        )
+        print(Report.of(self._fitted, table).render(decimals, style))

@@ -9,7 +9,13 @@ from cc_survival._arrays import Floats
 from cc_survival.fits.bands import as_incidence
 from cc_survival.fits.estimates import Kind
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.results.subjects import absolute_risks, plot_subjects, subject_bands
+from cc_survival.results.subjects import (
+    absolute_risks,
+    cumulative_hazards,
+    is_event_free,
+    plot_subjects,
+    subject_bands,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +25,7 @@ class IncidenceMixin:
     """Predictions for one cause, which is by default the event of interest."""
 
     _fitted: RegressionFit
+    _fitted_with_errors: RegressionFit
 
     def predict(self, X: Any) -> Floats:
         """Return each subject's log partial hazard of the event of interest.
@@ -35,7 +42,7 @@ class IncidenceMixin:
         return fit.risk_score(*fit.encode_for_ranks(fit.subject_frame(X)))
 
     def predict_cumulative_incidence(
-        self, X: Any, times: Any = None, *, cause: Any = None
+        self, X: Any, times: Any = None, *, cause: Any = None, conditional_after: Any = None
     ) -> pd.DataFrame:
         """Return each subject's chance of having had a cause's event by each time.
 
@@ -45,20 +52,26 @@ class IncidenceMixin:
         times : array, optional
             By default, every sampled duration.
         cause : optional
+        conditional_after : array, optional
+            How long each subject has already been free of every event. `times` then count from
+            there. With the default times, a curve is NaN past its follow-up.
 
         Returns
         -------
         DataFrame
             Times by subjects.
         """
-        return -np.expm1(-self._fitted.of_cause(cause).cumulative_hazards(X, times))
+        fit = self._fitted.of_cause(cause)
+        return -np.expm1(-cumulative_hazards(fit, X, times, conditional_after))
 
-    def predict_survival_function(self, X: Any, times: Any = None) -> pd.DataFrame:
+    def predict_survival_function(
+        self, X: Any, times: Any = None, conditional_after: Any = None
+    ) -> pd.DataFrame:
         """Return each subject's chance of being free of every event.
 
         Parameters
         ----------
-        X, times
+        X, times, conditional_after
             As for `predict_cumulative_incidence`.
 
         Returns
@@ -66,7 +79,7 @@ class IncidenceMixin:
         DataFrame
             Times by subjects.
         """
-        return np.exp(-self._fitted.cumulative_hazards(X, times))
+        return np.exp(-cumulative_hazards(self._fitted, X, times, conditional_after))
 
     def confidence_band(
         self,
@@ -77,6 +90,7 @@ class IncidenceMixin:
         kind: Kind = "equal-precision",
         alpha: float | None = None,
         cause: Any = None,
+        event_free: bool = False,
     ) -> pd.DataFrame:
         """Return each subject's cumulative incidence, with limits that hold over a whole span.
 
@@ -85,15 +99,19 @@ class IncidenceMixin:
         X, times, span, kind, alpha
             As for `CaseCohortCoxFitter.confidence_band`.
         cause : optional
+        event_free : bool, default False
+            Give the band of `predict_survival_function`, in place of a cause's.
 
         Returns
         -------
         DataFrame
-            Indexed by time, with columns ``(subject, "incidence" | "lower" | "upper")``.
+            Indexed by time, with columns ``(subject, "incidence" | "lower" | "upper")``. If
+            `event_free`, the first is ``"survival"``.
         """
-        return as_incidence(
-            subject_bands(self._fitted.of_cause(cause), X, times, span, kind, alpha)
-        )
+        fit = self._fitted_with_errors
+        if is_event_free(event_free, cause):
+            return subject_bands(fit, X, times, span, kind, alpha)
+        return as_incidence(subject_bands(fit.of_cause(cause), X, times, span, kind, alpha))
 
     def predict_absolute_risk(
         self, X: Any, start: float, end: float, *, alpha: float | None = None, cause: Any = None
@@ -111,7 +129,7 @@ class IncidenceMixin:
         DataFrame
             A row for each subject, with ``risk``, ``se``, ``lower`` and ``upper``.
         """
-        return absolute_risks(self._fitted.of_cause(cause), X, start, end, alpha)
+        return absolute_risks(self._fitted_with_errors.of_cause(cause), X, start, end, alpha)
 
     def plot_cumulative_incidence(
         self,
@@ -136,4 +154,29 @@ class IncidenceMixin:
         -------
         matplotlib.axes.Axes
         """
-        return plot_subjects(self._fitted.of_cause(cause), X, span, kind, alpha, ax, kwargs, True)
+        return plot_subjects(
+            self._fitted_with_errors.of_cause(cause), X, span, kind, alpha, ax, kwargs, True
+        )
+
+    def plot_survival_function(
+        self,
+        X: Any,
+        *,
+        span: tuple[float, float] | None = None,
+        kind: Kind | None = "equal-precision",
+        alpha: float | None = None,
+        ax: "Axes | None" = None,
+        **kwargs: Any,
+    ) -> "Axes":
+        """Plot each subject's chance of being free of every event, with its band.
+
+        Parameters
+        ----------
+        X, span, kind, alpha, ax, **kwargs
+            As for `CaseCohortCoxFitter.plot_survival_function`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return plot_subjects(self._fitted_with_errors, X, span, kind, alpha, ax, kwargs)

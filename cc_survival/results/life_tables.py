@@ -8,13 +8,37 @@ from lifelines import KaplanMeierFitter
 from lifelines.utils import CensoringType
 
 from cc_survival._arrays import Floats, ratio
+from cc_survival.fits.groups import CurvesFit
+from cc_survival.fits.pooling import average
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.sets import RiskSets
 
 
-def event_table(model: ProductLimit, group: int) -> pd.DataFrame:
-    """Return lifelines' event table of one group, weighted, beside the counts in the sample."""
+def event_table(fit: CurvesFit, group: int) -> pd.DataFrame:
+    """Return lifelines' event table of one group, weighted, beside the counts in the sample.
+
+    If the groups were imputed, the counts are means over the imputations.
+    """
+    tables = [_event_table(each, group) for each in fit.completed]
+    if len(tables) > 1:
+        times = np.unique(np.concatenate([table.index for table in tables]))
+        tables = [_event_table(each, group, times) for each in fit.completed]
+    return average(tables)
+
+
+def event_tables(fit: CurvesFit) -> pd.DataFrame:
+    """Return every group's event table. With groups, the index is the group and the time."""
+    tables = [event_table(fit, code) for code in fit.codes]
+    if not fit.group_cols:
+        return tables[0]
+    groups = fit.groups.repeat([len(table) for table in tables])
+    table = pd.concat(tables)
+    return table.set_axis(pd.MultiIndex.from_arrays([groups, table.index]))
+
+
+def _event_table(fit: CurvesFit, group: int, times: Floats | None = None) -> pd.DataFrame:
+    model = fit.model
     sets = model.risk_sets
     own = sets.stratum == group
     exit, event = sets.exit[own], sets.event[own]
@@ -24,7 +48,7 @@ def event_table(model: ProductLimit, group: int) -> pd.DataFrame:
     joined = (np.diff(model.slot[own][order]) == 0) & (entry[order][1:] == exit[order][:-1])
     first, last = order[np.append(True, ~joined)], order[np.append(~joined, True)]
     entry, exit, event, own = entry[first], exit[last], event[last], np.flatnonzero(own)[last]
-    times = np.union1d(entry, exit)
+    times = np.union1d(entry, exit) if times is None else times
     leaves, enters = times.searchsorted(exit), times.searchsorted(entry)
 
     def tally(weights: Floats) -> dict[str, Floats]:
@@ -43,6 +67,9 @@ def event_table(model: ProductLimit, group: int) -> pd.DataFrame:
     table = pd.DataFrame(
         tally(model.weights[model.slot[own]]), pd.Index(times, name="event_at")
     ).round(8)
+    for position, (cause, has_cause) in enumerate(fit.rows_by_cause().items(), start=2):
+        observed = np.bincount(leaves, model.weights[model.slot[own]] * has_cause[own], len(times))
+        table.insert(position, f"observed_{cause}", observed.round(8))
     sampled = tally(model.count[own])
     return table.assign(
         observed_in_sample=sampled["observed"].astype(int),
@@ -50,17 +77,24 @@ def event_table(model: ProductLimit, group: int) -> pd.DataFrame:
     )
 
 
-def at_risk_rows(model: ProductLimit, labels: list[Any], ticks: Floats) -> dict[str, list[str]]:
+def at_risk_rows(fit: CurvesFit, ticks: Floats) -> dict[str, list[str]]:
     """Return, for each group, the people observed at risk at each tick and their weighted total."""
-    sets, rows = model.risk_sets, {}
-    for code, label in enumerate(labels):
-        at_risk = [
-            (sets.stratum == code) & (sets.exit >= tick) & _has_entered(sets.entry, tick)
-            for tick in ticks
-        ]
-        for name, weights in (("observed", model.count), ("weighted", model.weights[model.slot])):
-            rows[f"{label}: {name}"] = [f"{weights[chosen].sum():,.0f}" for chosen in at_risk]
+    rows = {}
+    for code, label in enumerate(fit.labels):
+        totals = average(_at_risk(each.model, code, ticks) for each in fit.completed)
+        for name, at_ticks in zip(("observed", "weighted"), totals, strict=True):
+            rows[f"{label}: {name}"] = [f"{total:,.0f}" for total in at_ticks]
     return rows
+
+
+def _at_risk(model: ProductLimit, group: int, ticks: Floats) -> Floats:
+    sets = model.risk_sets
+    weights = np.array([model.count, model.weights[model.slot]])
+    totals = np.empty((2, len(ticks)))
+    for k, tick in enumerate(ticks):
+        at_risk = (sets.stratum == group) & (sets.exit >= tick) & _has_entered(sets.entry, tick)
+        totals[:, k] = weights[:, at_risk].sum(axis=1)
+    return totals
 
 
 def _has_entered(entry: Floats | None, time: float) -> Any:

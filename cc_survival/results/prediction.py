@@ -9,7 +9,10 @@ import pandas as pd
 
 from cc_survival._arrays import Floats
 from cc_survival._memory import check_fits_in_memory
+from cc_survival.checks.answers import check_conditioning
+from cc_survival.checks.runner import warn_of
 from cc_survival.fits.regression import RegressionFit
+from cc_survival.results.subjects import cumulative_hazards
 
 _CHUNK_ELEMENTS = 2**20
 
@@ -72,7 +75,8 @@ class PredictionMixin:
         """
         fit = self._fitted
         frame, own = fit.subject_frame(X), fit.proportional
-        centered = fit.encoding.covariates.transform(frame) - fit.encoding.center
+        encoded = fit.encoding.covariates.transform_with_gaps(frame, fit.rows.weights)
+        centered = encoded - fit.encoding.center
         return pd.Series(centered[:, own] @ fit.model.coef[own], frame.index)
 
     def predict_partial_hazard(self, X: Any) -> pd.Series:
@@ -108,7 +112,7 @@ class PredictionMixin:
         DataFrame
             Times by subjects.
         """
-        return self._fitted.cumulative_hazards(X, times, conditional_after)
+        return cumulative_hazards(self._fitted, X, times, conditional_after)
 
     def predict_survival_function(
         self, X: Any = None, times: Any = None, conditional_after: Any = None
@@ -172,7 +176,7 @@ class PredictionMixin:
             reached = hazard(middle) >= target
             before, time = np.where(reached, before, middle), np.where(reached, middle, time)
         found = hazard(time) >= target
-        fit.check_conditioning(covariates, stratum, after)
+        warn_of(check_conditioning(fit, covariates, stratum, after))
         time = np.where(found, time, np.inf) - (0.0 if after is None else after)
         return pd.Series(time, index, name=p).squeeze()
 
@@ -211,7 +215,7 @@ class PredictionMixin:
         index, covariates, stratum = fit.encode(X)
         model, edges = fit.model, np.union1d(0.0, fit.timeline)[:, None]
         after = fit.start_times(conditional_after, len(index))
-        fit.check_conditioning(covariates, stratum, after)
+        warn_of(check_conditioning(fit, covariates, stratum, after))
         area, size = np.empty(len(index)), max(1, _CHUNK_ELEMENTS // len(edges))
         for start in range(0, len(index), size):
             own = slice(start, start + size)

@@ -1,5 +1,6 @@
 """Print a fit: its design, then its estimates."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -8,8 +9,11 @@ from typing import Any
 import pandas as pd
 
 from cc_survival._messages import check_choice
+from cc_survival.checks.reliability import all_findings
 from cc_survival.designs.base import declaration_of
 from cc_survival.fits.fit import Fit
+
+_MOST_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -30,12 +34,14 @@ class Report:
         notes: Sequence[str] = (),
         facts: Mapping[str, Any] | None = None,
     ) -> "Report":
-        """Report a fit's estimates under its design, and any more `facts`."""
-        title, heading = (
-            f"<cc_survival.{fit.request.fitter_name}>",
-            {**design_facts(fit), **(facts or {})},
-        )
-        return cls(title, heading, fit.sample.table(), estimates, notes)
+        """Report a fit's estimates under its design and any more `facts`, and then its findings."""
+        title = f"<cc_survival.{fit.analysis.fitter_name}>"
+        heading = {**design_facts(fit), **(facts or {}), **fit.imputation_facts()}
+        findings = [f"Warning ({finding.code}): {finding.message}" for finding in all_findings(fit)]
+        if (caveat := checks_not_made(fit)) is not None:
+            findings.append(caveat)
+        wrapped = [textwrap.fill(text, 100, break_on_hyphens=False) for text in findings]
+        return cls(title, heading, fit.sample.table(), estimates, [*notes, *wrapped])
 
     def render(self, decimals: int, style: str | None) -> str:
         """Return the report as text, HTML or, for the estimates alone, LaTeX."""
@@ -61,12 +67,26 @@ class Report:
 
 def design_facts(fit: Fit) -> dict[str, str]:
     """Say how a fit's people were sampled, and how its errors were found."""
-    design = fit.request.source.design
+    design = fit.analysis.source.design
     return {
         "design": " ".join(repr(design).split()),
         **fit.sample.facts(declaration_of(design).independent_draws),
-        "variance": repr(fit.request.strategy),
+        "variance": repr(fit.analysis.strategy),
     }
+
+
+def checks_not_made(fit: Fit) -> str | None:
+    """Say which checks a fit did not get, so that their silence is not taken for approval."""
+    if fit.skipped_checks is None:
+        return (
+            "This fit was stored by a release that kept no record of its warnings about the data. "
+            "Fit again to check them."
+        )
+    if len(fit.skipped_checks) > _MOST_LISTED:
+        return f"{len(fit.skipped_checks)} checks were switched off for this fit."
+    if fit.skipped_checks:
+        return f"These checks were switched off for this fit: {', '.join(fit.skipped_checks)}."
+    return None
 
 
 def design_entries(table: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,12 @@ from cc_survival.fits.estimates import Kind
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.frames import as_list
 from cc_survival.results.plotting import plot_curves
-from cc_survival.results.subjects import absolute_risks, plot_subjects, subject_bands
+from cc_survival.results.subjects import (
+    absolute_risks,
+    cumulative_hazards,
+    plot_subjects,
+    subject_bands,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,6 +25,7 @@ class RiskMixin:
     """Curves and risks with their limits, and plots of them."""
 
     _fitted: RegressionFit
+    _fitted_with_errors: RegressionFit
 
     def confidence_band(
         self,
@@ -51,7 +57,7 @@ class RiskMixin:
         DataFrame
             Indexed by time, with columns ``(subject, "survival" | "lower" | "upper")``.
         """
-        return subject_bands(self._fitted, X, times, span, kind, alpha)
+        return subject_bands(self._fitted_with_errors, X, times, span, kind, alpha)
 
     def predict_absolute_risk(
         self, X: Any, start: float, end: float, *, alpha: float | None = None
@@ -73,7 +79,7 @@ class RiskMixin:
         DataFrame
             A row for each subject, with ``risk``, ``se``, ``lower`` and ``upper``.
         """
-        return absolute_risks(self._fitted, X, start, end, alpha)
+        return absolute_risks(self._fitted_with_errors, X, start, end, alpha)
 
     def plot_survival_function(
         self,
@@ -101,7 +107,7 @@ class RiskMixin:
         -------
         matplotlib.axes.Axes
         """
-        return plot_subjects(self._fitted, X, span, kind, alpha, ax, kwargs)
+        return plot_subjects(self._fitted_with_errors, X, span, kind, alpha, ax, kwargs)
 
     def plot_partial_effects_on_outcome(
         self,
@@ -152,7 +158,7 @@ class RiskMixin:
             for rows, prefix, style in groups:
                 legend = [prefix + ", ".join(f"{k}={v}" for k, v in row.items()) for row in rows]
                 subjects = pd.DataFrame([typical | row for row in rows], legend)
-                hazard = fit.cumulative_hazards(subjects, times, checked=False)
+                hazard = cumulative_hazards(fit, subjects, times, checked=False)
                 curves = hazard if y == "cumulative_hazard" else np.exp(-hazard)
                 ax = plot_curves(curves, None, axis_labels, fit.has_steps, ax, **style)
         assert ax is not None

@@ -1,7 +1,5 @@
 """The coefficient tables of the regression fitters, in lifelines' names."""
 
-import re
-import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +11,11 @@ from sklearn.utils import estimator_html_repr
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_among, quote
+from cc_survival.checks.reliability import doubtful_coefficients
 from cc_survival.fits.combinations import Combination
+from cc_survival.fits.pooling import average, stacked
 from cc_survival.fits.regression import RegressionFit
+from cc_survival.fits.reliability import freedom_of_errors, influence_of_people
 from cc_survival.inputs.frames import as_list
 from cc_survival.results.plotting import plot_intervals
 from cc_survival.results.printing import Report
@@ -27,6 +28,7 @@ class SummaryMixin:
     """Coefficients, their uncertainty, and ways to show them."""
 
     _fitted: RegressionFit
+    _fitted_with_errors: RegressionFit
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._fitted.names, name=name, copy=True)
@@ -46,7 +48,7 @@ class SummaryMixin:
         params, columns = self.params_, list(map(str, self._fitted.encoding.input_columns))
         params = params.iloc[self._fitted.ranking_columns]
         params.index = params.index.get_level_values(-1)
-        aligned = self._fitted.request.source.columns is None and params.index.isin(columns).all()
+        aligned = self._fitted.analysis.source.columns is None and params.index.isin(columns).all()
         return (params.reindex(columns, fill_value=0.0) if aligned else params).to_numpy()
 
     @property
@@ -61,19 +63,25 @@ class SummaryMixin:
     def variance_matrix_(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
         return pd.DataFrame(
-            self._fitted.uncertainty.covariance, self._fitted.names, self._fitted.names, copy=True
+            self._fitted_with_errors.uncertainty.covariance,
+            self._fitted_with_errors.names,
+            self._fitted_with_errors.names,
+            copy=True,
         )
 
     @property
     def standard_errors_(self) -> pd.Series:
         """The standard errors. NaN marks a coefficient that a penalty holds at zero."""
-        variance = np.diag(self._fitted.uncertainty.covariance)
+        variance = np.diag(self._fitted_with_errors.uncertainty.covariance)
         return self._series(np.sqrt(np.where(variance > 0, variance, np.nan)), "se")
 
     @property
     def confidence_intervals_(self) -> pd.DataFrame:
         """The confidence limits of the coefficients."""
-        uncertainty, tail = self._fitted.uncertainty, self._fitted.level() / 2
+        uncertainty, tail = (
+            self._fitted_with_errors.uncertainty,
+            self._fitted_with_errors.level() / 2,
+        )
         replicates = uncertainty.replicates
         if uncertainty.percentile and replicates is not None and not np.isnan(replicates).all():
             limits = np.nanquantile(replicates, [tail, 1 - tail], axis=0).T
@@ -81,9 +89,9 @@ class SummaryMixin:
             freedom = uncertainty.degrees_of_freedom
             critical = -(ndtri(tail) if freedom is None else stdtrit(freedom, tail))
             reach = np.outer(self.standard_errors_ * critical, [-1, 1])
-            limits = self._fitted.model.coef[:, None] + reach
+            limits = self._fitted_with_errors.model.coef[:, None] + reach
         names = [f"{self._percent} {side}-bound" for side in ("lower", "upper")]
-        return pd.DataFrame(limits, self._fitted.names, names)
+        return pd.DataFrame(limits, self._fitted_with_errors.names, names)
 
     @property
     def sampling_share_(self) -> pd.Series:
@@ -105,18 +113,35 @@ class SummaryMixin:
         risk``; and whether the interval is ``trusted``. If one is not, `fit` warns.
         """
         fit = self._fitted
+        reliability = fit.reliability
         first_rows = np.unique(fit.rows.person, return_index=True)[1]
-        return fit.reliability.table(fit.names, fit.rows.index[first_rows], fit.controls_at_risk())
+        influence = average(influence_of_people(each) for each in fit.completed)
+        most = np.abs(influence).argmax(axis=0)
+        columns = {
+            "likely bias": reliability.bias,
+            "bias / se": reliability.bias / reliability.error,
+            "true se / se": reliability.shortfall,
+            "degrees of freedom": average(freedom_of_errors(each) for each in fit.completed),
+            "most influential": list(fit.rows.index[first_rows[most]]),
+            "influence / se": influence[most, np.arange(len(most))] / reliability.error,
+            "controls at risk": fit.controls_at_risk(),
+            "trusted": ~doubtful_coefficients(reliability),
+        }
+        return pd.DataFrame(columns, fit.names)
 
     @property
     def bootstrap_params_(self) -> pd.DataFrame:
-        """The coefficients of each bootstrap replicate, with NaN for one that failed."""
-        replicates = self._fitted.uncertainty.replicates
-        if replicates is None:
+        """The coefficients of each bootstrap replicate, with NaN for one that failed.
+
+        After imputation, one imputation's replicates follow another's.
+        """
+        fit = self._fitted_with_errors
+        replicates = [each.uncertainty.replicates for each in fit.completed]
+        if replicates[0] is None:
             raise AttributeError(
                 "bootstrap_params_ needs a bootstrap, as in MultiplierBootstrap()."
             )
-        return pd.DataFrame(replicates, columns=self._fitted.names, copy=True)
+        return stacked([pd.DataFrame(rows, columns=fit.names) for rows in replicates])
 
     @property
     def _percent(self) -> str:
@@ -166,11 +191,11 @@ class SummaryMixin:
         facts = fit.facts()
         if fit.encoding.strata:
             facts["baseline strata"] = quote(fit.encoding.strata)
-        if fit.uncertainty.replicates is not None:
-            facts["failed replicates"] = np.isnan(fit.uncertainty.replicates).any(axis=1).sum()
+        if fit.completed[0].uncertainty.replicates is not None:
+            facts["failed replicates"] = fit.n_failed_replicates
         check_among("columns", as_list(columns), table.columns)
         table = table if columns is None else table[as_list(columns)]
-        notes = fit.notes() + [textwrap.fill(own, 100) for own in [fit.verdict()] if own]
+        notes = fit.notes()
         if "sampling share" in table:
             notes.append("sampling share: the part of the variance due to not measuring everyone.")
         return Report.of(fit, table, notes, facts | extra_facts)
@@ -219,13 +244,13 @@ class SummaryMixin:
             A row for each test, with ``test_statistic``, ``df`` and ``p``. Under `Jackknife`
             it is an F test, with the ``denominator df``.
         """
-        fit = self._fitted
+        fit = self._fitted_with_errors
         covariates = fit.encoding.covariates
         tests = covariates.terms
         if terms is not None:
             known = {name: [position] for position, name in enumerate(covariates.names)} | tests
             names = [str(name) for name in as_list(terms)]
-            terms = [name if name in known else _term_of(name, list(tests)) for name in names]
+            terms = [name if name in known else covariates.term_of_column(name) for name in names]
             unknown = [name for name, term in zip(names, terms, strict=True) if term not in known]
             if unknown or not names:
                 raise ValueError(
@@ -268,10 +293,3 @@ class SummaryMixin:
         label = f"{name if hazard_ratios else f'log({name})'} ({self._percent} CI)"
         shown = np.exp(table) if hazard_ratios else table
         return plot_intervals(shown, float(hazard_ratios), label, ax, **errorbar_kwargs)
-
-
-def _term_of(column: str, terms: list[str]) -> str:
-    """Return the one term that is a function of a column alone, such as C(stage) or rcs(age, 4)."""
-    call = rf"(C|per_sd|quantiles|rcs)\(`?{re.escape(column)}`?(,[^:]*)?\)"
-    found = [term for term in terms if re.fullmatch(call, term)]
-    return found[0] if len(found) == 1 else f"C({column})"

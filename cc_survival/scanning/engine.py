@@ -9,10 +9,9 @@ from lifelines.exceptions import ConvergenceError
 from scipy.special import ndtri, stdtrit
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
-from cc_survival._messages import silenced
 from cc_survival._threads import one_blas_thread
+from cc_survival.checks.values import missing_codes
 from cc_survival.inputs.identifiability import center_and_scale
-from cc_survival.inputs.missing_codes import missing_codes
 from cc_survival.models.cox.markers import MarkerBlock
 from cc_survival.scanning.null import NullModel
 from cc_survival.scanning.score_test import Background, ScoreTest
@@ -50,7 +49,7 @@ class Engine:
             results[name] = np.nan
         results["code"] = missing_codes(values)
         parts = np.zeros(values.shape, np.float32) if self.family_wise else None
-        with one_blas_thread(), np.errstate(all="ignore"), silenced():
+        with one_blas_thread(), np.errstate(all="ignore"):
             for measured, columns in _patterns(values):
                 results["n"][columns] = self.null.sample.count @ measured
                 results["events"][columns] = self.null.sample.count @ (
@@ -126,7 +125,7 @@ class Engine:
         if model.solution.unsettled[-1]:
             found["status"] = _SEPARATED
             return
-        own = estimate_uncertainty(self.strategy, model, null.weighting, null.settings.seed, False)
+        own = estimate_uncertainty(self.strategy, model, null.weighting, null.seed, False)
         coef, error, tail = model.coef[-1], np.sqrt(own.covariance[-1, -1]), self.alpha / 2
         if not error > 0:
             found["status"] = _FAILED
@@ -139,7 +138,7 @@ class Engine:
         found["coef"], found["se"], (found["lower"], found["upper"]) = coef, error, limits
 
     def _largest(self, parts: Floats) -> Floats:
-        blocks = split_into_blocks(self.null.settings.seed, N_FAMILY_DRAWS, len(parts) // 32 + 1)
+        blocks = split_into_blocks(self.null.seed, N_FAMILY_DRAWS, len(parts) // 32 + 1)
         draws = (
             block.rng(Stream.GAUSSIAN).standard_normal((block.size, len(parts)), np.float32)
             for block in blocks

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
-from cc_survival._messages import quote, warn
+from cc_survival._messages import quote
+from cc_survival.checks.values import misaligned_rows
 from cc_survival.designs.study import Study
+from cc_survival.fits.findings import Log
 from cc_survival.inputs.columns import to_floats
 from cc_survival.inputs.frames import (
     as_frame,
     as_list,
     column,
     has_column_names,
-    warn_if_misaligned,
 )
-from cc_survival.inputs.variables import names_an_identifier
 
 # People times markers in a task, unless that is too few markers to be worth sending.
 _TASK_ELEMENTS, _TASK_LIMITS = 2**20, (32, 1024)
@@ -39,7 +39,9 @@ class Markers:
     person: Ints
 
     @classmethod
-    def read(cls, markers: Any, frame: pd.DataFrame, study: Study, used: list[Any]) -> "Markers":
+    def read(
+        cls, markers: Any, frame: pd.DataFrame, study: Study, used: list[Any], log: Log
+    ) -> "Markers":
         """Find the markers: by default, every column of `frame` that is not `used`."""
         if markers is None or (np.ndim(markers) < 2 and not isinstance(markers, pd.Series)):
             names = (
@@ -59,8 +61,7 @@ class Markers:
                     f"markers has {table.shape[0]} rows but the data have {len(frame)}. Give it a "
                     "row for each of theirs, in their order, with NaN for the unsampled."
                 )
-            warn_if_misaligned(getattr(markers, "index", None), frame.index, "markers", "df")
-            _warn_if_keyed_by_a_column(getattr(markers, "index", None), frame)
+            log.add(misaligned_rows(getattr(markers, "index", None), frame.index, "markers", "df"))
             columns = np.arange(table.shape[1])
             names = getattr(table, "columns", pd.RangeIndex(len(columns)))
         if not len(names) or not names.is_unique:
@@ -110,25 +111,3 @@ class Markers:
 def _dense(part: Any) -> Floats:
     part = part.toarray() if hasattr(part, "toarray") else part
     return np.ma.filled(part.astype(np.result_type(part.dtype, np.float32)), np.nan)
-
-
-def _warn_if_keyed_by_a_column(labels: Any, frame: pd.DataFrame) -> None:
-    """Catch an assay's file that is indexed by the person, in another order than the data."""
-    if not isinstance(labels, pd.Index) or labels.nlevels > 1 or labels.equals(frame.index):
-        return
-    if labels.equals(pd.RangeIndex(len(labels))) and labels.name is None:
-        return
-    keys = {
-        f"df[{name!r}]": frame[name]
-        for name in frame
-        if name == labels.name or names_an_identifier(name)
-    }
-    if labels.dtype != frame.index.dtype:
-        keys["df.index"] = frame.index
-    for source, key in keys.items():
-        ours, theirs = pd.Index(key).astype(str), labels.astype(str)
-        if ours.is_unique and not ours.equals(theirs) and ours.isin(theirs).all():
-            return warn(
-                f"markers has the labels of {source} in another order, but rows are paired by "
-                f"position. Give the labels one type, and use markers.loc[{source}]."
-            )

@@ -8,7 +8,7 @@ import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival.designs.drawn import DrawnSample
-from cc_survival.fitters.cox_steps import CoxSettings
+from cc_survival.fitters.cox_settings import CoxSettings
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
@@ -28,6 +28,7 @@ class NullModel:
     X: Floats
     scale: Floats
     stratum: Ints
+    seed: int
 
     @property
     def sample(self) -> Any:
@@ -54,7 +55,9 @@ class NullModel:
 
     @cached_property
     def _laid_out(self) -> tuple[Layout, CoxRows, Weighting]:
-        return self.settings.lay_out(self.estimator, self.follow_up, self.X, self.stratum)
+        return self.settings.lay_out(
+            self.estimator, self.follow_up, self.X, self.stratum, self.seed
+        )
 
     @property
     def weighting(self) -> Weighting:

@@ -22,6 +22,7 @@ class ScanPlotsMixin:
     summary: Any
     inflation_: Any
     _effect: Any
+    _alpha: Any
 
     def plot_volcano(
         self, *, fdr: float = 0.05, n_labels: int = 5, ax: "Axes | None" = None, **kwargs: Any
@@ -126,5 +127,5 @@ class ScanPlotsMixin:
             check_among("markers", as_list(markers), table.index)
             table = table.loc[as_list(markers)]
         ratios = table.filter(like="exp(coef)")[::-1]
-        label = f"{self._effect} ({ratios.columns[-1].split()[-1]} CI)"
+        label = f"{self._effect} ({100 * (1 - self._alpha):g}% CI)"
         return log_ticks(plot_intervals(ratios, 1.0, label, empty_axes(ax), **errorbar_kwargs), "x")

@@ -1,5 +1,6 @@
 """The public class of a scan."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,29 +14,39 @@ from tqdm import tqdm
 
 from cc_survival._arrays import Bools, Floats
 from cc_survival._messages import (
-    ReliabilityWarning,
     check_flag,
     check_whole_number,
     quote,
-    silenced,
-    warn,
 )
 from cc_survival._parallel import map_in_order
-from cc_survival.designs.balance import warn_if_unlike_roster
+from cc_survival.checks.registry import CHECKS
+from cc_survival.checks.reliability import unreliable_intervals
+from cc_survival.checks.runner import FindingLog, warn_of
+from cc_survival.checks.sampling import unlike_roster
+from cc_survival.checks.scans import markers_with_fixed_weights, markers_without_estimates
+from cc_survival.checks.values import coded_as_missing
 from cc_survival.designs.study import Study
-from cc_survival.fits.fit import Request
-from cc_survival.fitters.base import one_of, request_of
+from cc_survival.fits.analysis import Analysis
+from cc_survival.fits.findings import Finding, findings_table
+from cc_survival.fitters.base import (
+    analysis_of,
+    forget_fit,
+    one_of,
+    read_data,
+    record_features,
+)
 from cc_survival.fitters.cox import CaseCohortCoxFitter
-from cc_survival.fitters.cox_steps import CoxSettings
+from cc_survival.fitters.cox_settings import CoxSettings
+from cc_survival.fitters.lookup import unsupported
+from cc_survival.fitters.sequence import prepare
 from cc_survival.fitters.steps import Problem
 from cc_survival.inputs.frames import as_frame, has_column_names
-from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.scanning.engine import Engine
 from cc_survival.scanning.markers import Markers
 from cc_survival.scanning.null import NullModel
 from cc_survival.scanning.plots import ScanPlotsMixin
 from cc_survival.scanning.score_test import Background
-from cc_survival.scanning.table import summary_table, warn_of_codes, warn_of_statuses
+from cc_survival.scanning.table import summary_table
 from cc_survival.weights.estimators import Estimator
 
 
@@ -92,12 +103,13 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
         strata: Any = None,
         id_col: Any = None,
         show_progress: bool = False,
+        context: Mapping[str, Any] | None = None,
     ) -> Self:
         """Scan the markers, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 
         Parameters
         ----------
-        X, y, event_col, df, duration_col, entry_col, strata, id_col
+        X, y, event_col, df, duration_col, entry_col, strata, id_col, context
             As for `CaseCohortCoxFitter.fit`.
         markers : list of str, DataFrame or array, optional
             Columns of the data, or a table with a row for each of its rows, which may be
@@ -111,38 +123,46 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
         -------
         self
         """
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
+        forget_fit(self)
         self._check_options()
         data, y = one_of("the data", X, df), one_of("duration_col", y, duration_col)
-        outcome = {"event": event_col, "entry": entry_col}
-        request = request_of(clone(self.cox), y, RightCensoredColumns, outcome, id=id_col)
-        study, settings = request.source.read_for_fit(data, y), CoxSettings.of(self.cox)
-        estimator, frame = settings.estimator(study, request), as_frame(data)
-        own = study.as_read_by(estimator)
-        problem = Problem.encode(own, request, formula or "1", strata, may_be_empty=True)
-        adjusted = [variable.name for variable in problem.encoding.covariates.variables]
-        adjusted += problem.encoding.strata
-        table = Markers.read(markers, frame, study, study.reserved + adjusted)
-        engine = self._engine(problem, estimator, settings, request)
+        frame, of_data = read_data(data, y)
+        given = {"entry_col": entry_col, "id_col": id_col, "strata": strata, "context": context}
+        analysis = analysis_of(clone(self.cox))
+        analysis = analysis.for_call(frame, y, event_col, formula=formula or "1", **given)
+        log = FindingLog()
+        log.add(of_data)
+        analysis, study, estimator = prepare(analysis, frame, y, log)
+        problem = Problem.encode(analysis, study.as_read_by(estimator), log)
+        table = Markers.read(markers, frame, study, study.reserved + analysis.model_columns, log)
+        engine = self._engine(analysis, problem, estimator)
         results, largest = _run(engine, table, self.n_jobs, show_progress)
-        self.table_ = summary_table(results, table.names, request.alpha, self.standardize, largest)
-        self.standardized_, self.n_features_in_ = self.standardize, frame.shape[1]
-        if has_column_names(data) and all(isinstance(name, str) for name in frame.columns):
-            self.feature_names_in_ = np.array(frame.columns, dtype=object)
+        self.table_ = summary_table(results, table.names, analysis.alpha, self.standardize, largest)
+        self.standardized_ = self.standardize
         self.marker_columns_ = table.columns if table.table is frame else None
-        self.adjusted_ = frame.columns.isin(adjusted)
-        warn_of_codes(results["code"], table.names)
-        warn_of_statuses(self.table_)
-        if settings.time_varying and (self.table_["n"] < self.table_["n"].max()).any():
-            warn("Markers with missing values were fitted with fixed weights, not varying ones.")
-        _compare_best_with_roster(self.table_, table, study)
-        _warn_if_unreliable(self.table_, table, problem, estimator, settings, request)
+        self.adjusted_ = frame.columns.isin(analysis.model_columns)
+        self._alpha_ = analysis.alpha
+        record_features(self, list(frame.columns), data)
+        log.add(coded_as_missing(list(table.names), results["code"], "missing, make it NaN"))
+        log.add(markers_without_estimates(self.table_))
+        if engine.varying is not None:
+            log.add(markers_with_fixed_weights(self.table_))
+        log.add(_compare_best_with_roster(self.table_, table, study))
+        # As for a fitter: nobody reads the intervals of a fold, so after fit(X, y) this waits.
+        self._unwarned_ = _check_best_interval(self.table_, table, analysis, problem, estimator)
+        self._findings_ = [*log.findings, *self._unwarned_]
+        if analysis.source.columns is not None:
+            self._warn_of_intervals()
         return self
+
+    def _warn_of_intervals(self) -> None:
+        findings, self._unwarned_ = getattr(self, "_unwarned_", []), []
+        warn_of(findings)
 
     def _check_options(self) -> None:
         if not isinstance(self.cox, CaseCohortCoxFitter):
-            raise TypeError(f"cox must be a CaseCohortCoxFitter; got {type(self.cox).__name__}.")
+            wanted = "a CaseCohortCoxFitter as cox"
+            raise unsupported("MarkerScan", wanted, type(self.cox).__name__)
         if np.any(self.cox.penalizer):
             raise ValueError("A scan's p-values are not valid under a penalty. Set penalizer=0.")
         check_flag("standardize", self.standardize)
@@ -152,19 +172,40 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
         if self.fdr is not None and not (isinstance(self.fdr, float | int) and 0 < self.fdr <= 1):
             raise ValueError(f"fdr must lie between 0 and 1, as 0.05 does; got {self.fdr!r}.")
 
-    def _engine(
-        self, problem: Problem, estimator: Estimator, settings: CoxSettings, request: Request
-    ) -> Engine:
-        follow_up, fixed = (
-            problem.study.sample_follow_up,
-            problem.study.sample.estimator(estimator.name),
+    def _engine(self, analysis: Analysis, problem: Problem, estimator: Estimator) -> Engine:
+        settings = analysis.settings
+        assert isinstance(settings, CoxSettings)
+        follow_up = problem.study.sample_follow_up
+        fixed = problem.study.sample.estimator(estimator.name)
+        layout, rows, weighting = settings.lay_out(
+            fixed, follow_up, problem.X, problem.stratum, analysis.seed
         )
-        layout, rows, weighting = settings.lay_out(fixed, follow_up, problem.X, problem.stratum)
-        settings.solve(problem, layout, rows, weighting.weights)  # for its errors and warnings
-        null = NullModel(settings, fixed, follow_up, problem.X, problem.scale, problem.stratum)
+        settings.maximize(problem, layout, rows, weighting.weights)  # to refuse what it cannot fit
+        null = NullModel(
+            settings, fixed, follow_up, problem.X, problem.scale, problem.stratum, analysis.seed
+        )
         varying = replace(null, estimator=estimator) if settings.time_varying else None
-        shared = Background.of(null), request.strategy, request.alpha, self.family_wise
-        return Engine(null, varying, *shared)
+        background = Background.of(null)
+        return Engine(
+            null, varying, background, analysis.strategy, analysis.alpha, self.family_wise
+        )
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        check_is_fitted(self, "table_")
+        return self.table_
+
+    @property
+    def findings_(self) -> pd.DataFrame:
+        """A row for each warning of the scan, as in a fitter's `findings_`."""
+        check_is_fitted(self, "table_")
+        if not hasattr(self, "_findings_"):  # it was stored by a release that kept none
+            return findings_table(markers_without_estimates(self.table_))
+        return findings_table(self._findings_)
+
+    @property
+    def _alpha(self) -> float:
+        return getattr(self, "_alpha_", self.cox.alpha)
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -174,18 +215,19 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
         ``exp(coef)`` and its limits; ``p``, Benjamini and Hochberg's ``q`` and any ``family-wise
         p``; and a ``status``, which is ``"ok"`` or says why there is no estimate.
         """
-        check_is_fitted(self, "table_")
-        return self.table_.copy()
+        table = self._table.copy()
+        self._warn_of_intervals()
+        return table
 
     @property
     def inflation_(self) -> float:
         """The median chi-squared statistic over that of null markers."""
-        return float(chdtri(1, self.summary["p"].median()) / chdtri(1, 0.5))
+        return float(chdtri(1, self._table["p"].median()) / chdtri(1, 0.5))
 
     @property
     def selected_(self) -> pd.Index:
         """The markers that `k` and `fdr` keep, best first. With neither, all with an estimate."""
-        table = self.summary.query("status == 'ok'").sort_values("p", kind="stable")
+        table = self._table.query("status == 'ok'").sort_values("p", kind="stable")
         return (table if self.fdr is None else table[table["q"] <= self.fdr]).index[: self.k]
 
     @property
@@ -193,7 +235,7 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
         return "Hazard ratio per " + ("SD" if self.standardized_ else "unit")
 
     def _get_support_mask(self) -> Bools:
-        chosen = self.summary.index.isin(self.selected_)
+        chosen = self._table.index.isin(self.selected_)
         if self.marker_columns_ is None:
             raise ValueError(
                 "The markers were a table of their own, so they are not columns of X. Take "
@@ -244,39 +286,33 @@ def _run(
     return np.concatenate(results), largest if engine.family_wise else None
 
 
-def _compare_best_with_roster(table: pd.DataFrame, markers: Markers, study: Study) -> None:
+def _compare_best_with_roster(table: pd.DataFrame, markers: Markers, study: Study) -> list[Finding]:
     """Look for sampling that depended on the best marker, if the unsampled have it too."""
     p = table["p"].to_numpy()
     if (roster := study.roster) is None or np.isnan(p).all():
-        return
+        return []
     best = int(np.nanargmin(p))
     frame, name = roster.frame.copy(deep=False), markers.names[best]
     frame[name] = markers.of_every_row(best)
     wider = replace(study, roster=replace(roster, frame=frame))
-    warn_if_unlike_roster(wider, [name], with_outcome=False, picked_from=len(p))
+    return unlike_roster(wider, [name], with_outcome=False, picked_from=len(p))
 
 
-def _warn_if_unreliable(
+def _check_best_interval(
     table: pd.DataFrame,
     markers: Markers,
+    analysis: Analysis,
     problem: Problem,
     estimator: Estimator,
-    settings: CoxSettings,
-    request: Request,
-) -> None:
+) -> list[Finding]:
     """Give the best complete marker, the one that will be reported, a fit's check of itself."""
     complete = table["n"] == round(problem.study.sample.count.sum())
     p = table["p"].where(complete & (table["status"] == "ok")).to_numpy()
-    if np.isnan(p).all():
-        return
+    if np.isnan(p).all() or not CHECKS["unreliable-interval"].is_on:
+        return []
     best = int(np.nanargmin(p))
     values = markers.values(slice(best, best + 1))[problem.study.person, 0].astype(float)
     wider = problem.with_covariate(str(table.index[best]), (values - values.mean()) / values.std())
-    with silenced():
-        fit = settings.fit_problem(wider, estimator, request)
-    if fit.converged and fit.reliability.doubtful[-1]:
-        warn(
-            f"The interval of {quote(table.index[[best]])} should not be trusted, nor those of "
-            f"markers like it, though their p-values hold. For the intervals, {fit.remedy()}.",
-            ReliabilityWarning,
-        )
+    assert isinstance(analysis.settings, CoxSettings)
+    fit = analysis.settings.fit_problem(wider, estimator, analysis)
+    return unreliable_intervals(fit, table.index[best])

@@ -8,7 +8,6 @@ from scipy.special import ndtri
 from scipy.stats import false_discovery_control
 
 from cc_survival._arrays import Floats
-from cc_survival._messages import quote, warn
 from cc_survival.scanning.engine import STATUSES
 
 # With fewer null draws beyond a statistic than this, their count is too noisy to use.
@@ -49,26 +48,3 @@ def _family_wise(p: Floats, largest: Floats) -> Floats:
     beyond = len(largest) - largest.searchsorted(-ndtri(p / 2))
     bonferroni = np.count_nonzero(~np.isnan(p)) * p
     return np.maximum(p, np.minimum(np.maximum(beyond, _FEWEST_BEYOND) / len(largest), bonferroni))
-
-
-def warn_of_statuses(table: pd.DataFrame) -> None:
-    """Warn once of all the markers that have no estimate."""
-    failed = table["status"][table["status"] != "ok"]
-    if len(failed):
-        causes = [
-            f"{len(own)} {status} ({quote(own.index, 2)})" for status, own in failed.groupby(failed)
-        ]
-        warn(
-            f"{len(failed)} of {len(table)} markers have no estimate: {', '.join(causes)}. See the "
-            "summary's status. A separated marker keeps its p-value, which is still valid."
-        )
-
-
-def warn_of_codes(codes: Floats, names: pd.Index) -> None:
-    """Warn once of all the markers that seem to hold a code for a missing value."""
-    if codes.any():
-        warn(
-            f"Marker {quote(names[codes != 0], 3)} has the value {codes[codes != 0][0]:g}, far "
-            "from all its others, and it is being taken as a number. If it is a code for missing, "
-            "make it NaN."
-        )

@@ -10,6 +10,7 @@ import numpy as np
 from cc_survival._arrays import Floats, Ints, matrix_root, running_total
 from cc_survival._memory import check_fits_in_memory
 from cc_survival.fits.regression import RegressionFit
+from cc_survival.fitters.lookup import unsupported
 from cc_survival.models.competing.incidence import PooledSteps, incidence_of
 from cc_survival.models.competing.regression import POOLED_STEPS, CompetingModel
 from cc_survival.models.functions import SmoothFunction, coefficients, weighted_totals
@@ -18,6 +19,10 @@ from cc_survival.statistics.population import AS_OBSERVED, Population
 from cc_survival.variance.streams import Stream, generator
 from cc_survival.variance.uncertainty import CurveErrors, CurveSource, Scale
 
+PROPORTIONAL_FITTERS = (
+    "a fitted regression with proportional hazards: the Cox, interval-censored or competing-risks "
+    "fitter"
+)
 # People times event times up to which competing hazards are taken at every event.
 _EXACT_UP_TO = 200_000
 _PEOPLE_AT_ONCE, _ELEMENTS_AT_ONCE = 50_000, 2**15
@@ -42,10 +47,7 @@ def hazards_of(fit: RegressionFit) -> tuple[list[_Hazard], int]:
         ]
         return ([each[cause]], 0) if model.subdistribution else (each, cause)
     if not fit.is_proportional:
-        raise TypeError(
-            "A standardised risk needs proportional hazards: the Cox, interval-censored or "
-            f"competing-risks fitter. It cannot take {fit.request.fitter_name}."
-        )
+        raise unsupported("A standardised risk", PROPORTIONAL_FITTERS, fit.analysis.fitter_name)
     return [_Hazard(slice(None), partial(model.curve, origin))], 0
 
 

@@ -1,23 +1,27 @@
 """Comparisons of the groups of a Kaplan-Meier or Aalen-Johansen fit.
 
 The groups share sampling strata, so their estimates are correlated; all of these allow for that.
+Each takes a `MultiplyImputed` fitter too, and pools by Rubin's rules.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from lifelines.statistics import StatisticalResult
-from scipy.special import chdtrc, fdtrc
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import quote
+from cc_survival.checks.answers import check_group_times
+from cc_survival.checks.runner import warn_of
 from cc_survival.fits.bands import check_followed, grid_over, resolve_span
-from cc_survival.fits.estimates import Estimate, Kind, check_kind
+from cc_survival.fits.estimates import Estimate, JointEstimate, Kind, check_kind
 from cc_survival.fits.groups import CurvesFit
+from cc_survival.fits.pooling import pool_estimates, pool_jointly
 from cc_survival.fitters.aalen_johansen import CaseCohortAalenJohansenFitter
-from cc_survival.fitters.base import result_of
 from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter
+from cc_survival.fitters.lookup import fit_in, unsupported
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.functions import SmoothFunction
@@ -27,12 +31,14 @@ from cc_survival.weights.weighting import Weighting
 
 
 def _groups(
-    fitter: Any, labels: Any, at_least: int, kind: type = CaseCohortKaplanMeierFitter
+    fitter: Any, tool: str, labels: Any, at_least: int, with_causes: bool = False
 ) -> tuple[CurvesFit, list[int]]:
     """Return the fitted state, and the positions of the chosen groups (by default all)."""
-    fit = result_of(fitter) if isinstance(fitter, kind) else None
-    if not isinstance(fit, CurvesFit):
-        raise TypeError(f"Pass a fitted {kind.__name__}; got {type(fitter).__name__}.")
+    kind = CaseCohortAalenJohansenFitter if with_causes else CaseCohortKaplanMeierFitter
+    wanted = f"a fitted {kind.__name__}"
+    fit = fit_in(fitter, tool, CurvesFit, wanted)
+    if fit.analysis.settings.takes_causes != with_causes:
+        raise unsupported(tool, wanted, fit.analysis.fitter_name)
     labels = fit.labels if labels is None else list(labels)
     if any(label not in fit.labels for label in labels) or len(set(labels)) < max(
         at_least, len(labels)
@@ -82,7 +88,12 @@ def logrank_test(fitter: CaseCohortKaplanMeierFitter, groups: Any = None) -> Sta
     lifelines.statistics.StatisticalResult
         With ``test_statistic``, ``degrees_of_freedom`` and ``p_value``.
     """
-    fit, codes = _groups(fitter, groups, 2)
+    fit, codes = _groups(fitter, "logrank_test", groups, 2)
+    scores = [_logrank_score(each, codes) for each in fit.completed]
+    return _test_result(scores, "design-based logrank_test")
+
+
+def _logrank_score(fit: CurvesFit, codes: list[int]) -> JointEstimate:
     sets, weights = fit.model.risk_sets, fit.weighting.weights
     kept = np.isin(sets.stratum, codes)
     if not sets.event[kept].any():
@@ -103,21 +114,25 @@ def logrank_test(fitter: CaseCohortKaplanMeierFitter, groups: Any = None) -> Sta
             "Some group is never at risk at an event together with the others, so the test has no "
             "variance. Leave it out with groups=."
         )
-    return _test_result(fit, score, covariance, "design-based logrank_test")
+    return _with_design_freedom(fit, score, covariance)
 
 
-def _test_result(fit: CurvesFit, score: Floats, covariance: Floats, name: str) -> StatisticalResult:
-    statistic = float(score @ np.linalg.solve(covariance, score))
+def _with_design_freedom(fit: CurvesFit, values: Floats, covariance: Floats) -> JointEstimate:
     freedom = fit.sample.degrees_of_freedom
-    sampled = np.isfinite(freedom)
+    of_each = np.full(len(values), freedom) if np.isfinite(freedom) else None
+    return JointEstimate(values, covariance, of_each)
+
+
+def _test_result(each: list[JointEstimate], name: str) -> StatisticalResult:
+    """Test that some contrasts are zero, given their estimates in each imputation."""
+    test = pool_jointly(each).test()
+    is_f_test = "denominator df" in test
     return StatisticalResult(
-        fdtrc(len(score), freedom, statistic / len(score))
-        if sampled
-        else chdtrc(len(score), statistic),
-        statistic,
+        test["p"],
+        float(test["test_statistic"]),
         test_name=name,
-        null_distribution="F, of the statistic over its degrees" if sampled else "chi squared",
-        degrees_of_freedom=len(score),
+        null_distribution="F, of the statistic over its degrees" if is_f_test else "chi squared",
+        degrees_of_freedom=test["df"],
     )
 
 
@@ -148,15 +163,21 @@ def incidence_test(
     lifelines.statistics.StatisticalResult
         With ``test_statistic``, ``degrees_of_freedom`` and ``p_value``.
     """
-    fit, codes = _groups(fitter, groups, 2, CaseCohortAalenJohansenFitter)
-    fit, n_slots = fit.of_cause(cause), len(fit.weighting.weights)
+    fit, codes = _groups(fitter, "incidence_test", groups, 2, with_causes=True)
+    fit = fit.of_cause(cause)
     subjects = [fit.subject(code) for code in codes]
     end = (
         min(own.axis.supported[1] for own in subjects) if t is None else read_time_points(t, "t")[0]
     )
     check_followed(subjects, end, "t")
+    differences = [_log_area_differences(each, codes, end) for each in fit.completed]
+    return _test_result(differences, "design-based incidence_test")
+
+
+def _log_area_differences(fit: CurvesFit, codes: list[int], end: float) -> JointEstimate:
+    n_slots = len(fit.weighting.weights)
     areas, influences = [], []
-    for subject in subjects:
+    for subject in map(fit.subject, codes):
         grid = grid_over([subject], 0.0, end)
         curve, widths = subject.curve_at(grid[:-1]), np.diff(grid)
         if not (area := widths @ -np.expm1(-curve.values)) > 0:
@@ -167,7 +188,7 @@ def incidence_test(
         areas.append(np.log(area))
         influences.append(curve.adjoint((widths * np.exp(-curve.values) / area)[:, None], n_slots))
     covariance = fit.weighting.noise().covariance(np.diff(np.hstack(influences)))
-    return _test_result(fit, np.diff(areas), covariance, "design-based incidence_test")
+    return _with_design_freedom(fit, np.diff(areas), covariance)
 
 
 def survival_difference(
@@ -196,7 +217,7 @@ def survival_difference(
         Indexed by time, with ``difference``, ``se``, ``lower`` and ``upper``.
     """
     check_kind(kind)
-    fit, codes = _groups(fitter, [first, second], 2)
+    fit, codes = _groups(fitter, "survival_difference", [first, second], 2)
     subjects = [fit.subject(code) for code in codes]
     for subject in subjects:
         if not len(subject.axis.knots):
@@ -209,12 +230,8 @@ def survival_difference(
     if times is None and span is None:
         start, points = settled, points[points >= settled]
     grid = np.union1d(grid_over(subjects, start, end), np.append(points, settled))
-    hazards = [fit.model.curve(code, grid) for code in codes]
-    slopes = [-np.exp(-hazards[0].values), np.exp(-hazards[1].values)]
-    curve = SmoothFunction(
-        lambda a, b: np.exp(-a) - np.exp(-b), hazards, slopes, separate_people=True
-    )
-    difference = fit.estimate(curve)
+    difference = _pooled(fit, lambda each: _survival_difference(each, codes, grid))
+    curve = difference.curve
     half = difference.half_widths(fit.level(alpha), kind=kind, grid=grid)
     if kind == "equal-precision":
         half = half + curve.event_size
@@ -229,14 +246,34 @@ def survival_difference(
     )
 
 
-def _restricted_mean(fit: CurvesFit, code: int, t: Any) -> Curve:
+def _pooled(fit: CurvesFit, curve_of: Callable[[CurvesFit], Curve]) -> Estimate:
+    """Return a function of the curves with its errors, pooled over any imputations."""
+    return pool_estimates([each.estimate(curve_of(each)) for each in fit.completed], linear=True)
+
+
+def _survival_difference(fit: CurvesFit, codes: list[int], grid: Floats) -> Curve:
+    hazards = [fit.model.curve(code, grid) for code in codes]
+    slopes = [-np.exp(-hazards[0].values), np.exp(-hazards[1].values)]
+    return SmoothFunction(
+        lambda a, b: np.exp(-a) - np.exp(-b), hazards, slopes, separate_people=True
+    )
+
+
+def _horizon(fit: CurvesFit, codes: list[int], t: Any) -> float:
+    """Return where some groups' restricted means end, having checked that they were followed."""
     horizon = float(read_time_points(t, "t")[0])
     if np.ndim(t) or horizon <= 0:
         raise ValueError(f"t must be one positive time; got {t!r}.")
-    if np.isfinite(fit.model.cumulative_hazard(code, np.array([horizon]))[0]):
-        check_followed([fit.subject(code)], horizon, "t")
-    fit.check_times([code], horizon, start=0.0)
-    return fit.model.restricted_mean(code, min(horizon, fit.timeline[-1]))
+    hazards = fit.cumulative_hazards(horizon).to_numpy()[0]
+    check_followed(
+        [fit.subject(code) for code in codes if np.isfinite(hazards[code])], horizon, "t"
+    )
+    warn_of(check_group_times(fit, codes, horizon, start=0.0))
+    return min(horizon, fit.timeline[-1])
+
+
+def _restricted_mean(fit: CurvesFit, code: int, horizon: float) -> Estimate:
+    return _pooled(fit, lambda each: each.model.restricted_mean(code, horizon))
 
 
 def _with_limits(estimate: Estimate, alpha: float) -> Floats:
@@ -260,8 +297,9 @@ def restricted_mean_survival_time(
     DataFrame
         A row for each group, with ``rmst``, ``se``, ``lower`` and ``upper``.
     """
-    fit, codes = _groups(fitter, None, 1)
-    means = [fit.estimate(_restricted_mean(fit, code, t)) for code in codes]
+    fit, codes = _groups(fitter, "restricted_mean_survival_time", None, 1)
+    horizon = _horizon(fit, codes, t)
+    means = [_restricted_mean(fit, code, horizon) for code in codes]
     rows = [_with_limits(mean, fit.level(alpha)) for mean in means]
     return pd.DataFrame(rows, fit.groups, ["rmst", "se", "lower", "upper"])
 
@@ -290,8 +328,13 @@ def restricted_mean_difference(
     Series
         With ``difference``, ``se``, ``lower``, ``upper`` and ``p``.
     """
-    fit, codes = _groups(fitter, [first, second], 2)
-    means, signs = [_restricted_mean(fit, code, t) for code in codes], [np.ones(1), -np.ones(1)]
-    difference = fit.estimate(SmoothFunction(np.subtract, means, signs, separate_people=True))
+    fit, codes = _groups(fitter, "restricted_mean_difference", [first, second], 2)
+    horizon = _horizon(fit, codes, t)
+
+    def difference_in(each: CurvesFit) -> Curve:
+        means = [each.model.restricted_mean(code, horizon) for code in codes]
+        return SmoothFunction(np.subtract, means, [np.ones(1), -np.ones(1)], separate_people=True)
+
+    difference = _pooled(fit, difference_in)
     row = [*_with_limits(difference, fit.level(alpha)), *difference.p_values()]
     return pd.Series(row, ["difference", "se", "lower", "upper", "p"])

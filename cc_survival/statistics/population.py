@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats
-from cc_survival._messages import quote, silenced
+from cc_survival._messages import quote
+from cc_survival.checks.answers import extrapolation
+from cc_survival.checks.values import check_column
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.reading import read_study
+from cc_survival.fits.findings import Log
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.inputs.columns import to_floats, warn_of_extrapolation
+from cc_survival.inputs.columns import to_floats
 from cc_survival.inputs.frames import as_frame
 
 # Stands for the exposure that each person really had.
@@ -27,9 +30,11 @@ class Population:
     is_roster: bool
 
     @classmethod
-    def read(cls, fit: RegressionFit, df: Any, exposure: Any, values: list[Any]) -> "Population":
+    def read(
+        cls, fit: RegressionFit, df: Any, exposure: Any, values: list[Any], log: Log
+    ) -> "Population":
         """Take the roster if it has every covariate that is needed, and otherwise the sample."""
-        frame, source, encoding = as_frame(df, "df"), fit.request.source, fit.encoding
+        frame, source, encoding = as_frame(df, "df"), fit.analysis.source, fit.encoding
         used = [own.name for own in encoding.covariates.variables] + encoding.strata
         if exposure not in used:
             raise ValueError(
@@ -39,8 +44,7 @@ class Population:
             raise ValueError("A standardised risk needs fixed covariates: one row for each person.")
         sampled, roster = fit.subject_frame(df), None
         if source.columns is not None:
-            with silenced():
-                study = read_study(declaration_of(source.design), frame, source.columns)
+            study = read_study(declaration_of(source.design), frame, source.columns)
             sampled, roster = study.frame, study.roster
         _check_is_the_fitted(fit, sampled)
         if sampled[exposure].dtype.kind in "fiu":
@@ -52,11 +56,14 @@ class Population:
             asked = pd.Series(
                 [own for own in values if own is not AS_OBSERVED], name="values", dtype=object
             )
-            warn_of_extrapolation(exposure, to_floats(sampled[exposure]), to_floats(asked))
+            log.add(extrapolation(exposure, to_floats(sampled[exposure]), to_floats(asked)))
         as_observed = any(own is AS_OBSERVED for own in values)
         needed = [name for name in used if name != exposure or as_observed]
         independent = fit.sample.analysis_weight is None and fit.sample.cluster is None
         if roster and independent and all(roster.knows(name) for name in needed):
+            for name in needed:  # the fit saw only the sampled people's values
+                if frame[name].dtype.kind in "fiu" and not check_column(sampled[name]):
+                    log.add(check_column(frame[name]))
             return cls(frame[used], roster.count, True)
         fit.sample.require_size("A standardised risk")
         if fit.weights_vary:

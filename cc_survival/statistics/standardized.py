@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, ratio
-from cc_survival._messages import check_choice, warn
+from cc_survival._messages import check_choice
+from cc_survival.checks.answers import check_period, risks_without_events
+from cc_survival.checks.runner import FindingLog
 from cc_survival.fits.bands import BAND_SCALE
 from cc_survival.fits.estimates import LOG, Estimate, half_widths
-from cc_survival.fits.pooled import PooledFit
-from cc_survival.fits.pooling import PooledCurve, PooledSource
+from cc_survival.fits.pooling import pool_estimates
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fitters.base import result_of
+from cc_survival.fitters.lookup import fit_in
 from cc_survival.inputs.columns import read_time_points
-from cc_survival.inputs.frames import as_frame, as_list, filled
+from cc_survival.inputs.frames import as_list
 from cc_survival.results.plotting import empty_axes, noted, plot_curves, plot_intervals
-from cc_survival.statistics.averaging import MeanRisks, hazards_of
+from cc_survival.statistics.averaging import PROPORTIONAL_FITTERS, MeanRisks, hazards_of
 from cc_survival.statistics.population import AS_OBSERVED, Population
 
 if TYPE_CHECKING:
@@ -28,8 +29,13 @@ if TYPE_CHECKING:
 Transform = Callable[[Floats], tuple[Floats, Floats]]
 
 
+def _fit_of(fitter: Any, tool: str) -> RegressionFit:
+    kind: Any = RegressionFit  # it is abstract
+    return fit_in(fitter, tool, kind, PROPORTIONAL_FITTERS, reads_frame=True)
+
+
 def _estimate(
-    fitter: Any,
+    fit: RegressionFit,
     df: Any,
     exposure: Any,
     values: list[Any],
@@ -37,43 +43,24 @@ def _estimate(
     cause: Any,
     transform: Transform,
 ) -> Estimate:
-    fit = result_of(fitter)
-    if not isinstance(fit, RegressionFit):
-        raise TypeError(f"Pass a fitted regression; got {type(fitter).__name__}.")
     if not values:
         raise ValueError("Give at least one value of the exposure.")
     fit = fit.of_cause(cause)
-    hazards_of(fit.fits[0] if isinstance(fit, PooledFit) else fit)
+    hazards_of(fit.completed[0])
     fit.require_baseline()
     fit.check_times(times)
-    each: Any = [(fit, df)]
-    if isinstance(fit, PooledFit):
-        each = [
-            (own, filled(as_frame(df, "df"), fills))
-            for own, fills in zip(fit.fits, fit.fills, strict=True)
-        ]
-    made = []
-    for own, frame in each:
-        risks = MeanRisks(
-            own, Population.read(own, frame, exposure, values), exposure, values, times
-        )
-        made.append(risks.transformed(*transform(risks.values.reshape(len(values), -1))))
-    _warn_of_zero_risks(risks.values.reshape(len(values), -1), exposure, values, times)
-    strata = risks.strata
-    fit.check_period(np.zeros((len(strata), len(fit.model.coef))), strata, None, times[:, None])
-    curves, sources = zip(*made, strict=True)
-    if len(made) == 1:
-        return Estimate(*made[0])
-    return Estimate(PooledCurve(curves, linear=True), PooledSource(sources))  # type: ignore[arg-type]
-
-
-def _warn_of_zero_risks(risks: Floats, exposure: Any, values: list[Any], times: Floats) -> None:
-    for value, time in np.argwhere((risks <= 0) & (risks > 0).any(axis=0))[:1]:
-        warn(
-            f"No events inform the risk at {exposure!r} = {values[value]!r} by time "
-            f"{times[time]:g}. It is given as 0, ratios with it are NaN, and differences from it "
-            "are too precise. Take a later time, or put the exposure in the formula, not in strata."
-        )
+    frames = fit.completed_frames(fit.subject_frame(df))
+    log = FindingLog()
+    estimates = []
+    for each, frame in zip(fit.completed, frames, strict=True):
+        people = Population.read(each, frame, exposure, values, log)
+        risks = MeanRisks(each, people, exposure, values, times)
+        by_value = risks.values.reshape(len(values), -1)
+        estimates.append(Estimate(*risks.transformed(*transform(by_value))))
+    log.add(risks_without_events(by_value, exposure, values, times))
+    at_center = np.zeros((len(risks.strata), len(fit.model.coef)))
+    log.add(check_period(fit, at_center, risks.strata, None, times[:, None]))
+    return pool_estimates(estimates, linear=True)
 
 
 def _reach(estimate: Estimate, n_times: int, band: Any, alpha: float) -> Floats:
@@ -152,8 +139,9 @@ def standardized_risk(
         hazard = -np.log1p(-np.minimum(risks.ravel(), 1 - 1e-15))
         return scale(np.maximum(hazard, 1e-300)), np.diag(scale.slope(hazard) * np.exp(hazard))
 
-    estimate = _estimate(fitter, df, exposure, values, points, cause, transform)
-    alpha = result_of(fitter).level(alpha)
+    fit = _fit_of(fitter, "standardized_risk")
+    estimate = _estimate(fit, df, exposure, values, points, cause, transform)
+    alpha = fit.level(alpha)
     reach = _reach(estimate, len(points), band, alpha)
     hazard, lower, upper = (scale.inverse(estimate.values + side * reach) for side in (0, -1, 1))
     informed = np.where(hazard > 1e-200, 1.0, np.nan)
@@ -233,8 +221,9 @@ def standardized_contrast(
     values, points = as_list(first), read_time_points(times)
     is_second = np.array([own == second for own in values], dtype=bool)
     transform = _against_last(scale != "difference", is_second)
-    estimate = _estimate(fitter, df, exposure, [*values, second], points, cause, transform)
-    alpha = result_of(fitter).level(alpha)
+    fit = _fit_of(fitter, "standardized_contrast")
+    estimate = _estimate(fit, df, exposure, [*values, second], points, cause, transform)
+    alpha = fit.level(alpha)
     reach = _reach(estimate, len(points), band, alpha)
     table = pd.DataFrame(_contrast_table(estimate, reach, scale, is_second), _index(values, points))
     return _with_limits_named(table if np.ndim(first) else table.droplevel("value"), band, alpha)
@@ -265,10 +254,11 @@ def attributable_fraction(
         By ``time``: the ``fraction``, and its ``se``, ``lower``, ``upper`` and ``p``.
     """
     points, no = read_time_points(times), np.array([False])
+    fit = _fit_of(fitter, "attributable_fraction")
     estimate = _estimate(
-        fitter, df, exposure, [reference, AS_OBSERVED], points, cause, _against_last(True, no)
+        fit, df, exposure, [reference, AS_OBSERVED], points, cause, _against_last(True, no)
     )
-    alpha = result_of(fitter).level(alpha)
+    alpha = fit.level(alpha)
     reach = _reach(estimate, len(points), band, alpha)
     table = _contrast_table(estimate, reach, "fraction", no)
     return _with_limits_named(pd.DataFrame(table, pd.Index(points, name="time")), band, alpha)

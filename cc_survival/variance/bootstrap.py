@@ -8,12 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from joblib import effective_n_jobs
-from lifelines.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_RESAMPLES
-from cc_survival._messages import check_choice, check_whole_number, warn
+from cc_survival._messages import check_choice, check_whole_number
 from cc_survival._parallel import map_in_order
 from cc_survival.models.curves import Family
 from cc_survival.models.protocols import Curve, Model
@@ -62,13 +61,6 @@ class RefittingBootstrap(VarianceStrategy):
         )
         replicates = parameters[:, :n_coef]
         succeeded = replicates[~np.isnan(parameters[:, 0])]
-        if n_failed := len(replicates) - len(succeeded):
-            warn(
-                f"{n_failed} of {len(replicates)} bootstrap replicates failed to converge and were "
-                "left out, so the standard errors may be too small. If they are many, simplify "
-                "the model or merge rare categories.",
-                ConvergenceWarning,
-            )
         covariance = np.full((n_coef, n_coef), np.nan)
         if n_coef and len(succeeded) > 1:
             covariance = np.atleast_2d(np.cov(succeeded, rowvar=False))

@@ -1,7 +1,7 @@
 """A one-step jackknife, with Student's limits."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
@@ -49,16 +49,14 @@ class Jackknife(VarianceStrategy):
     ) -> Uncertainty:
         check_whole_number("n_draws", self.n_draws, 2, MOST_RESAMPLES)
         deletion, noise = _what_to_delete(model, weighting)
-        influence = model.deletion_influence(deletion)
-        of_coef = influence[:, : len(model.coef)]
-        by_unit, outside = noise.by_unit(of_coef)
-        people = _people_in(deletion.unit, deletion)
+        curves = JackknifeCurves(LinearizedCurves(weighting, seed, self.n_draws), deletion, model)
+        squares = vars(curves)["squares"] = curves.squares_under(noise)  # fills its cache
         return Uncertainty(
-            by_unit.T @ by_unit + outside.T @ outside,
-            JackknifeCurves(LinearizedCurves(weighting, seed, self.n_draws), deletion, influence),
-            partial(sampling_variance_of, weighting, of_coef),
-            degrees_of_freedom=effective_freedom(by_unit, outside, people),
-            squares=SumOfSquares(by_unit, outside, people),
+            squares.by_unit.T @ squares.by_unit + squares.outside.T @ squares.outside,
+            curves,
+            curves.sampling_variance,
+            degrees_of_freedom=effective_freedom(squares.by_unit, squares.outside, squares.people),
+            squares=curves,
         )
 
 
@@ -91,7 +89,38 @@ class JackknifeCurves:
 
     linearized: LinearizedCurves
     deletion: Deletion
-    influence: Floats
+    model: Model
+
+    @cached_property
+    def influence(self) -> Floats:
+        """What deleting each slot takes from the parameters."""
+        return self.model.deletion_influence(self.deletion)
+
+    @property
+    def _influence_on_coef(self) -> Floats:
+        return self.influence[:, : len(self.model.coef)]
+
+    @cached_property
+    def squares(self) -> SumOfSquares:
+        """The terms of the coefficients' covariance."""
+        return self.squares_under(_what_to_delete(self.model, self.linearized.weighting)[1])
+
+    def squares_under(self, noise: WeightNoise) -> SumOfSquares:
+        """Return `squares`, given the variation of the units that are deleted."""
+        by_unit, outside = noise.by_unit(self._influence_on_coef)
+        return SumOfSquares(by_unit, outside, _people_in(self.deletion.unit, self.deletion))
+
+    def freedom(self, matrix: Floats) -> Floats:
+        """Return the degrees of freedom of each row of ``matrix @ coef``."""
+        return self.squares.freedom(matrix)
+
+    def joint_freedom(self, matrix: Floats, precision: Floats) -> float:
+        """Return those of a test of all the rows."""
+        return self.squares.joint_freedom(matrix, precision)
+
+    def sampling_variance(self) -> Floats:
+        """Return the phase-two variance of each coefficient."""
+        return sampling_variance_of(self.linearized.weighting, self._influence_on_coef)
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``."""

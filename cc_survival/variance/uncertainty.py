@@ -53,6 +53,16 @@ class CurveSource(Protocol):
         """Return the errors of ``scale(curve.values)``."""
 
 
+class FreedomSource(Protocol):
+    """Gives the degrees of freedom of any contrast of one fit's coefficients."""
+
+    def freedom(self, matrix: Floats) -> Floats:
+        """Return those of each row of ``matrix @ coef``."""
+
+    def joint_freedom(self, matrix: Floats, precision: Floats) -> float:
+        """Return those of a test of all the rows."""
+
+
 @dataclass(frozen=True)
 class SumOfSquares:
     """A covariance, as the arguments of `effective_freedom`."""
@@ -93,7 +103,7 @@ class Uncertainty:
         For each coefficient, if its limits and tests are Student's and not normal.
     model_based : bool
         Whether the whole cohort's part of the covariance comes from the model, not from residuals.
-    squares : SumOfSquares, optional
+    squares : FreedomSource, optional
         What the covariance is made of, from which any contrast has its degrees of freedom.
     """
 
@@ -104,7 +114,7 @@ class Uncertainty:
     percentile: bool = False
     degrees_of_freedom: Floats | None = None
     model_based: bool = False
-    squares: SumOfSquares | None = None
+    squares: FreedomSource | None = None
 
 
 @dataclass(frozen=True)

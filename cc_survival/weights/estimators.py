@@ -20,6 +20,8 @@ class Method:
 
     Attributes
     ----------
+    description : str
+        For a methods paragraph.
     risk_sets : {"sample", "chen-lo", "subcohort", "sets"}
         Who is at risk: everyone sampled, by the design's or Chen and Lo's weights; the
         subcohort alone; or the case's matched set.
@@ -32,25 +34,56 @@ class Method:
     needs_size : bool
     """
 
+    description: str
     risk_sets: str
     own_time: str | None = None
     stratified_form: str | None = None
     needs_size: bool = True
 
 
+_WEIGHTED = "inverse-probability weights (Binder 1992)"
 METHODS = {
-    "ipw": Method("sample"),
-    "ipw-debiased": Method("sample", "control"),
-    "prentice": Method("subcohort", "member", "borgan-3", needs_size=False),
-    "self-prentice": Method("subcohort", None, "borgan-1", needs_size=False),
-    "barlow": Method("subcohort", "itself"),
-    "chen-lo-1": Method("chen-lo", None, "borgan-2", needs_size=False),
-    "chen-lo-2": Method("sample", None, "borgan-2"),
-    "lin-ying": Method("sample", None, "borgan-2"),
-    "borgan-1": Method("subcohort", needs_size=False),
-    "borgan-2": Method("sample"),
-    "borgan-3": Method("subcohort", "swap", needs_size=False),
-    "thomas": Method("sets", needs_size=False),
+    "ipw": Method(_WEIGHTED, "sample"),
+    "ipw-debiased": Method(
+        f"{_WEIGHTED}, in which each case counts in its own risk set as it would have without its "
+        "event, to remove their bias in sparse risk sets (a correction of this software's own)",
+        "sample",
+        "control",
+    ),
+    "prentice": Method(
+        "the subcohort and the case as each risk set (Prentice 1986)",
+        "subcohort",
+        "member",
+        "borgan-3",
+        needs_size=False,
+    ),
+    "self-prentice": Method(
+        "the subcohort as each risk set (Self and Prentice 1988)",
+        "subcohort",
+        None,
+        "borgan-1",
+        needs_size=False,
+    ),
+    "barlow": Method("Barlow's weights (Barlow 1994)", "subcohort", "itself"),
+    "chen-lo-1": Method(
+        "Chen and Lo's first estimator (Chen and Lo 1999)",
+        "chen-lo",
+        None,
+        "borgan-2",
+        needs_size=False,
+    ),
+    "chen-lo-2": Method(
+        "Chen and Lo's second estimator (Chen and Lo 1999)", "sample", None, "borgan-2"
+    ),
+    "lin-ying": Method("Lin and Ying's weights (Lin and Ying 1993)", "sample", None, "borgan-2"),
+    "borgan-1": Method("Estimator I (Borgan et al. 2000)", "subcohort", needs_size=False),
+    "borgan-2": Method("Estimator II (Borgan et al. 2000)", "sample"),
+    "borgan-3": Method("Estimator III (Borgan et al. 2000)", "subcohort", "swap", needs_size=False),
+    "thomas": Method(
+        "the partial likelihood of the matched sets (Thomas 1977; Langholz and Borgan 1995)",
+        "sets",
+        needs_size=False,
+    ),
 }
 TIME_VARYING = ("ipw", "borgan-1", "borgan-2", "borgan-3")
 
@@ -107,6 +140,11 @@ class Estimator:
             "CaseCohort design with a roster and every event sampled, and without known "
             "probabilities, measured_col or calibrate_to."
         )
+
+    @property
+    def reads_whole_follow_up(self) -> bool:
+        """Whether the estimate depends on a case's follow-up before its event."""
+        return self.method.risk_sets != "subcohort"
 
     def skips_rows(self, follow_up: FollowUp) -> bool:
         """Tell whether there are start-stop rows, and the estimator skips a case's earlier ones."""

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio, weighted_quantiles
-from cc_survival._messages import quote, warn
 from cc_survival.weights.stages import Stage
 
 _MANNER_OF_STAGE = {
@@ -290,21 +289,6 @@ class Sample:
     def require_baseline(self, purpose: str, strata: list[Any]) -> None:
         """Raise if a baseline hazard cannot be estimated for each of these `strata`."""
         self.require_size(purpose)
-
-    def warn_of_lonely_strata(self) -> None:
-        """Warn where one person stands for a stratum, so that its variance is unknown."""
-        lonely = (self.total(self.first_draw().by_chance) == 1) & (not self.known_probabilities)
-        for stage in self.stages:
-            if stage.cell is not None:
-                alone = np.bincount(stage.cell, self.count * (stage.chance < 1))[stage.cell] == 1
-                lonely |= self.total(alone & (stage.chance < 0.5)) > 0
-        if lonely.any():
-            labels = [self.stratum_labels[code] for code in np.flatnonzero(lonely)]
-            warn(
-                f"Stratum {quote(labels)} has fewer than two sampled {self.drawn_people}, so its "
-                "sampling variance cannot be estimated and the standard errors are too small. "
-                "Merge it with a similar stratum."
-            )
 
     def table(self) -> pd.DataFrame:
         """Return the counts and sampling fraction of each stratum, and any losses."""

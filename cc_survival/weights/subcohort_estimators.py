@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints, ratio
-from cc_survival._messages import quote, warn
+from cc_survival._arrays import Floats, Ints, ratio
+from cc_survival._messages import quote
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.weights.estimators import TIME_VARYING, Estimator
 from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.ratios import RatioWeighting, Slots
-from cc_survival.weights.sample import Sample, Subcohort
+from cc_survival.weights.sample import Subcohort
 from cc_survival.weights.staged import through_stages
 from cc_survival.weights.swapper import choose_swappers
 from cc_survival.weights.time_varying import TimeVaryingWeighting, times_of_change
@@ -38,8 +38,6 @@ class SubcohortEstimator(Estimator):
                 f"method={name!r} assumes a simple random subcohort, so it is not justified for "
                 f"a stratified one or for unequal probabilities. Use one of {quote(instead)}."
             )
-        if method.risk_sets != "sample" or method.own_time == "control":
-            _warn_of_certain_cases(sample, self.subcohort, name)
         if method.risk_sets == "sample":
             return
         if (sample.case & ~sample.design_case).any():
@@ -57,7 +55,6 @@ class SubcohortEstimator(Estimator):
                 f"Some stratum has cases but no member of the subcohort, which method={name!r} "
                 "needs. Merge it with another, or use method='ipw'."
             )
-        warn_if_cases_are_miscoded(sample, member, f"method={name!r}")
         if method.risk_sets == "chen-lo" and not (member & sample.design_case).any():
             raise ValueError(
                 "No case is in the subcohort, so method='chen-lo-1' has no weight to give the "
@@ -77,16 +74,13 @@ class SubcohortEstimator(Estimator):
             return super().varying_with_time(read_roster)
         return replace(self, roster=read_roster())
 
+    @property
+    def reads_whole_follow_up(self) -> bool:
+        """Whether the estimate depends on a case's follow-up before its event."""
+        return self.roster is not None or super().reads_whole_follow_up
+
     def rows_in_use(self, follow_up: FollowUp) -> Ints | None:
         """Return all but the earlier rows of the outside cases, if the estimator ignores those."""
-        reads_all = self.roster is not None or self.method.risk_sets != "subcohort"
-        if reads_all and self.histories_are_cut(follow_up):
-            warn(
-                "Every case outside the subcohort has one row, while members have several. This "
-                f"fit (method={self.name!r}) needs each case's whole follow-up, and is biased "
-                "without it. With last rows only, use 'prentice', 'barlow', 'borgan-1' or "
-                "'borgan-3' with fixed weights."
-            )
         if not self.skips_rows(follow_up):
             return None
         whole = self.subcohort.member | ~self.sample.case
@@ -169,38 +163,3 @@ class SubcohortEstimator(Estimator):
             return self.sample.weighting()
         slots, subcohort = self._slots(), self.subcohort
         return through_stages(self.sample, lambda own: RatioWeighting(own, slots, subcohort, True))
-
-
-def _warn_of_certain_cases(sample: Sample, subcohort: Subcohort, name: str) -> None:
-    """Catch a column of chances of being sampled at all, which are 1 for every case."""
-    if sample.known_probabilities and (subcohort.fraction[~subcohort.member] == 1).any():
-        warn(
-            "By sampling_fraction some cases were certain to be in the subcohort, yet they are "
-            f"outside it. method={name!r} needs a case's chance of being drawn into the subcohort, "
-            "which is that of others like them, not 1. Give that, or use method='ipw'."
-        )
-
-
-def cases_in_subcohort(sample: Sample, member: Bools) -> tuple[float, float, float]:
-    """Return how many cases are marked as members, and the mean and SD of a random draw's count."""
-    sample = sample.first_draw()
-    drawn = sample.total(~sample.design_case)
-    rate = ratio(drawn, sample.total(~sample.design_case / sample.fraction))
-    cases = sample.total(sample.design_case) * (drawn > 0)
-    inside = sample.total(member & sample.design_case) @ (drawn > 0)
-    variance = (cases * rate * (1 - rate) * (1 + ratio(cases * rate, drawn))).sum()
-    return float(inside), float(cases @ rate), float(np.sqrt(variance))
-
-
-def warn_if_cases_are_miscoded(sample: Sample, member: Bools, what: str) -> None:
-    """Warn if far too many or too few cases are marked as members for a random subcohort."""
-    if not sample.size_known or sample.known_probabilities:
-        return
-    inside, expected, spread = cases_in_subcohort(sample, member)
-    if abs(inside - expected) > 5 * spread + 1:
-        warn(
-            f"{inside:.0f} cases are marked as members of the subcohort, where a random one "
-            f"would hold about {expected:.0f}. {what} is wrong unless the column marks "
-            "exactly those who were drawn. Correct it, or use method='ipw' with a roster or "
-            "cohort_size."
-        )

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, open_start
-from cc_survival._messages import warn
 from cc_survival.models.risk_sets.denominators import Denominators
 from cc_survival.models.risk_sets.intervals import Intervals
 from cc_survival.weights.follow_up import FollowUp
@@ -75,12 +74,8 @@ class TimeVaryingWeighting(Weighting):
         self._nobody_drawn = in_sample < 0.5
         self.weights = self._given_multipliers(np.ones((len(cohort.count), 1)))[:, 0]
         missed = (self._nobody_drawn & (in_cohort > 0.5))[self._key, 0]
-        if n_times := len(np.unique(time[segments.over_times.total(missed * 1.0) > 0.5])):
-            warn(
-                f"At {n_times} event times a stratum has people at risk but none of them sampled, "
-                "so it is missing from those risk sets. If they are many, end follow-up earlier "
-                "or merge strata."
-            )
+        is_missed = segments.over_times.total(missed * 1.0) > 0.5
+        self.n_times_unrepresented = len(np.unique(time[is_missed]))
 
     @property
     def n_people(self) -> int:

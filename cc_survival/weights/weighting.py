@@ -27,6 +27,8 @@ class Weighting(ABC):
         What the published variance of this estimator subtracts from a stratum's sample size.
     separates_phases : bool
         Whether `phase_two_noise` is all that measuring the whole cohort would remove.
+    n_times_unrepresented : int
+        The event times at which weights that vary with time have nobody to stand for a stratum.
     """
 
     sample: Sample
@@ -34,6 +36,7 @@ class Weighting(ABC):
     person: Ints
     textbook_ddof: int = 1
     separates_phases: bool = True
+    n_times_unrepresented: int = 0
 
     @property
     def n_people(self) -> int:

@@ -12,10 +12,8 @@ from cc_survival import (
     CaseCohortCoxFitter,
     FullCohort,
     MarkerScan,
-    NestedCaseControl,
     TwoPhase,
 )
-from cc_survival.planning import draw_nested_case_control
 from cc_survival.reporting import subgroups
 from tests.studies import (
     SIMPLE,
@@ -216,13 +214,11 @@ def test_a_table_of_counts_is_no_stacked_file(wilms):
 
 
 @pytest.mark.parametrize("kind", ["inverse", "treated", "overlap"])
-def test_sampling_weights_times_the_users_own(wilms, kind):
+def test_the_users_own_weights_multiply_the_designs(wilms, kind):
     propensity = 1 / (1 + np.exp(1.2 - 0.3 * (wilms["age"] - 3.5)))
     treated = np.random.default_rng(0).random(len(wilms)) < propensity
     target = {"inverse": 1, "treated": propensity, "overlap": propensity * (1 - propensity)}[kind]
     own = target / np.where(treated, propensity, 1 - propensity)
-    with pytest.warns(Warning, match="weighted twice"):
-        fit(wilms.assign(w=own * np.where(wilms["event"], 1, 6)), weights_col="w")
     mended = kaplan_meier(wilms.assign(w=own), SIMPLE, group_col=None, weights_col="w")
     whole = kaplan_meier(wilms.assign(w=own), FullCohort(), group_col=None, weights_col="w")
     assert_allclose(mended.predict(1825), whole.predict(1825), atol=0.02)
@@ -244,12 +240,10 @@ def split_at_a_year(wilms, gap=0):
     return pd.concat([first, later], ignore_index=True)
 
 
-def test_start_stop_rows_with_no_column_of_the_person(wilms):
+def test_start_stop_rows_whose_person_is_the_index_or_is_misnamed(wilms):
     rows = split_at_a_year(wilms)
     for data, more in [
-        (rows.drop(columns="id"), {}),
         (split_at_a_year(wilms, gap=1).set_index("id"), {}),
-        (split_at_a_year(wilms, gap=1).drop(columns="id"), {}),
         (rows.reset_index(), {"id_col": "index"}),
     ]:
         with pytest.warns(Warning, match="follow on from one another"):
@@ -273,35 +267,11 @@ def test_an_acute_event_is_no_shifted_entry(wilms):
         fit(shifted, entry_col="entry", formula="unfavourable")
 
 
-def test_repeats_in_the_roster(wilms):
-    unsampled = ipw(wilms, None) == 0
-    for rows in (
-        pd.concat([wilms, wilms[unsampled][::6]]),
-        pd.concat([wilms] * 2).drop(columns="id"),
-    ):
-        with pytest.warns(Warning, match="counted twice"):
-            fit(rows.reset_index(drop=True))
-    assert_same_fit(fit(wilms.assign(id=wilms["id"].mask(unsampled, 0))), fit(wilms))
-
-
-@pytest.mark.parametrize("design", [SIMPLE, FullCohort()])
-def test_start_stop_rows_with_neither_entry_col_nor_id_col(wilms, design):
-    with pytest.warns(Warning, match="'id' (end with the event|repeat one another).*entry_col"):
-        fit(split_at_a_year(wilms).assign(dose=lambda own: own.index % 7), design)
-
-
 def test_gaps_that_are_not_random_are_no_alarm(wilms):
     oldest = (ipw(wilms, None) == 0) & (wilms["age"] > wilms["age"].quantile(0.91))
     rows = wilms.assign(age=wilms["age"].mask(oldest))
     assert SIMPLE.compare_with_roster(rows, "time", "event", columns="age")["z"]["age"] > 4
     assert_same_fit(fit(rows), fit(wilms))
-
-
-def test_a_product_with_weights_that_favour_the_cases(wilms):
-    own = np.where(wilms["unfavourable"], 1, 0.02 + 0.001 * wilms["age"])
-    with pytest.warns(Warning, match="weighted twice"):
-        fit(wilms.assign(w=own * np.where(wilms["event"], 1, 6)), weights_col="w")
-    assert fit(wilms.assign(w=own), weights_col="w").params_["unfavourable"] > 1
 
 
 @pytest.mark.parametrize("argument", ["measured_col", "case_col", "subcohort_col"])
@@ -315,37 +285,3 @@ def test_a_target_made_without_a_column_of_the_design(wilms, argument):
     y = design.to_xy(rows, "time", "event")[1]
     mended = CaseCohortCoxFitter(design).fit(rows.loc[y.index], y, formula="age")
     assert_same_fit(mended, fit(rows, design, formula="age"))
-
-
-def test_cases_assayed_again_and_stacked_on_a_subcohort_without_events(wilms):
-    rows = wilms[["id", "time", "event", "subcohort"]]
-    stacked = pd.concat(
-        [
-            rows.query("subcohort == 1").assign(event=0),
-            rows.query("event == 1").assign(subcohort=0),
-        ],
-        ignore_index=True,
-    )
-    stacked["x"] = np.random.default_rng(0).normal(size=len(stacked))
-    with pytest.warns(Warning) as caught:
-        fit(stacked, CaseCohort("subcohort"), "prentice", formula="x")
-    assert any("counted twice" in str(own.message) for own in caught)
-
-
-def test_a_control_twice_in_a_set_with_no_identifier(wilms):
-    wilms["x"] = np.random.default_rng(0).normal(size=len(wilms))
-    sets = draw_nested_case_control(wilms.drop(columns="id"), "time", "event", 2, random_state=0)
-    twice, design = (
-        pd.concat([sets, sets.query("event == 0")[::4]]),
-        NestedCaseControl(set_col="set"),
-    )
-    with pytest.warns(Warning, match="equal another of their set"):
-        fit(twice, design, "thomas")
-    assert_same_fit(fit(twice.drop_duplicates(), design, "thomas"), fit(sets, design, "thomas"))
-
-
-def test_a_stacked_file_of_times_alone(wilms):
-    files = wilms.query("subcohort == 1"), wilms.query("event == 1").assign(subcohort=0)
-    stacked = pd.concat(files, ignore_index=True)[["time", "event", "subcohort"]]
-    with pytest.warns(Warning, match="counted twice"):
-        kaplan_meier(stacked, SIZED, group_col=None)

@@ -183,7 +183,7 @@ def test_strata_with_too_few_controls(cohort):
 
 def test_a_sampled_flag_passed_as_the_subcohort_is_noticed(wilms):
     wilms["subcohort"] |= wilms["event"]
-    with pytest.warns(Warning, match="571 cases are marked as members"):
+    with pytest.warns(Warning, match="571 cases are in the subcohort"):
         cox(wilms, SIMPLE, method="prentice", fit={"formula": "age"})
     with pytest.warns(Warning, match="taken to be a whole cohort"):
         cox(sampled_rows(wilms), SIMPLE, fit={"formula": "age"})

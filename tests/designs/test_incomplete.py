@@ -290,15 +290,6 @@ def test_a_model_pools_a_cell_with_nobody_measured(data):
             "adds up to 1,500 in the cohort, which has 500",
         ),
         ({}, cc.TwoPhase("measured", sampling_model="stratum"), "Add the event column"),
-        (
-            {
-                "cheap": lambda d: np.where(
-                    d.index == d["measured"].idxmax(), -9, 3 * d["measured"] + d["cheap"].fillna(0)
-                )
-            },
-            MODELLED,
-            "a chance near zero",
-        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The weighted sample disagrees")

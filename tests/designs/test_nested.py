@@ -212,8 +212,6 @@ def test_folds_keep_sets_whole_and_keep_the_baseline(cohort):
         fitter.fit(X, y).predict_cumulative_hazard(SUBJECT, [4]).iloc[0, 0], rel=0.05
     )
     assert np.isfinite(folds["test_score"]).all()
-    with pytest.warns(StatisticalWarning, match="CaseCohortKFold"):
-        fitter.fit(X[::2], y[::2])
 
 
 def test_scans_work_under_both_forms(cohort):
@@ -347,8 +345,9 @@ def test_weights_from_the_wrong_follow_up_are_noticed():
     data["time"] = data["time"].where(data["first"] == 0, data["drawn_to"])
     options = {"n_controls": 2, "case_col": "first"}
     data["time"] = data["time"].where(data["drawn"] | (data.index % 2 == 0), data["entry"] + 0.01)
-    with pytest.warns(StatisticalWarning, match="do not follow the chances"):
+    with pytest.warns(cc.DesignWarning) as caught:
         cox(data, cc.NestedCaseControl("drawn", **options), fit=ENTRY)
+    assert any("do not follow the chances" in str(warning.message) for warning in caught)
     design = cc.NestedCaseControl("drawn", **options, duration_col="drawn_to", **ENTRY)
     with pytest.warns(StatisticalWarning, match="roster in 'time'"):  # it was cut by the draw
         assert cox(data, design, fit=ENTRY).weights_.sum() == pytest.approx(6000, rel=0.05)

@@ -37,13 +37,6 @@ def test_people_who_had_no_chance_are_no_sign_of_a_fault(wilms):
     assert abs(design.compare_with_roster(roster, "time", "event").loc["age", "z"]) < 3
 
 
-def test_a_case_that_is_its_own_control_or_in_two_sets_is_noticed(wilms):
-    sets = draw(wilms)
-    for extra in (sets[sets["event"] == 1].assign(event=0), sets.assign(set=sets["set"] + 1000)):
-        with pytest.warns(StatisticalWarning, match="counted twice"):
-            by_sets(pd.concat([sets, extra]))
-
-
 def test_a_second_number_for_the_sets_is_not_taken_for_people(wilms):
     sets = draw(wilms)[["set", "at_risk", "time", "event", "unfavourable"]]
     sets["time"] = sets.groupby("set")["time"].transform("first").to_numpy()
@@ -57,10 +50,8 @@ def test_one_number_at_risk_for_every_set_is_noticed(wilms, size):
         by_sets(draw(wilms).assign(at_risk=size))
 
 
-def test_numbers_at_risk_within_undeclared_groups_are_noticed(wilms):
+def test_numbers_at_risk_within_matched_groups_give_each_groups_risk(wilms):
     sets = draw(wilms, match_on="stage2")
-    with pytest.warns(StatisticalWarning, match="within groups of 'stage2'"):
-        by_sets(sets)
     design = NestedCaseControl(set_col="set", at_risk_col="at_risk", match_on="stage2")
     person, model = {"unfavourable": 0, "age": 3, "stage2": 0}, {"formula": "unfavourable + age"}
     risks = [

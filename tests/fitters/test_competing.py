@@ -262,8 +262,6 @@ def test_metrics_count_competing_events_as_known_outcomes():
     ] == pytest.approx(happened.mean())
     with pytest.raises(ValueError, match="Name one as event_of_interest"):
         metrics.brier_score(y, risk, 3)
-    with pytest.warns(StatisticalWarning, match="look like survival"):
-        metrics.brier_score(y, 1 - risk / 4, 3, **options)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -70,7 +70,7 @@ def study(name):
     return data, BERNOULLI, np.where(np.isfinite(data["upper"]), 1, data["subcohort"] / 0.2)
 
 
-@pytest.mark.filterwarnings("ignore:The baseline of degree=3")
+@pytest.mark.filterwarnings("ignore:The baseline of this degree")
 @pytest.mark.parametrize("degree", [3, 6])
 @pytest.mark.parametrize("name", ["visits", "current status", "diabetes"])
 def test_the_optimum_against_a_general_optimiser_and_its_conditions(name, degree):
@@ -96,7 +96,7 @@ def test_the_optimum_against_a_general_optimiser_and_its_conditions(name, degree
     assert np.abs(gradient[point != 0]).max() < 0.02 and (gradient[point == 0] < 0.02).all()
 
 
-@pytest.mark.filterwarnings("ignore:The baseline of degree=3")
+@pytest.mark.filterwarnings("ignore:The baseline of this degree")
 @pytest.mark.parametrize("name", ["visits", "diabetes"])
 def test_derivatives_and_influence_against_finite_differences(name):
     data, design, _ = study(name)

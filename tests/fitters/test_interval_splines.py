@@ -71,7 +71,7 @@ def test_an_early_peak_is_followed(clinic):
 
 
 def test_a_stated_degree_warns_when_it_does_not_fit(clinic):
-    with pytest.warns(ReliabilityWarning, match="degree=8 .* does not fit"):
+    with pytest.warns(ReliabilityWarning, match="this degree .* does not fit"):
         fitter = sieve(clinic, "unfavourable", degree=8)
     assert_allclose(fitter.predict_survival_function({"unfavourable": 0}, [364]), 0.953, atol=1e-3)
 

@@ -56,6 +56,8 @@ def test_cox_ignores_row_order_and_units(seed, method, time_unit, x_unit):
     )
 
 
+# Copied rows are not independent draws, so the tests of the design would reject them.
+@pytest.mark.filterwarnings("ignore::cc_survival.DesignWarning")
 @given(seeds, unrandomised, st.sampled_from([None, Asymptotic()]))
 def test_whole_number_weights_equal_repeated_rows(seed, method, variance):
     data = small_cohort(seed, tied=True)

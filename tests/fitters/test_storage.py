@@ -36,8 +36,9 @@ def test_summaries_curves_and_bands_survive_opening_and_storing_again(version):
             assert_allclose(full_answers(own), expected, rtol=1e-6, atol=1e-12)
 
 
-def test_the_kinds_of_fit_that_came_with_format_2_open_whole():
-    for fitter, expected in load("format_2_kinds"):
+@pytest.mark.parametrize("version", range(2, STORAGE_FORMAT + 1))
+def test_the_kinds_of_fit_that_came_with_format_2_open_whole(version):
+    for fitter, expected in load(f"format_{version}_kinds"):
         assert_allclose(kind_answers(copy.deepcopy(fitter)), expected, rtol=1e-6, atol=1e-12)
 
 

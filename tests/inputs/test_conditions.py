@@ -88,7 +88,6 @@ def test_a_refusal_gives_the_form_that_works(flagged, written, message):
 @pytest.mark.parametrize(
     ("written", "message", "mended"),
     [
-        ("I(text >= '9')", "without quotes", "I(text >= 9)"),
         (
             "I((stage == '10') | (stage == 11))",
             "without quotes",
@@ -101,41 +100,11 @@ def test_a_refusal_gives_the_form_that_works(flagged, written, message):
             "I((grade == 'high') | (stage == 11))",
         ),
         ("I((grade == 2) | (stage == 11))", "never equals", "I(grade.isin(['high', 'top', 'x9']))"),
-        ("I(gene.isin(['GA', 'GG']))", "never equals", "I(gene.isin(['AG', 'GG']))"),
-        (
-            "I((grade.str.upper() == 'high') | (stage == 11))",
-            "never equals",
-            "I((grade.str.upper() == 'HIGH') | (stage == 11))",
-        ),
-        (
-            "I(stage > np.mean([stage, 0 * stage + 10]))",
-            "axis=0",
-            "I(stage > np.mean([stage, 0 * stage + 9], axis=0))",
-        ),
-        ("I(spelt.astype(bool) & meant)", "any text is true", "spelt"),
-        ("I(stage & (stage > 9))", "binary digits", "I((stage > 8) & meant)"),
-        ("I(grade.str.contains('high|Top'))", "never contains", "I(grade.str.contains('hi|top'))"),
-        ("C(dotted.str.lower())", "marks a missing", "I((stage & 2) > 0)"),
-        ("meant*meant", "crossed with itself", "meant"),
-        ("I(spelt == 'yes')", "leaves out its label 'Y'", "spelt"),
-        ("I(grade > other)", "alphabetical", "I(ranked > 'mid')"),
-        ("I(day > '1999-12-31')", "to_datetime", "I(date > '1999-12-31')"),
     ],
 )
 def test_a_comparison_across_types_is_noticed(flagged, written, message, mended):
     level, order = flagged["stage"] - 8, ["low", "mid", "high", "top"]
-    rows = flagged.assign(
-        meant=level > 1,
-        text=(level + 7).astype(str),
-        spelt=np.take(["no", "no", "yes", "Y"], level),
-        gene=np.take(["AA", "AA", "AG", "GG"], level),
-        grade=np.take(order, level),
-        dotted=np.take([".", ".", "high", "HIGH"], level),
-        other=np.where(level, "mid", "low"),
-        ranked=pd.Categorical.from_codes(level, order, ordered=True),
-        day=np.take(["30/01/1998", "02/01/1999", "25/01/2000", "02/01/2001"], level),
-        date=lambda own: pd.to_datetime(own["day"], dayfirst=True),
-    )
+    rows = flagged.assign(meant=level > 1, grade=np.take(order, level))
     with pytest.warns(StatisticalWarning, match=message):
         whole(rows, written)
     assert_same_fit(whole(rows, mended), whole(rows, "meant"))
@@ -189,12 +158,9 @@ def test_clusters_stand_in_for_an_identifier_unless_events_decide_the_sample(wil
         )
 
 
-def test_missing_codes_are_noticed_in_times_and_clusters(cohort):
+def test_missing_codes_are_noticed_in_times(cohort):
     with pytest.warns(StatisticalWarning, match="'time' has the value 9999"):
         whole(cohort.assign(time=cohort["time"].mask(cohort.index < 3, 9999)), "x")
-    family = np.where(cohort.index < 10, -999, cohort.index)
-    with pytest.warns(StatisticalWarning, match="'family' has the label -999"):
-        whole(cohort.assign(family=family), "x", cluster_col="family")
 
 
 def test_a_vast_range_of_times_is_refused(cohort):
@@ -222,9 +188,7 @@ def test_blank_text_is_no_probability_for_the_unsampled(cohort, blank):
     assert_same_fit(cox(as_text, KNOWN), cox(rows, KNOWN))
 
 
-@pytest.mark.parametrize(
-    "labels", [["True", "False", "None"], ["male", "female", "None"], ["A", "B", r"\N"]]
-)
+@pytest.mark.parametrize("labels", [["A", "B", r"\N"]])
 def test_a_missing_value_that_was_made_text(flagged, labels):
     with pytest.warns(StatisticalWarning, match="marks a missing value"):
         whole(flagged.assign(g=np.resize(labels, len(flagged))), "g")
@@ -236,14 +200,6 @@ def test_a_scale_with_both_ends_labelled(flagged):
     scale = pd.Categorical.from_codes(flagged["stage"] - 8, ["none", 2.0, 3.0, "lots"])
     with pytest.warns(StatisticalWarning, match="each number gets a coefficient"):
         whole(flagged.assign(g=scale), "g")
-
-
-def test_blank_text_under_a_method_of_text(flagged):
-    rows = flagged.assign(icd=np.take(["", "D30", "C64", "C50"], flagged["stage"] - 8))
-    with pytest.warns(StatisticalWarning, match="'icd' is blank in 60 rows"):
-        whole(rows, "I(icd.str.startswith('C'))")
-    mended = whole(rows, "I(icd.fillna('none').str.startswith('C'))")
-    assert_same_fit(mended, whole(rows, "I(stage > 9)"))
 
 
 @pytest.mark.parametrize(
@@ -261,14 +217,6 @@ def test_an_unused_column_of_huge_integers(cohort, dtype):
         pytest.skip("the oldest polars has no such type")
     table = pl.from_pandas(cohort).with_columns(key=pl.lit(2**100, getattr(pl, dtype)))
     assert_same_fit(whole(table, "x"), whole(cohort, "x"))
-
-
-def test_a_number_whose_value_label_nobody_has(cohort):
-    rows = cohort.assign(visits=pd.Categorical(cohort.index % 12, ordered=True))
-    with pytest.warns(StatisticalWarning, match="read_stata"):
-        whole(rows, "visits")
-    assert len(whole(rows, "C(visits)").params_) == 11
-    assert len(whole(rows.astype({"visits": float}), "visits").params_) == 1
 
 
 @pytest.mark.parametrize(

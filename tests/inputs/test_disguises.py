@@ -20,7 +20,7 @@ from cc_survival import (
     MarkerScan,
     metrics,
 )
-from tests.studies import SIMPLE, STRATIFIED, cox, kaplan_meier, sampled_rows, split_rows
+from tests.studies import SIMPLE, STRATIFIED, cox, kaplan_meier, sampled_rows
 
 YES, CODES, SCORES = "yes", ["01"], {"yes": 1.0, "no": 0.0}
 SIZED = CaseCohort("subcohort", cohort_size=4028)
@@ -59,12 +59,9 @@ def test_text_stays_text_however_it_is_compared(texts, term):
     [
         (["a ", "b"], "I((v == 'a ') + x)", "never equals"),
         ([b"a", b"b"], "I((v == 'a') + x)", "never equals"),
-        (["bad", "Bad", "good"], "I(v.str.contains('bad'))", "differ only in case"),
         (["a", "b", "N.A."], "v", "missing value"),
         (["a", "b", "#VALUE!"], "v", "missing value"),
         (["a", "b", "-"], "v", "missing value"),
-        ([1, 2], "x + (v - 3)^2", r"write I\(\(v - 3\)\*\*2\)"),
-        ([1, 2], "x + np.log(v + 1)^2", r"write I\(np.log\(v \+ 1\)\*\*2\)"),
     ],
 )
 def test_a_formula_that_cannot_mean_what_it_says_is_warned_of(cohort, labels, formula, message):
@@ -109,11 +106,6 @@ def stacked(rows):
         ),
         (lambda s: stacked(s).assign(row_id=lambda own: np.arange(len(own))), {}, "counted twice"),
         (
-            lambda s: s.assign(w=np.where(s["event"], 1, 0.166)),
-            {"weights_col": "w"},
-            "weighted twice",
-        ),
-        (
             lambda s: s.assign(w=np.where(s["subcohort"], 1, 0.166)),
             {"weights_col": "w"},
             "weighted twice",
@@ -123,14 +115,6 @@ def stacked(rows):
 def test_rows_prepared_for_another_tool_are_warned_of(wilms, change, options, message):
     with pytest.warns(StatisticalWarning, match=message):
         cox(change(sampled_rows(wilms)), SIZED, fit={"formula": "age"} | options)
-
-
-def test_start_stop_rows_with_gaps_or_with_no_entry_are_warned_of(cohort):
-    rows = split_rows(cohort)
-    with pytest.warns(StatisticalWarning, match="id_col"):
-        cox(rows.assign(time=rows["time"] - 1e-5), FullCohort(), fit={"entry_col": "entry"})
-    with pytest.warns(StatisticalWarning, match="id_col and entry_col"):
-        cox(rows.drop(columns="entry"), FullCohort())
 
 
 def test_a_roster_that_has_lost_unsampled_people_is_warned_of(wilms):
@@ -190,16 +174,17 @@ def test_single_precision_means_the_decimal_that_was_written(cohort, dtype):
 @pytest.mark.parametrize("forms", [["1", "1.0"], [1, "1"], [0.3, 0.1 * 3]])
 def test_one_number_in_two_forms_is_noticed(cohort, forms):
     site = pd.Series(forms).take(cohort.index % 2).set_axis(cohort.index)
-    with pytest.warns(StatisticalWarning, match="one number in two forms"):
+    with pytest.warns(StatisticalWarning, match="look the same"):
         cox(cohort.assign(site=site), fit={"strata": "site"})
     mended = cox(cohort.assign(site=pd.to_numeric(site).round(6)), fit={"strata": "site"})
     assert_allclose(mended.params_, cox(cohort).params_)
 
 
 def test_doubled_rows_are_noticed_but_not_a_bootstrap(cohort):
-    with pytest.warns(StatisticalWarning, match="Many rows have one exact copy"):
+    with pytest.warns(StatisticalWarning, match="counted twice"):
         cox(pd.concat([cohort, cohort[:100]]))
-    cox(cohort.sample(frac=1, replace=True, random_state=0))
+    resampled = cohort.sample(frac=1, replace=True, random_state=0)
+    assert "repeated-person" not in set(SIMPLE.check(resampled, "time", "event")["code"])
 
 
 def test_a_shift_of_one_whole_year_is_noticed(cohort):
@@ -249,7 +234,6 @@ def numbered(rows):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda s: pd.concat([s.assign(id=s.index, visit=k) for k in range(6)]),
         lambda s: stacked(s.assign(record=s.index, site_id=s.index % 3)),
         lambda s: numbered(stacked(s)),
         lambda s: stacked(s).assign(file=lambda own: np.where(own["subcohort"], "sub", "case")),
@@ -275,7 +259,7 @@ def test_people_who_share_a_home_are_not_one_person(cohort, name, has_id):
 
 def test_a_subgroup_with_the_whole_cohorts_size_is_noticed(wilms):
     old = wilms.query("age > 4")
-    with pytest.warns(StatisticalWarning, match="for a subgroup, its own"):
+    with pytest.warns(StatisticalWarning, match="the cohort or subgroup that these rows came from"):
         kaplan_meier(sampled_rows(old), SIZED, group_col=None)
     own = CaseCohort("subcohort", cohort_size=len(old))
     mended = kaplan_meier(sampled_rows(old), own, group_col=None)
@@ -321,40 +305,15 @@ def test_a_filled_column_is_cleaned_as_others_are(texts, dtype):
     )
 
 
-@pytest.mark.parametrize(
-    ("written", "message", "mended"),
-    [
-        ("I(stratum == 0 | z)", "before the comparison", "I((stratum == 0) | z)"),
-        ("I(grade >= 'mid')", "alphabetical", "I(ranked >= 'mid')"),
-        ("I(grade.isin(['mid', 'hihg']))", "never equals", "I(grade.isin(['mid', 'high', 'top']))"),
-    ],
-)
-def test_a_comparison_that_means_something_else_is_noticed(cohort, written, message, mended):
-    level, order = (
-        np.where(cohort.eval("stratum == 0 or z == 1"), 1 + (cohort["x"] > 0), 0),
-        ["low", "mid", "high"],
-    )
-    rows = cohort.assign(grade=np.take(order, level), meant=level > 0)
-    rows["ranked"] = pd.Categorical(rows["grade"], order, ordered=True)
-    with pytest.warns(StatisticalWarning, match=message):
-        cox(rows, SIMPLE, fit={"formula": written})
-    assert_allclose(*(cox(rows, SIMPLE, fit={"formula": own}).params_ for own in (mended, "meant")))
-
-
 def test_an_enum_keeps_its_order(texts):
     table = pl.from_pandas(texts).with_columns(pl.col("sm").cast(pl.Enum(["yes", "no"])))
     fitter = cox(table, fit={"formula": "I(sm < 'no')"})
     assert_allclose(fitter.params_, cox(texts, fit={"formula": "z"}).params_)
 
 
-def test_categories_that_differ_in_case_are_noticed_unless_they_are_alleles(cohort):
-    def fit(labels):
-        return cox(cohort.assign(v=pd.Categorical(np.resize(labels, 240))), fit={"formula": "v"})
-
-    for labels in (["F", "f", "M"], ["Male", "male", "female"]):
-        with pytest.warns(StatisticalWarning, match="differ only in case"):
-            fit(labels)
-    assert len(fit(["AA", "Aa", "aa"]).params_) == 2
+def test_declared_categories_may_differ_in_case(cohort):
+    genotype = pd.Categorical(np.resize(["AA", "Aa", "aa"], 240))
+    assert len(cox(cohort.assign(v=genotype), fit={"formula": "v"}).params_) == 2
 
 
 def test_a_selector_keeps_what_the_lasso_kept(wilms):

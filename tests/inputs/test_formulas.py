@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 from cc_survival.datasets import load_wilms
 from cc_survival.formulas.covariates import Covariates
+from cc_survival.formulas.reading import read_formula
 from tests.studies import SIMPLE, assert_same_fit, cox
 
 CUTOFF = 4
@@ -46,7 +47,8 @@ def plain_frame(seed, n=60):
 
 def check_against_formulaic(terms, seed):
     frame, formula = plain_frame(seed), " + ".join(terms)
-    covariates, matrix = Covariates.fit(frame.assign(degree="unused", C=1), formula, [])
+    wider = frame.assign(degree="unused", C=1)
+    covariates, matrix = Covariates.learn(wider, read_formula(formula, wider.columns))
     expected = model_matrix(formula, frame, context={"pd": pd}).drop(columns="Intercept")
     assert covariates.names == list(expected.columns)
     assert_allclose(matrix, expected.to_numpy(float), atol=1e-12)
@@ -145,7 +147,7 @@ def test_a_spline_extends_past_the_sample(data):
         ("as.factor(stage)", r"C\(x\)"),
         ("age + strata(stage)", "strata='x'"),
         ("I(age^2)", r"written \*\*"),
-        ("unheard_of(age)", "make the column first"),
+        ("unheard_of(age)", "be given in context="),
         ("I(age + 2000) + I((age + 2000)**2) + I((age + 2000)**3)", "centre the variable"),
         ("poly(age, 500)", "limit is 50"),
         ("pd.qcut(age, 10**7)", "limit is 2,000"),
@@ -162,7 +164,7 @@ def test_refusals_give_the_python_form(data, formula, message):
 
 @pytest.mark.parametrize(
     ("formula", "message"),
-    [("age + age^2", r"I\(age\*\*2\)"), ("I((bad == 'Yes') | late)", "never equals")],
+    [("I((bad == 'Yes') | late)", "never equals")],
 )
 def test_a_formula_that_means_something_else_warns(data, formula, message):
     with pytest.warns(Warning, match=message):

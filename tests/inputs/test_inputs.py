@@ -182,17 +182,6 @@ def test_ambiguous_data_get_a_message(cohort, change, message, formula):
         cox(cohort.assign(**change), fit={"formula": formula})
 
 
-@pytest.mark.parametrize("name", ["id", "Patient ID", "row"])
-def test_an_identifier_taken_as_a_covariate(cohort, name):
-    cohort[name] = (
-        np.arange(len(cohort))
-        if name == "row"
-        else np.random.default_rng(0).permutation(len(cohort))
-    )
-    with pytest.warns(Warning, match=f"'{name}' looks like an identifier"):
-        cox(cohort, fit={"formula": None})
-
-
 @pytest.mark.parametrize(
     "fit", [{"formula": "x + site"}, {"formula": "x:C(site)"}, {"formula": "x", "strata": "site"}]
 )

@@ -13,8 +13,6 @@ from cc_survival import (
     CaseCohortIntervalCoxFitter,
     FullCohort,
     Linearization,
-    MarkerScan,
-    NestedCaseControl,
     TwoPhase,
     metrics,
     planning,
@@ -45,37 +43,15 @@ def test_a_code_among_the_unsampled_is_noticed_where_they_are_used(coded):
 
 def test_subgroups_notice_labels_that_differ_in_case(wilms):
     rows = wilms.assign(region=np.resize(["north", "North", "south"], len(wilms)))
-    with pytest.warns(StatisticalWarning, match="differ only in case"):
+    with pytest.warns(StatisticalWarning, match="look the same"):
         reporting.subgroups(
             CaseCohortCoxFitter(SIMPLE), rows, "time", "event", "unfavourable", "region", **MODEL
         )
 
 
-def test_a_person_twice_in_a_set_is_noticed(wilms):
-    sets = planning.draw_nested_case_control(wilms, "time", "event", 2, random_state=0)
-    design = NestedCaseControl(set_col="set", at_risk_col="at_risk")
-    doubled = pd.concat([sets, sets[sets["event"] == 0]])
-    with pytest.warns(StatisticalWarning, match="repeat another of their set"):
-        cox(doubled, design, method="thomas", fit=MODEL)
-    mended = doubled.drop_duplicates(["set", "id"])
-    assert_same_fit(*(cox(own, design, method="thomas", fit=MODEL) for own in (mended, sets)))
-
-
-def test_stacked_files_are_noticed_when_the_members_copy_is_censored(wilms):
-    members, cases = wilms[wilms["subcohort"] == 1], wilms[wilms["event"] == 1]
-    stacked = pd.concat([members.assign(event=0), cases.assign(subcohort=0)], ignore_index=True)
-    design = CaseCohort("subcohort", cohort_size=len(wilms))
-    with pytest.warns(StatisticalWarning, match="with the event if either row has it"):
-        cox(stacked.drop(columns="id"), design, fit=MODEL)
-    mended = stacked.groupby("id").max()
-    assert_same_fit(*(cox(own, design, fit=MODEL) for own in (mended, sampled_rows(wilms))))
-
-
-def test_entry_in_years_beside_a_timedelta_is_noticed(wilms):
+def test_an_entry_beside_a_timedelta_is_in_days(wilms):
     days, model = wilms["age"] * 365.25, {"formula": "unfavourable", "entry_col": "entry"}
     rows = wilms.assign(time=pd.to_timedelta(days + wilms["time"], "D"))
-    with pytest.warns(StatisticalWarning, match="look like years"):
-        cox(rows.assign(entry=wilms["age"]), SIMPLE, fit=model)
     entries = days, pd.to_timedelta(days, "D")
     assert_same_fit(*(cox(rows.assign(entry=own), SIMPLE, fit=model) for own in entries))
 
@@ -121,7 +97,7 @@ def test_a_code_among_the_causes_is_noticed(wilms):
 
     fit(9)
     for code in (-9, 99):
-        with pytest.warns(StatisticalWarning, match="taken as a competing cause"):
+        with pytest.warns(StatisticalWarning, match="code for an unknown cause"):
             fit(code)
 
 
@@ -163,24 +139,12 @@ def test_cases_that_were_measured_by_their_time_are_noticed(wilms, design):
     assert fit(wilms["id"] % 3 > 0).predict([180]).iloc[0] == pytest.approx(0.959, abs=0.005)
 
 
-def test_markers_indexed_by_a_column_in_another_order_are_noticed(wilms):
-    def scan(markers):
-        fitter = MarkerScan(CaseCohortCoxFitter(SIMPLE))
-        return fitter.fit(wilms, "time", "event", markers=markers, formula="age").summary["coef"]
-
-    shuffled = wilms.set_index("id")[["unfavourable"]].sample(frac=1, random_state=0)
-    for markers in (shuffled, shuffled.rename(index=str)):
-        with pytest.warns(StatisticalWarning, match=r"markers.loc\[df\['id'\]\]"):
-            scan(markers)
-    assert_allclose(scan(shuffled.loc[wilms["id"]]), scan(["unfavourable"]))
-
-
 def test_shifted_entries_are_noticed_among_intervals(wilms):
     lower, outside = wilms["time"] // 180 * 180.0, wilms["event"] > wilms["subcohort"]
     upper = np.where(wilms["event"], lower + 180, np.inf)
     rows = wilms.assign(lower=lower, upper=upper, entry=lower * outside)
     fitter = CaseCohortIntervalCoxFitter(SIMPLE, Linearization())
-    with pytest.warns(StatisticalWarning, match="only people to enter late"):
+    with pytest.warns(StatisticalWarning, match="enter at their last visit"):
         fitter.fit(rows, "lower", "upper", entry_col="entry", **MODEL)
 
 

@@ -88,7 +88,7 @@ COLUMNS = [
         lambda c: c.str.lower(),
     ),
     (
-        "rename them",
+        "Spell them one way",
         "site",
         lambda c: c.replace("east", "North"),
         lambda c: c.replace("North", "east"),
@@ -129,7 +129,6 @@ MADE = ROSTER.assign(
 )
 # The message, the formula at fault, the advice, and the same model in plain columns.
 FORMULAS = [
-    ("power there crosses terms", "x + x^2", "x + I(x**2)", "x + square"),
     ("a power is written", "I(x^2)", "I(x**2)", "square"),
     ("log takes no base", "log(x + 9, 2)", "log2(x + 9)", "log2"),
     ("log of a negative", "log2(x)", "log2(x + 9)", "log2"),
@@ -230,7 +229,7 @@ CALLS = [
     ),
     ("taken to be a whole cohort", {"data": FLAGGED}, {"design": sized(cohort_size=600)}, {}),
     (
-        "cases are marked as members",
+        "cases are in the subcohort",
         {"data": FLAGGED, "design": sized(cohort_size=600), "method": "prentice"},
         {"method": "ipw"},
         {},
@@ -276,12 +275,6 @@ CALLS = [
         {"data": ROSTER.eval("w = 1 - z"), "weights_col": "w", "formula": "x"},
         {"data": ROSTER.eval("w = 1 - z").query("w > 0")},
         {"data": ROSTER.query("z == 0"), "formula": "x"},
-    ),
-    (
-        "looks like an identifier",
-        {"data": ROSTER[["time", "event", "subcohort", "x", "z"]].reset_index(), "formula": None},
-        {"id_col": "index"},
-        {},
     ),
     (
         "also in strata",

@@ -31,7 +31,7 @@ READERS = {
         (["North", "South", "."], "missing value"),
         (["North", "South", "NA"], "missing value"),
         ([b"North", b"South", b""], "missing value"),
-        (["North", "South", "north"], "only in case"),
+        (["North", "South", "north"], "(only in case|look the same)"),
     ],
 )
 def test_doubtful_labels_are_caught_wherever_they_are_read(wilms, reader, labels, message):
@@ -42,7 +42,7 @@ def test_doubtful_labels_are_caught_wherever_they_are_read(wilms, reader, labels
 def test_labelled_numbers_warn_and_the_remedy_restores_them(wilms):
     years = wilms["age"].round().clip(upper=8)
     labelled = years.astype(object).where(wilms["subcohort"] + wilms["event"] > 0, "unknown")
-    with pytest.warns(Warning, match="categorical of numbers and the labels 'unknown'"):
+    with pytest.warns(Warning, match="categorical with 9 numbers among its levels"):
         fit(wilms.assign(age=labelled.astype("category")))
     restored = pd.to_numeric(labelled.astype("category").astype(object), errors="coerce")
     assert_same_fit(fit(wilms.assign(age=restored)), fit(wilms.assign(age=years)))

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -36,11 +35,3 @@ def test_the_metrics_errors_are_the_designs(cohort):
         y, X["x"], 2 * X["x"], "time_dependent_auc", times=[2, 4], n_resamples=10
     )
     assert same.shape == (2, 5) and not same[["difference", "se"]].any(axis=None)
-
-
-def test_the_auc_notices_survival_in_the_place_of_risk(cohort):
-    X, y = STRATIFIED.to_xy(cohort, "time", "event")
-    survival = cox(cohort).predict_survival_function(X, [3.0])
-    with pytest.warns(StatisticalWarning, match="Pass 1 - survival"):
-        wrong = metrics.time_dependent_auc(y, survival, 3)
-    assert metrics.time_dependent_auc(y, 1 - survival, 3) == pytest.approx(1 - wrong)

@@ -117,7 +117,7 @@ def test_a_stratum_of_cases_alone(cohort):
 
 
 # Repeating rows also repeats the chance surplus of cases in the subcohort.
-@pytest.mark.filterwarnings("ignore:.*a random draw would take about the same")
+@pytest.mark.filterwarnings("ignore:.*where a random one would hold about")
 def test_counts_give_the_band_of_repeated_rows():
     data = small_cohort(tied=True).assign(count=5)
     counted, repeated = (

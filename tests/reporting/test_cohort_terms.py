@@ -29,7 +29,7 @@ def test_terms_follow_the_cohort_and_are_frozen(thirds):
     knots = census["x"].quantile([0.05, 0.35, 0.65, 0.95]).tolist()
     assert_same_fit(fit(roster, "rcs(x, 4)"), fit(roster, f"rcs(x, {knots})"))
     mixed = pickle.loads(
-        pickle.dumps(fit(roster, "per_sd(x) + quantiles(np.exp(x), 3):z + rcs(entry + time, 3)"))
+        pickle.dumps(fit(roster, "per_sd(x) + quantiles(np.exp(x), 3):z + rcs(entry + x, 3)"))
     )
     assert_allclose(
         mixed.predict(census[:9]), [mixed.predict(census[k : k + 1]).item() for k in range(9)]

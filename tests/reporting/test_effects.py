@@ -99,7 +99,7 @@ def test_the_tables_keep_a_fitted_models_adjustment_but_not_its_terms_of_the_exp
     assert crude["coef"].iloc[0] == pytest.approx(
         cox(cohort, fit=options | {"formula": "x"}).params_.item()
     )
-    with pytest.raises(ValueError, match="'x . z' mixes the exposure"):
+    with pytest.raises(ValueError, match="'x:z' mixes the exposure"):
         reporting.by_quantile(FITTER, cohort, *outcome, "x", formula="x * z")
     with pytest.raises(ValueError, match="subgroups of 'z' cannot be fitted"):
         reporting.subgroups(FITTER, cohort.assign(x=cohort["x"] * cohort["z"]), *outcome, "x", "z")
@@ -135,25 +135,24 @@ def test_subgroups_of_a_matching_variable():
     assert_allclose(table.loc["z", "coef"], apart, rtol=1e-6)
 
 
-def test_a_labelled_exposure_within_strata_is_told_to_be_a_number(cohort):
+@pytest.mark.parametrize("exposure", ["label", "up"])
+def test_an_exposure_within_baseline_strata(cohort, exposure):
     cohort = cohort.assign(label=np.where(cohort["x"] > 0, "up", "down"), up=1 * (cohort["x"] > 0))
-    with pytest.raises(ValueError, match="code the exposure `label` as 0 and 1"):
-        reporting.subgroups(FITTER, cohort, "time", "event", "label", "z", strata="z")
-    table = reporting.subgroups(FITTER, cohort, "time", "event", "up", "z", strata="z")
+    table = reporting.subgroups(FITTER, cohort, "time", "event", exposure, "z", strata="z")
     crossed = cox(cohort, fit={"formula": "up + up:z", "strata": "z"})
     assert_allclose(table.loc["z", "coef"], crossed.params_.cumsum(), rtol=1e-6)
 
 
-def test_an_imputed_grouping_is_refused_with_a_remedy_that_works(cohort):
+def test_subgroups_of_an_imputed_column_equal_its_interaction(cohort):
     gappy = cohort.assign(z=cohort["z"].mask(cohort.index % 15 == 0))
     imputing = cc.MultiplyImputed(FITTER, "z", n_imputations=3, random_state=0)
-    with pytest.raises(ValueError, match=r"'z' \(by\) is imputed"):
-        reporting.subgroups(imputing, gappy, "time", "event", "x", "z", formula="z")
+    table = reporting.subgroups(imputing, gappy, "time", "event", "x", "z", formula="z").loc["z"]
     imputing.fit(gappy, "time", "event", formula="x * z")
-    found = imputing.contrast({"x": 1, "z": [0, 1]}, {"x": 0, "z": [0, 1]})
-    complete = reporting.subgroups(FITTER, cohort, "time", "event", "x", "z")
-    assert_allclose(found["coef"], complete.loc["z", "coef"], atol=0.15)
-    assert np.isfinite(imputing.wald_test("x:z")["p"].item())
+    by_hand = imputing.contrast({"x": 1, "z": [0, 1]}, {"x": 0, "z": [0, 1]})
+    assert_allclose(table[["coef", "se(coef)"]], by_hand[["coef", "se(coef)"]], rtol=1e-6)
+    assert_allclose(table["p for interaction"], imputing.wald_test("x:z")["p"].item(), rtol=1e-6)
+    cases = [frame.groupby("z")["event"].sum() for frame in imputing.imputed(gappy)]
+    assert_allclose(table["cases"], np.mean(cases, axis=0))
 
 
 def test_the_subgroups_messages_name_the_users_levels(cohort):

@@ -16,6 +16,7 @@ from cc_survival import (
 )
 from cc_survival.datasets import simulate_ding
 from cc_survival.fits.bands import band_frame
+from cc_survival.results.subjects import cumulative_hazards
 from tests import literal
 from tests.studies import SIMPLE, cox, ipw, kaplan_meier, sampled_rows, small_cohort
 
@@ -233,7 +234,7 @@ def test_the_jackknifes_band(study):
     freedom = np.minimum(2 * variance**2 / fourth, (len(rows) - 1) / 1.5)
     half = literal.critical_value(covariance, stats.hmean(freedom)) * np.sqrt(variance)
 
-    jumps = np.diff(fit.cumulative_hazards(subject, times)[0], prepend=0)
+    jumps = np.diff(cumulative_hazards(fit, subject, times)[0], prepend=0)
     latest, hazard = times.searchsorted(grid, "right") - 1, curve.values
     power, top = np.cumsum(jumps**2)[latest] / variance / 3, hazard + jumps[latest]
     low = hazard * (1 - power * half / hazard) ** (1 / power)

@@ -163,7 +163,7 @@ def test_the_wilms_study_is_trusted(wilms, method):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Many rows have one exact copy")
+@pytest.mark.filterwarnings("ignore:.*people are counted twice")
 def test_the_same_people_written_in_other_ways(cohort):
     options, columns = (
         {"ties": "breslow"},

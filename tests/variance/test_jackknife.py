@@ -168,7 +168,7 @@ def test_degrees_of_freedom_reach_intervals_p_values_and_tests():
 
 
 @pytest.mark.parametrize("method", ["ipw", "ipw-debiased", "prentice"])
-@pytest.mark.filterwarnings("ignore:Many rows have one exact copy")
+@pytest.mark.filterwarnings("ignore:.*people are counted twice")
 def test_the_same_people_written_in_other_ways(method):
     data = strained(tied=True).assign(count=lambda d: 1 + d.index % 2)
     options = {"design": SIMPLE, "variance": Jackknife(), "method": method}

@@ -60,12 +60,12 @@ def unrejected(profile: Profile, shape: Floats, roots: Floats, alpha: float) -> 
     Both tests are made at the time scale in question, so they hold however flat the function is.
     A range is followed outwards until it is rejected, or else runs on to infinity.
     """
-    limits = chdtri(1, (1 - _ON_CURVES) * alpha), chdtri(3, _ON_CURVES * alpha)
 
     def excess(theta: float) -> float:
         point = profile(theta)
-        ratios = point.z(shape) ** 2 / limits[0], point.misfit / limits[1]
-        return float(np.sqrt(max(ratios)) - 1) if point.overlaps else -1.0
+        if not point.overlaps:
+            return -1.0
+        return float(excess_over_limits(point.z(shape), point.misfit, alpha))
 
     least = least_information(profile)
     tested = [own.theta for own in profile.scan(FULL_REACH, least) if own.information >= least]
@@ -79,7 +79,18 @@ def unrejected(profile: Profile, shape: Floats, roots: Floats, alpha: float) -> 
     for low, high in pairwise(grid):
         if (excess(low) < 0) != (excess(high) < 0):
             edges.append(float(brentq(excess, low, high, xtol=(high - low) / 100)))
-    edges += [np.inf] * (len(edges) % 2)
+    return as_ranges(edges + [np.inf] * (len(edges) % 2))
+
+
+def excess_over_limits(z: Floats | float, misfit: Floats | float, alpha: float) -> Floats:
+    """Return the share by which the worse test passes its limit: below 0 if neither does."""
+    of_function = np.square(z) / chdtri(1, (1 - _ON_CURVES) * alpha)
+    of_curves = misfit / chdtri(3, _ON_CURVES * alpha)
+    return np.sqrt(np.maximum(of_function, of_curves)) - 1
+
+
+def as_ranges(edges: list[float]) -> Ranges:
+    """Pair up the sorted edges of some ranges, and join those with a tiny gap between them."""
     ranges: Ranges = []
     for low, high in zip(edges[::2], edges[1::2], strict=True):
         if ranges and low - ranges[-1][1] < _BRIDGED:  # the steps of one edge

@@ -81,28 +81,43 @@ class FineGrayModel:
     def _now(self) -> Floats:
         return self._data.observation.chance(self._weights, self._data.row_of_time)
 
+    @property
+    def likelihood(self) -> PartialLikelihood:
+        """The weighted likelihood, whose rows go on after a competing event."""
+        return self._cox.likelihood
+
     @cached_property
     def _influence(self) -> Floats:
-        data, cox, n = self._data, self._cox, self._data.n_people
-        likelihood, sets = cox.likelihood, data.rows.denominators.risk_sets
-        terms, added = likelihood.terms(self.coef), slice(n, n + len(data.competing))
+        return self.score_influence(np.ones(len(self.likelihood.event_weight))) @ self._cox.bread
+
+    def score_influence(self, time: Floats) -> Floats:
+        """Return the derivative of the score, with each event's part multiplied by its `time`.
+
+        A person's weight acts directly, through the row that follows their competing event, and
+        through the estimated chance of being under observation.
+        """
+        data, likelihood = self._data, self.likelihood
+        sets, terms = data.rows.denominators.risk_sets, likelihood.terms(self.coef)
+        by_slot = likelihood.score_influence(self.coef, time)
+
+        # The chance at an event's time multiplies all the added rows in its risk set.
         risk = terms.relative_risk * likelihood.risk_weight * data.added
         sums = sets.at_risk(np.column_stack([risk, data.rows.X * risk[:, None]]))[sets.event_time]
-        pull = (terms.mean_covariate * sums[:, :1] - sums[:, 1:]) * (
-            likelihood.term_weight / terms.denominator
-        )[:, None]
-        of_times = sets.over_events(pull) * self._now[:, None] @ cox.bread
-        of_rows, slots = (
-            cox.influence()[added] * cox.weights[added, None],
-            data.slot[data.competing],
+        pull = terms.mean_covariate * sums[:, :1] - sums[:, 1:]
+        pull *= (likelihood.term_weight * time / terms.denominator)[:, None]
+        of_times = sets.over_events(pull) * self._now[:, None]
+
+        # The chance at a competing event's time divides that person's added row.
+        added = slice(data.n_people, data.n_people + len(data.competing))
+        of_added_rows = by_slot[added] * self._cox.weights[added, None]
+        through_chance = data.observation.influence(
+            self._weights,
+            np.append(data.row_of_time, data.competing),
+            np.vstack([of_times, -of_added_rows]),
         )
-        rows, effects = np.append(data.row_of_time, data.competing), np.vstack([of_times, -of_rows])
-        through_chance = data.observation.influence(self._weights, rows, effects)
-        return (
-            cox.influence()[:n]
-            + group_sums(of_rows / self._weights[slots, None], slots, n)
-            + through_chance
-        )
+        slots = data.slot[data.competing]
+        through_added = group_sums(of_added_rows / self._weights[slots, None], slots, data.n_people)
+        return by_slot[: data.n_people] + through_added + through_chance
 
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight."""

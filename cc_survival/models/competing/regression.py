@@ -19,6 +19,7 @@ from cc_survival.models.curves import ModelCurve
 from cc_survival.models.functions import SmoothFunction
 from cc_survival.models.protocols import Curve, Deletion, TimeAxis
 from cc_survival.models.risk_sets.sets import RiskSets
+from cc_survival.models.steps import CombinedSteps, Term
 
 # Beyond so many event times, predictions pool them into so many steps, which errs by under 1e-5.
 _EXACT_UP_TO, POOLED_STEPS = 1000, 64
@@ -56,8 +57,8 @@ class CompetingModel:
             slice(end - len(own.coef), end) for own, end in zip(parts, ends, strict=True)
         ]
 
-    def of_cause(self, cause: int) -> Self:
-        """Return the same model, with the curves of one cause."""
+    def of_cause(self, cause: int | None) -> Self:
+        """Return the same model, with the curves of one cause, or for None of any event."""
         view = copy(self)
         view.cause = cause
         return view
@@ -93,13 +94,23 @@ class CompetingModel:
         covariances, influences = zip(*(own.model_based() for own in self.parts), strict=True)
         return linalg.block_diag(*covariances), np.hstack(influences)
 
+    @property
+    def any_event(self) -> RiskSets:
+        """The risk sets of all the causes together, with the rows in the study's order."""
+        return self._any_event
+
     def knots(self, stratum: int) -> Floats:
         """Return the stratum's times of any event."""
         return self._any_event.times[self._any_event.own_times(stratum)]
 
     def time_axis(self, x: Floats, stratum: int) -> TimeAxis:
-        """Return the time axis of the cause."""
-        return self._axes[self.cause or 0](x, stratum)
+        """Return the time axis of the cause, or of any event."""
+        if self.cause is not None:
+            return self._axes[self.cause](x, stratum)
+        axes = [axis_of(x, stratum) for axis_of in self._axes]
+        with_events = [axis for axis in axes if len(axis.knots)] or axes
+        earliest = min(with_events, key=lambda axis: axis.supported[0])
+        return TimeAxis(self.knots(stratum), earliest.supported, earliest.end)
 
     def part_curve(
         self, j: int, x: Floats, stratum: int, times: Floats, after: float | None = None
@@ -148,7 +159,7 @@ class CompetingModel:
         """Return one subject's curve, given no event by `after`."""
         causes, knots = range(len(self.parts)), self.knots(stratum)
         if self.cause is None:
-            raise NotImplementedError("Only a cause's curve has errors. Call of_cause first.")
+            return self._event_free_curve(x, stratum, times, after)
         if not self.subdistribution:
             hazards = [partial(self.part_curve, j, x, stratum, after=after) for j in causes]
             return incidence_curve(hazards, knots, self.cause, times)
@@ -163,6 +174,43 @@ class CompetingModel:
             )
 
         return SmoothFunction(given_survival, [own, *at_start])
+
+    def _event_free_curve(
+        self, x: Floats, stratum: int, times: Floats, after: float | None
+    ) -> Curve:
+        """Return minus the log of the chance of no event, given none by `after`."""
+        if self.subdistribution and after is not None:
+            ends = [
+                self._event_free_curve(x, stratum, at, None) for at in (times, np.array([after]))
+            ]
+            return SmoothFunction(np.subtract, ends)
+        curves = [self.part_curve(j, x, stratum, times, after) for j in range(len(self.parts))]
+        combine = _any_of if self.subdistribution else _sum_of
+        values = combine(*(curve.values for curve in curves))
+        terms: list[Term] = []
+        leading: list[Term] = []
+        gradient = np.zeros((len(times), len(x)))
+        for curve in curves:
+            slope = np.ones(len(times))
+            if self.subdistribution:
+                slope = np.where(np.isfinite(values), np.exp(values - curve.values), 0.0)
+            steps = curve.steps
+            assert steps is not None and curve.gradient is not None
+            whole = steps if isinstance(steps, CombinedSteps) else CombinedSteps.of(steps)
+            terms += whole.scaled(slope).terms
+            leading += whole.scaled(slope).leading
+            gradient += slope[:, None] * curve.gradient
+
+        def replicate(weights: Floats, parameters: Floats) -> Floats:
+            return combine(*(curve.replicate(weights, parameters) for curve in curves))
+
+        return ModelCurve(
+            values, replicate, CombinedSteps(terms, leading), gradient, self.influence
+        )
+
+
+def _sum_of(*hazards: Floats) -> Floats:
+    return np.sum(hazards, axis=0)
 
 
 def _any_of(*hazards: Floats) -> Floats:

@@ -131,6 +131,10 @@ class CoxModel:
         """Return the derivative of `coef` with respect to each weight."""
         return self._influence
 
+    def score_influence(self, time: Floats) -> Floats:
+        """Return the derivative of the score, with each event's part multiplied by its `time`."""
+        return self.likelihood.score_influence(self.coef, time)
+
     def deletion_influence(self, deletion: Deletion) -> Floats:
         """Return what a jackknife puts in the place of the influence."""
         scores = self._score_influence(self.likelihood, self.coef)

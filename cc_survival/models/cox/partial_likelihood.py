@@ -38,9 +38,17 @@ class PartialLikelihood:
             self.empty = rows.denominators.forward(present, ones) < 1e-9
             self.event_weight = self.event_weight * ~self.empty
         self.term_weight = rows.denominators.term_weights(self.event_weight)
-        self.event_X = rows.X.take(rows.denominators.risk_sets.event_rows, axis=0)
         self._observed = self.event_X.T @ self.event_weight
         self._last: _Terms | None = None
+
+    @property
+    def event_X(self) -> Floats:
+        """The covariates of each event."""
+        return self.rows.X.take(self.rows.denominators.risk_sets.event_rows, axis=0)
+
+    def forget_terms(self) -> None:
+        """Free the memory of the last evaluation."""
+        self._last = None
 
     def weighted_in_time(self, factor: Floats) -> "PartialLikelihood":
         """Return the likelihood with each event's term multiplied by a `factor`, equal in a tie."""

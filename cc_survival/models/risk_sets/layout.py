@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints, group_sums
+from cc_survival._arrays import Bools, Floats, Ints, SharableMatrix, group_sums
 from cc_survival.models.risk_sets.denominators import Denominators, Entries
 from cc_survival.models.risk_sets.matched import MatchedSets
 from cc_survival.models.risk_sets.sets import RiskSets
@@ -47,6 +47,10 @@ class CoxRows:
         """Return the time-varying factors, which fill the last slots, if there are any."""
         segments = self.denominators.segments
         return None if segments is None else weights[-len(segments) :]
+
+
+# Set apart from the fields, where a dataclass would take it for a default.
+setattr(CoxRows, "X", SharableMatrix("X"))  # noqa: B010
 
 
 @dataclass(frozen=True)

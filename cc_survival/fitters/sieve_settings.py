@@ -1,5 +1,6 @@
 """Check the interval-censored fitter's options, and fit the sieve that they describe."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,47 +9,87 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, group_sums, weighted_gram
 from cc_survival._limits import MOST_DEGREE, MOST_INCREMENTS
-from cc_survival._messages import ReliabilityWarning, check_whole_number, warn
-from cc_survival.fits.sieve import visits_of
-from cc_survival.fitters.steps import Problem, warn_of_divergence
+from cc_survival._messages import check_whole_number
+from cc_survival._threads import blas_threads_for
+from cc_survival.designs.study import Study, outcome_columns
+from cc_survival.fits.analysis import Analysis, ModelSettings
+from cc_survival.fits.findings import Log
+from cc_survival.fits.sieve import SieveFit, visits_of
+from cc_survival.fitters.steps import Problem
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_list
-from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
+from cc_survival.inputs.outcomes import OutcomeColumns
 from cc_survival.models.sieve.basis import Basis, RisingBasis
 from cc_survival.models.sieve.model import SieveModel
 from cc_survival.models.sieve.selection import best_by_aic, fits_badly, search_knots
 from cc_survival.models.sieve.visits import Visits
+from cc_survival.variance.strategy import estimate_uncertainty
+from cc_survival.weights.estimators import Estimator
 
 _POLYNOMIAL_DEGREES, _SPLINE_DEGREES = range(3, 9), range(1, 4)
 
 
-def fit_sieve(
-    problem: Problem, weights: Floats, degree: Any, knots: Any, support: Any
-) -> tuple[SieveModel, pd.DataFrame]:
-    """Return the fitted sieve, and the table of those that were tried."""
-    visits = visits_of(problem.study, problem.stratum)
-    _check_identified(problem, visits, weights)
-    fit, ends = partial(_fit, problem, visits, weights), _read_support(support, visits)
-    searches = isinstance(degree, str) and degree == "aic"
-    automatic = isinstance(knots, str) and knots == "auto"
-    if searches and automatic:
-        model, tried = search_knots(fit, visits, ends and ends[1])
-    else:
-        own = 0 if automatic else _read_knots(knots, visits)
-        tried = [
-            fit(bases) for bases in _stated_bases(visits, None if searches else degree, own, ends)
-        ]
-        model = best_by_aic(tried)
-        if not model.unsettled.any() and fits_badly(model, fit):
-            warn(
-                f"The baseline of degree={degree!r} and knots={knots!r} does not fit these data, "
-                "so its curves, and perhaps its coefficients, are biased (see plot_baseline_fit): "
-                "leave both at their defaults.",
-                ReliabilityWarning,
+@dataclass(frozen=True)
+class SieveSettings(ModelSettings):
+    """The interval-censored fitter's options, and how a study is fitted under them."""
+
+    degree: Any
+    knots: Any
+    support: Any
+
+    def outcome_columns(self, first: Any, second: Any, entry: Any) -> OutcomeColumns:
+        """Return the outcome that two bounds and an entry make."""
+        return outcome_columns(entry=entry, lower=first, upper=second)
+
+    def estimator(self, analysis: Analysis, study: Study) -> Estimator:
+        """Return the design's own way of weighting, if it has weights for people."""
+        study.sample.require_size(analysis.fitter_name)
+        return super().estimator(analysis, study)
+
+    def solve(
+        self, analysis: Analysis, study: Study, estimator: Estimator, log: Log, show_progress: bool
+    ) -> SieveFit:
+        """Return the fit."""
+        problem = Problem.encode(analysis, study, log)
+        weighting = study.sample.weighting()
+        with blas_threads_for(*problem.X.shape):
+            model, tried, misfits = self._choose_sieve(problem, weighting.weights)
+            uncertainty = estimate_uncertainty(
+                analysis.strategy, model, weighting, analysis.seed, show_progress
             )
-    model.degree_was_chosen = len(tried) > 1
-    warn_of_divergence(model.unsettled, problem.names)
-    return model, _table(tried)
+        return SieveFit(
+            analysis,
+            model,
+            weighting,
+            uncertainty,
+            problem.encoding,
+            problem.rows,
+            np.union1d(0.0, model.grid),
+            _table(tried),
+            misfits,
+        )
+
+    def _choose_sieve(
+        self, problem: Problem, weights: Floats
+    ) -> tuple[SieveModel, list[SieveModel], bool]:
+        """Return the best sieve, those that were tried, and whether a stated one fits badly."""
+        visits = visits_of(problem.study, problem.stratum)
+        _check_identified(problem, visits, weights)
+        fit = partial(_fit, problem, visits, weights)
+        support = _read_support(self.support, visits)
+        searches_degree = isinstance(self.degree, str) and self.degree == "aic"
+        searches_knots = isinstance(self.knots, str) and self.knots == "auto"
+        misfits = False
+        if searches_degree and searches_knots:
+            model, tried = search_knots(fit, visits, support and support[1])
+        else:
+            knots = 0 if searches_knots else _read_knots(self.knots, visits)
+            degree = None if searches_degree else self.degree
+            tried = [fit(bases) for bases in _stated_bases(visits, degree, knots, support)]
+            model = best_by_aic(tried)
+            misfits = not model.unsettled.any() and fits_badly(model, fit)
+        model.degree_was_chosen = len(tried) > 1
+        return model, tried, misfits
 
 
 def _table(tried: list[SieveModel]) -> pd.DataFrame:
@@ -72,12 +113,11 @@ def _fit(problem: Problem, visits: Visits, weights: Floats, bases: list[Basis]) 
 
 
 def _check_identified(problem: Problem, visits: Visits, weights: Floats) -> None:
-    refuse_constant(problem.scale, problem.names)
     X = problem.X
     if visits.stratum.any():
         totals = group_sums(X * weights[:, None], visits.stratum, visits.stratum.max() + 1)
         X = X - (totals / np.bincount(visits.stratum, weights)[:, None])[visits.stratum]
-    refuse_collinear(weighted_gram(X, weights), problem.scale, problem.names)
+    problem.refuse_collinear(weighted_gram(X, weights))
     for label, own in zip(problem.encoding.stratum_labels, visits.by_stratum, strict=True):
         if not (own.lower > own.entry).any():
             where = f" in stratum {label!r}" if problem.encoding.strata else ""

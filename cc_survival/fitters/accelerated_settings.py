@@ -1,17 +1,22 @@
-"""Solve for the accelerated hazards model's time scale, and say when it is in doubt."""
+"""From a study to an accelerated hazards model, by a search for its time scale."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from lifelines.exceptions import ConvergenceError, ConvergenceWarning
+from lifelines.exceptions import ConvergenceError
 from scipy.special import ndtri
 
 from cc_survival._arrays import Floats
-from cc_survival._messages import warn
+from cc_survival._threads import blas_threads_for
+from cc_survival.designs.study import Study
 from cc_survival.fits.accelerated import NOT_IDENTIFIED, AcceleratedFit
-from cc_survival.fitters.steps import Problem, warn_of_divergence
-from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
+from cc_survival.fits.analysis import Analysis, ModelSettings
+from cc_survival.fits.findings import Log
+from cc_survival.fitters.steps import Problem, choose_estimator
+from cc_survival.formulas.terms import Formula
 from cc_survival.models.accelerated.identification import (
     Ranges,
     efficient_shape,
@@ -29,7 +34,66 @@ from cc_survival.models.accelerated.time_scale import (
 )
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import Layout
+from cc_survival.variance.strategy import estimate_uncertainty
+from cc_survival.variance.streams import Stream, generator
+from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.weighting import Weighting
+
+OFFERED_METHODS = ("ipw", "prentice", "self-prentice")
+
+
+@dataclass(frozen=True)
+class AcceleratedSettings(ModelSettings):
+    """The accelerated hazards fitter's options, and how a study is fitted under them."""
+
+    treatment: Any
+    method: str
+    ties: str
+
+    def complete_terms(self, analysis: Analysis, study: Study) -> Formula:
+        """Return the terms, with the treatment first."""
+        formula = super().complete_terms(analysis, study)
+        assert isinstance(formula, Formula)
+        name, columns = self.treatment, study.frame.columns
+        by_position = isinstance(name, int) and name not in columns and 0 <= name < len(columns)
+        return formula.with_treatment(columns[name] if by_position else name)
+
+    def estimator(self, analysis: Analysis, study: Study) -> Estimator:
+        """Return the estimator, if the design and the strategy justify it."""
+        return choose_estimator(analysis, study, self.method, OFFERED_METHODS)
+
+    def solve(
+        self, analysis: Analysis, study: Study, estimator: Estimator, log: Log, show_progress: bool
+    ) -> AcceleratedFit:
+        """Return the fit."""
+        study = study.as_read_by(estimator)
+        problem = Problem.encode(analysis, study, log)
+        rng = generator(analysis.seed, Stream.MODEL)
+        layout = estimator.layout(study.sample_follow_up, self.ties, rng)
+        weighting = estimator.weighting()
+        with blas_threads_for(*problem.X.shape):
+            solution, profile = _solve_time_scale(
+                problem, layout, weighting, analysis.alpha, may_reweight=self.method == "ipw"
+            )
+            model = solution.model
+            uncertainty = estimate_uncertainty(
+                analysis.strategy, model, weighting, analysis.seed, show_progress
+            )
+        knots = [model.time_axis(np.array([arm]), 0).knots for arm in (0, 1)]
+        return AcceleratedFit(
+            analysis,
+            model,
+            weighting,
+            uncertainty,
+            problem.encoding,
+            problem.rows,
+            np.concatenate([study.follow_up.duration, *knots]),
+            self.method,
+            self.ties,
+            profile,
+            solution.ranges,
+            tuple(compress(problem.names[1:], solution.root.point.unsettled)),
+        )
 
 
 class _Solution(NamedTuple):
@@ -39,10 +103,10 @@ class _Solution(NamedTuple):
     doubtful: bool
 
 
-def solve_time_scale(
+def _solve_time_scale(
     problem: Problem, layout: Layout, weighting: Weighting, alpha: float, may_reweight: bool
-) -> tuple[AcceleratedHazardsModel, pd.DataFrame, Ranges]:
-    """Return the model, the profile that the search traced, and the time scales not rejected."""
+) -> tuple[_Solution, pd.DataFrame]:
+    """Return the solution, and the profile that the search traced."""
     data, weights = _identifiable(problem, layout, weighting.weights), weighting.weights
     sample, person = problem.study.sample, problem.study.person
     covariance_of = weighting.for_comparisons().noise().covariance
@@ -69,14 +133,13 @@ def solve_time_scale(
             f"from 1/{np.exp(FULL_REACH):.0f} to {np.exp(FULL_REACH):.0f}, so no change of time "
             f"scale makes the arms' hazards agree. {NOT_IDENTIFIED}"
         )
-    warn_of_divergence(found.root.point.unsettled, problem.names[1:])
     points, shape = [profile.points[theta] for theta in sorted(profile.points)], found.root.shape
     table = pd.DataFrame(
         [(shape @ point.scores, point.z(shape), point.misfit) for point in points],
         pd.Index([point.theta for point in points], name="coef"),
         ["score", "z", "misfit"],
     )
-    return found.model, table, found.ranges
+    return found, table
 
 
 def _identifiable(problem: Problem, layout: Layout, weights: Floats) -> StretchedData:
@@ -88,13 +151,6 @@ def _identifiable(problem: Problem, layout: Layout, weights: Floats) -> Stretche
                 "time scale could be compared. Describe the arms with Kaplan-Meier curves."
             )
     data = StretchedData(layout, problem.X, outcome.duration, outcome.event, outcome.entry)
-    refuse_constant(problem.scale, names)
     unstretched = PartialLikelihood(data.rows(0.0), weights)
-    refuse_collinear(unstretched.information(np.zeros(len(names))), problem.scale, names)
+    problem.refuse_collinear(unstretched.information(np.zeros(len(names))))
     return data
-
-
-def warn_if_unidentified(fit: AcceleratedFit) -> None:
-    """Warn if the Wald interval misrepresents the time scales that the data allow."""
-    if doubt := fit.doubt():
-        warn(doubt, ConvergenceWarning)

@@ -8,83 +8,75 @@ import numpy as np
 from cc_survival._arrays import Floats
 from cc_survival._threads import blas_threads_for
 from cc_survival.designs.study import Study
+from cc_survival.fits.analysis import Analysis, ModelSettings
 from cc_survival.fits.cox import CoxFit
-from cc_survival.fits.fit import Request
+from cc_survival.fits.findings import Log
 from cc_survival.fitters.steps import (
     Problem,
     choose_estimator,
-    warn_of_divergence,
-    warn_of_empty_risk_sets,
 )
-from cc_survival.inputs.identifiability import refuse_collinear, refuse_constant
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.models.solvers.elastic_net import Penalty, Spread
 from cc_survival.variance.strategy import estimate_uncertainty
-from cc_survival.variance.streams import Stream, fix_seed, generator
+from cc_survival.variance.streams import Stream, generator
 from cc_survival.weights.estimators import METHODS, Estimator
 from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.weighting import Weighting
 
 
 @dataclass(frozen=True)
-class CoxSettings:
-    """The Cox fitter's options, with its seed fixed."""
+class CoxSettings(ModelSettings):
+    """The Cox fitter's options, and how a study is fitted under them."""
 
     method: str
     ties: str
-    seed: int
     time_varying: bool = False
     penalizer: Any = 0.0
     l1_ratio: float = 0.0
 
-    @classmethod
-    def of(cls, cox: Any) -> "CoxSettings":
-        """Read a Cox fitter."""
-        seed = fix_seed(cox.random_state)
-        return cls(
-            cox.method, cox.ties, seed, cox.time_varying_weights, cox.penalizer, cox.l1_ratio
-        )
-
-    def estimator(self, study: Study, request: Request) -> Estimator:
+    def estimator(self, analysis: Analysis, study: Study) -> Estimator:
         """Return the estimator, if the design and the strategy justify it."""
-        offered = tuple(METHODS)
-        return choose_estimator(study, request, self.method, self.ties, offered, self.time_varying)
+        return choose_estimator(analysis, study, self.method, tuple(METHODS), self.time_varying)
 
     def lay_out(
-        self, estimator: Estimator, follow_up: FollowUp, X: Floats, stratum: Floats
+        self, estimator: Estimator, follow_up: FollowUp, X: Floats, stratum: Floats, seed: int
     ) -> tuple[Layout, CoxRows, Weighting]:
         """Return the rows of the likelihood, and their weights."""
-        layout, own = (
-            estimator.layout(follow_up, self.ties, generator(self.seed, Stream.MODEL)),
-            follow_up.rows,
-        )
-        rows = layout.rows(X, own.duration, own.event, own.entry, stratum)
+        layout = estimator.layout(follow_up, self.ties, generator(seed, Stream.MODEL))
+        outcome = follow_up.rows
+        rows = layout.rows(X, outcome.duration, outcome.event, outcome.entry, stratum)
         return layout, rows, estimator.weighting(rows)
 
-    def fit(
-        self, study: Study, request: Request, formula: str | None, strata: Any, show_progress: bool
+    def solve(
+        self, analysis: Analysis, study: Study, estimator: Estimator, log: Log, show_progress: bool
     ) -> CoxFit:
-        """Fit a formula."""
-        estimator = self.estimator(study, request)
-        problem = Problem.encode(study.as_read_by(estimator), request, formula, strata)
-        return self.fit_problem(problem, estimator, request, show_progress)
+        """Return the fit."""
+        problem = Problem.encode(analysis, study.as_read_by(estimator), log)
+        problem.require_covariates("CaseCohortKaplanMeierFitter")
+        return self.fit_problem(problem, estimator, analysis, show_progress)
 
     def fit_problem(
-        self, problem: Problem, estimator: Estimator, request: Request, show_progress: bool = False
+        self,
+        problem: Problem,
+        estimator: Estimator,
+        analysis: Analysis,
+        show_progress: bool = False,
     ) -> CoxFit:
         """Fit covariates that are already encoded."""
         with blas_threads_for(*problem.X.shape):
             follow_up = problem.study.sample_follow_up
-            layout, rows, weighting = self.lay_out(estimator, follow_up, problem.X, problem.stratum)
-            model = self.solve(problem, layout, rows, weighting.weights)
+            layout, rows, weighting = self.lay_out(
+                estimator, follow_up, problem.X, problem.stratum, analysis.seed
+            )
+            model = self.maximize(problem, layout, rows, weighting.weights)
             uncertainty = estimate_uncertainty(
-                request.strategy, model, weighting, self.seed, show_progress
+                analysis.strategy, model, weighting, analysis.seed, show_progress
             )
         options = {"penalizer": self.penalizer, "l1_ratio": self.l1_ratio}
         return CoxFit(
-            request,
+            analysis,
             model,
             weighting,
             uncertainty,
@@ -127,20 +119,20 @@ class CoxSettings:
             Spread(problem.X[last], problem.rows.weights[last], slot, weights[slot]),
         )
 
-    def solve(self, problem: Problem, layout: Layout, rows: CoxRows, weights: Floats) -> CoxModel:
+    def maximize(
+        self, problem: Problem, layout: Layout, rows: CoxRows, weights: Floats
+    ) -> CoxModel:
         """Return the model, having refused covariates that the data cannot tell apart."""
-        study, names, sample = problem.study, problem.names, problem.study.sample
+        study = problem.study
+        sample = study.sample
         likelihood = PartialLikelihood(rows, weights)
-        warn_of_empty_risk_sets(likelihood, self.method)
         scale = np.where(problem.scale > 0, problem.scale, 1.0)
         penalty = self._penalty(problem, scale, layout, weights)
         free = np.flatnonzero(np.broadcast_to(np.asarray(self.penalizer) == 0, scale.shape))
         if len(free):  # a penalty settles what the data cannot
-            free_names = [names[j] for j in free]
-            refuse_constant(problem.scale[free], free_names)
             information = likelihood.information(np.zeros(len(scale)))
-            refuse_collinear(information[np.ix_(free, free)], scale[free], free_names)
-        model = CoxModel(
+            problem.refuse_collinear(information[np.ix_(free, free)], free)
+        return CoxModel(
             likelihood,
             weights,
             scale,
@@ -149,5 +141,3 @@ class CoxSettings:
             penalty,
             self.takes_subcohort_variance(layout),
         )
-        warn_of_divergence(model.solution.unsettled, names)
-        return model

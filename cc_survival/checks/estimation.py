@@ -1,0 +1,136 @@
+"""Checks of how a model was solved."""
+
+import numpy as np
+from lifelines.exceptions import ConvergenceWarning
+from scipy.special import chdtrc
+
+from cc_survival._messages import DataWarning, DesignWarning, quote
+from cc_survival.checks.registry import Faults, check
+from cc_survival.fits.accelerated import AcceleratedFit, time_scale_doubt
+from cc_survival.fits.competing import CompetingFit
+from cc_survival.fits.findings import Finding
+from cc_survival.fits.fit import Fit
+from cc_survival.fits.groups import CurvesFit
+
+# Censoring matters to Fine and Gray's weights if its log hazard ratios spread this widely, at this
+# level of its test, and this share of the cohort has a competing event.
+_CENSORING_SPREAD = 0.3
+_CENSORING_LEVEL = 0.001
+_COMPETING_SHARE = 0.05
+
+
+def check_fit(fit: Fit) -> list[Finding]:
+    """Check a solved model. Its intervals have checks of their own, in `reliability`."""
+    return [
+        *not_converged(fit),
+        *failed_replicates(fit),
+        *time_scale_unidentified(fit),
+        *events_left_out(fit),
+        *stratum_unrepresented(fit),
+        *dependent_censoring(fit),
+        *groups_without_events(fit),
+        *curves_that_end_early(fit),
+    ]
+
+
+@check("not-converged", ConvergenceWarning)
+def not_converged(fit: Fit) -> Faults:
+    """A coefficient is heading for infinity."""
+    if fit.unsettled:
+        message = (
+            f"The fit did not converge: the coefficient of {quote(fit.unsettled)} is heading for "
+            "infinity, so its estimate and standard error mean nothing. The usual cause is "
+            "separation, as in a category with no events or only events. Merge categories, remove "
+            "the covariate or, in a Cox model, set penalizer=."
+        )
+        yield fit.unsettled, message
+
+
+@check("failed-replicates", ConvergenceWarning)
+def failed_replicates(fit: Fit) -> Faults:
+    """Some bootstrap replicates did not converge."""
+    if fit.n_failed_replicates:
+        message = (
+            f"{fit.n_failed_replicates} of {fit.n_replicates} bootstrap replicates failed to "
+            "converge and were left out, so the standard errors may be too small. If they are "
+            "many, simplify the model or merge rare categories."
+        )
+        yield [], message
+
+
+@check("time-scale-unidentified", ConvergenceWarning)
+def time_scale_unidentified(fit: Fit) -> Faults:
+    """The interval of an accelerated time scale differs from the set that the data allow."""
+    if isinstance(fit, AcceleratedFit) and (doubt := time_scale_doubt(fit)):
+        yield fit.names[:1], doubt
+
+
+@check("events-left-out", DesignWarning)
+def events_left_out(fit: Fit) -> Faults:
+    """A subcohort estimator leaves out the events at which no member is at risk."""
+    if fit.n_events_left_out:
+        message = (
+            f"{fit.n_events_left_out} events have no subcohort member at risk, so this method "
+            "leaves them out. method='ipw' uses every event."
+        )
+        yield [], message
+
+
+@check("stratum-unrepresented", DesignWarning)
+def stratum_unrepresented(fit: Fit) -> Faults:
+    """Under weights that vary with time, a stratum has people at risk but none of them sampled."""
+    if n_times := fit.weighting.n_times_unrepresented:
+        message = (
+            f"At {n_times} event times a stratum has people at risk but none of them sampled, so "
+            "it is missing from those risk sets. If they are many, end follow-up earlier or merge "
+            "strata."
+        )
+        yield [], message
+
+
+@check("dependent-censoring", DataWarning)
+def dependent_censoring(fit: Fit) -> Faults:
+    """Censoring depends strongly on a covariate of Fine and Gray's model, at the 0.1% level."""
+    if not isinstance(fit, CompetingFit) or not fit.model.subdistribution:
+        return
+    if fit.competing_share < _COMPETING_SHARE or (effect := fit.effect_on_censoring()) is None:
+        return
+    if effect.spread > _CENSORING_SPREAD and chdtrc(effect.df, effect.statistic) < _CENSORING_LEVEL:
+        message = (
+            f"Censoring depends on {effect.strongest!r}, which biases Fine and Gray's model. Use "
+            "model='cause-specific', which allows that, or put groups of it in strata."
+        )
+        yield [effect.strongest], message
+
+
+@check("group-without-events", DataWarning)
+def groups_without_events(fit: Fit) -> Faults:
+    """A group's curve is flat, since it has no events."""
+    if not isinstance(fit, CurvesFit):
+        return
+    curves = fit.of_cause()
+    if flat := [curves.labels[code] for code in np.flatnonzero(curves.model.n_events == 0)]:
+        message = (
+            f"Group {quote(flat)} has no events, so its curve is flat and has no standard error or "
+            "useful limits. Merge it with another group for those."
+        )
+        yield fit.group_cols, message
+
+
+@check("curve-ends-early", DataWarning)
+def curves_that_end_early(fit: Fit) -> Faults:
+    """A curve falls to zero before some of its people have entered."""
+    if not isinstance(fit, CurvesFit):
+        return
+    model = fit.model
+    ended = [
+        label
+        for code, label in enumerate(fit.labels)
+        if not model.survivors[model.risk_sets.own_times(code)][:-1].all()
+    ]
+    if ended:
+        message = (
+            f"The curve of {quote(ended)} falls to zero early, because everyone at risk failed "
+            "before others had entered. Start follow-up later, when more are at risk."
+        )
+        yield fit.group_cols, message

@@ -1,0 +1,130 @@
+"""Which checks a study gets before any model is solved."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._config import Config, configured
+from cc_survival.checks import nested, people, sampling, values
+from cc_survival.checks.runner import warn_of
+from cc_survival.designs.base import Design, declaration_of
+from cc_survival.designs.source import Source
+from cc_survival.designs.study import Declaration, Study, StudyColumns
+from cc_survival.fits.findings import Finding, findings_table
+from cc_survival.inputs.frames import as_list, column
+from cc_survival.inputs.outcomes import IntervalCensored, RightCensored
+from cc_survival.weights.estimators import Estimator
+
+
+def check_study(
+    study: Study, source: Source, columns: Sequence[Any], estimator: Estimator | None = None
+) -> list[Finding]:
+    """Check the sampling and the people, and compare some `columns` with the roster.
+
+    With no `estimator`, it makes only the checks that a later fit to `X` and `y` could not.
+    """
+    declared = declaration_of(source.design)
+    reads_membership = estimator is not None and estimator.method.risk_sets != "sample"
+    method = estimator.name if estimator is not None and reads_membership else None
+    findings = _check_outcome(study, source)
+    if source.columns is None:
+        findings += sampling.target_of_another_design(study, declared)
+    else:
+        findings += _check_frame(study, source, declared, columns)
+    if source.columns is not None or reads_membership:
+        findings += sampling.cases_in_subcohort(study, declared, method)
+    if estimator is not None:
+        findings += _check_for_estimator(study, source, declared, estimator)
+    return findings
+
+
+def _check_outcome(study: Study, source: Source) -> list[Finding]:
+    outcome = study.outcome
+    names = ["duration", "cause"] if source.columns is None else source.columns.outcome.names
+    if isinstance(outcome, IntervalCensored):
+        if source.columns is None or not outcome.event.all():
+            return []
+        return values.check_numbers(names[1], outcome.upper, "no event, make it inf")
+    findings = values.check_numbers(names[0], outcome.duration, "missing, look up the time")
+    if len(outcome.causes) > 1:
+        findings += values.nobody_censored(names[1], outcome.event, outcome.causes)
+        # A cause of 9, for all the others, is common enough.
+        numbers = [cause for cause in outcome.causes if isinstance(cause, Real) and cause != 9]
+        remedy = "an unknown cause, look those up; if not, give the cause another number"
+        findings += values.check_numbers(names[1], np.array([0, *numbers], dtype=float), remedy)
+    return findings
+
+
+def _check_frame(
+    study: Study, source: Source, declared: Declaration, columns: Sequence[Any]
+) -> list[Finding]:
+    """Make the checks that need the user's own frame."""
+    findings = []
+    labels = study.sample.stratum_labels
+    for position, name in enumerate(declared.strata):
+        of_column = labels if len(declared.strata) == 1 else [label[position] for label in labels]
+        series = column(study.frame, name, "stratum_col")
+        findings += values.check_labels(series, list(dict.fromkeys(of_column)))
+    for name in (*declared.label_cols, *as_list(study.people.id_col), *as_list(source.cluster_col)):
+        findings += values.check_labels(column(study.frame, name, "named by the design or the fit"))
+    if study.roster is not None:
+        for name in declared.auxiliary:
+            findings += values.check_column(column(study.roster.frame, name, "calibrate_to"))
+    return [
+        *findings,
+        *people.repeated_people(study, columns),
+        *people.rows_that_follow_on(study, source.cluster_col, declared.takes_all_cases),
+        *sampling.no_sampling(study, declared),
+        *sampling.model_misses_cases(study),
+        *sampling.weights_total(study),
+        *nested.number_of_controls(study),
+        *nested.controls_off_their_chances(study),
+        *nested.close_matching(study),
+        *nested.sets_without_controls(study),
+        *nested.constant_numbers_at_risk(study),
+        *sampling.unlike_roster(study, columns),
+    ]
+
+
+def _check_for_estimator(
+    study: Study, source: Source, declared: Declaration, estimator: Estimator
+) -> list[Finding]:
+    """Make the checks whose faults some estimators and strategies do not mind."""
+    sample, method = study.sample, estimator.method
+    reads_chance_of_cases = method.risk_sets != "sample" or method.own_time == "control"
+    findings = sampling.thin_strata(sample, declared)
+    findings += sampling.certain_cases(study, declared, reads_chance_of_cases)
+    if estimator.reads_whole_follow_up:
+        entry_col = "entry" if source.columns is None else source.columns.outcome.entry
+        findings += people.shifted_entries(study, entry_col)
+        if isinstance(study.outcome, RightCensored):
+            findings += people.cut_histories(study, estimator)
+    # In a whole cohort, sampling weights do no harm if the variance takes each row as one person.
+    rows_are_people = source.rows_are_units or sample.analysis_weight is not None
+    if source.weights_col is not None and (sample.by_chance.any() or not rows_are_people):
+        findings += people.sampling_weights(
+            sample, sample.base_weights, source.weights_col, "weights_col"
+        )
+    return findings
+
+
+class DesignChecker:
+    """The checks behind a design's `to_xy` and `check`. It meets `StudyChecker`."""
+
+    def warn(self, design: Design, study: Study, named: StudyColumns) -> None:
+        """Warn of what only the whole frame shows."""
+        warn_of(check_study(study, Source(design, named), []))
+
+    def table(
+        self, design: Design, study: Study, named: StudyColumns, columns: list[Any]
+    ) -> pd.DataFrame:
+        """Return the findings of every check that needs no fit."""
+        source = Source(design, named, named.cluster, named.weights)
+        with configured(Config()):
+            findings = check_study(study, source, columns, study.sample.estimator("ipw"))
+            for name in columns:
+                findings += values.check_column(column(study.frame, name, "columns"))
+        return findings_table(dict.fromkeys(findings))

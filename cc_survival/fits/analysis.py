@@ -1,0 +1,229 @@
+"""The record of all that was asked of a fit.
+
+Whatever fits again takes this record, changes one thing, and runs it. Nothing rebuilds a model from
+a fitter's parameters or from the text of a formula.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self, TypeAlias
+
+import pandas as pd
+
+from cc_survival._arrays import Floats
+from cc_survival._messages import check_alpha
+from cc_survival.designs.base import declaration_of
+from cc_survival.designs.source import Source, names_a_column
+from cc_survival.designs.study import Study, StudyColumns
+from cc_survival.fits.findings import Log
+from cc_survival.formulas.covariates import Covariates
+from cc_survival.formulas.reading import read_formula
+from cc_survival.formulas.terms import Formula
+from cc_survival.inputs.columns import read_timeline
+from cc_survival.inputs.frames import as_list
+from cc_survival.inputs.outcomes import OutcomeColumns, RightCensoredColumns
+from cc_survival.variance import Asymptotic, Linearization, Robust, VarianceStrategy
+from cc_survival.weights.estimators import Estimator
+
+# One formula, or one for each cause. None stands for every column that is not otherwise used.
+Terms: TypeAlias = Formula | Mapping[Any, Formula] | None
+
+
+class ModelSettings(ABC):
+    """A fitter's own options, and the steps of fitting that differ between models."""
+
+    takes_causes: ClassVar[bool] = False
+    # The argument of `fit` that `Analysis.strata` holds.
+    strata_argument: ClassVar[str] = "strata"
+
+    def outcome_columns(self, first: Any, second: Any, entry: Any) -> OutcomeColumns:
+        """Return the outcome that two columns and an entry make."""
+        return RightCensoredColumns(first, second, entry)
+
+    def complete_terms(self, analysis: "Analysis", study: Study) -> Terms:
+        """Return the terms, with whatever the user left to the data settled."""
+        if analysis.terms is not None:
+            return analysis.terms
+        names = [name for name in study.covariate_columns if name not in analysis.strata]
+        return Formula.of_columns(names)
+
+    def estimator(self, analysis: "Analysis", study: Study) -> Estimator:
+        """Return the way of weighting, if the design and the strategy justify it."""
+        return study.sample.estimator("ipw")
+
+    @abstractmethod
+    def solve(
+        self,
+        analysis: "Analysis",
+        study: Study,
+        estimator: Estimator,
+        log: Log,
+        show_progress: bool,
+    ) -> Any:
+        """Return the `Fit`."""
+
+
+class Calibration(ABC):
+    """A calibration of the weights that depends on the model."""
+
+    @abstractmethod
+    def calibrated(self, analysis: "Analysis", study: Study, log: Log) -> Study:
+        """Return the study with its weights calibrated."""
+
+
+class Imputation(ABC):
+    """Multiple imputation of some columns."""
+
+    @abstractmethod
+    def check_columns(self, analysis: "Analysis", frame: pd.DataFrame) -> None:
+        """Refuse columns that cannot be imputed, before their gaps are blamed on the data."""
+
+    @abstractmethod
+    def fit(self, analysis: "Analysis", study: Study, log: Log, show_progress: bool) -> Any:
+        """Return the pooled `Fit`."""
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """All that was asked of a fit, apart from its data.
+
+    Attributes
+    ----------
+    fitter_name : str
+    settings : ModelSettings
+    source : Source
+        The design, and the columns of the outcome.
+    strategy : VarianceStrategy
+    alpha : float
+    seed : int
+    strategy_is_default : bool
+    terms : Formula or mapping, optional
+    strata : tuple
+        The columns whose groups have a baseline hazard, or a curve, of their own.
+    event_of_interest : optional
+    timeline : ndarray, optional
+        The times at which the user wants tables.
+    calibration : Calibration, optional
+    imputation : Imputation, optional
+    learnt : Covariates, optional
+        What an earlier fit learnt of the terms, such as knots, if this one must use the same.
+    """
+
+    fitter_name: str
+    settings: ModelSettings
+    source: Source
+    strategy: VarianceStrategy
+    alpha: float
+    seed: int
+    strategy_is_default: bool = False
+    terms: Terms = None
+    strata: tuple[Any, ...] = ()
+    event_of_interest: Any = None
+    timeline: Floats | None = None
+    calibration: Calibration | None = None
+    imputation: Imputation | None = None
+    learnt: Covariates | None = None
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """The distinct formulas of the terms."""
+        if isinstance(self.terms, Mapping):
+            return list(dict.fromkeys(self.terms.values()))
+        return [] if self.terms is None else [self.terms]
+
+    @property
+    def term_columns(self) -> list[Any]:
+        """The columns that the terms read."""
+        return list(dict.fromkeys(name for formula in self.formulas for name in formula.columns))
+
+    @property
+    def model_columns(self) -> list[Any]:
+        """The columns that the terms and the strata read."""
+        return list(dict.fromkeys([*self.term_columns, *self.strata]))
+
+    def with_terms(self, terms: Terms) -> Self:
+        """Return the analysis of other terms."""
+        return replace(self, terms=terms, learnt=None)
+
+    def for_call(self, frame: pd.DataFrame, first: Any, second: Any = None, **given: Any) -> Self:
+        """Return the analysis that some arguments of `fit` ask for. What is not `given` stays.
+
+        `first` and `second` are the outcome's columns, or else `first` is a target `y`.
+        """
+        analysis = replace(self, source=self._source_for(first, second, given))
+        context = given.get("context")
+        if "formula" in given:
+            analysis = analysis.with_terms(self._read_terms(given["formula"], frame, context))
+        changes: dict[str, Any] = {"source": analysis.source.with_frozen_formulas(frame, context)}
+        if self.settings.strata_argument in given:
+            changes["strata"] = tuple(as_list(given[self.settings.strata_argument]))
+        if "event_of_interest" in given:
+            changes["event_of_interest"] = given["event_of_interest"]
+        if "timeline" in given:
+            changes["timeline"] = read_timeline(given["timeline"])
+        if given.get("alpha") is not None:
+            changes["alpha"] = check_alpha(given["alpha"])
+        strategy = self._robust_strategy() if given.get("robust") else self.strategy
+        changes["source"] = replace(changes["source"], rows_are_units=isinstance(strategy, Robust))
+        return replace(analysis, strategy=strategy, **changes)
+
+    def _source_for(self, first: Any, second: Any, given: Mapping[str, Any]) -> Source:
+        if first is None:
+            raise ValueError(
+                f"{self.fitter_name} requires y to be passed, but the target y is None. Name the "
+                "outcome's columns, or pass the y that design.to_xy makes."
+            )
+        source, earlier = self.source, self.source.columns
+        cluster_col = given.get("cluster_col", source.cluster_col)
+        weights_col = given.get("weights_col", source.weights_col)
+        # A fit's follow-up is lost only on purpose, by giving None for its column.
+        needed = tuple(name for name in source.follow_up_arguments if name not in given)
+        columns = None
+        if names_a_column(first):
+            entry_col = given.get("entry_col", earlier and earlier.outcome.entry)
+            id_col = given.get("id_col", earlier and earlier.id)
+            outcome = self.settings.outcome_columns(first, second, entry_col)
+            columns = StudyColumns(outcome, id_col, cluster_col, weights_col)
+            if earlier is not None:
+                needed = ()
+        elif any(
+            name is not None for name in (second, given.get("entry_col"), given.get("id_col"))
+        ):
+            raise ValueError(
+                "fit takes a DataFrame with the names of its columns, or X with the y that "
+                "design.to_xy makes. With a target y, name the outcome and id_col in to_xy."
+            )
+        return replace(
+            source,
+            columns=columns,
+            cluster_col=cluster_col,
+            weights_col=weights_col,
+            follow_up_arguments=needed,
+        )
+
+    def _read_terms(
+        self, formula: Any, frame: pd.DataFrame, context: Mapping[str, Any] | None
+    ) -> Terms:
+        if formula is None:
+            return None
+        if not (self.settings.takes_causes and isinstance(formula, Mapping)):
+            return read_formula(formula, frame.columns, context)
+        # Causes with the same text share one formula, and so its encoding.
+        read = {
+            text: self._read_terms(text, frame, context) for text in dict.fromkeys(formula.values())
+        }
+        by_cause: dict[Any, Any] = {cause: read[text] for cause, text in formula.items()}
+        return by_cause
+
+    def _robust_strategy(self) -> VarianceStrategy:
+        """Return what lifelines' ``robust=True`` asks for. A design's variance is so already."""
+        if not self.strategy_is_default:
+            if isinstance(self.strategy, Asymptotic):
+                raise ValueError(
+                    "robust=True contradicts variance=Asymptotic(). Leave out one of them."
+                )
+            return self.strategy
+        if not declaration_of(self.source.design).columns:
+            return Robust()
+        return Linearization() if isinstance(self.strategy, Asymptotic) else self.strategy

@@ -1,0 +1,147 @@
+"""The coefficient part of a regression. A model with no time axis needs no more than this."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import pandas as pd
+
+from cc_survival._arrays import Floats, Ints
+from cc_survival._messages import quote
+from cc_survival.fits.fit import Fit
+from cc_survival.fits.reliability import Reliability, Strain
+from cc_survival.formulas.encoding import Encoding
+from cc_survival.inputs.frames import as_frame, has_column_names, in_words
+from cc_survival.weights.estimators import METHODS
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """For each sampled row: its label, its person, and its part of that person's weight."""
+
+    index: pd.Index
+    person: Ints
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class CoefficientFit(Fit, ABC):
+    """A fit with coefficients, and the `encoding` that turns a frame into their covariates."""
+
+    encoding: Encoding
+    rows: FittedRows
+
+    @property
+    def names(self) -> pd.Index:
+        """The names of the coefficients."""
+        return pd.Index(self.encoding.covariates.names, dtype=object, name="covariate")
+
+    @property
+    def proportional(self) -> slice:
+        """The coefficients that are log hazard ratios."""
+        return slice(None)
+
+    @property
+    def ranking_columns(self) -> slice:
+        """The coefficients that make the risk score."""
+        return slice(None)
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether a penalty shrank the coefficients."""
+        return False
+
+    def row_weights(self) -> pd.Series:
+        """Return `person_weights` for each fitted row."""
+        return pd.Series(self.person_weights[self.rows.person], self.rows.index, name="weight")
+
+    def of_cause(self, cause: Any = None) -> Self:
+        """Return the fit as it bears on one cause: by default, the one of interest."""
+        if cause is not None:
+            raise ValueError("This fit has one kind of event. Leave out cause=.")
+        return self
+
+    def subject_frame(self, X: Any) -> pd.DataFrame:
+        """Return the subjects of a prediction. An array must have the columns of the fit."""
+        if X is None and not (len(self.names) or self.encoding.strata):
+            return pd.DataFrame(index=["everyone"])
+        frame = as_frame(X)
+        if has_column_names(X):
+            return frame
+        expected = self.encoding.input_columns
+        if frame.shape[1] != len(expected):
+            raise ValueError(
+                f"X has {frame.shape[1]} features, but {self.analysis.fitter_name} is expecting "
+                f"{len(expected)} features as input: {quote(expected)}."
+            )
+        return frame.set_axis(expected, axis=1)
+
+    @abstractmethod
+    def strain(self) -> Strain:
+        """Measure how far the fit is from the large samples that its theory assumes."""
+
+    @abstractmethod
+    def controls_at_risk(self) -> float:
+        """Return how many of a typical risk set stand for others, or all if none do."""
+
+    @cached_property
+    def reliability(self) -> Reliability:
+        """What says whether the intervals can be trusted."""
+        return Reliability.of(self, self.strain())
+
+    def remedy(self) -> str:
+        """Say what would make the intervals hold."""
+        if self.uncertainty.degrees_of_freedom is None:
+            return "use variance=Jackknife()"
+        return "use method='ipw', fewer covariates, or a larger sample"
+
+    @abstractmethod
+    def facts(self) -> dict[str, Any]:
+        """Describe the method, for a summary's heading."""
+
+    def notes(self) -> list[str]:
+        """Say how a summary should be read."""
+        return self.notes_on(self)
+
+    def notes_on(self, reported: "CoefficientFit") -> list[str]:
+        """Return this model's notes on the estimates that are `reported`, which may be pooled."""
+        return []
+
+    def effects(self) -> list[str] | None:
+        """Say what each exponentiated coefficient is, unless all are hazard ratios."""
+        return None
+
+    def extra_columns(self) -> dict[str, Any]:
+        """Return what a summary has beyond lifelines' columns."""
+        return {"effect": effects} if (effects := self.effects()) else {}
+
+    def label_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+        """Return a table of coefficients as a plot should label it, and the axis's name."""
+        return table, "HR"
+
+    @abstractmethod
+    def name_model(self) -> str:
+        """Return what a methods paragraph calls the model."""
+
+    def describe_estimation(self) -> list[str]:
+        """Return the sentences of a methods paragraph on how the model was solved."""
+        is_weighted = self.sample.by_chance.any()
+        return [f"Estimation used {METHODS['ipw'].description}."] if is_weighted else []
+
+    def describe(self) -> list[str]:
+        """Return the sentences of a methods paragraph on the model and its estimation."""
+        covariates, strata = self.encoding.covariates, self.encoding.strata
+        terms = f"the terms {in_words(covariates.terms)}" if covariates.terms else "no covariates"
+        baselines = f", and a baseline hazard for each {in_words(strata)}" if strata else ""
+        source = self.sample.population_name
+        if any(part.imputed_columns for part in covariates.parts):
+            source += " as first imputed"
+        return [
+            f"We fitted {self.name_model()} with {terms}{baselines}.",
+            *(
+                f"The term {label} had {learnt}, from {source}."
+                for label, learnt in covariates.cohort_terms.items()
+            ),
+            *self.describe_estimation(),
+        ]

@@ -1,0 +1,75 @@
+"""Give terms to the covariates of storage formats 1 and 2, which kept only what they had learnt."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from cc_survival.formulas.covariates import Covariates, StackedCovariates
+from cc_survival.formulas.reading import read_factor, read_factors_apart
+from cc_survival.formulas.recipe import FormulaRecipe
+from cc_survival.formulas.terms import Factor, Formula, Term, column_placeholder
+from cc_survival.formulas.views import View
+
+
+def upgrade_covariates(covariates: Covariates, has_treatment: bool) -> None:
+    """Bring stored covariates up to date, in place. The first may be a treatment."""
+    state = vars(covariates)
+    if isinstance(covariates, StackedCovariates):
+        state.pop("_parts", None)
+        for part in covariates.parts:
+            upgrade_covariates(part, has_treatment)
+        return
+    if "formula" in state:  # another stored fit shares them
+        return
+    text = state.pop("text", None)
+    recipe = state.pop("_formula", None)
+    if (spec := state.pop("_spec", None)) is not None:
+        views = {variable.name: View(variable.name, variable) for variable in covariates.variables}
+        recipe = FormulaRecipe(spec, views, {}, covariates.names)
+    if recipe is None:
+        formula = Formula.of_columns([variable.name for variable in covariates.variables], text)
+    else:
+        formula = _formula_of(recipe, list(covariates.terms), text)
+    if has_treatment:
+        formula = formula.with_treatment(covariates.variables[0].name)
+    state.update(formula=formula, _recipe=recipe)
+
+
+def _formula_of(recipe: FormulaRecipe, labels: list[str], text: str | None) -> Formula:
+    """Return the terms of a recipe, each with the values that it had in the fit."""
+    learnt = [term for term in recipe.spec.formula if str(term) != "1"]
+    written = {}
+    for factors in read_factors_apart(text) if text else ():
+        label = Term(tuple(Factor(factor, "python") for factor, _ in factors)).label
+        written[label] = [factor for factor, _ in factors]
+    terms = []
+    for label, term in zip(labels, learnt, strict=True):
+        texts = written.get(label, [factor.expr for factor in term.factors])
+        pairs = zip(texts, term.factors, strict=True)
+        terms.append(Term(tuple(_factor_of(recipe, *pair) for pair in pairs)))
+    return Formula(tuple(terms), text, has_intercept=len(learnt) < len(recipe.spec.formula))
+
+
+def _factor_of(recipe: FormulaRecipe, text: str, learnt: Any) -> Factor:
+    method = learnt.eval_method.value
+    if method == "lookup":
+        return Factor.of_column(recipe.views[learnt.expr].name)
+    columns = pd.Index(list({view.name: None for view in recipe.views.values()}))
+    try:
+        return read_factor(text, method, columns, recipe.constants)
+    except ValueError:  # it names the user's variables, whose values are in the learnt code
+        return _factor_of_code(recipe, text, learnt.expr)
+
+
+def _factor_of_code(recipe: FormulaRecipe, text: str, code: str) -> Factor:
+    words = re.findall(r"\w+", code)
+    columns = list({recipe.views[word].name: None for word in words if word in recipe.views})
+
+    def renamed(word: re.Match[str]) -> str:
+        if word[0] in recipe.views:
+            return column_placeholder(columns.index(recipe.views[word[0]].name))
+        return f"_stored{word[0]}" if word[0] in recipe.constants else word[0]
+
+    values = {f"_stored{name}": value for name, value in recipe.constants.items() if name in words}
+    return Factor(text, "python", tuple(columns), re.sub(r"\w+", renamed, code), values)
