@@ -1,4 +1,4 @@
-"""Run the manual's examples. As a script, it redraws the figures in docs/figures."""
+"""Run the manual's examples. As a script, it redraws the figures and the table of checks."""
 
 import re
 import warnings
@@ -8,8 +8,11 @@ from pathlib import Path
 import matplotlib as mpl
 from matplotlib import pyplot
 
+from cc_survival.checks.registry import CHECKS
+
 TOP = Path(__file__).parent.parent
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
+CHECKS_PAGE = TOP / "docs" / "checks.md"
 
 
 def examples(page):
@@ -27,7 +30,26 @@ def run(page, folder):
             pyplot.close("all")
 
 
+def checks_table():
+    """Return a row for each check, by category and code."""
+    checks = sorted(CHECKS.values(), key=lambda check: (check.category.__name__, check.code))
+    rows = [
+        f"| `{check.code}` | `{check.category.__name__}` | {check.description} |"
+        for check in checks
+    ]
+    return "\n".join(["| Code | Category | What it finds |", "| --- | --- | --- |", *rows])
+
+
+def current_checks_page():
+    """Return the text of the page on checks, with the table that the code now makes."""
+    start, end = "<!-- checks -->", "<!-- end -->"
+    before, rest = CHECKS_PAGE.read_text(encoding="utf-8").split(start)
+    after = rest.split(end, 1)[1]
+    return f"{before}{start}\n\n{checks_table()}\n\n{end}{after}"
+
+
 if __name__ == "__main__":
+    CHECKS_PAGE.write_text(current_checks_page(), encoding="utf-8")
     mpl.use("agg")
     for each in PAGES:
         run(each, TOP / "docs" / "figures")

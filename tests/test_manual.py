@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from cc_survival.checks.registry import CHECKS
 from cc_survival.fitters import cox
 from tests import manual
 
@@ -13,10 +14,17 @@ from tests import manual
     "page", [page for page in manual.PAGES if manual.examples(page)], ids=lambda page: page.name
 )
 def test_the_examples_run_and_draw_the_figures_shown(page, tmp_path):
+    checks = dict(CHECKS)
     manual.run(page, tmp_path)
+    assert checks == CHECKS, "an example left its own check in the table"
     shown = re.findall(r"\]\(figures/(.*?)\)", page.read_text(encoding="utf-8"))
     shown = [name for name in shown if name != "realistic.png"]  # a benchmark draws that one
     assert {path.name for path in tmp_path.iterdir()} == set(shown)
+
+
+def test_the_table_of_checks_is_current():
+    written = manual.CHECKS_PAGE.read_text(encoding="utf-8")
+    assert written == manual.current_checks_page(), "run python -m tests.manual"
 
 
 def test_the_docstring_example():
