@@ -7,6 +7,7 @@ nav:
       - data.md
       - cox.md
       - reliability.md
+      - checks.md
       - papers.md
       - kaplan-meier.md
       - competing.md
@@ -20,6 +21,7 @@ nav:
       - planning.md
   - Reference:
       - api.md
+      - what-works.md
       - bands.md
       - from-lifelines.md
       - from-r.md
