@@ -15,7 +15,7 @@ from cc_survival._messages import DataWarning, quote
 from cc_survival.checks.registry import Faults, check
 from cc_survival.fits.findings import Finding
 from cc_survival.inputs.columns import as_text, distinct, missing_marks, parse_numbers, to_floats
-from cc_survival.inputs.variables import Variable
+from cc_survival.inputs.variables import MOST_NUMBERED_LEVELS, Variable
 
 _NINES = [sign * (10**digits - 1) for sign in (-1, 1) for digits in range(1, 9)]
 # Codebooks give each reason its own code, as in 97, 98 and 99, or -77, -88 and -99.
@@ -28,8 +28,6 @@ _CODES = frozenset(
 _SMALL_COUNTS = {7, 8}
 # A code lies this many times the range of the other values away from them.
 _RANGES_APART = 3
-# No table has a row for each of this many numbers.
-_MOST_NUMBERED_LEVELS = 50
 
 
 def missing_codes(values: Floats) -> Floats:
@@ -114,7 +112,7 @@ def numbers_as_categories(series: pd.Series) -> Faults:
     """
     categories = series.cat.categories
     n_numbers = sum(isinstance(level, Real) for level in categories)
-    if n_numbers > _MOST_NUMBERED_LEVELS or 2 <= n_numbers < len(categories):
+    if n_numbers > MOST_NUMBERED_LEVELS or 2 <= n_numbers < len(categories):
         message = (
             f"Column {series.name!r} is a categorical with {n_numbers} numbers among its levels, "
             "as SPSS and Stata files give for a column with value labels, so each number gets a "

@@ -1,6 +1,7 @@
 """Decide once what kind of variable a column is, and read it the same way ever after."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from cc_survival.inputs.columns import (
 from cc_survival.inputs.frames import column
 
 _ENOUGH_TO_JUDGE = 20
+# No table has a row for each of this many numbers.
+MOST_NUMBERED_LEVELS = 50
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Variable:
         chosen = declared and truth == [True, False] and str(values[0]) > str(values[1])
         if not categorical and truth is not None and not chosen:
             return cls(name, indicator=True)
+        if declared and not categorical and _is_labelled_quantity(series, values):
+            return cls(name)
         if categorical or declared:
             return cls(name, values)
         numeric = ~np.isnan(parse_numbers(values))
@@ -85,6 +90,17 @@ class Variable:
         if self.indicator or in_words:
             return read_indicator(series, remedy) * 1.0
         return read_numbers(series, remedy)
+
+
+def _is_labelled_quantity(series: pd.Series, values: list[Any]) -> bool:
+    """Tell whether a categorical is a measurement with a label for a code that these rows lack.
+
+    SPSS and Stata files give that. Whole numbers could be codes too, so they stay categories.
+    """
+    if len(values) <= MOST_NUMBERED_LEVELS or not all(isinstance(value, Real) for value in values):
+        return False
+    has_label = any(isinstance(level, str) for level in series.cat.categories)
+    return has_label and any(value % 1 for value in values)
 
 
 def _refuse_doubtful_categories(name: Any, values: list[Any], text: list[Any], n: int) -> None:
