@@ -10,6 +10,7 @@ import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival.designs.study import Study
+from cc_survival.fits.bands import Subject
 from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.estimates import JointEstimate
 from cc_survival.fits.groups import CurvesFit
@@ -19,7 +20,7 @@ from cc_survival.inputs.causes import find_cause
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.competing.aalen_johansen import AalenJohansen
 from cc_survival.models.competing.fine_gray import SubdistributionRows
-from cc_survival.models.competing.incidence import as_hazard
+from cc_survival.models.competing.incidence import as_hazard, event_free_axis
 from cc_survival.models.competing.regression import CompetingModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.cox.proportionality import time_scale, trend_score
@@ -48,6 +49,14 @@ class IncidenceFit(CurvesFit):
     def rows_by_cause(self) -> dict[Any, Bools]:
         """Return which of the model's rows end in each cause."""
         return {cause: self.cause == code for code, cause in enumerate(self.causes)}
+
+    def subject(self, code: int, label: Any = None) -> Subject:
+        """Return a group's curve of any event, as bands take it."""
+        subject = super().subject(code, label)
+        by_cause = [self.of_cause(cause).model.time_axis(code) for cause in self.causes]
+        weights = self.model.weights[self.model.slot]
+        n_events = np.array([weights @ rows for rows in self.rows_by_cause().values()])
+        return replace(subject, axis=event_free_axis(subject.axis, by_cause, n_events))
 
     def name_estimator(self, weighted: str) -> str:
         """Return what a methods paragraph calls the estimator, which may be `weighted`."""

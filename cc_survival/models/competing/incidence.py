@@ -6,13 +6,18 @@ so the same bands serve it.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cc_survival._arrays import SAME_TIME, Floats, ratio, running_total
 from cc_survival.models.curves import ModelCurve
+from cc_survival.models.protocols import TimeAxis
 from cc_survival.models.steps import CombinedSteps
+
+# The share of the events below which a cause barely moves the curve of any event.
+_COMMON_CAUSE = 0.1
 
 
 class Incidence(NamedTuple):
@@ -151,3 +156,17 @@ class PooledSteps:
         ]
         restore = ratio(np.sum(jumps, axis=0), np.sum(tilted, axis=0))
         return [own * restore for own in tilted]
+
+
+def event_free_axis(
+    any_event: TimeAxis, by_cause: Sequence[TimeAxis], n_events: Floats
+) -> TimeAxis:
+    """Return the axis of any event, starting where every common cause supports a band.
+
+    A cause that was measured in the subcohort alone has few and heavy events. Until its first few,
+    the other causes' events give an error that is far too small. `n_events` are the cohort's.
+    """
+    is_common = n_events >= _COMMON_CAUSE * n_events.sum()
+    starts = [axis.supported[0] for axis in compress(by_cause, is_common) if len(axis.knots)]
+    start, stop = any_event.supported
+    return replace(any_event, supported=(min(max([start, *starts]), stop), stop))

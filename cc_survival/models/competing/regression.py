@@ -12,6 +12,7 @@ from cc_survival._arrays import Floats, Ints
 from cc_survival.models.competing.incidence import (
     PooledSteps,
     as_hazard,
+    event_free_axis,
     incidence_curve,
     incidence_of,
 )
@@ -110,7 +111,9 @@ class CompetingModel:
         axes = [axis_of(x, stratum) for axis_of in self._axes]
         with_events = [axis for axis in axes if len(axis.knots)] or axes
         earliest = min(with_events, key=lambda axis: axis.supported[0])
-        return TimeAxis(self.knots(stratum), earliest.supported, earliest.end)
+        any_event = TimeAxis(self.knots(stratum), earliest.supported, earliest.end)
+        n_events = np.array([part.likelihood.event_weight.sum() for part in self.parts])
+        return event_free_axis(any_event, axes, n_events)
 
     def part_curve(
         self, j: int, x: Floats, stratum: int, times: Floats, after: float | None = None
