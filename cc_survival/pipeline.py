@@ -16,7 +16,7 @@ from cc_survival.checks.runner import warn_of
 from cc_survival.checks.values import misaligned_rows
 from cc_survival.designs.target import read_target
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fitters.base import forget_fit
+from cc_survival.fitters.base import forget_fit, lacking
 from cc_survival.fitters.lookup import unwrap
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_frame
@@ -142,6 +142,20 @@ class SurvivalPipeline(Pipeline):
     of `X` as the subjects' labels. Bands take the fitted transformers as fixed.
     """
 
+    def __getattr__(self, name: str) -> Any:
+        if hasattr(type(self), name):  # a property raised, and its own error says why
+            return object.__getattribute__(self, name)
+        steps = vars(self).get("steps")
+        if name.startswith("_") or not steps or not isinstance(steps[-1], tuple):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        last_step = steps[-1][1]
+        if name not in dir(last_step):
+            raise lacking(type(self), name)
+        raise AttributeError(
+            f"{type(self).__name__} has no {name}. Ask its last step, as pipeline[-1].{name}, "
+            "which knows the columns as they were transformed."
+        )
+
     def _forward(self, method: str, X: Any, *args: Any, **kwargs: Any) -> Any:
         X = as_frame(X) if isinstance(X, Mapping | pd.Series) else X
         fitter, transformers = unwrap(self)
@@ -158,6 +172,11 @@ class SurvivalPipeline(Pipeline):
         if relabel and isinstance(fitter, DesignWeighted) and isinstance(result, pd.DataFrame):
             return result.set_axis(X.index, axis=1)
         return result
+
+    @property
+    def findings_(self) -> pd.DataFrame:
+        """The `findings_` of the last step."""
+        return unwrap(self)[0].findings_
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> float:
         """Transform `X`, and call the fitter's `score`, with any `scoring_method`."""

@@ -33,13 +33,13 @@ class Components:
 def components_from_pilot(fitter: Any, coefficient: str, cohort_size: int | None) -> Components:
     """Estimate the parts from the spread of the sampled people's influence."""
     kind: Any = RegressionFit  # it is abstract
-    fit: RegressionFit = fit_in(fitter, "from_pilot", kind, "a fitted regression fitter")
-    if len(fit.completed) > 1:
-        wanted = "one of its fitters_, which plans for a study with no missing values"
-        raise unsupported("from_pilot", wanted, "MultiplyImputed")
-    sample, names = fit.sample, list(fit.names)
-    risk_sets = METHODS[fit.method if isinstance(fit, PseudoLikelihoodFit) else "ipw"].risk_sets
-    unusual = risk_sets == "chen-lo" or (isinstance(fit, CoxFit) and fit.varies_with_time)
+    wanted = "a fitted regression fitter"
+    fit: RegressionFit = fit_in(fitter, "from_pilot", kind, wanted, reads_frame=True)
+    sample = fit.sample
+    names = list(fit.names)
+    first = fit.completed[0]
+    risk_sets = METHODS[first.method if isinstance(first, PseudoLikelihoodFit) else "ipw"].risk_sets
+    unusual = risk_sets == "chen-lo" or (isinstance(first, CoxFit) and first.varies_with_time)
     refusal = (
         "from_pilot needs a fit under a CaseCohort design with plain time-fixed weights: no "
         "calibration, no fractional weights_col, and not method='chen-lo-1'."
@@ -48,6 +48,9 @@ def components_from_pilot(fitter: Any, coefficient: str, cohort_size: int | None
     if unusual or sample.calibration is not None or sample.analysis_weight is not None:
         raise ValueError(refusal)
     sample.require_size("A plan")
+    if len(fit.completed) > 1:
+        wanted = "one of its fitters_, which plans for a study with no missing values"
+        raise unsupported("from_pilot", wanted, "MultiplyImputed")
     if coefficient not in names:
         raise ValueError(
             f"The pilot has no coefficient {coefficient!r}. It has {quote(names, 20)}."
