@@ -12,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 from sksurv.ensemble import GradientBoostingSurvivalAnalysis, RandomSurvivalForest
 
 from cc_survival import (
@@ -148,6 +149,18 @@ def test_forests_and_boosters_describe_the_cohort(xy, model):
     scorer = metrics.make_survival_scorer("brier_score", times=1000)
     assert_allclose(scorer(weighted.estimator_, X, y), scorer(weighted, X, y))
     assert (cross_val_score(weighted, X, y, cv=CaseCohortKFold(2), scoring=scorer) > -0.115).all()
+
+
+def test_a_weighted_model_meets_scikit_learns_contract(xy):
+    X, y = xy
+    model = DesignWeighted(GradientBoostingSurvivalAnalysis(n_estimators=2))
+    assert get_tags(model).target_tags.required
+    assert not hasattr(model, "n_features_in_")
+    with pytest.raises(ValueError, match="requires y to be passed"):
+        model.fit(X, None)
+    assert model.fit(X, y).n_features_in_ == 3
+    assert list(model.feature_names_in_) == list(X.columns)
+    assert not hasattr(model.fit(X.to_numpy(), y), "feature_names_in_")
 
 
 def test_a_search_that_would_see_copies_of_its_rows_warns(cohort):

@@ -1,6 +1,7 @@
 """The table of checks, and the switches that turn them off.
 
-A check is an exact fact about the data, or a test at the level `FALSE_ALARMS`.
+A check is an exact fact about the data, or a test. A test's level is `FALSE_ALARMS` unless its
+docstring gives another. Where a fault matters only beyond some size, the docstring gives that too.
 """
 
 from collections.abc import Callable, Iterable, Iterator
