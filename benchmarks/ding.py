@@ -16,7 +16,6 @@ from cc_survival import (
     MultiplierBootstrap,
 )
 from cc_survival.datasets import simulate_ding
-from cc_survival.fitters.base import result_of
 
 L = 0.693
 CUMULATIVE = {
@@ -135,7 +134,7 @@ def default_run(seed, row, variance=None):
         return {}
     result = estimates(fitter, "b1", "z1") | estimates(fitter, "b2", "z2")
     result["set"] = any(low <= setting["coef"][0] <= high for low, high in fitter.time_scale_set_)
-    result["doubted"] = result_of(fitter).doubt() is not None
+    result["doubted"] = "time-scale-unidentified" in set(fitter.findings_["code"])
     band = fitter.confidence_band(pd.DataFrame({"z1": [0, 1], "z2": 0.0, "z3": 0.0}))
     for arm in (0, 1):
         stretch, hazard = np.exp(setting["coef"][0] * arm), CUMULATIVE[setting["baseline"]]

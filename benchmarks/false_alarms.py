@@ -1,6 +1,5 @@
 """How often a sound study is told that its data contradict the design."""
 
-import warnings
 from itertools import product
 
 import numpy as np
@@ -10,14 +9,6 @@ from benchmarks.harness import main, percent, report, simulate
 from cc_survival import CaseCohort, CaseCohortCoxFitter, NestedCaseControl, TwoPhase
 from cc_survival.planning import draw_nested_case_control
 
-SIGNS = (
-    "disagrees with the roster",
-    "counted twice",
-    "follow on from",
-    "true entry times",
-    "by cohort_size",
-    "(at_risk_col)",
-)
 DESIGNS = {
     "simple": CaseCohort("drawn"),
     "sampled rows": CaseCohort("drawn", cohort_size=3000),
@@ -72,23 +63,27 @@ def alarm_run(seed, design, drawn):
     in_sets = design == "nested, in sets"  # they take no penalty, which the rare levels need
     if design.startswith("nested"):
         cohort = nested_rows(cohort, drawn, in_sets, rng)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fitter = CaseCohortCoxFitter(DESIGNS[design], penalizer=0 if in_sets else 1e-4)
-        formula = "skewed" if in_sets else "skewed + rare + site"
-        fitter.fit(cohort, "time", "event", entry_col="entry", formula=formula)
-    return {"alarm": any(sign in str(own.message) for own in caught for sign in SIGNS)}
+    fitter = CaseCohortCoxFitter(DESIGNS[design], penalizer=0 if in_sets else 1e-4)
+    formula = "skewed" if in_sets else "skewed + rare + site"
+    fitter.fit(cohort, "time", "event", entry_col="entry", formula=formula)
+    findings = fitter.findings_
+    about_data = findings["category"].isin(["DataWarning", "DesignWarning"])
+    return {"alarm": about_data.any(), "codes": set(findings["code"][about_data])}
 
 
 def alarm_table(runs):
-    rows = [
-        {
-            "Design": design,
-            "Drawn": drawn,
-            "False alarms": percent(simulate(alarm_run, runs, design=design, drawn=drawn)["alarm"]),
-        }
-        for design, drawn in product(DESIGNS, (50, 400))
-    ]
+    rows = []
+    for design, drawn in product(DESIGNS, (50, 400)):
+        results = simulate(alarm_run, runs, design=design, drawn=drawn)
+        codes = sorted(set().union(*results["codes"]))
+        rows.append(
+            {
+                "Design": design,
+                "Drawn": drawn,
+                "False alarms": percent(results["alarm"]),
+                "From": ", ".join(f"`{code}`" for code in codes),
+            }
+        )
     return report(rows, runs)
 
 

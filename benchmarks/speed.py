@@ -4,6 +4,7 @@ The peers, listed in `benchmarks.peers`, and the `dask` extra are optional.
 """
 
 import warnings
+from functools import partial
 from importlib.util import find_spec
 
 import numpy as np
@@ -32,6 +33,7 @@ from cc_survival import (
     MultiplierBootstrap,
     ReliabilityWarning,
 )
+from cc_survival.checks.reliability import check_intervals
 
 
 def large_fit(cohort_size, repeats, band):
@@ -79,7 +81,7 @@ def checks_table(repeats):
         },
     )
     for work, fit in fits.items():
-        calls = {"fit": fit, "check": fit()._fitted.verdict}
+        calls = {"fit": fit, "check": partial(check_intervals, fit()._fitted)}
         if fit is sparse:
             calls["jackknife"] = lambda: sparse(Jackknife(), "ipw-debiased")
         seconds = {name: own[0] for name, own in timed_in_turns(calls, repeats, 1).items()}
