@@ -149,7 +149,7 @@ class SurvivalPipeline(Pipeline):
         if name.startswith("_") or not steps or not isinstance(steps[-1], tuple):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         last_step = steps[-1][1]
-        if name not in dir(last_step):
+        if not hasattr(type(last_step), name):
             raise lacking(type(self), name)
         raise AttributeError(
             f"{type(self).__name__} has no {name}. Ask its last step, as pipeline[-1].{name}, "

@@ -132,6 +132,10 @@ class Fitter(BaseEstimator):
             return object.__getattribute__(self, name)
         raise lacking(type(self), name)
 
+    def __dir__(self) -> list[str]:
+        # scikit-learn's version computes every property, and a design may refuse some of them.
+        return list(object.__dir__(self))
+
     def __sklearn_is_fitted__(self) -> bool:
         return "_fit_" in vars(self)
 

@@ -134,9 +134,11 @@ class MultiplyImputed(BaseEstimator):
         return fitter
 
     def __getattr__(self, name: str) -> Any:
+        kind = type(vars(self).get("fitter"))
+        if name == "score":  # scikit-learn hid it, with an error that gives no reason
+            raise lacking(kind, name)
         if hasattr(type(self), name):  # a property raised, and its own error says why
             return object.__getattribute__(self, name)
-        kind = type(vars(self).get("fitter"))
         if name.startswith("fit_") and hasattr(kind, name):
             return self._other_way_of_fitting(kind, name)
         is_fitted_attribute = name in vars(vars(self).get("pooled_", self)) and name.endswith("_")

@@ -31,6 +31,7 @@ from cc_survival.fits.findings import Finding, findings_table
 from cc_survival.fitters.base import (
     analysis_of,
     forget_fit,
+    lacking,
     one_of,
     read_data,
     record_features,
@@ -154,6 +155,11 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
         if analysis.source.columns is not None:
             self._warn_of_intervals()
         return self
+
+    def __getattr__(self, name: str) -> Any:
+        if hasattr(type(self), name):  # a property raised, and its own error says why
+            return object.__getattribute__(self, name)
+        raise lacking(type(self), name)
 
     def _warn_of_intervals(self) -> None:
         findings, self._unwarned_ = getattr(self, "_unwarned_", []), []
