@@ -11,7 +11,7 @@ from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_whole_number
 from cc_survival.models.protocols import Curve, Model
 from cc_survival.variance.bootstrap import RefittedCurves
-from cc_survival.variance.strategy import VarianceStrategy
+from cc_survival.variance.strategy import VarianceStrategy, general_strategies
 from cc_survival.variance.streams import Stream, generator, split_into_blocks
 from cc_survival.variance.uncertainty import CurveErrors, Scale, Uncertainty
 from cc_survival.weights.weighting import Weighting
@@ -41,8 +41,8 @@ class HybridBootstrap(VarianceStrategy):
         if model.n_parameters:
             raise ValueError(
                 "HybridBootstrap takes its phase one from Greenwood's formula, so it serves "
-                "CaseCohortKaplanMeierFitter only. For regression use Linearization() or "
-                "MultiplierBootstrap()."
+                "only CaseCohortKaplanMeierFitter and CaseCohortAalenJohansenFitter. For "
+                f"regression use {general_strategies(weighting)}."
             )
         self._require_independent_people(weighting)
         self._require_fixed_size(weighting)

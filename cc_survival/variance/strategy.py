@@ -67,7 +67,7 @@ class VarianceStrategy(BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} assumes independent people who each count once, so it "
                 "is not justified with cluster_col or with a fractional weights_col. Use "
-                "Linearization() or MultiplierBootstrap()."
+                f"{general_strategies(weighting)}."
             )
 
     def _require_fixed_size(self, weighting: Weighting) -> None:
@@ -76,14 +76,21 @@ class VarianceStrategy(BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} resamples cells of equal weights, so it is not justified "
                 "with measured_model, sampling_model, sampling_weight_col or nested sampling. Use "
-                "Linearization() or MultiplierBootstrap()."
+                f"{general_strategies(weighting)}."
             )
         if sample.known_probabilities and sample.by_chance.any():
             raise ValueError(
                 f"{type(self).__name__} keeps the size of the sample fixed, so it is not "
                 "justified for Bernoulli sampling with known probabilities. Use "
-                "Linearization() or MultiplierBootstrap()."
+                f"{general_strategies(weighting)}."
             )
+
+
+def general_strategies(weighting: Weighting) -> str:
+    """Name the strategies that serve every model under these weights, for a refusal to advise."""
+    if weighting.can_be_linearized:
+        return "Linearization() or MultiplierBootstrap()"
+    return "MultiplierBootstrap()"
 
 
 def estimate_uncertainty(

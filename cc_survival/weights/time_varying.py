@@ -40,6 +40,8 @@ class TimeVaryingWeighting(Weighting):
         Its layers are the strata, and perhaps one more of people who are never weighted up.
     """
 
+    can_be_linearized = False
+
     def __init__(
         self,
         sample: Sample,

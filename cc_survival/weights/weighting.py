@@ -27,6 +27,8 @@ class Weighting(ABC):
         What the published variance of this estimator subtracts from a stratum's sample size.
     separates_phases : bool
         Whether `phase_two_noise` is all that measuring the whole cohort would remove.
+    can_be_linearized : bool
+        Whether `noise` exists, as every strategy but a bootstrap needs.
     n_times_unrepresented : int
         The event times at which weights that vary with time have nobody to stand for a stratum.
     """
@@ -36,6 +38,7 @@ class Weighting(ABC):
     person: Ints
     textbook_ddof: int = 1
     separates_phases: bool = True
+    can_be_linearized: bool = True
     n_times_unrepresented: int = 0
 
     @property
