@@ -47,7 +47,8 @@ class MatchedSample(DrawnSample):
     entry_name: ClassVar[str] = "members of sets"
     population_name: ClassVar[str] = "the controls"
 
-    def check_takes_columns(self, arguments: list[str]) -> None:
+    @classmethod
+    def check_takes_columns(cls, arguments: list[str]) -> None:
         """Refuse them all."""
         if arguments:
             raise ValueError(
@@ -115,7 +116,7 @@ class MatchedSample(DrawnSample):
         """False: they depend on the size of the set."""
         return False
 
-    def require_size(self, purpose: str) -> None:
+    def require_size(self, purpose: str, alternative: str = "") -> None:
         """Refuse what needs weights for people."""
         raise ValueError(
             f"{purpose} needs weights for people, which matched sets lack. {_BY_ROSTER}"

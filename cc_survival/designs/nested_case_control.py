@@ -152,7 +152,8 @@ class NestedCaseControl(Design):
         if (drawn | case).all() or not case.any():
             raise ValueError(
                 "Samuelsen's weights need the whole roster, with its cases, to count who was at "
-                f"risk. By column {flag.name!r} these rows are not one. Pass it, or use set_col."
+                f"risk. By column {flag.name!r} these rows are not one. Pass it. For a Cox model "
+                "of matched sets, give set_col."
             )
         if self.duration_col is None:
             follow_up = read_follow_up()

@@ -26,6 +26,9 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
         check_is_name(name, "Each outcome argument")
     if design.takes_all_cases and len(columns.outcome.names) == 1:
         raise ValueError("A case-cohort design needs event_col, to know who the cases are.")
+    given = {"id_col": columns.id, "cluster_col": columns.cluster, "weights_col": columns.weights}
+    arguments = [argument for argument, name in given.items() if name is not None]
+    design.sample_type.check_takes_columns(arguments)
     everyone = People.read(frame, columns.id)
     extras = [name for name in (columns.cluster, columns.weights) if name is not None]
     auxiliary = design.auxiliary
@@ -52,8 +55,6 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
         count,
         *[partial(_follow_up, frame, everyone, columns, case)] * design.reads_follow_up,
     )
-    given = {"id_col": columns.id, "cluster_col": columns.cluster, "weights_col": columns.weights}
-    sample.check_takes_columns([argument for argument, name in given.items() if name is not None])
     if not sampled.any():
         raise ValueError(f"Nobody is sampled by column {design.columns[0]!r}. Check its coding.")
 
@@ -84,7 +85,7 @@ def _follow_up(
     if not isinstance(columns.outcome, RightCensoredColumns):
         raise ValueError(
             "A nested design draws controls at each event's exact time, so it is not justified for "
-            "interval-censored times. Use CaseCohortCoxFitter."
+            "interval-censored times. With exact times, use CaseCohortCoxFitter."
         )
     if people.id_col is None:
         return columns.outcome.read(frame, event=case)
@@ -172,9 +173,9 @@ def with_extras(study: Study, cluster_col: Any, weights_col: Any) -> Study:
         if not sample.has_fixed_weights:
             raise ValueError(
                 f"cluster_col={cluster_col!r} is not justified for a fixed-size, modelled or "
-                "calibrated sample of individuals, whose weights tie the clusters together. It "
-                "works with FullCohort(), and with bernoulli=True and a sampling_fraction; for a "
-                "fixed-size sample that errs on the safe side."
+                "calibrated sample of individuals, whose weights tie the clusters together. "
+                "With time-fixed weights it works with FullCohort(), and with bernoulli=True and a "
+                "sampling_fraction; for a fixed-size sample that errs on the safe side."
             )
         cluster, labels = read_labels(persons, [cluster_col], "cluster_col")
         if len(labels) < 2:

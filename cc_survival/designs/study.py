@@ -256,10 +256,11 @@ class Study:
         if roster is None and sample.size_known and not sample.by_chance.any():
             return self.sample_follow_up
         if roster is None:
+            otherwise = ", or set time_varying_weights=False" if sample.size_known else ""
             raise ValueError(
                 "time_varying_weights=True needs the roster: the follow-up times of the whole "
                 "cohort, sampled or not. Call fit(roster, duration_col, event_col) with a design "
-                "that has no cohort_size, or set time_varying_weights=False."
+                f"that has no cohort_size{otherwise}."
             )
         assert isinstance(roster.columns.outcome, RightCensoredColumns)
         rows = roster.columns.outcome.read(roster.frame, upwards=True)

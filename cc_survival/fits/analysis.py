@@ -80,6 +80,10 @@ class Imputation(ABC):
         """Refuse columns that cannot be imputed, before their gaps are blamed on the data."""
 
     @abstractmethod
+    def check_study(self, analysis: "Analysis", study: Study) -> None:
+        """Refuse a study that cannot be imputed, before the fitter advises another method."""
+
+    @abstractmethod
     def fit(self, analysis: "Analysis", study: Study, log: Log, show_progress: bool) -> Any:
         """Return the pooled `Fit`."""
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
@@ -35,7 +36,8 @@ class CoefficientFit(Fit, ABC):
     @property
     def names(self) -> pd.Index:
         """The names of the coefficients."""
-        return pd.Index(self.encoding.covariates.names, dtype=object, name="covariate")
+        names = np.array(self.encoding.covariates.names, dtype=object)
+        return pd.Index(names, dtype=names.dtype, name="covariate")
 
     @property
     def proportional(self) -> slice:
@@ -94,7 +96,7 @@ class CoefficientFit(Fit, ABC):
         """Say what would make the intervals hold."""
         if self.uncertainty.degrees_of_freedom is None:
             return "use variance=Jackknife()"
-        return "use method='ipw', fewer covariates, or a larger sample"
+        return "use fewer covariates, or a larger sample"
 
     @abstractmethod
     def facts(self) -> dict[str, Any]:

@@ -123,6 +123,13 @@ class PseudoLikelihoodFit(RegressionFit):
             likelihood, self.sample.count[person], self.sample.by_chance[person]
         )
 
+    def remedy(self) -> str:
+        """Say what would make the intervals hold."""
+        if self.uncertainty.degrees_of_freedom is None or self.method == "ipw":
+            return super().remedy()
+        with_size = "" if self.sample.size_known else " (with the cohort's size)"
+        return f"use method='ipw'{with_size}, fewer covariates, or a larger sample"
+
     def scoring_weights(self, study: Study, estimator: Estimator) -> tuple[Layout, Floats]:
         """Return the layout and weights of a criterion."""
         layout = estimator.layout(study.sample_follow_up, self.ties, np.random.default_rng(0))

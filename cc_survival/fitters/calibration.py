@@ -57,6 +57,10 @@ class InfluenceCalibration(Calibration):
 
     def calibrated(self, analysis: Analysis, study: Study, log: Log) -> Study:
         """Return the study with its weights calibrated."""
+        design = copy(analysis.source.design)
+        if "calibrate_to" not in design.get_params():
+            given = type(design).__name__
+            raise ValueError(f"fit_calibrated needs a CaseCohort or TwoPhase design; got {given}.")
         if study.roster is None:
             raise ValueError(
                 "fit_calibrated needs the whole roster, but the data hold only sampled rows. Pass "
@@ -81,10 +85,6 @@ class InfluenceCalibration(Calibration):
         roster = study.roster.frame.assign(
             **dict(zip(names, whole.model.influence().T, strict=True))
         )
-        design = copy(analysis.source.design)
-        if "calibrate_to" not in design.get_params():
-            given = type(design).__name__
-            raise ValueError(f"fit_calibrated needs a CaseCohort or TwoPhase design; got {given}.")
         design.set_params(calibrate_to=declaration_of(design).auxiliary + names)
         return replace(analysis.source, design=design).read_for_fit(roster)
 

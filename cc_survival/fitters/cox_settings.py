@@ -38,6 +38,9 @@ class CoxSettings(ModelSettings):
 
     def estimator(self, analysis: Analysis, study: Study) -> Estimator:
         """Return the estimator, if the design and the strategy justify it."""
+        # This comes first, since no other method would do without a size either.
+        if np.any(np.asarray(self.penalizer) != 0) and not self.time_varying:
+            study.sample.require_size("A penalty")
         return choose_estimator(analysis, study, self.method, tuple(METHODS), self.time_varying)
 
     def lay_out(
@@ -110,7 +113,6 @@ class CoxSettings(ModelSettings):
         # lifelines penalises standardised coefficients, in proportion to the number of people.
         # Here that is the cohort's, so that the sample estimates the cohort's penalised fit.
         study, last = problem.study, np.flatnonzero(problem.rows.weights)
-        study.sample.require_size("A penalty")
         strength = strength * study.sample.weights.sum()
         slot = np.where(study.follow_up.event, layout.event_slot, layout.risk_slot)[last]
         return Penalty(

@@ -45,6 +45,8 @@ def prepare(
     if analysis.imputation is not None:
         analysis.imputation.check_columns(analysis, frame)
     study = analysis.source.read_for_fit(frame, y)
+    if analysis.imputation is not None:
+        analysis.imputation.check_study(analysis, study)
     analysis = _completed(analysis, study)
     if analysis.calibration is not None:
         study = analysis.calibration.calibrated(analysis, study, log)

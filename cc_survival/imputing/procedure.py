@@ -19,6 +19,7 @@ from cc_survival.fits.findings import Log
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.pooled import pool_fits
 from cc_survival.fits.sharing import forget_large_caches, share_with
+from cc_survival.fitters.cox_settings import CoxSettings
 from cc_survival.fitters.sequence import solve
 from cc_survival.imputing.chained import ChainedEquations
 from cc_survival.inputs.columns import distinct, refuse_missing
@@ -49,6 +50,20 @@ class ChainedImputation(Imputation):
                 raise ValueError(f"Column {name!r} is not a covariate, so it cannot be imputed.")
             if (missing := distinct(series)[0] < 0).all():
                 refuse_missing(series, missing)
+
+    def check_study(self, analysis: Analysis, study: Study) -> None:
+        """Refuse a study without weights for people, or without a row for each of them."""
+        if len(study.person) > len(study.sample) or (study.sample.count != 1).any():
+            remedy = "the design's measured_col"
+            if "measured_col" not in analysis.source.design.get_params():
+                remedy = "TwoPhase, with the people who have no gaps as its sample"
+            if isinstance(analysis.settings, CoxSettings) and analysis.settings.time_varying:
+                remedy += ", and time_varying_weights=False"
+            raise ValueError(
+                "MultiplyImputed needs one row for each person, so it cannot take start-stop rows "
+                f"or counts in weights_col. In its place, use {remedy}."
+            )
+        study.sample.require_size("MultiplyImputed")
 
     def fit(self, analysis: Analysis, study: Study, log: Log, show_progress: bool) -> Fit:
         """Return the pooled fit."""
@@ -82,12 +97,6 @@ class ChainedImputation(Imputation):
         return pool_fits(analysis, fits, _in_users_frame(study, equations, donors))
 
     def _equations(self, analysis: Analysis, study: Study) -> ChainedEquations:
-        study.sample.require_size("MultiplyImputed")
-        if len(study.person) > len(study.sample) or (study.sample.count != 1).any():
-            raise ValueError(
-                "MultiplyImputed needs one row for each person, so it cannot take start-stop rows "
-                "or counts in weights_col. Use the design's measured_col."
-            )
         # A curve's groups are its exposure, where a regression's strata only have baselines.
         used, strata = list(analysis.strata), []
         if analysis.formulas:

@@ -65,7 +65,6 @@ class Population:
                 if frame[name].dtype.kind in "fiu" and not check_column(sampled[name]):
                     log.add(check_column(frame[name]))
             return cls(frame[used], roster.count, True)
-        fit.sample.require_size("A standardised risk")
         if fit.weights_vary:
             raise ValueError(
                 "With time_varying_weights=True, a standardised risk needs the other covariates "

@@ -47,6 +47,7 @@ def _estimate(
         raise ValueError("Give at least one value of the exposure.")
     fit = fit.of_cause(cause)
     hazards_of(fit.completed[0])
+    fit.sample.require_size("A standardised risk")
     fit.require_baseline()
     fit.check_times(times)
     frames = fit.completed_frames(fit.subject_frame(df))

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cc_survival._arrays import Floats, Ints, open_start, running_total
-from cc_survival._messages import quote
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.sample import Sample
@@ -121,20 +121,26 @@ class Estimator:
                 "Use method='ipw'."
             )
 
+    def justified(self, names: tuple[str, ...], offered: tuple[str, ...]) -> list[str]:
+        """Return those of some methods that the fitter offers and this sample justifies."""
+        justified = []
+        for name in names:
+            if name in offered:
+                with suppress(ValueError):
+                    replace(self, name=name).check(offered)
+                    justified.append(name)
+        return justified
+
     def _refuse_methods_of_sets(self) -> None:
         if self.method.risk_sets == "sets":
+            with_size = "" if self.sample.size_known else ", with the cohort's size"
             raise ValueError(
                 f"method={self.name!r} needs matched sets: NestedCaseControl(set_col=...). For "
-                "this design use method='ipw'."
+                f"this design use method='ipw'{with_size}."
             )
 
     def varying_with_time(self, read_roster: Callable[[], FollowUp]) -> "Estimator":
         """Return the estimator with weights recomputed at each event, if that is defined."""
-        if self.name not in TIME_VARYING:
-            raise ValueError(
-                f"time_varying_weights=True is defined for the methods {quote(TIME_VARYING)}, not "
-                f"for {self.name!r}. Choose one of those."
-            )
         raise ValueError(
             "time_varying_weights=True counts those at risk in each stratum, so it needs a "
             "CaseCohort design with a roster and every event sampled, and without known "

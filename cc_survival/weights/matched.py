@@ -59,8 +59,6 @@ class ThomasEstimator(Estimator):
 
     def check(self, offered: tuple[str, ...]) -> None:
         """Refuse any method but this one, which is also what the design's own weights mean."""
-        if self.name not in offered:
-            self.sample.require_size("This fitter")
         if self.asked not in ("thomas", "ipw"):
             raise ValueError(
                 f"method={self.asked!r} is not justified for matched sets. Use method='thomas'."

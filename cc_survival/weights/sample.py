@@ -103,7 +103,8 @@ class Sample:
             raise ValueError(refusal)
         return self.random_subcohort
 
-    def check_takes_columns(self, arguments: list[str]) -> None:
+    @classmethod
+    def check_takes_columns(cls, arguments: list[str]) -> None:
         """Refuse those of ``id_col``, ``cluster_col`` and ``weights_col`` that do not apply."""
 
     @property
@@ -276,14 +277,13 @@ class Sample:
         """Sum over the sampled people of each stratum."""
         return np.bincount(self.stratum, self.count * values, self.n_strata)
 
-    def require_size(self, purpose: str) -> None:
-        """Raise if the cohort's size is unknown."""
+    def require_size(self, purpose: str, alternative: str = "") -> None:
+        """Raise if the cohort's size is unknown, with any sentence on an `alternative`."""
         if not self.size_known:
             raise ValueError(
                 f"{purpose} needs the size of the cohort, but the data hold only sampled rows. "
-                "Give the design cohort_size= or sampling_fraction=, or pass the whole roster. "
-                "Without a size, the Cox fitter's method='prentice', 'self-prentice' and "
-                "'chen-lo-1' still give coefficients and standard errors."
+                "Give the design cohort_size= or sampling_fraction=, or pass the whole roster."
+                + (f" {alternative}" if alternative else "")
             )
 
     def require_baseline(self, purpose: str, strata: list[Any]) -> None:

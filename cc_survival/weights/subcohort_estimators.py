@@ -30,10 +30,12 @@ class SubcohortEstimator(Estimator):
         self._refuse_methods_of_sets()
         name, method, sample = self.name, self.method, self.sample
         member, fraction = self.subcohort
-        if method.needs_size or sample.n_strata > 1:
+        if sample.n_strata > 1:
             sample.require_size(f"method={name!r}" + " with strata" * (not method.needs_size))
+        if method.needs_size and not sample.size_known:
+            sample.require_size(f"method={name!r}", self._advice_without_size(offered))
         if method.stratified_form and (sample.n_strata > 1 or np.ptp(fraction) > 0):
-            instead = [form for form in (method.stratified_form, "ipw") if form in offered]
+            instead = self.justified((method.stratified_form, "ipw"), offered)
             raise ValueError(
                 f"method={name!r} assumes a simple random subcohort, so it is not justified for "
                 f"a stratified one or for unequal probabilities. Use one of {quote(instead)}."
@@ -66,13 +68,26 @@ class SubcohortEstimator(Estimator):
                 "method='borgan-3' swaps single people, so weights_col cannot count them."
             )
 
+    def _advice_without_size(self, offered: tuple[str, ...]) -> str:
+        """Return a sentence on the methods that need no cohort size, if any would work here."""
+        names = self.justified(("prentice", "self-prentice", "chen-lo-1"), offered)
+        if not names:
+            return ""
+        return f"Without a size, use one of {quote(names)} as the method."
+
     def varying_with_time(self, read_roster: Callable[[], FollowUp]) -> Estimator:
         """Return the estimator with weights recomputed at each event, if that is defined."""
         sample = self.sample
         unusual = sample.known_probabilities or sample.calibration is not None or sample.stages
-        if unusual or (sample.case & ~sample.design_case).any() or self.name not in TIME_VARYING:
+        if unusual or (sample.case & ~sample.design_case).any():
             return super().varying_with_time(read_roster)
-        return replace(self, roster=read_roster())
+        roster = read_roster()
+        if self.name not in TIME_VARYING:
+            raise ValueError(
+                f"time_varying_weights=True is defined for the methods {quote(TIME_VARYING)}, not "
+                f"for {self.name!r}. Choose one of those."
+            )
+        return replace(self, roster=roster)
 
     @property
     def reads_whole_follow_up(self) -> bool:
