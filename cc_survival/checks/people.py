@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints, ratio
-from cc_survival._messages import DataWarning, DesignWarning
+from cc_survival._messages import DataWarning, DesignWarning, quote
 from cc_survival.checks.registry import FALSE_ALARMS, Faults, check
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import distinct, to_floats
@@ -165,11 +165,17 @@ def shifted_entries(study: Study, entry_col: Any) -> Faults:
 def cut_histories(study: Study, estimator: Estimator) -> Faults:
     """Each case outside the subcohort has just its last start-stop row; the method needs all."""
     if study.people.id_col is not None and estimator.histories_are_cut(study.sample_follow_up):
+        of_last_rows = ("prentice", "barlow", "borgan-1", "borgan-3")
+        methods = estimator.justified(of_last_rows, offered=of_last_rows)
+        remedy = "Supply their earlier rows."
+        if methods:
+            remedy = (
+                f"With last rows only, use the Cox fitter's {quote(methods)}, with fixed weights."
+            )
         message = (
             "Every case outside the subcohort has one row, while members have several. This fit "
             f"(method={estimator.name!r}) needs each case's whole follow-up, and is biased without "
-            "it. With last rows only, use the Cox fitter's 'prentice', 'barlow', 'borgan-1' or "
-            "'borgan-3' with fixed weights."
+            f"it. {remedy}"
         )
         yield [study.people.id_col], message
 
