@@ -27,6 +27,11 @@ _FEWEST_PAIRS = 5
 _ROUNDING = 1e-6
 
 
+def _has_fractions(numbers: Floats) -> bool:
+    """Tell whether some finite number is not whole."""
+    return bool((numbers > np.floor(numbers)).any())
+
+
 def _possible_identifiers(study: Study) -> Iterator[tuple[list[Any], str, Ints]]:
     """Yield the index and the columns of labels or whole numbers: names, a description, codes."""
     frame = study.frame
@@ -34,7 +39,7 @@ def _possible_identifiers(study: Study) -> Iterator[tuple[list[Any], str, Ints]]
         yield [], "the index", _codes(frame.index)
     for name in study.covariate_columns[:_MOST_COLUMNS]:
         values = frame[name].values
-        if values.dtype.kind != "f" or not np.any(np.mod(to_floats(frame[name][:100]), 1) > 0):
+        if values.dtype.kind != "f" or not _has_fractions(to_floats(frame[name][:100])):
             with suppress(TypeError, ValueError, NotImplementedError):  # it may hold anything
                 yield [name], f"column {name!r}", _codes(values)
 
