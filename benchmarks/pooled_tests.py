@@ -29,7 +29,8 @@ def draw(rng, age_scale):
 
     On the age scale, x is skewed and rises with age, and ages are rounded to months.
     """
-    age = rng.uniform(45, 65, COHORT)
+    # A fifth enter at 45, or else a lone early case could take a whole curve to zero.
+    age = np.maximum(rng.uniform(40, 65, COHORT), 45)
     x = rng.standard_normal(COHORT)
     entry = np.zeros(COHORT)
     if age_scale:
