@@ -14,7 +14,7 @@ Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
 
 _SMALL = 2500
-_REBUILT = ("_matrices", "_copies")
+_REBUILT = ("_matrix", "_transposed", "_copies")
 
 # A time that is asked for reaches this much further, so that 1.1 takes in an event at 51.2 - 50.1.
 SAME_TIME = 1 + 1e-10
@@ -44,14 +44,17 @@ class LinearMap:
         self._shape = shape
 
     @cached_property
-    def _matrices(self) -> tuple[Any, Any]:
+    def _matrix(self) -> Any:
         parts: Any = self._values, (self._rows, self._columns)
         if len(self._rows) < 4 * _SMALL:  # SciPy's own conversion has a large fixed cost
             order = np.argsort(self._rows, kind="stable")
             starts = self._rows[order].searchsorted(np.arange(self._shape[0] + 1))
             parts = self._values[order], self._columns[order], starts
-        matrix = sparse.csr_array(parts, shape=self._shape)
-        return matrix, matrix.T
+        return sparse.csr_array(parts, shape=self._shape)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self._matrix.T
 
     @cached_property
     def _copies(self) -> tuple["_Copy | None", "_Copy | None"]:
@@ -62,14 +65,14 @@ class LinearMap:
         return _Copy.of(columns, rows, height), _Copy.of(rows, columns, width)
 
     def __getstate__(self) -> dict[str, Any]:
-        # SciPy's layout may change between versions, and both are quickly rebuilt.
+        # SciPy's layout may change between versions, and these are quickly rebuilt.
         return {name: own for name, own in vars(self).items() if name not in _REBUILT}
 
     def _product(self, vectors: Floats, side: int, sources: Ints, targets: Ints) -> Floats:
         if (copy := self._copies[side]) is not None:
             return copy.apply(vectors)
         if vectors.size >= _SMALL:
-            return self._matrices[side] @ vectors
+            return (self._transposed if side else self._matrix) @ vectors
         # Building a SciPy matrix costs more than applying a small one.
         entries = vectors.take(sources, axis=0)
         return group_sums(entries * as_rows(self._values, entries), targets, self._shape[side])

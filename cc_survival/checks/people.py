@@ -55,6 +55,18 @@ def _joint_codes(frame: pd.DataFrame, names: Sequence[Any]) -> Ints:
     return codes
 
 
+def _has_enough_copies(
+    frame: pd.DataFrame, names: Sequence[Any], rows: Ints, times: Floats
+) -> bool:
+    """Tell quickly whether enough of some rows equal another in their time and their numbers."""
+    mixed = times[rows]
+    for name in names:
+        values = frame[name].values
+        if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
+            mixed = mixed * np.pi + values[rows]
+    return int(np.count_nonzero(np.diff(np.sort(mixed)) == 0)) >= _FEWEST_PAIRS
+
+
 @check("repeated-person", DataWarning)
 def repeated_people(study: Study, covariates: Sequence[Any]) -> Faults:
     """Cases come in pairs with one identifier, one time and the same covariates.
@@ -68,12 +80,12 @@ def repeated_people(study: Study, covariates: Sequence[Any]) -> Faults:
     if is_declared or (sample.count != 1).any():
         return
     times = next(iter(study.outcome.columns().values()))
-    n_tied = np.unique(times[sample.case], return_counts=True)[1]
-    n_cases = n_tied.sum()
-    if n_cases - len(n_tied) < _FEWEST_PAIRS:
-        return
-    chance_of_a_tie = (n_tied @ (n_tied - 1)) / (n_cases * (n_cases - 1))
+    cases = np.flatnonzero(sample.case)
     covariates = [name for name in covariates if name not in study.reserved]
+    if not _has_enough_copies(study.frame, covariates, cases, times):
+        return
+    n_tied = np.unique(times[cases], return_counts=True)[1]
+    chance_of_a_tie = (n_tied @ (n_tied - 1)) / (len(cases) * (len(cases) - 1))
     profile = _joint_codes(study.frame, covariates)
     together = covariates, "the covariates", profile
     for names, description, codes in chain(_possible_identifiers(study), [together]):

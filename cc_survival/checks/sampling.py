@@ -31,7 +31,7 @@ def critical_z(n_tests: int = 1) -> float:
 
 def two_sided_p(count: float, mean: float, variance: float) -> float:
     """Return the p-value of a sum of draws, by the binomial with its mean and variance."""
-    chance = np.clip(1 - variance / mean, 1e-6, 1 - 1e-6) if mean > 0 else 1e-6
+    chance = min(max(1 - variance / mean, 1e-6), 1 - 1e-6) if mean > 0 else 1e-6
     size = max(mean / chance, 1e-6)
     rounded = round(count)
 
@@ -62,10 +62,10 @@ def unlike_roster(
         balances["the cases' "] = Balance(study, _PEOPLE_COMPARED, cases)
     z = {
         (name, whose + label): balance.least_z(values)
-        if name == event or not balance.is_placeholder(values)
+        if balance.stands_out(filled) and (name == event or not balance.is_placeholder(values))
         else 0.0
         for whose, balance in balances.items()
-        for name, label, values, _ in balance.comparable(names, with_outcome)
+        for name, label, values, filled in balance.comparable(names, with_outcome)
     }
     critical = critical_z(len(z) * picked_from)
     unlike = {key: abs(value) for key, value in z.items() if abs(value) > critical}

@@ -20,6 +20,8 @@ _MOST_LEVELS = 12
 _MOST_MISSING = 0.1
 # Values are clipped this many SDs out for the test, so that one extreme person cannot decide it.
 _CLIP = 3.0
+# In rough standard errors. It is far below any critical value, and only saves time.
+_WORTH_A_TEST = 2.5
 
 
 class Balance:
@@ -140,6 +142,11 @@ class Balance:
             return self.z(values)
         ends = values[known].min(), values[known].max()
         return float(np.median([0, *(self.z(np.where(known, values, end)) for end in ends)]))
+
+    def stands_out(self, values: Floats) -> bool:
+        """Tell cheaply whether a gap is wide enough, beside the spread, to be worth a test."""
+        variance = values @ values / len(values) - (values.sum() / len(values)) ** 2
+        return (self._part @ values) ** 2 > _WORTH_A_TEST**2 * variance * self._spread.sum()
 
     def is_placeholder(self, values: Floats) -> bool:
         """Tell whether the unsampled all have one value, as for a column that was not measured."""

@@ -74,7 +74,11 @@ class Reliability:
         if fit.uncertainty.degrees_of_freedom is None:  # or else all but bias is allowed for
             shortfall, from_tiny_strata, freedom = _shortfall(fit, strain.leverage)
         with np.errstate(all="ignore"):
-            shifts = np.nan_to_num(strain.bias) / error * np.array([[1.0], [-1.0]])
+            shifts = (
+                np.where(np.isnan(strain.bias), 0.0, strain.bias)
+                / error
+                * np.array([[1.0], [-1.0]])
+            )
             coverage = 1 - stdtr(freedom, (ndtri(0.025) + shifts) / shortfall).sum(axis=0)
         skew = strain.skew + np.zeros(len(error))
         return cls(error, strain.bias, skew, shortfall, from_tiny_strata, coverage)

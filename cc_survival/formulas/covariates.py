@@ -251,9 +251,8 @@ class Covariates:
         candidates = whole or list(alone)
         return candidates[0] if len(candidates) == 1 else None
 
-    @property
     def collinearity_remedies(self) -> dict[str, str]:
-        """For the columns of the matrix that are collinear for a usual reason, what to do."""
+        """Say what to do of the matrix's columns that are collinear for a usual reason."""
         remedies: dict[str, str] = {}
         for label, term in self.definitions.items():
             if term.factors[0].function in ("cr", "cc", "cs"):

@@ -177,7 +177,8 @@ class Formula:
     @property
     def columns(self) -> list[Any]:
         """The columns of the data that it reads, in the order of their first use."""
-        return _in_order(name for term in self.all_terms for name in term.columns)
+        factors = [factor for term in self.all_terms for factor in term.factors]
+        return _in_order([name for factor in factors for name in factor.columns])
 
     @property
     def categorical_columns(self) -> list[Any]:

@@ -79,8 +79,8 @@ def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
         refuse_absent_column(frame.columns, name, role)
     series = frame[name]
     # Arrow's order and its text are read in pandas' own forms, which the readers know.
-    if isinstance(series.dtype, pd.ArrowDtype) and (
-        series.dtype.kind in "SU" or getattr(series.dtype.pyarrow_dtype, "ordered", False)
+    if isinstance(dtype := series.dtype, pd.ArrowDtype) and (
+        dtype.kind in "SU" or getattr(dtype.pyarrow_dtype, "ordered", False)
     ):
         return series.array.__arrow_array__().to_pandas().set_axis(series.index).rename(name)
     return series

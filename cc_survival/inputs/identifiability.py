@@ -1,6 +1,6 @@
 """Name the covariates whose coefficients the data cannot tell apart."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -29,11 +29,14 @@ def refuse_constant(scale: Floats, names: list[str]) -> None:
 
 
 def refuse_collinear(
-    information: Floats, scale: Floats, names: list[str], remedies: Mapping[str, str] | None = None
+    information: Floats,
+    scale: Floats,
+    names: list[str],
+    remedies: Callable[[], Mapping[str, str]] = dict,
 ) -> None:
     """Raise if an information or cross-product matrix of the covariates is singular.
 
-    Some covariates may have `remedies` of their own.
+    `remedies` gives the advice that particular covariates need.
     """
     if not names:
         return
@@ -47,7 +50,7 @@ def refuse_collinear(
             f"Covariate {quote(involved)} is constant among those at risk at every event, as when "
             "it is also in strata=. It has no effect to estimate: remove it."
         )
-    particular = [remedy for name, remedy in (remedies or {}).items() if name in involved]
+    particular = [remedy for name, remedy in remedies().items() if name in involved]
     remedy = (
         particular[0] if particular else "Remove one (dummies need a reference level left out)."
     )

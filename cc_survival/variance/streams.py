@@ -1,5 +1,6 @@
 """Random numbers in blocks that any process can regenerate from the fit's one seed."""
 
+import secrets
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -26,9 +27,9 @@ def fix_seed(random_state: Any) -> int:
         return int(random_state.randint(2**31 - 1))
     if isinstance(random_state, int | np.integer) and random_state >= 0:
         return int(random_state)
-    if random_state is None or isinstance(
-        random_state, np.random.Generator | np.random.SeedSequence
-    ):
+    if random_state is None:
+        return secrets.randbits(63)
+    if isinstance(random_state, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(random_state).integers(2**63))
     raise ValueError(
         "random_state must be None, a non-negative integer or a NumPy generator; "

@@ -84,7 +84,7 @@ class RatioWeighting(Weighting):
         self.sample = sample
         self.person = person = np.concatenate([run.people for run in runs])
         inflated, self._if_drawn, shrunk = (
-            np.concatenate([np.broadcast_to(getattr(run, flag), len(run.people)) for run in runs])
+            np.concatenate([np.full(len(run.people), getattr(run, flag)) for run in runs])
             for flag in ("inflated", "if_drawn", "shrunk")
         )
         kind = np.zeros(len(sample), dtype=np.intp)

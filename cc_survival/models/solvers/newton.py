@@ -76,7 +76,8 @@ def maximize(derivatives: Derivatives, start: Floats, scale: Floats) -> Solution
             else:
                 break
             point, (value, gradient, information) = point + step, trial
-    return Solution(point, ~(length < max(1e-6, 1e-3 * np.nan_to_num(length, posinf=0).max())))
+    longest = length[np.isfinite(length)].max(initial=0.0)
+    return Solution(point, ~(length < max(1e-6, 1e-3 * longest)))
 
 
 def solve_block(
