@@ -31,7 +31,7 @@ from cc_survival.variance.streams import fix_seed
 from cc_survival.weights.sample import Sample
 
 # Caches whose classes or shapes have changed. They are made again when they are needed.
-_STALE_CACHES = ("reliability", "observed", "_observed", "event_X")
+_STALE_CACHES = ("reliability", "observed", "event_X")
 
 
 @dataclass(frozen=True)

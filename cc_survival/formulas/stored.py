@@ -43,11 +43,13 @@ def _formula_of(recipe: FormulaRecipe, labels: list[str], text: str | None) -> F
     for factors in read_factors_apart(text) if text else ():
         label = Term(tuple(Factor(factor, "python") for factor, _ in factors)).label
         written[label] = [factor for factor, _ in factors]
+    by_text: dict[str, Factor] = {}  # terms must share a factor, to be coded as they were
     terms = []
     for label, term in zip(labels, learnt, strict=True):
         texts = written.get(label, [factor.expr for factor in term.factors])
-        pairs = zip(texts, term.factors, strict=True)
-        terms.append(Term(tuple(_factor_of(recipe, *pair) for pair in pairs)))
+        for factor_text, factor in zip(texts, term.factors, strict=True):
+            by_text.setdefault(factor_text, _factor_of(recipe, factor_text, factor))
+        terms.append(Term(tuple(by_text[factor_text] for factor_text in texts)))
     return Formula(tuple(terms), text, has_intercept=len(learnt) < len(recipe.spec.formula))
 
 

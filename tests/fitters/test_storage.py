@@ -11,10 +11,14 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
+from cc_survival import CaseCohortCoxFitter
+from cc_survival.fitters.base import result_of
+from cc_survival.fitters.sequence import run_analysis
 from cc_survival.fitters.storage import MOVED, STORAGE_FORMAT
+from cc_survival.reporting import report
 from tests.stored.make_kinds import kind_answers
 from tests.stored.make_stored import answers, full_answers
-from tests.studies import cox
+from tests.studies import cox, small_cohort
 
 STORED = Path(__file__).parents[1] / "stored"
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -59,3 +63,21 @@ def test_a_fit_from_a_later_release_is_refused(cohort):
     fitter = cox(cohort)
     with pytest.raises(ValueError, match="Upgrade cc_survival"):
         fitter.__setstate__(fitter.__getstate__() | {"_storage_format": STORAGE_FORMAT + 1})
+
+
+@pytest.mark.parametrize("version", range(1, STORAGE_FORMAT + 1))
+def test_a_stored_cox_model_is_still_at_its_maximum(version):
+    for fitter, _ in load(f"format_{version}_full"):
+        if isinstance(fitter, CaseCohortCoxFitter) and not fitter.penalizer:
+            model = result_of(fitter).model
+            assert_allclose(model.likelihood.derivatives(model.coef)[1], 0, atol=1e-5)
+
+
+def test_a_stored_fit_gains_a_record_that_fits_again():
+    fitter = load("format_2_kinds")[9][0]
+    cohort = small_cohort(n=120, seed=1)
+    again = run_analysis(result_of(fitter).analysis, cohort)
+    assert list(again.names) == list(fitter.params_.index)
+    assert "rcs(x, 3)" in again.encoding.covariates.terms
+    assert_allclose(again.model.coef, fitter.params_)
+    assert "kept no record of its warnings" in report(fitter)
