@@ -126,7 +126,7 @@ def curves_that_end_early(fit: Fit) -> Faults:
     ended = [
         label
         for code, label in enumerate(fit.labels)
-        if not model.survivors[model.risk_sets.own_times(code)][:-1].all()
+        if not model.survivors[model.risk_sets.times_of_stratum(code)][:-1].all()
     ]
     if ended:
         message = (

@@ -26,8 +26,11 @@ def number_of_controls(study: Study) -> Faults:
     """A roster marks more or fewer controls than `n_controls` implies."""
     for draw in study.records_of(ControlsDrawn):
         # The count varies only through people who are drawn twice, or are cases.
-        by_chance = critical_z() * np.sqrt(max(draw.most - draw.expected, 1.0))
-        if abs(draw.n_controls - draw.expected) > by_chance + _ERROR_OF_EXPECTED * draw.expected:
+        sampled_at_random = critical_z() * np.sqrt(max(draw.most - draw.expected, 1.0))
+        if (
+            abs(draw.n_controls - draw.expected)
+            > sampled_at_random + _ERROR_OF_EXPECTED * draw.expected
+        ):
             remedy = "If some assays failed, mark everyone who was drawn, and use measured_col."
             yield [draw.column], f"{draw} {remedy}"
 

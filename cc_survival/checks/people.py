@@ -118,7 +118,9 @@ def rows_that_follow_on(study: Study, cluster_col: Any, sampled_by_event: bool) 
     outcome, sample = study.outcome, study.sample
     if not isinstance(outcome, RightCensored) or outcome.entry is None:
         return
-    clusters_suffice = cluster_col is not None and not (sampled_by_event and sample.by_chance.any())
+    clusters_suffice = cluster_col is not None and not (
+        sampled_by_event and sample.sampled_at_random.any()
+    )
     if clusters_suffice or len(study.person) > len(sample):
         return
     entry, exit = outcome.entry, outcome.duration
@@ -157,7 +159,7 @@ def shifted_entries(study: Study, entry_col: Any) -> Faults:
     """
     outcome, sample = study.outcome, study.sample
     outside = sample.taken_as_case
-    if outcome.entry is None or not sample.by_chance.any() or sample.case.all():
+    if outcome.entry is None or not sample.sampled_at_random.any() or sample.case.all():
         return
     enters_late = np.bincount(study.person, outcome.entry > outcome.entry.min()) > 0
     if (enters_late & outside).sum() < _FEWEST_PEOPLE:
@@ -219,7 +221,7 @@ def sampling_weights(sample: Sample, weights: Floats, name: Any, argument: str) 
         f"{label} follows the design's own sampling weights, so people are weighted twice. Leave "
         f"out {argument}: the design makes the weights."
     )
-    if not sample.by_chance.any():
+    if not sample.sampled_at_random.any():
         message = (
             f"{label} is more for every control than for the cases, as sampling weights are. But "
             "whole numbers count identical people, so the standard errors are too small. Describe "

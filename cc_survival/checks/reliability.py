@@ -51,7 +51,7 @@ def _is_skewed(reliability: Reliability) -> Bools:
 
 def doubtful_groups(fit: CurvesFit) -> Bools:
     """Tell which groups' sizes rest on too few sampled people for normal theory."""
-    fraction = fit.sample.fraction[fit.sample.by_chance]
+    fraction = fit.sample.fraction[fit.sample.sampled_at_random]
     thinly_sampled = len(fraction) > 0 and np.median(fraction) < 0.5
     return (fit.controls < _FEWEST_CONTROLS) & thinly_sampled
 

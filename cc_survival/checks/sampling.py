@@ -53,7 +53,7 @@ def unlike_roster(
     sample, roster = study.sample, study.roster
     by_chances = sample.chances_of_unsampled() is not None
     comparable = (sample.covers_roster or by_chances) and sample.cluster is None
-    if not comparable or roster is None or sample.by_chance.sum() < FEWEST_COMPARED:
+    if not comparable or roster is None or sample.sampled_at_random.sum() < FEWEST_COMPARED:
         return
     names = [name for name in names if name not in roster.design.columns]
     event = getattr(roster.columns.outcome, "event", None)
@@ -89,7 +89,7 @@ def unlike_roster(
 def _cases_left_to_chance(study: Study) -> Bools | None:
     """Mark the roster's cases, if only some were measured: the controls would drown their gaps."""
     roster, sample = study.roster, study.sample
-    if roster is None or (sample.case & sample.by_chance).sum() < FEWEST_COMPARED:
+    if roster is None or (sample.case & sample.sampled_at_random).sum() < FEWEST_COMPARED:
         return None
     try:
         by_row = roster.columns.outcome.read_cases(roster.frame)
@@ -178,7 +178,9 @@ def certain_cases(study: Study, declared: Declaration, reads_their_chance: bool)
 @check("thin-stratum", DesignWarning)
 def thin_strata(sample: Sample, declared: Declaration) -> Faults:
     """One sampled person stands for a whole stratum, so its sampling variance is unknown."""
-    is_thin = (sample.total(sample.first_draw().by_chance) == 1) & (not sample.known_probabilities)
+    is_thin = (sample.total(sample.first_draw().sampled_at_random) == 1) & (
+        not sample.known_probabilities
+    )
     for stage in sample.stages:
         if stage.cell is not None:
             alone = np.bincount(stage.cell, sample.count * (stage.chance < 1))[stage.cell] == 1
@@ -231,8 +233,8 @@ def weights_total(study: Study) -> Faults:
             parts += list(np.eye(len(totals), dtype=bool))
         for part in parts:
             total, size = totals[part].sum(), supplied.sizes[part].sum()
-            by_chance = critical_z(len(parts)) * np.sqrt(variance[part].sum())
-            if abs(total - size) > by_chance + _ROUNDING_OF_WEIGHTS * size:
+            sampled_at_random = critical_z(len(parts)) * np.sqrt(variance[part].sum())
+            if abs(total - size) > sampled_at_random + _ROUNDING_OF_WEIGHTS * size:
                 where = "the cohort" if part.all() else strata.name(part)
                 message = (
                     f"Column {supplied.column!r} (sampling_weight_col) adds up to {total:,.0f} in "
@@ -261,7 +263,7 @@ def _contradicted(study: Study, declared: Declaration) -> str | None:
     if declared.strata and set(declared.strata) <= set(frame.columns):
         with suppress(ValueError):
             in_x = declared.stratum_codes(frame)
-            pairs = np.unique(in_x * sample.n_strata + sample.stratum[study.person])
+            pairs = np.unique(in_x * sample.n_strata + sample.sampling_stratum[study.person])
             if len(pairs) > min(in_x.max() + 1, sample.n_strata):
                 return "stratum_col"
     case = sample.design_case[study.person]

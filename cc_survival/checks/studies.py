@@ -94,7 +94,7 @@ def _check_for_estimator(
 ) -> list[Finding]:
     """Make the checks whose faults some estimators and strategies do not mind."""
     sample, method = study.sample, estimator.method
-    reads_chance_of_cases = method.risk_sets != "sample" or method.own_time == "control"
+    reads_chance_of_cases = method.risk_sets != "sample" or method.case_at_event == "control"
     findings = sampling.thin_strata(sample, declared)
     findings += sampling.certain_cases(study, declared, reads_chance_of_cases)
     if estimator.reads_whole_follow_up:
@@ -104,7 +104,7 @@ def _check_for_estimator(
             findings += people.cut_histories(study, estimator)
     # In a whole cohort, sampling weights do no harm if the variance takes each row as one person.
     rows_are_people = source.rows_are_units or sample.analysis_weight is not None
-    if source.weights_col is not None and (sample.by_chance.any() or not rows_are_people):
+    if source.weights_col is not None and (sample.sampled_at_random.any() or not rows_are_people):
         findings += people.sampling_weights(
             sample, sample.base_weights, source.weights_col, "weights_col"
         )

@@ -38,7 +38,7 @@ class Balance:
                 "rows. Pass every member of the cohort."
             )
         self._roster, others = roster, np.flatnonzero(~roster.sampled)
-        own = np.flatnonzero(sample.by_chance)
+        own = np.flatnonzero(sample.sampled_at_random)
         if among is not None:
             own, others = own[among[roster.sampled][own]], others[among[others]]
         if most is not None:
@@ -53,7 +53,7 @@ class Balance:
         if roster.design.strata:
             stratum = roster.stratum_of(others, sample.stratum_labels)
         n_strata, count = sample.n_strata + 1, roster.count[self._people]
-        self._side = np.append(sample.stratum[own], n_strata + stratum)
+        self._side = np.append(sample.sampling_stratum[own], n_strata + stratum)
         self._weights = count * np.append(*weights)
         self._totals = np.bincount(self._side, self._weights, 2 * n_strata)
         # Each person's part in the gap: the sampled's mean less the unsampled's, over the strata.

@@ -41,14 +41,14 @@ class CaseCohortSample(DrawnSample):
     cohort_size_known : bool
         If False, the fractions rest on the share of the cases that are in the subcohort. That
         is good enough for a finite-population correction, but not for absolute risk.
-    marked : ndarray, optional
+    sampled_as_case : ndarray, optional
         Who was sampled for being a case, if that is not the event analysed.
     """
 
     member: Bools
     subcohort_fraction: Floats
     cohort_size_known: bool
-    marked: Bools | None = None
+    sampled_as_case: Bools | None = None
 
     mark: ClassVar[str] = "subcohort"
     drawn_people: ClassVar[str] = "controls"
@@ -66,17 +66,17 @@ class CaseCohortSample(DrawnSample):
     @property
     def design_case(self) -> Bools:
         """Whom the design knows as cases, whichever event is analysed."""
-        return self.case if self.marked is None else self.marked
+        return self.case if self.sampled_as_case is None else self.sampled_as_case
 
     @property
     def cell(self) -> Ints:
         """The groups that are sampled at one rate: each stratum's controls, and the cases."""
-        return np.where(self.design_case, self.n_strata, self.stratum)
+        return np.where(self.design_case, self.n_strata, self.sampling_stratum)
 
     @property
     def kinds(self) -> tuple[Ints, ...]:
         """What folds should be balanced on, the most important last."""
-        return self.stratum, self.member, self.design_case, self.case
+        return self.sampling_stratum, self.member, self.design_case, self.case
 
     @property
     def taken_as_case(self) -> Bools:
@@ -102,7 +102,7 @@ class CaseCohortSample(DrawnSample):
             )
             return 1 / self.subcohort_fraction / kept
         return np.maximum(ratio(self.total(controls / self.fraction), self.total(controls)), 1.0)[
-            self.stratum
+            self.sampling_stratum
         ]
 
     def _uncalibrated_weighting(self) -> Weighting:
@@ -138,23 +138,25 @@ class CaseCohortSample(DrawnSample):
         cases, inside = self.count @ self.design_case, self.count @ (self.design_case & self.member)
         where = f"{inside:.0f} inside the subcohort, {cases - inside:.0f} outside"
         counts = {"subcohort": f"{self.count @ self.member:.0f}", "cases": f"{cases:.0f} ({where})"}
-        return counts | ({} if self.marked is None else {"events": f"{self.count @ self.case:.0f}"})
+        return counts | (
+            {} if self.sampled_as_case is None else {"events": f"{self.count @ self.case:.0f}"}
+        )
 
-    def _own_columns(self) -> dict[str, Any]:
+    def _extra_columns(self) -> dict[str, Any]:
         return {
             "subcohort": self.member,
             "subcohort_fraction": self.subcohort_fraction,
             "cohort_size_known": np.full(len(self), self.cohort_size_known),
-            **({} if self.marked is None else {"sampled_as_case": self.marked}),
+            **({} if self.sampled_as_case is None else {"sampled_as_case": self.sampled_as_case}),
         }
 
     @classmethod
-    def _own_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
+    def _extra_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
         return {
             "member": read_indicator(fact(persons, "subcohort")),
             "subcohort_fraction": read_numbers(fact(persons, "subcohort_fraction")),
             "cohort_size_known": bool(read_indicator(fact(persons, "cohort_size_known")).all()),
-            "marked": read_indicator(persons["sampled_as_case"])
+            "sampled_as_case": read_indicator(persons["sampled_as_case"])
             if "sampled_as_case" in persons
             else None,
         }
@@ -271,7 +273,7 @@ class CaseCohort(StratifiedDesign):
             roster_sizes=None if sampled.all() else strata.total(1.0),
             share_absent=draw.share_absent,
             cohort_size_known=size_known,
-            marked=None if self.case_col is None else case[rows],
+            sampled_as_case=None if self.case_col is None else case[rows],
         )
         return Selection(sampled, sample)
 

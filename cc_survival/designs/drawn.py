@@ -72,7 +72,7 @@ class DrawnSample(WeightedSample):
     """
 
     mark: ClassVar[str] = "sampling_fraction"
-    # The name and NumPy kind of each of `_own_columns`.
+    # The name and NumPy kind of each of `_extra_columns`.
     own_kinds: ClassVar[dict[str, str]] = {}
 
     @classmethod
@@ -145,7 +145,7 @@ class DrawnSample(WeightedSample):
         if not share.all():
             first = int(share.argmin())
             who = "cases" if self.design_case[first] or self.case[first] else "controls"
-            where = f" of stratum {self.stratum_labels[self.stratum[first]]!r}" * (
+            where = f" of stratum {self.stratum_labels[self.sampling_stratum[first]]!r}" * (
                 self.n_strata > 1
             )
             raise ValueError(
@@ -164,11 +164,11 @@ class DrawnSample(WeightedSample):
         auxiliary: Any = [] if self.calibration is None else self.calibration.auxiliary.T
         return {
             "weight": self.weights,
-            "stratum": labels[self.stratum],
+            "stratum": labels[self.sampling_stratum],
             "sampling_fraction": self.fraction,
             "known_probability": np.full(len(self), self.known_probabilities),
-            _DRAW: self._size_of_draw()[self.stratum],
-            **self._own_columns(),
+            _DRAW: self._size_of_draw()[self.sampling_stratum],
+            **self._extra_columns(),
             **{f"{_AUXILIARY}{j}": values for j, values in enumerate(auxiliary)},
             **{name: own for stage in self.stages for name, own in _stage_columns(stage).items()},
             **self._stratum_part_columns(),
@@ -177,7 +177,9 @@ class DrawnSample(WeightedSample):
     def _stratum_part_columns(self) -> dict[str, Ints]:
         parts = self.stratum_by_column
         # Without these columns, such labels would be taken for an earlier release's.
-        could_mislead = parts_of_stored_labels(self.stratum_labels, self.stratum) is not None
+        could_mislead = (
+            parts_of_stored_labels(self.stratum_labels, self.sampling_stratum) is not None
+        )
         if parts.shape[1] == 1 and not could_mislead:
             return {}
         return {f"{_STRATUM_PART}{j}": codes for j, codes in enumerate(parts.T)}
@@ -185,22 +187,22 @@ class DrawnSample(WeightedSample):
     def _size_of_draw(self) -> Floats:
         """Return how many each stratum drew by chance, or 0 if these may be only some of them."""
         first = self.first_draw()
-        return first.total(first.by_chance) * (self.share_absent is None)
+        return first.total(first.sampled_at_random) * (self.share_absent is None)
 
     def _with_share_absent(self, size_of_draw: Floats) -> Self:
         whole = np.zeros(self.n_strata)
-        whole[self.stratum] = size_of_draw
+        whole[self.sampling_stratum] = size_of_draw
         first = self.first_draw()
-        drawn = first.total(first.by_chance)
+        drawn = first.total(first.sampled_at_random)
         absent = np.maximum(1 - ratio(drawn, whole), 0.0)
         fixed = self.known_probabilities and self.calibration is None
         return self if fixed or absent @ drawn < 1e-6 else replace(self, share_absent=absent)
 
-    def _own_columns(self) -> dict[str, Any]:
+    def _extra_columns(self) -> dict[str, Any]:
         return {}
 
     @classmethod
-    def _own_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
+    def _extra_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
         return {}
 
     @classmethod
@@ -209,7 +211,7 @@ class DrawnSample(WeightedSample):
         stratum, labels = read_labels(persons, ["stratum"], _FACT)
         fraction = read_numbers(fact(persons, "sampling_fraction"))
         known = bool(read_indicator(fact(persons, "known_probability")).all())
-        own: dict[str, Any] = cls._own_fields(persons) | {"stages": _read_stages(persons)}
+        own: dict[str, Any] = cls._extra_fields(persons) | {"stages": _read_stages(persons)}
         parts = persons.filter(like=_STRATUM_PART).to_numpy(np.intp)
         own["stratum_parts"] = parts if parts.size else parts_of_stored_labels(labels, stratum)
         sample = cls(case, stratum, labels, fraction, np.ones(len(case)), known, **own)

@@ -171,7 +171,7 @@ class MatchedSample(DrawnSample):
             counts["controls not measured"] = (~everyone.case).sum() - (~self.case).sum()
         return pd.DataFrame(counts, pd.Index(["all"], name="stratum")).astype("Int64")
 
-    def _own_columns(self) -> dict[str, Any]:
+    def _extra_columns(self) -> dict[str, Any]:
         own = {
             "set": self.cluster,
             "draw": self.draw,
@@ -185,7 +185,7 @@ class MatchedSample(DrawnSample):
         }
 
     @classmethod
-    def _own_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
+    def _extra_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
         sets, draw, group = (
             np.unique(fact(persons, name), return_inverse=True)[1]
             for name in ("set", "draw", "group")

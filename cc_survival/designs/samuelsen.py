@@ -29,7 +29,7 @@ class NestedSample(DrawnSample):
 
     Attributes
     ----------
-    marked : ndarray
+    sampled_as_case : ndarray
         The cases for whom controls were drawn.
     control_weight : ndarray
         For those, the mean weight that the cohort at risk at their event would have as controls.
@@ -37,7 +37,7 @@ class NestedSample(DrawnSample):
         A random few of the roster's unsampled people, and their chances.
     """
 
-    marked: Bools
+    sampled_as_case: Bools
     control_weight: Floats
     passed_over: tuple[Ints, Floats] | None = None
 
@@ -47,7 +47,7 @@ class NestedSample(DrawnSample):
     @property
     def design_case(self) -> Bools:
         """Whom the design knows as cases, whichever event is analysed."""
-        return self.marked
+        return self.sampled_as_case
 
     @property
     def covers_roster(self) -> bool:
@@ -60,20 +60,23 @@ class NestedSample(DrawnSample):
 
     def weight_as_control(self) -> Floats:
         """Return each case's inverse chance of being sampled, had it had no event."""
-        return np.where(self.marked, self.control_weight, 1.0) / self.fraction
+        return np.where(self.sampled_as_case, self.control_weight, 1.0) / self.fraction
 
     def _tally(self, cohort: Floats) -> tuple[dict[str, Floats], Floats]:
-        counts = {"cases": self.total(self.marked), "controls": self.total(~self.marked)}
+        counts = {
+            "cases": self.total(self.sampled_as_case),
+            "controls": self.total(~self.sampled_as_case),
+        }
         return counts, ratio(counts["controls"], cohort - counts["cases"])
 
-    def _own_columns(self) -> dict[str, Any]:
-        return {"control_weight": self.control_weight, "sampled_as_case": self.marked}
+    def _extra_columns(self) -> dict[str, Any]:
+        return {"control_weight": self.control_weight, "sampled_as_case": self.sampled_as_case}
 
     @classmethod
-    def _own_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
+    def _extra_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
         return {
             "control_weight": read_numbers(fact(persons, "control_weight")),
-            "marked": read_indicator(fact(persons, "sampled_as_case")),
+            "sampled_as_case": read_indicator(fact(persons, "sampled_as_case")),
         }
 
 
@@ -105,10 +108,10 @@ def nested_sample(
     """Return who is sampled, and their sample. Each case `wanted` so many controls."""
     sampled, cases = drawn | case, np.flatnonzero(case)
     eligible, people = Eligibility(follow_up, cases, matching), np.flatnonzero(sampled)
-    draws, marked = np.minimum(wanted, eligible.counts), case[sampled]
+    draws, sampled_as_case = np.minimum(wanted, eligible.counts), case[sampled]
     batch = _batches(eligible, follow_up.duration[cases], draws.sum())
     rates = eligible.sums(_rates(eligible, wanted), batch, people)
-    chance = np.where(marked, 1.0, -np.expm1(-rates.sum(axis=1)))
+    chance = np.where(sampled_as_case, 1.0, -np.expm1(-rates.sum(axis=1)))
     if (never := chance < 1e-12).any():
         matched = f", and matched on {quote([*matching.exact, *matching.widths])}" * bool(
             matching.exact or matching.widths
@@ -124,15 +127,15 @@ def nested_sample(
     )
     own, ones = follow_up.take(people), np.ones(len(people))
     sets, weights = (
-        RiskSets(own.duration, marked, own.entry, matching.group[people]),
-        ~marked / chance,
+        RiskSets(own.duration, sampled_as_case, own.entry, matching.group[people]),
+        ~sampled_as_case / chance,
     )
     mean_weight = ones.copy()
     mean_weight[sets.event_rows] = ratio(sets.at_risk(weights**2), sets.at_risk(weights).round(9))[
         sets.event_time
     ]
     sample = NestedSample(
-        marked,
+        sampled_as_case,
         np.zeros(len(people), dtype=np.intp),
         ["all"],
         chance,
@@ -140,7 +143,7 @@ def nested_sample(
         known_probabilities=True,
         roster_sizes=np.array([float(len(case))]),
         stages=(Stage("nested", chance, terms),),
-        marked=marked,
+        sampled_as_case=sampled_as_case,
         control_weight=np.maximum(mean_weight, 1.0),
         passed_over=passed_over,
     )

@@ -84,9 +84,9 @@ class StratifiedDesign(Design):
         ):
             return "bernoulli and sampling_fraction"
         if stated is not None and not isinstance(stated, str):
-            given = _by_text(stated, sample.stratum_labels)[sample.stratum]
+            given = _by_text(stated, sample.stratum_labels)[sample.sampling_stratum]
             # A roster's fractions are the realised ones, which differ from those stated by chance.
-            slack = 6 / np.sqrt(np.maximum(sample.total(1.0), 1))[sample.stratum]
+            slack = 6 / np.sqrt(np.maximum(sample.total(1.0), 1))[sample.sampling_stratum]
             if (
                 np.abs(sample.drawn_fraction / given - 1)
                 > slack * (not sample.known_probabilities) + 1e-9

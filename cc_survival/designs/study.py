@@ -53,7 +53,7 @@ class Declaration:
         The columns that say who was sampled, the flag first. With none, everyone was.
     strata, auxiliary : list
         The columns of the sampling strata, and those to calibrate to.
-    own_strata : list of str
+    implied_strata : list of str
         The sorted labels of the strata, where no column gives them.
     sample_type : type
     takes_all_cases : bool
@@ -86,7 +86,7 @@ class Declaration:
     columns: list[Any] = field(default_factory=list)
     strata: list[Any] = field(default_factory=list)
     auxiliary: list[Any] = field(default_factory=list)
-    own_strata: list[str] = field(default_factory=lambda: ["all"])
+    implied_strata: list[str] = field(default_factory=lambda: ["all"])
     sample_type: type[DrawnSample] = DrawnSample
     takes_all_cases: bool = False
     independent_draws: bool = False
@@ -110,11 +110,11 @@ class Declaration:
     def could_have_made(self, sample: DrawnSample) -> bool:
         """Tell whether a sample that was read from a target suits this design."""
         if not self.columns:
-            return not sample.by_chance.any()
+            return not sample.sampled_at_random.any()
         return (
             type(sample).mark == self.sample_type.mark
             and bool(self.auxiliary) == (sample.calibration is not None)
-            and bool(self.strata) != (sample.stratum_labels == self.own_strata)
+            and bool(self.strata) != (sample.stratum_labels == self.implied_strata)
         )
 
 
@@ -248,12 +248,14 @@ class Study:
     def sample_follow_up(self) -> FollowUp:
         """The sampled rows' follow-up, by person."""
         by_id = self.people.id_col is not None
-        return FollowUp(self.follow_up, self.person, self.sample.stratum, self.sample.count, by_id)
+        return FollowUp(
+            self.follow_up, self.person, self.sample.sampling_stratum, self.sample.count, by_id
+        )
 
     def roster_follow_up(self) -> FollowUp:
         """Read the follow-up of the whole cohort."""
         roster, sample = self.roster, self.sample
-        if roster is None and sample.size_known and not sample.by_chance.any():
+        if roster is None and sample.size_known and not sample.sampled_at_random.any():
             return self.sample_follow_up
         if roster is None:
             otherwise = ", or set time_varying_weights=False" if sample.size_known else ""

@@ -13,7 +13,7 @@ from cc_survival.designs.study import Study
 from cc_survival.fits.coefficients import CoefficientFit
 from cc_survival.fits.cox import PseudoLikelihoodFit
 from cc_survival.fits.pooling import barnard_rubin, pooled_chi_squared
-from cc_survival.fits.reliability import Strain
+from cc_survival.fits.reliability import SmallSampleEffects
 from cc_survival.models.accelerated.identification import (
     Ranges,
     as_ranges,
@@ -63,12 +63,12 @@ class AcceleratedFit(PseudoLikelihoodFit):
         likelihood = PartialLikelihood(data.rows(coef[0]), weights)
         return likelihood.terms(np.append(-coef[0], coef[1:])).log_likelihood
 
-    def strain(self) -> Strain:
+    def small_sample_effects(self) -> SmallSampleEffects:
         """Measure how far the fit is from the large samples that its theory assumes."""
         model = self.model
         coef = np.append(-model.coef[0], model.coef[1:])
         inverse = invert(model.likelihood.information(coef))
-        return self._strain(
+        return self._small_sample_effects(
             coef, model.likelihood.score_influence(coef) @ inverse, inverse, model.bread
         )
 

@@ -11,7 +11,7 @@ import pandas as pd
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import quote
 from cc_survival.fits.fit import Fit
-from cc_survival.fits.reliability import Reliability, Strain
+from cc_survival.fits.reliability import Reliability, SmallSampleEffects
 from cc_survival.formulas.encoding import Encoding
 from cc_survival.inputs.frames import as_frame, has_column_names, in_words
 from cc_survival.weights.estimators import METHODS
@@ -80,7 +80,7 @@ class CoefficientFit(Fit, ABC):
         return frame.set_axis(expected, axis=1)
 
     @abstractmethod
-    def strain(self) -> Strain:
+    def small_sample_effects(self) -> SmallSampleEffects:
         """Measure how far the fit is from the large samples that its theory assumes."""
 
     @abstractmethod
@@ -90,7 +90,7 @@ class CoefficientFit(Fit, ABC):
     @cached_property
     def reliability(self) -> Reliability:
         """What says whether the intervals can be trusted."""
-        return Reliability.of(self, self.strain())
+        return Reliability.of(self, self.small_sample_effects())
 
     def remedy(self) -> str:
         """Say what would make the intervals hold."""
@@ -128,7 +128,7 @@ class CoefficientFit(Fit, ABC):
 
     def describe_estimation(self) -> list[str]:
         """Return the sentences of a methods paragraph on how the model was solved."""
-        is_weighted = self.sample.by_chance.any()
+        is_weighted = self.sample.sampled_at_random.any()
         return [f"Estimation used {METHODS['ipw'].description}."] if is_weighted else []
 
     def describe(self) -> list[str]:

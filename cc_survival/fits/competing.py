@@ -15,7 +15,7 @@ from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.estimates import JointEstimate
 from cc_survival.fits.groups import CurvesFit
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fits.reliability import Strain
+from cc_survival.fits.reliability import SmallSampleEffects
 from cc_survival.inputs.causes import find_cause
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.competing.aalen_johansen import AalenJohansen
@@ -136,13 +136,13 @@ class CompetingFit(RegressionFit):
         """Return a table of coefficients as a plot should label it, and the axis's name."""
         return table, "subdistribution HR" if self.model.subdistribution else "cause-specific HR"
 
-    def strain(self) -> Strain:
+    def small_sample_effects(self) -> SmallSampleEffects:
         """Measure the cause-specific fits, whose risk sets are the sparser."""
-        each = [own.strain() for own in self.parts if len(own.names)]
+        each = [own.small_sample_effects() for own in self.parts if len(own.names)]
         bias, skew = (
             np.concatenate([getattr(own, name) for own in each]) for name in ("bias", "skew")
         )
-        return Strain(bias, np.max([own.leverage for own in each], axis=0), skew)
+        return SmallSampleEffects(bias, np.max([own.leverage for own in each], axis=0), skew)
 
     def controls_at_risk(self) -> float:
         """Return how many of a typical risk set stand for others, for the cause of interest."""

@@ -13,10 +13,10 @@ from cc_survival.designs.study import Study
 from cc_survival.fits.coefficients import CoefficientFit
 from cc_survival.fits.estimates import JointEstimate
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fits.reliability import Strain
+from cc_survival.fits.reliability import SmallSampleEffects
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
-from cc_survival.models.cox import strain
+from cc_survival.models.cox import small_samples
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.cox.proportionality import time_scale, trend_score
@@ -70,7 +70,7 @@ class PseudoLikelihoodFit(RegressionFit):
     ) -> int:
         """Return the most event times, in any subject's period, with only the case at risk."""
         baseline = self.model.baseline
-        if baseline.rows.stand_in is None or not baseline.deserted.any():
+        if baseline.rows.lone_case_weight is None or not baseline.deserted.any():
             return 0
         speed = self.clock_speed(X)
         end = np.broadcast_to(times.max(axis=0), len(X)) * speed
@@ -86,7 +86,7 @@ class PseudoLikelihoodFit(RegressionFit):
     def describe_estimation(self) -> list[str]:
         """Return the sentences of a methods paragraph on how the model was solved."""
         sentences = []
-        if self.sample.by_chance.any() or not self.sample.size_known:
+        if self.sample.sampled_at_random.any() or not self.sample.size_known:
             varying = ", with time-varying weights" if self.weights_vary else ""
             sentences.append(f"Estimation used {METHODS[self.method].description}{varying}.")
         return [*sentences, f"Ties followed {_RULES_FOR_TIES[self.ties]}."]
@@ -95,32 +95,36 @@ class PseudoLikelihoodFit(RegressionFit):
         """Return how fast each encoded subject runs through the baseline hazard."""
         return np.ones(len(X))
 
-    def _strain(self, coef: Floats, influence: Floats, inverse: Floats, bread: Floats) -> Strain:
+    def _small_sample_effects(
+        self, coef: Floats, influence: Floats, inverse: Floats, bread: Floats
+    ) -> SmallSampleEffects:
         """Measure a likelihood at `coef`. The `bread` turns its score into coefficients."""
         likelihood, sample, weights = self.model.likelihood, self.sample, self.weighting.weights
         person, nothing = self.rows.person[likelihood.rows.source], np.zeros(len(coef))
         bias, skew, leverage = nothing, nothing, np.zeros(len(weights))
-        if likelihood.rows.own_extra is not None:
+        if likelihood.rows.extra_case_weight is not None:
             if self.controls_at_risk() > _AMPLE_CONTROLS:
-                skew = bread @ strain.score_correction(likelihood, coef)
-        elif sample.by_chance.any():
+                skew = bread @ small_samples.score_correction(likelihood, coef)
+        elif sample.sampled_at_random.any():
             estimator, people = sample.estimator(self.method), sample.count / sample.fraction
             # On average, about half of the cases are still to come.
-            extra = estimator.own_extra(people @ sample.case / people.sum() / 2)
+            extra = estimator.extra_case_weight(people @ sample.case / people.sum() / 2)
             own = extra[person[likelihood.rows.denominators.risk_sets.event_rows]]
-            bias = bread @ strain.score_bias(
+            bias = bread @ small_samples.score_bias(
                 likelihood, coef, weights, own, estimator.method.risk_sets == "subcohort"
             )
         if self.uncertainty.degrees_of_freedom is None:
-            leverage = strain.leverage(likelihood, coef, influence, inverse, sample.count[person])
-        return Strain(bias, leverage, skew)
+            leverage = small_samples.leverage(
+                likelihood, coef, influence, inverse, sample.count[person]
+            )
+        return SmallSampleEffects(bias, leverage, skew)
 
     def controls_at_risk(self) -> float:
         """Return how many of a typical risk set stand for others, or all if none do."""
         likelihood = self.model.likelihood
         person = self.rows.person[likelihood.rows.source]
-        return strain.controls_at_risk(
-            likelihood, self.sample.count[person], self.sample.by_chance[person]
+        return small_samples.controls_at_risk(
+            likelihood, self.sample.count[person], self.sample.sampled_at_random[person]
         )
 
     def remedy(self) -> str:
@@ -159,10 +163,10 @@ class CoxFit(PseudoLikelihoodFit):
         sets = self.model.rows.denominators.risk_sets
         return ObservedTime(sets.exit, sets.entry, sets.stratum)
 
-    def strain(self) -> Strain:
+    def small_sample_effects(self) -> SmallSampleEffects:
         """Measure how far the fit is from the large samples that its theory assumes."""
         model = self.model
-        return self._strain(model.coef, model.influence(), model.bread, model.bread)
+        return self._small_sample_effects(model.coef, model.influence(), model.bread, model.bread)
 
     @property
     def converged(self) -> bool:
@@ -211,7 +215,7 @@ class CoxFit(PseudoLikelihoodFit):
     def remedy(self) -> str:
         """Say what would make the intervals hold."""
         changes = ["variance=Jackknife()"] * (self.uncertainty.degrees_of_freedom is None)
-        if self.method != "ipw-debiased" and self.sample.by_chance.any():
+        if self.method != "ipw-debiased" and self.sample.sampled_at_random.any():
             changes.insert(
                 0,
                 "method='ipw-debiased'"

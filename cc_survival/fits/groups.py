@@ -118,7 +118,7 @@ class CurvesFit(Fit):
     @property
     def controls(self) -> Floats:
         """The people of each group who stand for others."""
-        return self.total_by_group(self.sample.count * self.sample.by_chance)
+        return self.total_by_group(self.sample.count * self.sample.sampled_at_random)
 
     def influence_table(self) -> pd.DataFrame:
         """Describe how much each curve owes to single people, where its default band ends."""
@@ -147,7 +147,7 @@ class CurvesFit(Fit):
 
     def describe(self) -> list[str]:
         """Return the sentences of a methods paragraph on the model and its estimation."""
-        weighted = "weighted " if self.sample.by_chance.any() else ""
+        weighted = "weighted " if self.sample.sampled_at_random.any() else ""
         groups = f", by {in_words(self.group_cols)}" if self.group_cols else ""
         return [f"We estimated {self.completed[0].name_estimator(weighted)}{groups}."]
 

@@ -25,7 +25,7 @@ from cc_survival.fits.pooling import (
     shared_axis,
 )
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fits.reliability import Reliability, Strain
+from cc_survival.fits.reliability import Reliability, SmallSampleEffects
 from cc_survival.fits.sharing import forget_large_caches
 from cc_survival.inputs.frames import filled, in_words
 from cc_survival.models.risk_sets.observed import ObservedTime
@@ -230,7 +230,7 @@ class PooledFit(Imputed, RegressionFit):
         """The mean of the imputations' measures."""
         return Reliability.average([fit.reliability for fit in self.fits])
 
-    def strain(self) -> Strain:
+    def small_sample_effects(self) -> SmallSampleEffects:
         """Refuse: each imputation has its own, and `reliability` pools what they imply."""
         raise NotImplementedError
 

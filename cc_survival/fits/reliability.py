@@ -22,7 +22,7 @@ _FREEDOM_OF_CONTROLS = 1.5
 
 
 @dataclass(frozen=True)
-class Strain:
+class SmallSampleEffects:
     """What a model says of its distance from large samples.
 
     Attributes
@@ -50,7 +50,7 @@ class Reliability:
     error : ndarray
         The reported standard error.
     bias, skew : ndarray
-        As in `Strain`.
+        As in `SmallSampleEffects`.
     shortfall, from_tiny_strata : ndarray
         The likely ratio of the true error to the reported one, and the part due to tiny strata.
     coverage : ndarray
@@ -65,23 +65,23 @@ class Reliability:
     coverage: Floats
 
     @classmethod
-    def of(cls, fit: Fit, strain: Strain) -> Self:
+    def of(cls, fit: Fit, effects: SmallSampleEffects) -> Self:
         """Measure one fit. It takes a few passes over the influence."""
         variance = np.diag(fit.uncertainty.covariance)
         error = np.sqrt(np.where(variance > 0, variance, np.nan))
         shortfall = from_tiny_strata = np.ones(len(error))
         freedom = np.full(len(error), np.inf)
         if fit.uncertainty.degrees_of_freedom is None:  # or else all but bias is allowed for
-            shortfall, from_tiny_strata, freedom = _shortfall(fit, strain.leverage)
+            shortfall, from_tiny_strata, freedom = _shortfall(fit, effects.leverage)
         with np.errstate(all="ignore"):
             shifts = (
-                np.where(np.isnan(strain.bias), 0.0, strain.bias)
+                np.where(np.isnan(effects.bias), 0.0, effects.bias)
                 / error
                 * np.array([[1.0], [-1.0]])
             )
             coverage = 1 - stdtr(freedom, (ndtri(0.025) + shifts) / shortfall).sum(axis=0)
-        skew = strain.skew + np.zeros(len(error))
-        return cls(error, strain.bias, skew, shortfall, from_tiny_strata, coverage)
+        skew = effects.skew + np.zeros(len(error))
+        return cls(error, effects.bias, skew, shortfall, from_tiny_strata, coverage)
 
     @classmethod
     def average(cls, each: Sequence["Reliability"]) -> Self:
@@ -111,10 +111,10 @@ def _shortfall(fit: Fit, leverage: Floats) -> tuple[Floats, Floats, Floats]:
     model_based = fit.uncertainty.model_based
     leverage = np.minimum(leverage[: len(person)], _MOST_LEVERAGE)
     if model_based:
-        leverage *= sample.by_chance[person]
+        leverage *= sample.sampled_at_random[person]
     if (group := fit.model.dependent_groups(person)) is not None:
         leverage *= group < 0
-    adds_noise = ~sample.case & (sample.by_chance.any() or not model_based)
+    adds_noise = ~sample.case & (sample.sampled_at_random.any() or not model_based)
     if sample.cluster is None and len(person) == len(sample):  # the usual case, made quick
         squares = np.square(fit.model.influence()[: len(person)])
         scale = fit.weighting.weights[: len(person)] ** 2 / sample.count

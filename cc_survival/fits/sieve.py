@@ -12,7 +12,7 @@ from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import quote
 from cc_survival.designs.study import Study
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fits.reliability import Strain
+from cc_survival.fits.reliability import SmallSampleEffects
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.models.sieve.basis import RisingBasis
 from cc_survival.models.sieve.likelihood import IntervalLikelihood
@@ -26,7 +26,9 @@ def visits_of(study: Study, stratum: Ints) -> Visits:
     """Return a study's outcome as a sieve takes it."""
     outcome, sample = study.intervals, study.sample
     entry = np.zeros(len(stratum)) if outcome.entry is None else outcome.entry.copy()
-    return Visits(outcome.lower, outcome.upper, entry, stratum, sample.count, sample.by_chance)
+    return Visits(
+        outcome.lower, outcome.upper, entry, stratum, sample.count, sample.sampled_at_random
+    )
 
 
 @dataclass(frozen=True)
@@ -160,13 +162,18 @@ class SieveFit(RegressionFit):
             "Cai 2017)"
         )
 
-    def strain(self) -> Strain:
+    def small_sample_effects(self) -> SmallSampleEffects:
         """Measure how far the fit is from the large samples that its theory assumes."""
-        return Strain(np.full(len(self.names), np.nan), self.model.leverage() / self.sample.count)
+        return SmallSampleEffects(
+            np.full(len(self.names), np.nan), self.model.leverage() / self.sample.count
+        )
 
     def controls_at_risk(self) -> float:
         """Return how many of the sample stand for others, or all if none do."""
-        return float(self.sample.count @ (self.sample.by_chance | ~self.sample.by_chance.any()))
+        return float(
+            self.sample.count
+            @ (self.sample.sampled_at_random | ~self.sample.sampled_at_random.any())
+        )
 
     def facts(self) -> dict[str, Any]:
         """Describe the method, for a summary's heading."""

@@ -116,7 +116,12 @@ def _solve_time_scale(
         if not (roots := find_roots(profile, shape)):
             return None
         model = AcceleratedHazardsModel(
-            data, weights, roots[0], covariance_of, sample.count[person], sample.by_chance[person]
+            data,
+            weights,
+            roots[0],
+            covariance_of,
+            sample.count[person],
+            sample.sampled_at_random[person],
         )
         ranges = unrejected(profile, shape, np.array([own.point.theta for own in roots]), alpha)
         half_width = ndtri(1 - alpha / 2) * np.sqrt(covariance_of(model.influence())[0, 0])

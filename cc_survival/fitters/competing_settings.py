@@ -79,7 +79,7 @@ class CompetingSettings(ModelSettings):
         if subdistribution:
             models = [self._fine_gray(study, problem, estimator) for problem in problems.values()]
         first, outcome = problems[causes[0]], study.follow_up
-        any_event = RiskSets(outcome.duration, outcome.event, outcome.entry, first.stratum)
+        any_event = RiskSets(outcome.duration, outcome.event, outcome.entry, first.baseline_stratum)
         axes = [part.model.time_axis for part in parts]
         model = CompetingModel(models, any_event, axes, subdistribution)
         weighting = parts[0].weighting
@@ -111,7 +111,7 @@ class CompetingSettings(ModelSettings):
         layout = estimator.layout(of_cause.sample_follow_up, self.ties, np.random.default_rng(0))
         follow_up = outcome.duration, outcome.event, outcome.entry
         rows = SubdistributionRows(
-            layout, problem.X, follow_up, of_cause.follow_up.event, problem.stratum
+            layout, problem.X, follow_up, of_cause.follow_up.event, problem.baseline_stratum
         )
         return FineGrayModel(rows, estimator.weighting().weights, problem.scale)
 

@@ -16,10 +16,10 @@ from cc_survival.fitters.cox_settings import CoxSettings
 from cc_survival.fitters.steps import check_method
 from cc_survival.inputs.frames import as_frame
 from cc_survival.results.contrasts import ContrastMixin
-from cc_survival.results.diagnostics import DiagnosticsMixin
 from cc_survival.results.lifelines_cox import LifelinesCoxMixin
 from cc_survival.results.prediction import PredictionMixin
 from cc_survival.results.proportionality import ProportionalityMixin
+from cc_survival.results.residuals import ResidualsMixin
 from cc_survival.results.risks import RiskMixin
 from cc_survival.results.scoring import ScoreMixin
 from cc_survival.results.summary import SummaryMixin
@@ -34,7 +34,7 @@ class CaseCohortCoxFitter(
     RiskMixin,
     ScoreMixin,
     ProportionalityMixin,
-    DiagnosticsMixin,
+    ResidualsMixin,
     LifelinesCoxMixin,
     Fitter,
 ):

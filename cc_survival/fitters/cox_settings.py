@@ -71,7 +71,7 @@ class CoxSettings(ModelSettings):
         with blas_threads_for(*problem.X.shape):
             follow_up = problem.study.sample_follow_up
             layout, rows, weighting = self.lay_out(
-                estimator, follow_up, problem.X, problem.stratum, analysis.seed
+                estimator, follow_up, problem.X, problem.baseline_stratum, analysis.seed
             )
             model = self.maximize(problem, layout, rows, weighting.weights)
             uncertainty = estimate_uncertainty(
@@ -96,7 +96,7 @@ class CoxSettings(ModelSettings):
 
         R's cch does that for Prentice's and Borgan's third estimator, after their papers.
         """
-        return layout.own_slot is not None and self.method != "barlow"
+        return layout.slot_at_event is not None and self.method != "barlow"
 
     def _penalty(
         self, problem: Problem, scale: Floats, layout: Layout, weights: Floats
@@ -139,7 +139,7 @@ class CoxSettings(ModelSettings):
             weights,
             scale,
             sample.count[study.person],
-            sample.by_chance[study.person],
+            sample.sampled_at_random[study.person],
             penalty,
             self.takes_subcohort_variance(layout),
         )

@@ -61,7 +61,7 @@ class CurveSettings(ModelSettings):
             person,
             weighting.weights,
             sample.count[person],
-            sample.by_chance[person],
+            sample.sampled_at_random[person],
             greenwood=sample.analysis_weight is None,
         )
         return CurvesFit(

@@ -47,7 +47,6 @@ def _fit_of_format_1(old: Any, fitter_name: str, state: dict[str, Any]) -> Fit:
     _upgrade_weighting(old.weighting, old.model)
     if isinstance(old.uncertainty.curves, HybridCurves):
         vars(old.uncertainty.curves)["weighting"] = old.weighting
-    vars(old.model).pop("baseline", None)  # a cache, which is made again from the rows
     if isinstance(old.model, AcceleratedHazardsModel):
         vars(old.model.data.layout)["efron_jumps"] = False
         old.model.shape = LOG_RANK
@@ -98,12 +97,15 @@ def _upgrade_sieve(model: dict[str, Any], sample: Any) -> None:
     if "basis" in model:
         nothing = np.zeros(len(sample), dtype=np.intp)
         bounds = model.pop("_lower"), model.pop("_upper")
-        model["visits"] = Visits(*bounds, nothing * 0.0, nothing, sample.count, sample.by_chance)
+        model["visits"] = Visits(
+            *bounds, nothing * 0.0, nothing, sample.count, sample.sampled_at_random
+        )
         model["bases"] = [model.pop("basis")]
 
 
 def _sample_of_format_1(old: Any) -> DrawnSample:
     fields = dict(vars(old))
+    fields["sampling_stratum"] = fields.pop("stratum")
     auxiliary, size_known = fields.pop("auxiliary"), fields.pop("size_known")
     fields["calibration"] = None if auxiliary is None else Calibration(auxiliary, old.calibration)
     if old.member is not None:

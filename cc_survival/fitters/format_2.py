@@ -78,7 +78,7 @@ def _upgrade(fit: Any, state: dict[str, Any]) -> None:
         vars(fit.uncertainty.curves)["model"] = fit.model
     first = fit.completed[0]
     if request.source.columns is None:
-        parts = parts_of_stored_labels(fit.sample.stratum_labels, fit.sample.stratum)
+        parts = parts_of_stored_labels(fit.sample.stratum_labels, fit.sample.sampling_stratum)
         vars(fit.sample)["stratum_parts"] = parts
     if not isinstance(fit, CurvesFit):
         upgrade_covariates(fit.encoding.covariates, isinstance(first, AcceleratedFit))

@@ -12,16 +12,12 @@ from cc_survival.fitters.curve_settings import (
     read_limit_names,
     refuse_arrays,
 )
-from cc_survival.results.curve_bands import CurveBandsMixin
-from cc_survival.results.curve_tables import CurveTablesMixin
 from cc_survival.results.follow_up import FollowUpMixin
-from cc_survival.results.lifelines_curves import LifelinesCurvesMixin
+from cc_survival.results.group_survival import GroupSurvivalMixin
 from cc_survival.variance import VarianceStrategy
 
 
-class CaseCohortKaplanMeierFitter(
-    CurveTablesMixin, CurveBandsMixin, LifelinesCurvesMixin, FollowUpMixin, Fitter
-):
+class CaseCohortKaplanMeierFitter(GroupSurvivalMixin, FollowUpMixin, Fitter):
     """Design-weighted Kaplan-Meier and Nelson-Aalen curves, by an exposure known for the sampled.
 
     Tables have a column for each group. Without groups they have lifelines' shapes.

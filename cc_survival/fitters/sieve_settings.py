@@ -73,7 +73,7 @@ class SieveSettings(ModelSettings):
         self, problem: Problem, weights: Floats
     ) -> tuple[SieveModel, list[SieveModel], bool]:
         """Return the best sieve, those that were tried, and whether a stated one fits badly."""
-        visits = visits_of(problem.study, problem.stratum)
+        visits = visits_of(problem.study, problem.baseline_stratum)
         _check_identified(problem, visits, weights)
         fit = partial(_fit, problem, visits, weights)
         support = _read_support(self.support, visits)

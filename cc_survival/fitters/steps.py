@@ -33,7 +33,7 @@ class Problem:
     study: Study
     X: Floats
     scale: Floats
-    stratum: Ints
+    baseline_stratum: Ints
     encoding: Encoding
     rows: FittedRows
 
@@ -127,7 +127,7 @@ def choose_estimator(
         estimator = estimator.varying_with_time(study.roster_follow_up)
     estimator.check(offered)
     skips_rows = estimator.skips_rows(study.sample_follow_up)
-    swaps = estimator.method.own_time == "swap"
+    swaps = estimator.method.case_at_event == "swap"
     if isinstance(analysis.strategy, WacholderBootstrap) and (skips_rows or swaps):
         rows = " with start-stop rows" if skips_rows else ""
         raise ValueError(

@@ -1,6 +1,7 @@
 """Open the pickles of older releases.
 
 A pickle names each class by its module. When an internal class moves, add a line to `MOVED`.
+An attribute with a new name gets a line in `renamed.py`.
 When what is stored changes, raise `STORAGE_FORMAT`, and add a step to `_UPGRADES`.
 Each step is in a module of its own.
 """
@@ -14,6 +15,7 @@ from typing import Any
 
 from cc_survival.fitters.format_1 import from_format_1
 from cc_survival.fitters.format_2 import from_format_2
+from cc_survival.fitters.renamed import rename_attributes
 
 STORAGE_FORMAT = 3
 
@@ -93,6 +95,8 @@ def upgrade(fitter_type: type, state: dict[str, Any]) -> dict[str, Any]:
             f"This fitter was saved in storage format {stored}, but this cc_survival reads up "
             f"to {STORAGE_FORMAT}. Upgrade cc_survival."
         )
+    if stored < 3:
+        rename_attributes(state.get("_fit_"))
     for step in _UPGRADES[stored - 1 :]:
         step(fitter_type, state)
     return state

@@ -180,7 +180,8 @@ class ChainedEquations:
         n_known = min((own.known.sum() for own in targets), default=0)
         self._outcome = _outcome_features(study, stratum)
         design = [
-            _stratum_features(own, n_known) for own in (stratum, sample.stratum[study.person])
+            _stratum_features(own, n_known)
+            for own in (stratum, sample.sampling_stratum[study.person])
         ]
         selection = [np.log(sample.weights), sample.design_case]
         self._shared = np.column_stack(

@@ -61,7 +61,12 @@ def calibration_curve(
     weighting = sample.weighting()
     sets = RiskSets(outcome.duration, outcome.event, outcome.entry, group)
     model = ProductLimit(
-        sets, person, weighting.weights, sample.count[person], sample.by_chance[person], True
+        sets,
+        person,
+        weighting.weights,
+        sample.count[person],
+        sample.sampled_at_random[person],
+        True,
     )
     if (cohort.of_interest != outcome.event).any():
         model = AalenJohansen(model, cohort.of_interest)

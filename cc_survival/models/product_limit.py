@@ -21,7 +21,7 @@ class ProductLimit:
     slot : ndarray
         The weight of each row.
     weights : ndarray
-    count, by_chance : ndarray
+    count, sampled_at_random : ndarray
         For each row, as `RiskSets.time_axis` takes them.
     greenwood : bool
         Whether the weights stand for independent people, so that Greenwood's formula holds.
@@ -33,11 +33,11 @@ class ProductLimit:
         slot: Ints,
         weights: Floats,
         count: Floats,
-        by_chance: Bools,
+        sampled_at_random: Bools,
         greenwood: bool,
     ) -> None:
         self.risk_sets, self.slot, self.weights = risk_sets, slot, weights
-        self.count, self._by_chance, self.greenwood = count, by_chance, greenwood
+        self.count, self._sampled_at_random, self.greenwood = count, sampled_at_random, greenwood
         self.coef = np.empty(0)
         self._event_slot = slot[risk_sets.event_rows]
         self.events, self.survivors = self._tally(weights)
@@ -77,7 +77,7 @@ class ProductLimit:
         sets = self.risk_sets
         own = RiskSets(sets.exit, event, sets.entry, sets.stratum)
         return ProductLimit(
-            own, self.slot, self.weights, self.count, self._by_chance, self.greenwood
+            own, self.slot, self.weights, self.count, self._sampled_at_random, self.greenwood
         )
 
     def _tally(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -94,7 +94,7 @@ class ProductLimit:
         return np.where((survivors > 0) | (events == 0), np.log1p(ratio(events, survivors)), np.inf)
 
     def _cumulative(self, jumps: Floats, group: int, times: Floats) -> Floats:
-        own = self.risk_sets.own_times(group)
+        own = self.risk_sets.times_of_stratum(group)
         return running_total(jumps[own])[self.risk_sets.position(group, times) - own.start]
 
     def cumulative_hazard(self, group: int, times: Floats, nelson_aalen: bool = False) -> Floats:
@@ -147,7 +147,7 @@ class ProductLimit:
 
     def restricted_mean(self, group: int, horizon: float) -> ModelCurve:
         """Return the area under a group's curve, as a curve with one value."""
-        own, effect = self.risk_sets.own_times(group), np.zeros(len(self.risk_sets.times))
+        own, effect = self.risk_sets.times_of_stratum(group), np.zeros(len(self.risk_sets.times))
         widths = np.diff(np.minimum([0.0, *self.risk_sets.times[own], horizon], horizon))
 
         def areas(jumps: Floats) -> Floats:
@@ -163,4 +163,4 @@ class ProductLimit:
 
     def time_axis(self, group: int) -> TimeAxis:
         """Return the time axis of a group's curve."""
-        return self.risk_sets.time_axis(group, self.count, self._by_chance)
+        return self.risk_sets.time_axis(group, self.count, self._sampled_at_random)

@@ -97,13 +97,13 @@ class StepInfluence:
         own_part = (per_risk / failing)[time] * size[rows]
         return replace(self, per_event=whole_jump + own_part, per_risk=per_risk)
 
-    def of_own_stratum(self) -> tuple[Ints, "StepInfluence"] | None:
+    def within_stratum(self) -> tuple[Ints, "StepInfluence"] | None:
         """Return the slots of the curve's stratum and their influence, if they are a small part."""
         sets, moving = self.risk_sets, np.flatnonzero(self.jumps)
         codes = np.unique(sets.bounds.searchsorted(moving, "right") - 1)
         if len(codes) != 1:
             return None
-        rows, times = np.flatnonzero(sets.stratum == codes[0]), sets.own_times(codes[0])
+        rows, times = np.flatnonzero(sets.stratum == codes[0]), sets.times_of_stratum(codes[0])
         if len(rows) > _SMALL_PART * len(sets.stratum):
             return None
         events = slice(*sets.event_time.searchsorted([times.start, times.stop]))
@@ -212,7 +212,7 @@ class CombinedSteps:
             self, terms=[(steps.under_deletion(deletion), own) for steps, own in self.terms]
         )
 
-    def of_own_stratum(self) -> None:
+    def within_stratum(self) -> None:
         """Return None: the terms are not cut down to one stratum."""
 
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:

@@ -78,9 +78,9 @@ def components_from_pilot(fitter: Any, coefficient: str, cohort_size: int | None
         sizes[:] = whole_people(sizes.to_numpy() * growth)
     return Components(
         sizes,
-        np.bincount(sample.stratum, sample.count * sample.case) * growth,
+        np.bincount(sample.sampling_stratum, sample.count * sample.case) * growth,
         float(fit.model.coef[target]),
         whole / growth,
-        scatter(sample.stratum) / growth,
+        scatter(sample.sampling_stratum) / growth,
         float(scatter(np.zeros(n, dtype=np.intp))[0]) / growth,
     )

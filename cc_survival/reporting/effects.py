@@ -85,7 +85,7 @@ class _GroupMedians:
 
 
 def _with_counts_explained(table: pd.DataFrame, study: Study) -> pd.DataFrame:
-    estimated = "person-time" in table and study.sample.by_chance.any()
+    estimated = "person-time" in table and study.sample.sampled_at_random.any()
     return noted(table, _COUNTS) if estimated else table
 
 

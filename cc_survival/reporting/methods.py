@@ -61,10 +61,10 @@ def _counts(fit: Fit) -> str:
     if isinstance(outcome, RightCensoredColumns):
         text += f" ({outcome.event})" * (outcome.event is not None)
         text += f", with {outcome.duration} as the time scale"
-    if sample.size_known and sample.by_chance.any():
+    if sample.size_known and sample.sampled_at_random.any():
         about = "an estimated " * sample.size_is_estimated
         text += f". They were sampled from a cohort of {about}{sample.table()['cohort'].sum():,}"
-        if (sample.by_chance & sample.case).any():
+        if (sample.sampled_at_random & sample.case).any():
             cases = (sample.count / sample.fraction) @ sample.case
             text += f", which by the weights had {cases:,.0f} cases"
     return f"{text}."
@@ -74,7 +74,7 @@ def _errors(fit: Fit) -> str:
     strategy = fit.analysis.strategy
     kind = type(strategy).__name__
     errors = _VARIANCES.get(kind, f"came from {kind}").format(n=getattr(strategy, "n_resamples", 0))
-    if kind == "Asymptotic" and fit.sample.by_chance.any():
+    if kind == "Asymptotic" and fit.sample.sampled_at_random.any():
         errors += ", with the variance of sampling added"
     if (clusters := fit.analysis.source.cluster_col) is not None:
         errors += f", with {clusters} as the unit"

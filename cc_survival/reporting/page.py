@@ -267,6 +267,6 @@ def _reliability(fitter: Any, fit: Fit) -> str:
     else:
         verdict = _paragraph("The fit's own checks find no reason to doubt them.")
     table = table.assign(trusted=np.where(table["trusted"], "yes", "no"))
-    if (fit.sample.by_chance & fit.sample.case).any():
+    if (fit.sample.sampled_at_random & fit.sample.case).any():
         table = table.rename(columns=_SAMPLED_BY_CHANCE)
     return verdict + _table(formatted(table.dropna(axis=1, how="all"), 2))

@@ -145,7 +145,7 @@ def smoothed_hazards(
     jumps = ratio(sets.over_events(weights[sets.event_rows]), sets.at_risk(weights))
     grid, columns = np.linspace(first, last, 200), []
     for code in range(len(labels)):
-        own, end = sets.own_times(code), sets.exit[sets.stratum == code].max()
+        own, end = sets.times_of_stratum(code), sets.exit[sets.stratum == code].max()
         distances = ((time - sets.times[own]) / width for time in grid)
         sums = np.array([np.maximum(1 - u**2, 0.0) @ jumps[own] for u in distances])
         below, above = np.clip([(first - grid) / width, (end - grid) / width], -1, 1)

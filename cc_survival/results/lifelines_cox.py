@@ -57,7 +57,9 @@ class LifelinesCoxMixin:
         """Return each imputation's, at some coefficients or else at its own."""
         fit, sample = self._fitted, self._fitted.sample
         weighted = (
-            sample.by_chance.any() or not sample.size_known or sample.analysis_weight is not None
+            sample.sampled_at_random.any()
+            or not sample.size_known
+            or sample.analysis_weight is not None
         )
         if weighted or sample.cluster is not None or fit.is_penalized:
             raise error(

@@ -27,7 +27,7 @@ class NullModel:
     follow_up: FollowUp
     X: Floats
     scale: Floats
-    stratum: Ints
+    baseline_stratum: Ints
     seed: int
 
     @property
@@ -42,21 +42,23 @@ class NullModel:
         follow_up = FollowUp(
             self.follow_up.rows.take(rows),
             np.cumsum(measured)[person[rows]] - 1,
-            sample.stratum,
+            sample.sampling_stratum,
             sample.count,
             self.follow_up.by_id,
         )
         estimator, X, stratum = (
             sample.estimator(self.estimator.name),
             self.X[rows],
-            self.stratum[rows],
+            self.baseline_stratum[rows],
         )
-        return replace(self, estimator=estimator, follow_up=follow_up, X=X, stratum=stratum)
+        return replace(
+            self, estimator=estimator, follow_up=follow_up, X=X, baseline_stratum=stratum
+        )
 
     @cached_property
     def _laid_out(self) -> tuple[Layout, CoxRows, Weighting]:
         return self.settings.lay_out(
-            self.estimator, self.follow_up, self.X, self.stratum, self.seed
+            self.estimator, self.follow_up, self.X, self.baseline_stratum, self.seed
         )
 
     @property
@@ -81,7 +83,7 @@ class NullModel:
 
     def _solve(self, rows: CoxRows, scale: Floats) -> CoxModel:
         weights, person = self.weighting.weights, self.follow_up.person
-        by_row = self.sample.count[person], self.sample.by_chance[person]
+        by_row = self.sample.count[person], self.sample.sampled_at_random[person]
         plain = self.takes_subcohort_variance
         return CoxModel(PartialLikelihood(rows, weights), weights, scale, *by_row, None, plain)
 

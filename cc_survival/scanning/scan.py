@@ -184,11 +184,17 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
         follow_up = problem.study.sample_follow_up
         fixed = problem.study.sample.estimator(estimator.name)
         layout, rows, weighting = settings.lay_out(
-            fixed, follow_up, problem.X, problem.stratum, analysis.seed
+            fixed, follow_up, problem.X, problem.baseline_stratum, analysis.seed
         )
         settings.maximize(problem, layout, rows, weighting.weights)  # to refuse what it cannot fit
         null = NullModel(
-            settings, fixed, follow_up, problem.X, problem.scale, problem.stratum, analysis.seed
+            settings,
+            fixed,
+            follow_up,
+            problem.X,
+            problem.scale,
+            problem.baseline_stratum,
+            analysis.seed,
         )
         varying = replace(null, estimator=estimator) if settings.time_varying else None
         background = Background.of(null)

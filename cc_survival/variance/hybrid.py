@@ -74,7 +74,7 @@ def _draw_weights(weighting: Weighting, rng: np.random.Generator, size: int) -> 
     sample = weighting.sample
     cell = sample.loss_cell if sample.stages else sample.cell
     times = np.tile(sample.count[:, None], size)
-    for code in np.unique(cell[sample.by_chance]):
+    for code in np.unique(cell[sample.sampled_at_random]):
         people = np.flatnonzero(cell == code)
         count = sample.count[people]
         population = round((count / sample.fraction[people]).sum())

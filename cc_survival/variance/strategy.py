@@ -78,7 +78,7 @@ class VarianceStrategy(BaseEstimator):
                 "with measured_model, sampling_model, sampling_weight_col or nested sampling. Use "
                 f"{general_strategies(weighting)}."
             )
-        if sample.known_probabilities and sample.by_chance.any():
+        if sample.known_probabilities and sample.sampled_at_random.any():
             raise ValueError(
                 f"{type(self).__name__} keeps the size of the sample fixed, so it is not "
                 "justified for Bernoulli sampling with known probabilities. Use "

@@ -147,7 +147,7 @@ class LinearizedCurves:
             isinstance(curve, ModelCurve)
             and curve.gradient is None
             and curve.steps is not None
-            and (own := curve.steps.of_own_stratum())
+            and (own := curve.steps.within_stratum())
         ):
             noise, curve, n_people = (
                 noise.restricted(own[0]),

@@ -38,7 +38,7 @@ def _draw_weights(
     weighting: Weighting, member: Bools, rng: np.random.Generator, size: int
 ) -> Floats:
     sample = weighting.sample
-    cell = sample.stratum + sample.n_strata * sample.design_case
+    cell = sample.sampling_stratum + sample.n_strata * sample.design_case
     cell = sample.loss_cell if sample.stages else cell
     inside, outside = np.zeros((2, len(sample), size))
     for code in np.unique(cell):

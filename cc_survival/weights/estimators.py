@@ -25,7 +25,7 @@ class Method:
     risk_sets : {"sample", "chen-lo", "subcohort", "sets"}
         Who is at risk: everyone sampled, by the design's or Chen and Lo's weights; the
         subcohort alone; or the case's matched set.
-    own_time : {None, "member", "itself", "swap", "control"}
+    case_at_event : {None, "member", "itself", "swap", "control"}
         How a case enters its own risk set: in no special way, as one more member of the
         subcohort, with a weight of one, in the place of a member, or with the weight that it
         would have had without its event.
@@ -36,7 +36,7 @@ class Method:
 
     description: str
     risk_sets: str
-    own_time: str | None = None
+    case_at_event: str | None = None
     stratified_form: str | None = None
     needs_size: bool = True
 
@@ -115,7 +115,7 @@ class Estimator:
     def check(self, offered: tuple[str, ...]) -> None:
         """Refuse an estimator that the design does not justify, naming one of those `offered`."""
         self._refuse_methods_of_sets()
-        if self.name not in ("ipw", "ipw-debiased") and self.sample.by_chance.any():
+        if self.name not in ("ipw", "ipw-debiased") and self.sample.sampled_at_random.any():
             raise ValueError(
                 f"method={self.name!r} needs a subcohort, so it is not justified for this design. "
                 "Use method='ipw'."
@@ -168,13 +168,16 @@ class Estimator:
         """Return the slots of `weighting` that each row reads."""
         person = follow_up.person
         layout = Layout(person, person, ties == "efron")
-        if self.method.own_time != "control" or not self.sample.by_chance.any():
+        if self.method.case_at_event != "control" or not self.sample.sampled_at_random.any():
             return layout
         return replace(
-            layout, own_extra=self.own_extra(self._chance_of_failing_later(follow_up))[person]
+            layout,
+            extra_case_weight=self.extra_case_weight(self._chance_of_failing_later(follow_up))[
+                person
+            ],
         )
 
-    def own_extra(self, fails_later: float) -> Floats:
+    def extra_case_weight(self, fails_later: float) -> Floats:
         """Return, by person, how many more times a case must count in its own risk set.
 
         The score is unbiased if the case has there the weight that it would have had, as one of

@@ -15,7 +15,7 @@ class FollowUp:
     rows : RightCensored
     person : ndarray
         For each row.
-    stratum, count : ndarray
+    sampling_stratum, count : ndarray
         For each person, as in `Sample`.
     by_id : bool
         Whether the user named an identifier, so that people may have several rows.
@@ -23,6 +23,6 @@ class FollowUp:
 
     rows: RightCensored
     person: Ints
-    stratum: Ints
+    sampling_stratum: Ints
     count: Floats
     by_id: bool

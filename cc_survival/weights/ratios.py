@@ -95,7 +95,7 @@ class RatioWeighting(Weighting):
                 subcohort if by_subcohort else (~sample.design_case, sample.fraction)
             )
         n_strata = sample.n_strata
-        self._kind = kind * n_strata + sample.stratum
+        self._kind = kind * n_strata + sample.sampling_stratum
         self._counts = np.bincount(self._kind, sample.count, _N_KINDS * n_strata)
 
         inflation = COHORT_PER_SUBCOHORT if by_subcohort else CONTROLS_PER_DRAWN
@@ -104,12 +104,14 @@ class RatioWeighting(Weighting):
         if sample.known_probabilities:
             unit_weight, ratios = unit_weight / np.where(inflated, self._fraction[person], 1), []
         else:
-            people = np.bincount(sample.stratum, sample.count * self._drawn / self._fraction)
+            people = np.bincount(
+                sample.sampling_stratum, sample.count * self._drawn / self._fraction
+            )
             sampled = np.array(inflation[0]) @ self._counts.reshape(_N_KINDS, n_strata)
             self._counts[_UNSAMPLED * n_strata :] = people - sampled
         self._size_error = _size_error(sample, self._drawn, self._fraction, subcohort)
         self._formulas = [[], ratios] + ([[*ratios, SHARE_OF_CASES_INSIDE]] if shrunk.any() else [])
-        self._group = (inflated * 1 + shrunk) * n_strata + sample.stratum[person]
+        self._group = (inflated * 1 + shrunk) * n_strata + sample.sampling_stratum[person]
         self._weight_if_present = unit_weight * self._factors(self._counts)[self._group]
         present = ~self._if_drawn | self._drawn[person]
         self._fixed_part = unit_weight * present
@@ -169,7 +171,9 @@ class RatioWeighting(Weighting):
         return known
 
     def _shocks(self, ddof: int = 1) -> tuple[Floats, Floats]:
-        return shock_sizes(self.sample, self.sample.stratum, self._drawn, self._fraction, ddof)
+        return shock_sizes(
+            self.sample, self.sample.sampling_stratum, self._drawn, self._fraction, ddof
+        )
 
     def noise(self) -> WeightNoise:
         """Return the variation from both phases."""

@@ -40,8 +40,8 @@ class Sample:
     Attributes
     ----------
     case : ndarray
-    stratum, stratum_labels : ndarray, list
-        The sampling stratum, as a position in the labels.
+    sampling_stratum, stratum_labels : ndarray, list
+        Each person's stratum, as a position in the labels.
     fraction : ndarray
         The chance of being in the sample.
     count : ndarray
@@ -69,7 +69,7 @@ class Sample:
     """
 
     case: Bools
-    stratum: Ints
+    sampling_stratum: Ints
     stratum_labels: list[Any]
     fraction: Floats
     count: Floats
@@ -170,7 +170,7 @@ class Sample:
     @property
     def loss_cell(self) -> Ints:
         """The groups within which failed assays are taken to be random."""
-        cell = 4 * self.stratum + 2 * self.design_case + self.case
+        cell = 4 * self.sampling_stratum + 2 * self.design_case + self.case
         return cell if self.cause is None else cell + 4 * self.n_strata * self.cause
 
     @property
@@ -181,12 +181,12 @@ class Sample:
     @property
     def cell(self) -> Ints:
         """The groups that are sampled at one rate."""
-        return self.stratum
+        return self.sampling_stratum
 
     @property
     def kinds(self) -> tuple[Ints, ...]:
         """What folds should be balanced on, the most important last."""
-        return self.stratum, self.case
+        return self.sampling_stratum, self.case
 
     @property
     def taken_as_case(self) -> Bools:
@@ -204,7 +204,7 @@ class Sample:
         return True
 
     @property
-    def by_chance(self) -> Bools:
+    def sampled_at_random(self) -> Bools:
         """Who stands for unsampled people too."""
         return self.fraction < 1
 
@@ -224,7 +224,7 @@ class Sample:
         """The clusters, or else the people sampled by chance, less their strata."""
         if self.cluster is not None:
             return float(self.cluster.max())
-        drawn = np.bincount(self.stratum, self.count * self.by_chance)
+        drawn = np.bincount(self.sampling_stratum, self.count * self.sampled_at_random)
         # Where nearly everyone was measured, the few who were drawn carry little of the variance.
         unsampled_share = 1 - self.count.sum() / (self.count / self.fraction).sum()
         freedom = float(drawn.sum() - np.count_nonzero(drawn)) or np.inf
@@ -234,7 +234,7 @@ class Sample:
     def size_is_estimated(self) -> bool:
         """Whether the cohort's size is known only through the sampling fractions."""
         unfixed = self.known_probabilities and self.roster_sizes is None
-        return (unfixed or self.share_absent is not None) and bool(self.by_chance.any())
+        return (unfixed or self.share_absent is not None) and bool(self.sampled_at_random.any())
 
     def weight_as_control(self) -> Floats:
         """Return each case's inverse chance of being sampled, had it had no event.
@@ -257,8 +257,8 @@ class Sample:
         if self.stratum_parts is not None:
             return self.stratum_parts
         if not all(isinstance(label, tuple) for label in self.stratum_labels):
-            return self.stratum[:, None]
-        return codes_by_column(self.stratum_labels)[self.stratum]
+            return self.sampling_stratum[:, None]
+        return codes_by_column(self.stratum_labels)[self.sampling_stratum]
 
     @property
     def outcome_free_stratum(self) -> Ints:
@@ -275,7 +275,7 @@ class Sample:
 
     def total(self, values: Floats | Bools | float) -> Floats:
         """Sum over the sampled people of each stratum."""
-        return np.bincount(self.stratum, self.count * values, self.n_strata)
+        return np.bincount(self.sampling_stratum, self.count * values, self.n_strata)
 
     def require_size(self, purpose: str, alternative: str = "") -> None:
         """Raise if the cohort's size is unknown, with any sentence on an `alternative`."""
@@ -322,7 +322,7 @@ class Sample:
     def facts(self, independent_draws: bool) -> dict[str, str]:
         """Say how these people were sampled, for a summary's heading."""
         facts = {}
-        if self.by_chance.any() or not self.size_known:
+        if self.sampled_at_random.any() or not self.size_known:
             facts["sampling"] = self._manner_of_sampling(independent_draws)
         facts["cohort"] = f"{self.table()['cohort'].sum()}" if self.size_known else "size unknown"
         if self.size_is_estimated:
@@ -388,7 +388,7 @@ class Sample:
         return everyone.headcount() | {"not measured": f"{lost:.0f} ({cases:.0f} of them cases)"}
 
     def _headcount(self) -> dict[str, str]:
-        cases = "sampled cases" if (self.case & self.by_chance).any() else "cases"
+        cases = "sampled cases" if (self.case & self.sampled_at_random).any() else "cases"
         return {"sampled": f"{self.count.sum():.0f}", cases: f"{self.count @ self.case:.0f}"}
 
 

@@ -1,11 +1,12 @@
 """The published estimators of a case-cohort study: what each needs, and how it weights the rows."""
 
+import heapq
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints, ratio
+from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.weights.estimators import TIME_VARYING, Estimator
@@ -13,7 +14,6 @@ from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.ratios import RatioWeighting, Slots
 from cc_survival.weights.sample import Subcohort
 from cc_survival.weights.staged import through_stages
-from cc_survival.weights.swapper import choose_swappers
 from cc_survival.weights.time_varying import TimeVaryingWeighting, times_of_change
 from cc_survival.weights.weighting import Weighting
 
@@ -63,7 +63,7 @@ class SubcohortEstimator(Estimator):
                 "cases. Mark the cases that were drawn into it or, if they are not known, use "
                 "method='ipw' with the cohort's size."
             )
-        if method.own_time == "swap" and (sample.count != 1).any():
+        if method.case_at_event == "swap" and (sample.count != 1).any():
             raise ValueError(
                 "method='borgan-3' swaps single people, so weights_col cannot count them."
             )
@@ -111,16 +111,16 @@ class SubcohortEstimator(Estimator):
             (n_rows[~member] == 1).all() and (n_rows[member] > 1).mean() > 0.25 and late.any()
         )
 
-    def own_extra(self, fails_later: float) -> Floats:
+    def extra_case_weight(self, fails_later: float) -> Floats:
         """Return, by person, how many more times a case must count in its own risk set.
 
         Where the subcohort alone is at risk, a case outside it must join it as a member.
         """
         if self.method.risk_sets != "subcohort":
-            return super().own_extra(fails_later)
-        return self._stand_in() * ~self.subcohort.member
+            return super().extra_case_weight(fails_later)
+        return self._lone_case_weight() * ~self.subcohort.member
 
-    def _stand_in(self) -> Floats:
+    def _lone_case_weight(self) -> Floats:
         return ratio(1 / self.sample.count, self.subcohort.fraction)
 
     def _slots(self) -> list[Slots]:
@@ -136,7 +136,7 @@ class SubcohortEstimator(Estimator):
         if method.risk_sets == "chen-lo":  # all cases share the subcohort cases' weight
             return [Slots(everyone, True, if_drawn=~case, shrunk=case), Slots(cases)]
         runs = [Slots(everyone, inflated=True, if_drawn=True), Slots(cases)]
-        as_member = method.own_time in ("member", "swap")
+        as_member = method.case_at_event in ("member", "swap")
         return [*runs, Slots(cases, inflated=True)] if as_member else runs
 
     def layout(self, follow_up: FollowUp, ties: str, rng: np.random.Generator) -> Layout:
@@ -151,19 +151,23 @@ class SubcohortEstimator(Estimator):
             )
         as_event = len(sample) + np.cumsum(sample.case)[person] - 1
         as_member = as_event + sample.case.sum()
-        layer = sample.stratum[person] if varying else None
+        layer = sample.sampling_stratum[person] if varying else None
         layout = Layout(person, as_event, efron, layer=layer, changes=changes)
         if method.risk_sets == "chen-lo":
             return layout
-        layout = replace(layout, stand_in=self._stand_in()[person])
-        if method.own_time in ("member", "itself"):
-            return replace(layout, own_slot=as_member if method.own_time == "member" else as_event)
+        layout = replace(layout, lone_case_weight=self._lone_case_weight()[person])
+        if method.case_at_event in ("member", "itself"):
+            return replace(
+                layout, slot_at_event=as_member if method.case_at_event == "member" else as_event
+            )
         # Tied cases are not in one another's risk sets, so Efron's rule has nothing to remove.
-        if method.own_time is None:
+        if method.case_at_event is None:
             return replace(layout, efron=False)
         swapped = follow_up.rows.event & ~member[person]
         swapper = choose_swappers(follow_up, member, swapped, varying, rng)
-        return replace(layout, efron=False, own_slot=as_member, swapped=swapped, swapper=swapper)
+        return replace(
+            layout, efron=False, slot_at_event=as_member, swapped=swapped, swapper=swapper
+        )
 
     def weighting(self, rows: CoxRows | None = None) -> Weighting:
         """Return the weights. Only those that vary with time need the `rows` of the layout."""
@@ -178,3 +182,43 @@ class SubcohortEstimator(Estimator):
             return self.sample.weighting()
         slots, subcohort = self._slots(), self.subcohort
         return through_stages(self.sample, lambda own: RatioWeighting(own, slots, subcohort, True))
+
+
+def choose_swappers(
+    follow_up: FollowUp, member: Bools, swapped: Bools, time_varying: bool, rng: np.random.Generator
+) -> Ints:
+    """Return, for each `swapped` row, the swapper's row at its event time, or -1 if there is none.
+
+    Each member has a random priority. With fixed weights the swapper is the first of the
+    stratum; with time-varying ones it is the first of those at risk, so a uniform draw from them.
+    """
+    outcome, person = follow_up.rows, follow_up.person
+    priority, stratum = rng.random(len(member))[person], follow_up.sampling_stratum[person]
+    entry = np.full(len(person), -np.inf) if outcome.entry is None else outcome.entry
+    swapper = np.full(len(person), -1)
+    for code in np.unique(stratum[swapped]):
+        candidates = np.flatnonzero(member[person] & (stratum == code))
+        if not time_varying:
+            candidates = candidates[priority[candidates] == priority[candidates].min(initial=1)]
+        cases = np.flatnonzero(swapped & (stratum == code))
+        cases = cases[np.argsort(outcome.duration[cases])]
+        swapper[cases] = _first_at_risk(
+            outcome.duration[cases], candidates, priority, entry, outcome.duration
+        )
+    return swapper
+
+
+def _first_at_risk(
+    times: Floats, rows: Ints, priority: Floats, entry: Floats, exit: Floats
+) -> list[int]:
+    waiting = rows[np.argsort(-entry[rows])].tolist()
+    entered: list[tuple[float, int]] = []
+    chosen = []
+    for time in times:
+        while waiting and (entry[waiting[-1]] < time or not entry[waiting[-1]]):
+            row = waiting.pop()
+            heapq.heappush(entered, (priority[row], row))
+        while entered and exit[entered[0][1]] < time:
+            heapq.heappop(entered)
+        chosen.append(entered[0][1] if entered else -1)
+    return chosen

@@ -20,7 +20,7 @@ _NO_THEORY = (
 
 def times_of_change(cohort: FollowUp) -> tuple[Ints, Floats]:
     """Return strata, and the times just after which their numbers at risk change."""
-    rows, stratum = cohort.rows, cohort.stratum[cohort.person]
+    rows, stratum = cohort.rows, cohort.sampling_stratum[cohort.person]
     if rows.entry is None:
         return stratum, rows.duration
     return np.tile(stratum, 2), np.append(rows.duration, rows.entry)
@@ -62,7 +62,7 @@ class TimeVaryingWeighting(Weighting):
             segments.layer * len(grid) + time[segments.first], return_inverse=True
         )
         self._weighted = segments.layer < sample.n_strata
-        rows, offset = cohort.rows, cohort.stratum[cohort.person] * len(grid)
+        rows, offset = cohort.rows, cohort.sampling_stratum[cohort.person] * len(grid)
         entered = 0 if rows.entry is None else grid.searchsorted(open_start(rows.entry), "right")
         stop = keys.searchsorted(offset + grid.searchsorted(rows.duration, "right"))
         start = keys.searchsorted(offset + entered)

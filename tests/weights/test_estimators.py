@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from cc_survival import CaseCohort, FullCohort, MultiplierBootstrap, WacholderBootstrap
 from cc_survival.fits.estimates import IDENTITY
 from cc_survival.variance.streams import Block, Stream
-from cc_survival.weights.swapper import choose_swappers
+from cc_survival.weights.subcohort_estimators import choose_swappers
 from tests import literal
 from tests.studies import (
     METHODS,

@@ -58,7 +58,7 @@ def test_one_small_group_needs_only_its_own_people(matched, design):
     fit = kaplan_meier(matched, design, group_col="stratum", entry_col="entry")._fitted
     small = np.bincount(fit.model.risk_sets.stratum).argmin()
     curve, noise = fit.model.curve(small, np.array([0.0, 2.0, 4.5])), fit.weighting.noise()
-    slots, steps = curve.steps.of_own_stratum()
+    slots, steps = curve.steps.within_stratum()
     influence = steps.adjoint(np.eye(3), len(slots))
     expected = noise.covariance(curve.adjoint(np.eye(3), len(noise.unit)))
     assert expected[2, 2] > 0

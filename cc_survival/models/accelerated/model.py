@@ -50,7 +50,7 @@ class AcceleratedHazardsModel:
     root : Root
     covariance_of : callable
         Gives the design's covariance for an influence matrix.
-    count, by_chance : ndarray
+    count, sampled_at_random : ndarray
         For each row of the data, as `RiskSets.time_axis` takes them.
     """
 
@@ -61,9 +61,14 @@ class AcceleratedHazardsModel:
         root: Root,
         covariance_of: Callable[[Floats], Floats],
         count: Floats,
-        by_chance: Bools,
+        sampled_at_random: Bools,
     ) -> None:
-        self.data, self.weights, self._count, self._by_chance = data, weights, count, by_chance
+        self.data, self.weights, self._count, self._sampled_at_random = (
+            data,
+            weights,
+            count,
+            sampled_at_random,
+        )
         self.coef, self.shape = np.append(root.point.theta, root.point.coef), root.shape
         self.likelihood = PartialLikelihood(data.rows(self.coef[0]), weights)
         self._information, score_influence = self._moments()
@@ -233,6 +238,8 @@ class AcceleratedHazardsModel:
         """Return an arm's time axis: both arms' events on its clock, over its own follow-up."""
         data, arm = self.data, int(x[0])
         by_arm = RiskSets(data.exit, data.event, data.entry, data.X[:, 0].astype(np.intp))
-        own = by_arm.time_axis(arm, self._count, self._by_chance)
-        other = by_arm.times[by_arm.own_times(1 - arm)] * np.exp(self.coef[0] * (1 - 2 * arm))
+        own = by_arm.time_axis(arm, self._count, self._sampled_at_random)
+        other = by_arm.times[by_arm.times_of_stratum(1 - arm)] * np.exp(
+            self.coef[0] * (1 - 2 * arm)
+        )
         return replace(own, knots=np.union1d(own.knots, other[other <= own.end]))

@@ -21,7 +21,7 @@ class AalenJohansen(ProductLimit):
         self.n_events = self._causes[0].n_events
 
     def _knots(self, group: int) -> Floats:
-        return self.risk_sets.times[self.risk_sets.own_times(group)]
+        return self.risk_sets.times[self.risk_sets.times_of_stratum(group)]
 
     def cumulative_hazard(self, group: int, times: Floats, nelson_aalen: bool = False) -> Floats:
         """Return minus the log of one less a group's incidence."""

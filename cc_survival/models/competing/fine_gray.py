@@ -43,9 +43,9 @@ class SubdistributionRows:
         self.origin, self.slot = np.append(np.arange(len(exit)), competing), slot
         self.n_people, added = int(slot.max()) + 1, np.arange(len(self.origin)) >= len(exit)
         slots = np.append(slot, self.n_people + np.arange(len(competing)))
-        extra = None if layout.own_extra is None else layout.own_extra[self.origin]
+        extra = None if layout.extra_case_weight is None else layout.extra_case_weight[self.origin]
         self.rows = rows = Layout(
-            slots, slots, layout.efron, layer=added * 1, own_extra=extra
+            slots, slots, layout.efron, layer=added * 1, extra_case_weight=extra
         ).rows(
             X[self.origin],
             np.where(added, exit.max(), exit[self.origin]),

@@ -102,7 +102,7 @@ class CompetingModel:
 
     def knots(self, stratum: int) -> Floats:
         """Return the stratum's times of any event."""
-        return self._any_event.times[self._any_event.own_times(stratum)]
+        return self._any_event.times[self._any_event.times_of_stratum(stratum)]
 
     def time_axis(self, x: Floats, stratum: int) -> TimeAxis:
         """Return the time axis of the cause, or of any event."""

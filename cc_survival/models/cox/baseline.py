@@ -42,10 +42,10 @@ class Breslow:
         self._denominator = total.take(sets.event_time, axis=0)
         self._own: Floats | float = 0.0
         self._gone: Floats | float = 0.0
-        if rows.own_extra is not None:
-            self._own = as_rows(rows.own_extra, term_weight)
-        elif rows.stand_in is not None:
-            self._own = self.deserted[sets.event_time] * as_rows(rows.stand_in, term_weight)
+        if rows.extra_case_weight is not None:
+            self._own = as_rows(rows.extra_case_weight, term_weight)
+        elif rows.lone_case_weight is not None:
+            self._own = self.deserted[sets.event_time] * as_rows(rows.lone_case_weight, term_weight)
         self._by_degrees = rows.efron_jumps and rows.denominators.has_efron_ties
         if self._by_degrees:
             tied = sets.over_events(self._event_risk).take(sets.event_time, axis=0)
@@ -62,7 +62,7 @@ class Breslow:
 
     def cumulative(self, stratum: int, times: Floats, after: float | None = None) -> Floats:
         """Return the stratum's cumulative hazard at `times`, counted from `after`."""
-        own = self.risk_sets.own_times(stratum)
+        own = self.risk_sets.times_of_stratum(stratum)
         start = own.start if after is None else int(self.risk_sets.position(stratum, after))
         passed = np.maximum(self.risk_sets.position(stratum, times) - start, 0)
         return running_total(self.jumps[start : own.stop]).take(passed, axis=0)

@@ -33,7 +33,7 @@ class CoxModel:
         The weights that `likelihood` was built with.
     scale : ndarray
         The spread of each covariate.
-    count, by_chance : ndarray
+    count, sampled_at_random : ndarray
         For each row of the data, as `RiskSets.time_axis` takes them.
     penalty : Penalty, optional
     subcohort_variance : bool
@@ -46,13 +46,13 @@ class CoxModel:
         weights: Floats,
         scale: Floats,
         count: Floats,
-        by_chance: Bools,
+        sampled_at_random: Bools,
         penalty: Penalty | None = None,
         subcohort_variance: bool = False,
     ) -> None:
         self.likelihood, self.rows, self.weights = likelihood, likelihood.rows, weights
         self.scale, self.penalty = scale, penalty
-        self._count, self._by_chance = count, by_chance
+        self._count, self._sampled_at_random = count, sampled_at_random
         self._subcohort_variance = subcohort_variance
         self.solution = self._solve(likelihood, self._start())
         if self._loses_precision():
@@ -197,8 +197,8 @@ class CoxModel:
         hazard = np.empty((len(times), len(X)))
         for code in np.unique(stratum):
             own = stratum == code
-            own_times = times if times.shape[1] == 1 else times[:, own]
-            hazard[:, own] = self.baseline.cumulative(code, own_times) * relative_risk[own]
+            times_of_stratum = times if times.shape[1] == 1 else times[:, own]
+            hazard[:, own] = self.baseline.cumulative(code, times_of_stratum) * relative_risk[own]
         return hazard
 
     def curve(
@@ -224,4 +224,4 @@ class CoxModel:
     def time_axis(self, x: Floats, stratum: int) -> TimeAxis:
         """Return the time axis of the subject's stratum."""
         sets, source = self.rows.denominators.risk_sets, self.rows.source
-        return sets.time_axis(stratum, self._count[source], self._by_chance[source])
+        return sets.time_axis(stratum, self._count[source], self._sampled_at_random[source])

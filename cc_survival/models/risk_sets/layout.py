@@ -29,7 +29,7 @@ class CoxRows:
         The row of the data that each row came from.
     efron_jumps : bool
         Whether the baseline hazard follows the denominators' rule for ties, or always Breslow's.
-    own_extra, stand_in : ndarray, optional
+    extra_case_weight, lone_case_weight : ndarray, optional
         For each event, as in `Layout`.
     """
 
@@ -40,8 +40,8 @@ class CoxRows:
     baseline_slot: Ints
     source: Ints
     efron_jumps: bool = False
-    own_extra: Floats | None = None
-    stand_in: Floats | None = None
+    extra_case_weight: Floats | None = None
+    lone_case_weight: Floats | None = None
 
     def factors(self, weights: Floats) -> Floats | None:
         """Return the time-varying factors, which fill the last slots, if there are any."""
@@ -62,7 +62,7 @@ class Layout:
     risk_slot, event_slot : ndarray
         The row's weight in the risk sets, and as an event.
     efron : bool
-    own_slot : ndarray, optional
+    slot_at_event : ndarray, optional
         The weight of a case at its own event time, where that differs from `risk_slot`.
     swapped : ndarray, optional
         For Borgan's third estimator, the cases that join only their own risk set.
@@ -70,9 +70,9 @@ class Layout:
         The row that each of those displaces, or -1.
     layer, changes : optional
         As in `Denominators`.
-    own_extra : ndarray, optional
+    extra_case_weight : ndarray, optional
         How many more times a case counts in its own risk set.
-    stand_in : ndarray, optional
+    lone_case_weight : ndarray, optional
         How many people a case stands for in the baseline hazard, if nobody else is at risk.
     efron_jumps : bool
         As in `CoxRows`.
@@ -86,12 +86,12 @@ class Layout:
     risk_slot: Ints
     event_slot: Ints
     efron: bool
-    own_slot: Ints | None = None
+    slot_at_event: Ints | None = None
     swapped: Bools | None = None
     swapper: Ints | None = None
     layer: Ints | None = None
-    own_extra: Floats | None = None
-    stand_in: Floats | None = None
+    extra_case_weight: Floats | None = None
+    lone_case_weight: Floats | None = None
     efron_jumps: bool = True
     changes: tuple[Ints, Floats] | None = None
     matched_set: Ints | None = None
@@ -108,14 +108,14 @@ class Layout:
         """Return the rows of the likelihood, sorted by time so that sums run through memory."""
         n = len(exit)
         source, risk_slot = np.arange(n), self.risk_slot
-        if self.own_slot is not None:
+        if self.slot_at_event is not None:
             # A case gets a second row: for its last instant, or an empty one for a swap to add.
             cases = np.flatnonzero(event if self.swapped is None else self.swapped)
             instant = np.nextafter(exit[cases], -np.inf)
             if self.swapped is not None:  # an entry of 0 would take in an event at 0
                 instant = np.maximum(exit[cases], np.finfo(float).tiny)
             source = np.append(source, cases)
-            risk_slot = np.append(risk_slot, self.own_slot[cases])
+            risk_slot = np.append(risk_slot, self.slot_at_event[cases])
             entry = np.append(np.full(n, -np.inf) if entry is None else entry, instant)
             exit, event = exit[source], event[source]
             if self.swapped is None:
@@ -138,7 +138,7 @@ class Layout:
         )
         swaps = None if self.swapped is None else self._swaps(risk_sets, source, np.argsort(order))
         events = source[risk_sets.event_rows]
-        extra = None if self.own_extra is None else self.own_extra[events]
+        extra = None if self.extra_case_weight is None else self.extra_case_weight[events]
         if extra is not None:
             swaps = np.arange(len(events)), risk_sets.event_rows, extra
         layer = None if self.layer is None else self.layer[source]
@@ -151,7 +151,7 @@ class Layout:
             source,
             self.efron_jumps,
             extra,
-            None if self.stand_in is None else self.stand_in[events],
+            None if self.lone_case_weight is None else self.lone_case_weight[events],
         )
 
     def _swaps(self, risk_sets: RiskSets, source: Ints, moved_to: Ints) -> Entries:

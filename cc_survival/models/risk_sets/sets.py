@@ -72,30 +72,30 @@ class RiskSets:
         """Sum values, given in the order of `event_rows`, over the events at each time."""
         return group_sums(values, self.event_time, len(self.times))
 
-    def own_times(self, stratum: int) -> slice:
+    def times_of_stratum(self, stratum: int) -> slice:
         """Return the part of `times` that belongs to a stratum."""
         return slice(self.bounds[stratum], self.bounds[stratum + 1])
 
     def position(self, stratum: int, times: Floats | float) -> Ints:
         """Return the position just past the stratum's last event at or before each time."""
-        own = self.own_times(stratum)
+        own = self.times_of_stratum(stratum)
         reach = np.multiply(times, SAME_TIME)
         return own.start + np.searchsorted(self.times[own], reach, side="right")
 
     def window(self, stratum: int, after: float | None = None) -> Bools:
         """Mark the stratum's event times, or only those later than `after`."""
-        own = self.own_times(stratum)
+        own = self.times_of_stratum(stratum)
         marked = np.zeros(len(self.times), dtype=bool)
         marked[own.start if after is None else int(self.position(stratum, after)) : own.stop] = True
         return marked
 
-    def time_axis(self, stratum: int, count: Floats, by_chance: Bools) -> TimeAxis:
-        """Describe a stratum's curve. Rows hold `count` people, some sampled `by_chance`.
+    def time_axis(self, stratum: int, count: Floats, sampled_at_random: Bools) -> TimeAxis:
+        """Describe a stratum's curve. Rows hold `count` people, some sampled `sampled_at_random`.
 
         Late in follow-up the cases remain while the few sampled controls run out, so the tail
         is judged by the people who stand for others, if the stratum has enough of them.
         """
-        own, inside = self.own_times(stratum), self.stratum == stratum
+        own, inside = self.times_of_stratum(stratum), self.stratum == stratum
         knots, end = self.times[own], float(self.exit[inside].max())
         if not len(knots):
             return TimeAxis(knots, (0.0, end), end)
@@ -104,7 +104,7 @@ class RiskSets:
         if self.entry is not None:
             start = grid.searchsorted(self.entry[inside], "right")
         follow_up = Intervals(start, grid.searchsorted(self.exit[inside], "right"), len(grid))
-        at_risk = follow_up.total((count * by_chance)[inside])
+        at_risk = follow_up.total((count * sampled_at_random)[inside])
         if at_risk.max() < 2 * AT_RISK_FOR_BAND:
             at_risk = follow_up.total(count[inside])
         enough = grid[at_risk >= min(AT_RISK_FOR_BAND, at_risk.max() / 2)]

@@ -164,8 +164,8 @@ class SieveModel:
             return TimeAxis(np.empty(0), (0.0, basis.end), basis.end)
         known_by, free_until = np.sort(own.upper[own.case]), np.sort(own.lower)
         first = known_by[min(EVENTS_BEFORE_BAND, (len(known_by) + 1) // 2) - 1]
-        if isinstance(basis, SplineBasis) and own.by_chance.sum() >= 2 * AT_RISK_FOR_BAND:
-            free_until = np.sort(own.lower[own.by_chance])  # the cases outlast the controls
+        if isinstance(basis, SplineBasis) and own.sampled_at_random.sum() >= 2 * AT_RISK_FOR_BAND:
+            free_until = np.sort(own.lower[own.sampled_at_random])  # the cases outlast the controls
         last = free_until[-min(AT_RISK_FOR_BAND, (len(free_until) + 1) // 2)]
         informed = own.times if isinstance(basis, SplineBasis) else None
         return TimeAxis(

@@ -15,7 +15,7 @@ _FEW_VISITS = 12
 class Visits:
     """Events in ``(lower, upper]``, for people known to be event-free at `entry`.
 
-    Each row holds `count` people, who may stand for others if they were sampled `by_chance`.
+    Each row holds `count` people, who may stand for others if they were sampled `sampled_at_random`.
     """
 
     lower: Floats
@@ -23,7 +23,7 @@ class Visits:
     entry: Floats
     stratum: Ints
     count: Floats
-    by_chance: Bools
+    sampled_at_random: Bools
 
     def of_stratum(self, code: int) -> "Visits":
         """Return one stratum's rows."""

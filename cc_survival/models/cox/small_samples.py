@@ -10,16 +10,16 @@ def score_bias(
     likelihood: PartialLikelihood,
     coef: Floats,
     weights: Floats,
-    own_extra: Floats,
+    extra_case_weight: Floats,
     subcohort_alone: bool,
 ) -> Floats:
-    """Return the score, less the one in which each event's case counts `own_extra` more times.
+    """Return the score, less the one in which each event's case counts `extra_case_weight` more times.
 
     In that one, either the risk sets are the likelihood's, or the `subcohort_alone` is at risk.
     """
     rows, terms = likelihood.rows, likelihood.terms(coef)
     sets, schoenfeld = rows.denominators.risk_sets, likelihood.schoenfeld(coef)
-    own = own_extra * terms.relative_risk[sets.event_rows] * weights[rows.event_slot]
+    own = extra_case_weight * terms.relative_risk[sets.event_rows] * weights[rows.event_slot]
     total, residuals = terms.denominator, schoenfeld
     if subcohort_alone:
         risk = terms.relative_risk * weights[rows.baseline_slot]
@@ -37,7 +37,7 @@ def score_correction(likelihood: PartialLikelihood, coef: Floats) -> Floats:
     """Return what the cases' extra weight in their own risk sets has taken off the score."""
     rows, terms = likelihood.rows, likelihood.terms(coef)
     own = (
-        rows.own_extra
+        rows.extra_case_weight
         * likelihood.event_weight
         * terms.relative_risk[rows.denominators.risk_sets.event_rows]
     )
@@ -75,9 +75,11 @@ def leverage(
     return ratio(held + squares, expected * (expected > 1e-9))
 
 
-def controls_at_risk(likelihood: PartialLikelihood, count: Floats, by_chance: Bools) -> float:
+def controls_at_risk(
+    likelihood: PartialLikelihood, count: Floats, sampled_at_random: Bools
+) -> float:
     """Return the median over events of those at risk who stand for others, or of all if none do."""
     sets = likelihood.rows.denominators.risk_sets
-    drawn = count * (likelihood.risk_weight > 0) * (by_chance | ~by_chance.any())
+    drawn = count * (likelihood.risk_weight > 0) * (sampled_at_random | ~sampled_at_random.any())
     middle = len(sets.event_time) // 2
     return float(np.partition(sets.at_risk(drawn)[sets.event_time], middle)[middle])
