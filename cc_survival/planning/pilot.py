@@ -32,9 +32,8 @@ class Components:
 
 def components_from_pilot(fitter: Any, coefficient: str, cohort_size: int | None) -> Components:
     """Estimate the parts from the spread of the sampled people's influence."""
-    kind: Any = RegressionFit  # it is abstract
     wanted = "a fitted regression fitter"
-    fit: RegressionFit = fit_in(fitter, "from_pilot", kind, wanted, reads_frame=True)
+    fit = fit_in(fitter, "from_pilot", RegressionFit, wanted, reads_frame=True)
     sample = fit.sample
     names = list(fit.names)
     first = fit.completed[0]

@@ -30,8 +30,7 @@ Transform = Callable[[Floats], tuple[Floats, Floats]]
 
 
 def _fit_of(fitter: Any, tool: str) -> RegressionFit:
-    kind: Any = RegressionFit  # it is abstract
-    return fit_in(fitter, tool, kind, PROPORTIONAL_FITTERS, reads_frame=True)
+    return fit_in(fitter, tool, RegressionFit, PROPORTIONAL_FITTERS, reads_frame=True)
 
 
 def _estimate(
