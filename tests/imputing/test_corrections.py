@@ -1,0 +1,149 @@
+"""Each test fails if one part of the imputation model, or of the pooling of bands, is removed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import cc_survival as cc
+from cc_survival import statistics
+from tests.studies import small_cohort
+
+N = 1200
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def roster(rng):
+    """A cohort whose outcome has nothing to do with its covariates."""
+    return pd.DataFrame(
+        {"time": rng.exponential(size=N), "event": rng.random(N) < 0.3, "x": rng.normal(size=N)}
+    )
+
+
+def imputed_and_true(roster, design, formula="x", **options):
+    """Hide every third x. Return the first imputation of those who were sampled, and the truth."""
+    gappy = roster.assign(x=roster["x"].mask(roster.index % 3 == 0))
+    fitter = cc.MultiplyImputed(
+        cc.CaseCohortCoxFitter(design), "x", n_imputations=2, random_state=0
+    )
+    fitter.fit(gappy, "time", "event", formula=formula, **options)
+    completed = fitter.imputed(gappy)[0]["x"]
+    filled = gappy["x"].isna() & completed.notna()
+    return completed[filled], roster["x"][filled]
+
+
+def assert_recovered(roster, design, **options):
+    imputed, true = imputed_and_true(roster, design, **options)
+    assert np.corrcoef(imputed, true)[0, 1] > 0.85
+
+
+def test_the_sampling_strata_inform_it(roster, rng):
+    roster["site"] = rng.integers(3, size=N)
+    roster["subcohort"] = rng.random(N) < 0.5
+    roster["x"] += 8 * (roster["site"] == 1)
+    # With one known fraction, the weights say nothing of the strata.
+    design = cc.CaseCohort("subcohort", stratum_col="site", sampling_fraction=0.5, bernoulli=True)
+    assert_recovered(roster, design)
+
+
+def test_the_chance_of_being_sampled_informs_it(roster, rng):
+    roster["chance"] = rng.uniform(0.2, 0.9, N)
+    roster["drawn"] = rng.random(N) < roster["chance"]
+    roster["x"] += 12 * np.log(roster["chance"])
+    assert_recovered(roster, cc.TwoPhase("drawn", sampling_fraction="chance", bernoulli=True))
+
+
+def test_being_a_case_of_another_endpoint_informs_it(roster, rng):
+    roster["any_case"] = roster["event"] | (rng.random(N) < 0.4)
+    roster["chance"] = np.where(rng.random(N) < 0.7, 1.0, 0.5)
+    roster["subcohort"] = rng.random(N) < roster["chance"]
+    roster["x"] += 8 * roster["any_case"]
+    design = cc.CaseCohort(
+        "subcohort", sampling_fraction="chance", bernoulli=True, case_col="any_case"
+    )
+    assert_recovered(roster, design)
+
+
+def test_the_baseline_strata_inform_it(roster, rng):
+    roster["centre"] = rng.integers(3, size=N)
+    roster["x"] += 8 * (roster["centre"] == 1)
+    assert_recovered(roster, cc.FullCohort(), strata="centre")
+
+
+def test_the_cohorts_cumulative_hazard_informs_it(roster, rng):
+    # The sample's own hazard would be far too high early on, while most controls are at risk.
+    roster["event"] = rng.random(N) < np.where(roster["time"] < 0.3, 0.6, 0.1)
+    roster["subcohort"] = rng.random(N) < 0.2
+    design = cc.CaseCohort("subcohort")
+    curves = cc.CaseCohortKaplanMeierFitter(design).fit(roster, "time", "event")
+    hazard = curves.cumulative_hazard_.iloc[:, 0].reindex(roster["time"], method="ffill")
+    roster["x"] = hazard.to_numpy() + 1e-4 * roster["x"] - 1
+    roster["other"] = rng.normal(size=N)
+    imputed, true = imputed_and_true(roster, design, formula="other")
+    assert np.median(np.abs(imputed - true)) < 0.001
+
+
+def test_residuals_are_widened_for_the_many_predictors_that_shrank_them(rng):
+    names = [f"noise{j}" for j in range(12)]
+    roster = pd.DataFrame(rng.normal(size=(400, 12)), columns=names)
+    roster = roster.assign(time=rng.exponential(size=400), event=rng.random(400) < 0.5)
+    roster["x"] = np.where(roster.index < 60, rng.normal(size=400), np.nan)
+    fitter = cc.MultiplyImputed(
+        cc.CaseCohortCoxFitter(cc.FullCohort()), "x", predictors=names, random_state=0
+    )
+    frames = fitter.fit(roster, "time", "event", formula="x").imputed(roster)
+    predictors = np.column_stack([np.ones(400), roster[[*names, "event", "time"]].astype(float)])[
+        60:
+    ]
+    squares = [np.linalg.lstsq(predictors, frame["x"][60:], rcond=None)[1] for frame in frames]
+    unexplained = np.mean(squares) / (340 - predictors.shape[1])
+    assert unexplained / roster["x"].var() == pytest.approx(1, abs=0.25)
+
+
+def test_every_imputation_uses_the_first_ones_knots():
+    cohort = small_cohort()
+    cohort["x"] = cohort["x"].mask(cohort.index % 3 == 0)
+    fitter = cc.MultiplyImputed(
+        cc.CaseCohortCoxFitter(cc.FullCohort()), "x", n_imputations=3, random_state=0
+    )
+    fitter.fit(cohort, "time", "event", formula="per_sd(x)")
+    first, *_, last = fitter.imputed(cohort)
+    per_unit = cc.CaseCohortCoxFitter(cc.FullCohort()).fit(last, "time", "event", formula="x")
+    per_first_sd = per_unit.params_.item() * first["x"].std()
+    assert fitter.fitters_[-1].params_.item() == pytest.approx(per_first_sd)
+
+
+def test_a_skewed_positive_number_is_imputed_on_the_log_scale(roster, rng):
+    roster["cheap"] = rng.normal(size=N)
+    roster["x"] = np.exp(roster["cheap"] + 0.1 * roster["x"])
+    imputed, true = imputed_and_true(roster, cc.FullCohort(), formula="x + cheap")
+    assert np.log(imputed / true).std() == pytest.approx(0.1 * np.sqrt(2), rel=0.2)
+
+
+@pytest.fixture(scope="module")
+def uncertain_groups():
+    """Curves of a group that is missing for most people, with few imputations."""
+    cohort = small_cohort(n=3000)
+    cohort["z"] = cohort["z"].where(cohort.index % 8 == 0)
+    curves = cc.CaseCohortKaplanMeierFitter(cc.FullCohort(), random_state=0)
+    fitter = cc.MultiplyImputed(curves, "z", n_imputations=4, random_state=0)
+    return fitter.fit(cohort, "time", "event", group_col="z")
+
+
+def test_a_pooled_band_is_widened_for_the_spread_between_imputations(uncertain_groups):
+    table = statistics.survival_difference(uncertain_groups, 0, 1, [4], kind="equal-width")
+    first = statistics.survival_difference(uncertain_groups.fitters_[0], 0, 1, [4])
+    assert table["se"].item() > 1.5 * first["se"].item()
+    assert_allclose(table["upper"] - table["difference"], 1.96 * table["se"], rtol=0.08)
+
+
+def test_a_pooled_band_has_the_degrees_of_freedom_of_its_few_imputations(uncertain_groups):
+    band = statistics.survival_difference(uncertain_groups, 0, 1, [4])
+    pointwise = statistics.survival_difference(uncertain_groups, 0, 1, [4], kind="pointwise")
+    assert ((pointwise["upper"] - pointwise["difference"]) / pointwise["se"]).item() > 2.3
+    assert band["upper"].item() >= pointwise["upper"].item()
