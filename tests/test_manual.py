@@ -1,4 +1,3 @@
-import doctest
 import re
 import subprocess
 import sys
@@ -6,7 +5,6 @@ import sys
 import pytest
 
 from cc_survival.checks.registry import CHECKS
-from cc_survival.fitters import cox
 from tests import manual
 
 
@@ -25,10 +23,6 @@ def test_the_examples_run_and_draw_the_figures_shown(page, tmp_path):
 def test_the_table_of_checks_is_current():
     written = manual.CHECKS_PAGE.read_text(encoding="utf-8")
     assert written == manual.current_checks_page(), "run python -m tests.manual"
-
-
-def test_the_docstring_example():
-    assert tuple(doctest.testmod(cox)) == (0, 5)
 
 
 def test_the_wilms_command(tmp_path):

@@ -39,7 +39,7 @@ def rubin(estimates, errors):
 
 
 def assert_pools_z_tests(result, estimates, statistics_of_each):
-    """Compare a test of one degree with Rubin's rules, given each imputation's estimate and test."""
+    """Compare a test of one degree with Rubin's rules on each imputation's estimate and test."""
     estimate, error, freedom = rubin(estimates, np.abs(estimates) / np.sqrt(statistics_of_each))
     assert result[0] == pytest.approx((estimate / error) ** 2)
     assert result[1] == pytest.approx(2 * stats.t.sf(abs(estimate / error), freedom), rel=1e-4)
