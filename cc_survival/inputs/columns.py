@@ -1,7 +1,11 @@
-"""Read one column as numbers, times, a yes-or-no indicator, or labels."""
+"""Read one column as numbers, times, a yes-or-no indicator, or labels.
+
+Each reader refuses what it cannot read, and says which column and rows are at fault. A `remedy`
+is the sentence that ends such a message. A `role` is the argument that named the column.
+"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +14,16 @@ import pandas as pd
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._limits import MOST_TIMES, check_limit
 from cc_survival._messages import quote
-from cc_survival.inputs.frames import as_list, column
+from cc_survival._types import Times
+from cc_survival.inputs.frames import OneOrSeveral, as_list, column
 
-_TRUTH = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True) | dict.fromkeys(
-    ["0", "0.0", "false", "f", "no", "n"], False
-)
+# The spellings of yes and no, in lower case.
+_YES = ["1", "1.0", "true", "t", "yes", "y"]
+_NO = ["0", "0.0", "false", "f", "no", "n"]
+_TRUTH = dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)
+# A number with a decimal comma, or with commas between its thousands.
 _NUMBER_WITH_COMMA = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*([eE][+-]?\d+)?")
+# A day or a month of a date.
 _ONE_TO_31 = r"(0?[1-9]|[12]\d|3[01])"
 # A year of four digits comes first or last. One of two digits needs slashes, or padded numbers.
 DATE_AS_TEXT = re.compile(
@@ -25,9 +33,16 @@ DATE_AS_TEXT = re.compile(
     r"|(0[1-9]|[12]\d|3[01])[-.](0[1-9]|[12]\d|3[01])[-.]\d\d)([ T].*)?"
 )
 _SECONDS_IN_A_DAY = 86400.0
-# What subtraction leaves of a time of 0, as a share of a long time. The longest may be absurd.
-_NOISE = 1e-13
+# The rounding error that subtraction can leave in a time of 0, as a share of a long time.
+_ROUNDING_OF_ZERO = 1e-13
+# That long time is this quantile, since the very longest may be a code for a missing value.
+_LONG_TIME_QUANTILE = 0.9
+# Single precision holds about seven significant digits: the first, and this many more.
+_SINGLE_PRECISION_DECIMALS = 6
+# Beyond 10**22, powers of ten are not exact in double precision.
+_LARGEST_EXACT_POWER_OF_TEN = 22
 
+# How SAS, Stata, R, Excel and databases write a missing value, in lower case.
 _MISSING_MARKS = re.compile(r"\.[a-z_]?|n\.?a\.?|#?n/a|<na>|na[nt]|null|#\S+[!?]|\?|--+|\\n|")
 
 FILL_IN = (
@@ -43,7 +58,8 @@ _BLANK_FLAG = (
 def locate(series: pd.Series, bad: Bools) -> str:
     """Say how many rows are at fault, and which."""
     count = int(bad.sum())
-    return f"{count} row{'s' * (count > 1)} (index {quote(series.index[bad], 3)})"
+    rows = "rows" if count > 1 else "row"
+    return f"{count} {rows} (index {quote(series.index[bad], 3)})"
 
 
 def refuse_missing(series: pd.Series, missing: Bools, remedy: str = FILL_IN) -> None:
@@ -62,7 +78,10 @@ def refuse_missing(series: pd.Series, missing: Bools, remedy: str = FILL_IN) -> 
 
 
 def distinct(series: pd.Series) -> tuple[Ints, list[Any]]:
-    """Return codes and sorted distinct values. Text is trimmed; missing or blank is code -1."""
+    """Return a code for each row, and the sorted distinct values that the codes point to.
+
+    Text is trimmed of spaces. A missing or blank value has the code -1.
+    """
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iub":  # nothing to clean
         codes, uniques = pd.factorize(series.to_numpy(), sort=True)
         return codes, uniques.tolist()
@@ -78,18 +97,19 @@ def distinct(series: pd.Series) -> tuple[Ints, list[Any]]:
     if trimmed != values:
         keep_order = isinstance(series.dtype, pd.CategoricalDtype)
         merged, uniques = pd.factorize(np.array(trimmed, dtype=object), sort=not keep_order)
-        codes, values = np.append(merged, -1)[codes], uniques.tolist()
+        codes = np.append(merged, -1)[codes]  # the code -1 picks the appended -1
+        values = uniques.tolist()
     return codes.astype(np.intp, copy=False), values
 
 
-def truth_values(values: Sequence[Any]) -> list[bool] | None:
+def truth_values(values: Sequence[object]) -> list[bool] | None:
     """Read each value as yes or no, or return None if some value is neither."""
     words = [str(value).casefold() for value in values]
     return [_TRUTH[word] for word in words] if all(word in _TRUTH for word in words) else None
 
 
-def parse_numbers(values: Sequence[Any]) -> Floats:
-    """Return each value as a number, or NaN where it is none."""
+def parse_numbers(values: Sequence[object]) -> Floats:
+    """Return each value as a number, or as NaN if it is not one."""
     return np.array([_parse_number(value) for value in values], dtype=float)
 
 
@@ -103,12 +123,12 @@ def _parse_number(value: Any) -> float:
         return np.nan
 
 
-def refuse_disguised_values(name: Any, values: Sequence[Any]) -> None:
+def refuse_disguised_values(name: Hashable, values: Sequence[object]) -> None:
     """Raise if text or objects are really dates, or numbers written with commas."""
     dates = [
         value for value in values if hasattr(value, "year") or DATE_AS_TEXT.fullmatch(str(value))
     ]
-    # Among many labels such as 10.11.12, a few are bound to be valid dates.
+    # Among many labels such as 10.11.12 a few are bound to be valid dates, so half must be.
     if 2 * len(dates) >= len(values) > 0:
         raise ValueError(
             f"Column {name!r} holds dates, such as {str(dates[0])!r}, where numbers are needed. "
@@ -126,9 +146,10 @@ def to_floats(series: pd.Series) -> Floats:
     """Return a column as floats, with NaN for missing values. A timedelta is counted in days."""
     dtype = series.dtype
     if dtype.kind in "fiub":
-        blank = {} if isinstance(dtype, np.dtype) else {"na_value": np.nan}
-        values = series.to_numpy(dtype=float, **blank)
-        return _as_written(values) if dtype.kind == "f" and dtype.itemsize == 4 else values
+        options = {} if isinstance(dtype, np.dtype) else {"na_value": np.nan}
+        floats = series.to_numpy(dtype=float, **options)
+        is_single_precision = dtype.kind == "f" and dtype.itemsize == 4
+        return _as_written(floats) if is_single_precision else floats
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported: take the real part of {series.name!r}.")
     if dtype.kind == "m" or pd.api.types.infer_dtype(series) == "timedelta":
@@ -152,8 +173,10 @@ def _as_written(single: Floats) -> Floats:
     Widened as it is, 0.7 would fall below a cut point of 0.7.
     """
     with np.errstate(all="ignore"):
-        unit = 10.0 ** np.clip(6 - np.floor(np.log10(np.abs(single))), 0, 22)
-        short = np.round(single * unit) / unit
+        exponent = np.floor(np.log10(np.abs(single)))
+        decimals = np.clip(_SINGLE_PRECISION_DECIMALS - exponent, 0, _LARGEST_EXACT_POWER_OF_TEN)
+        power_of_ten = 10.0**decimals
+        short = np.round(single * power_of_ten) / power_of_ten
         return np.where(short.astype(np.float32) == single, short, single)
 
 
@@ -178,19 +201,24 @@ def refuse_negative_times(series: pd.Series, times: Floats) -> None:
         )
 
 
-def read_times(series: pd.Series, later: Floats | None = None) -> Floats:
-    """Return a column of finite times, none negative. Entries have the scale of `later` ones."""
+def read_times(series: pd.Series, exit_times: Floats | None = None) -> Floats:
+    """Return a column of finite times, none negative, with those that are nearly 0 set to 0.
+
+    Entry times may all be near 0, so for them the `exit_times` say what is small.
+    """
     times = read_numbers(series)
-    scale = times if later is None else later
-    if times[times < _NOISE * scale.max(initial=0)].any():
-        times = np.where(np.abs(times) < _NOISE * np.quantile(scale, 0.9), 0.0, times)
+    reference = times if exit_times is None else exit_times
+    # The maximum is quicker than the quantile, and nearly always shows that there is nothing to do.
+    if times[times < _ROUNDING_OF_ZERO * reference.max(initial=0)].any():
+        tolerance = _ROUNDING_OF_ZERO * np.quantile(reference, _LONG_TIME_QUANTILE)
+        times = np.where(np.abs(times) < tolerance, 0.0, times)
     refuse_negative_times(series, times)
     return times
 
 
-def read_time_points(times: Any, name: str = "times") -> Floats:
+def read_time_points(times: Times, name: str = "times") -> Floats:
     """Return an argument that is one time or several as a vector, with timedeltas in days."""
-    if isinstance(times, range):  # the one huge list that costs its writer nothing
+    if isinstance(times, range):  # a range can be huge, yet take no memory until it is read
         check_limit(f"The length of {name}", len(times), MOST_TIMES)
     if np.ndim(times) > 1:
         raise ValueError(f"{name} must be a number or a flat list; got shape {np.shape(times)}.")
@@ -200,13 +228,16 @@ def read_time_points(times: Any, name: str = "times") -> Floats:
     return values
 
 
-def read_timeline(timeline: Any) -> Floats | None:
+def read_timeline(timeline: Times | None) -> Floats | None:
     """Return the distinct times at which a user wants a fit's tables."""
     return None if timeline is None else np.unique(read_time_points(timeline, "timeline"))
 
 
 def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG, hint: str = "") -> Bools:
-    """Return a yes-or-no column, whether it is held as booleans, 0 and 1, or words."""
+    """Return a yes-or-no column, whether it is held as booleans, 0 and 1, or words.
+
+    The `remedy` is for missing values, and the `hint` for values that are neither yes nor no.
+    """
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
         numbers = series.to_numpy()
         flags = numbers == 1
@@ -218,7 +249,8 @@ def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG, hint: str = "")
     if truth is not None:
         return np.array(truth)[codes]
     name = series.name
-    if marks := missing_marks(values):
+    marks = missing_marks(values)
+    if marks:
         raise ValueError(
             f"Column {name!r} must be an indicator (0/1, True/False or yes/no), but has "
             f"{quote(marks)}, which marks a missing value. {remedy}"
@@ -236,46 +268,55 @@ def read_indicator(series: pd.Series, remedy: str = _BLANK_FLAG, hint: str = "")
     )
 
 
-def read_any(frame: pd.DataFrame, names: Any, role: str) -> Bools:
+def read_any(frame: pd.DataFrame, names: OneOrSeveral, role: str) -> Bools:
     """Return which rows are marked by any of some yes-or-no columns."""
     flags = [read_indicator(column(frame, name, role)) for name in as_list(names)]
     return np.any([np.zeros(len(frame), dtype=bool), *flags], axis=0)
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """Return a label as text, even if it was read as bytes."""
     return value.decode(errors="replace").strip() if isinstance(value, bytes) else str(value)
 
 
-def missing_marks(values: Sequence[Any]) -> list[Any]:
+def missing_marks(values: Sequence[object]) -> list[Any]:
     """Return the labels that usually mark a missing value. A minus beside a plus does not."""
     marks = [value for value in values if _MISSING_MARKS.fullmatch(as_text(value).casefold())]
     return [*marks, "-"] if "-" in values and "+" not in values else marks
 
 
-def differing_in_case(values: Sequence[Any]) -> list[Any]:
+def differing_in_case(values: Sequence[object]) -> list[Any]:
     """Return the labels that equal another but for their case."""
     folded = pd.Index([as_text(value).casefold() for value in values])
     return [values[i] for i in np.flatnonzero(folded.duplicated(keep=False)).tolist()]
 
 
-def read_labels(frame: pd.DataFrame, names: Sequence[Any], role: str) -> tuple[Ints, list[Any]]:
-    """Return a code for each row and the sorted labels. Several columns give tuples."""
-    codes, labels = np.zeros(len(frame), dtype=np.intp), [()]
-    for position, name in enumerate(names):
+def read_labels(
+    frame: pd.DataFrame, names: Sequence[Hashable], role: str
+) -> tuple[Ints, list[Any]]:
+    """Return a code for each row, and the sorted labels that the codes point to.
+
+    With several columns a label is a tuple, and only the combinations that occur have one.
+    With no column, every row has the label ``()``.
+    """
+    codes = np.zeros(len(frame), dtype=np.intp)
+    labels: list[tuple[Hashable, ...]] = [()]
+    for name in names:
         series = column(frame, name, role)
-        own, values = distinct(series)
-        refuse_missing(series, own < 0)
+        column_codes, values = distinct(series)
+        refuse_missing(series, column_codes < 0)
         if len(names) == 1:
-            return own, values
-        present, codes = np.unique(codes * len(values) + own, return_inverse=True)
-        labels = [
-            (*labels[key // len(values)][:position], values[key % len(values)]) for key in present
-        ]
+            return column_codes, values
+        # Each pair of a label so far and a value of this column is written as one number.
+        n_values = len(values)
+        pairs, codes = np.unique(codes * n_values + column_codes, return_inverse=True)
+        labels = [(*labels[pair // n_values], values[pair % n_values]) for pair in pairs]
     return codes, labels
 
 
-def match_labels(frame: pd.DataFrame, names: Sequence[Any], known: list[Any], role: str) -> Ints:
+def match_labels(
+    frame: pd.DataFrame, names: Sequence[Hashable], known: Sequence[Hashable], role: str
+) -> Ints:
     """Return each row's position among the labels that were seen in fitting."""
     codes, labels = read_labels(frame, names, role)
     position = {label: code for code, label in enumerate(known)}

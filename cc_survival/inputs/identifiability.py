@@ -1,4 +1,10 @@
-"""Name the covariates whose coefficients the data cannot tell apart."""
+"""Name the covariates whose coefficients the data cannot tell apart.
+
+With I an information matrix and s the covariates' standard deviations, the coefficients are
+identified if the matrix I[j, k] / (s[j] s[k]) has no eigenvalue near zero. The eigenvector of such
+an eigenvalue is a combination of the covariates that does not vary, so its entries that are not
+zero name the covariates at fault.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -7,16 +13,24 @@ import numpy as np
 from cc_survival._arrays import Floats
 from cc_survival._messages import quote
 
+# An eigenvalue below this share of the largest (or of 1) is zero but for rounding.
 _SINGULAR = 1e-11
+# A covariate takes part in a combination if its entry in the unit eigenvector exceeds this.
+_LEAST_LOADING = 1e-4
+# A standard deviation below this share of the mean is the rounding error of a constant.
+_ROUNDING_OF_CONSTANT = 1e-13
 
 
 def center_and_scale(X: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return each column's weighted mean and standard deviation; zero for a constant column."""
+    """Return each column's weighted mean and standard deviation, which is 0 if it is constant."""
     total = weights.sum()
     mean = weights @ X / total
-    squares = X - mean
-    variance = weights @ np.square(squares, out=squares) / (total - 1 if total > 1 else total)
-    return mean, np.where(variance > (1e-13 * mean) ** 2, np.sqrt(variance), 0.0)
+    deviations = X - mean
+    squares = np.square(deviations, out=deviations)
+    degrees_of_freedom = total - 1 if total > 1 else total
+    variance = weights @ squares / degrees_of_freedom
+    varies = variance > (_ROUNDING_OF_CONSTANT * mean) ** 2
+    return mean, np.where(varies, np.sqrt(variance), 0.0)
 
 
 def refuse_constant(scale: Floats, names: list[str]) -> None:
@@ -36,16 +50,18 @@ def refuse_collinear(
 ) -> None:
     """Raise if an information or cross-product matrix of the covariates is singular.
 
-    `remedies` gives the advice that particular covariates need.
+    `scale` holds the covariates' standard deviations. `remedies` returns the advice that
+    particular covariates need, by name, and is called only if the matrix is singular.
     """
     if not names:
         return
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    flat = values < _SINGULAR * max(values[-1], 1.0)
-    if not flat.any():
+    eigenvalues, eigenvectors = np.linalg.eigh(information / np.outer(scale, scale))
+    is_null = eigenvalues < _SINGULAR * max(eigenvalues[-1], 1.0)
+    if not is_null.any():
         return
-    involved = np.array(names)[np.abs(vectors[:, flat]).max(axis=1) > 1e-4]
-    if len(involved) <= flat.sum():
+    loadings = np.abs(eigenvectors[:, is_null]).max(axis=1)
+    involved = np.array(names)[loadings > _LEAST_LOADING]
+    if len(involved) <= is_null.sum():  # then each has no information even by itself
         raise ValueError(
             f"Covariate {quote(involved)} is constant among those at risk at every event, as when "
             "it is also in strata=. It has no effect to estimate: remove it."

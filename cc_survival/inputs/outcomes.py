@@ -1,6 +1,10 @@
-"""Read right-censored and interval-censored outcomes."""
+"""Read right-censored and interval-censored outcomes.
 
-from collections.abc import Sequence
+`RightCensored` and `IntervalCensored` hold checked arrays, with an entry for each row. The classes
+whose names end in ``Columns`` hold the names of a frame's columns, and read those arrays from it.
+"""
+
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,35 +22,55 @@ from cc_survival.inputs.columns import (
 )
 from cc_survival.inputs.frames import column
 
-# As in R's survival package, but relative to each time, so that the unit cannot matter.
+# Times this close are tied. The tolerance is that of R's survival package, but here it is relative
+# to each time, so that the unit cannot matter.
 _ROUNDING = float(np.sqrt(np.finfo(float).eps))
 
 
-def _tied(*columns: Floats, upwards: bool = False) -> list[Floats]:
-    """Return times with each run that differs only by rounding set to its first, or its last."""
+def _merge_near_ties(*columns: Floats, upwards: bool = False) -> list[Floats]:
+    """Return the columns, with times that differ only by rounding made equal.
+
+    Each run of such times, over all the columns, takes its lowest value or, `upwards`, its highest.
+    """
     times = np.sort(np.concatenate(columns))
     times = times[: times.searchsorted(np.inf)]
     gaps = np.diff(times)
-    apart = gaps > _ROUNDING * times[1:]
-    if not gaps[~apart].any():
+    is_real_gap = gaps > _ROUNDING * times[1:]
+    if not gaps[~is_real_gap].any():
         return list(columns)
+
     # Few times move, so only the runs are looked at, and their members are found by hashing.
-    in_run = np.flatnonzero(np.r_[False, ~apart] | np.r_[~apart, False])
-    times, apart = times[in_run], apart[in_run[:-1]]
-    tied = times[np.r_[apart, True] if upwards else np.r_[True, apart]][np.r_[0, np.cumsum(apart)]]
-    old, new = times[tied != times], tied[tied != times]
-    moved = [own.copy() for own in columns]
-    for own in moved:
-        at = np.flatnonzero(pd.Index(own).isin(old))
-        own[at] = new[old.searchsorted(own[at])]
-    return moved
+    in_run = np.flatnonzero(np.r_[False, ~is_real_gap] | np.r_[~is_real_gap, False])
+    times = times[in_run]
+    is_real_gap = is_real_gap[in_run[:-1]]
+    represents_run = np.r_[is_real_gap, True] if upwards else np.r_[True, is_real_gap]
+    run = np.r_[0, np.cumsum(is_real_gap)]
+    tied_times = times[represents_run][run]
+    moves = tied_times != times
+    old_times = times[moves]
+    new_times = tied_times[moves]
+
+    merged = [values.copy() for values in columns]
+    for values in merged:
+        rows = np.flatnonzero(pd.Index(values).isin(old_times))
+        values[rows] = new_times[old_times.searchsorted(values[rows])]
+    return merged
 
 
 @dataclass(frozen=True)
 class RightCensored:
-    """Rows at risk over ``(entry, duration]``, or from 0 itself, each with an event or not.
+    """Rows that are at risk over ``(entry, duration]``, and end in an event or in censoring.
 
-    With competing events, `cause` is each row's position in the labels `causes`, or -1.
+    Attributes
+    ----------
+    duration, event : ndarray
+        The time at which each row ends, and whether it ends in an event of any cause.
+    entry : ndarray, optional
+        With no entry, or an entry of 0, a row is at risk at time 0 itself too.
+    cause : ndarray, optional
+        With competing events, each row's position in `causes`, or -1 if it is censored.
+    causes : sequence
+        The labels of the causes.
     """
 
     duration: Floats
@@ -61,30 +85,38 @@ class RightCensored:
             return [self.event]
         return [self.cause == code for code in range(len(self.causes))]
 
-    def of_cause(self, label: Any) -> "RightCensored":
+    def of_cause(self, label: Hashable) -> "RightCensored":
         """Return the follow-up with every other cause as censoring."""
-        causes = list(self.causes) or [1]
-        event = (
-            self.events_by_cause()[causes.index(label)] if label in causes else self.event & False
-        )
+        causes = list(self.causes) or [1]  # a plain event is the cause 1
+        if label in causes:
+            event = self.events_by_cause()[causes.index(label)]
+        else:
+            event = np.zeros_like(self.event)
         return RightCensored(self.duration, event, self.entry)
 
     def take(self, rows: Ints) -> "RightCensored":
         """Return some of the rows."""
-        entry, cause = (None if own is None else own[rows] for own in (self.entry, self.cause))
+        entry = None if self.entry is None else self.entry[rows]
+        cause = None if self.cause is None else self.cause[rows]
         return RightCensored(self.duration[rows], self.event[rows], entry, cause, self.causes)
 
     def columns(self) -> dict[str, Floats]:
         """Return the outcome under the names that a target `y` uses."""
         columns = {"duration": self.duration, "event": self.event}
         if self.cause is not None:
-            columns["cause"] = pd.Series([*self.causes, 0]).to_numpy()[self.cause]
-        return columns | ({} if self.entry is None else {"entry": self.entry})
+            labels = pd.Series([*self.causes, 0]).to_numpy()  # censoring, at -1, takes the last
+            columns["cause"] = labels[self.cause]
+        if self.entry is not None:
+            columns["entry"] = self.entry
+        return columns
 
 
 @dataclass(frozen=True)
 class IntervalCensored:
-    """Event times known to lie in ``(lower, upper]``, or exactly where the two are equal."""
+    """Event times known to lie in ``(lower, upper]``, or known exactly where the two are equal.
+
+    `upper` is infinite for a row with no event. A row is known to be event-free at its `entry`.
+    """
 
     lower: Floats
     upper: Floats
@@ -97,17 +129,19 @@ class IntervalCensored:
 
     def columns(self) -> dict[str, Floats]:
         """Return the outcome under the names that a target `y` uses."""
-        entry = {} if self.entry is None else {"entry": self.entry}
-        return {"lower_bound": self.lower, "upper_bound": self.upper, **entry}
+        columns = {"lower_bound": self.lower, "upper_bound": self.upper}
+        if self.entry is not None:
+            columns["entry"] = self.entry
+        return columns
 
 
 @dataclass(frozen=True)
 class RightCensoredColumns:
     """The names of the columns that hold a right-censored outcome."""
 
-    duration: Any
-    event: Any = None
-    entry: Any = None
+    duration: Hashable
+    event: Hashable = None
+    entry: Hashable = None
 
     @property
     def names(self) -> list[Any]:
@@ -123,19 +157,22 @@ class RightCensoredColumns:
     def read(
         self, frame: pd.DataFrame, upwards: bool = False, event: Bools | None = None
     ) -> RightCensored:
-        """Return the validated outcome, or its times with another `event`.
+        """Return the validated outcome or, if an `event` is given, its times with that event.
 
-        A roster's near ties are rounded `upwards`, so as to reach the sample's own event times.
+        A roster's near ties are rounded `upwards`, so that nobody leaves just before an event time
+        of the sample with which they are tied.
         """
         duration = read_times(column(frame, self.duration, "duration_col"))
         event = self.read_cases(frame) if event is None else event
         if self.entry is None:
-            return RightCensored(_tied(duration, upwards=upwards)[0], event)
+            return RightCensored(_merge_near_ties(duration, upwards=upwards)[0], event)
         series = column(frame, self.entry, "entry_col")
         entry = read_times(series, duration)
-        just_before = event & (entry < duration)
-        duration, entry = _tied(duration, entry, upwards=upwards)
-        entry = np.where(just_before & (entry == duration), duration * (1 - 2 * _ROUNDING), entry)
+        event_after_entry = event & (entry < duration)
+        duration, entry = _merge_near_ties(duration, entry, upwards=upwards)
+        # Merging must not take a case out of its risk set, so such an entry is moved back.
+        tied_by_merging = event_after_entry & (entry == duration)
+        entry = np.where(tied_by_merging, duration * (1 - 2 * _ROUNDING), entry)
         never_at_risk = (entry > duration) | (event & (entry == duration) & (entry > 0))
         if never_at_risk.any():
             raise ValueError(
@@ -150,7 +187,7 @@ class RightCensoredColumns:
 
 @dataclass(frozen=True)
 class CompetingColumns(RightCensoredColumns):
-    """The same, where the event column holds 0 for censoring and otherwise a cause."""
+    """The columns of an outcome whose event column holds 0 for censoring, and else a cause."""
 
     def read_cases(self, frame: pd.DataFrame) -> Bools:
         """Return which rows end in any event."""
@@ -175,14 +212,15 @@ class CompetingColumns(RightCensoredColumns):
 class IntervalCensoredColumns:
     """The names of the columns that hold an interval-censored outcome."""
 
-    lower: Any
-    upper: Any
-    entry: Any = None
+    lower: Hashable
+    upper: Hashable
+    entry: Hashable = None
 
     @property
     def names(self) -> list[Any]:
         """The columns in use."""
-        return [self.lower, self.upper] + [self.entry] * (self.entry is not None)
+        bounds = [self.lower, self.upper]
+        return bounds if self.entry is None else [*bounds, self.entry]
 
     def read_cases(self, frame: pd.DataFrame) -> Bools:
         """Return which rows have a finite upper bound."""
@@ -190,16 +228,35 @@ class IntervalCensoredColumns:
 
     def read(self, frame: pd.DataFrame) -> IntervalCensored:
         """Return the validated outcome. NaN, as R users write it, is an open end."""
-        lows = column(frame, self.lower, "lower_bound_col")
-        highs = column(frame, self.upper, "upper_bound_col")
-        lower, upper = to_floats(lows), to_floats(highs)
+        lower, upper = self._read_bounds(frame)
+        if self.entry is None:
+            return IntervalCensored(lower, upper)
+        series = column(frame, self.entry, "entry_col")
+        entry = read_times(series)
+        # A lower bound of 0 only says that there was no visit before the event.
+        after_lower = (entry > lower * (1 + _ROUNDING)) & (lower > 0)
+        too_late = (entry >= upper) | after_lower
+        if too_late.any():
+            raise ValueError(
+                f"Column {self.entry!r} is after the bounds {self.lower!r} and {self.upper!r} in "
+                f"{locate(series, too_late)}. People are event-free at entry, so put all three on "
+                "one time scale, such as age, and remove those who had the event before entry."
+            )
+        return IntervalCensored(np.maximum(lower, entry), upper, entry)
+
+    def _read_bounds(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
+        """Return the lower and upper bounds, with 0 and infinity for the open ends."""
+        lower_column = column(frame, self.lower, "lower_bound_col")
+        upper_column = column(frame, self.upper, "upper_bound_col")
+        lower = to_floats(lower_column)
+        upper = to_floats(upper_column)
         unknown = np.isnan(lower) & np.isnan(upper)
         lower = np.where(np.isnan(lower) | np.isneginf(lower), 0.0, lower)
         upper = np.where(np.isnan(upper), np.inf, upper)
-        refuse_negative_times(lows, lower)
-        refuse_negative_times(highs, upper)
-        lower, upper = _tied(lower, upper)
-        for bad, cause, remedy in (
+        refuse_negative_times(lower_column, lower)
+        refuse_negative_times(upper_column, upper)
+        lower, upper = _merge_near_ties(lower, upper)
+        for bad, fault, remedy in (
             (unknown, "are both missing", "Give the last event-free visit as the lower bound."),
             (lower > upper, "are reversed", "The lower bound must not exceed the upper one."),
             (np.isinf(lower), "are both infinite", "Give the last visit as the lower bound."),
@@ -207,20 +264,10 @@ class IntervalCensoredColumns:
         ):
             if bad.any():
                 raise ValueError(
-                    f"The bounds {self.lower!r} and {self.upper!r} {cause} in "
-                    f"{locate(lows, bad)}. {remedy}"
+                    f"The bounds {self.lower!r} and {self.upper!r} {fault} in "
+                    f"{locate(lower_column, bad)}. {remedy}"
                 )
-        if self.entry is None:
-            return IntervalCensored(lower, upper)
-        series = column(frame, self.entry, "entry_col")
-        entry = read_times(series)
-        if (too_late := (entry >= upper) | ((entry > lower * (1 + _ROUNDING)) & (lower > 0))).any():
-            raise ValueError(
-                f"Column {self.entry!r} is after the bounds {self.lower!r} and {self.upper!r} in "
-                f"{locate(series, too_late)}. People are event-free at entry, so put all three on "
-                "one time scale, such as age, and remove those who had the event before entry."
-            )
-        return IntervalCensored(np.maximum(lower, entry), upper, entry)
+        return lower, upper
 
 
 Outcome = RightCensored | IntervalCensored

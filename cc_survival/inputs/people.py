@@ -1,8 +1,7 @@
 """Group start-stop rows into people."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,32 +15,44 @@ from cc_survival.inputs.outcomes import Outcome, RightCensored
 
 @dataclass(frozen=True)
 class People:
-    """Which person each row belongs to. Without `id_col`, each row is a person."""
+    """Which person each row belongs to.
+
+    Attributes
+    ----------
+    of_row : ndarray
+        For each row, the number of its person.
+    first_row : ndarray
+        For each person, the position of their first row in the frame.
+    id_col : optional
+        The column that identifies people. Without it, each row is a person.
+    """
 
     of_row: Ints
     first_row: Ints
-    id_col: Any = None
+    id_col: Hashable = None
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, id_col: Any) -> "People":
+    def read(cls, frame: pd.DataFrame, id_col: Hashable) -> "People":
         """Find the people in a frame, numbered in the order of their identifiers."""
         if id_col is None:
             rows = np.arange(len(frame))
             return cls(rows, rows)
         codes, _ = read_labels(frame, [id_col], "id_col")
-        return cls(codes, np.unique(codes, return_index=True)[1], id_col)
+        _, first_row = np.unique(codes, return_index=True)
+        return cls(codes, first_row, id_col)
 
     def causes(self, outcome: Outcome) -> Ints | None:
-        """Return each case's position among the causes, and 0 for the others, if there are any."""
+        """Return each person's position among the causes (0 if no event), or None if no causes."""
         if not isinstance(outcome, RightCensored) or outcome.cause is None:
             return None
+        # A person has at most one event, so the sum over their rows is its cause.
         return np.bincount(self.of_row, np.maximum(outcome.cause, 0)).astype(np.intp)
 
     def any_row(self, flags: Bools) -> Bools:
         """Return, for each person, whether any of their rows is flagged."""
         return flags if self.id_col is None else np.bincount(self.of_row, flags) > 0
 
-    def one_row_each(self, frame: pd.DataFrame, constant: Iterable[Any]) -> pd.DataFrame:
+    def one_row_each(self, frame: pd.DataFrame, constant: Iterable[Hashable]) -> pd.DataFrame:
         """Return each person's first row, having checked the columns that must not vary."""
         if self.id_col is None:
             return frame
@@ -61,11 +72,13 @@ class People:
             return
         entry = np.zeros(len(frame)) if outcome.entry is None else outcome.entry
         order = np.lexsort((outcome.duration, entry, self.of_row))
-        earlier, later = order[:-1], order[1:]
-        same = self.of_row[earlier] == self.of_row[later]
-        overlaps, continues = np.zeros((2, len(frame)), dtype=bool)
-        overlaps[later] = same & (entry[later] < outcome.duration[earlier])
-        continues[later] = same & outcome.event[earlier]
+        earlier = order[:-1]
+        later = order[1:]
+        same_person = self.of_row[earlier] == self.of_row[later]
+        overlaps = np.zeros(len(frame), dtype=bool)
+        overlaps[later] = same_person & (entry[later] < outcome.duration[earlier])
+        follows_event = np.zeros(len(frame), dtype=bool)
+        follows_event[later] = same_person & outcome.event[earlier]
         self._refuse(
             frame,
             overlaps,
@@ -74,12 +87,13 @@ class People:
         )
         self._refuse(
             frame,
-            continues,
+            follows_event,
             "Follow-up goes on after the event",
             "Mark the event on the person's last row only; recurrent events are not supported.",
         )
 
-    def _refuse(self, frame: pd.DataFrame, bad: Bools, cause: str, remedy: str) -> None:
+    def _refuse(self, frame: pd.DataFrame, bad: Bools, fault: str, remedy: str) -> None:
+        """Raise if any row is `bad`, and name the people of those rows."""
         if bad.any():
-            who = frame[self.id_col][bad].unique()
-            raise ValueError(f"{cause}, for {self.id_col!r} {quote(who, 3)}. {remedy}")
+            identifiers = frame[self.id_col][bad].unique()
+            raise ValueError(f"{fault}, for {self.id_col!r} {quote(identifiers, 3)}. {remedy}")

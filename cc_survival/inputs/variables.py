@@ -1,5 +1,6 @@
 """Decide once what kind of variable a column is, and read it the same way ever after."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -22,36 +23,45 @@ from cc_survival.inputs.columns import (
 )
 from cc_survival.inputs.frames import column
 
-_ENOUGH_TO_JUDGE = 20
-# No table has a row for each of this many numbers.
+# In fewer rows than this, a true category may well have a different label in most of them.
+_ROWS_TO_TELL_AN_IDENTIFIER = 20
+# A column with more distinct numbers than this is a measurement, not a set of categories.
 MOST_NUMBERED_LEVELS = 50
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A column that is a number, an indicator, or categorical with `levels`."""
+    """A column that is a number, a yes-or-no `indicator`, or categorical with `levels`.
 
-    name: Any
+    The first of the levels is the reference.
+    """
+
+    name: Hashable
     levels: list[Any] | None = None
     indicator: bool = False
 
     @classmethod
     def infer(cls, series: pd.Series, remedy: str, categorical: bool = False) -> "Variable":
-        """Classify a column. `remedy` says what to do about missing values."""
+        """Classify a column, or take it as `categorical`. The `remedy` is for missing values."""
         name = series.name
         if not categorical and series.dtype.kind in "fiubmc":
             return cls(name)
         codes, values = distinct(series)
         refuse_missing(series, codes < 0, remedy)
-        declared, truth = isinstance(series.dtype, pd.CategoricalDtype), truth_values(values)
-        # A categorical with yes first has chosen it as the reference, unless sorting put it there.
-        chosen = declared and truth == [True, False] and str(values[0]) > str(values[1])
-        if not categorical and truth is not None and not chosen:
-            return cls(name, indicator=True)
-        if declared and not categorical and _is_labelled_quantity(series, values):
-            return cls(name)
-        if categorical or declared:
+        if categorical:
             return cls(name, values)
+
+        has_categorical_dtype = isinstance(series.dtype, pd.CategoricalDtype)
+        truth = truth_values(values)
+        # A categorical with yes first has chosen it as the reference, unless sorting put it there.
+        yes_is_reference = (
+            has_categorical_dtype and truth == [True, False] and str(values[0]) > str(values[1])
+        )
+        if truth is not None and not yes_is_reference:
+            return cls(name, indicator=True)
+        if has_categorical_dtype:
+            return cls(name) if _is_labelled_quantity(series, values) else cls(name, values)
+
         numeric = ~np.isnan(parse_numbers(values))
         if numeric.all() or pd.api.types.infer_dtype(series) == "timedelta":
             return cls(name)
@@ -66,7 +76,7 @@ class Variable:
         refuse_missing(series, codes < 0)
         if len(values) > 1 and truth_values(values) is not None:
             return cls(series.name, indicator=True)
-        if len(values) == 2 and (series.dtype.kind == "O"):
+        if len(values) == 2 and series.dtype.kind == "O":
             return cls(series.name, values)
         raise ValueError(
             f"The treatment {series.name!r} must be binary (0/1, yes/no, or two labels), with both "
@@ -86,9 +96,9 @@ class Variable:
             return match_labels(frame, [self.name], self.levels, "a covariate")
         series = column(frame, self.name, "a covariate")
         # A number in fitting may come as yes or no in prediction.
-        in_words = series.dtype.kind == "O" and truth_values(distinct(series)[1]) is not None
-        if self.indicator or in_words:
-            return read_indicator(series, remedy) * 1.0
+        is_yes_or_no = series.dtype.kind == "O" and truth_values(distinct(series)[1]) is not None
+        if self.indicator or is_yes_or_no:
+            return read_indicator(series, remedy).astype(float)
         return read_numbers(series, remedy)
 
 
@@ -103,19 +113,23 @@ def _is_labelled_quantity(series: pd.Series, values: list[Any]) -> bool:
     return has_label and any(value % 1 for value in values)
 
 
-def _refuse_doubtful_categories(name: Any, values: list[Any], text: list[Any], n: int) -> None:
+def _refuse_doubtful_categories(
+    name: Hashable, values: list[Any], text: list[Any], n_rows: int
+) -> None:
+    """Raise unless a column's distinct `values`, of which some are `text`, look like categories."""
     refuse_disguised_values(name, text)
     if 2 * len(text) <= len(values):
         raise ValueError(
             f"Column {name!r} mixes numbers with text such as {quote(text)}. Replace the text with "
             f"numbers or NaN. Only if these are categories, use df[{name!r}].astype('category')."
         )
-    if n >= _ENOUGH_TO_JUDGE and len(values) > n / 2:
+    if n_rows >= _ROWS_TO_TELL_AN_IDENTIFIER and len(values) > n_rows / 2:
         raise ValueError(
-            f"Column {name!r} has {len(values)} different labels in {n} rows, so it looks like an "
-            "identifier, not a covariate. Drop it, or list the covariates with formula=."
+            f"Column {name!r} has {len(values)} different labels in {n_rows} rows, so it looks "
+            "like an identifier, not a covariate. Drop it, or list the covariates with formula=."
         )
-    if twins := differing_in_case(values):
+    twins = differing_in_case(values)
+    if twins:
         raise ValueError(
             f"Column {name!r} has labels that differ only in case: {quote(twins)}. Spell them one "
             f"way or, if they are different categories, use df[{name!r}].astype('category')."
