@@ -2,11 +2,13 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from typing import Any, Protocol, Self
 
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from cc_survival._types import ColumnName, ColumnNames, Frame
 from cc_survival.designs.balance import compare_with_roster
 from cc_survival.designs.reading import read_study
 from cc_survival.designs.study import Declaration, Study, StudyColumns, outcome_columns
@@ -21,10 +23,10 @@ class StudyChecker(Protocol):
     """What a design asks of the checks. They know the designs, so a design cannot import them."""
 
     def warn(self, design: "Design", study: Study, named: StudyColumns) -> None:
-        """Warn of what only the whole frame shows."""
+        """Warn of the faults that only the whole frame shows, and that `X` and `y` would hide."""
 
     def table(
-        self, design: "Design", study: Study, named: StudyColumns, columns: list[Any]
+        self, design: "Design", study: Study, named: StudyColumns, columns: list[Hashable]
     ) -> pd.DataFrame:
         """Return the findings of every check that needs no fit."""
 
@@ -38,13 +40,19 @@ def use_checker(checker: StudyChecker) -> None:
     _checker = checker
 
 
-def _defaults_of(kind: type) -> dict[str, Any]:
-    arguments = inspect.signature(kind).parameters
-    return {name: own.default for name, own in arguments.items() if own.default is not own.empty}
+def _defaults_of(design_class: type) -> dict[str, Any]:
+    """Return the default of each argument of a class that has one."""
+    parameters = inspect.signature(design_class).parameters.values()
+    return {each.name: each.default for each in parameters if each.default is not each.empty}
 
 
 class Design(BaseEstimator, ABC):
-    """How the people with complete covariates were chosen from the cohort."""
+    """How the people with complete covariates were chosen from the cohort.
+
+    This is the base class of `CaseCohort`, `TwoPhase`, `NestedCaseControl` and `FullCohort`. A
+    design holds only its arguments, and reads no data until it is given to a fitter or one of the
+    methods below is called.
+    """
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A design that was stored before an argument existed has its default.
@@ -57,14 +65,14 @@ class Design(BaseEstimator, ABC):
 
     def to_xy(
         self,
-        df: Any,
-        duration_col: Any = None,
-        event_col: Any = None,
-        entry_col: Any = None,
+        df: Frame,
+        duration_col: ColumnName | None = None,
+        event_col: ColumnName | None = None,
+        entry_col: ColumnName | None = None,
         *,
-        lower_bound_col: Any = None,
-        upper_bound_col: Any = None,
-        id_col: Any = None,
+        lower_bound_col: ColumnName | None = None,
+        upper_bound_col: ColumnName | None = None,
+        id_col: ColumnName | None = None,
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Split a study into scikit-learn's `X` and `y`.
 
@@ -87,6 +95,20 @@ class Design(BaseEstimator, ABC):
             The outcome (``duration``, ``event``, any ``cause`` and ``entry``, or ``lower_bound``
             and ``upper_bound``) and each row's sampling facts, among them its ``weight``. Any
             subset of the rows is a valid study, so cross-validation needs no cohort size.
+
+            Every design writes ``weight``, ``stratum`` (the sampling stratum, as text),
+            ``sampling_fraction`` (the chance of being in the sample), ``known_probability`` and
+            ``drawn_in_stratum`` (how many the stratum drew at random), and ``id`` if there is an
+            `id_col`. Further columns depend on the design, such as ``subcohort`` or ``set``.
+            Leave them all as they are.
+
+        Examples
+        --------
+        >>> from cc_survival import CaseCohort
+        >>> from cc_survival.datasets import load_wilms
+        >>> X, y = CaseCohort("subcohort").to_xy(load_wilms(), "time", "event")
+        >>> len(X), round(float(y["weight"].sum()))
+        (1154, 4028)
         """
         frame = as_frame(df, "df")
         outcome = outcome_in(
@@ -99,15 +121,15 @@ class Design(BaseEstimator, ABC):
 
     def compare_with_roster(
         self,
-        df: Any,
-        duration_col: Any = None,
-        event_col: Any = None,
-        entry_col: Any = None,
+        df: Frame,
+        duration_col: ColumnName | None = None,
+        event_col: ColumnName | None = None,
+        entry_col: ColumnName | None = None,
         *,
-        columns: Any = None,
-        lower_bound_col: Any = None,
-        upper_bound_col: Any = None,
-        id_col: Any = None,
+        columns: ColumnNames | None = None,
+        lower_bound_col: ColumnName | None = None,
+        upper_bound_col: ColumnName | None = None,
+        id_col: ColumnName | None = None,
     ) -> pd.DataFrame:
         """Set the weighted sample beside the roster, on what is known for everyone.
 
@@ -121,14 +143,15 @@ class Design(BaseEstimator, ABC):
         duration_col, event_col, entry_col, lower_bound_col, upper_bound_col, id_col : str, optional
             As for `to_xy`. The outcome is always compared.
         columns : list of str, optional
-            By default, all but the design's. One with many labels, or with over 10% missing, is
-            left out.
+            The columns to compare: by default, all but the design's. One with more than 12
+            labels, or with over 10% missing, is left out.
 
         Returns
         -------
         DataFrame
-            The mean in the ``roster`` and in the ``weighted sample``, with a test's ``z`` and
-            ``p``. These are NaN where the design makes the two equal, or under 20 were drawn.
+            A row for each column, or for each level of a column of labels. It has the mean in
+            the ``roster`` and in the ``weighted sample``, and a test's ``z`` and ``p``. Those are
+            NaN where the design makes the two means equal, or fewer than 20 people were drawn.
         """
         frame = as_frame(df, "df")
         outcome = outcome_in(
@@ -140,18 +163,18 @@ class Design(BaseEstimator, ABC):
 
     def check(
         self,
-        df: Any,
-        duration_col: Any = None,
-        event_col: Any = None,
-        entry_col: Any = None,
+        df: Frame,
+        duration_col: ColumnName | None = None,
+        event_col: ColumnName | None = None,
+        entry_col: ColumnName | None = None,
         *,
-        columns: Any = None,
+        columns: ColumnNames | None = None,
         formula: str | None = None,
-        lower_bound_col: Any = None,
-        upper_bound_col: Any = None,
-        id_col: Any = None,
-        cluster_col: Any = None,
-        weights_col: Any = None,
+        lower_bound_col: ColumnName | None = None,
+        upper_bound_col: ColumnName | None = None,
+        id_col: ColumnName | None = None,
+        cluster_col: ColumnName | None = None,
+        weights_col: ColumnName | None = None,
     ) -> pd.DataFrame:
         """Check some data against this design, without fitting a model.
 
@@ -166,7 +189,8 @@ class Design(BaseEstimator, ABC):
         columns : list of str, optional
             The covariates to check.
         formula : str, optional
-            Its columns are checked too. With neither, all are but the design's and the outcome's.
+            A formula whose columns are checked too. With neither this nor `columns`, every column
+            is checked but those of the design and the outcome.
         cluster_col, weights_col : str, optional
             As for `CaseCohortCoxFitter.fit`.
 
@@ -200,9 +224,14 @@ def declaration_of(design: Design) -> Declaration:
 
 
 def outcome_in(
-    frame: pd.DataFrame, duration: Any, event: Any, entry: Any, lower: Any = None, upper: Any = None
+    frame: pd.DataFrame,
+    duration: Hashable,
+    event: Hashable,
+    entry: Hashable,
+    lower: Hashable = None,
+    upper: Hashable = None,
 ) -> OutcomeColumns:
-    """Tell which kind of outcome some columns hold, where no fitter says which to expect."""
+    """Tell which kind of outcome the named columns hold, where no fitter says which to expect."""
     outcome = outcome_columns(duration, event, entry, lower, upper)
     if isinstance(event, str | int) and event in frame and holds_causes(frame[event]):
         return CompetingColumns(duration, event, entry)

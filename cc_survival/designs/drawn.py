@@ -1,4 +1,8 @@
-"""The sample of a design, as a target `y` can carry it."""
+"""The sample of a design, and how a target `y` carries it.
+
+`DrawnSample.to_columns` writes each person's sampling facts as columns of `y`, and `from_columns`
+reads them back from any subset of its rows. Users store targets, so those columns keep their names.
+"""
 
 import ast
 from dataclasses import dataclass, replace
@@ -18,27 +22,41 @@ from cc_survival.weights.staged import through_stages
 from cc_survival.weights.stages import Stage
 from cc_survival.weights.weighting import Weighting
 
+# The prefixes of a target's numbered columns: the variables calibrated to, and the codes of each
+# column that made the sampling strata.
 _AUXILIARY = "auxiliary_"
 _STRATUM_PART = "stratum_part_"
-_DRAW = "drawn_in_stratum"
-_SHARED = ("weight", "stratum", "sampling_fraction", "known_probability", _DRAW)
-_FACT = "a sampling fact that to_xy puts in y"
+# How many people the stratum drew at random, by which a subset of the rows knows that it is one.
+_SIZE_OF_DRAW = "drawn_in_stratum"
+# The sampling facts of every target, in order.
+_SHARED_COLUMNS = ("weight", "stratum", "sampling_fraction", "known_probability", _SIZE_OF_DRAW)
+# The stages that a target may hold, in the order in which they happen.
+_STAGE_NAMES = ("modelled", "supplied", "nested", "measured")
+# What a message calls a column that a target lacks.
+_ROLE_IN_TARGET = "a sampling fact that to_xy puts in y"
+# A draw that lacks fewer people than this is whole, but for rounding.
+_NOBODY_ABSENT = 1e-6
 
 
-def fact(persons: pd.DataFrame, name: str) -> pd.Series:
+def target_column(persons: pd.DataFrame, name: str) -> pd.Series:
     """Return a column of a target that `DrawnSample.to_columns` wrote."""
-    return column(persons, name, _FACT)
+    return column(persons, name, _ROLE_IN_TARGET)
 
 
 def _stage_columns(stage: Stage) -> dict[str, Floats]:
-    cell = {} if stage.cell is None else {f"{stage.name}_cell": stage.cell}
-    terms = {f"{stage.name}_term_{j}": own for j, own in enumerate(stage.terms.T)}
-    return {f"{stage.name}_chance": stage.chance, **cell, **terms}
+    """Return a stage of sampling as columns of a target."""
+    columns = {f"{stage.name}_chance": stage.chance}
+    if stage.cell is not None:
+        columns[f"{stage.name}_cell"] = stage.cell
+    for j, term in enumerate(stage.terms.T):
+        columns[f"{stage.name}_term_{j}"] = term
+    return columns
 
 
 def _read_stages(persons: pd.DataFrame) -> tuple[Stage, ...]:
+    """Undo `_stage_columns`, for each stage that a target holds."""
     stages = []
-    for name in ("modelled", "supplied", "nested", "measured"):
+    for name in _STAGE_NAMES:
         if f"{name}_chance" in persons:
             cell = persons[f"{name}_cell"].to_numpy(np.intp) if f"{name}_cell" in persons else None
             terms = persons.filter(like=f"{name}_term_").to_numpy(float)
@@ -60,20 +78,28 @@ def parts_of_stored_labels(labels: list[Any], stratum: Ints) -> Ints | None:
     tuples = [node.elts for node in expressions if isinstance(node, ast.Tuple)]
     if len(tuples) < len(labels):
         return None
-    return codes_by_column([tuple(map(ast.unparse, parts)) for parts in tuples])[stratum]
+    split_labels = [tuple(map(ast.unparse, parts)) for parts in tuples]
+    return codes_by_column(split_labels)[stratum]
 
 
 @dataclass(frozen=True)
 class DrawnSample(WeightedSample):
-    """People drawn at random within strata, whatever their outcome.
+    """People drawn at random within sampling strata, whatever their outcome.
 
-    A subclass with more facts writes and reads them too, and names as its `mark` a column by
-    which its targets are recognised.
+    A subclass with more facts writes them to a target in `_extra_columns`, and reads them back in
+    `_extra_fields`.
+
+    Attributes
+    ----------
+    mark : str
+        The column by which the targets of this class are recognised.
+    extra_column_kinds : dict
+        The name and NumPy kind of each of the `_extra_columns`, by which a target that has lost
+        its column names gets them back.
     """
 
     mark: ClassVar[str] = "sampling_fraction"
-    # The name and NumPy kind of each of `_extra_columns`.
-    own_kinds: ClassVar[dict[str, str]] = {}
+    extra_column_kinds: ClassVar[dict[str, str]] = {}
 
     @classmethod
     def everyone(cls, case: Bools, count: Floats) -> Self:
@@ -84,17 +110,26 @@ class DrawnSample(WeightedSample):
     @classmethod
     def kind_in(cls, columns: pd.Index) -> type["DrawnSample"]:
         """Return the kind of sample that wrote a target with these columns."""
-        marked = (kind for kind in cls.__subclasses__() if kind.mark != cls.mark)
-        return next((kind.kind_in(columns) for kind in marked if kind.mark in columns), cls)
+        for subclass in cls.__subclasses__():
+            if subclass.mark != cls.mark and subclass.mark in columns:
+                return subclass.kind_in(columns)
+        return cls
 
     @classmethod
     def column_names(cls, kinds: str) -> list[str]:
-        """Return the names that `to_columns` gives, if those after the shared have these kinds."""
-        for kind in (*cls.__subclasses__(), cls):
-            own = "".join(kind.own_kinds.values())
-            if (own or kind is cls) and kinds.startswith(own) and set(kinds[len(own) :]) <= {"f"}:
-                auxiliary = [f"{_AUXILIARY}{j}" for j in range(len(kinds) - len(own))]
-                return [*_SHARED, *kind.own_kinds, *auxiliary]
+        """Return the names that `to_columns` gives, or none if no class writes such columns.
+
+        `kinds` has a letter for the NumPy kind of each column after the shared ones. Those are a
+        class's extra columns, and then any number of floats that were calibrated to.
+        """
+        for sample_class in (*cls.__subclasses__(), cls):
+            extra_kinds = "".join(sample_class.extra_column_kinds.values())
+            if not extra_kinds and sample_class is not cls:
+                continue
+            other_kinds = kinds[len(extra_kinds) :]
+            if kinds.startswith(extra_kinds) and set(other_kinds) <= {"f"}:
+                auxiliary = [f"{_AUXILIARY}{j}" for j in range(len(other_kinds))]
+                return [*_SHARED_COLUMNS, *sample_class.extra_column_kinds, *auxiliary]
         return []
 
     def weighting(self) -> Weighting:
@@ -105,6 +140,7 @@ class DrawnSample(WeightedSample):
         return through_stages(self, type(self)._uncalibrated_weighting)
 
     def _uncalibrated_weighting(self) -> Weighting:
+        """Return the weighting of the first draw, before any later stage."""
         return RatioWeighting(self, [Slots(np.arange(len(self)), inflated=True, if_drawn=True)])
 
     def estimator(self, name: str) -> Estimator:
@@ -118,38 +154,39 @@ class DrawnSample(WeightedSample):
         """
         if measured.all():
             return self
-        kept, earlier = self.take(measured), self
+        earlier = self
         if stage is None:
             if self.stages and self.stages[-1].is_plain_loss:  # two such losses are one
                 earlier = self.before_last_stage()
             stage = self._observed_shares(measured, earlier.count)
-        fraction, stages = (
-            earlier.fraction[measured] * stage.chance,
-            (*earlier.take(measured).stages, stage),
+        kept = replace(
+            self.take(measured),
+            fraction=earlier.fraction[measured] * stage.chance,
+            stages=(*earlier.take(measured).stages, stage),
+            before_loss=self.before_loss or self,
         )
-        kept = replace(kept, fraction=fraction, stages=stages, before_loss=self.before_loss or self)
         if self.calibration is None:
             return kept
-        auxiliary, people = (
-            self.calibration.auxiliary,
-            self.count * self.calibration.factor / self.fraction,
-        )
-        names = [f"calibrate_to[{j}]" for j in range(auxiliary.shape[1])]
-        return replace(
-            kept, calibration=calibrate(kept, auxiliary, names, self.cell, measured, people)
-        )
 
-    def _observed_shares(self, measured: Bools, count: Floats) -> Stage:
+        # The calibrated sample has the roster's totals, so it serves as the roster.
+        auxiliary = self.calibration.auxiliary
+        calibrated_weights = self.count * self.calibration.factor / self.fraction
+        names = [f"calibrate_to[{j}]" for j in range(auxiliary.shape[1])]
+        calibration = calibrate(kept, auxiliary, names, self.cell, measured, calibrated_weights)
+        return replace(kept, calibration=calibration)
+
+    def _observed_shares(self, measured: Bools, count_before_loss: Floats) -> Stage:
+        """Return the stage whose chances are the measured share of each `loss_cell`."""
         cell = self.loss_cell
-        share = ratio(np.bincount(cell, self.count * measured), np.bincount(cell, count))[cell]
+        n_measured = np.bincount(cell, self.count * measured)
+        share = ratio(n_measured, np.bincount(cell, count_before_loss))[cell]
         if not share.all():
-            first = int(share.argmin())
-            who = "cases" if self.design_case[first] or self.case[first] else "controls"
-            where = f" of stratum {self.stratum_labels[self.sampling_stratum[first]]!r}" * (
-                self.n_strata > 1
-            )
+            person = int(share.argmin())
+            who = "cases" if self.design_case[person] or self.case[person] else "controls"
+            if self.n_strata > 1:
+                who += f" of stratum {self.stratum_labels[self.sampling_stratum[person]]!r}"
             raise ValueError(
-                f"None of the {self.count @ (cell == cell[first]):.0f} sampled {who}{where} was "
+                f"None of the {self.count @ (cell == cell[person]):.0f} sampled {who} was "
                 "measured (measured_col), so nobody stands for them. Check the column or, if there "
                 "are strata, pool them with a measured_model that names the event column."
             )
@@ -158,73 +195,85 @@ class DrawnSample(WeightedSample):
     def check_is_a_fold(self) -> None:
         """Catch rows of a target that were not chosen at random or by covariates."""
 
-    def to_columns(self) -> dict[str, Any]:
-        """Return each person's sampling facts."""
+    def to_columns(self) -> dict[str, np.ndarray]:
+        """Return each person's sampling facts, under the names that a target has for them."""
         labels = np.array([str(label) for label in self.stratum_labels], dtype=object)
-        auxiliary: Any = [] if self.calibration is None else self.calibration.auxiliary.T
-        return {
+        columns = {
             "weight": self.weights,
             "stratum": labels[self.sampling_stratum],
             "sampling_fraction": self.fraction,
             "known_probability": np.full(len(self), self.known_probabilities),
-            _DRAW: self._size_of_draw()[self.sampling_stratum],
-            **self._extra_columns(),
-            **{f"{_AUXILIARY}{j}": values for j, values in enumerate(auxiliary)},
-            **{name: own for stage in self.stages for name, own in _stage_columns(stage).items()},
-            **self._stratum_part_columns(),
+            _SIZE_OF_DRAW: self._size_of_draw()[self.sampling_stratum],
         }
+        columns |= self._extra_columns()
+        if self.calibration is not None:
+            for j, values in enumerate(self.calibration.auxiliary.T):
+                columns[f"{_AUXILIARY}{j}"] = values
+        for stage in self.stages:
+            columns |= _stage_columns(stage)
+        return columns | self._stratum_part_columns()
 
     def _stratum_part_columns(self) -> dict[str, Ints]:
+        """Return the codes of each column that made the sampling strata, if a target needs them."""
         parts = self.stratum_by_column
-        # Without these columns, such labels would be taken for an earlier release's.
-        could_mislead = (
-            parts_of_stored_labels(self.stratum_labels, self.sampling_stratum) is not None
-        )
-        if parts.shape[1] == 1 and not could_mislead:
+        # Without these columns, text that looks like a tuple would be read as an older target's.
+        parts_if_older = parts_of_stored_labels(self.stratum_labels, self.sampling_stratum)
+        if parts.shape[1] == 1 and parts_if_older is None:
             return {}
         return {f"{_STRATUM_PART}{j}": codes for j, codes in enumerate(parts.T)}
 
+    def _n_drawn_at_random(self) -> Floats:
+        """Return how many people of each stratum's first draw these entries account for."""
+        first_draw = self.first_draw()
+        return first_draw.total(first_draw.sampled_at_random)
+
     def _size_of_draw(self) -> Floats:
-        """Return how many each stratum drew by chance, or 0 if these may be only some of them."""
-        first = self.first_draw()
-        return first.total(first.sampled_at_random) * (self.share_absent is None)
+        """Return how many each stratum drew at random, or 0 if these may be only some of them."""
+        if self.share_absent is not None:
+            return np.zeros(self.n_strata)
+        return self._n_drawn_at_random()
 
     def _with_share_absent(self, size_of_draw: Floats) -> Self:
-        whole = np.zeros(self.n_strata)
-        whole[self.sampling_stratum] = size_of_draw
-        first = self.first_draw()
-        drawn = first.total(first.sampled_at_random)
-        absent = np.maximum(1 - ratio(drawn, whole), 0.0)
-        fixed = self.known_probabilities and self.calibration is None
-        return self if fixed or absent @ drawn < 1e-6 else replace(self, share_absent=absent)
+        """Note how much of each stratum's draw is missing, given its size on each person's row."""
+        n_in_whole_draw = np.zeros(self.n_strata)
+        n_in_whole_draw[self.sampling_stratum] = size_of_draw
+        n_present = self._n_drawn_at_random()
+        share_absent = np.maximum(1 - ratio(n_present, n_in_whole_draw), 0.0)
+        weights_ignore_counts = self.known_probabilities and self.calibration is None
+        if weights_ignore_counts or share_absent @ n_present < _NOBODY_ABSENT:
+            return self
+        return replace(self, share_absent=share_absent)
 
-    def _extra_columns(self) -> dict[str, Any]:
+    def _extra_columns(self) -> dict[str, np.ndarray]:
+        """Return the columns that a subclass adds to a target."""
         return {}
 
     @classmethod
     def _extra_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
+        """Return the fields that a subclass reads from its `_extra_columns`."""
         return {}
 
     @classmethod
     def from_columns(cls, case: Bools, persons: pd.DataFrame) -> Self:
-        """Undo `to_columns`, for any subset of the people."""
-        stratum, labels = read_labels(persons, ["stratum"], _FACT)
-        fraction = read_numbers(fact(persons, "sampling_fraction"))
-        known = bool(read_indicator(fact(persons, "known_probability")).all())
-        own: dict[str, Any] = cls._extra_fields(persons) | {"stages": _read_stages(persons)}
+        """Undo `to_columns`, for any subset of the people. `persons` has a row for each."""
+        stratum, labels = read_labels(persons, ["stratum"], _ROLE_IN_TARGET)
+        fraction = read_numbers(target_column(persons, "sampling_fraction"))
+        known = bool(read_indicator(target_column(persons, "known_probability")).all())
+        fields = cls._extra_fields(persons) | {"stages": _read_stages(persons)}
         parts = persons.filter(like=_STRATUM_PART).to_numpy(np.intp)
-        own["stratum_parts"] = parts if parts.size else parts_of_stored_labels(labels, stratum)
-        sample = cls(case, stratum, labels, fraction, np.ones(len(case)), known, **own)
-        factor = read_numbers(fact(persons, "weight")) * fraction
-        if auxiliary := [name for name in persons.columns if str(name).startswith(_AUXILIARY)]:
-            values = persons[auxiliary].to_numpy(dtype=float)
-            sample = replace(sample, calibration=Calibration(values, factor))
-        elif not np.allclose(factor, 1.0):
+        fields["stratum_parts"] = parts if parts.size else parts_of_stored_labels(labels, stratum)
+        sample = cls(case, stratum, labels, fraction, np.ones(len(case)), known, **fields)
+
+        calibration_factor = read_numbers(target_column(persons, "weight")) * fraction
+        auxiliary_names = [name for name in persons.columns if str(name).startswith(_AUXILIARY)]
+        if auxiliary_names:
+            auxiliary = persons[auxiliary_names].to_numpy(dtype=float)
+            sample = replace(sample, calibration=Calibration(auxiliary, calibration_factor))
+        elif not np.allclose(calibration_factor, 1.0):
             raise ValueError(
                 "Column 'weight' of y is not the inverse of its 'sampling_fraction'. Leave y as "
                 "to_xy made it, and pass weights of your own as weights_col."
             )
-        # The first release's targets lack this column.
-        return (
-            sample._with_share_absent(read_numbers(persons[_DRAW])) if _DRAW in persons else sample
-        )
+        if _SIZE_OF_DRAW not in persons:  # the first release's targets lack this column
+            return sample
+        return sample._with_share_absent(read_numbers(persons[_SIZE_OF_DRAW]))

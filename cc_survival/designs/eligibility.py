@@ -1,40 +1,68 @@
-"""Who may be drawn as a control for each case: those at risk then, who match it."""
+"""Who may be drawn as a control for each case: those at risk then, who match it.
 
-from collections.abc import Iterator, Mapping
+Person j is a candidate for case i, whose event is at time t_i, if
+
+    entry_j < t_i <= exit_j,
+    j equals i on every column that is matched exactly, and
+    |x_j - x_i| <= width for every column x that has a caliper.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, open_start, running_total
 from cc_survival.inputs.columns import read_labels, read_numbers
-from cc_survival.inputs.frames import as_list, column
+from cc_survival.inputs.frames import OneOrSeveral, as_list, column
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.risk_sets.sets import RiskSets
 
+# The largest difference allowed in each column, or one for all the columns that are matched on.
+Caliper: TypeAlias = Mapping[Any, float] | float
+
+# A case that rejects this many random proposals has few candidates, so they are listed instead.
 _ROUNDS_OF_REJECTION = 60
 
 
 @dataclass(frozen=True)
 class Matching:
-    """Each person's `group` of exact matches, and `values` that must lie within `widths`."""
+    """The variables on which controls must match their case.
 
-    exact: list[Any]
+    Attributes
+    ----------
+    exact : list
+        The columns that are matched exactly.
+    group : ndarray
+        Each person's group of exact matches, numbered from 0.
+    values : list of ndarray
+        For each column that has a caliper, everyone's values.
+    widths : dict
+        From each of those columns, in the same order, to the largest difference allowed.
+    """
+
+    exact: list[Hashable]
     group: Ints
     values: list[Floats]
-    widths: dict[Any, float]
+    widths: dict[Hashable, float]
 
     @staticmethod
-    def names(match_on: Any, caliper: Any) -> tuple[list[Any], dict[Any, float]]:
+    def names(
+        match_on: OneOrSeveral, caliper: Caliper | None
+    ) -> tuple[list[Hashable], dict[Hashable, float]]:
         """Return the columns that are matched exactly, and the width for each of the others."""
         named = as_list(match_on)
+        if caliper is None:
+            return named, {}
         widths = dict.fromkeys(named, caliper) if isinstance(caliper, Real) else caliper or {}
-        valid = isinstance(widths, Mapping) and (caliper is None or len(widths))
-        if not valid or not all(
-            isinstance(own, Real) and float(own) >= 0 for own in widths.values()
+        if (
+            not isinstance(widths, Mapping)
+            or not widths
+            or not all(map(_is_width, widths.values()))
         ):
             raise ValueError(
                 "caliper must map columns to the largest difference allowed, as {'age': 2} does; "
@@ -43,146 +71,198 @@ class Matching:
         return [name for name in named if name not in widths], dict(widths)
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, match_on: Any, caliper: Any) -> "Matching":
+    def read(
+        cls, frame: pd.DataFrame, match_on: OneOrSeveral, caliper: Caliper | None
+    ) -> "Matching":
         """Read the matching variables, which everyone must have."""
         exact, widths = cls.names(match_on, caliper)
         values = [read_numbers(column(frame, name, "caliper")) for name in widths]
-        return cls(exact, read_labels(frame, exact, "match_on")[0], values, widths)
+        group, _ = read_labels(frame, exact, "match_on")
+        return cls(exact, group, values, widths)
 
-    def close(self, people: Ints, cases: Any) -> Bools:
-        """Tell whether each person is within the calipers of a case."""
+    @property
+    def calipers(self) -> list[tuple[Floats, float]]:
+        """Everyone's values, and the width, for each column that has a caliper."""
+        return list(zip(self.values, self.widths.values(), strict=True))
+
+    def close(self, people: Ints, cases: Ints) -> Bools:
+        """Tell whether each of the `people` is within the calipers of the case beside them."""
         close = np.ones(len(people), dtype=bool)
-        for values, width in zip(self.values, self.widths.values(), strict=True):
-            close &= (values[people] >= values[cases] - width) & (
-                values[people] <= values[cases] + width
-            )
+        for values, width in self.calipers:
+            close &= _within(values[people], values[cases], width)
         return close
 
 
+def _is_width(value: object) -> bool:
+    return isinstance(value, Real) and float(value) >= 0
+
+
+def _within(values: Floats, center: Floats, width: float) -> Bools:
+    return (values >= center - width) & (values <= center + width)
+
+
+class _Windows(NamedTuple):
+    """Some people, so ordered that case k's candidates are among ``people[start[k]:stop[k]]``."""
+
+    people: Ints
+    start: Ints
+    stop: Ints
+
+
 class Eligibility:
-    """The candidates for each of the `cases`. A `pool` limits who may be one.
+    """The candidates for each case.
 
     Without calipers, sums over candidates are cumulative. With them, each case visits only the
     people within the first caliper, so there is never a table of people by cases.
+
+    Parameters
+    ----------
+    follow_up : RightCensored
+        An entry for each person of the cohort.
+    cases : ndarray
+        The positions of the cases for whom controls are drawn.
+    matching : Matching
+    pool : ndarray, optional
+        Whether each person may be drawn at all. By default everyone may.
     """
 
     def __init__(
         self, follow_up: RightCensored, cases: Ints, matching: Matching, pool: Bools | None = None
     ) -> None:
-        self.cases, self.matching, self._follow_up = cases, matching, follow_up
-        self._exit, self._times = follow_up.duration, follow_up.duration[cases]
-        self._entry = open_start(0 * self._exit if follow_up.entry is None else follow_up.entry)
+        self.cases = cases
+        self.matching = matching
+        self._follow_up = follow_up
+        self._exit = follow_up.duration
+        self._case_times = follow_up.duration[cases]
+        entry = np.zeros_like(self._exit) if follow_up.entry is None else follow_up.entry
+        self._entry = open_start(entry)
         self._pool = np.ones(len(self._exit), dtype=bool) if pool is None else pool
 
     @cached_property
-    def _sets(self) -> tuple[RiskSets, Ints]:
-        """The risk sets of the exact matches, and each case's."""
-        is_case, own = np.zeros(len(self._exit), dtype=bool), self._follow_up
+    def _risk_sets(self) -> tuple[RiskSets, Ints]:
+        """The risk sets within the groups of exact matches, and the position of each case's."""
+        is_case = np.zeros(len(self._exit), dtype=bool)
         is_case[self.cases] = True
-        sets = RiskSets(own.duration, is_case, own.entry, self.matching.group)
-        return sets, sets.intervals.stop[self.cases] - 1
+        risk_sets = RiskSets(self._exit, is_case, self._follow_up.entry, self.matching.group)
+        # The last risk set that a case is in is that of its event.
+        return risk_sets, risk_sets.intervals.stop[self.cases] - 1
 
-    def _windows(self, people: Ints) -> tuple[Ints, Ints, Ints]:
-        """Sort some people so that each case's candidates lie in one run, and return the runs."""
-        matching = self.matching
-        key, low, high = self._exit, self._times, np.full(len(self.cases), np.inf)
-        if matching.values:
-            key, width = matching.values[0], next(iter(matching.widths.values()))
-            low, high = key[self.cases] - width, key[self.cases] + width
-        people = people[np.argsort(key[people], kind="stable")]
-        sorted_key, offset = key[people], matching.group[self.cases] * len(people)
-        rank = np.argsort(matching.group[people], kind="stable")
-        place = matching.group[people][rank] * len(people) + rank
-        ends = sorted_key.searchsorted(low), sorted_key.searchsorted(high, "right")
-        return (
-            people[rank],
-            place.searchsorted(offset + ends[0]),
-            place.searchsorted(offset + ends[1]),
-        )
+    def _windows(self, people: Ints) -> _Windows:
+        """Sort some people by group, and then by the first caliper's column or else by exit."""
+        group = self.matching.group
+        if self.matching.values:
+            key, width = self.matching.calipers[0]
+            lowest = key[self.cases] - width
+            highest = key[self.cases] + width
+        else:
+            key = self._exit
+            lowest = self._case_times
+            highest = np.full(len(self.cases), np.inf)
+        by_key = people[np.argsort(key[people], kind="stable")]
+        sorted_key = key[by_key]
+        start_rank = sorted_key.searchsorted(lowest)
+        stop_rank = sorted_key.searchsorted(highest, "right")
 
-    def _visit(
-        self, people: Ints, start: Ints, stop: Ints, which: Any = slice(None)
+        # A group and a rank by key are written as one integer, so that one search finds both.
+        rank = np.argsort(group[by_key], kind="stable")
+        group_and_rank = group[by_key][rank] * len(people) + rank
+        case_offset = group[self.cases] * len(people)
+        start = group_and_rank.searchsorted(case_offset + start_rank)
+        stop = group_and_rank.searchsorted(case_offset + stop_rank)
+        return _Windows(by_key[rank], start, stop)
+
+    def _candidates(
+        self, windows: _Windows, which_cases: Ints | slice = slice(None)
     ) -> Iterator[tuple[slice, Bools]]:
-        """Yield each case's run of the sorted people, and which of them are candidates."""
-        grid = np.unique(self._times)
-        # Small integers are compared several times faster than times.
-        kind = np.min_scalar_type(len(grid))
-        first, last = (
-            grid.searchsorted(own[people], "right").astype(kind)
-            for own in (self._entry, self._exit)
-        )
-        others = [
-            (own[people], own, width)
-            for own, width in zip(self.matching.values, self.matching.widths.values(), strict=True)
-        ][1:]
-        for case, time, run in zip(
-            self.cases[which],
-            grid.searchsorted(self._times[which]).tolist(),
-            map(slice, start[which], stop[which]),
-            strict=True,
-        ):
-            chosen = (first[run] <= time) & (last[run] > time)
-            for values, everyone, width in others:
-                chosen &= (values[run] >= everyone[case] - width) & (
-                    values[run] <= everyone[case] + width
-                )
-            yield run, chosen
+        """Yield each case's window, and who in it is at risk and matches, the case included."""
+        people = windows.people
+        event_times = np.unique(self._case_times)
+        # Times are replaced by their ranks, since small integers compare several times faster.
+        small_integer = np.min_scalar_type(len(event_times))
+        entry_rank = event_times.searchsorted(self._entry[people], "right").astype(small_integer)
+        exit_rank = event_times.searchsorted(self._exit[people], "right").astype(small_integer)
+        case_ranks = event_times.searchsorted(self._case_times[which_cases]).tolist()
+        # The windows have already applied the first caliper.
+        other_calipers = [
+            (values[people], values, width) for values, width in self.matching.calipers[1:]
+        ]
+        slices = map(slice, windows.start[which_cases], windows.stop[which_cases])
+        for case, rank, window in zip(self.cases[which_cases], case_ranks, slices, strict=True):
+            is_candidate = (entry_rank[window] <= rank) & (exit_rank[window] > rank)
+            for sorted_values, values, width in other_calipers:
+                is_candidate &= _within(sorted_values[window], values[case], width)
+            yield window, is_candidate
 
     @cached_property
-    def _whole(self) -> tuple[Ints, Ints, Ints]:
+    def _pool_windows(self) -> _Windows:
         return self._windows(np.flatnonzero(self._pool))
 
     @cached_property
     def counts(self) -> Ints:
         """How many candidates each case has, apart from itself."""
         if self.matching.values:
-            counts = np.array(
-                [np.count_nonzero(own) for _, own in self._visit(*self._whole)], dtype=int
-            )
+            candidates = self._candidates(self._pool_windows)
+            counts = np.array([np.count_nonzero(flags) for _, flags in candidates], dtype=int)
         else:
-            counts = self._sets[0].at_risk(self._pool * 1.0)[self._sets[1]].round().astype(int)
+            risk_sets, set_of_case = self._risk_sets
+            n_at_risk = risk_sets.at_risk(self._pool.astype(float))
+            counts = n_at_risk[set_of_case].round().astype(int)
         return counts - self._pool[self.cases]
 
     def sums(self, values: Floats, batch: Ints, people: Ints) -> Floats:
-        """Add up, for some people and by `batch`, the values of the cases that could draw them."""
-        if not self.matching.values:
-            sets, time = self._sets
-            by_time = np.zeros((len(sets.times), batch.max() + 1))
-            np.add.at(by_time, (time, batch), values)
-            totals, rows = running_total(by_time), sets.intervals
-            return totals[rows.stop[people]] - totals[rows.start[people]]
-        order, *runs = self._windows(people)
-        sums = np.zeros((batch.max() + 1, len(people)))
-        for value, code, (run, chosen) in zip(
-            values, batch, self._visit(order, *runs), strict=True
-        ):
-            sums[code, run] += value * chosen
-        return sums.T[np.argsort(order)]
+        """Add up, for each of some people, the values of the cases that could draw them.
 
-    def _allows(self, people: Ints, which: Any) -> Bools:
-        cases, times = self.cases[which], self._times[which]
+        `values` and `batch` have an entry for each case. The result is people by batches.
+        """
+        n_batches = batch.max() + 1
+        if not self.matching.values:
+            risk_sets, set_of_case = self._risk_sets
+            by_risk_set = np.zeros((len(risk_sets.times), n_batches))
+            np.add.at(by_risk_set, (set_of_case, batch), values)
+            totals = running_total(by_risk_set)
+            intervals = risk_sets.intervals
+            return totals[intervals.stop[people]] - totals[intervals.start[people]]
+        windows = self._windows(people)
+        sums = np.zeros((n_batches, len(people)))
+        by_case = zip(values, batch, self._candidates(windows), strict=True)
+        for value, case_batch, (window, is_candidate) in by_case:
+            sums[case_batch, window] += value * is_candidate
+        return sums.T[np.argsort(windows.people)]  # callers give the people in ascending order
+
+    def _allows(self, people: Ints, which_cases: Ints) -> Bools:
+        """Tell whether each person, who is from a case's window, is a candidate for that case."""
+        cases = self.cases[which_cases]
+        times = self._case_times[which_cases]
         at_risk = (self._entry[people] < times) & (self._exit[people] >= times)
         return at_risk & (people != cases) & self.matching.close(people, cases)
 
     def draw(self, wanted: Ints, rng: np.random.Generator) -> Ints:
-        """Return cases by controls, drawn without replacement, with -1 where there are too few."""
-        (people, start, stop), wanted = self._whole, np.minimum(wanted, self.counts)
-        drawn = np.full((len(self.cases), wanted.max(initial=0)), -1)
+        """Draw the `wanted` number of controls for each case, without replacement.
+
+        The result is cases by controls. It holds people's positions, and -1 where there is none.
+        """
+        windows = self._pool_windows
+        n_controls = np.minimum(wanted, self.counts)
+        drawn = np.full((len(self.cases), n_controls.max(initial=0)), -1)
         for place in range(drawn.shape[1]):
-            pending = np.flatnonzero((wanted > place) & (drawn[:, place] < 0))
+            # Each case that needs a control tries someone from its window, until one will do.
+            pending = np.flatnonzero((n_controls > place) & (drawn[:, place] < 0))
             for _ in range(_ROUNDS_OF_REJECTION):
-                tried = people[rng.integers(start[pending], stop[pending])]
-                good = self._allows(tried, pending) & (
-                    drawn[pending, :place] != tried[:, None]
-                ).all(axis=1)
-                drawn[pending[good], place], pending = tried[good], pending[~good]
+                positions = rng.integers(windows.start[pending], windows.stop[pending])
+                proposed = windows.people[positions]
+                is_new = (drawn[pending, :place] != proposed[:, None]).all(axis=1)
+                accepted = self._allows(proposed, pending) & is_new
+                drawn[pending[accepted], place] = proposed[accepted]
+                pending = pending[~accepted]
                 if not len(pending):
                     break
-            # These cases' candidates are few, so list them.
-            visits = self._visit(people, start, stop, pending) if len(pending) else ()
-            for case, (run, chosen) in zip(pending, visits, strict=True):
-                left = np.setdiff1d(people[run][chosen], [*drawn[case], self.cases[case]])
-                drawn[case, place : wanted[case]] = rng.choice(
-                    left, wanted[case] - place, replace=False
-                )
+            if not len(pending):
+                continue
+            # These cases' candidates are few, so list them, and draw all the remaining controls.
+            candidates = self._candidates(windows, pending)
+            for case, (window, is_candidate) in zip(pending, candidates, strict=True):
+                excluded = [*drawn[case], self.cases[case]]
+                available = np.setdiff1d(windows.people[window][is_candidate], excluded)
+                n_left = n_controls[case] - place
+                drawn[case, place : n_controls[case]] = rng.choice(available, n_left, replace=False)
         return drawn

@@ -1,6 +1,13 @@
-"""The sample of a nested case-control study that is analysed by its matched sets."""
+"""The sample of a nested case-control study that is analysed by its matched sets.
+
+Each set is a case and its controls, and is a risk set of Thomas's (1977) partial likelihood. If m
+of its members were drawn from n people at risk, each has the weight n / m. Under simple sampling
+that is the same throughout a set, and matters only for the baseline hazard. Under counter-matching,
+m and n are those of the member's level (Langholz and Borgan 1995).
+"""
 
 import json
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -9,7 +16,7 @@ import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, open_start, ratio
 from cc_survival._messages import quote
-from cc_survival.designs.drawn import DrawnSample, fact
+from cc_survival.designs.drawn import DrawnSample, target_column
 from cc_survival.designs.eligibility import Matching
 from cc_survival.inputs.columns import locate, read_numbers
 from cc_survival.inputs.outcomes import RightCensored
@@ -17,24 +24,29 @@ from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.matched import ThomasEstimator
 from cc_survival.weights.stages import Stage
 
+# The remedy for whatever matched sets cannot estimate.
 _BY_ROSTER = "Pass the roster to NestedCaseControl(sampled_col, n_controls=...)."
-# What stands among the matching variables when no choice of strata would give a baseline.
-NO_SIZES, CALIPER = "<no at_risk_col>", "<caliper>"
+# These are listed in `matched_on` when no choice of baseline strata would give a baseline hazard:
+# the numbers at risk are unknown, or the sets were matched within a caliper.
+NO_SIZES = "<no at_risk_col>"
+CALIPER = "<caliper>"
 
 
 @dataclass(frozen=True, kw_only=True)
 class MatchedSample(DrawnSample):
-    """A row for each member of each set, which is its `cluster`.
+    """An entry for each member of each matched set. The set is the member's `cluster`.
 
     Attributes
     ----------
     draw : ndarray
-        The rows that were drawn together: a set or, under counter-matching, one of its levels.
+        A code shared by the members who were drawn together: a set or, under counter-matching,
+        one of its levels.
     at_risk : ndarray
-        The number that they were drawn from.
+        The number of people from whom that draw was made.
     group, n_cases : ndarray
-        The group of exact matches, and how many cases it had in the whole study.
+        The member's group of exact matches, and how many cases it had in the whole study.
     matched_on : tuple of str
+        The columns that were matched exactly, and then `CALIPER` and `NO_SIZES` if they apply.
     """
 
     draw: Ints
@@ -49,7 +61,7 @@ class MatchedSample(DrawnSample):
 
     @classmethod
     def check_takes_columns(cls, arguments: list[str]) -> None:
-        """Refuse them all."""
+        """Refuse ``id_col``, ``cluster_col`` and ``weights_col``, none of which applies."""
         if arguments:
             raise ValueError(
                 "In matched sets each row stands alone, with its covariates at the set's time, so "
@@ -93,18 +105,22 @@ class MatchedSample(DrawnSample):
     @property
     def set_weight(self) -> Floats:
         """How many of those at risk a member stands for, scaled down if some sets are absent."""
-        present = np.bincount(self.group, self.case)[self.group] / self.n_cases
-        return (
-            self.at_risk / np.bincount(self.draw)[self.draw] * np.where(present > 0, present, 1.0)
-        )
+        share_of_sets = np.bincount(self.group, self.case)[self.group] / self.n_cases
+        n_drawn = np.bincount(self.draw)[self.draw]
+        return self.at_risk / n_drawn * np.where(share_of_sets > 0, share_of_sets, 1.0)
 
     @property
     def weights(self) -> Floats:
-        """Weights that describe those at risk: the controls' or, if counter-matched, everyone's."""
-        assert self.cluster is not None
-        counter_matched = len(np.unique(self.draw)) > len(np.unique(self.cluster))
-        own = self.set_weight * (counter_matched or self.case.all() or ~self.case)
-        return ratio(own, np.bincount(self.cluster, own)[self.cluster])
+        """Weights that describe those at risk, and add up to 1 in each set.
+
+        Only the controls have any, unless the sets were counter-matched or there are no controls.
+        """
+        sets = self.comparison_group
+        counter_matched = len(np.unique(self.draw)) > len(np.unique(sets))
+        weights = self.set_weight
+        if not counter_matched and not self.case.all():
+            weights = weights * ~self.case
+        return ratio(weights, np.bincount(sets, weights)[sets])
 
     @property
     def size_known(self) -> bool:
@@ -122,19 +138,19 @@ class MatchedSample(DrawnSample):
             f"{purpose} needs weights for people, which matched sets lack. {_BY_ROSTER}"
         )
 
-    def require_baseline(self, purpose: str, strata: list[Any]) -> None:
+    def require_baseline(self, purpose: str, strata: Sequence[Hashable]) -> None:
         """Raise unless the sets were drawn from the whole of each baseline stratum."""
-        absent = [name for name in self.matched_on if name not in map(str, strata)]
-        if NO_SIZES in absent:
+        unstratified = [name for name in self.matched_on if name not in map(str, strata)]
+        if NO_SIZES in unstratified:
             raise ValueError(
                 f"{purpose} needs the number at risk that each set was drawn from. Give the "
                 "design at_risk_col."
             )
-        if CALIPER in absent:
+        if CALIPER in unstratified:
             raise ValueError(
                 f"{purpose} cannot be had from sets matched by a caliper. {_BY_ROSTER}"
             )
-        if absent:
+        if unstratified:
             raise ValueError(
                 f"{purpose} needs a baseline for each group that the sets were matched within. Fit "
                 f"with strata=[{quote(self.matched_on, 20)}]."
@@ -142,7 +158,7 @@ class MatchedSample(DrawnSample):
 
     def estimator(self, name: str) -> Estimator:
         """Return Thomas's estimator, which is the only one."""
-        has_baseline = not {NO_SIZES, CALIPER} & set(self.matched_on)
+        has_baseline = NO_SIZES not in self.matched_on and CALIPER not in self.matched_on
         return ThomasEstimator("thomas", self, name, self.set_weight, has_baseline)
 
     def among_measured(self, measured: Bools, stage: Stage | None = None) -> Self:
@@ -152,17 +168,15 @@ class MatchedSample(DrawnSample):
             raise ValueError(
                 "No case, or no control, was measured (measured_col). Check the column."
             )
-        kept = self.take(measured)
-        sets = np.unique(self.cluster[measured], return_inverse=True)[1]
-        return replace(
-            kept, cluster=sets, before_loss=None if measured.all() else self.before_loss or self
-        )
+        _, sets = np.unique(self.cluster[measured], return_inverse=True)
+        before_loss = None if measured.all() else (self.before_loss or self)
+        return replace(self.take(measured), cluster=sets, before_loss=before_loss)
 
     def table(self) -> pd.DataFrame:
         """Return the numbers of sets, cases and controls."""
-        everyone: Any = self.before_loss or self
+        everyone = self.before_loss or self
         counts = {
-            "sets": np.max(everyone.cluster) + 1,
+            "sets": everyone.comparison_group.max() + 1,
             "cases": everyone.case.sum(),
             "controls": (~everyone.case).sum(),
         }
@@ -171,40 +185,50 @@ class MatchedSample(DrawnSample):
             counts["controls not measured"] = (~everyone.case).sum() - (~self.case).sum()
         return pd.DataFrame(counts, pd.Index(["all"], name="stratum")).astype("Int64")
 
-    def _extra_columns(self) -> dict[str, Any]:
-        own = {
-            "set": self.cluster,
+    def _extra_columns(self) -> dict[str, np.ndarray]:
+        return {
+            "set": self.comparison_group,
             "draw": self.draw,
             "at_risk": self.at_risk,
             "group": self.group,
             "n_cases": self.n_cases,
-        }
-        return own | {
             "matched_on": np.full(len(self), json.dumps(self.matched_on), dtype=object),
-            "weight": np.ones(len(self)),
+            "weight": np.ones(len(self)),  # in place of `weights`, which a subset would change
         }
 
     @classmethod
     def _extra_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
-        sets, draw, group = (
-            np.unique(fact(persons, name), return_inverse=True)[1]
-            for name in ("set", "draw", "group")
-        )
-        sizes = {name: read_numbers(fact(persons, name)) for name in ("at_risk", "n_cases")}
-        matched_on = tuple(json.loads(fact(persons, "matched_on").iloc[0]))
-        return {"cluster": sets, "draw": draw, "group": group, "matched_on": matched_on, **sizes}
+        def renumbered(name: str) -> Ints:
+            return np.unique(target_column(persons, name), return_inverse=True)[1]
+
+        return {
+            "cluster": renumbered("set"),
+            "draw": renumbered("draw"),
+            "group": renumbered("group"),
+            "at_risk": read_numbers(target_column(persons, "at_risk")),
+            "n_cases": read_numbers(target_column(persons, "n_cases")),
+            "matched_on": tuple(json.loads(target_column(persons, "matched_on").iloc[0])),
+        }
 
 
 def check_sets(
-    names: pd.Series, sets: Ints, follow_up: RightCensored, matching: Matching, n_controls: Any
+    set_column: pd.Series,
+    sets: Ints,
+    follow_up: RightCensored,
+    matching: Matching,
+    n_controls: int | None,
 ) -> None:
-    """Refuse sets that are not a case with controls who were at risk then, and who match it."""
-    case, exit = follow_up.event, follow_up.duration
+    """Refuse sets that are not a case with controls who were at risk then, and who match it.
 
-    def refuse(bad: Bools, cause: str, remedy: str) -> None:
+    `sets` has a code for each row's label in the `set_column`. `n_controls` is the design's.
+    """
+    case = follow_up.event
+    exit_time = follow_up.duration
+
+    def refuse(bad: Bools, fault: str, remedy: str) -> None:
         if bad.any():
-            where = f"set {quote(names[bad].unique(), 3)} of column {names.name!r}"
-            raise ValueError(f"In {where}, {cause}: see {locate(names, bad)}. {remedy}")
+            where = f"set {quote(set_column[bad].unique(), 3)} of column {set_column.name!r}"
+            raise ValueError(f"In {where}, {fault}: see {locate(set_column, bad)}. {remedy}")
 
     n_cases = np.bincount(sets, case)
     refuse(
@@ -212,33 +236,37 @@ def check_sets(
         "there is no case",
         "The event must mark each set's case. If the case is lost, remove its controls.",
     )
-    of_set = np.zeros(len(n_cases), dtype=np.intp)
-    of_set[sets[case]] = np.flatnonzero(case)
-    own_case = of_set[sets]
+
+    case_of_set = np.zeros(len(n_cases), dtype=np.intp)
+    case_of_set[sets[case]] = np.flatnonzero(case)
+    case_of_row = case_of_set[sets]
+    set_time = exit_time[case_of_row]
     refuse(
-        case & (exit != exit[own_case]),
+        case & (exit_time != set_time),
         "there are events at different times",
         "The event must mark only the set's case: a control who later became a case has 0 here.",
     )
-    late = (
-        np.zeros(len(case), dtype=bool)
-        if follow_up.entry is None
-        else open_start(follow_up.entry) >= exit[own_case]
-    )
+
+    not_at_risk = exit_time < set_time
+    if follow_up.entry is not None:
+        not_at_risk |= open_start(follow_up.entry) >= set_time
     refuse(
-        late | (exit < exit[own_case]),
+        not_at_risk,
         "a control was not at risk at the case's event",
         "Check that the times are on the scale on which the controls were drawn.",
     )
-    unlike = (matching.group != matching.group[own_case]) | ~matching.close(
-        np.arange(len(case)), own_case
-    )
-    refuse(unlike, "a control does not match the case", "Check match_on and caliper.")
-    controls = np.bincount(sets) - n_cases
-    if n_controls is not None and (
-        (each := controls / n_cases).max() > n_controls or np.median(each) < n_controls
-    ):
+
+    same_group = matching.group == matching.group[case_of_row]
+    matches = same_group & matching.close(np.arange(len(case)), case_of_row)
+    refuse(~matches, "a control does not match the case", "Check match_on and caliper.")
+
+    if n_controls is None:
+        return
+    controls_per_case = (np.bincount(sets) - n_cases) / n_cases
+    usual = np.median(controls_per_case)
+    most = controls_per_case.max()
+    if most > n_controls or usual < n_controls:
         raise ValueError(
-            f"n_controls is {n_controls}, but the sets have {np.median(each):g} controls a case as "
-            f"a rule, and up to {each.max():g}. Correct it, or leave it out: sets do not need it."
+            f"n_controls is {n_controls}, but the sets have {usual:g} controls a case as "
+            f"a rule, and up to {most:g}. Correct it, or leave it out: sets do not need it."
         )

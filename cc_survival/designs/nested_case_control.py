@@ -1,15 +1,19 @@
-"""The design that draws controls for each case from those still at risk."""
+"""The design that draws controls for each case from those still at risk.
 
-from collections.abc import Callable
-from typing import Any
+It has two forms. `samuelsen.py` weights the people of a roster, and `matched_sets.py` keeps the
+sets as they were drawn.
+"""
+
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._messages import check_whole_number
+from cc_survival._types import ColumnName, ColumnNames
 from cc_survival.designs.base import Design
-from cc_survival.designs.eligibility import Matching
+from cc_survival.designs.eligibility import Caliper, Matching
 from cc_survival.designs.matched_sets import CALIPER, NO_SIZES, MatchedSample, check_sets
 from cc_survival.designs.records import SetsRead
 from cc_survival.designs.samuelsen import NestedSample, nested_sample
@@ -19,6 +23,9 @@ from cc_survival.inputs.frames import as_list, column, in_words
 from cc_survival.inputs.outcomes import RightCensored, RightCensoredColumns
 
 ReadFollowUp = Callable[[], RightCensored]
+
+# The numbers at risk of one draw may differ by this share, through rounding in a file.
+_ROUNDING_OF_AT_RISK = 1e-6
 
 
 class NestedCaseControl(Design):
@@ -53,22 +60,56 @@ class NestedCaseControl(Design):
         `entry_col`, everyone was at risk of being drawn from time 0.
     measured_col : str, optional
         Marks the sampled people whose assay succeeded.
+
+    References
+    ----------
+    Thomas (1977). Journal of the Royal Statistical Society A 140, 483-485.
+
+    Langholz and Borgan (1995). Biometrika 82, 69-79. For counter-matching.
+
+    Samuelsen (1997). Biometrika 84, 379-394.
+
+    Examples
+    --------
+    In this roster, one control was drawn for each of two cases. The first case had five
+    candidates and the second had four, so a person who was at risk at both events had a chance
+    of 1 - (4/5)(3/4) = 0.4 of ever being drawn.
+
+    >>> import pandas as pd
+    >>> from cc_survival import NestedCaseControl
+    >>> roster = pd.DataFrame(
+    ...     {
+    ...         "time": [1, 2, 3, 4, 5, 6],
+    ...         "event": [1, 1, 0, 0, 0, 0],
+    ...         "drawn": [0, 0, 1, 0, 1, 0],
+    ...     }
+    ... )
+    >>> X, y = NestedCaseControl("drawn", n_controls=1).to_xy(roster, "time", "event")
+    >>> y["weight"].round(2).tolist()
+    [1.0, 1.0, 2.5, 2.5]
+
+    The same study, as matched sets:
+
+    >>> sets = roster.loc[[0, 2, 1, 4]].assign(pair=["a", "a", "b", "b"])
+    >>> X, y = NestedCaseControl(set_col="pair").to_xy(sets, "time", "event")
+    >>> y["set"].tolist()
+    [0, 0, 1, 1]
     """
 
     def __init__(
         self,
-        sampled_col: Any = None,
+        sampled_col: ColumnName | None = None,
         *,
-        set_col: Any = None,
-        n_controls: Any = None,
-        match_on: Any = None,
-        caliper: Any = None,
-        counter_match_on: Any = None,
-        at_risk_col: Any = None,
-        case_col: Any = None,
-        duration_col: Any = None,
-        entry_col: Any = None,
-        measured_col: Any = None,
+        set_col: ColumnName | None = None,
+        n_controls: int | str | None = None,
+        match_on: ColumnNames | None = None,
+        caliper: Caliper | None = None,
+        counter_match_on: ColumnNames | None = None,
+        at_risk_col: ColumnName | None = None,
+        case_col: ColumnNames | None = None,
+        duration_col: ColumnName | None = None,
+        entry_col: ColumnName | None = None,
+        measured_col: ColumnName | None = None,
     ) -> None:
         self.sampled_col = sampled_col
         self.set_col = set_col
@@ -83,35 +124,19 @@ class NestedCaseControl(Design):
         self.measured_col = measured_col
 
     def _declare(self) -> Declaration:
-        if (self.sampled_col is None) == (self.set_col is None):
-            raise ValueError(
-                "Give NestedCaseControl either sampled_col and n_controls, for a roster, or "
-                "set_col, for a row for each member of each set."
-            )
+        self._check_arguments()
         by_sets = self.set_col is not None
-        of_other = (
-            ("case_col", "duration_col", "entry_col")
-            if by_sets
-            else ("counter_match_on", "at_risk_col")
-        )
-        if given := [name for name in of_other if getattr(self, name) is not None]:
-            form = "sampled_col" if by_sets else "set_col"
-            raise ValueError(f"{given[0]} works only with {form}. Leave it out, or use that form.")
-        if self.entry_col is not None and self.duration_col is None:
-            raise ValueError(
-                "The design's entry_col needs its duration_col too. Give both or none."
-            )
-        by_column = isinstance(self.n_controls, str) and not by_sets
-        if not by_column and (self.n_controls is not None or not by_sets):
-            check_whole_number("n_controls", self.n_controls, 1)
         named = [
             self.sampled_col,
             self.set_col,
             self.at_risk_col,
             *as_list(self.case_col),
             self.measured_col,
+            self.duration_col,
+            self.entry_col,
         ]
-        named += [self.duration_col, self.entry_col, *[self.n_controls] * by_column]
+        if isinstance(self.n_controls, str):
+            named.append(self.n_controls)
         exact, widths = Matching.names(self.match_on, self.caliper)
         return Declaration(
             self._select_sets if by_sets else self._select_people,
@@ -124,27 +149,60 @@ class NestedCaseControl(Design):
             adjust_for=[] if by_sets else [*exact, *widths],
             label_cols=[*exact, *as_list(self.set_col), *as_list(self.counter_match_on)],
             prefers_model_variance=by_sets,
-            description=self._describe(
-                [*exact, *(f"{name} (within {own:g})" for name, own in widths.items())]
-            ),
+            description=self._describe(exact, widths),
         )
 
-    def _describe(self, matched: list[Any]) -> str:
-        each = f"{self.n_controls} " * isinstance(self.n_controls, int)
-        text = (
-            "In this nested case-control study, each case had "
-            f"{each}control{'s' * (self.n_controls != 1)} drawn from those at risk"
+    def _check_arguments(self) -> None:
+        """Refuse arguments that mix the design's two forms, or that are incomplete."""
+        if (self.sampled_col is None) == (self.set_col is None):
+            raise ValueError(
+                "Give NestedCaseControl either sampled_col and n_controls, for a roster, or "
+                "set_col, for a row for each member of each set."
+            )
+        by_sets = self.set_col is not None
+        if by_sets:
+            other_form = "sampled_col"
+            arguments_of_other_form = ["case_col", "duration_col", "entry_col"]
+        else:
+            other_form = "set_col"
+            arguments_of_other_form = ["counter_match_on", "at_risk_col"]
+        for name in arguments_of_other_form:
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f"{name} works only with {other_form}. Leave it out, or use that form."
+                )
+        if self.entry_col is not None and self.duration_col is None:
+            raise ValueError(
+                "The design's entry_col needs its duration_col too. Give both or none."
+            )
+        # Sets may leave n_controls out, and a roster may have a column of it.
+        need_not_be_number = (
+            self.n_controls is None if by_sets else isinstance(self.n_controls, str)
         )
-        text += f", matched on {in_words(matched)}" * bool(matched)
-        text += f", counter-matched on {self.counter_match_on}" * (
-            self.counter_match_on is not None
-        )
-        weighted = " Each was weighted by its inverse chance of ever being drawn (Samuelsen 1997)."
-        return f"{text}." + weighted * (self.set_col is None)
+        if not need_not_be_number:
+            check_whole_number("n_controls", self.n_controls, 1)
+
+    def _describe(self, exact: list[Hashable], widths: dict[Hashable, float]) -> str:
+        """Return the design's sentences for a methods paragraph."""
+        controls = "control" if self.n_controls == 1 else "controls"
+        if isinstance(self.n_controls, int):
+            controls = f"{self.n_controls} {controls}"
+        text = "In this nested case-control study, "
+        text += f"each case had {controls} drawn from those at risk"
+        within_calipers = [f"{name} (within {width:g})" for name, width in widths.items()]
+        if exact or within_calipers:
+            text += f", matched on {in_words([*exact, *within_calipers])}"
+        if self.counter_match_on is not None:
+            text += f", counter-matched on {self.counter_match_on}"
+        text += "."
+        if self.set_col is None:
+            text += " Each was weighted by its inverse chance of ever being drawn (Samuelsen 1997)."
+        return text
 
     def _select_people(
         self, people: pd.DataFrame, case: Bools, count: Floats, read_follow_up: ReadFollowUp
     ) -> Selection:
+        """Find the cases and controls in a roster, and give them Samuelsen's weights."""
         _refuse_counts(count)
         flag = column(people, self.sampled_col, "sampled_col")
         drawn = read_indicator(flag)
@@ -158,34 +216,36 @@ class NestedCaseControl(Design):
         if self.duration_col is None:
             follow_up = read_follow_up()
         else:
-            follow_up = RightCensoredColumns(self.duration_col, None, self.entry_col).read(
-                people, event=case
-            )
-        wanted = np.full(case.sum(), self.n_controls)
+            time_columns = RightCensoredColumns(self.duration_col, None, self.entry_col)
+            follow_up = time_columns.read(people, event=case)
         if isinstance(self.n_controls, str):
-            wanted = read_numbers(column(people, self.n_controls, "n_controls")[case])
+            n_wanted = read_numbers(column(people, self.n_controls, "n_controls")[case])
+        else:
+            n_wanted = np.full(case.sum(), self.n_controls, dtype=float)
         matching = Matching.read(people, self.match_on, self.caliper)
-        return nested_sample(flag, drawn, case, follow_up, matching, wanted * 1.0)
+        return nested_sample(flag, drawn, case, follow_up, matching, n_wanted)
 
     def _select_sets(
         self, rows: pd.DataFrame, case: Bools, count: Floats, read_follow_up: ReadFollowUp
     ) -> Selection:
+        """Read a row for each member of each matched set. All of them are sampled."""
         _refuse_counts(count)
         sets, labels = read_labels(rows, [self.set_col], "set_col")
         matching = Matching.read(rows, self.match_on, self.caliper)
         follow_up = read_follow_up()
+        assert not isinstance(self.n_controls, str)  # only a roster may have a column of it
         check_sets(rows[self.set_col], sets, follow_up, matching, self.n_controls)
-        levels = read_labels(rows, as_list(self.counter_match_on), "counter_match_on")[0]
-        draw = np.unique(sets * (levels.max() + 1) + levels, return_inverse=True)[1]
-        at_risk = self._at_risk(rows, draw)
-        matched_on = [
-            *map(str, matching.exact),
-            *[CALIPER] * bool(matching.widths),
-            *[NO_SIZES] * (self.at_risk_col is None),
-        ]
+        level, _ = read_labels(rows, as_list(self.counter_match_on), "counter_match_on")
+        _, draw = np.unique(sets * (level.max() + 1) + level, return_inverse=True)
+        at_risk = self._read_at_risk(rows, draw)
+        matched_on = [str(name) for name in matching.exact]
+        if matching.widths:
+            matched_on.append(CALIPER)
+        if self.at_risk_col is None:
+            matched_on.append(NO_SIZES)
         sample = MatchedSample(
             case,
-            0 * sets,
+            np.zeros_like(sets),
             ["all"],
             np.ones(len(rows)),
             count,
@@ -202,26 +262,26 @@ class NestedCaseControl(Design):
         )
         return Selection(np.ones(len(rows), dtype=bool), sample, (record,))
 
-    def _at_risk(self, rows: pd.DataFrame, draw: Ints) -> Floats:
-        sizes = np.bincount(draw)[draw] * 1.0
+    def _read_at_risk(self, rows: pd.DataFrame, draw: Ints) -> Floats:
+        """Return the number that each row was drawn from or, if unknown, the size of its draw."""
+        n_drawn = np.bincount(draw)[draw].astype(float)
         if self.at_risk_col is None:
             if self.counter_match_on is not None:
                 raise ValueError(
                     "counter_match_on needs at_risk_col: the number at risk in each row's level."
                 )
-            return sizes
+            return n_drawn
         series = column(rows, self.at_risk_col, "at_risk_col")
         at_risk = read_numbers(series).copy()
-        for bad, cause in (
-            (
-                np.abs(np.bincount(draw, at_risk)[draw] - sizes * at_risk) > 1e-6 * at_risk,
-                "differs within a set",
-            ),
-            (at_risk < sizes, "is less than the number drawn"),
+        total_of_draw = np.bincount(draw, at_risk)[draw]
+        varies = np.abs(total_of_draw - n_drawn * at_risk) > _ROUNDING_OF_AT_RISK * at_risk
+        for bad, fault in (
+            (varies, "differs within a set"),
+            (at_risk < n_drawn, "is less than the number drawn"),
         ):
             if bad.any():
                 raise ValueError(
-                    f"Column {series.name!r} (at_risk_col) {cause} in {locate(series, bad)}. It is "
+                    f"Column {series.name!r} (at_risk_col) {fault} in {locate(series, bad)}. It is "
                     "the number at risk, with the case. If sets were counter-matched, give "
                     "counter_match_on."
                 )

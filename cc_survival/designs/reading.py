@@ -1,9 +1,9 @@
 """Apply a design to a frame: the sampled rows, their outcome and their sampling facts."""
 
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,53 @@ from cc_survival.weights.calibration import calibrate
 
 
 def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) -> Study:
-    """Read a roster, or sampled rows, under a design."""
+    """Read a roster, or sampled rows, under a design.
+
+    The design selects from one row for each person. The outcome is then read from the rows of the
+    sampled, since the others need not have one. Calibration and failed assays come last.
+    """
+    _check_named_columns(design, columns)
+    everyone = People.read(frame, columns.id)
+    extras = [name for name in (columns.cluster, columns.weights) if name is not None]
+    persons, case = _persons_and_cases(design, frame, everyone, columns, extras)
+    stated_counts = _read_counts(persons, columns.weights)
+    count = np.ones(len(persons)) if stated_counts is None else stated_counts
+
+    if design.reads_follow_up:
+        read_follow_up = partial(_follow_up_by_person, frame, everyone, columns, case)
+        sampled, sample, records = design.select(persons, case, count, read_follow_up)
+    else:
+        sampled, sample, records = design.select(persons, case, count)
+    if not sampled.any():
+        raise ValueError(f"Nobody is sampled by column {design.columns[0]!r}. Check its coding.")
+
+    roster = None if sampled.all() else Roster(frame, everyone, sampled, count, columns, design)
+    rows, people, outcome = _rows_of(frame, everyone, sampled, columns)
+    sample = replace(sample, case=people.any_row(outcome.event), cause=people.causes(outcome))
+    if design.auxiliary:
+        sample = _calibrated(design, sample, persons, sampled, count)
+    if design.measured_col is not None:
+        succeeded, sample, assay_records = _select_measured(design, sample, persons[sampled])
+        records += assay_records
+        # From here on, those whose assay failed count as unsampled.
+        measured = sampled.copy()
+        measured[sampled] = succeeded
+        sampled = measured
+        rows, people, outcome = _rows_of(frame, everyone, sampled, columns)
+        if roster is not None:
+            roster = replace(roster, sampled=sampled)
+
+    named = [*columns.outcome.names, *design.columns, *extras, columns.id]
+    reserved = [name for name in dict.fromkeys(named) if name is not None]
+    in_use = sampled[everyone.of_row]
+    study = Study(rows, outcome, people, sample, reserved, roster, in_use, records)
+    # Weights that count people are in the sample already.
+    weights_col = columns.weights if stated_counts is None else None
+    return with_extras(study, columns.cluster, weights_col)
+
+
+def _check_named_columns(design: Declaration, columns: StudyColumns) -> None:
+    """Refuse a call that lacks a column which the design needs, or has one that does not apply."""
     for name in columns.outcome.names:
         check_is_name(name, "Each outcome argument")
     if design.takes_all_cases and len(columns.outcome.names) == 1:
@@ -29,56 +75,38 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
     given = {"id_col": columns.id, "cluster_col": columns.cluster, "weights_col": columns.weights}
     arguments = [argument for argument, name in given.items() if name is not None]
     design.sample_type.check_takes_columns(arguments)
-    everyone = People.read(frame, columns.id)
-    extras = [name for name in (columns.cluster, columns.weights) if name is not None]
-    auxiliary = design.auxiliary
-    describing = [name for name in design.columns if name not in columns.outcome.names]
-    persons = everyone.one_row_each(frame, describing + extras + auxiliary)
+
+
+def _persons_and_cases(
+    design: Declaration,
+    frame: pd.DataFrame,
+    everyone: People,
+    columns: StudyColumns,
+    extras: list[Hashable],
+) -> tuple[pd.DataFrame, Bools]:
+    """Return a row for each person, and who is a case, as far as the design needs to know.
+
+    The design's columns and the `extras` must not vary between a person's rows.
+    """
+    constant = [name for name in design.columns if name not in columns.outcome.names]
+    persons = everyone.one_row_each(frame, [*constant, *extras, *design.auxiliary])
     case = np.zeros(len(persons), dtype=bool)
-    reads_event = bool(design.formula_arguments) or len(describing) < len(design.columns)
-    by_outcome = reads_event and columns.id is not None
-    if design.takes_all_cases or by_outcome:
-        flags = columns.outcome.read_cases(frame)
-        case = everyone.any_row(flags)
-        if by_outcome:  # an event column among the strata is read from the person's event row
+    may_read_outcome = bool(design.formula_arguments) or len(constant) < len(design.columns)
+    needs_event_row = may_read_outcome and columns.id is not None
+    if design.takes_all_cases or needs_event_row:
+        has_event = columns.outcome.read_cases(frame)
+        case = everyone.any_row(has_event)
+        if needs_event_row:  # an event column among the strata is read from the person's event row
             rows = everyone.first_row.copy()
-            rows[everyone.of_row[flags]] = np.flatnonzero(flags)
+            rows[everyone.of_row[has_event]] = np.flatnonzero(has_event)
             persons = frame.take(rows)
     elif design.columns:
         with suppress(ValueError):  # here the outcome may be missing for the unsampled
             case = everyone.any_row(columns.outcome.read_cases(frame))
-    counts = _read_counts(persons, columns.weights)
-    count = np.ones(len(persons)) if counts is None else counts
-    sampled, sample, records = design.select(
-        persons,
-        case,
-        count,
-        *[partial(_follow_up, frame, everyone, columns, case)] * design.reads_follow_up,
-    )
-    if not sampled.any():
-        raise ValueError(f"Nobody is sampled by column {design.columns[0]!r}. Check its coding.")
-
-    roster = None if sampled.all() else Roster(frame, everyone, sampled, count, columns, design)
-    rows, people, outcome = _rows_of(frame, everyone, sampled, columns)
-    sample = replace(sample, case=people.any_row(outcome.event), cause=people.causes(outcome))
-    if auxiliary:
-        sample = _calibrated(design, sample, persons, sampled, count, auxiliary)
-    if design.measured_col is not None:
-        measured = sampled.copy()
-        measured[sampled], sample, of_assays = _measured(design, sample, persons[sampled])
-        records += of_assays
-        rows, people, outcome = _rows_of(frame, everyone, measured, columns)
-        roster = roster and replace(roster, sampled=measured)
-        sampled = measured
-    named = columns.outcome.names + design.columns + extras + [columns.id]
-    reserved = [name for name in dict.fromkeys(named) if name is not None]
-    study = Study(
-        rows, outcome, people, sample, reserved, roster, sampled[everyone.of_row], records
-    )
-    return with_extras(study, columns.cluster, columns.weights if counts is None else None)
+    return persons, case
 
 
-def _follow_up(
+def _follow_up_by_person(
     frame: pd.DataFrame, people: People, columns: StudyColumns, case: Bools
 ) -> RightCensored:
     """Return everyone's first entry and last exit."""
@@ -90,15 +118,17 @@ def _follow_up(
     if people.id_col is None:
         return columns.outcome.read(frame, event=case)
     rows = columns.outcome.read(frame, event=np.zeros(len(frame), dtype=bool))
-    exit, entry = np.zeros(len(case)), np.full(len(case), np.inf)
-    np.maximum.at(exit, people.of_row, rows.duration)
-    np.minimum.at(entry, people.of_row, 0.0 if rows.entry is None else rows.entry)
-    return RightCensored(exit, case, entry)
+    last_exit = np.zeros(len(case))
+    np.maximum.at(last_exit, people.of_row, rows.duration)
+    first_entry = np.full(len(case), np.inf)
+    np.minimum.at(first_entry, people.of_row, 0.0 if rows.entry is None else rows.entry)
+    return RightCensored(last_exit, case, first_entry)
 
 
 def _rows_of(
     frame: pd.DataFrame, people: People, chosen: Bools, columns: StudyColumns
 ) -> tuple[pd.DataFrame, People, Outcome]:
+    """Return the rows of the `chosen` people, whom those rows belong to, and their outcome."""
     if not chosen.all():
         frame = frame.take(np.flatnonzero(chosen[people.of_row]))
         people = People.read(frame, columns.id)
@@ -108,7 +138,7 @@ def _rows_of(
     return frame, people, outcome
 
 
-def _measured(design: Declaration, sample: DrawnSample, persons: pd.DataFrame) -> Selection:
+def _select_measured(design: Declaration, sample: DrawnSample, persons: pd.DataFrame) -> Selection:
     """Return which of the sampled were measured, and their sample."""
     measured = read_indicator(column(persons, design.measured_col, "measured_col"))
     if not measured.any():
@@ -131,6 +161,7 @@ def _measured(design: Declaration, sample: DrawnSample, persons: pd.DataFrame) -
 
 
 def _read_weights(series: pd.Series) -> Floats:
+    """Return the user's weights, which must be positive."""
     weights = read_numbers(series).copy()
     if (weights <= 0).any():
         raise ValueError(
@@ -141,22 +172,24 @@ def _read_weights(series: pd.Series) -> Floats:
     return weights
 
 
-def _read_counts(persons: pd.DataFrame, name: Any) -> Floats | None:
+def _read_counts(persons: pd.DataFrame, name: Hashable) -> Floats | None:
     """Return the weights if all are whole numbers, which count identical people."""
     if name is None:
         return None
     series = column(persons, name, "weights_col")
+    # Weights that are not counts may be missing for the unsampled.
     if (_read_weights(series.dropna()) % 1).any():
         return None
     return _read_weights(series)
 
 
-def with_extras(study: Study, cluster_col: Any, weights_col: Any) -> Study:
+def with_extras(study: Study, cluster_col: Hashable, weights_col: Hashable) -> Study:
     """Add clusters and the user's own weights, both read from the sampled rows."""
     names = [name for name in (cluster_col, weights_col) if name is not None]
     if not names:
         return study
-    persons, sample = study.people.one_row_each(study.frame, names), study.sample
+    persons = study.people.one_row_each(study.frame, names)
+    sample = study.sample
     if weights_col is not None:
         weights = _read_weights(column(persons, weights_col, "weights_col"))
         if (weights % 1).any():
@@ -190,8 +223,9 @@ def _calibrated(
     persons: pd.DataFrame,
     sampled: Bools,
     count: Floats,
-    names: list[Any],
 ) -> DrawnSample:
+    """Return the sample with its weights raked to the totals of the roster's `persons`."""
+    names = design.auxiliary
     if sampled.all():
         raise ValueError(
             "calibrate_to needs the totals of the whole cohort, but the data hold only sampled "
@@ -199,8 +233,9 @@ def _calibrated(
         )
     remedy = "calibrate_to needs a value for everyone in the roster: impute it, or leave it out."
     for name in names:
-        column(persons, name, "calibrate_to")
+        column(persons, name, "calibrate_to")  # raises if it is absent
     recipe = Covariates.from_columns(persons, names, remedy)
+    # The unsampled are in the cell of their stratum. The sample may have others, as for its cases.
     cell = design.stratum_codes(persons).copy()
     cell[sampled] = sample.cell
     values = recipe.transform(persons, remedy)

@@ -1,6 +1,6 @@
 """What a design read on the way to its sample, which checks need and a fit does not keep."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,18 @@ from cc_survival.designs.sizes import Strata
 
 @dataclass(frozen=True)
 class FittedChances:
-    """A logistic regression of who was `taken`, with an entry for each person who might have been.
+    """A logistic regression of who was taken, with an entry for each person who might have been.
 
-    `argument` is the design's argument that gave its formula.
+    Attributes
+    ----------
+    argument : str
+        The design's argument that gave the formula.
+    taken, chance : ndarray
+        Whether each person was sampled or measured, and the fitted chance of that.
+    case, cause : ndarray
+        Whether each had an event and, with competing events, its position among the causes.
+    count : ndarray
+        How many identical people each entry holds.
     """
 
     argument: str
@@ -25,9 +34,21 @@ class FittedChances:
 
 @dataclass(frozen=True)
 class SuppliedWeights:
-    """The `weights` that came with the sampled people, beside the known `sizes` of the strata."""
+    """The weights that came with the sampled people, beside the known sizes of the strata.
 
-    column: Any
+    Attributes
+    ----------
+    column
+        The column of weights.
+    weights, strata : ndarray, Strata
+        Each sampled person's weight and sampling stratum.
+    sizes : ndarray
+        The size of each sampling stratum in the cohort.
+    independent_draws : bool
+        Whether people were drawn independently, so that the weights need not add up to the sizes.
+    """
+
+    column: Hashable
     weights: Floats
     strata: Strata
     sizes: Floats
@@ -47,11 +68,12 @@ class ControlsDrawn:
     drawn, chance : ndarray
         For a random part of the roster's non-cases: whether each was drawn, and their chance.
     matched_on : list
+        The columns that were matched exactly or within a caliper.
     chance_without_matching : callable
         Gives the chances that the same people would have had with no matching.
     """
 
-    column: Any
+    column: Hashable
     n_controls: int
     expected: float
     most: float
@@ -76,16 +98,21 @@ class SetsRead:
     Attributes
     ----------
     set_col, at_risk_col
+        The design's columns of those names.
     labels : list
+        The labels of the sets.
     sets : ndarray
-        Positions in the `labels`.
+        Each member's set, as a position in the `labels`.
     draw : ndarray
         Who were drawn together: a set or, under counter-matching, one of its levels.
-    case, time, at_risk : ndarray
+    case, time : ndarray
+        Whether each member is the set's case, and when their follow-up ends.
+    at_risk : ndarray
+        The number of people from whom the member's draw was made.
     """
 
-    set_col: Any
-    at_risk_col: Any
+    set_col: Hashable
+    at_risk_col: Hashable
     labels: list[Any]
     sets: Ints
     draw: Ints

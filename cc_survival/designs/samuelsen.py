@@ -1,4 +1,17 @@
-"""Samuelsen's (1997) chances of ever being drawn as a control, and the sample that they weight."""
+"""Samuelsen's (1997) chances of ever being drawn as a control, and the sample that they weight.
+
+Case i draws m_i controls, without replacement, from its r_i candidates. A case is sampled for
+certain. Any other person j is sampled with the chance
+
+    p_j = 1 - prod_i (1 - m_i / r_i),
+
+over the cases i for which j is a candidate, and is weighted by 1 / p_j. The code adds up the
+rates -log(1 - m_i / r_i), so that p_j = 1 - exp(-sum of j's rates).
+
+Since each case draws a fixed number, people are not sampled independently. Samuelsen's variance
+has a term for each pair of controls. Here the cases are instead put in a few batches with much the
+same candidates, and the sample gets a `Stage` with one equation for each batch's number of draws.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,7 +21,7 @@ import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote
-from cc_survival.designs.drawn import DrawnSample, fact
+from cc_survival.designs.drawn import DrawnSample, target_column
 from cc_survival.designs.eligibility import Eligibility, Matching
 from cc_survival.designs.records import ControlsDrawn
 from cc_survival.designs.study import Selection
@@ -17,10 +30,22 @@ from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.weights.stages import Stage
 
-# The fixed number of draws is allowed for in this many batches of similar cases, at most.
-_MOST_BATCHES, _DRAWS_PER_BATCH = 24, 15
-_CERTAIN = 40.0
-_PEOPLE_CHECKED, _PEOPLE_KEPT = 40_000, 2_000
+# Each batch of cases adds a column to the stage and to a target, so their number is bounded.
+_MOST_BATCHES = 24
+# A batch has at least about this many draws, since its equation is estimated from those drawn.
+_DRAWS_PER_BATCH = 15
+# The rate of a certain draw would be infinite. 1 - exp(-40) is already 1 in double precision.
+_RATE_OF_CERTAIN_DRAW = 40.0
+# A chance below this is what rounding leaves of zero in a difference of running totals.
+_NO_CHANCE = 1e-12
+# Totals over a risk set are rounded to this many decimals, so that an empty one gives exactly 0.
+_DECIMALS_OF_TOTAL = 9
+# The checks work out the chances of at most this many non-cases, which bounds their time.
+_PEOPLE_CHECKED = 40_000
+# The sample keeps at most this many unsampled people, which bounds the size of a stored fit.
+_PEOPLE_KEPT = 2_000
+# Those people are chosen with a fixed seed, so that the same data give the same findings.
+_SEED_OF_CHECKS = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +59,7 @@ class NestedSample(DrawnSample):
     control_weight : ndarray
         For those, the mean weight that the cohort at risk at their event would have as controls.
     passed_over : tuple of ndarray, optional
-        A random few of the roster's unsampled people, and their chances.
+        The positions in the roster of a random few of its unsampled people, and their chances.
     """
 
     sampled_as_case: Bools
@@ -63,38 +88,22 @@ class NestedSample(DrawnSample):
         return np.where(self.sampled_as_case, self.control_weight, 1.0) / self.fraction
 
     def _tally(self, cohort: Floats) -> tuple[dict[str, Floats], Floats]:
+        """Return the counts and the share of non-cases that were drawn, for a summary's table."""
         counts = {
             "cases": self.total(self.sampled_as_case),
             "controls": self.total(~self.sampled_as_case),
         }
         return counts, ratio(counts["controls"], cohort - counts["cases"])
 
-    def _extra_columns(self) -> dict[str, Any]:
+    def _extra_columns(self) -> dict[str, np.ndarray]:
         return {"control_weight": self.control_weight, "sampled_as_case": self.sampled_as_case}
 
     @classmethod
     def _extra_fields(cls, persons: pd.DataFrame) -> dict[str, Any]:
         return {
-            "control_weight": read_numbers(fact(persons, "control_weight")),
-            "sampled_as_case": read_indicator(fact(persons, "sampled_as_case")),
+            "control_weight": read_numbers(target_column(persons, "control_weight")),
+            "sampled_as_case": read_indicator(target_column(persons, "sampled_as_case")),
         }
-
-
-def _rates(eligible: Eligibility, wanted: Any) -> Floats:
-    """Return minus the log of a candidate's chance of being passed over for each case."""
-    with np.errstate(divide="ignore"):
-        return np.minimum(-np.log1p(-np.minimum(ratio(wanted, eligible.counts), 1.0)), _CERTAIN)
-
-
-def _batches(eligible: Eligibility, times: Floats, n_draws: float) -> Ints:
-    """Group cases that have much the same candidates."""
-    matching, cases = eligible.matching, eligible.cases
-    n_batches = int(np.clip(n_draws // _DRAWS_PER_BATCH, 1, min(_MOST_BATCHES, len(cases))))
-    keys = [times]
-    if matching.values:
-        n_parts = max(round(np.sqrt(n_batches / (matching.group.max() + 1))), 1)
-        keys.append(np.argsort(np.argsort(matching.values[0][cases])) * n_parts // len(cases))
-    return np.argsort(np.lexsort([*keys, matching.group[cases]])) * n_batches // len(cases)
 
 
 def nested_sample(
@@ -103,91 +112,162 @@ def nested_sample(
     case: Bools,
     follow_up: RightCensored,
     matching: Matching,
-    wanted: Floats,
+    n_wanted: Floats,
 ) -> Selection:
-    """Return who is sampled, and their sample. Each case `wanted` so many controls."""
-    sampled, cases = drawn | case, np.flatnonzero(case)
-    eligible, people = Eligibility(follow_up, cases, matching), np.flatnonzero(sampled)
-    draws, sampled_as_case = np.minimum(wanted, eligible.counts), case[sampled]
-    batch = _batches(eligible, follow_up.duration[cases], draws.sum())
-    rates = eligible.sums(_rates(eligible, wanted), batch, people)
+    """Return who of a roster is sampled, and their sample.
+
+    Parameters
+    ----------
+    flag : Series
+        The column that marks the controls, for messages.
+    drawn, case : ndarray
+        Whether each person was ever drawn as a control, and whether controls were drawn for them.
+    follow_up : RightCensored
+        Each person's follow-up, on the scale on which the controls were drawn.
+    matching : Matching
+    n_wanted : ndarray
+        For each case, the number of controls that it drew if it had enough candidates.
+    """
+    sampled = drawn | case
+    people = np.flatnonzero(sampled)
+    cases = np.flatnonzero(case)
+    sampled_as_case = case[sampled]
+    eligibility = Eligibility(follow_up, cases, matching)
+    n_draws = np.minimum(n_wanted, eligibility.counts)
+    batch = _batches(eligibility, follow_up.duration[cases], n_draws.sum())
+    rates = eligibility.sums(_rates(eligibility, n_wanted), batch, people)  # people by batches
     chance = np.where(sampled_as_case, 1.0, -np.expm1(-rates.sum(axis=1)))
-    if (never := chance < 1e-12).any():
-        matched = f", and matched on {quote([*matching.exact, *matching.widths])}" * bool(
-            matching.exact or matching.widths
-        )
-        raise ValueError(
-            f"Column {flag.name!r} marks {locate(flag[sampled], never)} as controls, but they were "
-            f"never at risk when a case occurred{matched}. Check the entry times and the matching, "
-            "and that case_col has every case for whom controls were drawn."
-        )
-    record, passed_over = _record_draw(flag, eligible, follow_up, case, drawn, wanted)
-    terms = ratio(
-        rates * (chance < 1)[:, None], np.outer(chance, np.sqrt(np.bincount(batch, draws)))
+    _refuse_impossible_controls(flag, sampled, chance, matching)
+    record, passed_over = _record_draw(flag, eligibility, follow_up, case, drawn, n_wanted)
+
+    # A rate over the chance is about the number of times that a batch drew a sampled person. The
+    # root of the batch's draws scales its equation as `Stage` asks.
+    draws_by_batch = np.bincount(batch, n_draws)
+    terms = ratio(rates * (chance < 1)[:, None], np.outer(chance, np.sqrt(draws_by_batch)))
+    control_weight = _mean_weight_of_controls(
+        follow_up.take(people), sampled_as_case, matching.group[people], chance
     )
-    own, ones = follow_up.take(people), np.ones(len(people))
-    sets, weights = (
-        RiskSets(own.duration, sampled_as_case, own.entry, matching.group[people]),
-        ~sampled_as_case / chance,
-    )
-    mean_weight = ones.copy()
-    mean_weight[sets.event_rows] = ratio(sets.at_risk(weights**2), sets.at_risk(weights).round(9))[
-        sets.event_time
-    ]
     sample = NestedSample(
         sampled_as_case,
         np.zeros(len(people), dtype=np.intp),
         ["all"],
         chance,
-        ones,
+        np.ones(len(people)),
         known_probabilities=True,
         roster_sizes=np.array([float(len(case))]),
         stages=(Stage("nested", chance, terms),),
         sampled_as_case=sampled_as_case,
-        control_weight=np.maximum(mean_weight, 1.0),
+        control_weight=control_weight,
         passed_over=passed_over,
     )
     return Selection(sampled, sample, (record,))
 
 
+def _rates(eligibility: Eligibility, n_wanted: Floats) -> Floats:
+    """Return minus the log of a candidate's chance of being passed over for each case."""
+    with np.errstate(divide="ignore"):
+        chance_of_draw = np.minimum(ratio(n_wanted, eligibility.counts), 1.0)
+        return np.minimum(-np.log1p(-chance_of_draw), _RATE_OF_CERTAIN_DRAW)
+
+
+def _batches(eligibility: Eligibility, case_times: Floats, total_draws: float) -> Ints:
+    """Return each case's batch, such that the cases of a batch have much the same candidates.
+
+    The cases are sorted by their group of exact matches, then by bands of the first caliper's
+    column, then by time, and are cut into batches of equal size.
+    """
+    matching = eligibility.matching
+    cases = eligibility.cases
+    n_batches = int(np.clip(total_draws // _DRAWS_PER_BATCH, 1, min(_MOST_BATCHES, len(cases))))
+    sort_keys = [case_times]  # the last key counts most
+    if matching.values:
+        # Each group's batches are shared evenly between the caliper's column and time.
+        n_groups = matching.group.max() + 1
+        n_bands = max(round(np.sqrt(n_batches / n_groups)), 1)
+        rank_of_value = np.argsort(np.argsort(matching.values[0][cases]))
+        sort_keys.append(rank_of_value * n_bands // len(cases))
+    sort_keys.append(matching.group[cases])
+    rank = np.argsort(np.lexsort(sort_keys))
+    return rank * n_batches // len(cases)
+
+
+def _refuse_impossible_controls(
+    flag: pd.Series, sampled: Bools, chance: Floats, matching: Matching
+) -> None:
+    """Raise if some of the sampled had no `chance` of being drawn."""
+    impossible = chance < _NO_CHANCE
+    if not impossible.any():
+        return
+    matched_on = [*matching.exact, *matching.widths]
+    and_matched = f", and matched on {quote(matched_on)}" if matched_on else ""
+    raise ValueError(
+        f"Column {flag.name!r} marks {locate(flag[sampled], impossible)} as controls, but they "
+        f"were never at risk when a case occurred{and_matched}. Check the entry times and the "
+        "matching, and that case_col has every case for whom controls were drawn."
+    )
+
+
+def _mean_weight_of_controls(
+    follow_up: RightCensored, case: Bools, group: Ints, chance: Floats
+) -> Floats:
+    """Return `NestedSample.control_weight`, from arrays with an entry for each sampled person.
+
+    A control of weight w stands for w people of that weight, so the cohort's mean weight is
+    sum(w^2) / sum(w), over the matching controls who are at risk at the case's event.
+    """
+    risk_sets = RiskSets(follow_up.duration, case, follow_up.entry, group)
+    weights = ~case / chance
+    totals = risk_sets.at_risk(weights).round(_DECIMALS_OF_TOTAL)
+    mean_by_time = ratio(risk_sets.at_risk(weights**2), totals)
+    mean_weight = np.ones(len(case))
+    mean_weight[risk_sets.event_rows] = mean_by_time[risk_sets.event_time]
+    return np.maximum(mean_weight, 1.0)
+
+
 def _record_draw(
     flag: pd.Series,
-    eligible: Eligibility,
+    eligibility: Eligibility,
     follow_up: RightCensored,
     case: Bools,
     drawn: Bools,
-    wanted: Floats,
+    n_wanted: Floats,
 ) -> tuple[ControlsDrawn, tuple[Ints, Floats] | None]:
     """Set the controls beside what the design implies, and refuse more than it allows.
 
     It also returns some of the unsampled with their chances, for the comparison with the roster.
     """
     non_cases = np.flatnonzero(~case)
-    people = np.sort(np.random.default_rng(0).permutation(non_cases)[:_PEOPLE_CHECKED])
-    matching = eligible.matching
+    checked = np.sort(_random_few(non_cases, _PEOPLE_CHECKED))
+    matching = eligibility.matching
 
     def chances_under(rule: Eligibility) -> Floats:
-        one_batch = np.zeros(len(wanted), dtype=np.intp)
-        return -np.expm1(-rule.sums(_rates(rule, wanted), one_batch, people)[:, 0])
+        one_batch = np.zeros(len(n_wanted), dtype=np.intp)
+        total_rate = rule.sums(_rates(rule, n_wanted), one_batch, checked)[:, 0]
+        return -np.expm1(-total_rate)
 
     def chance_without_matching() -> Floats:
         no_matching = Matching([], np.zeros_like(matching.group), [], {})
-        return chances_under(Eligibility(follow_up, eligible.cases, no_matching))
+        return chances_under(Eligibility(follow_up, eligibility.cases, no_matching))
 
-    chance = chances_under(eligible)
+    chance = chances_under(eligibility)
     record = ControlsDrawn(
         flag.name,
         n_controls=int(drawn[non_cases].sum()),
         expected=chance.mean() * len(non_cases),
-        most=np.minimum(wanted, eligible.counts).sum(),
-        drawn=drawn[people],
+        most=np.minimum(n_wanted, eligibility.counts).sum(),
+        drawn=drawn[checked],
         chance=chance,
         matched_on=[*matching.exact, *matching.widths],
         chance_without_matching=chance_without_matching,
     )
     if record.n_controls > record.most:
         raise ValueError(str(record))
-    unsampled = np.random.default_rng(0).permutation(np.flatnonzero(~record.drawn))[:_PEOPLE_KEPT]
+    unsampled = _random_few(np.flatnonzero(~record.drawn), _PEOPLE_KEPT)
     if not chance[unsampled].any():
         return record, None
-    return record, (people[unsampled], chance[unsampled])
+    return record, (checked[unsampled], chance[unsampled])
+
+
+def _random_few(people: Ints, most: int) -> Ints:
+    """Return at `most` so many of the people, in a random order that is the same on every call."""
+    return np.random.default_rng(_SEED_OF_CHECKS).permutation(people)[:most]

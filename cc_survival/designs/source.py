@@ -1,14 +1,19 @@
-"""Read either style of call under a design, for a fit and again for its score."""
+"""Read either style of call under a design, for a fit and again for its score.
 
-from collections.abc import Mapping
+In the lifelines style, a call has one frame and names its columns. In the scikit-learn style, it
+has `X` and a target `y`, which holds the outcome and the sampling facts.
+"""
+
+from collections.abc import Hashable
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cc_survival._arrays import Floats
+from cc_survival._types import Context, Target
 from cc_survival.designs.base import Design, declaration_of
 from cc_survival.designs.reading import read_study, with_extras
 from cc_survival.designs.study import Study, StudyColumns
@@ -18,7 +23,7 @@ from cc_survival.formulas.reading import read_formula
 from cc_survival.inputs.columns import read_numbers
 
 
-def names_a_column(y: Any) -> bool:
+def names_a_column(y: object) -> bool:
     """Tell the lifelines style, where the second argument is a column name, from a target."""
     return isinstance(y, str | int)
 
@@ -45,26 +50,25 @@ class Source:
 
     design: Design
     columns: StudyColumns | None
-    cluster_col: Any = None
-    weights_col: Any = None
+    cluster_col: Hashable = None
+    weights_col: Hashable = None
     rows_are_units: bool = False
     takes_causes: bool = False
     follow_up_arguments: tuple[str, ...] = ()
 
-    def with_frozen_formulas(
-        self, frame: pd.DataFrame, context: Mapping[str, Any] | None
-    ) -> "Source":
+    def with_frozen_formulas(self, frame: pd.DataFrame, context: Context | None) -> "Source":
         """Return the source with its design's formulas read, so that their names cannot change."""
         if self.columns is None:  # a target holds what those formulas gave
             return self
         design = copy(self.design)
         for argument in declaration_of(design).formula_arguments:
-            if isinstance(text := getattr(design, argument), str):
+            text = getattr(design, argument)
+            if isinstance(text, str):
                 formula = read_formula(text, frame.columns, context)
                 setattr(design, argument, lightened(formula, frame))
         return replace(self, design=design)
 
-    def read_for_fit(self, frame: pd.DataFrame, y: Any = None) -> Study:
+    def read_for_fit(self, frame: pd.DataFrame, y: Target | None = None) -> Study:
         """Read a study, and refuse one that no model can be fitted to. Only a target needs `y`."""
         if self.columns is not None:
             study = read_study(declaration_of(self.design), frame, self.columns)
@@ -84,7 +88,7 @@ class Source:
             )
         return study
 
-    def read_for_score(self, frame: pd.DataFrame, y: Any) -> Study:
+    def read_for_score(self, frame: pd.DataFrame, y: Target | None) -> Study:
         """Read other data as the fitted ones were read."""
         if y is not None:
             return with_extras(self._read_xy(frame, y), None, self.weights_col)
@@ -92,8 +96,10 @@ class Source:
             raise ValueError("This fitter was fitted on X and y, so score needs y too.")
         return read_study(declaration_of(self.design), frame, self.columns)
 
-    def _read_xy(self, X: pd.DataFrame, y: Any) -> Study:
-        design, declared = self.design, declaration_of(self.design)
+    def _read_xy(self, X: pd.DataFrame, y: Target | None) -> Study:
+        """Read `X` and a target, and refuse a target that this design cannot have made."""
+        design = self.design
+        declared = declaration_of(design)
         if declared.columns and not has_sampling_facts(y):
             raise ValueError(
                 f"y lacks the sampling facts that a {type(design).__name__} design needs: a subset "
@@ -111,8 +117,8 @@ class Source:
         return replace(study, reserved=[name for name in declared.columns if name in X.columns])
 
 
-def read_sample_weight(study: Study, sample_weight: Any, n_rows: int) -> Floats:
-    """Return each sampled person's part of a `sample_weight` for all the `n_rows` of a frame."""
+def read_sample_weight(study: Study, sample_weight: ArrayLike, n_rows: int) -> Floats:
+    """Return each sampled person's weight, from one for each of a frame's `n_rows`."""
     by_row = read_numbers(pd.Series(np.ravel(sample_weight), name="sample_weight"))
     if len(by_row) != n_rows or (by_row < 0).any():
         raise ValueError("sample_weight must hold one non-negative number for each row of X.")

@@ -1,6 +1,6 @@
 """What a design declares, and the study that reading a frame under it gives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -27,6 +27,11 @@ from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.follow_up import FollowUp
 
 RecordT = TypeVar("RecordT", bound=Record)
+
+# A column whose known share is this much lower in the unsampled was measured mainly in the sample.
+_MOST_EXTRA_MISSING = 0.2
+# With up to this many distinct values, the unsampled may hold only placeholders, such as 0 and -9.
+_MOST_PLACEHOLDERS = 2
 
 
 class Selection(NamedTuple):
@@ -56,12 +61,15 @@ class Declaration:
     implied_strata : list of str
         The sorted labels of the strata, where no column gives them.
     sample_type : type
+        The class of the sample that `select` returns.
     takes_all_cases : bool
         Whether the outcome of every person decides who is sampled.
     independent_draws : bool
+        Whether people were drawn independently, not as a fixed number.
     states_cohort_size : bool
-        If so, the design describes one set of rows and no other.
+        Whether the user gave the cohort's size. If so, the design describes one set of rows only.
     states_sampling_fraction : bool
+        Whether the user gave the fractions.
     contradicts : callable, optional
         Takes a sample that was read from a target, and names an argument that it disagrees with.
     measured_col, measured_model : optional
@@ -93,7 +101,7 @@ class Declaration:
     states_cohort_size: bool = False
     states_sampling_fraction: bool = False
     contradicts: Callable[[DrawnSample], str | None] | None = None
-    measured_col: Any = None
+    measured_col: Hashable = None
     measured_model: str | Formula | None = None
     case_cols: Sequence[Any] = ()
     formula_arguments: Sequence[str] = ()
@@ -111,26 +119,39 @@ class Declaration:
         """Tell whether a sample that was read from a target suits this design."""
         if not self.columns:
             return not sample.sampled_at_random.any()
-        return (
-            type(sample).mark == self.sample_type.mark
-            and bool(self.auxiliary) == (sample.calibration is not None)
-            and bool(self.strata) != (sample.stratum_labels == self.implied_strata)
-        )
+        is_same_kind = type(sample).mark == self.sample_type.mark
+        agrees_on_calibration = bool(self.auxiliary) == (sample.calibration is not None)
+        has_strata_from_columns = sample.stratum_labels != self.implied_strata
+        agrees_on_strata = bool(self.strata) == has_strata_from_columns
+        return is_same_kind and agrees_on_calibration and agrees_on_strata
 
 
 @dataclass(frozen=True)
 class StudyColumns:
-    """The columns named in a call to `fit`."""
+    """The columns named in a call to `fit`: the outcome, and any id, cluster and weights."""
 
     outcome: OutcomeColumns
-    id: Any = None
-    cluster: Any = None
-    weights: Any = None
+    id: Hashable = None
+    cluster: Hashable = None
+    weights: Hashable = None
 
 
 @dataclass(frozen=True)
 class Roster:
-    """The whole cohort, for the methods that need the follow-up of the unsampled."""
+    """The whole cohort, for the methods that need the follow-up of the unsampled.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        All of the user's rows.
+    people : People
+        Maps those rows to the people.
+    sampled, count : ndarray
+        For each person, whether they were sampled and measured, and how many identical people
+        they hold.
+    columns, design : StudyColumns, Declaration
+        How the frame was read.
+    """
 
     frame: pd.DataFrame
     people: People
@@ -139,48 +160,63 @@ class Roster:
     columns: StudyColumns
     design: Declaration
 
-    def knows(self, name: Any, gaps: bool = False) -> bool:
+    def knows(self, name: Hashable, gaps: bool = False) -> bool:
         """Tell whether the unsampled have real values in a column, and not blanks or placeholders.
 
-        With `gaps`, some may be missing, as long as they are not much more often than the
-        sampled's.
+        With `gaps`, some values may be missing, but not much more often than in the sampled.
         """
-        series, sampled = self.frame[name], self.sampled[self.people.of_row]
+        series = self.frame[name]
+        sampled = self.sampled[self.people.of_row]
         if series.dtype.kind in "fiub":
-            known = np.isfinite(values := to_floats(series))
+            values = to_floats(series)
+            known = np.isfinite(values)
         else:
-            known = (values := distinct(series)[0]) >= 0
-        if not (known[~sampled].mean() > known[sampled].mean() - 0.2 if gaps else known.all()):
+            values, _ = distinct(series)
+            known = values >= 0
+        if gaps:
+            enough_known = known[~sampled].mean() > known[sampled].mean() - _MOST_EXTRA_MISSING
+        else:
+            enough_known = known.all()
+        if not enough_known:
             return False
-        theirs, ours = (np.sort(pd.unique(values[known & own])) for own in (~sampled, sampled))
-        return len(theirs) > 2 or np.array_equal(theirs, ours)
+        of_unsampled = np.sort(pd.unique(values[known & ~sampled]))
+        of_sampled = np.sort(pd.unique(values[known & sampled]))
+        return len(of_unsampled) > _MOST_PLACEHOLDERS or np.array_equal(of_unsampled, of_sampled)
 
     def stratum_of(self, people: Ints, labels: list[Any]) -> Ints:
-        """Return some people's sampling strata, as positions in the sample's `labels`."""
-        rows, names = self.people.first_row[people], self.design.strata
+        """Return some people's sampling strata, as positions in the sample's `labels`.
+
+        Where the strata are not one column of numbers, an unknown label comes after the last.
+        """
+        rows = self.people.first_row[people]
+        names = self.design.strata
         values = self.frame[names[0]].values
         if len(names) == 1 and isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
             return np.searchsorted(labels, values.take(rows))  # every stratum has a label
         frame = pd.DataFrame({name: self.frame[name].take(rows) for name in names}, copy=False)
-        codes, own = read_labels(frame, names, "stratum_col")
+        codes, present_labels = read_labels(frame, names, "stratum_col")
         position = {label: code for code, label in enumerate(labels)}
-        return np.array([position.get(label, len(labels)) for label in own])[codes]
+        return np.array([position.get(label, len(labels)) for label in present_labels])[codes]
 
 
 @dataclass(frozen=True)
 class Study:
-    """The sampled rows.
+    """The sampled rows, with their outcome and how their people were sampled.
 
     Attributes
     ----------
     frame : DataFrame
+        The rows of the people who were sampled and measured.
     outcome : RightCensored or IntervalCensored
+        It has an entry for each row.
     people : People
         Maps the rows to the entries of `sample`.
     sample : DrawnSample
+        It has an entry for each person.
     reserved : list
         The columns of `frame` that are not covariates unless a formula names them.
     roster : Roster, optional
+        The whole cohort, if the user's frame had unsampled people too.
     in_use : ndarray, optional
         Which rows of the user's frame these are, if it was not a target's.
     records : tuple
@@ -253,8 +289,9 @@ class Study:
         )
 
     def roster_follow_up(self) -> FollowUp:
-        """Read the follow-up of the whole cohort."""
-        roster, sample = self.roster, self.sample
+        """Read the follow-up of the whole cohort, with the sampled people numbered first."""
+        roster = self.roster
+        sample = self.sample
         if roster is None and sample.size_known and not sample.sampled_at_random.any():
             return self.sample_follow_up
         if roster is None:
@@ -268,11 +305,11 @@ class Study:
         rows = roster.columns.outcome.read(roster.frame, upwards=True)
         roster.people.check_follow_up(roster.frame, rows)
         order = np.argsort(~roster.sampled, kind="stable")
-        stratum = roster.design.stratum_codes(roster.people.one_row_each(roster.frame, []))
+        persons = roster.people.one_row_each(roster.frame, [])
+        sampling_stratum = roster.design.stratum_codes(persons)
         person = np.argsort(order)[roster.people.of_row]
-        return FollowUp(
-            rows, person, stratum[order], roster.count[order], self.people.id_col is not None
-        )
+        by_id = self.people.id_col is not None
+        return FollowUp(rows, person, sampling_stratum[order], roster.count[order], by_id)
 
     def as_read_by(self, estimator: Estimator) -> "Study":
         """Return the study without the start-stop rows that an estimator skips."""
@@ -280,7 +317,8 @@ class Study:
         if rows is None:
             return self
         person = self.person[rows]
-        people = People(person, np.unique(person, return_index=True)[1], self.people.id_col)
+        _, first_row = np.unique(person, return_index=True)
+        people = People(person, first_row, self.people.id_col)
         outcome = self.follow_up.take(rows)
         return replace(self, frame=self.frame.take(rows), outcome=outcome, people=people)
 
@@ -289,14 +327,17 @@ class Study:
         weights = self.sample.weights[self.person]
         if len(self.person) == len(self.sample):
             return weights
-        duration, last = self.follow_up.duration, np.empty(len(self.sample), dtype=np.intp)
+        duration = self.follow_up.duration
         order = np.argsort(duration, kind="stable")
-        last[self.person[order]] = order
-        return weights * (last[self.person] == np.arange(len(duration)))
+        last_row = np.empty(len(self.sample), dtype=np.intp)
+        last_row[self.person[order]] = order  # of a person's rows, the last to be written stays
+        is_last_row = last_row[self.person] == np.arange(len(duration))
+        return weights * is_last_row
 
     def require_one_cause(self) -> None:
         """Raise if the events have several causes."""
-        if len(causes := getattr(self.outcome, "causes", ())) > 1:
+        causes = self.outcome.causes if isinstance(self.outcome, RightCensored) else ()
+        if len(causes) > 1:
             raise ValueError(
                 f"y has the causes {quote(causes)}, but this model has one kind of event. Make y "
                 f"from an event column of 0 and 1.{USE_COMPETING_FITTERS}"
@@ -305,24 +346,28 @@ class Study:
     def require_events(self) -> None:
         """Raise if the sample has no case."""
         if not self.sample.case.any():
-            cause = (
+            reason = (
                 "event indicator is never true"
                 if isinstance(self.outcome, RightCensored)
                 else "upper bound is never finite"
             )
             raise ValueError(
-                f"There are no events (no cases) in the sample: the {cause}, so there is nothing "
+                f"There are no events (no cases) in the sample: the {reason}, so there is nothing "
                 "to estimate. Check how the outcome is coded."
             )
 
 
 def outcome_columns(
-    duration: Any = None, event: Any = None, entry: Any = None, lower: Any = None, upper: Any = None
+    duration: Hashable = None,
+    event: Hashable = None,
+    entry: Hashable = None,
+    lower: Hashable = None,
+    upper: Hashable = None,
 ) -> OutcomeColumns:
     """Tell which kind of outcome a call names."""
     if duration is not None and lower is None and upper is None:
         return RightCensoredColumns(duration, event, entry)
-    if lower is not None and upper is not None and duration is event is None:
+    if lower is not None and upper is not None and duration is None and event is None:
         return IntervalCensoredColumns(lower, upper, entry)
     raise ValueError(
         "Name the outcome with duration_col and event_col or, if it is interval-censored, with "

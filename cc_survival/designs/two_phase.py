@@ -1,17 +1,22 @@
-"""The design of any stratified sample."""
+"""The design of any stratified sample.
+
+The first phase is the cohort, and the second is the sample that was measured. Each sampled person
+is weighted by the inverse of their chance of being sampled. That weight is n / m if m of a
+stratum's n people were drawn. It may instead be stated, or come from a logistic regression.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats
 from cc_survival._messages import check_flag
+from cc_survival._types import ColumnName, ColumnNames
 from cc_survival.designs.chances import fit_stage, read_supplied_weights
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.records import SuppliedWeights
-from cc_survival.designs.sizes import Strata, read_cohort_sizes
+from cc_survival.designs.sizes import ByStratum, Strata, read_cohort_sizes
 from cc_survival.designs.stratified import StratifiedDesign
 from cc_survival.designs.study import Declaration, Selection
 from cc_survival.inputs.columns import read_indicator
@@ -44,20 +49,39 @@ class TwoPhase(StratifiedDesign):
     sampling_weight_col : str, optional
         Weights that came with the data: how many of the cohort each sampled person stands for.
         The number drawn from each stratum is taken as fixed, unless `bernoulli` is true.
+
+    References
+    ----------
+    Robins, Rotnitzky and Zhao (1994). Journal of the American Statistical Association 89, 846-866.
+
+    Breslow et al. (2009). American Journal of Epidemiology 169, 1398-1405.
+
+    Examples
+    --------
+    Measure every second child who relapsed, and every tenth of the others.
+
+    >>> from cc_survival import TwoPhase
+    >>> from cc_survival.datasets import load_wilms
+    >>> roster = load_wilms()
+    >>> place = roster.groupby("event").cumcount()
+    >>> roster["sampled"] = place % roster["event"].map({1: 2, 0: 10}) == 0
+    >>> X, y = TwoPhase("sampled", stratum_col="event").to_xy(roster, "time", "event")
+    >>> y.groupby("event")["weight"].mean().round(1).tolist()
+    [10.0, 2.0]
     """
 
     def __init__(
         self,
-        sampled_col: Any,
+        sampled_col: ColumnName,
         *,
-        stratum_col: Any = None,
-        cohort_size: Any = None,
-        sampling_fraction: Any = None,
+        stratum_col: ColumnNames | None = None,
+        cohort_size: ByStratum | None = None,
+        sampling_fraction: ByStratum | str | None = None,
         bernoulli: bool = False,
-        calibrate_to: Any = None,
+        calibrate_to: ColumnNames | None = None,
         sampling_model: str | None = None,
-        sampling_weight_col: Any = None,
-        measured_col: Any = None,
+        sampling_weight_col: ColumnName | None = None,
+        measured_col: ColumnName | None = None,
         measured_model: str | None = None,
     ) -> None:
         self.sampled_col = sampled_col
@@ -87,8 +111,9 @@ class TwoPhase(StratifiedDesign):
             )
         if self.sampling_weight_col is not None:
             self._refuse_beside("sampling_weight_col")
-            named = self.sampled_col, self.sampling_weight_col
-            declared = self._declaration(self._select_by_weights, *named)
+            declared = self._declaration(
+                self._select_by_weights, self.sampled_col, self.sampling_weight_col
+            )
             return replace(
                 declared,
                 contradicts=None,
@@ -101,6 +126,7 @@ class TwoPhase(StratifiedDesign):
         return replace(declared, description=f"This two-phase sample was {self._how_drawn}.")
 
     def _refuse_beside(self, source: str, *others: str) -> None:
+        """Refuse `sampling_fraction` and some `others`, since the `source` gives the chances."""
         for name in ("sampling_fraction", *others):
             if getattr(self, name) is not None:
                 remedy = (
@@ -111,6 +137,7 @@ class TwoPhase(StratifiedDesign):
                 )
 
     def _select_by_model(self, people: pd.DataFrame, case: Bools, count: Floats) -> Selection:
+        """Find the sampled in a roster, and fit their chances by `sampling_model`."""
         sampled = read_indicator(column(people, self.sampled_col, "sampled_col"))
         if sampled.all() or not sampled.any():
             raise ValueError(
@@ -119,12 +146,15 @@ class TwoPhase(StratifiedDesign):
             )
         assert self.sampling_model is not None
         stage, record = fit_stage("modelled", self.sampling_model, people, sampled, case, count)
-        everyone = DrawnSample.everyone(case[sampled], count[sampled])
-        size = np.array([count.sum()])
-        sample = replace(everyone, fraction=stage.chance, stages=(stage,), roster_sizes=size)
+        unweighted = DrawnSample.everyone(case[sampled], count[sampled])
+        roster_size = np.array([count.sum()])
+        sample = replace(
+            unweighted, fraction=stage.chance, stages=(stage,), roster_sizes=roster_size
+        )
         return Selection(sampled, sample, (record,))
 
     def _select_by_weights(self, people: pd.DataFrame, case: Bools, count: Floats) -> Selection:
+        """Find the sampled, and take their chances from the weights that came with them."""
         check_flag("bernoulli", self.bernoulli)
         sampled = read_indicator(column(people, self.sampled_col, "sampled_col"))
         strata = self._strata(people, count)
@@ -134,27 +164,33 @@ class TwoPhase(StratifiedDesign):
         series = column(people, self.sampling_weight_col, "sampling_weight_col")
         weights = read_supplied_weights(series[sampled])
         chance = 1 / weights
-        stratum, count = strata.codes[sampled], count[sampled]
-        stages = () if self.bernoulli else (Stage.within_cells("supplied", chance, stratum, count),)
+        sampled_strata = Strata(strata.codes[sampled], strata.labels, count[sampled])
+        stages: tuple[Stage, ...] = ()
+        if not self.bernoulli:  # the number drawn from each stratum was fixed
+            stage = Stage.within_cells(
+                "supplied", chance, sampled_strata.codes, sampled_strata.count
+            )
+            stages = (stage,)
         sample = DrawnSample(
             case[sampled],
-            stratum,
+            sampled_strata.codes,
             strata.labels,
             chance,
-            count,
-            True,
+            sampled_strata.count,
+            known_probabilities=True,
             roster_sizes=sizes,
             stages=stages,
         )
         if sizes is None:
             return Selection(sampled, sample)
-        of_sampled = Strata(stratum, strata.labels, count)
-        record = SuppliedWeights(series.name, weights, of_sampled, sizes, self.bernoulli)
+        record = SuppliedWeights(series.name, weights, sampled_strata, sizes, self.bernoulli)
         return Selection(sampled, sample, (record,))
 
     def _select(self, people: pd.DataFrame, case: Bools, count: Floats) -> Selection:
+        """Find the sampled, and take their chances from the fractions of their strata."""
         flag = column(people, self.sampled_col, "sampled_col")
-        sampled, strata = read_indicator(flag), self._strata(people, count)
+        sampled = read_indicator(flag)
+        strata = self._strata(people, count)
         if sampled.all() and not self._size_is_stated:
             raise ValueError(
                 f"Column {flag.name!r} marks every row as sampled, so the sampling fractions are "
@@ -163,7 +199,7 @@ class TwoPhase(StratifiedDesign):
                 "stratum_col, with a size for each of its values. If everyone was measured, use "
                 "FullCohort()."
             )
-        draw = self._draw(people, strata, flag, sampled, np.zeros_like(sampled))
+        draw = self._draw(people, strata, flag, drawn=sampled, certain=np.zeros_like(sampled))
         sample = DrawnSample(
             case[sampled],
             strata.codes[sampled],
