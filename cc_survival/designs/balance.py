@@ -12,7 +12,7 @@ whose coefficients add up to zero within each stratum. So
 
 where s_h^2 is the variance of x in stratum h, and the test is of z = D / sqrt(var D). If D has a
 skewness g of the same sign as z, then z is replaced by (6 / g) {(1 + g z / 2)^(1/3) - 1}, which is
-the cube-root transformation of Wilson and Hilferty (1931).
+the cube-root transformation of Wilson and Hilferty (1931), without its shift of g / 6.
 """
 
 from collections.abc import Hashable, Iterator, Sequence

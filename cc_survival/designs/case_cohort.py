@@ -111,7 +111,7 @@ class CaseCohortSample(DrawnSample):
             return np.maximum(mean_weight, 1.0)[self.sampling_stratum]
         share_measured = 1.0
         if self.stages:
-            share_measured = np.mean((self.fraction / self.subcohort_fraction)[controls])
+            share_measured = float(np.mean((self.fraction / self.subcohort_fraction)[controls]))
         return 1 / self.subcohort_fraction / share_measured
 
     def _uncalibrated_weighting(self) -> Weighting:

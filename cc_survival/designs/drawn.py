@@ -259,7 +259,8 @@ class DrawnSample(WeightedSample):
         stratum, labels = read_labels(persons, ["stratum"], _ROLE_IN_TARGET)
         fraction = read_numbers(target_column(persons, "sampling_fraction"))
         known = bool(read_indicator(target_column(persons, "known_probability")).all())
-        fields = cls._extra_fields(persons) | {"stages": _read_stages(persons)}
+        fields = cls._extra_fields(persons)
+        fields["stages"] = _read_stages(persons)
         parts = persons.filter(like=_STRATUM_PART).to_numpy(np.intp)
         fields["stratum_parts"] = parts if parts.size else parts_of_stored_labels(labels, stratum)
         sample = cls(case, stratum, labels, fraction, np.ones(len(case)), known, **fields)

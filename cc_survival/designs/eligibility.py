@@ -212,7 +212,8 @@ class Eligibility:
     def sums(self, values: Floats, batch: Ints, people: Ints) -> Floats:
         """Add up, for each of some people, the values of the cases that could draw them.
 
-        `values` and `batch` have an entry for each case. The result is people by batches.
+        `values` and `batch` have an entry for each case, and the `people` are in ascending order.
+        The result is people by batches.
         """
         n_batches = batch.max() + 1
         if not self.matching.values:
@@ -227,7 +228,7 @@ class Eligibility:
         by_case = zip(values, batch, self._candidates(windows), strict=True)
         for value, case_batch, (window, is_candidate) in by_case:
             sums[case_batch, window] += value * is_candidate
-        return sums.T[np.argsort(windows.people)]  # callers give the people in ascending order
+        return sums.T[np.argsort(windows.people)]
 
     def _allows(self, people: Ints, which_cases: Ints) -> Bools:
         """Tell whether each person, who is from a case's window, is a candidate for that case."""

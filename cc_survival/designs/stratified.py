@@ -30,7 +30,7 @@ from cc_survival.inputs.columns import locate, read_labels
 from cc_survival.inputs.frames import as_list, in_words
 
 # A target's fraction may differ from the stated one by this over the root of the number sampled,
-# as a share of it. That is at least as many standard errors of a binomial count.
+# as a share of it. That is roughly as many standard errors of a binomial count.
 _FRACTION_STANDARD_ERRORS = 6
 # A known probability may differ from the stated one only by rounding.
 _ROUNDING_OF_FRACTION = 1e-9
