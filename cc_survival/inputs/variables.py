@@ -36,7 +36,7 @@ class Variable:
     The first of the levels is the reference.
     """
 
-    name: Hashable
+    name: Any  # as the frame has it; in a formula it is always text
     levels: list[Any] | None = None
     indicator: bool = False
 
