@@ -1,6 +1,15 @@
-"""Arrange follow-up into the sorted rows and risk sets of a pseudo-likelihood."""
+"""Arrange follow-up into the sorted rows and risk sets of a pseudo-likelihood.
+
+An estimator describes itself by a `Layout`: which slot of the weight vector each row of the data
+reads as an event, and which it reads in the risk sets. `Layout.rows` turns that into `CoxRows`,
+which is all that the likelihood sees.
+
+The rows of the likelihood are not those of the data. They are sorted by time, and a case whose
+weight is different at its event time, as in Prentice (1986), has a second row for that instant.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,21 +25,23 @@ class CoxRows:
 
     Attributes
     ----------
-    X : ndarray
-        Rows by covariates, centred.
-    risk_slot : ndarray
-        The weight of each row in the denominators.
-    event_slot : ndarray
-        The weight of each event, in the order of ``risk_sets.event_rows``.
-    baseline_slot : ndarray
-        The weight of each row in the baseline hazard. The subcohort estimators use the
-        subcohort alone there, since adding the case to its own risk set inflates the total.
-    source : ndarray
+    X : ndarray of shape (n_rows, n_covariates)
+        The centred covariates.
+    denominators : Denominators
+        The map from the rows to each event's denominator. It holds the risk sets.
+    risk_slot : ndarray of shape (n_rows,)
+        The slot of each row's weight in the denominators.
+    event_slot : ndarray of shape (n_events,)
+        The slot of each event's weight, in the order of ``risk_sets.event_rows``.
+    baseline_slot : ndarray of shape (n_rows,)
+        The slot of each row's weight in the baseline hazard. The subcohort estimators use only
+        the subcohort there, since adding the case to its own risk set inflates the total.
+    source : ndarray of shape (n_rows,)
         The row of the data that each row came from.
     efron_jumps : bool
         Whether the baseline hazard follows the denominators' rule for ties, or always Breslow's.
-    extra_case_weight, lone_case_weight : ndarray, optional
-        For each event, as in `Layout`.
+    extra_case_weight, lone_case_weight : ndarray of shape (n_events,), optional
+        As in `Layout`, but for each event.
     """
 
     X: Floats
@@ -49,27 +60,40 @@ class CoxRows:
         return None if segments is None else weights[-len(segments) :]
 
 
-# Set apart from the fields, where a dataclass would take it for a default.
+# `X` may be stored as a patch of another fit's matrix. The descriptor is set here, because inside
+# the class a dataclass would take it for the field's default.
 setattr(CoxRows, "X", SharableMatrix("X"))  # noqa: B010
+
+
+class _UnsortedRows(NamedTuple):
+    """The rows of the data, followed by any second rows of cases. See `CoxRows` for the names."""
+
+    source: Ints
+    risk_slot: Ints
+    exit: Floats
+    event: Bools
+    entry: Floats | None
 
 
 @dataclass(frozen=True)
 class Layout:
-    """How each row of the data enters an estimator.
+    """How each row of the data enters an estimator. Arrays have an entry for each such row.
 
     Attributes
     ----------
     risk_slot, event_slot : ndarray
-        The row's weight in the risk sets, and as an event.
+        The slot of the row's weight in the risk sets, and of its weight as an event.
     efron : bool
+        Whether ties follow Efron's rule, rather than Breslow's.
     slot_at_event : ndarray, optional
-        The weight of a case at its own event time, where that differs from `risk_slot`.
+        The slot of a case's weight in the risk set of its event time, if that is not `risk_slot`.
     swapped : ndarray, optional
-        For Borgan's third estimator, the cases that join only their own risk set.
+        For Estimator III of Borgan et al. (2000), whether the row is a case that joins only its
+        own risk set.
     swapper : ndarray, optional
-        The row that each of those displaces, or -1.
+        The row that such a case displaces from that risk set, or -1.
     layer, changes : optional
-        As in `Denominators`.
+        For time-varying weights, as in `Segments`.
     extra_case_weight : ndarray, optional
         How many more times a case counts in its own risk set.
     lone_case_weight : ndarray, optional
@@ -77,10 +101,11 @@ class Layout:
     efron_jumps : bool
         As in `CoxRows`.
     matched_set : ndarray, optional
-        If given, a row is at risk at the event of its own set alone.
+        The row's matched set. If given, a row is at risk only at the event of that set.
     center_in_sets : bool
-        Whether to centre the covariates in each set, which leaves no baseline. The coefficient of
-        one that was closely matched on can be so large that it would otherwise overflow.
+        Whether to centre the covariates in each matched set, which leaves no baseline. The
+        coefficient of one that was closely matched on can be so large that the relative risks
+        would otherwise overflow.
     """
 
     risk_slot: Ints
@@ -105,63 +130,106 @@ class Layout:
         entry: Floats | None = None,
         stratum: Ints | None = None,
     ) -> CoxRows:
-        """Return the rows of the likelihood, sorted by time so that sums run through memory."""
-        n = len(exit)
-        source, risk_slot = np.arange(n), self.risk_slot
-        if self.slot_at_event is not None:
-            # A case gets a second row: for its last instant, or an empty one for a swap to add.
-            cases = np.flatnonzero(event if self.swapped is None else self.swapped)
-            instant = np.nextafter(exit[cases], -np.inf)
-            if self.swapped is not None:  # an entry of 0 would take in an event at 0
-                instant = np.maximum(exit[cases], np.finfo(float).tiny)
-            source = np.append(source, cases)
-            risk_slot = np.append(risk_slot, self.slot_at_event[cases])
-            entry = np.append(np.full(n, -np.inf) if entry is None else entry, instant)
-            exit, event = exit[source], event[source]
-            if self.swapped is None:
-                exit[cases], event[cases] = instant, False
-            else:
-                event[n:] = False
-        order = np.argsort(exit)
-        source = source[order]
-        entry, stratum = (
-            None if entry is None else entry[order],
-            None if stratum is None else stratum[source],
+        """Return the rows of the likelihood, sorted by time so that sums run through memory.
+
+        The arguments have a row for each row of the data: its covariates, and its follow-up and
+        baseline stratum as `RiskSets` takes them.
+        """
+        unsorted = self._with_second_rows(exit, event, entry)
+        order = np.argsort(unsorted.exit)
+        source = unsorted.source[order]
+        follow_up = (
+            unsorted.exit[order],
+            unsorted.event[order],
+            _take_if_given(unsorted.entry, order),
+            _take_if_given(stratum, source),
         )
-        follow_up = exit[order], event[order], entry, stratum
-        matched = self.matched_set
-        if matched is not None and self.center_in_sets:
-            sizes = np.bincount(matched)
-            X = X - group_sums(X, matched, len(sizes))[matched] / sizes[matched, None]
-        risk_sets = (
-            RiskSets(*follow_up) if matched is None else MatchedSets(*follow_up, matched[source])
-        )
-        swaps = None if self.swapped is None else self._swaps(risk_sets, source, np.argsort(order))
-        events = source[risk_sets.event_rows]
-        extra = None if self.extra_case_weight is None else self.extra_case_weight[events]
-        if extra is not None:
-            swaps = np.arange(len(events)), risk_sets.event_rows, extra
-        layer = None if self.layer is None else self.layer[source]
+        if self.matched_set is None:
+            risk_sets = RiskSets(*follow_up)
+        else:
+            risk_sets = MatchedSets(*follow_up, self.matched_set[source])
+            if self.center_in_sets:
+                X = _centered_within(X, self.matched_set)
+
+        event_source = source[risk_sets.event_rows]
+        extra_case_weight = _take_if_given(self.extra_case_weight, event_source)
+        swaps: Entries | None = None
+        if extra_case_weight is not None:
+            # Each case joins its own risk set that many more times.
+            swaps = (np.arange(len(event_source)), risk_sets.event_rows, extra_case_weight)
+        elif self.swapped is not None:
+            swaps = self._swaps(risk_sets, source, sorted_row=np.argsort(order))
+
+        layer = _take_if_given(self.layer, source)
         return CoxRows(
-            X.take(source, axis=0),
-            Denominators(risk_sets, self.efron, swaps, layer, self.changes),
-            risk_slot[order],
-            self.event_slot[events],
-            self.risk_slot[source],
-            source,
-            self.efron_jumps,
-            extra,
-            None if self.lone_case_weight is None else self.lone_case_weight[events],
+            X=X.take(source, axis=0),
+            denominators=Denominators(risk_sets, self.efron, swaps, layer, self.changes),
+            risk_slot=unsorted.risk_slot[order],
+            event_slot=self.event_slot[event_source],
+            baseline_slot=self.risk_slot[source],
+            source=source,
+            efron_jumps=self.efron_jumps,
+            extra_case_weight=extra_case_weight,
+            lone_case_weight=_take_if_given(self.lone_case_weight, event_source),
         )
 
-    def _swaps(self, risk_sets: RiskSets, source: Ints, moved_to: Ints) -> Entries:
+    def _with_second_rows(self, exit: Floats, event: Bools, entry: Floats | None) -> _UnsortedRows:
+        """Append a row for each case that has a different weight at its event time."""
+        n_rows = len(exit)
+        if self.slot_at_event is None:
+            return _UnsortedRows(np.arange(n_rows), self.risk_slot, exit, event, entry)
+
+        cases = np.flatnonzero(event if self.swapped is None else self.swapped)
+        source = np.append(np.arange(n_rows), cases)
+        risk_slot = np.append(self.risk_slot, self.slot_at_event[cases])
+        all_exits = exit[source]
+        all_events = event[source]
+        if self.swapped is None:
+            # The second row takes over the case's last instant, and its event.
+            second_entry = np.nextafter(exit[cases], -np.inf)
+            all_exits[cases] = second_entry
+            all_events[cases] = False
+        else:
+            # The second row is never at risk: only a swap puts it in a risk set. Its entry is
+            # kept above 0, which would take in an event at 0.
+            second_entry = np.maximum(exit[cases], np.finfo(float).tiny)
+            all_events[n_rows:] = False
+        first_entry = np.full(n_rows, -np.inf) if entry is None else entry
+        all_entries = np.append(first_entry, second_entry)
+        return _UnsortedRows(source, risk_slot, all_exits, all_events, all_entries)
+
+    def _swaps(self, risk_sets: RiskSets, source: Ints, sorted_row: Ints) -> Entries:
+        """Return Estimator III's swaps: each case joins its risk set, and its swapper leaves.
+
+        `sorted_row` says where each of the unsorted rows has gone.
+        """
         assert self.swapped is not None and self.swapper is not None
-        terms = np.flatnonzero(self.swapped[source[risk_sets.event_rows]])
-        cases = source[risk_sets.event_rows[terms]]
-        joining = moved_to[len(self.swapped) + np.cumsum(self.swapped)[cases] - 1]
-        leaving, time = moved_to[self.swapper[cases]], risk_sets.event_time[terms]
-        covered = risk_sets.intervals
-        leaves = (self.swapper[cases] >= 0) & (covered.start[leaving] <= time)
-        leaves &= time < covered.stop[leaving]
-        signs = np.append(np.ones(len(terms)), -np.ones(leaves.sum()))
-        return np.append(terms, terms[leaves]), np.append(joining, leaving[leaves]), signs
+        events = np.flatnonzero(self.swapped[source[risk_sets.event_rows]])
+        cases = source[risk_sets.event_rows[events]]
+        second_rows = len(self.swapped) + np.cumsum(self.swapped)[cases] - 1
+        joining_row = sorted_row[second_rows]
+
+        # A swapper can leave only a risk set that holds them.
+        swapper_row = sorted_row[self.swapper[cases]]
+        event_time = risk_sets.event_time[events]
+        has_swapper = self.swapper[cases] >= 0
+        has_entered = risk_sets.intervals.start[swapper_row] <= event_time
+        is_still_followed = event_time < risk_sets.intervals.stop[swapper_row]
+        leaves = has_swapper & has_entered & is_still_followed
+
+        return (
+            np.append(events, events[leaves]),
+            np.append(joining_row, swapper_row[leaves]),
+            np.append(np.ones(len(events)), -np.ones(leaves.sum())),
+        )
+
+
+def _take_if_given(values: Floats | None, rows: Ints) -> Floats | None:
+    """Return these rows of an optional array."""
+    return None if values is None else values[rows]
+
+
+def _centered_within(X: Floats, group: Ints) -> Floats:
+    """Subtract from each row the mean of its group."""
+    sizes = np.bincount(group)
+    return X - group_sums(X, group, len(sizes))[group] / sizes[group, None]

@@ -1,4 +1,14 @@
-"""Risk-set sums under weights that change with time, at a cost linear in the rows."""
+"""Risk-set sums under weights that change with time, at a cost linear in the rows.
+
+The time-varying weights of Borgan et al. (2000, section 2) are w_k(t) = n_l(t) / m_l(t): the
+numbers at risk in the cohort and in the subcohort, for the sampling stratum l of row k. Rows that
+share such a factor f_l(t) form a *layer*, and `Segments.total` gives
+
+    sum_l f_l(t) sum_{k in layer l} Y_k(t) v_k
+
+at each event time t. A layer's term changes only when its factor does, or when one of its rows
+enters or leaves. So it is computed once for each *segment*, the run of times between two changes.
+"""
 
 import numpy as np
 
@@ -10,42 +20,63 @@ from cc_survival.models.risk_sets.sets import RiskSets
 class Segments:
     """Runs of event times over which one layer's rows, and its factor, stay the same.
 
-    Each row of the risk sets belongs to a `layer`, and is weighted by its factor at each time.
-
     Parameters
     ----------
     risk_sets : RiskSets
-    layer : ndarray
+    layer : ndarray of shape (n_rows,)
+        The layer of each row of the risk sets.
     changes : tuple of ndarray, optional
-        Layers, and times just after which their factors may change. By default, at every time.
+        Layers, and times just after which their factors may change. By default every factor may
+        change at every time.
 
     Attributes
     ----------
-    layer, first : ndarray
+    layer, first : ndarray of shape (n_segments,)
         Each segment's layer, and the position of its first time.
     over_times : Intervals
         The positions that each segment covers.
+    of_events : ndarray of shape (n_events,)
+        The segment that holds each case at its event time.
     """
 
     def __init__(
         self, risk_sets: RiskSets, layer: Ints, changes: tuple[Ints, Floats] | None = None
     ) -> None:
-        rows, n_times, n_layers = risk_sets.intervals, len(risk_sets.times), int(layer.max()) + 1
-        start, stop = layer * n_times + rows.start, layer * n_times + rows.stop
-        strata, n_cells = range(len(risk_sets.bounds) - 1), n_layers * n_times
-        if changes is None or n_cells <= len(strata) * len(changes[0]):
-            keys = np.arange(n_cells)
+        # A cell is one layer at one event time. Cells are numbered layer by layer.
+        n_times = len(risk_sets.times)
+        n_layers = int(layer.max()) + 1
+        n_cells = n_layers * n_times
+        n_strata = len(risk_sets.bounds) - 1
+        start_cell = layer * n_times + risk_sets.intervals.start
+        stop_cell = layer * n_times + risk_sets.intervals.stop
+
+        if changes is None or n_cells <= n_strata * len(changes[0]):
+            first_cells = np.arange(n_cells)  # listing the changes would save nothing
         else:
-            moved = [changes[0] * n_times + risk_sets.position(own, changes[1]) for own in strata]
-            opened = (np.arange(n_layers)[:, None] * n_times + risk_sets.bounds).ravel()
-            keys = np.unique(np.concatenate([start, stop, opened, *moved]))
-            keys = keys[keys < n_cells]
-        self.layer, self.first = np.divmod(keys, n_times)
-        self._rows = type(rows)(keys.searchsorted(start), keys.searchsorted(stop), len(keys))
-        last = self.first + np.diff(keys, append=n_cells)
-        self.over_times: Intervals = type(rows)(self.first, last, n_times)
-        events = layer[risk_sets.event_rows] * n_times + risk_sets.event_time
-        self.of_events = keys.searchsorted(events, "right") - 1
+            changed_layer, change_time = changes
+            factor_changes = [
+                changed_layer * n_times + risk_sets.position(baseline_stratum, change_time)
+                for baseline_stratum in range(n_strata)
+            ]
+            stratum_starts = (np.arange(n_layers)[:, None] * n_times + risk_sets.bounds).ravel()
+            first_cells = np.unique(
+                np.concatenate([start_cell, stop_cell, stratum_starts, *factor_changes])
+            )
+            first_cells = first_cells[first_cells < n_cells]
+        self.layer, self.first = np.divmod(first_cells, n_times)
+
+        # If the risk sets avoid subtraction, so must these sums.
+        intervals_class = type(risk_sets.intervals)
+        # `_rows` holds the segments that each row covers.
+        self._rows = intervals_class(
+            first_cells.searchsorted(start_cell),
+            first_cells.searchsorted(stop_cell),
+            len(first_cells),
+        )
+        stop = self.first + np.diff(first_cells, append=n_cells)
+        self.over_times: Intervals = intervals_class(self.first, stop, n_times)
+        event_cells = layer[risk_sets.event_rows] * n_times + risk_sets.event_time
+        self.of_events = first_cells.searchsorted(event_cells, "right") - 1
 
     def __len__(self) -> int:
         return len(self.layer)
@@ -53,21 +84,25 @@ class Segments:
     @property
     def _is_grid(self) -> bool:
         """Whether each layer has a segment for each time, so that no running sum is needed."""
-        return len(self) > 0 and len(self) == (int(self.layer[-1]) + 1) * self.over_times.size
+        if len(self) == 0:
+            return False
+        n_layers = int(self.layer[-1]) + 1
+        return len(self) == n_layers * self.over_times.size
 
     def total(self, values: Floats, factors: Floats) -> Floats:
-        """Sum row values, each times its factor, over the risk set of each time."""
-        sums = self._rows.total(values)
-        weighted = sums * as_rows(factors, sums)
+        """Sum row values over the risk set of each time, given a factor for each segment."""
+        by_segment = self._rows.total(values)
+        weighted = by_segment * as_rows(factors, by_segment)
         if self._is_grid:
-            by_layer = self.layer[-1] + 1, self.over_times.size, *weighted.shape[1:]
-            return weighted.reshape(by_layer).sum(axis=0)
+            n_layers = self.layer[-1] + 1
+            by_layer = weighted.reshape(n_layers, self.over_times.size, *weighted.shape[1:])
+            return by_layer.sum(axis=0)
         return self.over_times.total(weighted)
 
     def accumulate(self, increments: Floats, factors: Floats) -> Floats:
-        """Apply the adjoint of `total`."""
+        """Sum, for each row, the increments at its times times its factor: `total`'s adjoint."""
         if self._is_grid:
-            sums = increments.take(self.first, axis=0)
+            by_segment = increments.take(self.first, axis=0)
         else:
-            sums = self.over_times.accumulate(increments)
-        return self._rows.accumulate(sums * as_rows(factors, sums))
+            by_segment = self.over_times.accumulate(increments)
+        return self._rows.accumulate(by_segment * as_rows(factors, by_segment))
