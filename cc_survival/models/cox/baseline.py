@@ -1,4 +1,21 @@
-"""The cumulative baseline hazard, with weights: Breslow's jumps, or Efron's under his ties."""
+"""The weighted cumulative baseline hazard, and its derivatives.
+
+In the notation of `partial_likelihood`, the estimator of Breslow (1974) is
+
+    Lambda_0(t) = sum over events j with t_j <= t of u_j / D_j,
+
+in each baseline stratum. The denominator is
+
+    D_j = S0(t_j) - g_j T(t_j) + c_j v_j r_j.
+
+- S0(t) is the sum of w_k r_k over the risk set, with the weights of `CoxRows.baseline_slot`.
+- T(t) is the sum of v_j r_j over the events at t, and g_j is the share of it that Efron's rule
+  removes (see `Denominators`). Under Breslow's rule g_j = 0 and u_j = v_j.
+- c_j is the case's extra weight in its own risk set. Most estimators have none. Some give it to
+  every case, and some only to a case at whose event nobody is at risk.
+
+An event whose denominator is zero adds nothing.
+"""
 
 import numpy as np
 
@@ -6,107 +23,142 @@ from cc_survival._arrays import Bools, Floats, as_rows, ratio, running_total
 from cc_survival.models.risk_sets.layout import CoxRows
 from cc_survival.models.steps import StepInfluence
 
+# When all at risk fail together S0 equals T, but for a relative rounding error below this.
+_ROUNDING = 1e-9
+# A count of rows is a whole number, so one below this is zero.
+_ZERO_COUNT = 0.5
+
 
 class Breslow:
     """The jumps of the baseline hazard, for one vector of weights or a block of them.
 
-    Each event adds its weight over a denominator: the total at risk, plus `own` times its own
-    weighted risk, less the share `gone` of that of its tie.
-
     Parameters
     ----------
     rows : CoxRows
-    weights : ndarray
-    relative_risk : ndarray
-        Each row's hazard ratio, with a column for each column of `weights`.
+    weights : ndarray of shape (n_slots,) or (n_slots, n_problems)
+        `drift` and `steps` need a single vector.
+    relative_risk : ndarray of shape (n_rows,) or (n_rows, n_problems)
+        Each row's hazard ratio.
 
     Attributes
     ----------
+    jumps : ndarray
+        The jump at each event time, with a column for each column of `weights`.
     deserted : ndarray
-        The event times at which nobody is at risk in the baseline's risk sets.
+        Whether nobody is in the baseline's risk set at each event time.
     """
 
     def __init__(self, rows: CoxRows, weights: Floats, relative_risk: Floats) -> None:
-        self.rows, self.relative_risk = rows, relative_risk
-        self.risk_sets = sets = rows.denominators.risk_sets
+        risk_sets = rows.denominators.risk_sets
+        self.rows = rows
+        self.relative_risk = relative_risk
+        self.risk_sets = risk_sets
         self._factors = rows.factors(weights)
-        risk_weight = weights.take(rows.baseline_slot, axis=0)
-        self._risk = risk_weight * as_rows(relative_risk, risk_weight)
-        total = rows.denominators.at_risk(self._risk, self._factors)
-        self.deserted: Bools = np.zeros(total.shape, dtype=bool)
-        if not risk_weight.all():  # decided by counting, since a sum may be left just above zero
-            self.deserted = sets.at_risk((risk_weight > 0) * 1.0) < 0.5
-            total = total * ~self.deserted
-        self._event_weight = term_weight = weights.take(rows.event_slot, axis=0)
-        self._event_risk = term_weight * relative_risk.take(sets.event_rows, axis=0)
-        self._denominator = total.take(sets.event_time, axis=0)
-        self._own: Floats | float = 0.0
-        self._gone: Floats | float = 0.0
-        if rows.extra_case_weight is not None:
-            self._own = as_rows(rows.extra_case_weight, term_weight)
-        elif rows.lone_case_weight is not None:
-            self._own = self.deserted[sets.event_time] * as_rows(rows.lone_case_weight, term_weight)
-        self._by_degrees = rows.efron_jumps and rows.denominators.has_efron_ties
-        if self._by_degrees:
-            tied = sets.over_events(self._event_risk).take(sets.event_time, axis=0)
-            # A subcohort may put fewer at risk than fail, and then there is nothing to take from.
-            enough = self._denominator >= tied * (1 - 1e-9)
-            self._gone = as_rows(rows.denominators.already_gone(), tied) * enough
-            self._denominator -= self._gone * tied
-        self._denominator += self._own * self._event_risk
-        self._per_weight = self._over_tie(ratio(np.ones(1), self._denominator))
-        self.jumps = sets.over_events(term_weight * self._per_weight)
 
-    def _over_tie(self, values: Floats) -> Floats:
-        return self.rows.denominators.term_weights(values) if self._by_degrees else values
+        risk_weight = weights.take(rows.baseline_slot, axis=0)
+        self._weighted_risk = risk_weight * as_rows(relative_risk, risk_weight)
+        total_risk = rows.denominators.at_risk(self._weighted_risk, self._factors)
+        self.deserted: Bools = np.zeros(total_risk.shape, dtype=bool)
+        if not risk_weight.all():  # decided by counting, since a sum may be left just above zero
+            self.deserted = risk_sets.at_risk((risk_weight > 0).astype(float)) < _ZERO_COUNT
+            total_risk = total_risk * ~self.deserted
+
+        # From here on, each array has a row for each event.
+        self._event_weight = weights.take(rows.event_slot, axis=0)
+        self._case_risk = self._event_weight * relative_risk.take(risk_sets.event_rows, axis=0)
+        self._denominator = total_risk.take(risk_sets.event_time, axis=0)
+
+        self._has_efron_ties = rows.efron_jumps and rows.denominators.has_efron_ties
+        self._efron_share: Floats | float = 0.0
+        if self._has_efron_ties:
+            tied_risk = risk_sets.over_events(self._case_risk).take(risk_sets.event_time, axis=0)
+            # A subcohort may put fewer at risk than fail, and then there is nothing to take from.
+            can_remove = self._denominator >= tied_risk * (1 - _ROUNDING)
+            self._efron_share = as_rows(rows.denominators.already_gone(), tied_risk) * can_remove
+            self._denominator -= self._efron_share * tied_risk
+
+        self._extra_case_weight = self._find_extra_case_weight()
+        self._denominator += self._extra_case_weight * self._case_risk
+
+        self._jump_per_weight = self._mean_over_tie(ratio(np.ones(1), self._denominator))
+        self.jumps = risk_sets.over_events(self._event_weight * self._jump_per_weight)
+
+    def _find_extra_case_weight(self) -> Floats | float:
+        """Return c: how many more times each case counts in its own risk set."""
+        rows = self.rows
+        if rows.extra_case_weight is not None:
+            return as_rows(rows.extra_case_weight, self._event_weight)
+        if rows.lone_case_weight is not None:
+            nobody_at_risk = self.deserted[self.risk_sets.event_time]
+            return nobody_at_risk * as_rows(rows.lone_case_weight, self._event_weight)
+        return 0.0
+
+    def _mean_over_tie(self, values: Floats) -> Floats:
+        """Average the events' values over each tie, if the jumps follow Efron's rule."""
+        return self.rows.denominators.term_weights(values) if self._has_efron_ties else values
 
     def cumulative(self, stratum: int, times: Floats, after: float | None = None) -> Floats:
-        """Return the stratum's cumulative hazard at `times`, counted from `after`."""
-        own = self.risk_sets.times_of_stratum(stratum)
-        start = own.start if after is None else int(self.risk_sets.position(stratum, after))
-        passed = np.maximum(self.risk_sets.position(stratum, times) - start, 0)
-        return running_total(self.jumps[start : own.stop]).take(passed, axis=0)
+        """Return a baseline stratum's cumulative hazard at `times`, counted from `after`."""
+        span = self.risk_sets.times_of_stratum(stratum)
+        start = span.start if after is None else int(self.risk_sets.position(stratum, after))
+        n_jumps = np.maximum(self.risk_sets.position(stratum, times) - start, 0)
+        return running_total(self.jumps[start : span.stop]).take(n_jumps, axis=0)
 
     def _slopes(self) -> tuple[Floats, Floats]:
-        """Return how a jump falls with the total at risk, and with each event's weighted risk."""
-        sets = self.risk_sets
-        falls = ratio(
-            ratio(self._over_tie(self._event_weight), self._denominator), self._denominator
-        )
-        of_own = falls * self._own - sets.over_events(falls * self._gone)[sets.event_time]
-        return sets.over_events(falls), of_own
+        """Return minus the derivatives of the jumps.
+
+        The first is with respect to S0, for each time. The second is with respect to the case's
+        v_j r_j, through T and the extra weight, for each event.
+        """
+        risk_sets = self.risk_sets
+        term_weight = self._mean_over_tie(self._event_weight)
+        # Dividing twice avoids a square that could overflow.
+        per_denominator = ratio(ratio(term_weight, self._denominator), self._denominator)
+        through_tie = risk_sets.over_events(per_denominator * self._efron_share)
+        through_extra_weight = per_denominator * self._extra_case_weight
+        per_case_risk = through_extra_weight - through_tie[risk_sets.event_time]
+        per_total_risk = risk_sets.over_events(per_denominator)
+        return per_total_risk, per_case_risk
+
+    def _total_risk_gradient(self) -> Floats:
+        """Return S1 at each time: the derivative of S0 in the coefficients."""
+        summands = self.rows.X * self._weighted_risk[:, None]
+        return self.rows.denominators.at_risk(summands, self._factors)
 
     def drift(self, stratum: int, times: Floats, after: float | None = None) -> Floats:
-        """Return minus the derivative of `cumulative` with respect to the coefficients."""
-        sets, X, (of_total, of_own) = self.risk_sets, self.rows.X, self._slopes()
-        sums = (
-            self.rows.denominators.at_risk(X * self._risk[:, None], self._factors)
-            * of_total[:, None]
-        )
-        if of_own.any():
-            sums += sets.over_events(X[sets.event_rows] * (of_own * self._event_risk)[:, None])
-        sums *= sets.window(stratum, after)[:, None]
-        return running_total(sums)[sets.position(stratum, times)]
+        """Return minus the derivative of `cumulative` in the coefficients: times by covariates."""
+        risk_sets = self.risk_sets
+        X = self.rows.X
+        per_total_risk, per_case_risk = self._slopes()
+        by_time = self._total_risk_gradient() * per_total_risk[:, None]
+        if per_case_risk.any():
+            case_slope = per_case_risk * self._case_risk
+            by_time += risk_sets.over_events(X[risk_sets.event_rows] * case_slope[:, None])
+        by_time *= risk_sets.window(stratum, after)[:, None]
+        return running_total(by_time)[risk_sets.position(stratum, times)]
 
     def steps(
         self, stratum: int, times: Floats, after: float | None, scale: float, count: Floats
     ) -> StepInfluence:
-        """Return the direct influence of the weights on `scale` times `cumulative`.
+        """Return the influence of the weights on `scale` times `cumulative`, at fixed coefficients.
 
         `count` is how many people each row of the data holds.
         """
-        sets, (of_total, of_own) = self.risk_sets, self._slopes()
-        factor = scale * sets.window(stratum, after)
-        per_event = self._per_weight - of_own * self.relative_risk[sets.event_rows]
-        n_events = sets.over_events(count[self.rows.source[sets.event_rows]])
+        risk_sets = self.risk_sets
+        per_total_risk, per_case_risk = self._slopes()
+        scale_by_time = scale * risk_sets.window(stratum, after)  # zero outside the curve
+        case_relative_risk = self.relative_risk[risk_sets.event_rows]
+        per_event_weight = self._jump_per_weight - per_case_risk * case_relative_risk
+        n_events = risk_sets.over_events(count[self.rows.source[risk_sets.event_rows]])
+        scaled_jumps = scale_by_time * self.jumps
         return StepInfluence(
-            sets,
-            self.rows.event_slot,
-            self.rows.baseline_slot,
-            self.relative_risk,
-            factor[sets.event_time] * per_event,
-            factor * of_total,
-            sets.position(stratum, times),
-            factor * self.jumps / n_events,
-            factor * self.jumps,
+            risk_sets=risk_sets,
+            event_slot=self.rows.event_slot,
+            risk_slot=self.rows.baseline_slot,
+            relative_risk=self.relative_risk,
+            per_event=scale_by_time[risk_sets.event_time] * per_event_weight,
+            per_risk=scale_by_time * per_total_risk,
+            position=risk_sets.position(stratum, times),
+            event_step=scaled_jumps / n_events,
+            jumps=scaled_jumps,
         )

@@ -1,8 +1,31 @@
 """What deleting each person does to a Cox fit, by one Newton step, in memory linear in the rows.
 
-A row with the share p of a risk set, and d from its mean, moves that event's term of the score by
-p d to first order. Deleting it moves the term by exactly p d / (1 - p), and takes about
-p d d' / (1 - p) out of the information.
+The notation is that of `partial_likelihood`. Deleting a *unit*, which is a person or a group of
+people, takes L out of the score and J out of the information. The coefficients then lose about
+(I - J)^-1 L.
+
+**The score.** Suppose that a person holds the share p of the denominator of event j, and lies at
+d = Z - E_j from its mean. Deleting them moves E_j by exactly -p d / (1 - p). The ordinary influence
+has only the first-order part, -p d, so the rest is added here:
+
+    p / (1 - p) - p = p^2 + p^3 / (1 - p).
+
+Sums of p and p^2 over events are cumulative sums. The last term matters only where p is large, and
+those pairs of a row and an event are visited one by one.
+
+**The information.** Event j loses about v_j p d d' / (1 - p). Summed over the person's events,
+that is approximated by the rank-one matrix a a', with
+
+    a = {sum_j v_j p d / (1 - p)} sqrt{(1 - sum_j v_j p^2 / P) / P},    P = sum_j v_j p.
+
+Besides, a case takes a typical event's information away, and P events' worth returns as others
+take the person's place in the risk sets. So I - J is taken to be
+
+    {1 + (P - the person's events) / (all events)} I - a a',
+
+where a group sums the parts of its people. A unit that is a whole matched set or baseline stratum
+takes its risk sets with it. Its score needs no correction, and it loses a a' with only the terms
+of first order in p.
 """
 
 from collections.abc import Iterator
@@ -14,105 +37,177 @@ from cc_survival._arrays import Floats, Ints, group_sums, ratio
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.protocols import Deletion
 
-# Below this share, p + p**2 is within a quarter of a percent of p / (1 - p), and sums of powers
-# are cumulative sums. Above it each pair is visited, and a risk set has at most twenty.
+# Below this share, p + p**2 is within a quarter of a percent of p / (1 - p). A risk set has at
+# most twenty larger shares.
 _LARGE_SHARE = 0.05
+# Somebody whose share is within this of 1 is the whole risk set, and leaves no mean to move.
+_NEGLIGIBLE_REMAINDER = 1e-7
+# Somebody who expects fewer events than this is taken never to have been at risk.
+_NEGLIGIBLE_EVENTS = 1e-9
+# This bounds the size of the temporary arrays, at about 8 MB each.
 _ELEMENTS_AT_ONCE = 2**20
+# A unit may take at most this share of the information in any direction, so I - J has an inverse.
 _MOST_LEVERAGE = 0.9
+# The multiple of I in I - J is at least this, which bounds the step of a unit with many events.
+_LEAST_INFORMATION_KEPT = 0.5
+# This stands in for a leverage of zero, to avoid dividing by it.
+_TINY = 1e-300
+# How `Denominators.swaps` says that a row leaves a risk set.
+_LEAVES = -1
 
 
 def _cubic_and_beyond(p: Floats) -> Floats:
-    """Return p / (1 - p) - p - p**2. Someone who is the whole risk set has no mean to move."""
-    return np.where((p > _LARGE_SHARE) & (p < 1 - 1e-7), p**3 / np.maximum(1 - p, 1e-7), 0.0)
+    """Return p / (1 - p) - p - p**2 for each large share p, and zero for the others."""
+    applies = (p > _LARGE_SHARE) & (p < 1 - _NEGLIGIBLE_REMAINDER)
+    return np.where(applies, p**3 / np.maximum(1 - p, _NEGLIGIBLE_REMAINDER), 0.0)
 
 
 def _largest_within(values: Floats, start: Ints, stop: Ints) -> Floats:
-    """Return the largest of ``values[start:stop]`` for each range, by doubling windows."""
-    largest, width = np.zeros(len(start)), 1
-    while len(values):
-        fits = np.flatnonzero((stop - start >= width) & (stop - start < 2 * width))
-        largest[fits] = np.maximum(values[start[fits]], values[stop[fits] - width])
-        values, width = np.maximum(values[:-width], values[width:]), 2 * width
+    """Return the largest of ``values[start:stop]`` for each range, or zero if it is empty.
+
+    The maxima of all windows of width 1, 2, 4 and so on are found in turn. Each range is covered by
+    two windows of the largest width that fits, one at each end.
+    """
+    largest = np.zeros(len(start))
+    length = stop - start
+    window_maxima = values
+    width = 1
+    while len(window_maxima):
+        ranges = np.flatnonzero((length >= width) & (length < 2 * width))
+        largest[ranges] = np.maximum(
+            window_maxima[start[ranges]], window_maxima[stop[ranges] - width]
+        )
+        window_maxima = np.maximum(window_maxima[:-width], window_maxima[width:])
+        width *= 2
     return largest
 
 
 @dataclass
-class _Shares:
-    """For each row, sums over the events at which it is at risk, each with the event's weight."""
+class _ShareSums:
+    """For each row, sums over the events at which it is at risk, each with the event's weight.
+
+    Attributes
+    ----------
+    p, p_squared : ndarray of shape (n_rows,)
+        The sums of p and of p**2.
+    first_order : ndarray of shape (n_rows, n_covariates)
+        The sum of p d.
+    higher_order : ndarray of shape (n_rows, n_covariates)
+        The sum of (p / (1 - p) - p) d.
+    """
 
     p: Floats
     p_squared: Floats
-    linear: Floats  # of p d
-    beyond: Floats  # of (p / (1 - p) - p) d
+    first_order: Floats
+    higher_order: Floats
 
 
-class _Risks:
-    """The risk sets of a fit, as the person that each row would lose sees them."""
+class _RiskShares:
+    """The share p of each denominator that goes when one person is deleted from a row.
 
-    def __init__(self, likelihood: PartialLikelihood, coef: Floats, share: Floats) -> None:
-        self.X, self.sums = likelihood.rows.X, likelihood.rows.denominators
-        self.share, self.weight = share, likelihood.event_weight
-        self.risk, self.total = likelihood.balanced_risks(coef)
-        self.size, self.mean = self.risk * share, likelihood.terms(coef).mean_covariate
+    `deleted_fraction` is the part of each row's weight that is one person's.
+    """
 
-    def _power(self, power: int) -> tuple[Floats, Floats]:
-        """Return each row's sums of p**power, and of that times d."""
-        sets, by_event = self.sums.risk_sets, self.weight / self.total**power
-        stacked = np.column_stack([by_event, by_event[:, None] * self.mean])
-        sums = sets.intervals.accumulate(sets.over_events(stacked)) * (self.size**power)[:, None]
-        return sums[:, 0], sums[:, :1] * self.X - sums[:, 1:]
+    def __init__(
+        self, likelihood: PartialLikelihood, coef: Floats, deleted_fraction: Floats
+    ) -> None:
+        self.X = likelihood.rows.X
+        self.risk_sets = likelihood.rows.denominators.risk_sets
+        self.swaps = likelihood.rows.denominators.swaps
+        self.deleted_fraction = deleted_fraction
+        self.event_weight = likelihood.event_weight
+        self.weighted_risk, self.denominator = likelihood.balanced_risks(coef)
+        self.deleted_risk = self.weighted_risk * deleted_fraction
+        self.mean_covariate = likelihood.terms(coef).mean_covariate
+
+    def _share(self, row: Ints, event: Ints) -> Floats:
+        """Return p for each pair of a row and an event."""
+        return self.deleted_risk[row] / self.denominator[event]
+
+    def _power_sums(self, power: int) -> tuple[Floats, Floats]:
+        """Return each row's sums of p**power, and of p**power d, over all its events."""
+        risk_sets = self.risk_sets
+        by_event = self.event_weight / self.denominator**power
+        summands = np.column_stack([by_event, by_event[:, None] * self.mean_covariate])
+        sums = risk_sets.intervals.accumulate(risk_sets.over_events(summands))
+        sums *= (self.deleted_risk**power)[:, None]
+        of_powers = sums[:, 0]
+        of_powers_times_mean = sums[:, 1:]
+        return of_powers, of_powers[:, None] * self.X - of_powers_times_mean
 
     def _large_pairs(self) -> Iterator[tuple[Ints, Ints]]:
-        """Yield the rows and events of the pairs in which a row has a large share."""
-        sets = self.sums.risk_sets
-        first = sets.event_time.searchsorted(np.arange(len(sets.times) + 1))
-        start, stop = first[sets.intervals.start], first[sets.intervals.stop]
-        rows = np.flatnonzero(
-            self.size * _largest_within(1 / self.total, start, stop) > _LARGE_SHARE
-        )
-        lengths = (stop - start)[rows]
-        batch = np.cumsum(lengths) * self.X.shape[1] // _ELEMENTS_AT_ONCE
-        for own in np.split(rows, np.flatnonzero(np.diff(batch)) + 1):
-            length = (stop - start)[own]
-            row = np.repeat(own, length)
-            event = np.arange(len(row)) + np.repeat(stop[own] - np.cumsum(length), length)
-            large = self.size[row] > _LARGE_SHARE * self.total[event]
-            yield row[large], event[large]
+        """Yield, in batches, the rows and events of the pairs in which the share is large."""
+        risk_sets = self.risk_sets
+        # Each row is at risk at the events start <= j < stop.
+        first_event = risk_sets.event_time.searchsorted(np.arange(len(risk_sets.times) + 1))
+        start = first_event[risk_sets.intervals.start]
+        stop = first_event[risk_sets.intervals.stop]
+        n_events = stop - start
 
-    def _over_pairs(self, row: Ints, event: Ints, factor: Floats) -> Floats:
-        by_pair = (self.X[row] - self.mean[event]) * (self.weight[event] * factor)[:, None]
+        largest_share = self.deleted_risk * _largest_within(1 / self.denominator, start, stop)
+        candidates = np.flatnonzero(largest_share > _LARGE_SHARE)
+        batch_number = np.cumsum(n_events[candidates]) * self.X.shape[1] // _ELEMENTS_AT_ONCE
+        for batch in np.split(candidates, np.flatnonzero(np.diff(batch_number)) + 1):
+            # List each row of the batch once for each of its events.
+            n_pairs = n_events[batch]
+            row = np.repeat(batch, n_pairs)
+            event = np.arange(len(row)) + np.repeat(stop[batch] - np.cumsum(n_pairs), n_pairs)
+            is_large = self.deleted_risk[row] > _LARGE_SHARE * self.denominator[event]
+            yield row[is_large], event[is_large]
+
+    def _sum_distances(self, row: Ints, event: Ints, factor: Floats) -> Floats:
+        """Return each row's sum of `factor` times v d, over the given pairs."""
+        weight = self.event_weight[event] * factor
+        by_pair = (self.X[row] - self.mean_covariate[event]) * weight[:, None]
         return group_sums(by_pair, row, len(self.X))
 
-    def shares(self) -> _Shares:
-        """Sum over each row's events, but for its own and any that it was swapped out of."""
-        (p, linear), (p_squared, beyond) = self._power(1), self._power(2)
+    def _excluded_pairs(self) -> tuple[Ints, Ints, Floats]:
+        """Return the rows and events of the pairs that must not count, and how much of each.
+
+        A case's event is deleted with the case, and a swapper is absent from the risk sets that
+        they were swapped out of.
+        """
+        row = self.risk_sets.event_rows
+        event = np.arange(len(row))
+        # A matched set goes whole, with its case's part of the information, so that pair counts.
+        excluded = np.zeros(len(row)) if self.risk_sets.are_matched else self.deleted_fraction[row]
+        if self.swaps is not None:
+            swap_event, swap_row, multiplicity = self.swaps
+            leaves = multiplicity == _LEAVES
+            row = np.append(row, swap_row[leaves])
+            event = np.append(event, swap_event[leaves])
+            excluded = np.append(excluded, np.ones(leaves.sum()))
+        return row, event, excluded
+
+    def sums(self) -> _ShareSums:
+        """Return each row's sums over its events, apart from the excluded pairs."""
+        sum_p, first_order = self._power_sums(1)
+        sum_p_squared, higher_order = self._power_sums(2)
         for row, event in self._large_pairs():
-            beyond += self._over_pairs(
-                row, event, _cubic_and_beyond(self.size[row] / self.total[event])
-            )
-        row = self.sums.risk_sets.event_rows
-        # A matched set goes whole, with its case's part of the information.
-        event, part = np.arange(len(row)), self.share[row] * (not self.sums.risk_sets.are_matched)
-        if (swaps := self.sums.swaps) is not None:
-            leaves = swaps[2] == -1
-            row, event = np.append(row, swaps[1][leaves]), np.append(event, swaps[0][leaves])
-            part = np.append(part, np.ones(leaves.sum()))
-        own = self.size[row] / self.total[event]
-        return _Shares(
-            p - np.bincount(row, self.weight[event] * part * own, len(p)),
-            p_squared - np.bincount(row, self.weight[event] * part * own**2, len(p)),
-            linear - self._over_pairs(row, event, part * own),
-            beyond - self._over_pairs(row, event, part * (own**2 + _cubic_and_beyond(own))),
+            remainder = _cubic_and_beyond(self._share(row, event))
+            higher_order += self._sum_distances(row, event, remainder)
+
+        row, event, excluded = self._excluded_pairs()
+        p = self._share(row, event)
+        excluded_weight = self.event_weight[event] * excluded
+        beyond_p = p**2 + _cubic_and_beyond(p)
+        n_rows = len(self.X)
+        return _ShareSums(
+            p=sum_p - np.bincount(row, excluded_weight * p, n_rows),
+            p_squared=sum_p_squared - np.bincount(row, excluded_weight * p**2, n_rows),
+            first_order=first_order - self._sum_distances(row, event, excluded * p),
+            higher_order=higher_order - self._sum_distances(row, event, excluded * beyond_p),
         )
 
-    def own_share(self) -> Floats:
-        """Return the part of each event's denominator that goes with the event."""
-        own = self.size[self.sums.risk_sets.event_rows]
-        if (swaps := self.sums.swaps) is not None:
-            own = own + np.bincount(
-                swaps[0], self.risk[swaps[1]] * swaps[2] * (swaps[2] != -1), len(own)
-            )
-        return own / self.total
+    def case_share(self) -> Floats:
+        """Return the share of each event's denominator that goes when its case is deleted."""
+        case_risk = self.deleted_risk[self.risk_sets.event_rows]
+        if self.swaps is not None:
+            swap_event, swap_row, multiplicity = self.swaps
+            joins = multiplicity != _LEAVES
+            joining_risk = self.weighted_risk[swap_row] * multiplicity * joins
+            case_risk = case_risk + np.bincount(swap_event, joining_risk, len(case_risk))
+        return case_risk / self.denominator
 
 
 def deletion_influence(
@@ -122,84 +217,136 @@ def deletion_influence(
     bread: Floats,
     deletion: Deletion,
 ) -> Floats:
-    """Return `Model.deletion_influence`, from the score's influence and inverse information."""
-    rows, n_slots = likelihood.rows, len(deletion.weights)
-    if (
-        rows.denominators.has_efron_ties
-    ):  # the terms beyond the first are taken under Breslow's rule
-        plain = replace(rows, denominators=rows.denominators.without_efron())
-        likelihood = PartialLikelihood(plain, deletion.weights)
-    risks = _Risks(likelihood, coef, deletion.share[rows.risk_slot])
-    shares, alone = risks.shares(), ~deletion.whole_stratum
-    beyond = shares.beyond * alone[rows.risk_slot, None]
+    """Return `Model.deletion_influence` for a Cox fit: slots by covariates.
 
-    scores = score_influence - ratio(
-        group_sums(beyond, rows.risk_slot, n_slots), (deletion.weights * deletion.share)[:, None]
-    )
-    scores[rows.event_slot] += (
-        likelihood.schoenfeld(coef) * (risks.own_share() * alone[rows.event_slot])[:, None]
-    )
-
-    n_people, person = int(deletion.person.max()) + 1, deletion.person[rows.risk_slot]
-    pull = group_sums(shares.linear + beyond, person, n_people)
-    p, p_squared = (
-        np.bincount(person, own, n_people)
-        for own in (shares.p, shares.p_squared * alone[rows.risk_slot])
-    )
-    significant = p > 1e-9
-    removed = (
-        pull * np.sqrt(ratio(np.clip(1 - ratio(p_squared, p), 0, 1), p * significant))[:, None]
-    )
-    # A typical event's information goes with a case, and returns as others take a person's place.
-    own_event = np.bincount(
-        deletion.person[rows.event_slot],
-        likelihood.event_weight * deletion.share[rows.event_slot],
-        n_people,
-    )
-    unit = np.zeros(n_people, dtype=np.intp)
-    unit[deletion.person] = deletion.unit
-    whole = np.bincount(deletion.person, deletion.whole_stratum) > 0
-    kept = 1 + np.bincount(unit, (p - own_event) * ~whole) / likelihood.event_weight.sum()
-    return _without_own_information(scores, bread, removed, np.maximum(kept, 0.5), unit, deletion)
-
-
-def _without_own_information(
-    scores: Floats, bread: Floats, removed: Floats, kept: Floats, unit: Ints, deletion: Deletion
-) -> Floats:
-    """Solve for each slot's step, under `kept` times the information less its unit's part.
-
-    A person's part is the outer product of their row of `removed`.
+    Parameters
+    ----------
+    likelihood, coef
+        The fit.
+    score_influence : ndarray of shape (n_slots, n_covariates)
+        The derivative of the score with respect to each weight.
+    bread : ndarray of shape (n_covariates, n_covariates)
+        The inverse information.
+    deletion : Deletion
+        What is deleted in turn.
     """
-    mapped = removed @ bread / kept[unit, None]
-    leverage = np.einsum("ij,ij->i", mapped, removed)
-    mapped *= np.minimum(1, _MOST_LEVERAGE / np.maximum(leverage, 1e-300))[:, None]
-    steps = scores @ bread / kept[deletion.unit, None]
-    if len(kept) == len(unit):  # everyone is a unit, so Sherman and Morrison's formula serves
-        along = np.einsum("ij,ij->i", steps, removed[deletion.person])
-        along /= 1 - np.minimum(leverage, _MOST_LEVERAGE)[deletion.person]
-        return steps + mapped[deletion.person] * along[:, None]
-    n, at_once = len(bread), max(_ELEMENTS_AT_ONCE // bread.size, 1)
-    people, slots = np.argsort(unit, kind="stable"), np.argsort(deletion.unit, kind="stable")
-    for first in range(0, len(kept), at_once):
-        ends = [first, min(first + at_once, len(kept))]
-        own = people[slice(*unit[people].searchsorted(ends))]
-        parts = np.stack(
-            [
-                group_sums(mapped[own] * column[:, None], unit[own] - first, ends[1] - first)
-                for column in removed[own].T
-            ],
-            axis=2,
+    rows = likelihood.rows
+    n_slots = len(deletion.weights)
+    if rows.denominators.has_efron_ties:
+        # The terms beyond the first order are taken under Breslow's rule.
+        breslow_rows = replace(rows, denominators=rows.denominators.without_efron())
+        likelihood = PartialLikelihood(breslow_rows, deletion.weights)
+    shares = _RiskShares(likelihood, coef, deletion.share[rows.risk_slot])
+    sums = shares.sums()
+    risk_sets_remain = ~deletion.whole_stratum
+    higher_order = sums.higher_order * risk_sets_remain[rows.risk_slot, None]
+
+    # L, for each unit of weight that is deleted from a slot.
+    deleted_weight = deletion.weights * deletion.share
+    lost_score = score_influence - ratio(
+        group_sums(higher_order, rows.risk_slot, n_slots), deleted_weight[:, None]
+    )
+    # The influence lets a case move the mean at its own event, but that event is deleted too.
+    case_share = shares.case_share() * risk_sets_remain[rows.event_slot]
+    lost_score[rows.event_slot] += likelihood.schoenfeld(coef) * case_share[:, None]
+
+    # The vector a of each person.
+    n_people = int(deletion.person.max()) + 1
+    person_of_row = deletion.person[rows.risk_slot]
+    score_shift = group_sums(sums.first_order + higher_order, person_of_row, n_people)
+    sum_p = np.bincount(person_of_row, sums.p, n_people)
+    sum_p_squared = np.bincount(
+        person_of_row, sums.p_squared * risk_sets_remain[rows.risk_slot], n_people
+    )
+    share_of_others = np.clip(1 - ratio(sum_p_squared, sum_p), 0, 1)
+    was_at_risk = sum_p > _NEGLIGIBLE_EVENTS
+    lost_root = score_shift * np.sqrt(ratio(share_of_others, sum_p * was_at_risk))[:, None]
+
+    unit_of_person = np.zeros(n_people, dtype=np.intp)
+    unit_of_person[deletion.person] = deletion.unit
+    kept = _information_kept(likelihood, deletion, sum_p, unit_of_person)
+    return _newton_steps(lost_score, bread, lost_root, kept, unit_of_person, deletion)
+
+
+def _information_kept(
+    likelihood: PartialLikelihood, deletion: Deletion, sum_p: Floats, unit_of_person: Ints
+) -> Floats:
+    """Return, for each unit, the multiple of I in I - J. `sum_p` is each person's P."""
+    event_slot = likelihood.rows.event_slot
+    deleted_events = np.bincount(
+        deletion.person[event_slot],
+        likelihood.event_weight * deletion.share[event_slot],
+        len(unit_of_person),
+    )
+    takes_risk_sets = np.bincount(deletion.person, deletion.whole_stratum) > 0
+    events_gained = np.bincount(unit_of_person, (sum_p - deleted_events) * ~takes_risk_sets)
+    kept = 1 + events_gained / likelihood.event_weight.sum()
+    return np.maximum(kept, _LEAST_INFORMATION_KEPT)
+
+
+def _newton_steps(
+    lost_score: Floats,
+    bread: Floats,
+    lost_root: Floats,
+    kept: Floats,
+    unit_of_person: Ints,
+    deletion: Deletion,
+) -> Floats:
+    """Return (I - J)^-1 L for each slot, where I - J is `kept` times I, less its unit's a a'.
+
+    `lost_score` has each slot's L, `lost_root` has each person's a, and `kept` has an entry for
+    each unit.
+    """
+    solved_root = lost_root @ bread / kept[unit_of_person, None]  # (kept I)^-1 a
+    leverage = np.einsum("ij,ij->i", solved_root, lost_root)
+    solved_root *= np.minimum(1, _MOST_LEVERAGE / np.maximum(leverage, _TINY))[:, None]
+    steps = lost_score @ bread / kept[deletion.unit, None]
+
+    if len(kept) == len(unit_of_person):
+        # Each unit is one person, so J has rank one and Sherman and Morrison's formula serves.
+        projection = np.einsum("ij,ij->i", steps, lost_root[deletion.person])
+        projection /= 1 - np.minimum(leverage, _MOST_LEVERAGE)[deletion.person]
+        return steps + solved_root[deletion.person] * projection[:, None]
+
+    # Each group has a matrix to invert, so the groups are taken in batches.
+    n_units = len(kept)
+    units_at_once = max(_ELEMENTS_AT_ONCE // bread.size, 1)
+    people_by_unit = np.argsort(unit_of_person, kind="stable")
+    slots_by_unit = np.argsort(deletion.unit, kind="stable")
+    for first in range(0, n_units, units_at_once):
+        stop = min(first + units_at_once, n_units)
+        people = _in_units(people_by_unit, unit_of_person, first, stop)
+        inflation = _group_inflation(
+            solved_root[people], lost_root[people], unit_of_person[people] - first, stop - first
         )
-        largest = np.abs(
-            np.linalg.eigvals(parts[heavy := np.einsum("uii->u", parts) > _MOST_LEVERAGE])
-        ).max(axis=1)
-        parts[heavy] *= np.minimum(1, _MOST_LEVERAGE / largest)[:, None, None]
-        inverse, own = (
-            np.linalg.inv(np.eye(n) - parts),
-            slots[slice(*deletion.unit[slots].searchsorted(ends))],
-        )
-        position = deletion.unit[own] - first
-        steps[own] = np.column_stack(
-            [np.einsum("sj,sj->s", inverse[position, i], steps[own]) for i in range(n)]
-        )
+        slots = _in_units(slots_by_unit, deletion.unit, first, stop)
+        unit_in_batch = deletion.unit[slots] - first
+        # One covariate at a time, so as not to copy a whole matrix for each slot.
+        columns = [
+            np.einsum("sj,sj->s", inflation[unit_in_batch, covariate], steps[slots])
+            for covariate in range(len(bread))
+        ]
+        steps[slots] = np.column_stack(columns)
     return steps
+
+
+def _in_units(order: Ints, unit: Ints, first: int, stop: int) -> Ints:
+    """Return the indices at which ``first <= unit < stop``, given the `order` that sorts `unit`."""
+    low, high = unit[order].searchsorted([first, stop])
+    return order[low:high]
+
+
+def _group_inflation(solved_root: Floats, lost_root: Floats, unit: Ints, n_units: int) -> Floats:
+    """Return the inverse of the identity less each unit's leverage matrix.
+
+    That matrix is the sum of (kept I)^-1 a a' over the unit's people, who are the rows of the
+    arguments. The result is units by covariates by covariates.
+    """
+    leverage = np.stack(
+        [group_sums(solved_root * column[:, None], unit, n_units) for column in lost_root.T], axis=2
+    )
+    # The trace bounds the largest eigenvalue, so few units need their eigenvalues.
+    may_exceed = np.einsum("uii->u", leverage) > _MOST_LEVERAGE
+    largest = np.abs(np.linalg.eigvals(leverage[may_exceed])).max(axis=1)
+    leverage[may_exceed] *= np.minimum(1, _MOST_LEVERAGE / largest)[:, None, None]
+    return np.linalg.inv(np.eye(lost_root.shape[1]) - leverage)

@@ -1,141 +1,209 @@
 """Add each of a block of markers to one solved Cox model, sharing its rows and risk sets.
 
-No Hessian is formed. Each fit starts from the null model and uses gradients alone, and its
-influence needs just one direction of the inverse information, which conjugate gradients find.
+The notation is that of `partial_likelihood`. For a marker m, the linear predictor is
+eta = X beta + m gamma. The information in eta, a matrix W of rows by rows, is never formed. Its
+product with a vector z is
+
+    (W z)_k = w_k r_k sum_j A[j, k] (z_k - mean_j(z)) u_j / S0_j,
+
+where mean_j(z) is the risk-weighted mean of z over risk set j. The information in (beta, gamma) is
+I = [X m]' W [X m], and is not formed either. The work has three steps.
+
+1. Each marker is made orthogonal to X, and given unit information, under the null model's W. At the
+   null model all markers then have the same I.
+2. Each fit starts from the null model and that I, and uses only gradients.
+3. The influence on gamma needs only the last column c of I^-1, which conjugate gradients find. With
+   z = [X m] c, it is z_j - mean_j(z) for the weight of event j, and -(W z)_k / w_k for that of
+   row k.
+
+The weights must not vary with time. Arrays have a column for each marker.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints, group_sums, ratio
+from cc_survival._arrays import Bools, Floats, Ints, group_sums, ratio
 from cc_survival.models.cox.model import WIDEST_LOG_RISK_RANGE, CoxModel
 from cc_survival.models.solvers.newton import solve_block
 
-# Squared, and in standard errors.
+# Both iterations stop at this squared error, in standard errors.
 _TOLERANCE = 1e-14
+# A marker that needs more steps of conjugate gradients is left to a separate fit.
 _MAX_STEPS = 25
-# Beyond this loss of information since the null model, a marker is probably separated.
-_MOST_LOSS = 200.0
-_COLLINEAR = 1e-10
+# If its variance has grown by this factor since the null model, a marker is probably separated.
+_MOST_VARIANCE_GROWTH = 200.0
+# A marker is collinear if its information is below this share of its weighted sum of squares.
+_COLLINEAR_SHARE = 1e-10
 
 
-def _dot(first: Floats, second: Floats) -> Floats:
+def _column_dots(first: Floats, second: Floats) -> Floats:
+    """Return the inner product of each pair of matching columns."""
     return np.einsum("ib,ib->b", first, second)
 
 
-class _Point:
-    """The risk-set sums at one linear predictor for each marker, or at one for all."""
+class _RiskSums:
+    """The risk-set sums at one linear predictor for each marker, or at one for all.
 
-    def __init__(self, null: CoxModel, linear: Floats) -> None:
-        likelihood, self._sums = null.likelihood, null.rows.denominators
-        self.risk = np.exp(linear, out=linear)
-        self.risk *= likelihood.risk_weight[:, None]
-        self.total = self._sums.forward(self.risk, None)
-        if likelihood.empty is not None:
-            self.total[likelihood.empty] = 1.0
-        self.hazard = likelihood.term_weight[:, None] / self.total
-        self.expected = self._sums.adjoint(self.hazard, None)
-        self.expected *= self.risk
-
-    def bend(self, direction: Floats) -> tuple[Floats, Floats]:
-        """Return the information in the linear predictor times a direction, and its risk means."""
-        mean = self._sums.forward(self.risk * direction, None)
-        mean /= self.total
-        shared = self._sums.adjoint(mean * self.hazard, None)
-        shared *= self.risk
-        return np.subtract(self.expected * direction, shared, out=shared), mean
-
-
-class MarkerBlock:
-    """Markers, with a row for each of the `null` model's, and their fits.
+    The constructor overwrites `predictor`.
 
     Attributes
     ----------
-    collinear : ndarray
-        Which markers add nothing to the covariates and strata.
-    coef : ndarray
-        NaN where this method is not safe, and the marker needs a fit of its own.
-    influence : ndarray
-        Slots by markers.
-    model_variance : ndarray
-        From the inverse information.
+    weighted_risk, expected : ndarray
+        w r and w r H, for each row.
+    denominator, hazard_jump : ndarray
+        S0 and u / S0, for each event.
+    """
+
+    def __init__(self, null: CoxModel, predictor: Floats) -> None:
+        likelihood = null.likelihood
+        self._denominators = null.rows.denominators
+        self.weighted_risk = np.exp(predictor, out=predictor)
+        self.weighted_risk *= likelihood.risk_weight[:, None]
+        self.denominator = self._denominators.forward(self.weighted_risk, None)
+        if likelihood.empty is not None:
+            self.denominator[likelihood.empty] = 1.0
+        self.hazard_jump = likelihood.term_weight[:, None] / self.denominator
+        self.expected = self._denominators.adjoint(self.hazard_jump, None)
+        self.expected *= self.weighted_risk
+
+    def information_times(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return W z for each row, and the mean of z over each event's risk set."""
+        mean = self._denominators.forward(self.weighted_risk * z, None)
+        mean /= self.denominator
+        from_means = self._denominators.adjoint(mean * self.hazard_jump, None)
+        from_means *= self.weighted_risk
+        product = np.subtract(self.expected * z, from_means, out=from_means)
+        return product, mean
+
+
+class MarkerBlock:
+    """A block of markers, each to be added by itself to the null model.
+
+    Parameters
+    ----------
+    null : CoxModel
+        The model without any marker.
+    markers : ndarray of shape (n_rows, n_markers)
+        Their values in each row of the null model's likelihood.
+
+    Attributes
+    ----------
+    collinear : ndarray of shape (n_markers,)
+        Which markers add nothing to the covariates and baseline strata.
+    coef : ndarray of shape (n_markers,)
+        Each marker's coefficient. It is NaN where this method is not safe, and the marker needs a
+        separate fit. `solve` sets this and the next two.
+    influence : ndarray of shape (n_slots, n_markers)
+        The derivative of each coefficient with respect to each weight.
+    model_variance : ndarray of shape (n_markers,)
+        Each coefficient's variance from the inverse information.
     """
 
     def __init__(self, null: CoxModel, markers: Floats) -> None:
-        self._null, self._X = null, null.rows.X
-        at_null = _Point(null, (self._X @ null.coef)[:, None])
-        bent = at_null.bend(markers)[0]
-        # Made orthogonal to the covariates and of unit information, all share the null's Hessian.
-        self._markers = markers - self._X @ (null.bread @ (self._X.T @ bent))
-        information = _dot(self._markers, bent)
-        self.collinear = ~(information > _COLLINEAR * (at_null.expected[:, 0] @ markers**2))
-        self._unit = np.sqrt(ratio(1.0 * ~self.collinear, information))
-        self._markers *= self._unit
-        self._inverse = np.eye(len(null.coef) + 1)
-        self._inverse[:-1, :-1] = null.bread
+        self._null = null
+        self._X = null.rows.X
+        at_null = _RiskSums(null, (self._X @ null.coef)[:, None])
+        w_markers, _ = at_null.information_times(markers)
+        slopes = null.bread @ (self._X.T @ w_markers)
+        self._markers = markers - self._X @ slopes
 
-    def _along(self, markers: Floats, point: Floats) -> Floats:
-        linear = markers * point[-1]
-        linear += self._X @ point[:-1]
-        return linear
+        information = _column_dots(self._markers, w_markers)
+        sum_of_squares = at_null.expected[:, 0] @ markers**2
+        is_informative = information > _COLLINEAR_SHARE * sum_of_squares
+        self.collinear = ~is_informative
+        # Each coefficient's standard error at the null model, or zero for a collinear marker.
+        self._null_error = np.sqrt(ratio(is_informative.astype(float), information))
+        self._markers *= self._null_error
 
-    def _across(self, markers: Floats, by_row: Floats) -> Floats:
-        return np.vstack([self._X.T @ by_row, _dot(markers, by_row)])
+        self._null_inverse = np.eye(len(null.coef) + 1)
+        self._null_inverse[:-1, :-1] = null.bread
 
-    def _gradient_of(self, columns: Ints) -> Callable[[Floats], Floats]:
-        null, markers = self._null, self._markers.take(columns, axis=1)
-        likelihood, events = null.likelihood, null.rows.denominators.risk_sets.event_rows
-        of_covariates = np.tile(
-            (likelihood.event_weight @ likelihood.event_X)[:, None], len(columns)
+    def _design_times(self, markers: Floats, parameters: Floats) -> Floats:
+        """Return [X m] times each column of `parameters`, whose last row is the marker's."""
+        product = markers * parameters[-1]
+        product += self._X @ parameters[:-1]
+        return product
+
+    def _design_transposed_times(self, markers: Floats, by_row: Floats) -> Floats:
+        """Return [X m]' times each column of `by_row`."""
+        return np.vstack([self._X.T @ by_row, _column_dots(markers, by_row)])
+
+    def _score_of(self, columns: Ints) -> Callable[[Floats], Floats]:
+        """Return the score function of these markers' models, as `solve_block` takes it."""
+        null = self._null
+        markers = self._markers.take(columns, axis=1)
+        event_weight = null.likelihood.event_weight
+        observed_covariates = event_weight @ null.likelihood.event_X
+        observed_markers = event_weight @ markers[null.rows.denominators.risk_sets.event_rows]
+        observed = np.vstack(
+            [np.tile(observed_covariates[:, None], len(columns)), observed_markers]
         )
-        observed = np.vstack([of_covariates, likelihood.event_weight @ markers[events]])
 
-        def gradient(point: Floats) -> Floats:
-            # The first call is for the null model, which every marker starts from.
-            linear = self._along(markers, point) if point[-1].any() else self._X @ point[:-1]
-            expected = _Point(null, linear).expected
-            return observed - self._across(markers, np.broadcast_to(expected, markers.shape))
+        def score(parameters: Floats) -> Floats:
+            if parameters[-1].any():
+                predictor = self._design_times(markers, parameters)
+            else:
+                # The first call is at the null model, whose one column serves every marker.
+                predictor = self._X @ parameters[:-1]
+            expected = np.broadcast_to(_RiskSums(null, predictor).expected, markers.shape)
+            return observed - self._design_transposed_times(markers, expected)
 
-        return gradient
+        return score
 
     def solve(self) -> None:
-        """Set `coef` and `influence`."""
-        null, markers = self._null, self._markers
-        start = np.append(null.coef, 0.0)
-        solved = solve_block(
-            self._gradient_of, markers.shape[1], start, self._inverse, _TOLERANCE
-        ).T
-        linear = self._along(markers, np.nan_to_num(solved))
-        safe = ~self.collinear & (np.ptp(linear, axis=0) < WIDEST_LOG_RISK_RANGE)
-        point = _Point(null, linear * safe)
-        direction, settled = self._direction(point, safe)
-        along = self._along(markers, direction * self._unit)
-        bent, mean = point.bend(along)
-        rows, likelihood = null.rows, null.likelihood
-        by_row = ratio(bent, likelihood.risk_weight[:, None])
-        self.influence = -group_sums(by_row, rows.risk_slot, likelihood.n_slots)
-        of_events = along[rows.denominators.risk_sets.event_rows] - rows.denominators.term_weights(
-            mean
-        )
-        self.influence[rows.event_slot] += of_events * (likelihood.event_weight > 0)[:, None]
-        safe &= settled & (direction[-1] < _MOST_LOSS)
-        self.model_variance = direction[-1] * self._unit**2
-        self.coef = np.where(safe, solved[-1] * self._unit, np.nan)
+        """Fit each marker's model, and set `coef`, `influence` and `model_variance`."""
+        n_markers = self._markers.shape[1]
+        start = np.append(self._null.coef, 0.0)
+        parameters = solve_block(self._score_of, n_markers, start, self._null_inverse, _TOLERANCE).T
+        predictor = self._design_times(self._markers, np.nan_to_num(parameters))
+        is_safe = ~self.collinear & (np.ptp(predictor, axis=0) < WIDEST_LOG_RISK_RANGE)
 
-    def _direction(self, point: _Point, wanted: Floats) -> tuple[Floats, Floats]:
-        """Return the marker's column of each inverse information, and whether it was found."""
-        residual = np.zeros((len(self._inverse), len(wanted)))
+        # Unsafe markers are carried along with a predictor of zero, which cannot overflow.
+        at_fit = _RiskSums(self._null, predictor * is_safe)
+        inverse_column, converged = self._last_column_of_inverse(at_fit, is_safe)
+        self.influence = self._influence(at_fit, inverse_column)
+        variance_growth = inverse_column[-1]  # it was 1 at the null model
+        is_safe &= converged & (variance_growth < _MOST_VARIANCE_GROWTH)
+        self.model_variance = variance_growth * self._null_error**2
+        self.coef = np.where(is_safe, parameters[-1] * self._null_error, np.nan)
+
+    def _influence(self, at_fit: _RiskSums, inverse_column: Floats) -> Floats:
+        """Return each slot's influence on each marker's coefficient, in the marker's units."""
+        rows = self._null.rows
+        likelihood = self._null.likelihood
+        z = self._design_times(self._markers, inverse_column * self._null_error)
+        w_z, mean_z = at_fit.information_times(z)
+        per_risk_weight = ratio(w_z, likelihood.risk_weight[:, None])
+        influence = -group_sums(per_risk_weight, rows.risk_slot, likelihood.n_slots)
+        event_rows = rows.denominators.risk_sets.event_rows
+        schoenfeld = z[event_rows] - rows.denominators.term_weights(mean_z)
+        influence[rows.event_slot] += schoenfeld * (likelihood.event_weight > 0)[:, None]
+        return influence
+
+    def _last_column_of_inverse(self, at_fit: _RiskSums, wanted: Bools) -> tuple[Floats, Bools]:
+        """Return the last column of I^-1 for each `wanted` marker, and whether it converged.
+
+        The method is conjugate gradients, preconditioned by the null model's inverse information.
+        """
+        markers = self._markers
+        residual = np.zeros((len(self._null_inverse), len(wanted)))
         residual[-1] = wanted
-        direction, search, size = np.zeros_like(residual), residual.copy(), 1.0 * wanted
+        solution = np.zeros_like(residual)
+        direction = residual.copy()
+        squared_error = wanted.astype(float)
         for _ in range(_MAX_STEPS):
-            bent = self._across(self._markers, point.bend(self._along(self._markers, search))[0])
-            length = ratio(size, _dot(search, bent))
-            direction += length * search
-            residual -= length * bent
-            mapped = self._inverse @ residual
-            previous, size = size, _dot(residual, mapped)
-            if not (size > _TOLERANCE).any():
+            # Nested, so that the arrays with a row for each person are freed at once.
+            information_direction = self._design_transposed_times(
+                markers, at_fit.information_times(self._design_times(markers, direction))[0]
+            )
+            step_length = ratio(squared_error, _column_dots(direction, information_direction))
+            solution += step_length * direction
+            residual -= step_length * information_direction
+            preconditioned = self._null_inverse @ residual
+            previous_error = squared_error
+            squared_error = _column_dots(residual, preconditioned)
+            if not (squared_error > _TOLERANCE).any():
                 break
-            search = mapped + ratio(size, previous) * search
-        return direction, size <= _TOLERANCE
+            direction = preconditioned + ratio(squared_error, previous_error) * direction
+        return solution, squared_error <= _TOLERANCE

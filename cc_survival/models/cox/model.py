@@ -1,5 +1,17 @@
-"""The solved Cox model: its influence, refits and curves."""
+"""The solved Cox model: its coefficients, their influence, refits and curves.
 
+The hazard in baseline stratum s is lambda_0s(t) exp(beta' Z) (Cox 1972). In the notation of
+`partial_likelihood`, the estimate solves U(beta) = 0, and its derivative with respect to the weight
+in a slot is I^-1 dU/dw. With a penalty, U and I are those of the penalised likelihood, and only the
+coefficients that the lasso has left free can move.
+
+The cumulative hazard of a subject with covariates x is Lambda(t) = exp(beta' x) Lambda_0s(t). The
+weights move it directly, through the jumps of `Breslow`, and through the coefficients, with
+
+    dLambda(t)/dbeta = Lambda(t) x + exp(beta' x) dLambda_0s(t)/dbeta.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,27 +29,39 @@ from cc_survival.models.solvers.elastic_net import Penalty, maximize_penalized
 from cc_survival.models.solvers.newton import Solution, invert, maximize, solve_block
 
 # From this many entries of X on, several gradients cost less than one Hessian.
-_LARGE = 30_000
+_LARGE_PROBLEM = 30_000
+# The squared last step of that warm start, in standard errors: Newton's method has little to add.
+_WARM_START_TOLERANCE = 1e-14
+# If the log relative risks span more than this, subtracting a large risk can swamp the small ones.
 WIDEST_LOG_RISK_RANGE = 15.0
 # In a baseline stratum of this many people or fewer, their residuals are far from independent.
 TINY_STRATUM = 10
 
 
 class CoxModel:
-    """A solved pseudo-likelihood. It meets `RegressionModel`.
+    """A maximised partial likelihood. It meets the protocol `RegressionModel`.
 
     Parameters
     ----------
     likelihood : PartialLikelihood
-    weights : ndarray
+    weights : ndarray of shape (n_slots,)
         The weights that `likelihood` was built with.
-    scale : ndarray
-        The spread of each covariate.
+    scale : ndarray of shape (n_covariates,)
+        The spread of each covariate, which makes the solver's steps free of units.
     count, sampled_at_random : ndarray
-        For each row of the data, as `RiskSets.time_axis` takes them.
+        For each row of the data, how many people it holds, and whether it stands for others who
+        were not sampled.
     penalty : Penalty, optional
     subcohort_variance : bool
         Whether the model-based variance is that of the estimator with the baseline's risk sets.
+        Prentice's estimator, for example, takes the variance of Self and Prentice's.
+
+    Attributes
+    ----------
+    coef : ndarray of shape (n_covariates,)
+    solution : Solution
+        The coefficients, and whether each converged.
+    rows : CoxRows
     """
 
     def __init__(
@@ -50,42 +74,53 @@ class CoxModel:
         penalty: Penalty | None = None,
         subcohort_variance: bool = False,
     ) -> None:
-        self.likelihood, self.rows, self.weights = likelihood, likelihood.rows, weights
-        self.scale, self.penalty = scale, penalty
-        self._count, self._sampled_at_random = count, sampled_at_random
+        self.likelihood = likelihood
+        self.rows: CoxRows = likelihood.rows
+        self.weights = weights
+        self.scale = scale
+        self.penalty = penalty
+        self._count = count
+        self._sampled_at_random = sampled_at_random
         self._subcohort_variance = subcohort_variance
+
         self.solution = self._solve(likelihood, self._start())
         if self._loses_precision():
-            self.rows = replace(
-                self.rows, denominators=self.rows.denominators.without_subtraction()
-            )
+            precise_denominators = self.rows.denominators.without_subtraction()
+            self.rows = replace(self.rows, denominators=precise_denominators)
             self.likelihood = PartialLikelihood(self.rows, weights)
             self.solution = self._solve(self.likelihood, np.zeros(len(scale)))
         self.coef = self.solution.point
 
     def _loses_precision(self) -> bool:
-        """Tell whether rows leave the risk sets, and subtracting them may have spoilt the fit."""
-        sums = self.rows.denominators
-        if not (sums.risk_sets.intervals.start.any() or sums.segments):
+        """Tell whether the risk-set sums subtract rows, and that may have spoilt the fit."""
+        denominators = self.rows.denominators
+        # Late entry, baseline strata and matched sets all give rows a start above zero.
+        some_start_late = denominators.risk_sets.intervals.start.any()
+        weights_vary_in_time = bool(denominators.segments)
+        if not (some_start_late or weights_vary_in_time):
             return False
-        spread = np.ptp(self.rows.X @ self.solution.point)
-        return not self.solution.converged or spread > WIDEST_LOG_RISK_RANGE
+        log_risk_range = np.ptp(self.rows.X @ self.solution.point)
+        return not self.solution.converged or log_risk_range > WIDEST_LOG_RISK_RANGE
 
     def _start(self) -> Floats:
-        """Return zeros or, for a large problem, the answer as far as gradients alone find it."""
+        """Return starting values: zeros or, for a large problem, the estimate from gradients."""
         zeros = np.zeros(len(self.scale))
-        if self.penalty is not None or self.rows.X.size < _LARGE:
+        if self.penalty is not None or self.rows.X.size < _LARGE_PROBLEM:
             return zeros
 
-        def score(coef: Floats) -> Floats:
+        def score_as_column(coef: Floats) -> Floats:
             return self.likelihood.score(coef[:, 0])[:, None]
 
-        inverse = invert(self.likelihood.information(zeros))
-        return np.nan_to_num(solve_block(lambda _: score, 1, zeros, inverse, 1e-14)[0])
+        inverse_information = invert(self.likelihood.information(zeros))
+        block_of_one = solve_block(
+            lambda _columns: score_as_column, 1, zeros, inverse_information, _WARM_START_TOLERANCE
+        )
+        return np.nan_to_num(block_of_one[0])  # zeros again, if it did not converge
 
     def _solve(
         self, likelihood: PartialLikelihood, start: Floats, weights: Floats | None = None
     ) -> Solution:
+        """Maximise a likelihood. A refit passes its `weights`, since the penalty follows them."""
         if not len(start):
             return Solution(start, np.zeros(0, dtype=bool))
         if self.penalty is None:
@@ -94,23 +129,27 @@ class CoxModel:
         return maximize_penalized(likelihood.derivatives, start, self.scale, penalty)
 
     def _inverse_curvature(self, information: Floats) -> Floats:
+        """Invert the information, with any ridge penalty added."""
         if self.penalty is None:
             return invert(information)
         # A small change of the weights leaves the lasso's zeros where they are.
-        kept = np.flatnonzero((self.coef != 0) | (self.penalty.lasso == 0))
-        free, inverse = np.ix_(kept, kept), np.zeros_like(information)
-        inverse[free] = invert((information + np.diag(self.penalty.ridge))[free])
+        free = np.flatnonzero((self.coef != 0) | (self.penalty.lasso == 0))
+        free_block = np.ix_(free, free)
+        curvature = information + np.diag(self.penalty.ridge)
+        inverse = np.zeros_like(information)
+        inverse[free_block] = invert(curvature[free_block])
         return inverse
 
     def _score_influence(self, likelihood: PartialLikelihood, coef: Floats) -> Floats:
+        """Return the derivative of the penalised score with respect to each weight."""
         influence = likelihood.score_influence(coef)
-        if self.penalty is not None and (spread := self.penalty.spread) is not None:
-            influence[spread.slot] -= self.penalty.slope_influence(coef)
+        if self.penalty is not None and self.penalty.spread is not None:
+            influence[self.penalty.spread.slot] -= self.penalty.slope_influence(coef)
         return influence
 
     @cached_property
     def bread(self) -> Floats:
-        """The inverse of the (penalised) information."""
+        """The inverse of the (penalised) information: the outer factor of a sandwich variance."""
         return self._inverse_curvature(self.likelihood.information(self.coef))
 
     @cached_property
@@ -119,7 +158,7 @@ class CoxModel:
 
     @cached_property
     def baseline(self) -> Breslow:
-        """The baseline hazard, at covariates of zero."""
+        """The baseline hazard, at centred covariates of zero."""
         return Breslow(self.rows, self.weights, np.exp(self.rows.X @ self.coef))
 
     @property
@@ -128,100 +167,137 @@ class CoxModel:
         return len(self.coef)
 
     def influence(self) -> Floats:
-        """Return the derivative of `coef` with respect to each weight."""
+        """Return the derivative of `coef` with respect to each weight: slots by coefficients."""
         return self._influence
 
     def score_influence(self, time: Floats) -> Floats:
-        """Return the derivative of the score, with each event's part multiplied by its `time`."""
+        """Return each weight's influence on the score, with each event's part times its `time`."""
         return self.likelihood.score_influence(self.coef, time)
 
     def deletion_influence(self, deletion: Deletion) -> Floats:
-        """Return what a jackknife puts in the place of the influence."""
-        scores = self._score_influence(self.likelihood, self.coef)
-        return deletion_influence(self.likelihood, self.coef, scores, self.bread, deletion)
+        """Return what a jackknife puts in the place of the influence: slots by coefficients."""
+        score_influence = self._score_influence(self.likelihood, self.coef)
+        return deletion_influence(self.likelihood, self.coef, score_influence, self.bread, deletion)
 
     def dependent_groups(self, person: Ints) -> Ints | None:
-        """Return, for each slot, its person's matched set or tiny baseline stratum, or -1."""
-        sets = self.rows.denominators.risk_sets
-        stratum, owner = sets.comparison_group, person[self.rows.risk_slot]
-        if not stratum.any():
+        """Return, for each slot, its person's matched set or tiny baseline stratum, or else -1.
+
+        A jackknife deletes such a group as a whole. `person` says whose each slot is. The result
+        is None if there is no such group.
+        """
+        risk_sets = self.rows.denominators.risk_sets
+        group_of_row = risk_sets.comparison_group
+        if not group_of_row.any():
             return None
-        count, home = np.zeros((2, int(person.max()) + 1), dtype=np.intp)
-        count[owner], home[owner] = self._count[self.rows.source], stratum
-        tiny = np.bincount(home, count, stratum.max() + 1) <= TINY_STRATUM
-        tiny |= sets.are_matched
-        tiny[stratum[np.isin(owner, owner[stratum != home[owner]])]] = False  # people move on
-        return np.where(tiny[home], home, -1)[person] if tiny.any() else None
+        person_of_row = person[self.rows.risk_slot]
+        n_people = int(person.max()) + 1
+        count_of_person = np.zeros(n_people, dtype=np.intp)
+        count_of_person[person_of_row] = self._count[self.rows.source]
+        group_of_person = np.zeros(n_people, dtype=np.intp)
+        group_of_person[person_of_row] = group_of_row
+
+        group_size = np.bincount(group_of_person, count_of_person, group_of_row.max() + 1)
+        is_dependent = risk_sets.are_matched | (group_size <= TINY_STRATUM)
+        # A group that shares a person with another cannot be deleted by itself.
+        people_in_several = person_of_row[group_of_row != group_of_person[person_of_row]]
+        is_dependent[group_of_row[np.isin(person_of_row, people_in_several)]] = False
+        if not is_dependent.any():
+            return None
+        return np.where(is_dependent[group_of_person], group_of_person, -1)[person]
 
     def model_based(self) -> tuple[Floats, Floats]:
-        """Return the inverse information, and the influence to go with it."""
-        likelihood, coef = self.likelihood, self.coef
+        """Return the whole-cohort covariance under the model, and the influence to go with it.
+
+        Without a penalty, that covariance is the inverse information.
+        """
+        likelihood = self.likelihood
+        coef = self.coef
         if self._subcohort_variance:
-            plain = Denominators(self.rows.denominators.risk_sets, efron=False)
-            rows = replace(self.rows, denominators=plain, risk_slot=self.rows.baseline_slot)
-            likelihood = PartialLikelihood(rows, self.weights)
+            likelihood = self._subcohort_likelihood()
             coef = self._solve(likelihood, coef).point
         information = likelihood.information(coef)
         bread = self._inverse_curvature(information)
-        scores = self._score_influence(likelihood, coef)
-        if self.penalty is not None and (spread := self.penalty.spread) is not None:
-            # The whole cohort would estimate the penalty's scale too.
-            weights, own = self.weights[spread.slot], scores[spread.slot]
-            fixed = own + self.penalty.slope_influence(coef)
-            information = information + weighted_gram(own, weights) - weighted_gram(fixed, weights)
-        return bread @ information @ bread, scores @ bread
+        score_influence = self._score_influence(likelihood, coef)
+
+        score_variance = information
+        if self.penalty is not None and self.penalty.spread is not None:
+            # The whole cohort would estimate the penalty's scale too, which changes the variance.
+            slots = self.penalty.spread.slot
+            weights = self.weights[slots]
+            with_estimated_scale = score_influence[slots]
+            with_fixed_scale = with_estimated_scale + self.penalty.slope_influence(coef)
+            score_variance = (
+                information
+                + weighted_gram(with_estimated_scale, weights)
+                - weighted_gram(with_fixed_scale, weights)
+            )
+        return bread @ score_variance @ bread, score_influence @ bread
+
+    def _subcohort_likelihood(self) -> PartialLikelihood:
+        """Return the likelihood with the baseline's risk sets, Breslow's ties and no swaps."""
+        denominators = Denominators(self.rows.denominators.risk_sets, efron=False)
+        rows = replace(self.rows, denominators=denominators, risk_slot=self.rows.baseline_slot)
+        return PartialLikelihood(rows, self.weights)
 
     def refit(self, weights: Floats) -> Floats:
-        """Return the coefficients for each column of `weights`, with NaN where a fit fails."""
-        size = weights.shape[1]
-        solved = np.full((size, len(self.coef)), np.nan)
+        """Return a row of coefficients for each column of `weights`, or of NaN if its fit fails."""
+
+        def score_of(columns: Ints) -> Callable[[Floats], Floats]:
+            return PartialLikelihood(self.rows, weights.take(columns, axis=1)).score
+
+        n_problems = weights.shape[1]
         if self.penalty is None and self.solution.converged:
-            solved = solve_block(
-                lambda columns: PartialLikelihood(self.rows, weights.take(columns, axis=1)).score,
-                size,
-                self.coef,
-                self.bread,
+            refits = solve_block(score_of, n_problems, self.coef, self.bread)
+        else:
+            refits = np.full((n_problems, len(self.coef)), np.nan)
+
+        # Whatever is still unsolved goes to the slower and safer solver, one problem at a time.
+        for column in np.flatnonzero(np.isnan(refits[:, 0])):
+            column_weights = weights[:, column]
+            solution = self._solve(
+                PartialLikelihood(self.rows, column_weights), self.coef, column_weights
             )
-        for column in np.flatnonzero(np.isnan(solved[:, 0])):
-            own = weights[:, column]
-            solution = self._solve(PartialLikelihood(self.rows, own), self.coef, own)
             if solution.converged:
-                solved[column] = solution.point
-        return solved
+                refits[column] = solution.point
+        return refits
 
     def cumulative_hazard(self, X: Floats, stratum: Ints, times: Floats) -> Floats:
-        """Return times by subjects. `times` has one column, or one for each subject."""
+        """Return the cumulative hazard of each subject: times by subjects.
+
+        `X` and `stratum` are the subjects' centred covariates and baseline strata. `times` has one
+        column, or one for each subject.
+        """
         relative_risk = np.exp(X @ self.coef)
         if not stratum.any():
             return self.baseline.cumulative(0, times) * relative_risk
         hazard = np.empty((len(times), len(X)))
-        for code in np.unique(stratum):
-            own = stratum == code
-            times_of_stratum = times if times.shape[1] == 1 else times[:, own]
-            hazard[:, own] = self.baseline.cumulative(code, times_of_stratum) * relative_risk[own]
+        for baseline_stratum in np.unique(stratum):
+            members = stratum == baseline_stratum
+            member_times = times if times.shape[1] == 1 else times[:, members]
+            hazard[:, members] = (
+                self.baseline.cumulative(baseline_stratum, member_times) * relative_risk[members]
+            )
         return hazard
 
     def curve(
         self, x: Floats, stratum: int, times: Floats, after: float | None = None
     ) -> ModelCurve:
         """Return one subject's cumulative hazard, counted from `after` if that is given."""
-        rows: CoxRows = self.rows
+        rows = self.rows
         relative_risk = float(np.exp(x @ self.coef))
         values = relative_risk * self.baseline.cumulative(stratum, times, after)
+        steps = self.baseline.steps(stratum, times, after, relative_risk, self._count)
+        gradient = np.outer(values, x) - relative_risk * self.baseline.drift(stratum, times, after)
 
         def replicate(weights: Floats, coef: Floats) -> Floats:
+            """Return the curve for each column of `weights` and the matching row of `coef`."""
             baseline = Breslow(rows, weights, np.exp(rows.X @ coef.T))
             return baseline.cumulative(stratum, times, after) * np.exp(coef @ x)
 
-        return ModelCurve(
-            values,
-            replicate,
-            self.baseline.steps(stratum, times, after, relative_risk, self._count),
-            np.outer(values, x) - relative_risk * self.baseline.drift(stratum, times, after),
-            self.influence,
-        )
+        return ModelCurve(values, replicate, steps, gradient, self.influence)
 
     def time_axis(self, x: Floats, stratum: int) -> TimeAxis:
-        """Return the time axis of the subject's stratum."""
-        sets, source = self.rows.denominators.risk_sets, self.rows.source
-        return sets.time_axis(stratum, self._count[source], self._sampled_at_random[source])
+        """Return the time axis of the subject's baseline stratum, which is the same for any `x`."""
+        source = self.rows.source
+        risk_sets = self.rows.denominators.risk_sets
+        return risk_sets.time_axis(stratum, self._count[source], self._sampled_at_random[source])

@@ -1,17 +1,67 @@
-"""The weighted Cox pseudo-likelihood and its derivatives."""
+"""The weighted Cox partial likelihood, with its score, information and influence.
+
+Notation and equation numbers are those of Borgan et al. (2000). Row k has covariates Z_k (`X` in
+the code), relative risk r_k = exp(beta' Z_k), and weight w_k in the risk sets. Event j, at time
+t_j, has its case's covariates Z_j and an event weight v_j. Its risk-set sums, (5) to (7), are
+
+    S0_j = sum_k A[j, k] w_k r_k,    S1_j = sum_k A[j, k] w_k r_k Z_k,    E_j = S1_j / S0_j.
+
+In the simplest case A[j, k] is the at-risk indicator Y_k(t_j). `Denominators` says how ties, swaps
+and time-varying weights change it.
+
+The log-likelihood, its score and its information are
+
+    l(beta) = sum_j v_j beta' Z_j - sum_j u_j log S0_j,
+    U(beta) = sum_j v_j Z_j - sum_j u_j E_j,
+    I(beta) = sum_k w_k r_k H_k Z_k Z_k' - sum_j u_j E_j E_j',
+
+where H_k = sum_j A[j, k] u_j / S0_j is the baseline hazard that row k accumulates. The *term
+weight* u_j is v_j, except that under Efron's rule it is the mean of v over the tie (see
+`Denominators.term_weights`). With v = 1 and no ties, U is the pseudo-score (8), and l is the
+logarithm of the pseudo-likelihood (2), less the weights in its numerators, which are free of beta.
+
+The influence of the weights on the score is
+
+    dU/dv_j = Z_j - E_j,                                      (the Schoenfeld residual)
+    dU/dw_k = -r_k sum_j A[j, k] (Z_k - E_j) u_j / S0_j.      (minus the X_k of (18))
+
+Under Efron's rule the first takes the mean of E_j over the tie. Every v_j and w_k is read from a
+slot of one vector of weights, and a slot's influence on the score is the sum over all that read
+it. The estimate solves U = 0, so the slot's influence on the estimate is I^-1 times that sum.
+
+An event whose risk set has no weight, as can happen when only the subcohort is at risk, is left
+out of all these sums.
+"""
 
 from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
-from cc_survival._arrays import Floats, as_rows, group_sums, weighted_gram
+from cc_survival._arrays import Bools, Floats, as_rows, group_sums, weighted_gram
 from cc_survival.models.risk_sets.layout import CoxRows
+
+# A count of the rows in a denominator is fractional under Efron's rule. Below this it is zero.
+_ZERO_COUNT = 1e-9
 
 
 @dataclass
 class _Terms:
-    """What the derivatives share at one value of the coefficients."""
+    """What the derivatives share at one value of the coefficients.
+
+    Attributes
+    ----------
+    coef : ndarray of shape (n_covariates,)
+    relative_risk : ndarray of shape (n_rows,)
+        r, divided by its largest value.
+    denominator : ndarray of shape (n_events,)
+        S0, on the same scale.
+    mean_covariate : ndarray of shape (n_events, n_covariates)
+        E, the mean of the covariates over each risk set.
+    log_likelihood : float
+    information, schoenfeld : ndarray, optional
+        Filled in when they are first asked for.
+    """
 
     coef: Floats
     relative_risk: Floats
@@ -23,23 +73,46 @@ class _Terms:
 
 
 class PartialLikelihood:
-    """The pseudo-likelihood under one vector of weights, or a block with one in each column."""
+    """The weighted partial likelihood, as a function of the coefficients.
+
+    Parameters
+    ----------
+    rows : CoxRows
+    weights : ndarray of shape (n_slots,) or (n_slots, n_problems)
+        One vector of weights, or a block with one in each column. For a block, only `score` can
+        be evaluated.
+    offset : ndarray of shape (n_rows,), optional
+        A fixed addition to the linear predictor.
+
+    Attributes
+    ----------
+    risk_weight : ndarray
+        w, for each row.
+    event_weight, term_weight : ndarray
+        v and u, for each event.
+    factors : ndarray or None
+        The time-varying factors of the weights, for each segment.
+    empty : ndarray or None
+        Whether each event's risk set has no weight. It is None if no row has zero weight.
+    """
 
     def __init__(self, rows: CoxRows, weights: Floats, offset: Floats | None = None) -> None:
-        self.rows, self.offset, self.n_slots = rows, offset, len(weights)
+        self.rows = rows
+        self.offset = offset
+        self.n_slots = len(weights)
         self.factors = rows.factors(weights)
         self.risk_weight = weights.take(rows.risk_slot, axis=0)
         self.event_weight = weights.take(rows.event_slot, axis=0)
-        self.empty = None
+        self.empty: Bools | None = None
         if not self.risk_weight.all():
             # Decided by counting, since a sum of weights can be left slightly above zero.
-            present = (self.risk_weight > 0).astype(float)
-            ones = None if self.factors is None else np.ones_like(self.factors)
-            self.empty = rows.denominators.forward(present, ones) < 1e-9
+            has_weight = (self.risk_weight > 0).astype(float)
+            unit_factors = None if self.factors is None else np.ones_like(self.factors)
+            self.empty = rows.denominators.forward(has_weight, unit_factors) < _ZERO_COUNT
             self.event_weight = self.event_weight * ~self.empty
         self.term_weight = rows.denominators.term_weights(self.event_weight)
-        self._observed = self.event_X.T @ self.event_weight
-        self._last: _Terms | None = None
+        self._observed = self.event_X.T @ self.event_weight  # the score's sum of v_j Z_j
+        self._last: _Terms | None = None  # the latest result of `terms`
 
     @property
     def event_X(self) -> Floats:
@@ -52,65 +125,83 @@ class PartialLikelihood:
 
     def weighted_in_time(self, factor: Floats) -> "PartialLikelihood":
         """Return the likelihood with each event's term multiplied by a `factor`, equal in a tie."""
-        other, factor = copy(self), as_rows(factor, self.event_weight)
-        other.event_weight, other.term_weight = (
-            self.event_weight * factor,
-            self.term_weight * factor,
-        )
-        other._observed, other._last = self.event_X.T @ other.event_weight, None
-        return other
+        factor = as_rows(factor, self.event_weight)
+        weighted = copy(self)
+        weighted.event_weight = self.event_weight * factor
+        weighted.term_weight = self.term_weight * factor
+        weighted._observed = self.event_X.T @ weighted.event_weight
+        weighted.forget_terms()
+        return weighted
 
     def _denominator(self, weighted_risk: Floats) -> Floats:
+        """Return S0 for each event, with a harmless 1 for an event that is left out."""
         denominator = self.rows.denominators.forward(weighted_risk, self.factors)
         return denominator if self.empty is None else np.where(self.empty, 1.0, denominator)
 
     def _linear_predictor(self, coef: Floats) -> Floats:
-        linear = self.rows.X @ coef
-        return linear if self.offset is None else linear + as_rows(self.offset, linear)
+        """Return beta' Z for each row, plus any offset."""
+        predictor = self.rows.X @ coef
+        return predictor if self.offset is None else predictor + as_rows(self.offset, predictor)
 
-    def _exposure(self, term_weight: Floats, denominator: Floats) -> Floats:
-        """Return the baseline hazard that each row lives through."""
+    def _accumulated_hazard(self, term_weight: Floats, denominator: Floats) -> Floats:
+        """Return H: the baseline hazard that each row accumulates while it is at risk."""
         return self.rows.denominators.adjoint(term_weight / denominator, self.factors)
 
     def score(self, coef: Floats) -> Floats:
-        """Return the gradient alone, which is cheap enough to take for a whole block."""
-        linear = self._linear_predictor(coef)
-        risk = np.exp(linear, out=linear) * self.risk_weight
-        risk *= self._exposure(self.term_weight, self._denominator(risk))
-        return self._observed - self.rows.X.T @ risk
+        """Return only U, which is cheap enough to take for a whole block.
+
+        It is computed as sum_j v_j Z_j - sum_k w_k r_k H_k Z_k, which needs no S1. For a block,
+        `coef` and the result are covariates by problems.
+        """
+        # A block's arrays are large, so they are overwritten in place.
+        predictor = self._linear_predictor(coef)
+        weighted_risk = np.exp(predictor, out=predictor) * self.risk_weight
+        hazard = self._accumulated_hazard(self.term_weight, self._denominator(weighted_risk))
+        expected = np.multiply(weighted_risk, hazard, out=weighted_risk)
+        return self._observed - self.rows.X.T @ expected
 
     def terms(self, coef: Floats) -> _Terms:
-        """Evaluate the risk-set sums, remembering them for the next call."""
-        if self._last is None or self._last.coef.tobytes() != coef.tobytes():
-            linear = self._linear_predictor(coef)
-            linear -= linear.max()  # the likelihood is unchanged, and exp cannot overflow
-            relative_risk = np.exp(linear)
-            risk = relative_risk * self.risk_weight
-            denominator = self._denominator(risk)
-            mean = self.rows.denominators.forward(self.rows.X * risk[:, None], self.factors)
-            value = self.event_weight @ linear[self.rows.denominators.risk_sets.event_rows]
-            value -= self.term_weight @ np.log(denominator)
-            mean /= denominator[:, None]
-            self._last = _Terms(coef.copy(), relative_risk, denominator, mean, float(value))
+        """Return the risk-set sums and the log-likelihood, remembering them for the next call."""
+        if self._last is not None and self._last.coef.tobytes() == coef.tobytes():
+            return self._last
+        denominators = self.rows.denominators
+        predictor = self._linear_predictor(coef)
+        predictor -= predictor.max()  # the likelihood is unchanged, and exp cannot overflow
+        relative_risk = np.exp(predictor)
+        weighted_risk = relative_risk * self.risk_weight
+        denominator = self._denominator(weighted_risk)
+        mean_covariate = denominators.forward(self.rows.X * weighted_risk[:, None], self.factors)
+        mean_covariate /= denominator[:, None]
+        log_likelihood = self.event_weight @ predictor[denominators.risk_sets.event_rows]
+        log_likelihood -= self.term_weight @ np.log(denominator)
+        self._last = _Terms(
+            coef.copy(), relative_risk, denominator, mean_covariate, float(log_likelihood)
+        )
         return self._last
 
     def balanced_risks(self, coef: Floats) -> tuple[Floats, Floats]:
-        """Return the rows' weighted risks and the denominators, scaled so that squares are safe."""
-        terms, intervals = self.terms(coef), self.rows.denominators.risk_sets.intervals
+        """Return each row's w r and each event's S0, on a scale at which they can be squared.
+
+        Both are divided by the geometric mean of the smallest and the largest S0.
+        """
+        terms = self.terms(coef)
+        intervals = self.rows.denominators.risk_sets.intervals
         largest = terms.denominator.max()
-        middle = np.sqrt(terms.denominator.min()) * np.sqrt(largest)
-        risk = terms.relative_risk * self.risk_weight
-        risk = np.where(intervals.start < intervals.stop, risk, np.minimum(risk, largest))
-        return risk / middle, terms.denominator / middle
+        geometric_mean = np.sqrt(terms.denominator.min()) * np.sqrt(largest)
+        weighted_risk = terms.relative_risk * self.risk_weight
+        # No denominator bounds a row that is never at risk, so it is capped.
+        is_ever_at_risk = intervals.start < intervals.stop
+        weighted_risk = np.where(is_ever_at_risk, weighted_risk, np.minimum(weighted_risk, largest))
+        return weighted_risk / geometric_mean, terms.denominator / geometric_mean
 
     def derivatives(self, coef: Floats) -> tuple[float, Floats, Floats]:
-        """Return the log-likelihood, its gradient and the information."""
+        """Return the log-likelihood l, the score U and the information I."""
         terms = self.terms(coef)
         score = self._observed - self.term_weight @ terms.mean_covariate
         return terms.log_likelihood, score, self.information(coef)
 
     def information(self, coef: Floats, time_scale: Floats | None = None) -> Floats:
-        """Return minus the Hessian, with each event's part multiplied by `time_scale`."""
+        """Return I, with each event's part multiplied by its entry in `time_scale` if given."""
         terms = self.terms(coef)
         if time_scale is not None:
             return self._information(terms, self.term_weight * time_scale)
@@ -119,45 +210,57 @@ class PartialLikelihood:
         return terms.information
 
     def _information(self, terms: _Terms, term_weight: Floats) -> Floats:
-        expected = self._exposure(term_weight, terms.denominator)
+        """Return I under these term weights."""
+        expected = self._accumulated_hazard(term_weight, terms.denominator)
         expected *= terms.relative_risk * self.risk_weight
-        return weighted_gram(self.rows.X, expected) - weighted_gram(
-            terms.mean_covariate, term_weight
-        )
+        second_moments = weighted_gram(self.rows.X, expected)
+        squared_means = weighted_gram(terms.mean_covariate, term_weight)
+        return second_moments - squared_means
 
     def schoenfeld(self, coef: Floats) -> Floats:
-        """Return each event's covariates less their risk-set mean, averaged over its tie."""
+        """Return dU/dv: each event's covariates, less the risk-set mean averaged over its tie."""
         terms = self.terms(coef)
         if terms.schoenfeld is None:
             residuals = self.event_X - self.rows.denominators.term_weights(terms.mean_covariate)
-            terms.schoenfeld = residuals if self.empty is None else residuals * ~self.empty[:, None]
+            if self.empty is not None:
+                residuals = residuals * ~self.empty[:, None]
+            terms.schoenfeld = residuals
         return terms.schoenfeld
 
     def expected_events(self, coef: Floats) -> Floats:
-        """Return each row's cumulative hazard over its time at risk."""
+        """Return r H: each row's cumulative hazard over its time at risk."""
         terms = self.terms(coef)
-        return terms.relative_risk * self._exposure(self.term_weight, terms.denominator)
+        return terms.relative_risk * self._accumulated_hazard(self.term_weight, terms.denominator)
 
     def risk_residuals(self, coef: Floats, time_scale: Floats | float = 1.0) -> Floats:
-        """Return the derivative of the score with respect to each row's risk weight."""
+        """Return dU/dw, rows by covariates, with each event's part multiplied by `time_scale`."""
         terms = self.terms(coef)
-        hazard = self.term_weight * time_scale / terms.denominator
         adjoint = self.rows.denominators.adjoint
-        residuals = adjoint(terms.mean_covariate * hazard[:, None], self.factors)
-        residuals -= self.rows.X * adjoint(hazard, self.factors)[:, None]
+        hazard_jump = self.term_weight * time_scale / terms.denominator
+        residuals = adjoint(terms.mean_covariate * hazard_jump[:, None], self.factors)
+        residuals -= self.rows.X * adjoint(hazard_jump, self.factors)[:, None]
         residuals *= terms.relative_risk[:, None]
         return residuals
 
     def score_influence(self, coef: Floats, time_scale: Floats | None = None) -> Floats:
-        """Return the derivative of the score with respect to each slot's weight."""
-        from_events = self.schoenfeld(coef)
-        if time_scale is not None:
-            from_events = from_events * time_scale[:, None]
-        from_risk = self.risk_residuals(coef, 1.0 if time_scale is None else time_scale)
-        rows, event_rows = self.rows, self.rows.denominators.risk_sets.event_rows
-        if np.array_equal(rows.risk_slot[event_rows], rows.event_slot):
-            from_risk[event_rows] += from_events  # in time order, which is kinder to the cache
-            return group_sums(from_risk, rows.risk_slot, self.n_slots)
-        influence = group_sums(from_risk, rows.risk_slot, self.n_slots)
-        influence[rows.event_slot] += from_events  # a person has at most one event
+        """Return the derivative of U with respect to each slot's weight: slots by covariates.
+
+        Each event's part of U is multiplied by its entry in `time_scale`, if that is given.
+        Time-varying factors are held fixed.
+        """
+        rows = self.rows
+        event_rows = rows.denominators.risk_sets.event_rows
+        as_event = self.schoenfeld(coef)
+        if time_scale is None:
+            as_at_risk = self.risk_residuals(coef)
+        else:
+            as_event = as_event * time_scale[:, None]
+            as_at_risk = self.risk_residuals(coef, time_scale)
+
+        cases_have_one_slot = np.array_equal(rows.risk_slot[event_rows], rows.event_slot)
+        if cases_have_one_slot:
+            as_at_risk[event_rows] += as_event  # in time order, which is kinder to the cache
+            return group_sums(as_at_risk, rows.risk_slot, self.n_slots)
+        influence = group_sums(as_at_risk, rows.risk_slot, self.n_slots)
+        influence[rows.event_slot] += as_event  # no slot repeats: a person has at most one event
         return influence

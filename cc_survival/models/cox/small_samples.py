@@ -1,9 +1,35 @@
-"""Cheap signs that a Cox fit is far from the large samples that its theory assumes."""
+"""Cheap signs that a Cox fit is far from the large samples that its theory assumes.
+
+The notation is that of `partial_likelihood`.
+
+**Bias.** A case that counts for too little in its own risk set biases the score; Borgan et al.
+(2000, section 3) give conditions under which there is no bias. If the case of event j adds a
+further risk c_j to its denominator, its Schoenfeld residual shrinks to
+
+    (Z_j - E_j) S0_j / (S0_j + c_j).
+
+`score_bias` and `score_correction` compare the scores with and without that extra risk.
+
+**Leverage.** Let p_j be one person's share of S0_j, and x = sum_j v_j p_j (Z - E_j) be what they
+take off the score by being at risk. `leverage` gives
+
+    (x' I^-1 x + sum_j v_j p_j^2) / sum_j v_j p_j.
+
+The first part is roughly their share of the information, and the second is their mean share of the
+risk sets.
+"""
 
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, ratio
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+
+# A risk-set sum below this multiple of the case's extra risk is taken for rounding error.
+_NEGLIGIBLE_RISK = 1e-9
+# Somebody who expects fewer events than this is taken never to have been at risk.
+_NEGLIGIBLE_EVENTS = 1e-9
+# A product is taken this many rows at a time, so as to stay in the processor's cache.
+_ROWS_AT_ONCE = 2048
 
 
 def score_bias(
@@ -11,75 +37,124 @@ def score_bias(
     coef: Floats,
     weights: Floats,
     extra_case_weight: Floats,
-    subcohort_alone: bool,
+    subcohort_only: bool,
 ) -> Floats:
-    """Return the score, less the one in which each event's case counts `extra_case_weight` more times.
+    """Return the score, less a debiased score in which each case has extra weight.
 
-    In that one, either the risk sets are the likelihood's, or the `subcohort_alone` is at risk.
+    Parameters
+    ----------
+    likelihood, coef, weights
+        The fit.
+    extra_case_weight : ndarray of shape (n_events,)
+        How many more times each case counts in its own risk set, in the debiased score.
+    subcohort_only : bool
+        Whether that weight is added to the subcohort's risk sets, rather than the likelihood's.
     """
-    rows, terms = likelihood.rows, likelihood.terms(coef)
-    sets, schoenfeld = rows.denominators.risk_sets, likelihood.schoenfeld(coef)
-    own = extra_case_weight * terms.relative_risk[sets.event_rows] * weights[rows.event_slot]
-    total, residuals = terms.denominator, schoenfeld
-    if subcohort_alone:
-        risk = terms.relative_risk * weights[rows.baseline_slot]
-        stacked = np.column_stack([risk, rows.X * risk[:, None]])
-        sums = rows.denominators.at_risk(stacked, likelihood.factors)[sets.event_time]
-        total = sums[:, 0] * (sums[:, 0] > 1e-9 * own)
-        residuals = likelihood.event_X - ratio(sums[:, 1:], total[:, None])
-    return (
-        likelihood.event_weight @ schoenfeld
-        - (likelihood.event_weight * ratio(total, total + own)) @ residuals
-    )
+    rows = likelihood.rows
+    risk_sets = rows.denominators.risk_sets
+    terms = likelihood.terms(coef)
+    schoenfeld = likelihood.schoenfeld(coef)
+    case_relative_risk = terms.relative_risk[risk_sets.event_rows]
+    extra_risk = extra_case_weight * case_relative_risk * weights[rows.event_slot]
+
+    if subcohort_only:
+        weighted_risk = terms.relative_risk * weights[rows.baseline_slot]
+        summands = np.column_stack([weighted_risk, rows.X * weighted_risk[:, None]])
+        sums = rows.denominators.at_risk(summands, likelihood.factors)[risk_sets.event_time]
+        s0 = sums[:, 0]
+        s1 = sums[:, 1:]
+        anybody_at_risk = s0 > _NEGLIGIBLE_RISK * extra_risk
+        denominator = s0 * anybody_at_risk
+        residuals = likelihood.event_X - ratio(s1, denominator[:, None])
+    else:
+        denominator = terms.denominator
+        residuals = schoenfeld
+
+    shrinkage = ratio(denominator, denominator + extra_risk)
+    score = likelihood.event_weight @ schoenfeld
+    debiased_score = (likelihood.event_weight * shrinkage) @ residuals
+    return score - debiased_score
 
 
 def score_correction(likelihood: PartialLikelihood, coef: Floats) -> Floats:
-    """Return what the cases' extra weight in their own risk sets has taken off the score."""
-    rows, terms = likelihood.rows, likelihood.terms(coef)
-    own = (
-        rows.extra_case_weight
-        * likelihood.event_weight
-        * terms.relative_risk[rows.denominators.risk_sets.event_rows]
-    )
-    return (likelihood.event_weight * ratio(own, terms.denominator - own)) @ likelihood.schoenfeld(
-        coef
-    )
+    """Return what the cases' extra weight in their own risk sets has taken off the score.
+
+    The likelihood is a debiased one, so its denominators already hold the extra risk.
+    """
+    rows = likelihood.rows
+    terms = likelihood.terms(coef)
+    case_relative_risk = terms.relative_risk[rows.denominators.risk_sets.event_rows]
+    extra_risk = rows.extra_case_weight * likelihood.event_weight * case_relative_risk
+    relative_excess = ratio(extra_risk, terms.denominator - extra_risk)
+    return (likelihood.event_weight * relative_excess) @ likelihood.schoenfeld(coef)
 
 
 def _quadratic_form(vectors: Floats, matrix: Floats) -> Floats:
-    """Return v' M v for each row, a few thousand rows at a time so as to stay in cache."""
-    blocks = (vectors[start : start + 2048] for start in range(0, len(vectors), 2048))
-    return np.concatenate([np.einsum("ij,ij->i", block @ matrix, block) for block in blocks])
+    """Return v' M v for each row v of `vectors`."""
+    forms = []
+    for start in range(0, len(vectors), _ROWS_AT_ONCE):
+        block = vectors[start : start + _ROWS_AT_ONCE]
+        forms.append(np.einsum("ij,ij->i", block @ matrix, block))
+    return np.concatenate(forms)
 
 
 def leverage(
     likelihood: PartialLikelihood, coef: Floats, influence: Floats, bread: Floats, count: Floats
 ) -> Floats:
-    """Return about how much of the information, and of its risk sets, each slot's person holds.
+    """Return about how much of the information, and of their risk sets, each slot's person holds.
 
-    The slots have this `influence`, and each row holds `count` people.
+    Parameters
+    ----------
+    likelihood, coef
+        The fit.
+    influence : ndarray of shape (n_slots, n_covariates)
+        The derivative of `coef` with respect to each weight.
+    bread : ndarray of shape (n_covariates, n_covariates)
+        The inverse information.
+    count : ndarray of shape (n_rows,)
+        How many people each row of the likelihood holds.
     """
-    rows, (risk, total), n_slots = likelihood.rows, likelihood.balanced_risks(coef), len(influence)
-    each = likelihood.risk_weight / count
-    size, hazard = risk / count, likelihood.event_weight / total
-    factors, adjoint = likelihood.factors, rows.denominators.adjoint
-    expected = np.bincount(rows.risk_slot, adjoint(hazard, factors) * size, n_slots)
-    by_row = adjoint(hazard / total, None if factors is None else factors**2) * size**2
-    squares = np.bincount(rows.risk_slot, by_row, n_slots)
-    information, weight = likelihood.information(coef), np.zeros(n_slots)
-    held = _quadratic_form(influence, information)
+    rows = likelihood.rows
+    n_slots = len(influence)
+    adjoint = rows.denominators.adjoint
+    factors = likelihood.factors
+    squared_factors = None if factors is None else factors**2
+
+    # The sums of v p and of v p^2.
+    weighted_risk, denominator = likelihood.balanced_risks(coef)
+    risk_per_person = weighted_risk / count
+    hazard_jump = likelihood.event_weight / denominator
+    expected_events = np.bincount(
+        rows.risk_slot, adjoint(hazard_jump, factors) * risk_per_person, n_slots
+    )
+    squares_by_row = adjoint(hazard_jump / denominator, squared_factors) * risk_per_person**2
+    squared_shares = np.bincount(rows.risk_slot, squares_by_row, n_slots)
+
+    # The form x' I^-1 x. A case's influence as an event is no part of x.
+    information = likelihood.information(coef)
+    squared_length = _quadratic_form(influence, information)
     as_at_risk = influence.take(rows.event_slot, axis=0) - likelihood.schoenfeld(coef) @ bread
-    held[rows.event_slot] = _quadratic_form(as_at_risk, information)
-    weight[rows.risk_slot] = each
-    held *= weight**2
-    return ratio(held + squares, expected * (expected > 1e-9))
+    squared_length[rows.event_slot] = _quadratic_form(as_at_risk, information)
+    weight_per_person = np.zeros(n_slots)
+    weight_per_person[rows.risk_slot] = likelihood.risk_weight / count
+    squared_length *= weight_per_person**2
+
+    was_at_risk = expected_events > _NEGLIGIBLE_EVENTS
+    return ratio(squared_length + squared_shares, expected_events * was_at_risk)
 
 
 def controls_at_risk(
     likelihood: PartialLikelihood, count: Floats, sampled_at_random: Bools
 ) -> float:
-    """Return the median over events of those at risk who stand for others, or of all if none do."""
-    sets = likelihood.rows.denominators.risk_sets
-    drawn = count * (likelihood.risk_weight > 0) * (sampled_at_random | ~sampled_at_random.any())
-    middle = len(sets.event_time) // 2
-    return float(np.partition(sets.at_risk(drawn)[sets.event_time], middle)[middle])
+    """Return the median, over events, of the number at risk who were sampled at random.
+
+    If nobody was, as in a whole cohort, everyone at risk is counted. `count` is how many people
+    each row of the likelihood holds. Of two middle values, the larger is returned.
+    """
+    risk_sets = likelihood.rows.denominators.risk_sets
+    is_counted = likelihood.risk_weight > 0
+    if sampled_at_random.any():
+        is_counted &= sampled_at_random
+    n_at_risk = risk_sets.at_risk(count * is_counted)[risk_sets.event_time]
+    middle = len(n_at_risk) // 2
+    return float(np.partition(n_at_risk, middle)[middle])
