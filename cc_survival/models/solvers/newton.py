@@ -1,4 +1,16 @@
-"""Maximise a concave function: one problem by Newton's method, or a block by BFGS."""
+"""Maximise a concave function: one problem by Newton's method, or a block by BFGS.
+
+With gradient U and information I (minus the Hessian), Newton's step is s = I^-1 U. The *decrement*
+s' U is twice the gain that the step promises. For a log-likelihood, it is also the squared length
+of the step in standard errors.
+
+BFGS (Broyden, Fletcher, Goldfarb and Shanno) needs only gradients. It steps by s = B U, where B
+approximates I^-1. If the gradient then falls by y, it updates B to
+
+    (1 - s y' / s'y) B (1 - y s' / s'y) + s s' / s'y,
+
+with 1 for the identity matrix.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,20 +20,45 @@ import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints
 
+# A function that returns the value, the gradient and the information at a point.
 Derivatives: TypeAlias = Callable[[Floats], tuple[float, Floats, Floats]]
 
+# This bounds the work on a problem that does not converge.
 _MAX_STEPS = 60
+# By then a step has shrunk a billionfold, and the search gives up.
 _MAX_HALVINGS = 30
+# Newton's method stops when no parameter would move by this much, in units of its scale.
 _STEP_TOLERANCE = 1e-9
+# If it stops for another reason, a parameter that would move by less than this has still settled.
+_SETTLED_STEP = 1e-6
+# So has one whose step is below this share of the longest, since it is not what diverges.
+_SETTLED_SHARE_OF_LONGEST = 1e-3
+# A step this long, with a decrement this small, means that the maximum is at infinity.
+_LONG_STEP = 1e-3
+_NEGLIGIBLE_DECREMENT = 1e-10
+# A step may lower the function by this relative amount, which is put down to rounding.
+_ROUNDING = 1e-12
+
+# A problem of a block that needs more steps is handed back unsolved.
 _MAX_BLOCK_STEPS = 30
 # The squared length of the last step, in standard errors. That step is still taken, and
 # convergence is superlinear, so a replicate ends within about 1e-5 standard errors.
 _BLOCK_TOLERANCE = 1e-9
+# Dropping finished problems costs a copy, so it waits until less than this share is running.
+_SHRINK_BELOW = 0.5
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Where a solver stopped, and which parameters were still moving there."""
+    """Where a solver stopped.
+
+    Attributes
+    ----------
+    point : ndarray of shape (n_parameters,)
+        The parameters.
+    unsettled : ndarray of shape (n_parameters,)
+        Whether each was still moving.
+    """
 
     point: Floats
     unsettled: Bools
@@ -34,8 +71,9 @@ class Solution:
 
 def invert(information: Floats) -> Floats:
     """Invert a symmetric matrix in a way that does not depend on the parameters' units."""
-    root = np.sqrt(np.abs(np.diag(information)))
-    scale = np.outer(root, root) + (root == 0)
+    root_diagonal = np.sqrt(np.abs(np.diag(information)))
+    is_zero = root_diagonal == 0
+    scale = np.outer(root_diagonal, root_diagonal) + is_zero  # such a column is left unscaled
     try:
         return np.linalg.inv(information / scale) / scale
     except np.linalg.LinAlgError:
@@ -48,36 +86,45 @@ def maximize(derivatives: Derivatives, start: Floats, scale: Floats) -> Solution
     Parameters
     ----------
     derivatives : callable
-        Gives the value, the gradient and minus the Hessian.
-    start : ndarray
-    scale : ndarray
-        What makes each parameter unit-free: for a coefficient, its covariate's spread.
+        Gives the value, the gradient and the information at a point.
+    start : ndarray of shape (n_parameters,)
+        The first point.
+    scale : ndarray of shape (n_parameters,)
+        What makes each parameter free of units: for a coefficient, its covariate's spread.
     """
-    point, length = start, np.full(len(start), np.inf)
+    point = start
+    step_size = np.full(len(start), np.inf)
     with np.errstate(all="ignore"):
         value, gradient, information = derivatives(point)
         for _ in range(_MAX_STEPS):
+            scaled_information = information / np.outer(scale, scale)
             try:
-                step = np.linalg.solve(information / np.outer(scale, scale), gradient / scale)
+                scaled_step = np.linalg.solve(scaled_information, gradient / scale)
             except np.linalg.LinAlgError:
                 break
-            length, step = np.abs(step), step / scale
-            if (length < _STEP_TOLERANCE).all():
+            step_size = np.abs(scaled_step)
+            if (step_size < _STEP_TOLERANCE).all():
                 break
-            # Long steps that gain nothing mean that the maximum is at infinity.
-            if not gradient @ step > 1e-10 and not length.max() < 1e-3:
+
+            # These tests are written so that NaN also ends the search.
+            step = scaled_step / scale
+            promises_gain = gradient @ step > _NEGLIGIBLE_DECREMENT
+            if not promises_gain and not step_size.max() < _LONG_STEP:
                 break
+
+            lowest_accepted = value - _ROUNDING * (1 + abs(value))
             for _ in range(_MAX_HALVINGS):
-                trial = derivatives(point + step)
-                rounding = 1e-12 * (1 + abs(value))
-                if trial[0] >= value - rounding and np.isfinite(trial[2]).all():
+                value, gradient, information = derivatives(point + step)
+                if value >= lowest_accepted and np.isfinite(information).all():
                     break
                 step = step / 2
             else:
-                break
-            point, (value, gradient, information) = point + step, trial
-    longest = length[np.isfinite(length)].max(initial=0.0)
-    return Solution(point, ~(length < max(1e-6, 1e-3 * longest)))
+                break  # no halving helped
+            point = point + step
+
+    longest = step_size[np.isfinite(step_size)].max(initial=0.0)
+    settled = step_size < max(_SETTLED_STEP, _SETTLED_SHARE_OF_LONGEST * longest)
+    return Solution(point, ~settled)
 
 
 def solve_block(
@@ -87,14 +134,31 @@ def solve_block(
     inverse_information: Floats,
     tolerance: float = _BLOCK_TOLERANCE,
 ) -> Floats:
-    """Solve `size` perturbations of a solved problem together, from gradients alone.
+    """Solve several perturbations of a solved problem together, by BFGS without a line search.
 
-    `gradient_of(columns)` gives the gradient function of those problems; it takes and returns
-    parameters by problems. Returns problems by parameters, with NaN for any that did not settle.
+    Parameters
+    ----------
+    gradient_of : callable
+        Given the numbers of some problems, returns their gradient function. That takes and returns
+        parameters by problems. Its first call has a single column, `start`, for all the problems.
+    size : int
+        The number of problems.
+    start : ndarray of shape (n_parameters,)
+        The point at which every problem starts.
+    inverse_information : ndarray of shape (n_parameters, n_parameters)
+        The first B of every problem.
+    tolerance : float
+        The decrement below which a problem is solved.
+
+    Returns
+    -------
+    ndarray of shape (size, n_parameters)
+        The solutions, with NaN for any problem that did not converge.
     """
-    solved = np.full((size, len(start)), np.nan)
-    columns = np.arange(size)
-    gradient_at = gradient_of(columns)
+    solutions = np.full((size, len(start)), np.nan)
+    # The working arrays have a row for each of `problems`.
+    problems = np.arange(size)
+    gradient_at = gradient_of(problems)
     point = np.tile(start, (size, 1))
     inverse = np.tile(inverse_information, (size, 1, 1))
     running = np.ones(size, dtype=bool)
@@ -104,24 +168,39 @@ def solve_block(
             step = np.einsum("bij,bj->bi", inverse, gradient)
             decrement = np.einsum("bi,bi->b", step, gradient)
             point = point + step
-            done = running & (np.abs(decrement) < tolerance)
-            solved[columns[done]] = point[done]
-            running &= ~done & np.isfinite(decrement)
+            converged = running & (np.abs(decrement) < tolerance)
+            solutions[problems[converged]] = point[converged]
+            running &= ~converged & np.isfinite(decrement)
             if not running.any():
                 break
-            if running.mean() < 0.5:  # dropping columns costs a copy, so wait until it pays
-                kept = np.argsort(~running, kind="stable")[: running.sum() + running.sum() % 2]
-                columns, point, inverse = columns[kept], point[kept], inverse[kept]
-                step, gradient, running = step[kept], gradient[kept], running[kept]
-                gradient_at = gradient_of(columns)
-            previous, gradient = gradient, gradient_at(point.T).T
-            inverse = _bfgs_update(inverse, step, previous - gradient)
-    return solved
+
+            if running.mean() < _SHRINK_BELOW:
+                # An even number is kept, since `cumulate` is faster on pairs of columns.
+                n_running = running.sum()
+                running_first = np.argsort(~running, kind="stable")
+                kept = running_first[: n_running + n_running % 2]
+                problems = problems[kept]
+                point = point[kept]
+                inverse = inverse[kept]
+                step = step[kept]
+                gradient = gradient[kept]
+                running = running[kept]
+                gradient_at = gradient_of(problems)
+
+            previous_gradient = gradient
+            gradient = gradient_at(point.T).T
+            inverse = _bfgs_update(inverse, step, previous_gradient - gradient)
+    return solutions
 
 
-def _bfgs_update(inverse: Floats, step: Floats, change: Floats) -> Floats:
-    curvature = np.einsum("bi,bi->b", step, change)[:, None]
-    mapped = np.einsum("bij,bj->bi", inverse, change)
-    stretch = 1 + np.einsum("bi,bi->b", change, mapped)[:, None] / curvature
-    half = step[:, :, None] * ((stretch * step / 2 - mapped) / curvature)[:, None, :]
-    return inverse + half + half.transpose(0, 2, 1)
+def _bfgs_update(inverse: Floats, step: Floats, gradient_fall: Floats) -> Floats:
+    """Return each problem's new B, given its B, s and y.
+
+    The update is multiplied out as B + h + h', with h = s {(1 + y'By / s'y) s / 2 - By}' / s'y.
+    """
+    curvature = np.einsum("bi,bi->b", step, gradient_fall)[:, None]
+    predicted_step = np.einsum("bij,bj->bi", inverse, gradient_fall)
+    stretch = 1 + np.einsum("bi,bi->b", gradient_fall, predicted_step)[:, None] / curvature
+    correction = (stretch * step / 2 - predicted_step) / curvature
+    half_update = step[:, :, None] * correction[:, None, :]
+    return inverse + half_update + half_update.transpose(0, 2, 1)
