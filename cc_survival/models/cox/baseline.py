@@ -46,6 +46,13 @@ class Breslow:
         The jump at each event time, with a column for each column of `weights`.
     deserted : ndarray
         Whether nobody is in the baseline's risk set at each event time.
+
+    Notes
+    -----
+    A fit that has used its baseline is stored with it, so the private attributes are stored too.
+    `_risk` is w r for each row. For each event, `_event_weight` is v, `_event_risk` is v r, `_gone`
+    is g, `_own` is c, `_denominator` is D, and `_per_weight` is the tie's mean of 1 / D.
+    `_by_degrees` says whether there are ties, and their jumps follow Efron's rule.
     """
 
     def __init__(self, rows: CoxRows, weights: Floats, relative_risk: Floats) -> None:
@@ -56,8 +63,8 @@ class Breslow:
         self._factors = rows.factors(weights)
 
         risk_weight = weights.take(rows.baseline_slot, axis=0)
-        self._weighted_risk = risk_weight * as_rows(relative_risk, risk_weight)
-        total_risk = rows.denominators.at_risk(self._weighted_risk, self._factors)
+        self._risk = risk_weight * as_rows(relative_risk, risk_weight)
+        total_risk = rows.denominators.at_risk(self._risk, self._factors)
         self.deserted: Bools = np.zeros(total_risk.shape, dtype=bool)
         if not risk_weight.all():  # decided by counting, since a sum may be left just above zero
             self.deserted = risk_sets.at_risk((risk_weight > 0).astype(float)) < _ZERO_COUNT
@@ -65,23 +72,23 @@ class Breslow:
 
         # From here on, each array has a row for each event.
         self._event_weight = weights.take(rows.event_slot, axis=0)
-        self._case_risk = self._event_weight * relative_risk.take(risk_sets.event_rows, axis=0)
+        self._event_risk = self._event_weight * relative_risk.take(risk_sets.event_rows, axis=0)
         self._denominator = total_risk.take(risk_sets.event_time, axis=0)
 
-        self._has_efron_ties = rows.efron_jumps and rows.denominators.has_efron_ties
-        self._efron_share: Floats | float = 0.0
-        if self._has_efron_ties:
-            tied_risk = risk_sets.over_events(self._case_risk).take(risk_sets.event_time, axis=0)
+        self._by_degrees = rows.efron_jumps and rows.denominators.has_efron_ties
+        self._gone: Floats | float = 0.0
+        if self._by_degrees:
+            tied_risk = risk_sets.over_events(self._event_risk).take(risk_sets.event_time, axis=0)
             # A subcohort may put fewer at risk than fail, and then there is nothing to take from.
             can_remove = self._denominator >= tied_risk * (1 - _ROUNDING)
-            self._efron_share = as_rows(rows.denominators.already_gone(), tied_risk) * can_remove
-            self._denominator -= self._efron_share * tied_risk
+            self._gone = as_rows(rows.denominators.already_gone(), tied_risk) * can_remove
+            self._denominator -= self._gone * tied_risk
 
-        self._extra_case_weight = self._find_extra_case_weight()
-        self._denominator += self._extra_case_weight * self._case_risk
+        self._own = self._find_extra_case_weight()
+        self._denominator += self._own * self._event_risk
 
-        self._jump_per_weight = self._mean_over_tie(ratio(np.ones(1), self._denominator))
-        self.jumps = risk_sets.over_events(self._event_weight * self._jump_per_weight)
+        self._per_weight = self._mean_over_tie(ratio(np.ones(1), self._denominator))
+        self.jumps = risk_sets.over_events(self._event_weight * self._per_weight)
 
     def _find_extra_case_weight(self) -> Floats | float:
         """Return c: how many more times each case counts in its own risk set."""
@@ -95,7 +102,7 @@ class Breslow:
 
     def _mean_over_tie(self, values: Floats) -> Floats:
         """Average the events' values over each tie, if the jumps follow Efron's rule."""
-        return self.rows.denominators.term_weights(values) if self._has_efron_ties else values
+        return self.rows.denominators.term_weights(values) if self._by_degrees else values
 
     def cumulative(self, stratum: int, times: Floats, after: float | None = None) -> Floats:
         """Return a baseline stratum's cumulative hazard at `times`, counted from `after`."""
@@ -114,26 +121,26 @@ class Breslow:
         term_weight = self._mean_over_tie(self._event_weight)
         # Dividing twice avoids a square that could overflow.
         per_denominator = ratio(ratio(term_weight, self._denominator), self._denominator)
-        through_tie = risk_sets.over_events(per_denominator * self._efron_share)
-        through_extra_weight = per_denominator * self._extra_case_weight
-        per_case_risk = through_extra_weight - through_tie[risk_sets.event_time]
+        through_tie = risk_sets.over_events(per_denominator * self._gone)
+        through_extra_weight = per_denominator * self._own
+        per_event_risk = through_extra_weight - through_tie[risk_sets.event_time]
         per_total_risk = risk_sets.over_events(per_denominator)
-        return per_total_risk, per_case_risk
+        return per_total_risk, per_event_risk
 
     def _total_risk_gradient(self) -> Floats:
         """Return S1 at each time: the derivative of S0 in the coefficients."""
-        summands = self.rows.X * self._weighted_risk[:, None]
+        summands = self.rows.X * self._risk[:, None]
         return self.rows.denominators.at_risk(summands, self._factors)
 
     def drift(self, stratum: int, times: Floats, after: float | None = None) -> Floats:
         """Return minus the derivative of `cumulative` in the coefficients: times by covariates."""
         risk_sets = self.risk_sets
         X = self.rows.X
-        per_total_risk, per_case_risk = self._slopes()
+        per_total_risk, per_event_risk = self._slopes()
         by_time = self._total_risk_gradient() * per_total_risk[:, None]
-        if per_case_risk.any():
-            case_slope = per_case_risk * self._case_risk
-            by_time += risk_sets.over_events(X[risk_sets.event_rows] * case_slope[:, None])
+        if per_event_risk.any():
+            event_slope = per_event_risk * self._event_risk
+            by_time += risk_sets.over_events(X[risk_sets.event_rows] * event_slope[:, None])
         by_time *= risk_sets.window(stratum, after)[:, None]
         return running_total(by_time)[risk_sets.position(stratum, times)]
 
@@ -145,10 +152,10 @@ class Breslow:
         `count` is how many people each row of the data holds.
         """
         risk_sets = self.risk_sets
-        per_total_risk, per_case_risk = self._slopes()
+        per_total_risk, per_event_risk = self._slopes()
         scale_by_time = scale * risk_sets.window(stratum, after)  # zero outside the curve
         case_relative_risk = self.relative_risk[risk_sets.event_rows]
-        per_event_weight = self._jump_per_weight - per_case_risk * case_relative_risk
+        per_event_weight = self._per_weight - per_event_risk * case_relative_risk
         n_events = risk_sets.over_events(count[self.rows.source[risk_sets.event_rows]])
         scaled_jumps = scale_by_time * self.jumps
         return StepInfluence(
