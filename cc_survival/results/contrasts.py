@@ -1,24 +1,52 @@
-"""Hazard ratios between profiles, and dose-response curves."""
+"""Hazard ratios between covariate profiles, and dose-response curves.
 
+With ``z(x)`` the encoded covariates of a profile ``x``, its log hazard ratio against a reference
+profile ``x0`` is::
+
+    c' beta,  with variance  c' V c,  where  c = z(x) - z(x0)
+
+and ``V`` is the covariance of the coefficients ``beta``. This module builds the contrast matrix,
+whose rows are the ``c``. `Combination` turns that into ratios, limits, bands and Wald tests.
+"""
+
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cc_survival._arrays import Floats, ratio, weighted_quantiles
 from cc_survival._messages import check_among, quote
+from cc_survival._types import ColumnName, Label, Rows
 from cc_survival.checks.answers import extrapolation
 from cc_survival.checks.runner import warn_of
 from cc_survival.fits.combinations import Combination
 from cc_survival.fits.estimates import Kind, check_kind
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.frames import as_frame, as_list
-from cc_survival.results.plotting import band_label, empty_axes, log_ticks, noted, plot_curves
+from cc_survival.results.plotting import (
+    SMALLEST_P_PRINTED,
+    band_label,
+    empty_axes,
+    log_ticks,
+    noted,
+    plot_curves,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_GRID_POINTS, _GRID_REACH = 100, (0.01, 0.99)
+# The default curve has enough doses to look smooth when it is plotted.
+_N_GRID_DOSES = 100
+# It runs between these quantiles of the cohort, so that outliers do not stretch it.
+_GRID_QUANTILES = (0.01, 0.99)
+# The tests use about this many distinct doses at most, which bounds their cost.
+_MOST_TESTED_DOSES = 500
+# With columns of unit length, a singular value below this is rounding error.
+_RANK_TOLERANCE = 1e-8
+# Two contrast matrices that differ by this share of the largest entry differ only by rounding.
+_SAME_CONTRAST = 1e-9
 
 
 class ContrastMixin:
@@ -28,7 +56,7 @@ class ContrastMixin:
     _fitted_with_errors: RegressionFit
 
     def contrast(
-        self, X: Any, reference: Any, *, alpha: float | None = None, cause: Any = None
+        self, X: Rows, reference: Rows, *, alpha: float | None = None, cause: Label | None = None
     ) -> pd.DataFrame:
         """Return the hazard ratio of each profile against a reference.
 
@@ -39,8 +67,10 @@ class ContrastMixin:
         reference : DataFrame, Series or dict
             One profile, or one for each of `X`.
         alpha : float, optional
-            By default, the fitter's.
-        cause : optional
+            One less the confidence level. By default, the fitter's.
+        cause : label, optional
+            With competing events, the cause whose hazards are compared. By default, the event
+            of interest.
 
         Returns
         -------
@@ -48,53 +78,63 @@ class ContrastMixin:
             A row for each profile: its ``hazard ratio`` with the limits ``lower`` and ``upper``,
             its logarithm ``coef`` with ``se(coef)``, and ``p``.
         """
-        fit, frame = self._fitted_with_errors.of_cause(cause), as_frame(X)
-        matrix = _difference(fit, frame, as_frame(reference, "reference"), "Give it in both.")
-        return pd.DataFrame(Combination(fit, matrix).ratios(fit.level(alpha)), frame.index)
+        fit = self._fitted_with_errors.of_cause(cause)
+        profiles = as_frame(X)
+        references = as_frame(reference, "reference")
+        contrasts = _contrast_matrix(fit, profiles, references, "Give it in both.")
+        return pd.DataFrame(Combination(fit, contrasts).ratios(fit.level(alpha)), profiles.index)
 
     def dose_response(
         self,
-        covariate: Any,
-        values: Any = None,
+        covariate: ColumnName,
+        values: ArrayLike | None = None,
         reference: float | None = None,
         *,
-        at: Any = None,
+        at: Mapping[Any, Label] | None = None,
         kind: Kind = "equal-precision",
         alpha: float | None = None,
-        cause: Any = None,
+        cause: Label | None = None,
     ) -> pd.DataFrame:
-        """Return the hazard ratio over the range of a number, with a simultaneous band.
+        """Return the hazard ratio over the range of a numeric covariate, with a simultaneous band.
 
         Parameters
         ----------
         covariate : str
             A column of the data, in whatever terms the formula has it.
         values : array, optional
-            By default, from the cohort's 1st percentile to its 99th.
+            The doses to report. By default, from the cohort's 1st percentile to its 99th.
         reference : float, optional
-            By default, the cohort's median.
+            The dose whose hazard ratio is 1. By default, the cohort's median.
         at : dict, optional
-            The value of any column that it interacts with.
-        kind : {"equal-precision", "equal-width", "pointwise"}
-        alpha, cause : optional
+            The value of any column that the covariate interacts with.
+        kind : {"equal-precision", "equal-width", "pointwise"}, default "equal-precision"
+            The shape of the band. Pointwise limits hold at each dose, but not at all together.
+        alpha, cause
+            As for `contrast`.
 
         Returns
         -------
         DataFrame
-            Indexed by value, with the columns of `contrast`. The p-values are pointwise.
+            Indexed by dose, with the columns of `contrast`. The p-values are pointwise.
         """
         check_kind(kind)
         fit = self._fitted_with_errors.of_cause(cause)
-        points, matrix = _curve(fit, covariate, values, reference, at)
-        table = Combination(fit, matrix).ratios(fit.level(alpha), kind)
-        against = f"Hazard ratios against {covariate} = {_reference(fit, covariate, reference):.4g}"
-        note = f"{band_label(against, kind, fit.level(alpha))}. The p-values are pointwise."
-        return noted(pd.DataFrame(table, pd.Index(points, name=covariate)), note)
+        doses, contrasts = _dose_contrasts(fit, covariate, values, reference, at)
+        level = fit.level(alpha)
+        ratios = Combination(fit, contrasts).ratios(level, kind)
+        reference_dose = _reference_dose(fit, covariate, reference)
+        quantity = f"Hazard ratios against {covariate} = {reference_dose:.4g}"
+        note = f"{band_label(quantity, kind, level)}. The p-values are pointwise."
+        return noted(pd.DataFrame(ratios, pd.Index(doses, name=covariate)), note)
 
     def dose_response_test(
-        self, covariate: Any, *, at: Any = None, cause: Any = None
+        self,
+        covariate: ColumnName,
+        *,
+        at: Mapping[Any, Label] | None = None,
+        cause: Label | None = None,
     ) -> pd.DataFrame:
-        """Test whether a number has any effect, and whether its log hazard ratio is a line.
+        """Test whether a covariate has any effect, and whether its log hazard ratio is a line.
 
         Parameters
         ----------
@@ -108,28 +148,23 @@ class ContrastMixin:
             second is NaN unless the model can be both a straight line and a curve.
         """
         fit = self._fitted_with_errors.of_cause(cause)
-        points, matrix = _curve(fit, covariate, _numbers(fit, covariate, every=True), None, at)
-        line = np.column_stack([np.ones(len(points)), (points - points.mean()) / points.std()])
-        size = np.linalg.norm(matrix, axis=0)
-        scaled = ratio(matrix, size)
-        whole, bent = (
-            _row_space(own) * size
-            for own in (scaled, scaled - line @ np.linalg.lstsq(line, scaled, rcond=None)[0])
-        )
-        tests = whole, bent[: len(bent) * (len(bent) < len(whole))]
-        rows = [Combination(fit, own).wald_test() for own in tests]
-        return pd.DataFrame(rows, pd.Index(["association", "non-linearity"], name="test"))
+        doses, contrasts = _dose_contrasts(fit, covariate, _tested_doses(fit, covariate), None, at)
+        tests = [
+            Combination(fit, hypothesis).wald_test()
+            for hypothesis in _dose_hypotheses(doses, contrasts)
+        ]
+        return pd.DataFrame(tests, pd.Index(["association", "non-linearity"], name="test"))
 
     def plot_dose_response(
         self,
-        covariate: Any,
-        values: Any = None,
+        covariate: ColumnName,
+        values: ArrayLike | None = None,
         reference: float | None = None,
         *,
-        at: Any = None,
+        at: Mapping[Any, Label] | None = None,
         kind: Kind = "equal-precision",
         alpha: float | None = None,
-        cause: Any = None,
+        cause: Label | None = None,
         ax: "Axes | None" = None,
         **kwargs: Any,
     ) -> "Axes":
@@ -140,6 +175,7 @@ class ContrastMixin:
         covariate, values, reference, at, kind, alpha, cause
             As for `dose_response`.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on empty axes.
         **kwargs
             The style of the line, or settings of the axes such as ``xlabel``.
 
@@ -150,107 +186,169 @@ class ContrastMixin:
         table = self.dose_response(
             covariate, values, reference, at=at, kind=kind, alpha=alpha, cause=cause
         )
-        table = table.iloc[:, :3].sort_index()
-        labels = str(covariate), band_label("Hazard ratio", kind, self._fitted.level(alpha))
+        band = table[["hazard ratio", "lower", "upper"]].sort_index()
+        curve = band[["hazard ratio"]]
+        axis_labels = (str(covariate), band_label("Hazard ratio", kind, self._fitted.level(alpha)))
         kwargs.setdefault("legend", False)
-        ax = plot_curves(table.iloc[:, :1], [table], labels, False, empty_axes(ax), **kwargs)
+        ax = plot_curves(curve, [band], axis_labels, False, empty_axes(ax), **kwargs)
+        # The name of a column is plain text, but a label that the user wrote may be mathtext.
         ax.xaxis.label.set_parse_math("xlabel" in kwargs)
         ax.axhline(1, color="grey", linestyle="--", linewidth=1)
-        tests = self.dose_response_test(covariate, at=at, cause=cause)["p"].dropna()
-        lines = [
-            f"{name}: p {'< 0.001' if p < 0.001 else f'= {p:.3f}'}" for name, p in tests.items()
-        ]
-        ax.set_title("\n".join(lines), loc="right", fontsize="small")
+
+        p_values = self.dose_response_test(covariate, at=at, cause=cause)["p"].dropna()
+        title = "\n".join(f"{test}: {_p_as_text(p)}" for test, p in p_values.items())
+        ax.set_title(title, loc="right", fontsize="small")
         return log_ticks(ax, "y")
 
 
-def _row_space(matrix: Floats) -> Floats:
-    _, sizes, rows = np.linalg.svd(matrix, full_matrices=False)
-    return rows[sizes > 1e-8]
+def _p_as_text(p: float) -> str:
+    return f"p < {SMALLEST_P_PRINTED}" if p < SMALLEST_P_PRINTED else f"p = {p:.3f}"
 
 
-def _numbers(fit: RegressionFit, name: Any, every: bool = False) -> Floats:
-    """Return a numeric covariate's fitted values or, if `every`, a spread of the distinct ones."""
-    known = fit.encoding.covariates.fitted_values()
-    check_among("covariate", [name], known)
-    if known[name].dtype.kind not in "fiu":
+def _fitted_doses(fit: RegressionFit, covariate: ColumnName) -> Floats:
+    """Return a numeric covariate's value in each fitted row."""
+    fitted_values = fit.encoding.covariates.fitted_values()
+    check_among("covariate", [covariate], fitted_values)
+    doses = fitted_values[covariate]
+    if doses.dtype.kind not in "fiu":
         raise ValueError(
-            f"Column {name!r} holds labels, so it has no dose. Compare them with contrast."
+            f"Column {covariate!r} holds labels, so it has no dose. Compare them with contrast."
         )
-    distinct = np.unique(known[name])
-    return (
-        np.append(distinct[: -1 : 1 + len(distinct) // 500], distinct[-1]) if every else known[name]
-    )
+    return doses
 
 
-def _reference(fit: RegressionFit, name: Any, given: Any) -> float:
-    if given is None:
-        return float(weighted_quantiles(_numbers(fit, name), fit.rows.weights, 0.5))
-    return float(given)
+def _tested_doses(fit: RegressionFit, covariate: ColumnName) -> Floats:
+    """Return the distinct fitted doses, thinned if there are many, with both extremes kept."""
+    distinct = np.unique(_fitted_doses(fit, covariate))
+    stride = 1 + len(distinct) // _MOST_TESTED_DOSES
+    return np.append(distinct[:-1:stride], distinct[-1])
 
 
-def _curve(
-    fit: RegressionFit, name: Any, values: Any, reference: Any, at: Any
+def _reference_dose(fit: RegressionFit, covariate: ColumnName, reference: float | None) -> float:
+    """Return the `reference` that was given, or else the cohort's median dose."""
+    if reference is None:
+        return float(weighted_quantiles(_fitted_doses(fit, covariate), fit.rows.weights, 0.5))
+    return float(reference)
+
+
+def _dose_contrasts(
+    fit: RegressionFit,
+    covariate: ColumnName,
+    values: ArrayLike | None,
+    reference: float | None,
+    at: Mapping[Any, Label] | None,
 ) -> tuple[Floats, Floats]:
-    fitted, weights = _numbers(fit, name), fit.rows.weights
-    low, high = weighted_quantiles(fitted, weights, _GRID_REACH)
-    reference = _reference(fit, name, reference)
+    """Return the doses of a curve, and a row of the contrast matrix for each."""
+    fitted_doses = _fitted_doses(fit, covariate)
+    low, high = weighted_quantiles(fitted_doses, fit.rows.weights, _GRID_QUANTILES)
+    reference_dose = _reference_dose(fit, covariate, reference)
     if values is None:
-        values = np.union1d(np.linspace(low, high, _GRID_POINTS), reference)
-    points = np.asarray(as_list(values), dtype=float)
-    warn_of(extrapolation(name, fitted, np.append(points, reference)))
-    frames = (pd.DataFrame(dict(at or {}) | {name: own}) for own in (points, [reference]))
-    return points, _difference(fit, next(frames), next(frames), "Give its value in at=.")
+        values = np.union1d(np.linspace(low, high, _N_GRID_DOSES), reference_dose)
+    doses = np.asarray(as_list(values), dtype=float)
+    warn_of(extrapolation(covariate, fitted_doses, np.append(doses, reference_dose)))
+
+    held_fixed = dict(at or {})
+    profiles = pd.DataFrame(held_fixed | {covariate: doses})
+    references = pd.DataFrame(held_fixed | {covariate: [reference_dose]})
+    return doses, _contrast_matrix(fit, profiles, references, "Give its value in at=.")
 
 
-def _difference(
-    fit: RegressionFit, X: pd.DataFrame, reference: pd.DataFrame, remedy: str
+def _dose_hypotheses(doses: Floats, contrasts: Floats) -> tuple[Floats, Floats]:
+    """Return the matrices ``H`` for which ``H beta = 0`` means no effect, and a linear effect.
+
+    The curve ``contrasts @ beta`` is flat if ``beta`` is orthogonal to the rows of `contrasts`.
+    It is a line if the same holds of their residuals from a regression on the dose.
+    """
+    standardized_doses = (doses - doses.mean()) / doses.std()
+    line = np.column_stack([np.ones(len(doses)), standardized_doses])
+    # The columns are scaled so that the ranks do not depend on the covariates' units.
+    column_norms = np.linalg.norm(contrasts, axis=0)
+    scaled = ratio(contrasts, column_norms)
+    residuals = scaled - line @ np.linalg.lstsq(line, scaled, rcond=None)[0]
+    no_effect = _row_space(scaled) * column_norms
+    linear_effect = _row_space(residuals) * column_norms
+    if len(linear_effect) >= len(no_effect):
+        # The model has no sloping line among its curves, so there is nothing to test.
+        linear_effect = linear_effect[:0]
+    return no_effect, linear_effect
+
+
+def _row_space(matrix: Floats) -> Floats:
+    """Return orthonormal rows that span those of a matrix."""
+    _, singular_values, basis = np.linalg.svd(matrix, full_matrices=False)
+    return basis[singular_values > _RANK_TOLERANCE]
+
+
+def _contrast_matrix(
+    fit: RegressionFit, profiles: pd.DataFrame, references: pd.DataFrame, remedy: str
 ) -> Floats:
-    """Return the profiles' encoded covariates less the reference's."""
-    if len(reference) not in (1, len(X)):
-        raise ValueError(f"reference must be one profile, or one for each of the {len(X)}.")
-    covariates, strata = fit.encoding.covariates, fit.encoding.strata
-    for name in strata:
-        if (
-            name in X
-            and name in reference
-            and (X[name].to_numpy() != reference[name].to_numpy()).any()
-        ):
-            raise ValueError(f"The profiles differ in {name!r}, whose strata have no hazard ratio.")
-    fitted = covariates.fitted_values()
-    absent = {
-        name: own
-        for name, own in covariates.typical(fit.rows.weights).items()
-        if name not in X and name not in reference
-    }
-    for own, other in ((X, reference), (reference, X)):
-        if lone := [name for name in fitted if name in own and name not in other]:
-            raise ValueError(
-                f"Give {quote(lone)} in both the profile and its reference, or neither."
-            )
-    if unknown := [name for name in X.columns if name not in [*fitted, *strata] and absent]:
-        check_among("The columns of a profile", unknown, fitted)
+    """Return the profiles' encoded covariates less the references', as profiles by coefficients.
 
-    def difference(filled: dict[Any, Any]) -> Floats:
-        first, second = (
-            covariates.transform(own.join(pd.DataFrame(filled, own.index)))
-            for own in (X.reset_index(drop=True), reference.reset_index(drop=True))
-        )
-        matrix = np.zeros(first.shape)
-        matrix[:, fit.ranking_columns] = (first - second)[:, fit.ranking_columns]
+    A column that both leave out takes a typical value. If that value turns out to matter, the
+    error ends with the `remedy`.
+    """
+    _check_comparable(fit, profiles, references)
+    covariates = fit.encoding.covariates
+    fitted_values = covariates.fitted_values()
+    left_out = {
+        name: value
+        for name, value in covariates.typical(fit.rows.weights).items()
+        if name not in profiles and name not in references
+    }
+    _check_in_both(list(fitted_values), profiles, references)
+    if left_out:  # a column that the model lacks may then be a misspelling
+        model_columns = [*fitted_values, *fit.encoding.strata]
+        unknown = [name for name in profiles.columns if name not in model_columns]
+        if unknown:
+            check_among("The columns of a profile", unknown, fitted_values)
+
+    def encode(frame: pd.DataFrame, filled: dict[ColumnName, Label]) -> Floats:
+        frame = frame.reset_index(drop=True)
+        return covariates.transform(frame.join(pd.DataFrame(filled, frame.index)))
+
+    def contrasts_at(filled: dict[ColumnName, Label]) -> Floats:
+        differences = encode(profiles, filled) - encode(references, filled)
+        # With competing events, the other causes' coefficients have no part in the ratio.
+        matrix = np.zeros(differences.shape)
+        matrix[:, fit.ranking_columns] = differences[:, fit.ranking_columns]
         return matrix
 
-    matrix = difference(absent)
-    for name, value in absent.items():
-        others = fitted[name][fitted[name] != value]
-        if len(others) and not np.allclose(
-            difference(absent | {name: others[0]}), matrix, atol=1e-9 * np.abs(matrix).max()
-        ):
+    contrasts = contrasts_at(left_out)
+    for name, typical_value in left_out.items():
+        other_values = fitted_values[name][fitted_values[name] != typical_value]
+        if not len(other_values):
+            continue
+        at_other_value = contrasts_at(left_out | {name: other_values[0]})
+        tolerance = _SAME_CONTRAST * np.abs(contrasts).max()
+        if not np.allclose(at_other_value, contrasts, atol=tolerance):
             raise ValueError(
                 f"The hazard ratio depends on {name!r}, through an interaction. {remedy}"
             )
-    if matrix[:, : fit.proportional.start or 0].any():
+    n_time_scale_coefficients = fit.proportional.start or 0
+    if contrasts[:, :n_time_scale_coefficients].any():
         raise ValueError(
             f"{quote(fit.names[:1])} rescales time, so it has no hazard ratio. Hold it fixed."
         )
-    return matrix
+    return contrasts
+
+
+def _check_comparable(fit: RegressionFit, profiles: pd.DataFrame, references: pd.DataFrame) -> None:
+    """Refuse references that do not pair with the profiles, or lie in other baseline strata."""
+    if len(references) not in (1, len(profiles)):
+        raise ValueError(f"reference must be one profile, or one for each of the {len(profiles)}.")
+    for name in fit.encoding.strata:
+        is_in_both = name in profiles and name in references
+        if is_in_both and (profiles[name].to_numpy() != references[name].to_numpy()).any():
+            raise ValueError(f"The profiles differ in {name!r}, whose strata have no hazard ratio.")
+
+
+def _check_in_both(
+    columns: list[ColumnName], profiles: pd.DataFrame, references: pd.DataFrame
+) -> None:
+    """Refuse any of the `columns` that only one side of the comparison has."""
+    for one_side, other_side in ((profiles, references), (references, profiles)):
+        unpaired = [name for name in columns if name in one_side and name not in other_side]
+        if unpaired:
+            raise ValueError(
+                f"Give {quote(unpaired)} in both the profile and its reference, or neither."
+            )

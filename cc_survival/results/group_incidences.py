@@ -5,15 +5,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cc_survival._types import Label, Rows, Times
 from cc_survival.fits.bands import as_incidence
-from cc_survival.fits.estimates import SURVIVAL, Kind
+from cc_survival.fits.estimates import Kind
 from cc_survival.fits.groups import CurvesFit
-from cc_survival.results.group_curves import (
+from cc_survival.results.follow_up import (
     group_bands,
     group_survival,
+    last_supported_time,
     limits_of_risk,
     plot_groups,
     reliability_table,
+    standard_errors,
     survival_at,
 )
 from cc_survival.results.printing import Report
@@ -36,60 +39,63 @@ class GroupIncidenceMixin:
 
     @property
     def standard_errors_(self) -> pd.DataFrame:
-        """The standard errors of `cumulative_density_`."""
-        fit = self._fitted_with_errors.of_cause()
-        return fit.table(
-            [fit.hazard(code).standard_error(SURVIVAL) for code in fit.codes], fit.table_times
-        )
+        """The standard errors of `cumulative_density_`, as times by groups."""
+        return standard_errors(self._fitted_with_errors.of_cause())
 
     @property
-    def variance_(self) -> Any:
+    def variance_(self) -> pd.DataFrame | pd.Series:
         """The squares of `standard_errors_`: a Series if there are no groups, as in lifelines."""
         variance = self.standard_errors_**2
         return variance if self._fitted.group_cols else variance.iloc[:, 0].rename("variance")
 
     @property
     def confidence_interval_(self) -> pd.DataFrame:
-        """Pointwise limits of `cumulative_density_`, under lifelines' names."""
+        """Pointwise limits of `cumulative_density_`: a lower and an upper column for each group."""
         return limits_of_risk(self._fitted_with_errors.of_cause())
 
     @property
     def label_cmprisk(self) -> str:
         """The column of `event_table` that counts the event of interest."""
-        first = self._fitted.completed[0]
-        return f"observed_{first.causes[first.interest]}"
+        fit = self._fitted.completed[0]
+        return f"observed_{fit.causes[fit.interest]}"
 
     @property
     def reliability_(self) -> pd.DataFrame:
-        """For each group, what says whether its limits can be trusted, as for Kaplan-Meier."""
+        """For each group, the diagnostics that say whether its limits can be trusted.
+
+        The columns are those of `CaseCohortKaplanMeierFitter.reliability_`.
+        """
         return reliability_table(self._fitted.of_cause())
 
-    def predict(self, times: Any) -> Any:
+    def predict(self, times: Times) -> pd.DataFrame | pd.Series | float:
         """Return the cumulative incidence at some times.
 
         Parameters
         ----------
         times : float or array
+            Where to read the curves.
 
         Returns
         -------
         float, Series or DataFrame
-            With one time, or no groups, that dimension is dropped.
+            Times by groups. With one time, or no groups, that dimension is dropped.
         """
-        table = 1 - survival_at(self._fitted.of_cause(), times)
-        return table if np.ndim(times) else table.iloc[0]
+        incidence = 1 - survival_at(self._fitted.of_cause(), times)
+        return incidence if np.ndim(times) else incidence.iloc[0]
 
     def predict_cumulative_incidence(
-        self, X: Any = None, times: Any = None, *, cause: Any = None
+        self, X: Rows | None = None, times: Times | None = None, *, cause: Label | None = None
     ) -> pd.DataFrame:
         """Return the incidence in each group, or in each subject's group.
 
         Parameters
         ----------
         X : DataFrame, optional
-            Subjects, with the group column.
+            Subjects, with the group column. By default the subjects are the groups.
         times : array, optional
-        cause : optional
+            By default, the `timeline`.
+        cause : label, optional
+            A value of the event column. By default, the event of interest.
 
         Returns
         -------
@@ -98,19 +104,32 @@ class GroupIncidenceMixin:
         """
         return 1 - group_survival(self._fitted.of_cause(cause), X, times)
 
-    def predict_survival_function(self, X: Any = None, times: Any = None) -> pd.DataFrame:
-        """Return the chance of being free of every event, in the same form."""
+    def predict_survival_function(
+        self, X: Rows | None = None, times: Times | None = None
+    ) -> pd.DataFrame:
+        """Return the chance of being free of every event.
+
+        Parameters
+        ----------
+        X, times
+            As for `predict_cumulative_incidence`.
+
+        Returns
+        -------
+        DataFrame
+            Times by groups, or by subjects.
+        """
         return group_survival(self._fitted, X, times)
 
     def confidence_band(
         self,
-        X: Any = None,
-        times: Any = None,
+        X: Rows | None = None,
+        times: Times | None = None,
         *,
         span: tuple[float, float] | None = None,
         kind: Kind = "equal-precision",
         alpha: float | None = None,
-        cause: Any = None,
+        cause: Label | None = None,
         event_free: bool = False,
     ) -> pd.DataFrame:
         """Return each group's incidence, with limits that hold over a whole span at once.
@@ -119,7 +138,8 @@ class GroupIncidenceMixin:
         ----------
         X, times, span, kind, alpha
             As for `CaseCohortKaplanMeierFitter.confidence_band`.
-        cause : optional
+        cause : label, optional
+            By default, the event of interest.
         event_free : bool, default False
             Give the band of `predict_survival_function`, in place of a cause's.
 
@@ -140,7 +160,7 @@ class GroupIncidenceMixin:
         span: tuple[float, float] | None = None,
         kind: Kind | None = "equal-precision",
         alpha: float | None = None,
-        cause: Any = None,
+        cause: Label | None = None,
         at_risk_counts: bool = False,
         ax: "Axes | None" = None,
         **kwargs: Any,
@@ -151,16 +171,28 @@ class GroupIncidenceMixin:
         ----------
         span, kind, alpha, at_risk_counts, ax, **kwargs
             As for `CaseCohortKaplanMeierFitter.plot_survival_function`.
-        cause : optional
+        cause : label, optional
+            By default, the event of interest.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        fit, marks = self._fitted_with_errors.of_cause(cause), kwargs.pop("show_censors", False)
-        return plot_groups(fit, True, span, kind, alpha, at_risk_counts, marks, ax, kwargs)
+        show_censors = kwargs.pop("show_censors", False)
+        return plot_groups(
+            self._fitted_with_errors.of_cause(cause),
+            as_risk=True,
+            span=span,
+            kind=kind,
+            alpha=alpha,
+            at_risk_counts=at_risk_counts,
+            show_censors=show_censors,
+            ax=ax,
+            style=kwargs,
+        )
 
-    plot = plot_cumulative_density = plot_cumulative_incidence
+    plot = plot_cumulative_incidence
+    plot_cumulative_density = plot_cumulative_incidence
 
     def plot_survival_function(
         self,
@@ -184,8 +216,17 @@ class GroupIncidenceMixin:
         -------
         matplotlib.axes.Axes
         """
-        fit = self._fitted_with_errors
-        return plot_groups(fit, False, span, kind, alpha, at_risk_counts, show_censors, ax, kwargs)
+        return plot_groups(
+            self._fitted_with_errors,
+            as_risk=False,
+            span=span,
+            kind=kind,
+            alpha=alpha,
+            at_risk_counts=at_risk_counts,
+            show_censors=show_censors,
+            ax=ax,
+            style=kwargs,
+        )
 
     def print_summary(self, decimals: int = 3, style: str | None = None) -> None:
         """Print the design, and each group's incidence at the last time that all support.
@@ -193,10 +234,13 @@ class GroupIncidenceMixin:
         Parameters
         ----------
         decimals : int, default 3
+            The decimal places of the estimates.
         style : {"ascii", "html", "latex"}, optional
+            By default, plain text. LaTeX has the table of groups only.
         """
         fit = self._fitted.of_cause()
-        time = min(fit.subject(code).axis.supported[1] for code in fit.codes)
-        table = self.confidence_band(times=[time], kind="pointwise").to_numpy().reshape(-1, 3)
-        table = pd.DataFrame(table, fit.groups, [f"incidence by {time:g}", "lower", "upper"])
+        time = last_supported_time(fit)
+        limits = self.confidence_band(times=[time], kind="pointwise")
+        columns = [f"incidence by {time:g}", "lower", "upper"]
+        table = pd.DataFrame(limits.to_numpy().reshape(-1, len(columns)), fit.groups, columns)
         print(Report.of(self._fitted, table).render(decimals, style))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats
+from cc_survival._types import Label, Rows, Times
 from cc_survival.fits.bands import as_incidence
 from cc_survival.fits.estimates import Kind
 from cc_survival.fits.regression import RegressionFit
@@ -27,31 +28,40 @@ class IncidenceMixin:
     _fitted: RegressionFit
     _fitted_with_errors: RegressionFit
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Rows) -> Floats:
         """Return each subject's log partial hazard of the event of interest.
 
         Parameters
         ----------
         X : DataFrame or array
+            The subjects.
 
         Returns
         -------
         ndarray of shape (n_subjects,)
         """
         fit = self._fitted
-        return fit.risk_score(*fit.encode_for_ranks(fit.subject_frame(X)))
+        covariates, baseline_stratum = fit.encode_for_ranks(fit.subject_frame(X))
+        return fit.risk_score(covariates, baseline_stratum)
 
     def predict_cumulative_incidence(
-        self, X: Any, times: Any = None, *, cause: Any = None, conditional_after: Any = None
+        self,
+        X: Rows,
+        times: Times | None = None,
+        *,
+        cause: Label | None = None,
+        conditional_after: Times | None = None,
     ) -> pd.DataFrame:
         """Return each subject's chance of having had a cause's event by each time.
 
         Parameters
         ----------
         X : DataFrame or array
+            The subjects.
         times : array, optional
             By default, every sampled duration.
-        cause : optional
+        cause : label, optional
+            A value of the event column. By default, the event of interest.
         conditional_after : array, optional
             How long each subject has already been free of every event. `times` then count from
             there. With the default times, a curve is NaN past its follow-up.
@@ -65,7 +75,7 @@ class IncidenceMixin:
         return -np.expm1(-cumulative_hazards(fit, X, times, conditional_after))
 
     def predict_survival_function(
-        self, X: Any, times: Any = None, conditional_after: Any = None
+        self, X: Rows, times: Times | None = None, conditional_after: Times | None = None
     ) -> pd.DataFrame:
         """Return each subject's chance of being free of every event.
 
@@ -83,13 +93,13 @@ class IncidenceMixin:
 
     def confidence_band(
         self,
-        X: Any,
-        times: Any = None,
+        X: Rows,
+        times: Times | None = None,
         *,
         span: tuple[float, float] | None = None,
         kind: Kind = "equal-precision",
         alpha: float | None = None,
-        cause: Any = None,
+        cause: Label | None = None,
         event_free: bool = False,
     ) -> pd.DataFrame:
         """Return each subject's cumulative incidence, with limits that hold over a whole span.
@@ -98,7 +108,8 @@ class IncidenceMixin:
         ----------
         X, times, span, kind, alpha
             As for `CaseCohortCoxFitter.confidence_band`.
-        cause : optional
+        cause : label, optional
+            By default, the event of interest.
         event_free : bool, default False
             Give the band of `predict_survival_function`, in place of a cause's.
 
@@ -114,7 +125,13 @@ class IncidenceMixin:
         return as_incidence(subject_bands(fit.of_cause(cause), X, times, span, kind, alpha))
 
     def predict_absolute_risk(
-        self, X: Any, start: float, end: float, *, alpha: float | None = None, cause: Any = None
+        self,
+        X: Rows,
+        start: float,
+        end: float,
+        *,
+        alpha: float | None = None,
+        cause: Label | None = None,
     ) -> pd.DataFrame:
         """Return the chance of a cause's event in ``(start, end]``, given no event by `start`.
 
@@ -122,7 +139,8 @@ class IncidenceMixin:
         ----------
         X, start, end, alpha
             As for `CaseCohortCoxFitter.predict_absolute_risk`.
-        cause : optional
+        cause : label, optional
+            By default, the event of interest.
 
         Returns
         -------
@@ -133,12 +151,12 @@ class IncidenceMixin:
 
     def plot_cumulative_incidence(
         self,
-        X: Any,
+        X: Rows,
         *,
         span: tuple[float, float] | None = None,
         kind: Kind | None = "equal-precision",
         alpha: float | None = None,
-        cause: Any = None,
+        cause: Label | None = None,
         ax: "Axes | None" = None,
         **kwargs: Any,
     ) -> "Axes":
@@ -148,19 +166,19 @@ class IncidenceMixin:
         ----------
         X, span, kind, alpha, ax, **kwargs
             As for `CaseCohortCoxFitter.plot_survival_function`.
-        cause : optional
+        cause : label, optional
+            By default, the event of interest.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        return plot_subjects(
-            self._fitted_with_errors.of_cause(cause), X, span, kind, alpha, ax, kwargs, True
-        )
+        fit = self._fitted_with_errors.of_cause(cause)
+        return plot_subjects(fit, X, span, kind, alpha, ax, kwargs, as_risk=True)
 
     def plot_survival_function(
         self,
-        X: Any,
+        X: Rows,
         *,
         span: tuple[float, float] | None = None,
         kind: Kind | None = "equal-precision",

@@ -1,4 +1,4 @@
-"""The rest of the attributes and methods of lifelines' Cox fitter."""
+"""What code written for lifelines' Cox fitter reads, beyond its summary and its predictions."""
 
 from typing import Any, NoReturn
 
@@ -7,6 +7,7 @@ import pandas as pd
 from lifelines.statistics import StatisticalResult
 
 from cc_survival._arrays import Floats
+from cc_survival._types import ColumnName
 from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.pooling import average, pooled_likelihood_ratio
 from cc_survival.fits.regression import RegressionFit
@@ -37,7 +38,7 @@ class LifelinesCoxMixin:
         return self._by_row(self._fitted.sample.weights[self._fitted.rows.person], "weights")
 
     @property
-    def strata(self) -> list[Any] | None:
+    def strata(self) -> list[ColumnName] | None:
         """The columns of the baseline strata."""
         return list(self._fitted.encoding.strata) or None
 
@@ -51,25 +52,32 @@ class LifelinesCoxMixin:
         """Harrell's concordance of the fitted rows, with the design's weights."""
         if not self._fitted.sample.size_known:
             raise AttributeError("concordance_index_ needs cohort_size= or the whole roster.")
-        return average(_concordance(fit) for fit in self._fitted.completed)
+        return average(_concordance(completed) for completed in self._fitted.completed)
 
-    def _log_likelihoods(self, coef: Floats | None, asked: str, error: type[Exception]) -> Floats:
-        """Return each imputation's, at some coefficients or else at its own."""
-        fit, sample = self._fitted, self._fitted.sample
-        weighted = (
+    def _log_likelihoods(self, coef: Floats | None, purpose: str, error: type[Exception]) -> Floats:
+        """Return each imputation's partial log-likelihood, at `coef` or else at its estimate.
+
+        If the fit has no true likelihood, raise an `error` that names the `purpose`.
+        """
+        fit = self._fitted
+        sample = fit.sample
+        is_weighted = (
             sample.sampled_at_random.any()
             or not sample.size_known
             or sample.analysis_weight is not None
         )
-        if weighted or sample.cluster is not None or fit.is_penalized:
+        if is_weighted or sample.cluster is not None or fit.is_penalized:
             raise error(
-                f"{asked} needs a true likelihood, which a sampled, weighted, clustered or "
+                f"{purpose} needs a true likelihood, which a sampled, weighted, clustered or "
                 "penalised fit lacks. Test terms with wald_test(), and compare models by their "
                 "cross-validated score()."
             )
-        models = [each.model for each in fit.completed]
-        terms = (model.likelihood.terms(model.coef if coef is None else coef) for model in models)
-        return np.array([of_model.log_likelihood for of_model in terms])
+        log_likelihoods = []
+        for completed in fit.completed:
+            model = completed.model
+            terms = model.likelihood.terms(model.coef if coef is None else coef)
+            log_likelihoods.append(terms.log_likelihood)
+        return np.array(log_likelihoods)
 
     @property
     def log_likelihood_(self) -> float:
@@ -90,23 +98,38 @@ class LifelinesCoxMixin:
         Returns
         -------
         lifelines.statistics.StatisticalResult
+            With the ``test_statistic``, its ``degrees_freedom`` and the ``p_value``.
         """
-        coef, name = self._fitted.model.coef, "log-likelihood ratio test"
-        at_null, at_own, at_pooled = (
-            self._log_likelihoods(point, f"A {name}", ValueError)
-            for point in (0 * coef, None, coef)
-        )
+        coef = self._fitted.model.coef
+        name = "log-likelihood ratio test"
+        at_null = self._log_likelihoods(np.zeros(len(coef)), f"A {name}", ValueError)
+        at_each_estimate = self._log_likelihoods(None, f"A {name}", ValueError)
+        at_pooled_estimate = self._log_likelihoods(coef, f"A {name}", ValueError)
         statistic, p = pooled_likelihood_ratio(
-            list(2 * (at_own - at_null)), list(2 * (at_pooled - at_null)), len(coef)
+            list(2 * (at_each_estimate - at_null)),
+            list(2 * (at_pooled_estimate - at_null)),
+            len(coef),
         )
         return StatisticalResult(p, statistic, test_name=name, degrees_freedom=len(coef))
 
     def predict_hazard(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refuse: a step baseline has no hazard. Use `predict_cumulative_hazard`."""
+        """Refuse: a step baseline has no hazard. Use `predict_cumulative_hazard`.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of lifelines' method, which are ignored.
+        """
         raise NotImplementedError("A step baseline has no hazard. Use predict_cumulative_hazard.")
 
     def compute_followup_hazard_ratios(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refuse: cutting follow-up short changes who is sampled. Use `check_assumptions`."""
+        """Refuse: cutting follow-up short changes who is sampled. Use `check_assumptions`.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of lifelines' method, which are ignored.
+        """
         raise NotImplementedError(
             "Cutting follow-up short turns sampled cases into controls, which the design's weights "
             "do not allow for. Use check_assumptions to see how a hazard ratio changes with time."
@@ -114,7 +137,9 @@ class LifelinesCoxMixin:
 
 
 def _concordance(fit: CoxFit) -> float:
-    rows, outcome = fit.model.rows, fit.outcome
+    """Return the concordance of a fit to complete data, on the rows that it was fitted to."""
+    rows = fit.model.rows
+    outcome = fit.outcome
     weights = fit.sample.weights[fit.rows.person]
     risk = np.empty(len(outcome.event))
     risk[rows.source] = fit.risk_score(rows.X, rows.source)

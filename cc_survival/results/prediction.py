@@ -1,20 +1,32 @@
-"""Curves and percentiles from any regression model, in lifelines' shapes."""
+"""Curves, percentiles and restricted means from any regression model, in lifelines' shapes.
+
+With ``H`` a subject's cumulative hazard, and ``s`` the time that they have already survived::
+
+    survival(t)   = exp(-(H(s + t) - H(s)))
+    percentile(p) = the first t at which survival(t) <= p
+    expectation   = the integral of survival(t), up to the last follow-up
+
+With no ``s``, both it and ``H(s)`` are zero.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats
 from cc_survival._memory import check_fits_in_memory
+from cc_survival._types import Rows, Times
 from cc_survival.checks.answers import check_conditioning
 from cc_survival.checks.runner import warn_of
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.results.subjects import cumulative_hazards
 
-_CHUNK_ELEMENTS = 2**20
+# Areas are found for this many times by subjects at once, which keeps each table to 8 MB.
+_BLOCK_ELEMENTS = 2**20
+# So many halvings place a percentile within 1e-12 of the gap between two default times.
+_N_BISECTIONS = 40
 
 
 class PredictionMixin:
@@ -22,12 +34,13 @@ class PredictionMixin:
 
     _fitted: RegressionFit
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Rows) -> Floats:
         """Return a risk score for each subject, higher for earlier failure.
 
         Parameters
         ----------
         X : DataFrame or array
+            The subjects.
 
         Returns
         -------
@@ -35,21 +48,26 @@ class PredictionMixin:
             For the proportional-hazards fitters, the log partial hazard.
         """
         fit = self._fitted
-        return fit.risk_score(*fit.encode_for_ranks(fit.subject_frame(X)))
+        covariates, baseline_stratum = fit.encode_for_ranks(fit.subject_frame(X))
+        return fit.risk_score(covariates, baseline_stratum)
 
-    def _baseline_frame(self, name: str, of_hazard: Callable[[Floats], Floats]) -> pd.DataFrame:
+    def _baseline_frame(self, name: str, transform: Callable[[Floats], Floats]) -> pd.DataFrame:
+        """Return a `transform` of the baseline cumulative hazard, as times by baseline strata.
+
+        With no baseline strata, the one column has the `name`.
+        """
         fit = self._fitted
         fit.require_baseline("The baseline hazard")
         labels = fit.encoding.stratum_labels if fit.encoding.strata else [name]
-        X = np.zeros((len(labels), len(fit.model.coef)))
+        at_mean = np.zeros((len(labels), len(fit.model.coef)))  # the covariates are centred
         times = fit.table_times
         check_fits_in_memory(len(times), len(labels), "The baseline", "Use fewer strata.")
-        hazard = fit.model.cumulative_hazard(X, np.arange(len(labels)), times[:, None])
-        return pd.DataFrame(of_hazard(hazard), times, pd.Index(labels, tupleize_cols=False))
+        hazard = fit.model.cumulative_hazard(at_mean, np.arange(len(labels)), times[:, None])
+        return pd.DataFrame(transform(hazard), times, pd.Index(labels, tupleize_cols=False))
 
     @property
     def baseline_cumulative_hazard_(self) -> pd.DataFrame:
-        """The cumulative hazard at the design-weighted mean of the covariates, by stratum."""
+        """The cumulative hazard at the covariates' weighted mean, as times by baseline strata."""
         return self._baseline_frame("baseline cumulative hazard", lambda hazard: hazard)
 
     @property
@@ -59,41 +77,49 @@ class PredictionMixin:
 
     @property
     def baseline_survival_(self) -> pd.DataFrame:
-        """The survival curve at the design-weighted mean of the covariates, by stratum."""
+        """The survival at the covariates' weighted mean, as times by baseline strata."""
         return self._baseline_frame("baseline survival", lambda hazard: np.exp(-hazard))
 
-    def predict_log_partial_hazard(self, X: Any) -> pd.Series:
+    def predict_log_partial_hazard(self, X: Rows) -> pd.Series:
         """Return the log hazard ratio of each subject against the covariates' mean.
 
         Parameters
         ----------
         X : DataFrame or array
+            The subjects.
 
         Returns
         -------
         Series
+            With the index of `X`.
         """
         fit = self._fitted
-        frame, own = fit.subject_frame(X), fit.proportional
+        frame = fit.subject_frame(X)
         encoded = fit.encoding.covariates.transform_with_gaps(frame, fit.rows.weights)
         centered = encoded - fit.encoding.center
-        return pd.Series(centered[:, own] @ fit.model.coef[own], frame.index)
+        log_ratios = centered[:, fit.proportional] @ fit.model.coef[fit.proportional]
+        return pd.Series(log_ratios, frame.index)
 
-    def predict_partial_hazard(self, X: Any) -> pd.Series:
+    def predict_partial_hazard(self, X: Rows) -> pd.Series:
         """Return the hazard ratio of each subject against the covariates' mean.
 
         Parameters
         ----------
         X : DataFrame or array
+            The subjects.
 
         Returns
         -------
         Series
+            With the index of `X`.
         """
         return np.exp(self.predict_log_partial_hazard(X))
 
     def predict_cumulative_hazard(
-        self, X: Any = None, times: Any = None, conditional_after: Any = None
+        self,
+        X: Rows | None = None,
+        times: Times | None = None,
+        conditional_after: Times | None = None,
     ) -> pd.DataFrame:
         """Return each subject's cumulative hazard.
 
@@ -115,7 +141,10 @@ class PredictionMixin:
         return cumulative_hazards(self._fitted, X, times, conditional_after)
 
     def predict_survival_function(
-        self, X: Any = None, times: Any = None, conditional_after: Any = None
+        self,
+        X: Rows | None = None,
+        times: Times | None = None,
+        conditional_after: Times | None = None,
     ) -> pd.DataFrame:
         """Return each subject's survival curve.
 
@@ -137,8 +166,8 @@ class PredictionMixin:
         return np.exp(-self.predict_cumulative_hazard(X, times, conditional_after))
 
     def predict_percentile(
-        self, X: Any = None, p: float = 0.5, conditional_after: Any = None
-    ) -> Any:
+        self, X: Rows | None = None, p: float = 0.5, conditional_after: Times | None = None
+    ) -> pd.Series | float:
         """Return the time at which each subject's survival falls to `p`.
 
         Parameters
@@ -146,6 +175,7 @@ class PredictionMixin:
         X : DataFrame or array
             The subjects. A fit with no covariates needs none.
         p : float, default 0.5
+            A probability of survival, between 0 and 1.
         conditional_after : array, optional
             How long each subject has already survived. The result is then the time remaining.
 
@@ -157,45 +187,38 @@ class PredictionMixin:
         if not 0 < p < 1:
             raise ValueError(f"p must lie between 0 and 1; got {p!r}.")
         fit = self._fitted
-        index, covariates, stratum = fit.encode(X)
-        timeline, after = fit.timeline, fit.start_times(conditional_after, len(index))
+        labels, covariates, baseline_stratum = fit.encode(X)
+        start = fit.start_times(conditional_after, len(labels))
 
-        def hazard(times: Floats) -> Floats:
-            return fit.model.cumulative_hazard(covariates, stratum, times[None])[0]
+        def hazard_at(times: Floats) -> Floats:
+            return fit.model.cumulative_hazard(covariates, baseline_stratum, times[None])[0]
 
-        target = -np.log(p) + (0.0 if after is None else hazard(after))
-        # Bisection needs one time for each subject, never the whole table of curves.
-        low, high = np.full(len(index), -1), np.full(len(index), len(timeline) - 1)
-        while (high - low > 1).any():
-            middle = (low + high + 1) // 2
-            reached = hazard(timeline[middle]) >= target
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        before, time = timeline[np.maximum(high - 1, 0)], timeline[high]
-        for _ in range(0 if fit.has_steps else 40):
-            middle = (before + time) / 2
-            reached = hazard(middle) >= target
-            before, time = np.where(reached, before, middle), np.where(reached, middle, time)
-        found = hazard(time) >= target
-        warn_of(check_conditioning(fit, covariates, stratum, after))
-        time = np.where(found, time, np.inf) - (0.0 if after is None else after)
-        return pd.Series(time, index, name=p).squeeze()
+        target = -np.log(p) + (0.0 if start is None else hazard_at(start))
+        times = _first_passage(hazard_at, target, len(labels), fit.timeline, fit.has_steps)
+        warn_of(check_conditioning(fit, covariates, baseline_stratum, start))
+        remaining = times - (0.0 if start is None else start)
+        return pd.Series(remaining, labels, name=p).squeeze()
 
-    def predict_median(self, X: Any = None, conditional_after: Any = None) -> Any:
+    def predict_median(
+        self, X: Rows | None = None, conditional_after: Times | None = None
+    ) -> pd.Series | float:
         """Return each subject's median survival time: `predict_percentile` at one half.
 
         Parameters
         ----------
-        X : DataFrame or array
-            The subjects. A fit with no covariates needs none.
-        conditional_after : array, optional
+        X, conditional_after
+            As for `predict_percentile`.
 
         Returns
         -------
         Series or float
+            Infinite where the curve stays above one half. A float for one subject.
         """
         return self.predict_percentile(X, 0.5, conditional_after)
 
-    def predict_expectation(self, X: Any = None, conditional_after: Any = None) -> pd.Series:
+    def predict_expectation(
+        self, X: Rows | None = None, conditional_after: Times | None = None
+    ) -> pd.Series:
         """Return the area under each subject's curve, up to the last follow-up.
 
         With a rare event this restricted mean is far below the expected lifetime.
@@ -210,18 +233,55 @@ class PredictionMixin:
         Returns
         -------
         Series
+            With the index of `X`.
         """
         fit = self._fitted
-        index, covariates, stratum = fit.encode(X)
-        model, edges = fit.model, np.union1d(0.0, fit.timeline)[:, None]
-        after = fit.start_times(conditional_after, len(index))
-        warn_of(check_conditioning(fit, covariates, stratum, after))
-        area, size = np.empty(len(index)), max(1, _CHUNK_ELEMENTS // len(edges))
-        for start in range(0, len(index), size):
-            own = slice(start, start + size)
-            times = edges if after is None else np.maximum(edges, after[own])
-            hazard = model.cumulative_hazard(covariates[own], stratum[own], times)
-            survival = np.exp(-hazard if after is None else hazard[0] - hazard)
-            height = survival[:-1] if fit.has_steps else (survival[:-1] + survival[1:]) / 2
-            area[own] = (height * np.diff(times, axis=0)).sum(axis=0)
-        return pd.Series(area, index)
+        labels, covariates, baseline_stratum = fit.encode(X)
+        edges = np.union1d(0.0, fit.timeline)[:, None]
+        start = fit.start_times(conditional_after, len(labels))
+        warn_of(check_conditioning(fit, covariates, baseline_stratum, start))
+
+        areas = np.empty(len(labels))
+        block_size = max(1, _BLOCK_ELEMENTS // len(edges))
+        for first in range(0, len(labels), block_size):
+            block = slice(first, first + block_size)
+            # The intervals before a subject's start shrink to no width.
+            times = edges if start is None else np.maximum(edges, start[block])
+            hazard = fit.model.cumulative_hazard(covariates[block], baseline_stratum[block], times)
+            survival = np.exp(-hazard if start is None else hazard[0] - hazard)
+            # Rectangles are exact for steps. A smooth curve takes the trapezium rule.
+            heights = survival[:-1] if fit.has_steps else (survival[:-1] + survival[1:]) / 2
+            areas[block] = (heights * np.diff(times, axis=0)).sum(axis=0)
+        return pd.Series(areas, labels)
+
+
+def _first_passage(
+    hazard_at: Callable[[Floats], Floats],
+    target: Floats | float,
+    n_subjects: int,
+    timeline: Floats,
+    has_steps: bool,
+) -> Floats:
+    """Return when each subject's cumulative hazard first reaches its `target`, or infinity.
+
+    `hazard_at` takes one time for each subject. Bisection needs no more than that, so the whole
+    table of curves is never made.
+    """
+    low = np.full(n_subjects, -1)
+    high = np.full(n_subjects, len(timeline) - 1)
+    while (high - low > 1).any():
+        middle = (low + high + 1) // 2
+        has_reached = hazard_at(timeline[middle]) >= target
+        low = np.where(has_reached, low, middle)
+        high = np.where(has_reached, middle, high)
+
+    late = timeline[high]
+    if not has_steps:
+        # A smooth curve crosses somewhere between two times of the timeline.
+        early = timeline[np.maximum(high - 1, 0)]
+        for _ in range(_N_BISECTIONS):
+            midpoint = (early + late) / 2
+            has_reached = hazard_at(midpoint) >= target
+            early = np.where(has_reached, early, midpoint)
+            late = np.where(has_reached, midpoint, late)
+    return np.where(hazard_at(late) >= target, late, np.inf)

@@ -1,11 +1,22 @@
-"""A test of proportional hazards that respects the design."""
+"""A test of proportional hazards that respects the design.
 
-from typing import Any
+Following Grambsch and Therneau (1994), let a coefficient be ``beta + theta g(t)``, where ``g`` is
+a transform of time. The test of ``theta = 0`` for a term is::
+
+    U' V^-1 U,  where  U = sum over the events of w_i g(t_i) s_i
+
+Here ``s_i`` is the term's Schoenfeld residual and ``w_i`` the event's weight. ``V`` is the
+variance of ``U`` under the design, allowing for the estimation of ``beta``. The scores are in
+`models.cox.proportionality`. This module pools them over imputations, and presents the tests.
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._messages import check_among, check_choice, quote
+from cc_survival._types import ColumnNames, Frame, Label
 from cc_survival.fits.competing import CompetingFit
 from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.pooling import pool_jointly
@@ -15,6 +26,10 @@ from cc_survival.models.cox.proportionality import TIME_TRANSFORMS
 from cc_survival.results.plotting import plot_residual_trends
 from cc_survival.results.residuals import mean_residuals, require_fitted_rows
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The row that tests all the terms together, named as in R's cox.zph.
 _OVERALL = "GLOBAL"
 
 
@@ -44,18 +59,19 @@ class ProportionalityMixin:
         check_choice("time_transform", time_transform, TIME_TRANSFORMS)
         fits = self._fitted.completed
         scores = pool_jointly([fit.trend_scores(time_transform) for fit in fits])
-        labels, tests = fits[0].trend_tests()
-        return pd.DataFrame([scores.take(positions).test() for positions in tests], labels)
+        labels, positions_by_test = fits[0].trend_tests()
+        tests = [scores.take(positions).test() for positions in positions_by_test]
+        return pd.DataFrame(tests, labels)
 
     def check_assumptions(
         self,
-        training_df: Any = None,
+        training_df: Frame | None = None,
         advice: bool = True,
         show_plots: bool = False,
         p_value_threshold: float = 0.01,
-        columns: Any = None,
+        columns: ColumnNames | None = None,
         time_transform: str = "rank",
-    ) -> list[Any]:
+    ) -> list["Axes"]:
         """Print the test of proportional hazards, with advice on the terms that fail it.
 
         Parameters
@@ -63,13 +79,16 @@ class ProportionalityMixin:
         training_df : DataFrame, optional
             Accepted as in lifelines. The fit keeps what it needs.
         advice : bool, default True
+            Whether to say what can be done about a term that fails.
         show_plots : bool, default False
             Plot each coefficient over time: its scaled Schoenfeld residuals and their trend.
             Fine and Gray's model has no such plots.
         p_value_threshold : float, default 0.01
+            A term fails if its p-value is below this.
         columns : list of str, optional
             The terms to check. By default, all.
         time_transform : {"rank", "km", "identity", "log"}, default "rank"
+            As for `proportional_hazard_test`.
 
         Returns
         -------
@@ -79,12 +98,12 @@ class ProportionalityMixin:
         fit = self._fitted
         require_fitted_rows(fit, training_df)
         table = self.proportional_hazard_test(time_transform)
-        terms = table.index.get_level_values("term")
-        known = terms[terms != _OVERALL].unique()
-        chosen = list(known) if columns is None else as_list(columns)
-        check_among("columns", chosen, known)
+        term_of_row = table.index.get_level_values("term")
+        model_terms = term_of_row[term_of_row != _OVERALL].unique()
+        chosen = list(model_terms) if columns is None else as_list(columns)
+        check_among("columns", chosen, model_terms)
         if columns is not None:
-            table = pd.concat([table[terms == name] for name in chosen])
+            table = pd.concat([table[term_of_row == term] for term in chosen])
         print(f"Test of proportional hazards (design-based; trend on the {time_transform} scale)\n")
         print(table.to_string(float_format="{:.4f}".format))
         failing = terms_with_trends(table, p_value_threshold)
@@ -98,8 +117,8 @@ class ProportionalityMixin:
         return _plot_trends(fit, chosen) if show_plots else []
 
 
-def terms_with_trends(table: pd.DataFrame, level: float) -> list[Any]:
-    """Return the labels of the rows of a test's table that fail at a `level`, but the overall."""
+def terms_with_trends(table: pd.DataFrame, level: float) -> list[Label]:
+    """Return the labels of the terms that fail at a `level`, from the table of the test."""
     is_term = table.index.get_level_values("term") != _OVERALL
     return list(table.index[is_term & (table["p"] < level)])
 
@@ -109,6 +128,7 @@ def _is_fine_gray(fit: RegressionFit) -> bool:
 
 
 def _advice(fit: RegressionFit) -> str:
+    """Say what to do about a term whose hazards are not proportional."""
     if _is_fine_gray(fit):
         return "Move a categorical to strata=, or use model='cause-specific'."
     return (
@@ -117,7 +137,7 @@ def _advice(fit: RegressionFit) -> str:
     )
 
 
-def _plot_trends(fit: RegressionFit, terms: list[Any]) -> list[Any]:
+def _plot_trends(fit: RegressionFit, terms: list[str]) -> list["Axes"]:
     """Plot the coefficients of some terms over time, in a figure for each cause."""
     first = fit.completed[0]
     if _is_fine_gray(first):
@@ -126,25 +146,29 @@ def _plot_trends(fit: RegressionFit, terms: list[Any]) -> list[Any]:
         )
     if not isinstance(first, CompetingFit):
         return _plot_cox_trends(list(fit.completed), terms, "")
-    by_cause = zip(*(each.parts for each in fit.completed), strict=True)
-    return [
-        ax
-        for cause, parts in zip(first.causes, by_cause, strict=True)
-        for ax in _plot_cox_trends(list(parts), terms, f"{cause}: ")
-    ]
+    axes = []
+    for position, cause in enumerate(first.causes):
+        cox_fits = [completed.parts[position] for completed in fit.completed]
+        axes += _plot_cox_trends(cox_fits, terms, f"{cause}: ")
+    return axes
 
 
-def _plot_cox_trends(fits: list[CoxFit], terms: list[Any], prefix: str) -> list[Any]:
+def _plot_cox_trends(fits: list[CoxFit], terms: list[str], prefix: str) -> list["Axes"]:
+    """Plot some terms of one Cox model, as the mean of its `fits` to each imputation.
+
+    A coefficient plus its scaled Schoenfeld residual estimates its value at that event's time.
+    """
     first = fits[0]
-    shown = [
-        position for name in terms for position in first.encoding.covariates.terms.get(name, [])
-    ]
-    if not shown:
+    positions_by_term = first.encoding.covariates.terms
+    # With competing events, a cause's model may lack some of the terms.
+    positions = [position for term in terms for position in positions_by_term.get(term, [])]
+    if not positions:
         return []
     sets = first.model.rows.denominators.risk_sets
+    event_times = sets.times[sets.event_time]
     names = [f"{prefix}{name}" for name in first.names]
-    params = pd.Series(np.mean([fit.model.coef for fit in fits], axis=0), names)
+    coef = pd.Series(np.mean([fit.model.coef for fit in fits], axis=0), names)
     residuals = mean_residuals(fits, "scaled_schoenfeld").to_numpy()
-    effects = pd.DataFrame(residuals, sets.times[sets.event_time], names) + params
-    weights = first.model.likelihood.event_weight
-    return plot_residual_trends(effects.iloc[:, shown], weights, params.iloc[shown])
+    effects = pd.DataFrame(residuals, event_times, names) + coef
+    event_weights = first.model.likelihood.event_weight
+    return plot_residual_trends(effects.iloc[:, positions], event_weights, coef.iloc[positions])

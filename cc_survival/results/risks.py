@@ -1,15 +1,18 @@
 """Bands, absolute risks and plots of the curves of any regression model."""
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._messages import check_choice, quote
+from cc_survival._types import ColumnName, ColumnNames, Label, Rows, Times
 from cc_survival.fits.estimates import Kind
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.frames import as_list
 from cc_survival.results.plotting import plot_curves
+from cc_survival.results.printing import MOST_NAMES_QUOTED
 from cc_survival.results.subjects import (
     absolute_risks,
     cumulative_hazards,
@@ -29,8 +32,8 @@ class RiskMixin:
 
     def confidence_band(
         self,
-        X: Any = None,
-        times: Any = None,
+        X: Rows | None = None,
+        times: Times | None = None,
         *,
         span: tuple[float, float] | None = None,
         kind: Kind = "equal-precision",
@@ -45,12 +48,13 @@ class RiskMixin:
         times : array, optional
             Where to report the band. By default, at every step within the span.
         span : (float, float), optional
-            By default the range of `times`, or else the range that the data support.
+            The times over which the band holds. By default the range of `times`, or else the
+            range that the data support.
         kind : {"equal-precision", "equal-width", "pointwise"} or callable
             A function of time gives a band whose width is proportional to it. Pointwise limits
             hold at each time, but not at all times together.
         alpha : float, optional
-            By default, the fitter's.
+            One less the confidence level. By default, the fitter's.
 
         Returns
         -------
@@ -60,7 +64,7 @@ class RiskMixin:
         return subject_bands(self._fitted_with_errors, X, times, span, kind, alpha)
 
     def predict_absolute_risk(
-        self, X: Any, start: float, end: float, *, alpha: float | None = None
+        self, X: Rows, start: float, end: float, *, alpha: float | None = None
     ) -> pd.DataFrame:
         """Return the chance of the event in ``(start, end]``, given none by `start`.
 
@@ -70,9 +74,11 @@ class RiskMixin:
         Parameters
         ----------
         X : DataFrame or array
+            The subjects.
         start, end : float
+            The period, on the time scale of the fit.
         alpha : float, optional
-            By default, the fitter's.
+            One less the confidence level. By default, the fitter's.
 
         Returns
         -------
@@ -83,7 +89,7 @@ class RiskMixin:
 
     def plot_survival_function(
         self,
-        X: Any = None,
+        X: Rows | None = None,
         *,
         span: tuple[float, float] | None = None,
         kind: Kind | None = "equal-precision",
@@ -100,6 +106,7 @@ class RiskMixin:
         span, kind, alpha
             As for `confidence_band`. ``kind=None`` draws no band.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on the current axes.
         **kwargs
             Passed to matplotlib's ``plot``.
 
@@ -111,8 +118,8 @@ class RiskMixin:
 
     def plot_partial_effects_on_outcome(
         self,
-        covariates: Any,
-        values: Any,
+        covariates: ColumnNames,
+        values: Iterable[Label | Sequence[Label]],
         plot_baseline: bool = True,
         y: str = "survival_function",
         ax: "Axes | None" = None,
@@ -128,8 +135,10 @@ class RiskMixin:
             A value, or a list with one for each covariate, for each curve.
         plot_baseline : bool, default True
             Whether to add the curve with every covariate at its median or commonest level.
-        y : {"survival_function", "cumulative_hazard"}
+        y : {"survival_function", "cumulative_hazard"}, default "survival_function"
+            The curve to draw.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on the current axes.
         **kwargs
             Passed to matplotlib's ``plot``.
 
@@ -139,29 +148,42 @@ class RiskMixin:
         """
         check_choice("y", y, ("survival_function", "cumulative_hazard"))
         fit = self._fitted
-        encoding, names = fit.encoding, as_list(covariates)
+        encoding = fit.encoding
+        names = as_list(covariates)
         typical = encoding.covariates.typical(fit.rows.weights)
-        settings = [as_list(value) for value in values]
-        if not set(names) <= set(typical) or any(len(own) != len(names) for own in settings):
+        values_by_curve = [as_list(entry) for entry in values]
+        has_wrong_length = any(len(entry) != len(names) for entry in values_by_curve)
+        if not set(names) <= set(typical) or has_wrong_length:
             raise ValueError(
-                f"covariates must be among {quote(typical, 20)}, and each entry of values must "
-                f"give one value for each; got {quote(names)} and {quote(values)}."
+                f"covariates must be among {quote(typical, MOST_NAMES_QUOTED)}, and each entry of "
+                f"values must give one value for each; got {quote(names)} and {quote(values)}."
             )
+        changes = [dict(zip(names, entry, strict=True)) for entry in values_by_curve]
         times = np.union1d(0.0, fit.timeline)
         axis_labels = ("Time", y.replace("_", " ").capitalize())
+
+        def draw(
+            profiles: list[dict[ColumnName, Label]],
+            prefix: str,
+            style: dict[str, Any],
+            ax: "Axes | None",
+        ) -> "Axes":
+            legend = [prefix + _profile_as_text(profile) for profile in profiles]
+            subjects = pd.DataFrame([typical | profile for profile in profiles], legend)
+            hazard = cumulative_hazards(fit, subjects, times, warn_of_times=False)
+            curves = hazard if y == "cumulative_hazard" else np.exp(-hazard)
+            return plot_curves(curves, None, axis_labels, fit.has_steps, ax, **style)
+
         for label in encoding.stratum_labels:
-            stratum = dict(zip(encoding.strata, as_list(label), strict=True))
-            changes = [dict(zip(names, own, strict=True)) | stratum for own in settings]
-            groups = [(changes, "", kwargs)]
+            baseline_stratum = dict(zip(encoding.strata, as_list(label), strict=True))
             if plot_baseline:  # drawn first, so that the user's settings of the axes stand
-                groups.insert(0, ([stratum], "baseline ", {"color": "black", "linestyle": ":"}))
-            for rows, prefix, style in groups:
-                legend = [prefix + ", ".join(f"{k}={v}" for k, v in row.items()) for row in rows]
-                subjects = pd.DataFrame([typical | row for row in rows], legend)
-                hazard = cumulative_hazards(fit, subjects, times, checked=False)
-                curves = hazard if y == "cumulative_hazard" else np.exp(-hazard)
-                ax = plot_curves(curves, None, axis_labels, fit.has_steps, ax, **style)
+                ax = draw([baseline_stratum], "baseline ", {"color": "black", "linestyle": ":"}, ax)
+            ax = draw([change | baseline_stratum for change in changes], "", kwargs, ax)
         assert ax is not None
         return ax
 
     plot_covariate_groups = plot_partial_effects_on_outcome
+
+
+def _profile_as_text(profile: dict[ColumnName, Label]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in profile.items())

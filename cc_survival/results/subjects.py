@@ -1,4 +1,12 @@
-"""Curves, bands, absolute risks and plots for the subjects of any regression fit."""
+"""Curves, bands, absolute risks and plots for the subjects of any regression fit.
+
+All follow from a subject's cumulative hazard ``H``. Given no event by time ``s``::
+
+    survival to s + t = exp(-(H(s + t) - H(s)))
+    risk in (s, e]    = 1 - exp(-(H(e) - H(s)))
+
+With competing events, `of_cause` gives a fit for which this risk is the cause's incidence.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +15,7 @@ import pandas as pd
 
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import check_flag
+from cc_survival._types import Label, Rows, Times
 from cc_survival.checks.answers import bands_without_events, check_conditioning, check_period
 from cc_survival.checks.runner import warn_of
 from cc_survival.fits.bands import as_incidence, band_frame, check_followed, risk_with_limits
@@ -18,97 +27,126 @@ from cc_survival.results.plotting import band_label, plot_curves
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A sum of two times may pass the last follow-up by this factor through rounding alone.
+_ROUNDING_FACTOR = 1 + 1e-12
+# A subject's band has an estimate, a lower limit and an upper limit.
+_COLUMNS_PER_BAND = 3
+# What `risk_with_limits` returns, in its order.
+_RISK_COLUMNS = ["risk", "se", "lower", "upper"]
+
 
 def cumulative_hazards(
-    fit: RegressionFit, X: Any, times: Any, conditional_after: Any = None, checked: bool = True
+    fit: RegressionFit,
+    X: Rows | None,
+    times: Times | None,
+    conditional_after: Times | None = None,
+    warn_of_times: bool = True,
 ) -> pd.DataFrame:
-    """Return a table of times by subjects. The times are `checked` if the user chose them."""
-    index, covariates, stratum = fit.encode(X)
-    after = fit.start_times(conditional_after, len(index))
-    points = fit.table_times if times is None else read_time_points(times)
-    if times is None and after is not None and not fit.has_steps:
-        points = points[points + after.max() <= points[-1]]
+    """Return the cumulative hazards, as times by subjects.
+
+    The times count from each subject's `conditional_after`. A plot, whose `times` the user did not
+    choose, turns off `warn_of_times`.
+    """
+    labels, covariates, baseline_stratum = fit.encode(X)
+    start = fit.start_times(conditional_after, len(labels))
+    elapsed = fit.table_times if times is None else read_time_points(times)
+    if times is None and start is not None and not fit.has_steps:
+        # A smooth baseline is not defined past the last of the default times.
+        elapsed = elapsed[elapsed + start.max() <= elapsed[-1]]
     remedy = "Pass a short list of times=, or predict for fewer subjects at a time."
-    check_fits_in_memory(len(points), len(index), "The prediction", remedy)
-    reached = points[:, None] if after is None else points[:, None] + after
-    fit.check_times(reached)
-    hazard = fit.cumulative_hazards(covariates, stratum, points, after)
-    if times is None and after is not None:
-        if (last := fit.last_follow_up(covariates, stratum)) is not None:
-            hazard[reached > last * (1 + 1e-12)] = np.nan
-        warn_of(check_conditioning(fit, covariates, stratum, after))
-    elif times is not None and checked:
-        warn_of(check_period(fit, covariates, stratum, after, reached))
-    return pd.DataFrame(hazard, points, index, copy=False)
+    check_fits_in_memory(len(elapsed), len(labels), "The prediction", remedy)
+    end = elapsed[:, None] if start is None else elapsed[:, None] + start
+    fit.check_times(end)
+
+    hazard = fit.cumulative_hazards(covariates, baseline_stratum, elapsed, start)
+    if times is None and start is not None:
+        last_follow_up = fit.last_follow_up(covariates, baseline_stratum)
+        if last_follow_up is not None:
+            hazard[end > last_follow_up * _ROUNDING_FACTOR] = np.nan
+        warn_of(check_conditioning(fit, covariates, baseline_stratum, start))
+    elif times is not None and warn_of_times:
+        warn_of(check_period(fit, covariates, baseline_stratum, start, end))
+    return pd.DataFrame(hazard, elapsed, labels, copy=False)
 
 
 def subject_bands(
-    fit: RegressionFit, X: Any, times: Any, span: Any, kind: Kind, alpha: float | None
+    fit: RegressionFit,
+    X: Rows | None,
+    times: Times | None,
+    span: tuple[float, float] | None,
+    kind: Kind,
+    alpha: float | None,
 ) -> pd.DataFrame:
     """Return each subject's survival curve with its band."""
-    encoded = fit.encode(X)
-    subjects = fit.subjects_of(*encoded)
-    band = band_frame(subjects, fit.uncertainty.curves, times, span, kind, fit.level(alpha))
-    fit.check_times(band.index.to_numpy())
+    labels, covariates, baseline_stratum = fit.encode(X)
+    subjects = fit.subjects_of(labels, covariates, baseline_stratum)
+    bands = band_frame(subjects, fit.uncertainty.curves, times, span, kind, fit.level(alpha))
+    fit.check_times(bands.index.to_numpy())
     warn_of(bands_without_events(subjects))
-    warn_of(check_period(fit, *encoded[1:], None, np.array([[band.index.max()]])))
-    return band
+    last_time = np.array([[bands.index.max()]])
+    warn_of(check_period(fit, covariates, baseline_stratum, None, last_time))
+    return bands
 
 
 def absolute_risks(
-    fit: RegressionFit, X: Any, start: float, end: float, alpha: float | None
+    fit: RegressionFit, X: Rows, start: float, end: float, alpha: float | None
 ) -> pd.DataFrame:
     """Return each subject's risk over a period, with its error and limits."""
-    first, last = read_time_points([start, end], "start and end")
-    if not 0 <= first < last:
+    start_time, end_time = read_time_points([start, end], "start and end")
+    if not 0 <= start_time < end_time:
         raise ValueError(f"The times must satisfy 0 <= start < end; got {start!r} and {end!r}.")
-    encoded = fit.encode(X)
-    subjects = fit.subjects_of(*encoded, first)
-    check_followed(subjects, last, "The period")
-    fit.check_times(np.array([first, last]))
-    warn_of(check_period(fit, *encoded[1:], np.full(len(subjects), first), np.array([[last]])))
-    rows = np.empty((len(subjects), 4))
-    for own, curve in fit.hazards_between(*encoded[1:], first, last):
-        if not curve.values.all():
+    labels, covariates, baseline_stratum = fit.encode(X)
+    subjects = fit.subjects_of(labels, covariates, baseline_stratum, start_time)
+    check_followed(subjects, end_time, "The period")
+    fit.check_times(np.array([start_time, end_time]))
+    start_times = np.full(len(subjects), start_time)
+    warn_of(check_period(fit, covariates, baseline_stratum, start_times, np.array([[end_time]])))
+
+    risks = np.empty((len(subjects), len(_RISK_COLUMNS)))
+    for block, hazard in fit.hazards_between(covariates, baseline_stratum, start_time, end_time):
+        if not hazard.values.all():
             raise ValueError(
-                f"No events inform the risk of subject {subjects[own[0]].label!r} between "
-                f"{first:g} and {last:g}, so it has no standard error. Choose a longer period, or "
-                "merge its stratum with another."
+                f"No events inform the risk of subject {subjects[block[0]].label!r} between "
+                f"{start_time:g} and {end_time:g}, so it has no standard error. Choose a longer "
+                "period, or merge its stratum with another."
             )
-        rows[own] = risk_with_limits(fit.estimate(curve), fit.level(alpha))
-    return pd.DataFrame(rows, encoded[0], ["risk", "se", "lower", "upper"])
+        risks[block] = risk_with_limits(fit.estimate(hazard), fit.level(alpha))
+    return pd.DataFrame(risks, labels, _RISK_COLUMNS)
 
 
 def plot_subjects(
     fit: RegressionFit,
-    X: Any,
-    span: Any,
+    X: Rows | None,
+    span: tuple[float, float] | None,
     kind: Kind | None,
     alpha: float | None,
     ax: "Axes | None",
     style: dict[str, Any],
+    *,
     as_risk: bool = False,
 ) -> "Axes":
-    """Plot each subject's survival curve with its band, or one less it."""
-    bands, label, times = (
-        None,
-        "Cumulative incidence" if as_risk else "Survival",
-        np.union1d(0.0, fit.timeline),
-    )
+    """Plot each subject's survival curve with its band or, if `as_risk`, one less it."""
+    y_label = "Cumulative incidence" if as_risk else "Survival"
+    times = np.union1d(0.0, fit.timeline)
+    bands = None
     if kind is not None:
-        band = subject_bands(fit, X, None, span, kind, alpha)
-        band = as_incidence(band) if as_risk else band
-        bands = [band.iloc[:, first : first + 3] for first in range(0, band.shape[1], 3)]
-        label = band_label(label, kind, fit.level(alpha))
-        times = np.append(times[times < band.index[-1]], band.index[-1])
-    curves = np.exp(-cumulative_hazards(fit, X, times, checked=False))
-    return plot_curves(
-        1 - curves if as_risk else curves, bands, ("Time", label), fit.has_steps, ax, **style
-    )
+        table = subject_bands(fit, X, None, span, kind, alpha)
+        if as_risk:
+            table = as_incidence(table)
+        bands = [
+            table.iloc[:, first : first + _COLUMNS_PER_BAND]
+            for first in range(0, table.shape[1], _COLUMNS_PER_BAND)
+        ]
+        y_label = band_label(y_label, kind, fit.level(alpha))
+        band_end = table.index[-1]
+        times = np.append(times[times < band_end], band_end)
+    survival = np.exp(-cumulative_hazards(fit, X, times, warn_of_times=False))
+    curves = 1 - survival if as_risk else survival
+    return plot_curves(curves, bands, ("Time", y_label), fit.has_steps, ax, **style)
 
 
-def is_event_free(event_free: bool, cause: Any) -> bool:
-    """Tell whether a band is asked for of being free of every event, and not of one cause."""
+def is_event_free(event_free: bool, cause: Label | None) -> bool:
+    """Return the option `event_free`, and refuse it if a `cause` was named too."""
     check_flag("event_free", event_free)
     if event_free and cause is not None:
         raise ValueError("event_free=True is about every cause together. Leave out cause=.")

@@ -1,4 +1,9 @@
-"""The coefficient tables of the regression fitters, in lifelines' names."""
+"""The coefficient tables of the regression fitters, in lifelines' names.
+
+A coefficient ``b`` with standard error ``se`` has the Wald limits ``b +- q se``, and the two-sided
+p-value of ``z = b / se``. Both use the normal distribution, or Student's if the variance strategy
+gives degrees of freedom. A bootstrap may give percentile limits in place of Wald's.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,14 +16,16 @@ from sklearn.utils import estimator_html_repr
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_among, quote
+from cc_survival._types import ColumnNames
 from cc_survival.checks.reliability import doubtful_coefficients
 from cc_survival.fits.combinations import Combination
 from cc_survival.fits.pooling import average, stacked
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fits.reliability import freedom_of_errors, influence_of_people
+from cc_survival.formulas.covariates import Covariates
 from cc_survival.inputs.frames import as_list
 from cc_survival.results.plotting import plot_intervals
-from cc_survival.results.printing import Report
+from cc_survival.results.printing import MOST_NAMES_QUOTED, Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,13 +37,13 @@ class SummaryMixin:
     _fitted: RegressionFit
     _fitted_with_errors: RegressionFit
 
-    def _series(self, values: Floats, name: str) -> pd.Series:
+    def _by_coefficient(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._fitted.names, name=name, copy=True)
 
     @property
     def params_(self) -> pd.Series:
         """The coefficients."""
-        return self._series(self._fitted.model.coef, "coef")
+        return self._by_coefficient(self._fitted.model.coef, "coef")
 
     @property
     def coef_(self) -> Floats:
@@ -45,53 +52,54 @@ class SummaryMixin:
         If each belongs to one input column they follow the columns, with 0 for any that is not a
         covariate. Otherwise they are in the order of `params_`.
         """
-        params, columns = self.params_, list(map(str, self._fitted.encoding.input_columns))
-        params = params.iloc[self._fitted.ranking_columns]
-        params.index = params.index.get_level_values(-1)
-        aligned = self._fitted.analysis.source.columns is None and params.index.isin(columns).all()
-        return (params.reindex(columns, fill_value=0.0) if aligned else params).to_numpy()
+        fit = self._fitted
+        input_columns = [str(name) for name in fit.encoding.input_columns]
+        params = self.params_.iloc[fit.ranking_columns]
+        params.index = params.index.get_level_values(-1)  # without the cause, if there is one
+        was_fitted_to_target = fit.analysis.source.columns is None
+        if was_fitted_to_target and params.index.isin(input_columns).all():
+            params = params.reindex(input_columns, fill_value=0.0)
+        return params.to_numpy()
 
     @property
     def hazard_ratios_(self) -> pd.Series:
         """The exponentials of the coefficients. A factor that rescales time is left out."""
+        fit = self._fitted
         with np.errstate(over="ignore"):
-            return self._series(np.exp(self._fitted.model.coef), "exp(coef)").iloc[
-                self._fitted.proportional
-            ]
+            ratios = np.exp(fit.model.coef)
+        return self._by_coefficient(ratios, "exp(coef)").iloc[fit.proportional]
 
     @property
     def variance_matrix_(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
-        return pd.DataFrame(
-            self._fitted_with_errors.uncertainty.covariance,
-            self._fitted_with_errors.names,
-            self._fitted_with_errors.names,
-            copy=True,
-        )
+        fit = self._fitted_with_errors
+        return pd.DataFrame(fit.uncertainty.covariance, fit.names, fit.names, copy=True)
 
     @property
     def standard_errors_(self) -> pd.Series:
         """The standard errors. NaN marks a coefficient that a penalty holds at zero."""
         variance = np.diag(self._fitted_with_errors.uncertainty.covariance)
-        return self._series(np.sqrt(np.where(variance > 0, variance, np.nan)), "se")
+        return self._by_coefficient(np.sqrt(np.where(variance > 0, variance, np.nan)), "se")
 
     @property
     def confidence_intervals_(self) -> pd.DataFrame:
-        """The confidence limits of the coefficients."""
-        uncertainty, tail = (
-            self._fitted_with_errors.uncertainty,
-            self._fitted_with_errors.level() / 2,
-        )
+        """The coefficients' limits, in columns like ``95% lower-bound`` and ``95% upper-bound``."""
+        fit = self._fitted_with_errors
+        uncertainty = fit.uncertainty
+        tail = fit.level() / 2
         replicates = uncertainty.replicates
         if uncertainty.percentile and replicates is not None and not np.isnan(replicates).all():
             limits = np.nanquantile(replicates, [tail, 1 - tail], axis=0).T
         else:
-            freedom = uncertainty.degrees_of_freedom
-            critical = -(ndtri(tail) if freedom is None else stdtrit(freedom, tail))
-            reach = np.outer(self.standard_errors_ * critical, [-1, 1])
-            limits = self._fitted_with_errors.model.coef[:, None] + reach
-        names = [f"{self._percent} {side}-bound" for side in ("lower", "upper")]
-        return pd.DataFrame(limits, self._fitted_with_errors.names, names)
+            degrees_of_freedom = uncertainty.degrees_of_freedom
+            if degrees_of_freedom is None:
+                critical_value = -ndtri(tail)
+            else:
+                critical_value = -stdtrit(degrees_of_freedom, tail)
+            half_width = self.standard_errors_ * critical_value
+            limits = fit.model.coef[:, None] + np.outer(half_width, [-1, 1])
+        columns = [f"{self._confidence_level} {side}-bound" for side in ("lower", "upper")]
+        return pd.DataFrame(limits, fit.names, columns)
 
     @property
     def sampling_share_(self) -> pd.Series:
@@ -99,13 +107,14 @@ class SummaryMixin:
 
         `Linearization`, `Jackknife` and `Asymptotic` give it; under other strategies it is NaN.
         """
-        part = self._fitted.sampling_variance()
-        share = (np.nan if part is None else part) / self.standard_errors_.to_numpy() ** 2
-        return self._series(np.minimum(share, 1.0), "sampling share")
+        due_to_sampling = self._fitted.sampling_variance()
+        variance = self.standard_errors_.to_numpy() ** 2
+        share = (np.nan if due_to_sampling is None else due_to_sampling) / variance
+        return self._by_coefficient(np.minimum(share, 1.0), "sampling share")
 
     @property
     def reliability_(self) -> pd.DataFrame:
-        """For each coefficient, what says whether its interval can be trusted.
+        """For each coefficient, the diagnostics that say whether its interval can be trusted.
 
         The columns are the ``likely bias`` from sparse risk sets, and ``bias / se``; the likely
         ``true se / se``; the effective ``degrees of freedom``; the index of the ``most
@@ -114,16 +123,18 @@ class SummaryMixin:
         """
         fit = self._fitted
         reliability = fit.reliability
-        first_rows = np.unique(fit.rows.person, return_index=True)[1]
-        influence = average(influence_of_people(each) for each in fit.completed)
-        most = np.abs(influence).argmax(axis=0)
+        _, first_row_of_person = np.unique(fit.rows.person, return_index=True)
+        influence = average(influence_of_people(completed) for completed in fit.completed)
+        most_influential = np.abs(influence).argmax(axis=0)
+        largest_influence = influence[most_influential, np.arange(len(most_influential))]
+        degrees_of_freedom = average(freedom_of_errors(completed) for completed in fit.completed)
         columns = {
             "likely bias": reliability.bias,
             "bias / se": reliability.bias / reliability.error,
             "true se / se": reliability.shortfall,
-            "degrees of freedom": average(freedom_of_errors(each) for each in fit.completed),
-            "most influential": list(fit.rows.index[first_rows[most]]),
-            "influence / se": influence[most, np.arange(len(most))] / reliability.error,
+            "degrees of freedom": degrees_of_freedom,
+            "most influential": list(fit.rows.index[first_row_of_person[most_influential]]),
+            "influence / se": largest_influence / reliability.error,
             "controls at risk": fit.controls_at_risk(),
             "trusted": ~doubtful_coefficients(reliability),
         }
@@ -136,7 +147,7 @@ class SummaryMixin:
         After imputation, one imputation's replicates follow another's.
         """
         fit = self._fitted_with_errors
-        replicates = [each.uncertainty.replicates for each in fit.completed]
+        replicates = [completed.uncertainty.replicates for completed in fit.completed]
         if replicates[0] is None:
             raise AttributeError(
                 "bootstrap_params_ needs a bootstrap, as in MultiplierBootstrap()."
@@ -144,27 +155,30 @@ class SummaryMixin:
         return stacked([pd.DataFrame(rows, columns=fit.names) for rows in replicates])
 
     @property
-    def _percent(self) -> str:
+    def _confidence_level(self) -> str:
+        """The level of the intervals as text, such as ``95%``."""
         return f"{100 * (1 - self._fitted.level()):g}%"
 
     @property
     def summary(self) -> pd.DataFrame:
-        """The coefficient table, with lifelines' columns, and `effect` if not all are ratios."""
-        coef, error, level = (
-            self._fitted.model.coef,
-            self.standard_errors_.to_numpy(),
-            self._percent,
-        )
+        """The coefficient table, with lifelines' columns.
+
+        They are ``coef``, ``exp(coef)`` and ``se(coef)``; the limits, named like ``coef lower
+        95%`` and ``exp(coef) upper 95%``; the null value ``cmp to``; and ``z``, ``p`` and
+        ``-log2(p)``. Unless every ``exp(coef)`` is a hazard ratio, ``effect`` says what each is.
+        """
+        fit = self._fitted
+        coef = fit.model.coef
+        standard_error = self.standard_errors_.to_numpy()
+        level = self._confidence_level
         lower, upper = self.confidence_intervals_.to_numpy().T
-        z, freedom = coef / error, self._fitted.uncertainty.degrees_of_freedom
-        size = -np.abs(z)
-        tail = ndtr(size) if freedom is None else stdtr(freedom, size)
-        log_tail = log_ndtr(size) if freedom is None else stats.t.logcdf(size, freedom)
+        z = coef / standard_error
+        tail, log_tail = _tail_probabilities(z, fit.uncertainty.degrees_of_freedom)
         with np.errstate(over="ignore"):
-            table: dict[str, Any] = {
+            columns: dict[str, Any] = {
                 "coef": coef,
                 "exp(coef)": np.exp(coef),
-                "se(coef)": error,
+                "se(coef)": standard_error,
                 f"coef lower {level}": lower,
                 f"coef upper {level}": upper,
                 f"exp(coef) lower {level}": np.exp(lower),
@@ -174,41 +188,52 @@ class SummaryMixin:
                 "p": 2 * tail,
                 "-log2(p)": -1 - log_tail / np.log(2),
             }
-        return pd.DataFrame(table | self._fitted.extra_columns(), self._fitted.names)
+        return pd.DataFrame(columns | fit.extra_columns(), fit.names)
 
     def _printed_table(self) -> pd.DataFrame:
+        """Return the `summary`, with the columns that only its printed form has."""
         table = self.summary
         if "effect" in table:
             table.insert(0, "effect", table.pop("effect"))
-        if (freedom := self._fitted.uncertainty.degrees_of_freedom) is not None:
-            table["df"] = freedom
+        degrees_of_freedom = self._fitted.uncertainty.degrees_of_freedom
+        if degrees_of_freedom is not None:
+            table["df"] = degrees_of_freedom
         if self._fitted.sampling_variance() is not None:
             table["sampling share"] = self.sampling_share_
         return table
 
-    def _report(self, columns: Any = None, **extra_facts: Any) -> Report:
-        fit, table = self._fitted, self._printed_table()
+    def _report(self, columns: ColumnNames | None = None, **extra_facts: object) -> Report:
+        """Gather what `print_summary` prints."""
+        fit = self._fitted
+        table = self._printed_table()
         facts = fit.facts()
         if fit.encoding.strata:
             facts["baseline strata"] = quote(fit.encoding.strata)
         if fit.completed[0].uncertainty.replicates is not None:
             facts["failed replicates"] = fit.n_failed_replicates
         check_among("columns", as_list(columns), table.columns)
-        table = table if columns is None else table[as_list(columns)]
+        if columns is not None:
+            table = table[as_list(columns)]
         notes = fit.notes()
         if "sampling share" in table:
             notes.append("sampling share: the part of the variance due to not measuring everyone.")
         return Report.of(fit, table, notes, facts | extra_facts)
 
     def print_summary(
-        self, decimals: int = 2, style: str | None = None, columns: Any = None, **kwargs: Any
+        self,
+        decimals: int = 2,
+        style: str | None = None,
+        columns: ColumnNames | None = None,
+        **kwargs: object,
     ) -> None:
         """Print the design, the method, the variance and the coefficient table.
 
         Parameters
         ----------
         decimals : int, default 2
+            The decimal places of the estimates.
         style : {"ascii", "html", "latex"}, optional
+            By default, plain text. LaTeX has the coefficient table only.
         columns : list of str, optional
             The columns of the table to show.
         **kwargs
@@ -223,12 +248,12 @@ class SummaryMixin:
         return estimator_html_repr(self)
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
-        html = (
-            {"text/html": self._repr_html_inner()} if get_config()["display"] == "diagram" else {}
-        )
-        return {"text/plain": repr(self)} | html
+        bundle = {"text/plain": repr(self)}
+        if get_config()["display"] == "diagram":
+            bundle["text/html"] = self._repr_html_inner()
+        return bundle
 
-    def wald_test(self, terms: Any = None) -> pd.DataFrame:
+    def wald_test(self, terms: ColumnNames | None = None) -> pd.DataFrame:
         """Test that all the coefficients of a term, such as a categorical, are zero.
 
         Likelihood-ratio tests do not hold for a weighted likelihood; use this instead.
@@ -246,24 +271,17 @@ class SummaryMixin:
         """
         fit = self._fitted_with_errors
         covariates = fit.encoding.covariates
-        tests = covariates.terms
-        if terms is not None:
-            known = {name: [position] for position, name in enumerate(covariates.names)} | tests
-            names = [str(name) for name in as_list(terms)]
-            terms = [name if name in known else covariates.term_of_column(name) for name in names]
-            unknown = [name for name, term in zip(names, terms, strict=True) if term not in known]
-            if unknown or not names:
-                raise ValueError(
-                    f"The model has no term {quote(unknown)}. It has {quote(tests, 20)}."
-                )
-            tests = {" + ".join(terms): sorted({j for term in terms for j in known[term]})}
+        positions_by_test = covariates.terms if terms is None else _joint_test(covariates, terms)
         identity = np.eye(len(fit.model.coef))
-        rows = [Combination(fit, identity[positions]).wald_test() for positions in tests.values()]
-        return pd.DataFrame(rows, pd.Index(list(tests), name="term"))
+        tests = [
+            Combination(fit, identity[positions]).wald_test()
+            for positions in positions_by_test.values()
+        ]
+        return pd.DataFrame(tests, pd.Index(list(positions_by_test), name="term"))
 
     def plot(
         self,
-        columns: Any = None,
+        columns: ColumnNames | None = None,
         hazard_ratios: bool = False,
         ax: "Axes | None" = None,
         **errorbar_kwargs: Any,
@@ -277,6 +295,7 @@ class SummaryMixin:
         hazard_ratios : bool, default False
             Whether to show their exponentials.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on the current axes.
         **errorbar_kwargs
             Passed to matplotlib's ``errorbar``.
 
@@ -284,12 +303,44 @@ class SummaryMixin:
         -------
         matplotlib.axes.Axes
         """
-        columns = None if columns is None else [str(name) for name in as_list(columns)]
+        names = [str(name) for name in as_list(columns)]
         table = pd.concat([self.params_, self.confidence_intervals_], axis=1)
         table.index = pd.Index(self._fitted.encoding.covariates.names)
-        check_among("columns", as_list(columns), table.index)
-        table = table.sort_values("coef") if columns is None else table.loc[as_list(columns)[::-1]]
-        table, name = self._fitted.label_effects(table)
-        label = f"{name if hazard_ratios else f'log({name})'} ({self._percent} CI)"
-        shown = np.exp(table) if hazard_ratios else table
-        return plot_intervals(shown, float(hazard_ratios), label, ax, **errorbar_kwargs)
+        check_among("columns", names, table.index)
+        # The first row is drawn at the bottom.
+        table = table.sort_values("coef") if columns is None else table.loc[names[::-1]]
+        table, ratio_name = self._fitted.label_effects(table)
+        interval = f"({self._confidence_level} CI)"
+        if hazard_ratios:
+            label = f"{ratio_name} {interval}"
+            return plot_intervals(np.exp(table), 1.0, label, ax, **errorbar_kwargs)
+        return plot_intervals(table, 0.0, f"log({ratio_name}) {interval}", ax, **errorbar_kwargs)
+
+
+def _tail_probabilities(z: Floats, degrees_of_freedom: Floats | None) -> tuple[Floats, Floats]:
+    """Return the chance of exceeding each ``|z|``, and its log, which does not underflow."""
+    lower_tail = -np.abs(z)
+    if degrees_of_freedom is None:
+        return ndtr(lower_tail), log_ndtr(lower_tail)
+    return stdtr(degrees_of_freedom, lower_tail), stats.t.logcdf(lower_tail, degrees_of_freedom)
+
+
+def _joint_test(covariates: Covariates, terms: ColumnNames) -> dict[str, list[int]]:
+    """Return one test of several terms, columns or coefficients: its label and their positions."""
+    of_coefficients = {name: [position] for position, name in enumerate(covariates.names)}
+    positions_of = of_coefficients | covariates.terms
+    labels = []
+    unknown = []
+    for name in map(str, as_list(terms)):
+        label = name if name in positions_of else covariates.term_of_column(name)
+        if label in positions_of:
+            labels.append(label)
+        else:
+            unknown.append(name)
+    if unknown or not labels:
+        raise ValueError(
+            f"The model has no term {quote(unknown)}. It has "
+            f"{quote(covariates.terms, MOST_NAMES_QUOTED)}."
+        )
+    positions = {position for label in labels for position in positions_of[label]}
+    return {" + ".join(labels): sorted(positions)}
