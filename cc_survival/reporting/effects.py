@@ -1,13 +1,25 @@
-"""Tables of an exposure's effect: by its quantiles, and by subgroup."""
+"""Tables of an exposure's effect: by its quantiles, and by subgroup.
+
+Each table refits the user's model with other terms for the exposure ``x``. By quantile, these are
+an indicator for each group above the lowest. The test for trend is the Wald test of one slope, in
+a second fit where ``x`` is replaced by the median of its group. By subgroup, the terms are::
+
+    beta x + sum over the groups k after the first of (alpha_k + gamma_k x) [group = k]
+
+So group ``k`` has the log hazard ratio ``beta + gamma_k``, and the test of interaction is the Wald
+test that every ``gamma_k`` is zero. An ``alpha_k`` is left out if the model already holds it.
+"""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from cc_survival._arrays import Floats, Ints, ratio, weighted_quantiles
 from cc_survival._messages import check_whole_number
+from cc_survival._types import ColumnName, ColumnNames, Frame, Label, Target
 from cc_survival.checks.reliability import few_cases
 from cc_survival.checks.runner import warn_of
 from cc_survival.checks.sampling import unlike_roster
@@ -23,78 +35,31 @@ from cc_survival.inputs.columns import distinct, locate, match_labels, read_numb
 from cc_survival.inputs.frames import as_list, column
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.reporting.refits import Refits
-from cc_survival.results.plotting import empty_axes, log_ticks, noted, plot_intervals
+from cc_survival.results.plotting import (
+    SMALLEST_P_PRINTED,
+    empty_axes,
+    log_ticks,
+    noted,
+    plot_intervals,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A column with more levels than this is taken for a number that has not been grouped.
 _MOST_SUBGROUPS = 30
-_COUNTS = "Cases are those sampled. Person-time is estimated for the cohort, with the weights."
-
-
-def _covariates_of_interest(fit: RegressionFit) -> tuple[Covariates, int]:
-    """Return the covariates of the event of interest, and where their coefficients start."""
-    first = fit.completed[0]
-    if isinstance(first, CompetingFit):
-        return first.parts[first.interest].encoding.covariates, first.ranking_columns.start
-    return first.encoding.covariates, 0
-
-
-def _rows_of(fit: RegressionFit, term: Term) -> Floats:
-    """Return the rows of the identity that pick a term's coefficients."""
-    covariates, start = _covariates_of_interest(fit)
-    if term.columns == [covariates.formula.treatment]:
-        raise ValueError(
-            f"The exposure must be one term with a hazard ratio; got {term.label!r}, which "
-            "rescales time."
-        )
-    return np.eye(len(fit.names))[start + np.array(covariates.positions_of(term))]
-
-
-def _counts(
-    fit: RegressionFit, study: Study, groups: list[Ints], n_groups: int
-) -> dict[str, Floats]:
-    """Return the cases and the person-time by group, as means over each imputation's `groups`."""
-    outcome, sample = study.outcome, fit.sample
-
-    def totals(by_row: Floats) -> Floats:
-        return average(np.bincount(group, by_row, n_groups) for group in groups)
-
-    event = fit.ranked(outcome).event if isinstance(outcome, RightCensored) else outcome.event
-    people = sample.count[study.person]
-    cases = totals(people * event)
-    counts = {"cases": cases if (cases % 1).any() else cases.astype(int)}
-    if isinstance(outcome, RightCensored) and sample.size_known:
-        weights = sample.weights[study.person]
-        if not np.allclose(weights[event], people[event]):
-            counts["weighted cases"] = totals(weights * event)
-        time = outcome.duration - (0.0 if outcome.entry is None else outcome.entry)
-        counts["person-time"] = totals(time * weights)
-    return counts
-
-
-@dataclass(frozen=True)
-class _GroupMedians:
-    """Gives each value the median of its group, of those between some `cuts`."""
-
-    cuts: Floats
-    medians: Floats
-
-    def __call__(self, values: Any) -> Floats:
-        return self.medians[self.cuts.searchsorted(values)]
-
-
-def _with_counts_explained(table: pd.DataFrame, study: Study) -> pd.DataFrame:
-    estimated = "person-time" in table and study.sample.sampled_at_random.any()
-    return noted(table, _COUNTS) if estimated else table
+# With columns of unit length, a singular value below this is rounding error.
+_RANK_TOLERANCE = 1e-7
+# The note on a table whose counts do not all come from the same people.
+_COUNTS_NOTE = "Cases are those sampled. Person-time is estimated for the cohort, with the weights."
 
 
 def by_quantile(
-    fitter: Any,
-    df: Any,
-    duration_col: Any,
-    event_col: Any,
-    exposure: Any,
+    fitter: BaseEstimator,
+    df: Frame,
+    duration_col: ColumnName | Target,
+    event_col: ColumnName | None,
+    exposure: ColumnName,
     n_groups: int = 4,
     **options: Any,
 ) -> pd.DataFrame:
@@ -109,6 +74,7 @@ def by_quantile(
     exposure : str
         A numeric column.
     n_groups : int, default 4
+        How many groups of equal size to cut the cohort into.
     **options
         The other arguments of `fit`. Their ``formula`` has what to adjust for, and any term
         of the exposure alone is left out of it. If the fitter is fitted, its own arguments are
@@ -123,50 +89,74 @@ def by_quantile(
         medians. If the cases have weights too, a rate is ``weighted cases`` over person-time.
         If the exposure is imputed, the counts and medians are means over the imputations.
     """
-    refits = Refits(fitter, "by_quantile", df, (duration_col, event_col), options)
+    refits = Refits(fitter, "by_quantile", df, duration_col, event_col, options)
     check_whole_number("n_groups", n_groups, 2)
-    read_numbers(column(refits.frame, exposure, "exposure").dropna())
+    read_numbers(column(refits.frame, exposure, "exposure").dropna())  # refuses labels
     term = Term.of_quantiles(exposure, n_groups)
     adjusting = refits.adjusting_terms(term)
     fit = refits.fit([term, *adjusting])
+
     study = replace(refits.study, sample=fit.sample)
-    cuts = _covariates_of_interest(fit)[0].cohort_terms[term.label].cuts
-    completed = [read_numbers(each) for each in refits.completed_columns(fit, exposure, "exposure")]
-    groups = [cuts.searchsorted(values) for values in completed]
+    cuts = _covariates_of_interest(fit).cohort_terms[term.label].cuts
+    exposure_by_imputation = [
+        read_numbers(series) for series in refits.completed_columns(fit, exposure, "exposure")
+    ]
+    group_by_imputation = [cuts.searchsorted(values) for values in exposure_by_imputation]
     weights = study.last_row_weights()
     medians = average(
-        np.array(
-            [
-                weighted_quantiles(values[group == k], weights[group == k], 0.5)
-                for k in range(n_groups)
-            ]
-        )
-        for values, group in zip(completed, groups, strict=True)
+        _medians_by_group(values, weights, group, n_groups)
+        for values, group in zip(exposure_by_imputation, group_by_imputation, strict=True)
     )
     trend = Term.of_function("the trend", exposure, _GroupMedians(cuts, medians))
     trend_fit = refits.fit([trend, *adjusting])
-    refits.finish()
-    against_lowest = np.vstack([np.zeros(len(fit.names)), _rows_of(fit, term)])
-    table = {
+    refits.warn_of_findings()
+
+    against_lowest = np.vstack([np.zeros(len(fit.names)), _selection_matrix(fit, term)])
+    slope = _selection_matrix(trend_fit, trend)
+    columns = {
         "above": np.append(-np.inf, cuts),
         "up to": np.append(cuts, np.inf),
         "median": medians,
-        **_counts(fit, study, groups, n_groups),
+        **_counts(fit, study, group_by_imputation, n_groups),
         **Combination(fit, against_lowest).ratios(fit.level()),
-        "p for trend": Combination(trend_fit, _rows_of(trend_fit, trend)).wald_test()["p"],
+        "p for trend": Combination(trend_fit, slope).wald_test()["p"],
     }
     labels = pd.Index([f"Q{k + 1}" for k in range(n_groups)], name=exposure)
-    return _with_counts_explained(pd.DataFrame(table, labels), study)
+    return _with_counts_explained(pd.DataFrame(columns, labels), study)
+
+
+def _medians_by_group(values: Floats, weights: Floats, group: Ints, n_groups: int) -> Floats:
+    in_each_group = (group == k for k in range(n_groups))
+    return np.array(
+        [weighted_quantiles(values[rows], weights[rows], 0.5) for rows in in_each_group]
+    )
+
+
+@dataclass(frozen=True)
+class _GroupMedians:
+    """A function that replaces each value by the median of its group. The `cuts` part groups."""
+
+    cuts: Floats
+    medians: Floats
+
+    def __call__(self, values: Floats | pd.Series) -> Floats:
+        return self.medians[self.cuts.searchsorted(values)]
 
 
 def subgroups(
-    fitter: Any, df: Any, duration_col: Any, event_col: Any, exposure: Any, by: Any, **options: Any
+    fitter: BaseEstimator,
+    df: Frame,
+    duration_col: ColumnName | Target,
+    event_col: ColumnName | None,
+    exposure: ColumnName,
+    by: ColumnNames,
+    **options: Any,
 ) -> pd.DataFrame:
     """Return an exposure's hazard ratio overall and in subgroups, with tests of interaction.
 
     Each grouping has one fit to the whole sample, with its own effect and its interaction with
     the exposure. The other covariates' effects are shared. The model may already hold the groups
-    in its strata, its matched sets or its other terms.
+    in its baseline strata, its matched sets or its other terms.
 
     Parameters
     ----------
@@ -184,90 +174,106 @@ def subgroups(
         ``contrast``, and ``p for interaction``. The columns are named after the coefficient, which
         shows the level that an exposure of labels is set to.
     """
-    refits = Refits(fitter, "subgroups", df, (duration_col, event_col), options)
+    refits = Refits(fitter, "subgroups", df, duration_col, event_col, options)
     term = refits.read_exposure(exposure)
-    overall = refits.fit([term, *refits.adjusting_terms(term)])
-    slope = _rows_of(overall, term)
+    overall_fit = refits.fit([term, *refits.adjusting_terms(term)])
+    slope = _selection_matrix(overall_fit, term)
     if len(slope) != 1:
         raise ValueError(
             f"The exposure {exposure!r} has {len(slope)} coefficients; subgroups need one."
         )
     study = refits.study
-    everyone = [np.zeros(len(study.frame), dtype=np.intp)]
-    table = _counts(overall, study, everyone, 1) | Combination(overall, slope).ratios(
-        overall.level()
-    )
-    tables = {"Overall": pd.DataFrame(table, [""])}
+    one_group = np.zeros(len(study.frame), dtype=np.intp)
+    overall_row = {
+        **_counts(overall_fit, study, [one_group], 1),
+        **Combination(overall_fit, slope).ratios(overall_fit.level()),
+    }
+    tables = {"Overall": pd.DataFrame(overall_row, [""])}
     for name in as_list(by):
-        tables[name] = _within_groups(refits, overall, term, name)
-    refits.finish()
-    not_yet_compared = [name for name in as_list(by) if name not in overall.analysis.model_columns]
-    warn_of(unlike_roster(study, not_yet_compared, with_outcome=False))
-    coefficient = overall.encoding.covariates.names[slope.argmax()]
-    joined = pd.concat(tables, names=["variable", "level"]).rename_axis(columns=coefficient)
-    return _with_counts_explained(joined, study)
+        tables[name] = _subgroup_rows(refits, overall_fit, term, name)
+    refits.warn_of_findings()
+    # The fit has already compared its model's columns with the roster.
+    outside_model = [name for name in as_list(by) if name not in overall_fit.analysis.model_columns]
+    warn_of(unlike_roster(study, outside_model, with_outcome=False))
+
+    coefficient = overall_fit.encoding.covariates.names[slope.argmax()]
+    table = pd.concat(tables, names=["variable", "level"]).rename_axis(columns=coefficient)
+    return _with_counts_explained(table, study)
 
 
-def _within_groups(refits: Refits, overall: RegressionFit, term: Term, name: Any) -> pd.DataFrame:
-    """Return the rows of `subgroups` for one column."""
-    group, levels = _levels(refits.completed_columns(overall, name, "by")[0])
-    with_main_effect = _groups_without_effects(refits, overall, name, group)
-    # The groups' own effects take the place of any terms of their column.
-    adjusting = [other for other in refits.adjusting_terms(term) if other.columns != [name]]
+def _subgroup_rows(
+    refits: Refits, overall_fit: RegressionFit, exposure: Term, name: ColumnName
+) -> pd.DataFrame:
+    """Return the rows of `subgroups` for the levels of one column."""
+    group, levels = _read_groups(refits.completed_columns(overall_fit, name, "by")[0])
+    with_main_effect = _groups_needing_main_effects(refits, overall_fit, name, group)
+    # The groups' main effects take the place of any terms of their column.
+    adjusting = [term for term in refits.adjusting_terms(exposure) if term.columns != [name]]
     try:
-        fit = refits.fit([term, *adjusting], Subgroups(term, name, tuple(levels), with_main_effect))
+        grouping = Subgroups(exposure, name, tuple(levels), with_main_effect)
+        fit = refits.fit([exposure, *adjusting], grouping)
     except ValueError as error:
         raise ValueError(
             f"The subgroups of {name!r} cannot be fitted. The exposure must vary among the "
             f"sampled of each, so merge those in which it does not. In detail: {error}"
         ) from error
-    shifts = _rows_of(fit, _covariates_of_interest(fit)[0].formula.all_terms[-1])
-    slopes = _rows_of(fit, term) + np.vstack([np.zeros(len(fit.names)), shifts])
-    groups = [
-        match_labels(each.to_frame(), [name], levels, "by")
-        for each in refits.completed_columns(fit, name, "by")
+    interaction_term = _covariates_of_interest(fit).formula.all_terms[-1]
+    interactions = _selection_matrix(fit, interaction_term)
+    against_first = np.vstack([np.zeros(len(fit.names)), interactions])
+    slopes = _selection_matrix(fit, exposure) + against_first
+    group_by_imputation = [
+        match_labels(series.to_frame(), [name], levels, "by")
+        for series in refits.completed_columns(fit, name, "by")
     ]
-    counts = _counts(fit, refits.study, groups, len(levels))
+    counts = _counts(fit, refits.study, group_by_imputation, len(levels))
     warn_of(few_cases(name, levels, counts["cases"]))
-    table = {
+    columns = {
         **counts,
         **Combination(fit, slopes).ratios(fit.level()),
-        "p for interaction": Combination(fit, shifts).wald_test()["p"],
+        "p for interaction": Combination(fit, interactions).wald_test()["p"],
     }
-    return pd.DataFrame(table, pd.Index(levels, dtype=object))
+    return pd.DataFrame(columns, pd.Index(levels, dtype=object))
 
 
-def _groups_without_effects(
-    refits: Refits, overall: RegressionFit, name: Any, group: Ints
+def _groups_needing_main_effects(
+    refits: Refits, overall_fit: RegressionFit, name: ColumnName, group: Ints
 ) -> tuple[int, ...]:
-    """Return the groups after the first that no stratum, set or other term already holds."""
+    """Return the groups after the first whose main effects the model does not already hold.
+
+    A Cox model compares people within a baseline stratum and a matched set, so the covariates are
+    centred within those. A group needs an effect if its indicator then raises their rank.
+    """
     study = refits.study
-    frame = next(overall.completed_frames(refits.frame))
-    frame = frame if study.in_use is None else frame[study.in_use]
-    covariates = _covariates_of_interest(overall)[0]
-    adjusting = [
-        position
-        for term in covariates.formula.terms
-        if term.columns != [name]
-        for position in covariates.positions_of(term)
-    ]
-    cells = [frame[stratum].to_numpy() for stratum in overall.encoding.strata]
-    cells.append(study.sample.comparison_group[study.person])
+    frame = next(overall_fit.completed_frames(refits.frame))
+    if study.in_use is not None:
+        frame = frame[study.in_use]
+    covariates = _covariates_of_interest(overall_fit)
+    other_positions = []
+    for term in covariates.formula.terms:
+        if term.columns != [name]:
+            other_positions.extend(covariates.positions_of(term))
+    other_covariates = covariates.transform(frame)[:, other_positions]
     indicators = group[:, None] == np.arange(1, group.max() + 1)
-    both = pd.DataFrame(np.hstack([covariates.transform(frame)[:, adjusting], indicators]))
-    centred = (both - both.groupby(cells).transform("mean")).to_numpy()
+    matrix = pd.DataFrame(np.hstack([other_covariates, indicators]))
+
+    compared_within = [frame[column_name].to_numpy() for column_name in overall_fit.encoding.strata]
+    compared_within.append(study.sample.comparison_group[study.person])
+    centred = (matrix - matrix.groupby(compared_within).transform("mean")).to_numpy()
     scaled = ratio(centred, np.linalg.norm(centred, axis=0))
+    # The rank with no indicators, and then as each is added.
     ranks = [
-        np.linalg.matrix_rank(scaled[:, :end], tol=1e-7) if end else 0
-        for end in range(len(adjusting), scaled.shape[1] + 1)
+        np.linalg.matrix_rank(scaled[:, :n_columns], tol=_RANK_TOLERANCE) if n_columns else 0
+        for n_columns in range(len(other_positions), scaled.shape[1] + 1)
     ]
     return tuple((1 + np.flatnonzero(np.diff(ranks))).tolist())
 
 
-def _levels(series: pd.Series) -> tuple[Ints, list[Any]]:
+def _read_groups(series: pd.Series) -> tuple[Ints, list[Label]]:
+    """Return each row's subgroup, and the subgroups' labels."""
     group, levels = distinct(series)
     warn_of(check_labels(series, levels))
-    if (missing := group < 0).any():
+    missing = group < 0
+    if missing.any():
         raise ValueError(
             f"Column {series.name!r} (by) is missing in {locate(series, missing)}. Give them a "
             "label of their own, with fillna('unknown'), or impute it with MultiplyImputed."
@@ -280,6 +286,58 @@ def _levels(series: pd.Series) -> tuple[Ints, list[Any]]:
     return group, levels
 
 
+def _covariates_of_interest(fit: RegressionFit) -> Covariates:
+    """Return a fit's covariates or, with competing events, those of the event of interest."""
+    first = fit.completed[0]
+    if isinstance(first, CompetingFit):
+        return first.parts[first.interest].encoding.covariates
+    return first.encoding.covariates
+
+
+def _selection_matrix(fit: RegressionFit, term: Term) -> Floats:
+    """Return the rows of the identity that pick a term's coefficients, of the event of interest."""
+    covariates = _covariates_of_interest(fit)
+    if term.columns == [covariates.formula.treatment]:
+        raise ValueError(
+            f"The exposure must be one term with a hazard ratio; got {term.label!r}, which "
+            "rescales time."
+        )
+    first = fit.completed[0]
+    # With competing events, other causes' coefficients may come before these.
+    offset = first.ranking_columns.start if isinstance(first, CompetingFit) else 0
+    return np.eye(len(fit.names))[offset + np.array(covariates.positions_of(term))]
+
+
+def _counts(
+    fit: RegressionFit, study: Study, group_by_imputation: list[Ints], n_groups: int
+) -> dict[str, Floats]:
+    """Return the cases and the person-time of each group, as means over the imputations."""
+    outcome = study.outcome
+    sample = fit.sample
+
+    def totals(by_row: Floats) -> Floats:
+        return average(np.bincount(group, by_row, n_groups) for group in group_by_imputation)
+
+    # With competing events, `ranked` keeps only the event of interest.
+    event = fit.ranked(outcome).event if isinstance(outcome, RightCensored) else outcome.event
+    people_in_row = sample.count[study.person]
+    cases = totals(people_in_row * event)
+    counts = {"cases": cases if (cases % 1).any() else cases.astype(int)}
+    if isinstance(outcome, RightCensored) and sample.size_known:
+        weights = sample.weights[study.person]
+        if not np.allclose(weights[event], people_in_row[event]):
+            counts["weighted cases"] = totals(weights * event)
+        time_at_risk = outcome.duration - (0.0 if outcome.entry is None else outcome.entry)
+        counts["person-time"] = totals(time_at_risk * weights)
+    return counts
+
+
+def _with_counts_explained(table: pd.DataFrame, study: Study) -> pd.DataFrame:
+    """Attach a note to a table whose person-time is an estimate."""
+    is_estimated = "person-time" in table and study.sample.sampled_at_random.any()
+    return noted(table, _COUNTS_NOTE) if is_estimated else table
+
+
 def plot_subgroups(
     table: pd.DataFrame, *, ax: "Axes | None" = None, **errorbar_kwargs: Any
 ) -> "Axes":
@@ -288,7 +346,9 @@ def plot_subgroups(
     Parameters
     ----------
     table : DataFrame
+        From `subgroups` or `by_quantile`, or some of its rows.
     ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on empty axes.
     **errorbar_kwargs
         Passed to matplotlib's ``errorbar``.
 
@@ -296,23 +356,39 @@ def plot_subgroups(
     -------
     matplotlib.axes.Axes
     """
-    keys = [
-        as_list(key) if table.index.nlevels > 1 else [table.index.name, key] for key in table.index
+    if table.index.nlevels > 1:
+        variables_and_levels = list(table.index)
+    else:
+        variables_and_levels = [(table.index.name, level) for level in table.index]
+    row_labels = [
+        f"{variable}: {level}" if level != "" else str(variable)
+        for variable, level in variables_and_levels
     ]
-    labels = [f"{name}: {level}" if level != "" else str(name) for name, level in keys]
-    ratios = table[["hazard ratio", "lower", "upper"]].set_axis(labels)[::-1]
-    label = "Hazard ratio" + f" of {table.columns.name}" * (table.columns.name is not None)
-    ax = log_ticks(plot_intervals(ratios, 1.0, label, empty_axes(ax), **errorbar_kwargs), "x")
-    tests, notes = table.filter(like="p for"), []
-    for k, (value, lower, upper) in enumerate(ratios.to_numpy()[::-1]):
-        notes.append(f"{value:.2f} ({lower:.2f} to {upper:.2f})" if upper > lower else "reference")
-        if (
-            tests.shape[1]
-            and not np.isnan(p := tests.iat[k, 0])
-            and (not k or keys[k][0] != keys[k - 1][0])
-        ):
-            notes[-1] += f"\n{tests.columns[0]} " + ("< 0.001" if p < 0.001 else f"{p:.3f}")
-    right = ax.secondary_yaxis("right")
-    right.set_yticks(np.arange(len(notes)), notes[::-1], fontsize="small")
-    right.tick_params(length=0)
+    axis_label = "Hazard ratio"
+    if table.columns.name is not None:
+        axis_label += f" of {table.columns.name}"
+    ratios = table[["hazard ratio", "lower", "upper"]].set_axis(row_labels)
+    # The first row is drawn at the bottom, so the rows and their notes are reversed.
+    ax = plot_intervals(ratios[::-1], 1.0, axis_label, empty_axes(ax), **errorbar_kwargs)
+    log_ticks(ax, "x")
+
+    variables = [variable for variable, _ in variables_and_levels]
+    notes = _margin_notes(ratios, table.filter(like="p for"), variables)
+    right_axis = ax.secondary_yaxis("right")
+    right_axis.set_yticks(np.arange(len(notes)), notes[::-1], fontsize="small")
+    right_axis.tick_params(length=0)
     return ax
+
+
+def _margin_notes(ratios: pd.DataFrame, tests: pd.DataFrame, variables: list[Label]) -> list[str]:
+    """Write each row's ratio and limits. The first row of a variable also has its test, if any."""
+    notes = []
+    for row, (estimate, lower, upper) in enumerate(ratios.to_numpy()):
+        note = f"{estimate:.2f} ({lower:.2f} to {upper:.2f})" if upper > lower else "reference"
+        p = tests.iat[row, 0] if tests.shape[1] else np.nan
+        starts_variable = row == 0 or variables[row] != variables[row - 1]
+        if starts_variable and not np.isnan(p):
+            p_text = f"< {SMALLEST_P_PRINTED}" if p < SMALLEST_P_PRINTED else f"{p:.3f}"
+            note += f"\n{tests.columns[0]} {p_text}"
+        notes.append(note)
+    return notes

@@ -1,7 +1,6 @@
 """A methods paragraph, made from what was really fitted."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from cc_survival._version import VERSION
 from cc_survival.designs.base import declaration_of
@@ -10,6 +9,7 @@ from cc_survival.inputs.frames import in_words
 from cc_survival.inputs.outcomes import RightCensoredColumns
 from cc_survival.reporting.references import REFERENCES
 
+# For each variance strategy, the end of a sentence that begins "Standard errors".
 _VARIANCES = {
     "Linearization": "came from design-based linearisation (Lin 2000)",
     "Jackknife": "came from a one-step jackknife that allows for the design, with Student's limits "
@@ -24,85 +24,96 @@ _VARIANCES = {
 }
 
 
-def _sampling(fit: Fit) -> list[str]:
-    declared, sample, columns = (
-        declaration_of(fit.analysis.source.design),
-        fit.sample,
-        fit.analysis.source.columns,
-    )
-    sentences = [declared.description or "The sample was weighted by its design."]
-    model = declared.measured_model
-    sentences += sample.describe_losses(None if model is None else str(model))
-    if sample.calibration is not None:
-        target = (
-            in_words(declared.auxiliary) or "influence functions from a fit to the imputed cohort"
-        )
-        sentences.append(
-            f"The weights were raked to the cohort's totals of {target} (Breslow et al. 2009)."
-        )
-    if sample.analysis_weight is not None:
-        sentences.append(
-            f"The sampling weights were multiplied by {fit.analysis.source.weights_col}, which was "
-            "taken as known."
-        )
-    if columns is not None and columns.outcome.entry is not None:
-        sentences.append(f"People were at risk from their entry ({columns.outcome.entry}).")
-    return sentences
-
-
-def _counts(fit: Fit) -> str:
-    sample, columns = fit.sample, fit.analysis.source.columns
-    who = sample.entry_name
-    text = (
-        f"The analysis had {sample.count.sum():,.0f} {who}, {sample.count @ sample.case:,.0f} of "
-        "them cases"
-    )
-    outcome = None if columns is None else columns.outcome
-    if isinstance(outcome, RightCensoredColumns):
-        text += f" ({outcome.event})" * (outcome.event is not None)
-        text += f", with {outcome.duration} as the time scale"
-    if sample.size_known and sample.sampled_at_random.any():
-        about = "an estimated " * sample.size_is_estimated
-        text += f". They were sampled from a cohort of {about}{sample.table()['cohort'].sum():,}"
-        if (sample.sampled_at_random & sample.case).any():
-            cases = (sample.count / sample.fraction) @ sample.case
-            text += f", which by the weights had {cases:,.0f} cases"
-    return f"{text}."
-
-
-def _errors(fit: Fit) -> str:
-    strategy = fit.analysis.strategy
-    kind = type(strategy).__name__
-    errors = _VARIANCES.get(kind, f"came from {kind}").format(n=getattr(strategy, "n_resamples", 0))
-    if kind == "Asymptotic" and fit.sample.sampled_at_random.any():
-        errors += ", with the variance of sampling added"
-    if (clusters := fit.analysis.source.cluster_col) is not None:
-        errors += f", with {clusters} as the unit"
-    return f"Standard errors {errors}."
-
-
 def methods_paragraph(
-    fit: Fit, tested: bool, transformers: Sequence[Any] = ()
+    fit: Fit, tested_proportionality: bool, transformers: Sequence[object] = ()
 ) -> tuple[str, list[str]]:
-    """Return the paragraph and its references.
-
-    `tested` says whether proportionality was. The `transformers` are a pipeline's earlier steps.
-    """
-    sentences = [*_sampling(fit), _counts(fit)]
+    """Return the paragraph and its references. `transformers` are a pipeline's earlier steps."""
+    sentences = [*_describe_sampling(fit), _describe_counts(fit)]
     if transformers:
         steps = in_words([type(step).__name__ for step in transformers])
         sentences.append(f"The covariates came from {steps}, which the errors take as fixed.")
-    sentences += [*fit.describe(), _errors(fit), *fit.describe_imputation()]
-    if tested:
+    sentences += [*fit.describe(), _describe_errors(fit), *fit.describe_imputation()]
+    if tested_proportionality:
         sentences.append(
             "Proportional hazards were checked by a design-based score test (Grambsch and "
             "Therneau 1994)."
         )
-    percentile = " bootstrap percentile" * fit.uncertainty.percentile
-    sentences.append(
-        f"Intervals are {100 * (1 - fit.level()):g}%{percentile} ones. We used cc_survival "
-        f"{VERSION}."
+    intervals = f"{100 * (1 - fit.level()):g}%"
+    if fit.uncertainty.percentile:
+        intervals += " bootstrap percentile"
+    sentences.append(f"Intervals are {intervals} ones. We used cc_survival {VERSION}.")
+    paragraph = " ".join(sentences)
+    return paragraph, _references_in(paragraph)
+
+
+def _describe_sampling(fit: Fit) -> list[str]:
+    """Return the sentences on the design, the losses, the weights and delayed entry."""
+    source = fit.analysis.source
+    declaration = declaration_of(source.design)
+    sample = fit.sample
+    sentences = [declaration.description or "The sample was weighted by its design."]
+    measured_model = declaration.measured_model
+    sentences += sample.describe_losses(None if measured_model is None else str(measured_model))
+    if sample.calibration is not None:
+        auxiliaries = in_words(declaration.auxiliary)
+        if not auxiliaries:
+            auxiliaries = "influence functions from a fit to the imputed cohort"
+        sentences.append(
+            f"The weights were raked to the cohort's totals of {auxiliaries} (Breslow et al. 2009)."
+        )
+    if sample.analysis_weight is not None:
+        sentences.append(
+            f"The sampling weights were multiplied by {source.weights_col}, which was taken as "
+            "known."
+        )
+    if source.columns is not None and source.columns.outcome.entry is not None:
+        sentences.append(f"People were at risk from their entry ({source.columns.outcome.entry}).")
+    return sentences
+
+
+def _describe_counts(fit: Fit) -> str:
+    """Say how many people and cases were analysed, and how many they were sampled from."""
+    sample = fit.sample
+    columns = fit.analysis.source.columns
+    text = (
+        f"The analysis had {sample.count.sum():,.0f} {sample.entry_name}, "
+        f"{sample.count @ sample.case:,.0f} of them cases"
     )
-    text = " ".join(sentences)
-    cited = [key for key in REFERENCES if f"({key}" in text or f"; {key}" in text]
-    return text, [f"{key[:-5]} ({key[-4:]}). {REFERENCES[key]}." for key in cited]
+    outcome = None if columns is None else columns.outcome
+    if isinstance(outcome, RightCensoredColumns):
+        if outcome.event is not None:
+            text += f" ({outcome.event})"
+        text += f", with {outcome.duration} as the time scale"
+    if sample.size_known and sample.sampled_at_random.any():
+        cohort_size = f"{sample.table()['cohort'].sum():,}"
+        if sample.size_is_estimated:
+            cohort_size = f"an estimated {cohort_size}"
+        text += f". They were sampled from a cohort of {cohort_size}"
+        if (sample.sampled_at_random & sample.case).any():
+            cohort_cases = (sample.count / sample.fraction) @ sample.case
+            text += f", which by the weights had {cohort_cases:,.0f} cases"
+    return f"{text}."
+
+
+def _describe_errors(fit: Fit) -> str:
+    """Say where the standard errors came from."""
+    strategy = fit.analysis.strategy
+    strategy_name = type(strategy).__name__
+    template = _VARIANCES.get(strategy_name, f"came from {strategy_name}")
+    text = template.format(n=getattr(strategy, "n_resamples", 0))
+    if strategy_name == "Asymptotic" and fit.sample.sampled_at_random.any():
+        text += ", with the variance of sampling added"
+    cluster_col = fit.analysis.source.cluster_col
+    if cluster_col is not None:
+        text += f", with {cluster_col} as the unit"
+    return f"Standard errors {text}."
+
+
+def _references_in(paragraph: str) -> list[str]:
+    """Return the reference of each work that is cited, first in a bracket or after a semicolon."""
+    references = []
+    for citation, publication in REFERENCES.items():
+        if f"({citation}" in paragraph or f"; {citation}" in paragraph:
+            authors, year = citation.rsplit(" ", 1)
+            references.append(f"{authors} ({year}). {publication}.")
+    return references

@@ -1,26 +1,35 @@
 """One self-contained HTML page about a fit."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from html import escape
 from io import BytesIO
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
+from cc_survival._types import Label
 from cc_survival.checks.registry import config_context
 from cc_survival.checks.reliability import all_findings
 from cc_survival.fits.fit import Fit
+from cc_survival.fits.groups import CurvesFit
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import Fitter, result_with_errors
 from cc_survival.fitters.lookup import fitter_in, unwrap
 from cc_survival.formulas.cohort_terms import RestrictedSpline
 from cc_survival.reporting.methods import methods_paragraph
+from cc_survival.results.follow_up import last_supported_time
 from cc_survival.results.plotting import log_ticks
 from cc_survival.results.printing import checks_not_made, design_entries, design_facts, formatted
 from cc_survival.results.proportionality import ProportionalityMixin, terms_with_trends
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _STYLE = """
 .cc-report { font: 15px/1.5 system-ui, sans-serif; max-width: 74em; margin: auto; padding: 0 1em;
@@ -36,17 +45,35 @@ _STYLE = """
 .cc-report .warning { border-left: 4px solid #bf5700; background: #fff4e5; padding: .5em 1em; }
 .cc-report img { max-width: 100%; }
 """
+# A trend in time is reported at the level that `check_assumptions` has by default.
 _TREND_LEVEL = 0.01
 # Where cases were sampled too, those who stand for others are not all controls.
-_SAMPLED_BY_CHANCE = {
+_HEADINGS_IF_CASES_SAMPLED = {
     "controls": "sampled by chance",
     "controls at risk": "sampled by chance, at risk",
 }
+# What a refusal tells the user to pass.
 _WANTED = "a fitted fitter, or a pipeline that ends in one. Other tables and plots go in sections="
+
+# The sizes of figures, in inches. A forest plot has room for its axis, and grows with its rows.
+_FIGURE_WIDTH = 7
+_CURVES_HEIGHT = 4
+_FOREST_AXIS_HEIGHT = 0.9
+_FOREST_ROW_HEIGHT = 0.28
+# An image is saved with more dots to the inch than it is shown with, so that it stays sharp.
+_SAVED_DPI = 130
+_DISPLAYED_DPI = 100
+
+# The columns of lifelines' summary that the page shows. Some names vary, so these are positions.
+_SUMMARY_POSITIONS = [0, 2, 1, 5, 6, 9]  # coef, se(coef), exp(coef), its two limits, and p
+# Any columns after this many are the model's additions, and are all shown.
+_N_LIFELINES_COLUMNS = 11
+# From here up, three significant figures would need an exponent, so a number is written whole.
+_LEAST_WRITTEN_WHOLE = 1000
 
 
 class Page(str):
-    """The text of an HTML page, which a notebook shows."""
+    """The text of an HTML page. A notebook shows its `body`, which has no head."""
 
     body: str
 
@@ -55,11 +82,11 @@ class Page(str):
 
 
 def report(
-    fitter: Any,
-    path: Any = None,
+    fitter: BaseEstimator,
+    path: str | PathLike[str] | None = None,
     *,
     title: str = "Analysis report",
-    sections: Mapping[str, Any] | None = None,
+    sections: Mapping[str, object] | None = None,
 ) -> str:
     """Describe a fit on one self-contained HTML page.
 
@@ -73,7 +100,8 @@ def report(
         Fitted, and perhaps `MultiplyImputed` or at the end of a pipeline or a search.
     path : str or Path, optional
         Where to save it.
-    title : str
+    title : str, default "Analysis report"
+        The page's title and first heading.
     sections : mapping, optional
         From headings to more tables, plots (as axes or figures) or text, or to lists of them. They
         follow the estimates.
@@ -83,36 +111,37 @@ def report(
     str
         The page. A notebook displays it.
     """
-    transformers = unwrap(fitter)[1]
-    fitter = fitter_in(fitter, "report", _WANTED)
-    fit = result_with_errors(fitter)
+    _, transformers = unwrap(fitter)
+    final_fitter = fitter_in(fitter, "report", _WANTED)
+    fit = result_with_errors(final_fitter)
     with config_context(checks=False):  # the page shows the findings
-        trend = _proportionality(fitter)
-        text, references = methods_paragraph(fit, trend is not None, transformers)
-        first = {
-            "Warnings": _findings(fit),
-            "Who was sampled": _table(
-                pd.Series(design_facts(fit)).to_frame(), "facts", header=False
-            )
-            + _table(design_entries(fit.sample.table())),
-            "Weights": _weights(fit),
-            "Estimates": _estimates(fitter, fit),
+        proportionality = _proportionality_section(final_fitter)
+        methods, references = methods_paragraph(fit, proportionality is not None, transformers)
+        opening = {
+            "Warnings": _warnings_section(fit),
+            "Who was sampled": _sampling_section(fit),
+            "Weights": _weights_section(fit),
+            "Estimates": _estimates_section(final_fitter, fit),
         }
-        last = {
-            "Proportional hazards": trend,
-            "Can the intervals be trusted?": _reliability(fitter, fit),
-            "Methods": _paragraph(text)
-            + _paragraph("This describes the main fit, not the added sections.") * bool(sections),
-            "References": "<ul>"
-            + "".join(f"<li>{escape(own)}</li>" for own in references)
-            + "</ul>",
+        closing = {
+            "Proportional hazards": proportionality,
+            "Can the intervals be trusted?": _reliability_section(final_fitter, fit),
+            "Methods": _methods_section(methods, has_added_sections=bool(sections)),
+            "References": _bulleted_list(references),
         }
-    added = [(str(name), _shown(own, str(name))) for name, own in (sections or {}).items()]
-    parts = "".join(
-        f"<h2>{escape(name)}</h2>\n{own}\n"
-        for name, own in [*first.items(), *added, *last.items()]
-        if own
-    )
+    added = [
+        (str(heading), _added_section(content, str(heading)))
+        for heading, content in (sections or {}).items()
+    ]
+    page = _page(title, [*opening.items(), *added, *closing.items()])
+    if path is not None:
+        Path(path).write_text(page, encoding="utf-8")
+    return page
+
+
+def _page(title: str, sections: list[tuple[str, str | None]]) -> Page:
+    """Assemble headings and their HTML, leaving out the sections that are empty."""
+    parts = "".join(f"<h2>{escape(heading)}</h2>\n{html}\n" for heading, html in sections if html)
     # The last two classes stop a notebook from typesetting what lies between two dollar signs.
     body = (
         f'<style>{_STYLE}</style>\n<div class="cc-report tex2jax_ignore '
@@ -126,58 +155,100 @@ def report(
         f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>{body}</body></html>\n'
     )
     page.body = body
-    if path is not None:
-        Path(path).write_text(page, encoding="utf-8")
     return page
 
 
-def _paragraph(text: str, warning: bool = False) -> str:
-    return ('<p class="warning">' if warning else "<p>") + f"{escape(text)}</p>"
+# The sections, in the order of the page
 
 
-def _table(table: pd.DataFrame, kind: str = "", named: bool = False, **options: Any) -> str:
-    table = table if named else table.rename_axis([None] * table.index.nlevels)
-    with pd.option_context("display.max_colwidth", None):
-        return f'<div class="table {kind}">{table.to_html(border=0, **options)}</div>'
+def _warnings_section(fit: Fit) -> str:
+    texts = [f"{finding.message} ({finding.code})" for finding in all_findings(fit)]
+    caveat = checks_not_made(fit)
+    if caveat is not None:
+        texts.append(caveat)
+    return "".join(_paragraph(text, warning=True) for text in texts)
 
 
-def _weights(fit: Fit) -> str:
-    spread = fit.sample.describe_weights(fit.person_weights)
-    as_text = {
-        name: values.map(("{:,.2f}" if name in ("least", "median", "most") else "{:,.0f}").format)
-        for name, values in spread.items()
-    }
+def _sampling_section(fit: Fit) -> str:
+    facts = pd.Series(design_facts(fit)).to_frame()
+    sampling_strata = design_entries(fit.sample.table())
+    return _table(facts, css_class="facts", header=False) + _table(sampling_strata)
+
+
+def _weights_section(fit: Fit) -> str:
+    as_text = {}
+    for name, values in fit.sample.describe_weights(fit.person_weights).items():
+        is_weight = name in ("least", "median", "most")  # the other columns count people
+        template = "{:,.2f}" if is_weight else "{:,.0f}"
+        as_text[name] = values.map(template.format)
     explanation = _paragraph("How many people each one stands for in the risk sets.")
     return explanation + _table(pd.DataFrame(as_text))
 
 
-def _figure(draw: Any, height: float, description: str) -> str:
-    from matplotlib.figure import Figure
-
-    figure = Figure((7, height), layout="constrained")
-    draw(figure.add_subplot())
-    return _image(figure, description)
-
-
-def _image(figure: Any, description: str) -> str:
-    figure.savefig(file := BytesIO(), format="png", dpi=130, bbox_inches="tight")
-    data = base64.b64encode(file.getvalue()).decode()
-    width = round(100 * figure.get_figwidth())
-    return f'<img width="{width}" alt="{escape(description)}" src="data:image/png;base64,{data}">'
+def _estimates_section(fitter: Fitter, fit: Fit) -> str:
+    if isinstance(fit, CurvesFit):
+        return _group_estimates(fitter, fit)
+    assert isinstance(fit, RegressionFit)
+    if len(fit.names):
+        return _coefficient_estimates(fitter, fit)
+    return _figure(
+        lambda ax: fitter.plot_survival_function(ax=ax), _CURVES_HEIGHT, "The survival curve"
+    )
 
 
-def _shown(content: Any, heading: str) -> str:
-    """Lay out what the user has added."""
+def _group_estimates(fitter: Fitter, fit: CurvesFit) -> str:
+    """Show each group's estimate at the last time that all support, and then the curves."""
+    of_interest = fit.of_cause()
+    time = last_supported_time(of_interest)
+    limits = fitter.confidence_band(times=[time], kind="pointwise")
+    _, quantity = limits.columns[0]  # survival or incidence
+    columns = [f"{quantity} at {time:g}", "lower", "upper"]
+    table = pd.DataFrame(limits.to_numpy().reshape(-1, len(columns)), of_interest.groups, columns)
+    curves = _figure(lambda ax: fitter.plot(ax=ax), _CURVES_HEIGHT, "The curves")
+    return _table(formatted(table, decimals=3)) + curves
+
+
+def _coefficient_estimates(fitter: Fitter, fit: RegressionFit) -> str:
+    """Show a regression's table with its notes, and then a forest plot."""
+    summary = fitter.summary
+    _, ratio_name = fit.label_effects(pd.DataFrame())
+    headings = ["coef", "se", ratio_name, "lower", "upper", "p"]
+    estimates = summary.iloc[:, _SUMMARY_POSITIONS].set_axis(headings, axis=1)
+    table = _table(formatted(estimates.join(summary.iloc[:, _N_LIFELINES_COLUMNS:]), decimals=3))
+    notes = "".join(_paragraph(" ".join(note.split())) for note in fit.notes())
+    covariates = fit.encoding.covariates
+    if any(isinstance(term, RestrictedSpline) for term in covariates.cohort_terms.values()):
+        notes += _paragraph(
+            "A spline's rows mean something only together, as a dose-response curve."
+        )
+    if not fit.converged:
+        return _paragraph("The fit did not converge: see the warning above.", warning=True) + table
+
+    def draw_forest(ax: "Axes") -> None:
+        log_ticks(fitter.plot(covariates.names, hazard_ratios=True, ax=ax), "x")
+
+    height = _FOREST_AXIS_HEIGHT + _FOREST_ROW_HEIGHT * len(estimates)
+    return table + notes + _figure(draw_forest, height, "A forest plot of the table")
+
+
+def _added_section(content: object, heading: str) -> str:
+    """Lay out what the user has added: a table, a plot or text, or a list of them."""
     if isinstance(content, list | tuple):
-        return "".join(_shown(own, heading) for own in content)
+        return "".join(_added_section(item, heading) for item in content)
     if isinstance(content, str):
         return _paragraph(content)
     if isinstance(content, pd.DataFrame | pd.Series):
-        header = isinstance(content, pd.DataFrame) or content.name is not None
-        table = _table(
-            pd.DataFrame(content), named=True, header=header, float_format=_number, na_rep=""
+        has_header = isinstance(content, pd.DataFrame) or content.name is not None
+        html = _table(
+            pd.DataFrame(content),
+            show_index_names=True,
+            header=has_header,
+            float_format=_number_as_text,
+            na_rep="",
         )
-        return table + (_paragraph(str(content.attrs["note"])) if "note" in content.attrs else "")
+        if "note" in content.attrs:
+            html += _paragraph(str(content.attrs["note"]))
+        return html
     if hasattr(content, "figure"):
         return _image(content.figure, heading)
     raise TypeError(
@@ -185,76 +256,35 @@ def _shown(content: Any, heading: str) -> str:
     )
 
 
-def _number(value: float) -> str:
-    return (
-        f"{value:,.0f}" if abs(value) >= 1000 or value.is_integer() else f"{value:#.3g}".rstrip(".")
-    )
-
-
-def _estimates(fitter: Any, fit: Any) -> str:
-    if not isinstance(fit, RegressionFit):
-        own = fit.of_cause()
-        end = min(own.subject(code).axis.supported[1] for code in own.codes)
-        band = fitter.confidence_band(times=[end], kind="pointwise")
-        name = f"{band.columns[0][1]} at {end:g}"
-        table = pd.DataFrame(band.to_numpy().reshape(-1, 3), own.groups, [name, "lower", "upper"])
-        return _table(formatted(table, 3)) + _figure(lambda ax: fitter.plot(ax=ax), 4, "The curves")
-    if not len(fit.names):
-        return _figure(lambda ax: fitter.plot_survival_function(ax=ax), 4, "The survival curve")
-    summary, ratio = fitter.summary, fit.label_effects(pd.DataFrame())[1]
-    table = summary.iloc[:, [0, 2, 1, 5, 6, 9]].set_axis(
-        ["coef", "se", ratio, "lower", "upper", "p"], axis=1
-    )
-    table = formatted(table.join(summary.iloc[:, 11:]), 3)
-    notes = "".join(_paragraph(" ".join(note.split())) for note in fit.notes())
-    if any(
-        isinstance(own, RestrictedSpline) for own in fit.encoding.covariates.cohort_terms.values()
-    ):
-        notes += _paragraph(
-            "A spline's rows mean something only together, as a dose-response curve."
-        )
-    if not fit.converged:
-        return _paragraph("The fit did not converge: see the warning above.", True) + _table(table)
-
-    def forest(ax: Any) -> None:
-        log_ticks(fitter.plot(fit.encoding.covariates.names, hazard_ratios=True, ax=ax), "x")
-
-    return (
-        _table(table)
-        + notes
-        + _figure(forest, 0.9 + 0.28 * len(table), "A forest plot of the table")
-    )
-
-
-def _findings(fit: Fit) -> str:
-    texts = [f"{finding.message} ({finding.code})" for finding in all_findings(fit)]
-    if (caveat := checks_not_made(fit)) is not None:
-        texts.append(caveat)
-    return "".join(_paragraph(text, warning=True) for text in texts)
-
-
-def _proportionality(fitter: Fitter) -> str | None:
+def _proportionality_section(fitter: Fitter) -> str | None:
+    """Show the test of proportional hazards, or return None if the fit has none."""
     if not isinstance(fitter, ProportionalityMixin):
         return None
     try:
-        table = fitter.proportional_hazard_test()
+        tests = fitter.proportional_hazard_test()
     except ValueError:  # a penalty, or weights that vary with time, rule the test out
         return None
-    failing = [
-        f"{label[1]} (cause {label[0]})" if isinstance(label, tuple) else str(label)
-        for label in terms_with_trends(table, _TREND_LEVEL)
-    ]
-    text = f"No term has a trend in time at p < {_TREND_LEVEL:g}."
+    failing = [_term_as_text(label) for label in terms_with_trends(tests, _TREND_LEVEL)]
     if failing:
-        text = (
+        verdict = _paragraph(
             f"The effect of {', '.join(failing)} changes with time, so its hazard ratio is an "
-            "average over follow-up."
+            "average over follow-up.",
+            warning=True,
         )
-    shown = formatted(table.rename(columns={"test_statistic": "chi-squared"}), 3)
-    return _paragraph(text, bool(failing)) + _table(shown)
+    else:
+        verdict = _paragraph(f"No term has a trend in time at p < {_TREND_LEVEL:g}.")
+    tests = tests.rename(columns={"test_statistic": "chi-squared"})
+    return verdict + _table(formatted(tests, decimals=3))
 
 
-def _reliability(fitter: Any, fit: Fit) -> str:
+def _term_as_text(label: Label) -> str:
+    if isinstance(label, tuple):
+        cause, term = label
+        return f"{term} (cause {cause})"
+    return str(label)
+
+
+def _reliability_section(fitter: Fitter, fit: Fit) -> str:
     table = fitter.reliability_
     if not len(table) or not fit.converged:
         return ""
@@ -268,5 +298,59 @@ def _reliability(fitter: Any, fit: Fit) -> str:
         verdict = _paragraph("The fit's own checks find no reason to doubt them.")
     table = table.assign(trusted=np.where(table["trusted"], "yes", "no"))
     if (fit.sample.sampled_at_random & fit.sample.case).any():
-        table = table.rename(columns=_SAMPLED_BY_CHANCE)
-    return verdict + _table(formatted(table.dropna(axis=1, how="all"), 2))
+        table = table.rename(columns=_HEADINGS_IF_CASES_SAMPLED)
+    return verdict + _table(formatted(table.dropna(axis=1, how="all"), decimals=2))
+
+
+def _methods_section(methods: str, has_added_sections: bool) -> str:
+    html = _paragraph(methods)
+    if has_added_sections:
+        html += _paragraph("This describes the main fit, not the added sections.")
+    return html
+
+
+# Pieces of HTML
+
+
+def _paragraph(text: str, warning: bool = False) -> str:
+    opening_tag = '<p class="warning">' if warning else "<p>"
+    return f"{opening_tag}{escape(text)}</p>"
+
+
+def _bulleted_list(texts: list[str]) -> str:
+    items = "".join(f"<li>{escape(text)}</li>" for text in texts)
+    return f"<ul>{items}</ul>"
+
+
+def _table(
+    table: pd.DataFrame, css_class: str = "", show_index_names: bool = False, **to_html_kwargs: Any
+) -> str:
+    if not show_index_names:
+        table = table.rename_axis([None] * table.index.nlevels)
+    with pd.option_context("display.max_colwidth", None):
+        return f'<div class="table {css_class}">{table.to_html(border=0, **to_html_kwargs)}</div>'
+
+
+def _number_as_text(value: float) -> str:
+    """Write a large or whole number with no decimals, and any other to three figures."""
+    if abs(value) >= _LEAST_WRITTEN_WHOLE or value.is_integer():
+        return f"{value:,.0f}"
+    return f"{value:#.3g}".rstrip(".")
+
+
+def _figure(draw: Callable[["Axes"], object], height: float, description: str) -> str:
+    """Return an image of what is drawn on a new figure, which pyplot does not know of."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((_FIGURE_WIDTH, height), layout="constrained")
+    draw(figure.add_subplot())
+    return _image(figure, description)
+
+
+def _image(figure: "Figure", description: str) -> str:
+    """Return an image tag that holds the figure itself, so that the page needs no other file."""
+    png = BytesIO()
+    figure.savefig(png, format="png", dpi=_SAVED_DPI, bbox_inches="tight")
+    data = base64.b64encode(png.getvalue()).decode()
+    width = round(_DISPLAYED_DPI * figure.get_figwidth())
+    return f'<img width="{width}" alt="{escape(description)}" src="data:image/png;base64,{data}">'

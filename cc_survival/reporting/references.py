@@ -1,4 +1,7 @@
-"""The works that a methods paragraph may cite, by how it cites them."""
+"""The works that a methods paragraph may cite.
+
+Each key is a citation as the paragraph writes it: the authors, a space, and the year.
+"""
 
 REFERENCES = {
     "Aalen and Johansen 1978": "Scandinavian Journal of Statistics 5, 141-150",

@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from sklearn.base import BaseEstimator
 
+from cc_survival._types import ColumnName, Frame, Label, Target
 from cc_survival.checks.reliability import check_intervals
 from cc_survival.checks.runner import FindingLog, merged, warn_of
 from cc_survival.fits.findings import Finding
@@ -19,51 +21,73 @@ from cc_survival.formulas.reading import read_term
 from cc_survival.formulas.terms import Formula, Subgroups, Term
 from cc_survival.inputs.frames import column
 
+# What a refusal tells the user to pass.
 _WANTED = "a regression fitter"
-# The tool's own arguments say these.
+# A tool has arguments for these, so they are not among the options that it passes on to `fit`.
 _DATA_ARGUMENTS = ("self", "X", "y", "df", "duration_col", "event_col")
 
 
 class Refits:
-    """Fits to one frame. What the `options` of `fit` leave unsaid comes from the fitter's record.
+    """Several fits of one fitter's analysis to one frame, each with other terms.
+
+    Parameters
+    ----------
+    model : fitter
+        A regression fitter, fitted or not, or a wrapper of one. It is not changed.
+    tool : str
+        The public function that asks, for messages.
+    df, duration_col, event_col
+        As for the fitter's `fit`. So `duration_col` may be a target ``y``.
+    options : mapping
+        The other arguments of `fit`. Those left out are the ones that it was last fitted with.
 
     Attributes
     ----------
     frame : DataFrame
+        The data, as a pandas frame.
     study : Study
         The sampled rows, with any gaps still in them.
     """
 
     def __init__(
-        self, model: Any, tool: str, df: Any, outcome: tuple[Any, Any], options: Mapping[str, Any]
+        self,
+        model: BaseEstimator,
+        tool: str,
+        df: Frame,
+        duration_col: ColumnName | Target,
+        event_col: ColumnName | None,
+        options: Mapping[str, Any],
     ) -> None:
         fitter = fitter_in(model, tool, _WANTED, reads_frame=True)
         if not hasattr(type(fitter), "contrast"):
             raise unsupported(tool, _WANTED, type(fitter).__name__)
         _check_options(fitter, tool, options)
-        self._target = outcome[0]
+        self._target = duration_col
         self._options = options
-        self.frame, self._of_data = read_data(df, self._target)
-        # With no formula there is nothing to adjust for, where `fit` would take every column.
-        given = (
-            {**options, "formula": options["formula"] or None} if "formula" in options else options
+        self.frame, self._data_findings = read_data(df, self._target)
+        fit_options = dict(options)
+        if "formula" in fit_options and not fit_options["formula"]:
+            # With no formula there is nothing to adjust for, where `fit` would take every column.
+            fit_options["formula"] = None
+        self._analysis = analysis_of(fitter).for_call(
+            self.frame, duration_col, event_col, **fit_options
         )
-        self._analysis = analysis_of(fitter).for_call(self.frame, *outcome, **given)
         self.study = self._analysis.source.read_for_fit(self.frame, self._target)
         self._formula = self._formula_of_interest()
-        self._findings: list[list[Finding]] = []
+        self._findings_by_fit: list[list[Finding]] = []
 
     def _formula_of_interest(self) -> Formula:
+        """Return the model's formula or, if each cause has one, that of the event of interest."""
         terms = self._analysis.terms
         if isinstance(terms, Mapping):
-            terms = terms.get(self._cause())
+            terms = terms.get(self._cause_of_interest())
         return terms or Formula.of_columns([])
 
-    def _cause(self) -> Any:
-        causes, interest = choose_cause(self.study, self._analysis.event_of_interest)
-        return causes[interest]
+    def _cause_of_interest(self) -> Label:
+        causes, position = choose_cause(self.study, self._analysis.event_of_interest)
+        return causes[position]
 
-    def read_exposure(self, exposure: Any) -> Term:
+    def read_exposure(self, exposure: ColumnName) -> Term:
         """Return the term that the user names: a column, or an expression as in a formula."""
         try:
             return read_term(exposure, self.frame.columns, self._options.get("context"))
@@ -75,7 +99,7 @@ class Refits:
             raise
 
     def adjusting_terms(self, exposure: Term) -> list[Term]:
-        """Return the model's terms, but for those of the exposure's column alone."""
+        """Return the model's terms, except those that use only the exposure's column."""
         terms = [term for term in self._formula.terms if not term.is_same(exposure)]
         if len(exposure.columns) != 1:
             return terms
@@ -93,30 +117,35 @@ class Refits:
         formula = replace(self._formula.with_terms(terms), subgroups=subgroups)
         analysis = self._analysis.with_terms(formula)
         if isinstance(self._analysis.terms, Mapping):
-            analysis = analysis.with_terms({**self._analysis.terms, self._cause(): formula})
+            formula_by_cause = {**self._analysis.terms, self._cause_of_interest(): formula}
+            analysis = analysis.with_terms(formula_by_cause)
         log = FindingLog(quiet=True)
-        log.add(self._of_data)
+        log.add(self._data_findings)
         show_progress = self._options.get("show_progress", False)
         fit = run_analysis(analysis, self.frame, self._target, log, show_progress)
         assert isinstance(fit, RegressionFit)
-        self._findings.append([*fit.findings, *check_intervals(fit)])
+        self._findings_by_fit.append([*fit.findings, *check_intervals(fit)])
         return fit.of_cause()
 
-    def completed_columns(self, fit: RegressionFit, name: Any, role: str) -> list[pd.Series]:
-        """Return a column's values for the sampled rows, as each imputation of a fit had them."""
+    def completed_columns(self, fit: RegressionFit, name: ColumnName, role: str) -> list[pd.Series]:
+        """Return a column's values for the sampled rows, as each imputation of a fit had them.
+
+        The `role` is the argument that named the column, for messages.
+        """
         rows = slice(None) if self.study.in_use is None else self.study.in_use
         return [column(frame, name, role).iloc[rows] for frame in fit.completed_frames(self.frame)]
 
-    def finish(self) -> None:
+    def warn_of_findings(self) -> None:
         """Warn once of each thing that the fits found."""
-        warn_of(merged(self._findings, "fits"))
+        warn_of(merged(self._findings_by_fit, "fits"))
 
 
 def _check_options(fitter: Fitter, tool: str, options: Mapping[str, Any]) -> None:
-    kind: Any = type(fitter)
-    accepted = inspect.signature(kind.fit).parameters.keys() - set(_DATA_ARGUMENTS)
-    for name in options.keys() - accepted:
+    """Refuse an option that the fitter's `fit` does not take."""
+    accepted = inspect.signature(fitter.fit).parameters.keys() - set(_DATA_ARGUMENTS)
+    unknown = options.keys() - accepted
+    if unknown:
         raise TypeError(
-            f"{tool}() got {name}=, but its options are those of {kind.__name__}.fit: "
-            f"{', '.join(sorted(accepted))}."
+            f"{tool}() got {next(iter(unknown))}=, but its options are those of "
+            f"{type(fitter).__name__}.fit: {', '.join(sorted(accepted))}."
         )
