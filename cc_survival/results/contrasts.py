@@ -9,12 +9,11 @@ and ``V`` is the covariance of the coefficients ``beta``. This module builds the
 whose rows are the ``c``. `Combination` turns that into ratios, limits, bands and Wald tests.
 """
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from cc_survival._arrays import Floats, ratio, weighted_quantiles
 from cc_survival._messages import check_among, quote
@@ -36,6 +35,8 @@ from cc_survival.results.plotting import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Doses: TypeAlias = float | Iterable[float]
 
 # The default curve has enough doses to look smooth when it is plotted.
 _N_GRID_DOSES = 100
@@ -87,7 +88,7 @@ class ContrastMixin:
     def dose_response(
         self,
         covariate: ColumnName,
-        values: ArrayLike | None = None,
+        values: Doses | None = None,
         reference: float | None = None,
         *,
         at: Mapping[Any, Label] | None = None,
@@ -158,7 +159,7 @@ class ContrastMixin:
     def plot_dose_response(
         self,
         covariate: ColumnName,
-        values: ArrayLike | None = None,
+        values: Doses | None = None,
         reference: float | None = None,
         *,
         at: Mapping[Any, Label] | None = None,
@@ -234,7 +235,7 @@ def _reference_dose(fit: RegressionFit, covariate: ColumnName, reference: float 
 def _dose_contrasts(
     fit: RegressionFit,
     covariate: ColumnName,
-    values: ArrayLike | None,
+    values: Doses | None,
     reference: float | None,
     at: Mapping[Any, Label] | None,
 ) -> tuple[Floats, Floats]:
