@@ -1,8 +1,16 @@
-"""The influence of the weights on a whole curve, in time and memory linear in the rows."""
+"""The influence of the weights on a whole curve, in time and memory linear in the rows.
+
+A model's curve H(t) depends on the weights w directly, and through the fitted parameters theta.
+By the chain rule, its influence is::
+
+    dH(t) / dw = (dH(t) / dw with theta held fixed) + (dH(t) / dtheta) (dtheta / dw).
+
+`ModelCurve` keeps the three derivatives on the right apart, as `steps`, `gradient` and `influence`,
+so that the matrix of times by slots on the left is never formed.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +22,15 @@ from cc_survival.models.steps import CombinedSteps, StepInfluence
 
 @dataclass(frozen=True)
 class IndependentIncrements:
-    """A Gaussian process with the given variance in each jump, read at `position`."""
+    """A Gaussian process that is a sum of independent jumps. It meets `PhaseOne`.
+
+    Attributes
+    ----------
+    jump_variance : ndarray
+        The variance of the jump at each event time.
+    position : ndarray
+        How many event times have passed, at each time at which the process is read.
+    """
 
     jump_variance: Floats
     position: Ints
@@ -25,55 +41,76 @@ class IndependentIncrements:
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         """Return draws of the process: times by `size`."""
-        moving = self.jump_variance > 0
-        jumps = rng.standard_normal((int(moving.sum()), size))
-        jumps *= np.sqrt(self.jump_variance[moving])[:, None]
-        return running_total(jumps)[running_total(moving).astype(np.intp)[self.position]]
+        is_random = self.jump_variance > 0
+        jumps = rng.standard_normal((int(is_random.sum()), size))
+        jumps *= np.sqrt(self.jump_variance[is_random])[:, None]
+        n_jumps_passed = running_total(is_random).astype(np.intp)[self.position]
+        return running_total(jumps)[n_jumps_passed]
 
 
 @dataclass(frozen=True)
 class Family:
     """The curves ``exp(x @ coef) * base``, whose errors all follow from those of the `base`.
 
-    A strategy keeps in `shared` what it has worked out for one of them.
+    Attributes
+    ----------
+    base : ModelCurve
+        The curve at x = 0. It has a gradient, whose first columns are for the coefficients.
+    coef : ndarray
+        The log hazard ratios.
+    shared : dict
+        A cache, in which a strategy keeps by name what it has worked out for the whole family.
     """
 
     base: "ModelCurve"
     coef: Floats
-    shared: dict[Any, Any] = field(default_factory=dict)
+    shared: dict[str, Any] = field(default_factory=dict)
 
     def member(self, x: Floats) -> "ModelCurve":
         """Return the curve of covariates `x`."""
-        base, ratio = self.base, float(np.exp(x @ self.coef))
-        gradient = ratio * np.asarray(base.gradient)
-        gradient[:, : len(x)] += np.outer(ratio * base.values, x)
+        base = self.base
+        hazard_ratio = float(np.exp(x @ self.coef))
+        values = hazard_ratio * base.values
+        gradient = hazard_ratio * np.asarray(base.gradient)
+        gradient[:, : len(x)] += np.outer(values, x)
 
         def replicate(weights: Floats, parameters: Floats) -> Floats:
             return base.replicate(weights, parameters) * np.exp(parameters[:, : len(x)] @ x)
 
-        steps = None if base.steps is None else base.steps.scaled(ratio)
-        own = ratio * base.values, replicate, steps, gradient, base.influence
-        return ModelCurve(*own, None, base.degrees_of_freedom, (self, x))
+        return ModelCurve(
+            values,
+            replicate,
+            steps=None if base.steps is None else base.steps.scaled(hazard_ratio),
+            gradient=gradient,
+            influence=base.influence,
+            degrees_of_freedom=base.degrees_of_freedom,
+            member_of=(self, x),
+        )
 
 
 @dataclass(frozen=True)
 class ModelCurve:
     """An estimate that depends on the weights directly, through parameters, or both.
 
+    It meets `Curve`, where the arguments of its methods are described.
+
     Attributes
     ----------
     values : ndarray
+        The estimate at each time.
     replicate : callable
         As in `Curve.replicate`.
-    steps : StepInfluence, optional
-        The direct dependence.
+    steps : StepInfluence or CombinedSteps, optional
+        The direct dependence on the weights.
     gradient : ndarray, optional
-        Times by parameters.
+        The derivative with respect to the parameters: times by parameters.
     influence : callable, optional
         Gives the parameters' influence, slots by parameters. It is called only when needed,
         since a bootstrap never asks for it.
     phase_one : PhaseOne, optional
+        The whole-cohort error, if the model has it in closed form.
     degrees_of_freedom : float
+        As in `Curve.degrees_of_freedom`.
     member_of : tuple, optional
         The `Family` that made the curve, and its covariates.
     """
@@ -103,9 +140,9 @@ class ModelCurve:
         steps = None if self.steps is None else self.steps.under_deletion(deletion)
         if self.gradient is None:
             return replace(self, steps=steps)
-        return replace(
-            self, steps=steps, influence=partial(np.asarray, influence[:, : self.gradient.shape[1]])
-        )
+        n_parameters = self.gradient.shape[1]
+        parameter_influence = influence[:, :n_parameters]
+        return replace(self, steps=steps, influence=lambda: parameter_influence)
 
     def tangent(self, change: Floats) -> Floats:
         """Return the first-order response to each column of weight changes."""
@@ -116,7 +153,7 @@ class ModelCurve:
         return response
 
     def adjoint(self, mix: Floats, n_slots: int) -> Floats:
-        """Return the influence of each slot on each column's mix of the values."""
+        """Return the influence of each slot on linear combinations of the values."""
         shape = (n_slots, mix.shape[1])
         influence = np.zeros(shape) if self.steps is None else self.steps.adjoint(mix, n_slots)
         if self.gradient is not None and self.influence is not None:
@@ -124,14 +161,19 @@ class ModelCurve:
         return influence
 
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
-        """Return the variance if each unit moves its slots by `scale` times its own N(0, 1)."""
+        """Return the sum over the units of their squared influence, at each time.
+
+        If s is a unit's direct influence, p its influence on the parameters, and g the gradient,
+        then its square is ``s^2 + (g'p p' + 2 s p') g``.
+        """
         squares = np.zeros(len(self.values))
         if self.steps is not None:
             squares += self.steps.sum_of_squares(unit, scale)
         if self.gradient is not None and self.influence is not None:
-            by_unit = group_sums(self.influence() * scale[:, None], unit, int(unit.max()) + 1)
-            paired = self.gradient @ (by_unit.T @ by_unit)
+            n_units = int(unit.max()) + 1
+            unit_influence = group_sums(self.influence() * scale[:, None], unit, n_units)
+            bracket = self.gradient @ (unit_influence.T @ unit_influence)
             if self.steps is not None:
-                paired += 2 * self.steps.tangent(by_unit[unit] * scale[:, None])
-            squares += np.einsum("tp,tp->t", paired, self.gradient)
+                bracket += 2 * self.steps.tangent(unit_influence[unit] * scale[:, None])
+            squares += np.einsum("tp,tp->t", bracket, self.gradient)
         return squares

@@ -1,4 +1,15 @@
-"""Weighted Kaplan-Meier and Nelson-Aalen curves, one for each group."""
+"""Weighted Kaplan-Meier and Nelson-Aalen curves, one for each group.
+
+Let d_k be the total weight of the events at time t_k, and Y_k the total weight at risk. A curve is
+kept as a cumulative hazard, which is a sum over t_k <= t of::
+
+    -log(1 - d_k / Y_k)    for minus the log of the survival of Kaplan and Meier (1958), or
+    d_k / Y_k              for the Nelson-Aalen estimator.
+
+The first has, in a whole cohort, Greenwood's variance: the sum of d_k / {Y_k (Y_k - d_k)}. With
+weighted counts, that is the phase-one variance of Saegusa and Nandori. The second has the sum of
+d_k (Y_k - d_k) / Y_k^3.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -11,20 +22,30 @@ from cc_survival.models.protocols import Deletion, TimeAxis
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.models.steps import StepInfluence
 
+# Where everyone at risk fails, Y - d is rounding error. Below this share of all weight it is zero.
+NEGLIGIBLE_WEIGHT = 1e-12
+
 
 class ProductLimit:
-    """The product-limit estimator, as a `Model` with no coefficients. Groups are strata.
+    """The product-limit estimator, as a `Model` with no coefficients.
 
     Parameters
     ----------
     risk_sets : RiskSets
+        The risk sets, whose strata are the groups.
     slot : ndarray
-        The weight of each row.
+        The slot of each row's weight.
     weights : ndarray
+        The weight of each slot.
     count, sampled_at_random : ndarray
-        For each row, as `RiskSets.time_axis` takes them.
+        How many people each row holds, and whether they were sampled at random.
     greenwood : bool
         Whether the weights stand for independent people, so that Greenwood's formula holds.
+
+    Attributes
+    ----------
+    events, survivors : ndarray
+        d_k and Y_k - d_k, at the event times of every group.
     """
 
     def __init__(
@@ -36,34 +57,38 @@ class ProductLimit:
         sampled_at_random: Bools,
         greenwood: bool,
     ) -> None:
-        self.risk_sets, self.slot, self.weights = risk_sets, slot, weights
-        self.count, self._sampled_at_random, self.greenwood = count, sampled_at_random, greenwood
+        self.risk_sets = risk_sets
+        self.slot = slot
+        self.weights = weights
+        self.count = count
+        self._sampled_at_random = sampled_at_random
+        self.greenwood = greenwood
         self.coef = np.empty(0)
         self._event_slot = slot[risk_sets.event_rows]
-        self.events, self.survivors = self._tally(weights)
+        self.events, self.survivors = self._events_and_survivors(weights)
 
     @property
     def n_parameters(self) -> int:
-        """The length of a row of `refit`."""
+        """The length of a row of `refit`, which is zero."""
         return len(self.coef)
 
     def influence(self) -> Floats:
-        """Return the influence on no coefficients."""
+        """Return a matrix with no columns, since there are no coefficients."""
         return np.empty((len(self.weights), 0))
 
     def deletion_influence(self, deletion: Deletion) -> Floats:
-        """Return the effect on no parameters."""
+        """Return a matrix with no columns, since there are no parameters."""
         return self.influence()
 
     def dependent_groups(self, person: Ints) -> None:
-        """Return None: people can be deleted one at a time."""
+        """Return None, since people can be deleted one at a time."""
 
     def refit(self, weights: Floats) -> Floats:
-        """Return no parameters: the curves are explicit."""
+        """Return an empty row for each column of `weights`, since there is nothing to solve."""
         return np.empty((weights.shape[1], 0))
 
     def model_based(self) -> tuple[Floats, Floats]:
-        """Return the covariance of no coefficients."""
+        """Return an empty covariance and influence, since there are no coefficients."""
         return np.empty((0, 0)), self.influence()
 
     @cached_property
@@ -73,93 +98,108 @@ class ProductLimit:
         return np.bincount(sets.stratum[sets.event_rows], minlength=len(sets.bounds) - 1)
 
     def with_events(self, event: Bools) -> "ProductLimit":
-        """Return the curves of the same people, with these rows' events alone."""
+        """Return the curves of the same people, if only the rows flagged in `event` have one."""
         sets = self.risk_sets
-        own = RiskSets(sets.exit, event, sets.entry, sets.stratum)
+        new_sets = RiskSets(sets.exit, event, sets.entry, sets.stratum)
         return ProductLimit(
-            own, self.slot, self.weights, self.count, self._sampled_at_random, self.greenwood
+            new_sets, self.slot, self.weights, self.count, self._sampled_at_random, self.greenwood
         )
 
-    def _tally(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Return the weighted events at each time, and the weight at risk that outlives them."""
+    def _events_and_survivors(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return d_k and Y_k - d_k, for a vector of weights or for each column of a matrix."""
         events = self.risk_sets.over_events(weights.take(self._event_slot, axis=0))
         survivors = self.risk_sets.at_risk(weights.take(self.slot, axis=0)) - events
-        # Where everyone at risk fails, the difference is rounding error and must be zero.
-        return events, survivors * (survivors > 1e-12 * weights.sum(axis=0))
+        anyone_survives = survivors > NEGLIGIBLE_WEIGHT * weights.sum(axis=0)
+        return events, survivors * anyone_survives
 
     @staticmethod
     def _jumps(events: Floats, survivors: Floats, nelson_aalen: bool) -> Floats:
+        """Return the jumps of the cumulative hazard. Kaplan-Meier's is infinite if all fail."""
         if nelson_aalen:
             return ratio(events, events + survivors)
-        return np.where((survivors > 0) | (events == 0), np.log1p(ratio(events, survivors)), np.inf)
+        is_finite = (survivors > 0) | (events == 0)
+        return np.where(is_finite, np.log1p(ratio(events, survivors)), np.inf)
 
-    def _cumulative(self, jumps: Floats, group: int, times: Floats) -> Floats:
-        own = self.risk_sets.times_of_stratum(group)
-        return running_total(jumps[own])[self.risk_sets.position(group, times) - own.start]
+    def _sum_jumps(self, jumps: Floats, group: int, times: Floats) -> Floats:
+        """Return the sum of a group's jumps up to each of the `times`."""
+        of_group = self.risk_sets.times_of_stratum(group)
+        n_passed = self.risk_sets.position(group, times) - of_group.start
+        return running_total(jumps[of_group])[n_passed]
 
     def cumulative_hazard(self, group: int, times: Floats, nelson_aalen: bool = False) -> Floats:
         """Return minus the log of a group's survival, or the Nelson-Aalen sum."""
-        return self._cumulative(
-            self._jumps(self.events, self.survivors, nelson_aalen), group, times
-        )
+        jumps = self._jumps(self.events, self.survivors, nelson_aalen)
+        return self._sum_jumps(jumps, group, times)
 
-    def _linear_in_jumps(
+    def _function_of_jumps(
         self,
         values: Floats,
         replicate: Callable[[Floats, Floats], Floats],
-        effect: Floats,
+        per_jump: Floats,
         position: Ints,
         nelson_aalen: bool = False,
     ) -> ModelCurve:
-        """Describe an estimate that moves by `effect` times each jump's change."""
+        """Return an estimate as a curve, given its derivative `per_jump` in each jump.
+
+        Each value responds to the jumps before its `position`.
+        """
+        sets = self.risk_sets
         at_risk = self.events + self.survivors
-        per_event = ratio(effect, at_risk if nelson_aalen else self.survivors)
+        per_event = ratio(per_jump, at_risk if nelson_aalen else self.survivors)
         per_risk = per_event * self.events / at_risk
-        sets, jumps = self.risk_sets, per_event * self.events
+        jumps = per_event * self.events
         steps = StepInfluence(
-            sets,
-            self._event_slot,
-            self.slot,
-            np.ones(len(self.slot)),
-            per_event[sets.event_time],
-            per_risk,
-            position,
-            jumps / sets.over_events(self.count[sets.event_rows]),
-            jumps,
+            risk_sets=sets,
+            event_slot=self._event_slot,
+            risk_slot=self.slot,
+            relative_risk=np.ones(len(self.slot)),
+            per_event=per_event[sets.event_time],
+            per_risk=per_risk,
+            position=position,
+            event_step=jumps / sets.over_events(self.count[sets.event_rows]),
+            jumps=jumps,
         )
-        binomial = per_event * per_risk * self.survivors
-        phase_one = IndependentIncrements(binomial, position) if self.greenwood else None
+        phase_one = None
+        if self.greenwood:
+            binomial_variance = per_event * per_risk * self.survivors
+            phase_one = IndependentIncrements(binomial_variance, position)
         return ModelCurve(values, replicate, steps, phase_one=phase_one)
 
     def curve(self, group: int, times: Floats, nelson_aalen: bool = False) -> ModelCurve:
         """Return `cumulative_hazard` with its dependence on the weights."""
 
         def replicate(weights: Floats, parameters: Floats) -> Floats:
-            return self._cumulative(self._jumps(*self._tally(weights), nelson_aalen), group, times)
+            jumps = self._jumps(*self._events_and_survivors(weights), nelson_aalen)
+            return self._sum_jumps(jumps, group, times)
 
-        return self._linear_in_jumps(
+        return self._function_of_jumps(
             self.cumulative_hazard(group, times, nelson_aalen),
             replicate,
-            self.risk_sets.window(group) * 1.0,
-            self.risk_sets.position(group, times),
-            nelson_aalen,
+            per_jump=self.risk_sets.window(group).astype(float),
+            position=self.risk_sets.position(group, times),
+            nelson_aalen=nelson_aalen,
         )
 
     def restricted_mean(self, group: int, horizon: float) -> ModelCurve:
-        """Return the area under a group's curve, as a curve with one value."""
-        own, effect = self.risk_sets.times_of_stratum(group), np.zeros(len(self.risk_sets.times))
-        widths = np.diff(np.minimum([0.0, *self.risk_sets.times[own], horizon], horizon))
+        """Return the area under a group's survival up to `horizon`, as a curve with one value."""
+        of_group = self.risk_sets.times_of_stratum(group)
+        edges = np.minimum([0.0, *self.risk_sets.times[of_group], horizon], horizon)
+        widths = np.diff(edges)
 
-        def areas(jumps: Floats) -> Floats:
-            return (np.exp(-running_total(jumps[own])).T * widths).T
+        def step_areas(jumps: Floats) -> Floats:
+            return (np.exp(-running_total(jumps[of_group])).T * widths).T
 
         def replicate(weights: Floats, parameters: Floats) -> Floats:
-            return areas(self._jumps(*self._tally(weights), False)).sum(axis=0)[None]
+            jumps = self._jumps(*self._events_and_survivors(weights), nelson_aalen=False)
+            return step_areas(jumps).sum(axis=0)[None]
 
-        pieces = areas(self._jumps(self.events, self.survivors, False))
-        effect[own] = -np.cumsum(pieces[:0:-1])[::-1]
+        # A jump scales down all the area that comes after it.
+        areas = step_areas(self._jumps(self.events, self.survivors, nelson_aalen=False))
+        n_event_times = len(self.risk_sets.times)
+        per_jump = np.zeros(n_event_times)
+        per_jump[of_group] = -np.cumsum(areas[:0:-1])[::-1]
         value = replicate(self.weights, self.coef)
-        return self._linear_in_jumps(value, replicate, effect, np.array([len(effect)]))
+        return self._function_of_jumps(value, replicate, per_jump, np.array([n_event_times]))
 
     def time_axis(self, group: int) -> TimeAxis:
         """Return the time axis of a group's curve."""

@@ -3,6 +3,10 @@
 A model is a function of one vector of weights. A position in that vector is a *slot*. Under
 inverse-probability weighting each person has one slot. Under the subcohort estimators a case
 has several, since it counts once as an event and differently in the risk sets.
+
+An estimate's *influence* is its derivative with respect to each weight. A *unit* is a set of slots
+that vary together: those of one person, or of one cluster of people. A model's *parameters* are
+all that it solves for: its coefficients, and then any others, such as those of a smooth baseline.
 """
 
 from dataclasses import dataclass
@@ -20,12 +24,15 @@ class Deletion:
     Attributes
     ----------
     weights : ndarray
-    person, unit : ndarray
-        Whose slot it is, and what is deleted at once: that person, or a group of people.
+        The weights of the fit.
+    person : ndarray
+        Whose slot it is.
+    unit : ndarray
+        What is deleted at once: that person, or a group of people.
     share : ndarray
         The part of the weight that goes: less than all, where an entry counts several people.
     whole_stratum : ndarray
-        Whether the unit takes its risk sets with it.
+        Whether the unit is a whole baseline stratum, and so takes its risk sets with it.
     """
 
     weights: Floats
@@ -44,7 +51,7 @@ class Model(Protocol):
 
     @property
     def n_parameters(self) -> int:
-        """The length of a row of `refit`: none for an estimator that is explicit."""
+        """The length of a row of `refit`, which is zero for an estimator in closed form."""
 
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight: slots by coefficients."""
@@ -52,7 +59,8 @@ class Model(Protocol):
     def refit(self, weights: Floats) -> Floats:
         """Solve again for each column of `weights`, giving a row of parameters for each.
 
-        A row starts with the coefficients, and is NaN if the fit failed.
+        `weights` is slots by replicates. A row of the result starts with the coefficients, and is
+        NaN if the fit failed.
         """
 
     def deletion_influence(self, deletion: Deletion) -> Floats:
@@ -62,7 +70,10 @@ class Model(Protocol):
         """
 
     def dependent_groups(self, person: Ints) -> Ints | None:
-        """Return, for each slot, a group that must be deleted as a whole, or -1; or no groups."""
+        """Return the groups of people that a jackknife must delete together, or None if none.
+
+        `person` says whose each slot is. The result has each slot's group, or -1 if it is in none.
+        """
 
     def model_based(self) -> tuple[Floats, Floats]:
         """Return the whole-cohort covariance under the model, and the influence to go with it."""
@@ -91,26 +102,45 @@ class Curve(Protocol):
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Finite where the model's own tuning, such as an estimated slope, adds unseen noise."""
+        """The degrees of freedom of a Student correction, or infinity if none is needed.
+
+        They are finite where the model's tuning, such as an estimated slope, adds noise that the
+        influence does not show.
+        """
 
     @property
     def event_size(self) -> Floats | float:
         """How much the latest single event moved the curve; zero for a smooth curve."""
 
     def tangent(self, change: Floats) -> Floats:
-        """Return the first-order response to each column of weight changes."""
+        """Return the first-order response to changes of the weights.
+
+        `change` is slots by columns, and the result is values by columns.
+        """
 
     def under_deletion(self, deletion: Deletion, influence: Floats) -> "Curve":
         """Return the curve as it responds to deletion, given the model's `deletion_influence`."""
 
     def adjoint(self, mix: Floats, n_slots: int) -> Floats:
-        """Return the influence of each slot on each column's mix of the values."""
+        """Return the influence of each slot on linear combinations of the values.
+
+        `mix` is values by combinations, and the result is slots by combinations. This applies the
+        transpose of the matrix that `tangent` applies.
+        """
 
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
-        """Return the variance if each unit moves its slots by `scale` times its own N(0, 1)."""
+        """Return the sum over the units of their squared influence, for each value.
+
+        `unit` and `scale` have an entry for each slot, and a unit's influence is the sum of its
+        slots' influences times their `scale`. So this is the variance if each unit moves its
+        weights by `scale` times an independent standard normal.
+        """
 
     def replicate(self, weights: Floats, parameters: Floats) -> Floats:
-        """Return the curve for each column of `weights` and the matching row of `parameters`."""
+        """Return the curve under other weights, as values by replicates.
+
+        `weights` is slots by replicates, and `parameters` is what `Model.refit` gives for them.
+        """
 
 
 @dataclass(frozen=True)
@@ -120,13 +150,13 @@ class TimeAxis:
     Attributes
     ----------
     knots : ndarray
-        The jumps of a step curve, or a fine grid for a smooth one.
+        The times at which a step curve jumps, or a fine grid for a smooth one.
     supported : tuple of float
         The range with enough events, and enough people at risk, for normal theory.
     end : float
         The last time of follow-up.
     informed : ndarray, optional
-        The only times at which the data speak of the curve, if it is just interpolated between.
+        The only times at which the data inform the curve, if it is interpolated between them.
     """
 
     knots: Floats
@@ -136,10 +166,14 @@ class TimeAxis:
 
 
 class RegressionModel(Model, Protocol):
-    """A model that predicts a cumulative hazard from centred covariates and a stratum."""
+    """A model that predicts a cumulative hazard from centred covariates and a baseline stratum."""
 
     def cumulative_hazard(self, X: Floats, stratum: Ints, times: Floats) -> Floats:
-        """Return times by subjects. `times` has one column, or one for each subject."""
+        """Return the cumulative hazards, as times by subjects.
+
+        `X` has a row, and `stratum` a baseline stratum, for each subject. `times` has one column
+        for all the subjects, or one for each.
+        """
 
     def curve(self, x: Floats, stratum: int, times: Floats, after: float | None = None) -> Curve:
         """Return one subject's cumulative hazard, counted from `after` if that is given."""
