@@ -1,4 +1,17 @@
-"""The accelerated hazards model at a root of its estimating function (Ding et al. 2018)."""
+"""The accelerated hazards model at a root of its estimating function (Ding et al. 2018).
+
+The model and its estimating function U are stated in `time_scale`. With theta = log(beta_1), a
+subject's cumulative hazard is::
+
+    Lambda(t | Z) = Lambda_0(exp(theta Z1) t) exp(beta_2' Z2 - theta Z1).
+
+Lambda_0 is Breslow's estimator on the stretched times, as in their equation (7), but with weights
+in the place of its sampling fraction.
+
+The influence of the weights on (theta, beta_2) is ``A^-1 dU/dw``, where A is minus the slope of U.
+Its columns for beta_2 are those of the Cox information. U is a step function of theta, so that
+column is a least-squares slope over perturbations of theta (Zeng and Lin 2008).
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,33 +38,57 @@ from cc_survival.models.risk_sets.layout import CoxRows
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.models.solvers.newton import invert
 
+# The points of a least-squares slope. Each costs one layout of the risk sets.
+_N_PERTURBATIONS = 12
 # Normal scores in place of random draws, so that standard errors need no seed. They are in
 # standard errors, and wide enough that the slope is the one across a whole confidence interval.
-_PERTURBATIONS = 1.5 * ndtri((np.arange(12) + 0.5) / 12)
+_PERTURBATIONS = 1.5 * ndtri((np.arange(_N_PERTURBATIONS) + 0.5) / _N_PERTURBATIONS)
+# Bounds on `spread`, so that the perturbations neither vanish nor leave the root's neighbourhood.
 _SPREAD_LIMITS = (1e-3, 0.5)
+# The first pass takes `spread` from the bracket's slope, and the second from the first's slope.
+_SLOPE_PASSES = 2
+# A refit's grid has this many steps to a standard error, which bounds its error of interpolation.
 _STEPS_PER_SPREAD = 4
 # A stretched time must not round to just before the jump that it came from.
-_ROUNDING = 1 + 1e-12
+_ROUND_UP = 1 + 1e-12
+# A least-squares slope's squared error falls only as the root of the number of events, so a curve
+# has this many degrees of freedom times that root. The factor is chosen by measured coverage.
+_FREEDOM_PER_ROOT_EVENT = 4
 
 
 def _as_cox(coef: Floats) -> Floats:
+    """Return the Cox coefficients of the stretched data, (-theta, beta_2)."""
     return np.append(-coef[0], coef[1:])
 
 
 class AcceleratedHazardsModel:
-    """The fit. `coef` is the log time-scale factor, then the log hazard ratios.
+    """The fitted accelerated hazards model. It meets `RegressionModel`.
 
-    It meets `RegressionModel`.
+    It has one baseline, so its methods ignore their baseline `stratum`.
 
     Parameters
     ----------
     data : StretchedData
+        The follow-up and covariates.
     weights : ndarray
+        The weight of each slot.
     root : Root
+        The solution of the estimating equation.
     covariance_of : callable
         Gives the design's covariance for an influence matrix.
     count, sampled_at_random : ndarray
-        For each row of the data, as `RiskSets.time_axis` takes them.
+        How many people each row of the data holds, and whether they were sampled at random.
+
+    Attributes
+    ----------
+    coef : ndarray
+        The log time-scale factor theta, then the log hazard ratios beta_2.
+    shape : ndarray
+        The combination of the treatment's three scores that is its estimating function.
+    likelihood : PartialLikelihood
+        That of the data, stretched by the fitted factor.
+    spread : float
+        Roughly the standard error of theta. It is the unit in which theta is perturbed.
     """
 
     def __init__(
@@ -63,27 +100,28 @@ class AcceleratedHazardsModel:
         count: Floats,
         sampled_at_random: Bools,
     ) -> None:
-        self.data, self.weights, self._count, self._sampled_at_random = (
-            data,
-            weights,
-            count,
-            sampled_at_random,
-        )
-        self.coef, self.shape = np.append(root.point.theta, root.point.coef), root.shape
+        self.data = data
+        self.weights = weights
+        self._count = count
+        self._sampled_at_random = sampled_at_random
+        self.coef = np.append(root.point.theta, root.point.coef)
+        self.shape = root.shape
         self.likelihood = PartialLikelihood(data.rows(self.coef[0]), weights)
-        self._information, score_influence = self._moments()
-        self._inverse_of_others = invert(self._information[1:, 1:])
-        profiled = np.append(1.0, -self._inverse_of_others @ self._information[0, 1:])
-        score_variance = float(profiled @ covariance_of(score_influence) @ profiled)
-        # Perturb theta by about its standard error: less, and the steps of the score drown its
-        # slope. The first guess of that error comes from the bracket, the second from the slope.
-        slope = root.rough_slope
-        for _ in range(2):
-            self.spread = float(np.clip(np.sqrt(score_variance) / abs(slope), *_SPREAD_LIMITS))
-            of_theta = self._least_squares_slope(self._score)
-            slope = profiled @ of_theta
-        self._rising = slope > 0
-        self._bread = np.linalg.inv(np.column_stack([-of_theta, self._information[:, 1:]]))
+        self._information, score_influence = self._information_and_score_influence()
+        self._inverse_of_others = invert(self._information[1:, 1:])  # that of beta_2
+
+        # This combination of the components of U is the profile, to first order.
+        to_profile = np.append(1.0, -self._inverse_of_others @ self._information[0, 1:])
+        profile_variance = float(to_profile @ covariance_of(score_influence) @ to_profile)
+        # Perturb theta by about its standard error: less, and the steps of U drown its slope.
+        profile_slope = root.rough_slope
+        for _ in range(_SLOPE_PASSES):
+            standard_error = np.sqrt(profile_variance) / abs(profile_slope)
+            self.spread = float(np.clip(standard_error, *_SPREAD_LIMITS))
+            slope_in_theta = self._least_squares_slope(self._score)
+            profile_slope = to_profile @ slope_in_theta
+        self._rising = profile_slope > 0  # whether the profile rises through its root
+        self._bread = np.linalg.inv(np.column_stack([-slope_in_theta, self._information[:, 1:]]))
         self._influence = score_influence @ self._bread.T
 
     @property
@@ -91,42 +129,50 @@ class AcceleratedHazardsModel:
         """Whether the estimating function weights all times alike, as the paper's does."""
         return np.array_equal(self.shape, LOG_RANK)
 
-    def _factor(self, rows: CoxRows, coef: Floats) -> Floats:
+    def _time_weights(self, rows: CoxRows, coef: Floats) -> Floats:
         """Return each event's weight in the treatment's score."""
         if self.is_log_rank:
             return np.ones(len(rows.event_slot))
         return trends(PartialLikelihood(rows, self.weights), _as_cox(coef)) @ self.shape
 
-    def _moments(self) -> tuple[Floats, Floats]:
-        """Return the information and the score's influence, the treatment's part weighted."""
-        likelihood, coef = self.likelihood, _as_cox(self.coef)
-        information, influence = likelihood.information(coef), likelihood.score_influence(coef)
-        if not self.is_log_rank:
-            factor, information = self._factor(likelihood.rows, self.coef), information.copy()
-            information[0] = information[:, 0] = likelihood.information(coef, factor)[0]
-            information[0, 0] = likelihood.information(coef, factor**2)[0, 0]
-            influence[:, 0] = likelihood.score_influence(coef, factor)[:, 0]
+    def _information_and_score_influence(self) -> tuple[Floats, Floats]:
+        """Return the Cox information and dU/dw, with the treatment's parts weighted in time."""
+        likelihood = self.likelihood
+        cox_coef = _as_cox(self.coef)
+        information = likelihood.information(cox_coef)
+        influence = likelihood.score_influence(cox_coef)
+        if self.is_log_rank:
+            return information, influence
+        time_weights = self._time_weights(likelihood.rows, self.coef)
+        information = information.copy()  # the likelihood keeps the original
+        treatment_row = likelihood.information(cox_coef, time_weights)[0]
+        information[0] = treatment_row
+        information[:, 0] = treatment_row
+        information[0, 0] = likelihood.information(cox_coef, time_weights**2)[0, 0]
+        influence[:, 0] = likelihood.score_influence(cox_coef, time_weights)[:, 0]
         return information, influence
 
     def _least_squares_slope(self, function: Callable[[Floats], Floats]) -> Floats:
-        """Differentiate a step function of theta by regression (Zeng and Lin 2008)."""
+        """Return the slope in theta of a step function of `coef`, by regression on shifts."""
         shifts = self.spread * _PERTURBATIONS
-        moved = (np.append(self.coef[0] + shift, self.coef[1:]) for shift in shifts)
-        return sum(s * function(coef) for s, coef in zip(shifts, moved, strict=True)) / (
-            shifts @ shifts
-        )
+        cross_product = 0
+        for shift in shifts:
+            shifted_coef = np.append(self.coef[0] + shift, self.coef[1:])
+            cross_product = cross_product + shift * function(shifted_coef)
+        return cross_product / (shifts @ shifts)  # the shifts have mean zero
 
     def _score(self, coef: Floats) -> Floats:
+        """Return the estimating function U at `coef`."""
         likelihood = PartialLikelihood(self.data.rows(coef[0]), self.weights)
         score = likelihood.score(_as_cox(coef))
         if not self.is_log_rank:
-            weighted = likelihood.weighted_in_time(self._factor(likelihood.rows, coef))
+            weighted = likelihood.weighted_in_time(self._time_weights(likelihood.rows, coef))
             score[0] = weighted.score(_as_cox(coef))[0]
         return score
 
     @property
     def bread(self) -> Floats:
-        """What turns a change of the score into one of the coefficients."""
+        """The inverse of A, which turns a change of the score into one of the coefficients."""
         return self._bread
 
     @property
@@ -141,59 +187,66 @@ class AcceleratedHazardsModel:
     def deletion_influence(self, deletion: Deletion) -> Floats:
         """Return what a jackknife puts in the place of the influence.
 
-        One deletion moves a step function's root erratically, so the score's change is taken
-        on the fitted clock, and the step is made along the smoothed slope.
+        One deletion moves a step function's root erratically. So the score's change is taken at
+        the fitted time scale, and the step is made along the least-squares slope.
         """
-        coef = _as_cox(self.coef)
-        information = self.likelihood.information(coef)
-        scores = self.likelihood.score_influence(coef)
-        steps = deletion_influence(self.likelihood, coef, scores, invert(information), deletion)
-        changes = steps @ information
-        if not self.is_log_rank:  # weights of both signs belong to no likelihood: stay linear
-            changes[:, 0] = self._moments()[1][:, 0]
-        return changes @ self._bread.T
+        cox_coef = _as_cox(self.coef)
+        information = self.likelihood.information(cox_coef)
+        score_influence = self.likelihood.score_influence(cox_coef)
+        cox_changes = deletion_influence(
+            self.likelihood, cox_coef, score_influence, invert(information), deletion
+        )
+        score_changes = cox_changes @ information
+        if not self.is_log_rank:  # time weights of both signs belong to no likelihood: stay linear
+            _, weighted_influence = self._information_and_score_influence()
+            score_changes[:, 0] = weighted_influence[:, 0]
+        return score_changes @ self._bread.T
 
     def dependent_groups(self, person: Ints) -> None:
-        """Return None: people can be deleted one at a time."""
+        """Return None, since people can be deleted one at a time."""
 
     def model_based(self) -> tuple[Floats, Floats]:
         """Return the sandwich about the Cox information, and the influence to go with it."""
         return self._bread @ self._information @ self._bread.T, self._influence
 
+    def _profile_replicates(self, theta: float, weights: Floats) -> Floats:
+        """Return a row for each column of `weights`: the treatment's score, then beta_2."""
+        rows = self.data.rows(theta)
+        other_coef = self.coef[1:]
+        time_weights = self._time_weights(rows, np.append(theta, other_coef))
+        return profile_block(
+            rows, weights, theta, other_coef, self._inverse_of_others, time_weights
+        )
+
     def refit(self, weights: Floats) -> Floats:
         """Return the coefficients for each column of `weights`, or NaN where there is no root.
 
-        All columns walk from the fit along one grid, on which they share their risk sets. Each
-        root is interpolated within a step of a quarter of a standard error.
+        All columns walk from the fit along one grid of theta, on which they share their risk sets.
+        Each root is interpolated within the step at which its score changes sign.
         """
-        theta, others = self.coef[0], self.coef[1:]
         solved = np.full((weights.shape[1], len(self.coef)), np.nan)
-
-        def profile(position: float, columns: Ints | slice) -> Floats:
-            rows = self.data.rows(position)
-            factor = self._factor(rows, np.append(position, others))
-            return profile_block(
-                rows, weights[:, columns], position, others, self._inverse_of_others, factor
-            )
-
-        at_fit = profile(theta, slice(None))
         step = self.spread / _STEPS_PER_SPREAD
-        for direction in (1, -1):
-            root_is_above = (at_fit[:, 0] < 0) == self._rising
-            columns = np.flatnonzero((root_is_above == (direction > 0)) & np.isfinite(at_fit[:, 0]))
-            before, position = at_fit[columns], theta
-            while len(columns) and abs(position) < FULL_REACH:
-                position += direction * step
-                now = profile(position, columns)
-                crossed = now[:, 0] * before[:, 0] <= 0
-                back = (now[crossed, 0] / (now[crossed, 0] - before[crossed, 0]))[:, None]
-                solved[columns[crossed]] = now[crossed] + back * (before[crossed] - now[crossed])
-                solved[columns[crossed], 0] = position - direction * step * back[:, 0]
-                going = ~crossed & np.isfinite(now[:, 0])
-                columns, before = columns[going], now[going]
+        at_fit = self._profile_replicates(self.coef[0], weights)
+        has_score = np.isfinite(at_fit[:, 0])
+        root_is_above = (at_fit[:, 0] < 0) == self._rising
+        for direction, root_is_this_way in ((1, root_is_above), (-1, ~root_is_above)):
+            columns = np.flatnonzero(root_is_this_way & has_score)
+            previous = at_fit[columns]
+            theta = self.coef[0]
+            while len(columns) and abs(theta) < FULL_REACH:
+                theta += direction * step
+                current = self._profile_replicates(theta, weights[:, columns])
+                crossed = current[:, 0] * previous[:, 0] <= 0
+                solved[columns[crossed]] = _interpolate_roots(
+                    previous[crossed], current[crossed], theta, direction * step
+                )
+                still_walking = ~crossed & np.isfinite(current[:, 0])
+                columns = columns[still_walking]
+                previous = current[still_walking]
         return solved
 
     def _breslow(self, coef: Floats, weights: Floats) -> Breslow:
+        """Return the baseline hazard at any coefficients and weights."""
         rows = self.data.rows(coef[0])
         return Breslow(rows, weights, np.exp(rows.X @ _as_cox(coef)))
 
@@ -204,42 +257,68 @@ class AcceleratedHazardsModel:
 
     def cumulative_hazard(self, X: Floats, stratum: Ints, times: Floats) -> Floats:
         """Return times by subjects. `times` has one column, or one for each subject."""
-        untreated = self.baseline.cumulative(0, times * _ROUNDING)
-        treated = self.baseline.cumulative(0, times * np.exp(self.coef[0]) * _ROUNDING)
-        return np.where(X[:, 0] == 1, treated, untreated) * np.exp((X * _as_cox(self.coef)).sum(1))
+        untreated = self.baseline.cumulative(0, times * _ROUND_UP)
+        treated = self.baseline.cumulative(0, times * np.exp(self.coef[0]) * _ROUND_UP)
+        relative_risk = np.exp((X * _as_cox(self.coef)).sum(axis=1))
+        return np.where(X[:, 0] == 1, treated, untreated) * relative_risk
 
     def curve(
         self, x: Floats, stratum: int, times: Floats, after: float | None = None
     ) -> ModelCurve:
         """Return one subject's cumulative hazard, counted from `after` if that is given."""
 
-        def window(coef: Floats) -> tuple[int, Floats, float | None]:
-            stretch = np.exp(coef[0] * x[0]) * _ROUNDING
-            return 0, times * stretch, None if after is None else after * stretch
+        def on_baseline_scale(theta: float) -> tuple[Floats, float | None]:
+            stretch = np.exp(theta * x[0]) * _ROUND_UP
+            return times * stretch, None if after is None else after * stretch
 
         def hazard(coef: Floats, weights: Floats = self.weights) -> Floats:
-            return self._breslow(coef, weights).cumulative(*window(coef)) * np.exp(
-                x @ _as_cox(coef)
-            )
+            baseline = self._breslow(coef, weights).cumulative(0, *on_baseline_scale(coef[0]))
+            return baseline * np.exp(x @ _as_cox(coef))
 
-        def replicate(weights: Floats, coefs: Floats) -> Floats:
-            return np.column_stack([hazard(*own) for own in zip(coefs, weights.T, strict=True)])
+        def replicate(weights: Floats, parameters: Floats) -> Floats:
+            replicates = zip(parameters, weights.T, strict=True)
+            return np.column_stack([hazard(coef, column) for coef, column in replicates])
 
-        values, relative_risk = hazard(self.coef), float(np.exp(x @ _as_cox(self.coef)))
-        gradient = np.outer(values, x) - relative_risk * self.baseline.drift(*window(self.coef))
+        values = hazard(self.coef)
+        relative_risk = float(np.exp(x @ _as_cox(self.coef)))
+        stretched_times, stretched_after = on_baseline_scale(self.coef[0])
+        drift = self.baseline.drift(0, stretched_times, stretched_after)
+        gradient = np.outer(values, x) - relative_risk * drift
         gradient[:, 0] = self._least_squares_slope(hazard)
-        steps = self.baseline.steps(*window(self.coef), relative_risk, self._count)
-        # A least-squares slope's squared error falls only as the root of the events. The factor
-        # is chosen by measured coverage.
-        freedom = 4 * np.sqrt(self._count @ self.data.event)
-        return ModelCurve(values, replicate, steps, gradient, self.influence, None, freedom)
+        steps = self.baseline.steps(0, stretched_times, stretched_after, relative_risk, self._count)
+        n_events = self._count @ self.data.event
+        return ModelCurve(
+            values,
+            replicate,
+            steps,
+            gradient,
+            self.influence,
+            degrees_of_freedom=_FREEDOM_PER_ROOT_EVENT * np.sqrt(n_events),
+        )
 
     def time_axis(self, x: Floats, stratum: int) -> TimeAxis:
-        """Return an arm's time axis: both arms' events on its clock, over its own follow-up."""
-        data, arm = self.data, int(x[0])
+        """Return the time axis of the subject's arm.
+
+        It spans that arm's follow-up. The curve jumps at the events of both arms, so the other
+        arm's event times are converted to this arm's time scale.
+        """
+        data = self.data
+        arm = int(x[0])
         by_arm = RiskSets(data.exit, data.event, data.entry, data.X[:, 0].astype(np.intp))
-        own = by_arm.time_axis(arm, self._count, self._sampled_at_random)
-        other = by_arm.times[by_arm.times_of_stratum(1 - arm)] * np.exp(
-            self.coef[0] * (1 - 2 * arm)
-        )
-        return replace(own, knots=np.union1d(own.knots, other[other <= own.end]))
+        axis = by_arm.time_axis(arm, self._count, self._sampled_at_random)
+        other_arm = 1 - arm
+        to_this_arm = np.exp(self.coef[0] * (other_arm - arm))
+        other_knots = by_arm.times[by_arm.times_of_stratum(other_arm)] * to_this_arm
+        return replace(axis, knots=np.union1d(axis.knots, other_knots[other_knots <= axis.end]))
+
+
+def _interpolate_roots(previous: Floats, current: Floats, theta: float, step: float) -> Floats:
+    """Return the coefficients at which each replicate's score is zero, by linear interpolation.
+
+    `current` is the profile at `theta`, and `previous` is the profile at ``theta - step``. Each has
+    a row for each replicate: the treatment's score, then the other coefficients.
+    """
+    share_back = current[:, 0] / (current[:, 0] - previous[:, 0])
+    coef = current + share_back[:, None] * (previous - current)
+    coef[:, 0] = theta - step * share_back
+    return coef
