@@ -1,4 +1,12 @@
-"""Weighted Aalen-Johansen curves, one for each group."""
+"""Weighted cumulative incidence curves (Aalen and Johansen 1978), one for each group.
+
+With S the Kaplan-Meier curve of any event, d_k the weight of the cause's events at time t_k, and
+Y_k the weight at risk, the incidence is::
+
+    F(t) = sum over t_k <= t of S(t_k-) d_k / Y_k.
+
+As in `incidence`, a curve is given as -log(1 - F).
+"""
 
 from functools import partial
 
@@ -12,31 +20,46 @@ from cc_survival.models.protocols import TimeAxis
 
 
 class AalenJohansen(ProductLimit):
-    """One cause's curves. The attributes are those of `event_free`, the curves of any event."""
+    """One cause's incidence curves. Its methods ignore `nelson_aalen`.
+
+    Parameters
+    ----------
+    event_free : ProductLimit
+        The curves of any event. All their attributes are taken over, except `n_events`.
+    is_cause : ndarray
+        Whether each row ends in the cause.
+    """
 
     def __init__(self, event_free: ProductLimit, is_cause: Bools) -> None:
         vars(self).update(vars(event_free))
-        others = event_free.risk_sets.event & ~is_cause
-        self._causes = [event_free.with_events(own) for own in (is_cause, others) if own.any()]
+        is_competing = event_free.risk_sets.event & ~is_cause
+        # The cause comes first, and then all the competing causes as one.
+        self._causes = [
+            event_free.with_events(event) for event in (is_cause, is_competing) if event.any()
+        ]
         self.n_events = self._causes[0].n_events
 
     def _knots(self, group: int) -> Floats:
+        """Return a group's times of any event."""
         return self.risk_sets.times[self.risk_sets.times_of_stratum(group)]
 
     def cumulative_hazard(self, group: int, times: Floats, nelson_aalen: bool = False) -> Floats:
-        """Return minus the log of one less a group's incidence."""
+        """Return -log(1 - F) for a group."""
         knots = self._knots(group)
         jumps = [
-            np.diff(own.cumulative_hazard(group, knots, True), prepend=0.0) for own in self._causes
+            np.diff(cause.cumulative_hazard(group, knots, nelson_aalen=True), prepend=0.0)
+            for cause in self._causes
         ]
-        reached = self.risk_sets.position(group, times) - self.risk_sets.bounds[group]
-        return as_hazard(incidence_of(jumps, 0, True, False).incidence[reached])
+        incidence = incidence_of(jumps, cause=0, product_limit=True, slopes=False).incidence
+        n_passed = self.risk_sets.position(group, times) - self.risk_sets.bounds[group]
+        return as_hazard(incidence[n_passed])
 
     def curve(self, group: int, times: Floats, nelson_aalen: bool = False) -> ModelCurve:
         """Return `cumulative_hazard` with its dependence on the weights."""
-        hazards = [partial(own.curve, group, nelson_aalen=True) for own in self._causes]
-        return incidence_curve(hazards, self._knots(group), 0, times, product_limit=True)
+        hazards = [partial(cause.curve, group, nelson_aalen=True) for cause in self._causes]
+        knots = self._knots(group)
+        return incidence_curve(hazards, knots, cause=0, times=times, product_limit=True)
 
     def time_axis(self, group: int) -> TimeAxis:
-        """Return the time axis of the cause's own events."""
+        """Return the time axis of the cause's events."""
         return self._causes[0].time_axis(group)

@@ -1,75 +1,131 @@
-"""The chance of being under observation, by which Fine and Gray keep competing events at risk."""
+"""The chance of being under observation, by which Fine and Gray keep competing events at risk.
+
+Fine and Gray (1999) need only ratios of this chance, G, so it is computed up to a factor for each
+baseline stratum. Write Y(u) for the weight at risk at time u, c(u) for the weight that is censored
+then, and d(u) for the weight with an event of any cause. Without delayed entry, G is the
+Kaplan-Meier curve of censoring::
+
+    G(t-) = product over u < t of {1 - c(u) / Y(u)}.
+
+With delayed entry, it is the number at risk over the Kaplan-Meier curve of any event::
+
+    G(t-) = Y(t) / product over u < t of {1 - d(u) / Y(u)},
+
+which equals the product of the curves of censoring and of entry that Geskus (2011) gives.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio, running_total
+from cc_survival.models.product_limit import NEGLIGIBLE_WEIGHT
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.models.steps import StepInfluence
 
 
 class Observation:
-    """That chance just before each row's exit, up to a factor for each stratum.
+    """The chance G of being under observation just before each row's exit.
 
-    It is the weighted Kaplan-Meier curve of censoring. With delayed entry it is the number at risk
-    over the curve of any event, which equals the product that Geskus (2011) gives.
+    Parameters
+    ----------
+    exit, event, entry : ndarray
+        Each row's follow-up, for an event of any cause. `entry` may be None.
+    stratum : ndarray
+        Each row's baseline stratum.
+    slot : ndarray
+        The slot of each row's weight.
 
     Attributes
     ----------
+    truncated : bool
+        Whether anybody enters late.
     sets : RiskSets
-        Of the censorings or, if `truncated`, of the events.
+        Those of the Kaplan-Meier curve in G: of the censorings or, if `truncated`, of the events.
     before : ndarray
-        For each row, the position in `sets` of its exit, or of the next time after it.
+        For each row, how many of the times of `sets` come before its exit. So this is the
+        position of its exit, or of the next time after it.
     """
 
     def __init__(
         self, exit: Floats, event: Bools, entry: Floats | None, stratum: Ints, slot: Ints
     ) -> None:
         self.truncated = entry is not None and bool(entry.any())
-        counted = event if self.truncated else ~event
-        self.sets = sets = RiskSets(exit, counted, entry if self.truncated else None, stratum)
-        self._slot, self._sign = slot, 1.0 if self.truncated else -1.0
-        key = stratum * len(exit) + np.unique(exit, return_inverse=True)[1]
-        self.before, self._first = np.unique(key[counted]).searchsorted(key), sets.bounds[stratum]
+        if self.truncated:
+            self.sets = RiskSets(exit, event, entry, stratum)
+            self._sign = 1.0  # the sign in log G of minus the log of the Kaplan-Meier curve
+        else:
+            self.sets = RiskSets(exit, ~event, None, stratum)
+            self._sign = -1.0
+        self._slot = slot
+        exit_rank = np.unique(exit, return_inverse=True)[1]
+        stratum_then_exit = stratum * len(exit) + exit_rank
+        self.before = np.unique(stratum_then_exit[self.sets.event]).searchsorted(stratum_then_exit)
+        self._first = self.sets.bounds[stratum]  # where each row's baseline stratum starts
 
     def _counts(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the weight at risk, the weight that leaves, and the rest."""
-        sets, by_row = self.sets, weights.take(self._slot, axis=0)
-        at_risk, leaving = sets.at_risk(by_row), sets.over_events(by_row[sets.event_rows])
+        """Return the weight at risk at each time of `sets`, the part that leaves, and the rest."""
+        row_weights = weights.take(self._slot, axis=0)
+        at_risk = self.sets.at_risk(row_weights)
+        leaving = self.sets.over_events(row_weights[self.sets.event_rows])
         staying = at_risk - leaving
-        return at_risk, leaving, staying * (staying > 1e-12 * weights.sum(axis=0))
+        anyone_stays = staying > NEGLIGIBLE_WEIGHT * weights.sum(axis=0)
+        return at_risk, leaving, staying * anyone_stays
 
     def chance(self, weights: Floats, rows: Ints) -> Floats:
-        """Return the chance at some rows that end in an event, for weights or a block of them."""
+        """Return G at the exits of some `rows`, each of which ends in an event.
+
+        `weights` is a vector, or a matrix with a column for each replicate.
+        """
         at_risk, leaving, staying = self._counts(weights)
-        total, before = running_total(np.log1p(ratio(leaving, staying))), self.before[rows]
-        chance = np.exp(self._sign * (total[before] - total[self._first[rows]]))
-        return chance * at_risk[before] / weights.sum(axis=0) if self.truncated else chance
+        minus_log_curve = running_total(np.log1p(ratio(leaving, staying)))
+        before = self.before[rows]
+        chance = np.exp(self._sign * (minus_log_curve[before] - minus_log_curve[self._first[rows]]))
+        if self.truncated:
+            return chance * at_risk[before] / weights.sum(axis=0)
+        return chance
 
     def steps(
-        self, weights: Floats, of_curve: Floats, of_size: Floats, position: Ints
+        self, weights: Floats, per_log_jump: Floats, per_log_size: Floats, position: Ints
     ) -> StepInfluence:
-        """Return the influence on a sum over the times of `sets`, read at `position`.
+        """Return the influence on a running sum over the times of `sets`, read at `position`.
 
-        Each time adds `of_curve` times the jump in the log of the Kaplan-Meier part and, if
-        `truncated`, `of_size` times the log of the number at risk.
+        Each time adds `per_log_jump` times the jump that the Kaplan-Meier curve makes in log G.
+        If `truncated`, it also adds `per_log_size` times log Y.
         """
-        sets, (at_risk, leaving, staying) = self.sets, self._counts(weights)
-        per_event = self._sign * ratio(of_curve, staying)
-        per_risk = ratio(per_event * leaving - of_size * self.truncated, at_risk)
-        slots, nothing = (self._slot[sets.event_rows], self._slot), np.zeros(len(at_risk))
-        ones = np.ones(len(self._slot))
+        sets = self.sets
+        at_risk, leaving, staying = self._counts(weights)
+        per_event = self._sign * ratio(per_log_jump, staying)
+        per_log_risk = per_event * leaving
+        if self.truncated:
+            per_log_risk -= per_log_size
+        no_jumps = np.zeros(len(at_risk))  # these are not the events that make a curve rise
         return StepInfluence(
-            sets, *slots, ones, per_event[sets.event_time], per_risk, position, nothing, nothing
+            risk_sets=sets,
+            event_slot=self._slot[sets.event_rows],
+            risk_slot=self._slot,
+            relative_risk=np.ones(len(self._slot)),
+            per_event=per_event[sets.event_time],
+            per_risk=ratio(per_log_risk, at_risk),
+            position=position,
+            event_step=no_jumps,
+            jumps=no_jumps,
         )
 
     def influence(self, weights: Floats, rows: Ints, effects: Floats) -> Floats:
-        """Return the influence of each slot on sums of the log chance at `rows` times `effects`."""
-        ones, before = np.ones(len(self.sets.times)), self.before[rows]
-        influence = self.steps(weights, ones, 0 * ones, before).adjoint(effects, len(weights))
+        """Return each slot's influence on linear combinations of log G at the exits of `rows`.
+
+        `effects` is those rows by combinations, and the result is slots by combinations.
+        """
+        n_slots = len(weights)
+        ones = np.ones(len(self.sets.times))
+        zeros = np.zeros(len(self.sets.times))
+        before = self.before[rows]
+        of_curve = self.steps(weights, per_log_jump=ones, per_log_size=zeros, position=before)
+        influence = of_curve.adjoint(effects, n_slots)
         if self.truncated:
-            sizes = self.steps(weights, 0 * ones, ones, before + 1)
-            influence += sizes.adjoint(effects, len(weights))
-            influence -= replace(sizes, position=before).adjoint(effects, len(weights))
+            # log Y at one time is its running sum through that time, less the sum before it.
+            of_size = self.steps(weights, zeros, per_log_size=ones, position=before + 1)
+            influence += of_size.adjoint(effects, n_slots)
+            influence -= replace(of_size, position=before).adjoint(effects, n_slots)
         return influence
