@@ -5,7 +5,18 @@ from functools import partial
 import numpy as np
 from sklearn.linear_model import LinearRegression
 
-from benchmarks.harness import covers, estimates, main, mean, percent, report, simulate, wald_covers
+from benchmarks.harness import (
+    covers,
+    each,
+    estimates,
+    main,
+    mean,
+    percent,
+    report,
+    simulate,
+    sized,
+    wald_covers,
+)
 from cc_survival import (
     CaseCohort,
     CaseCohortCoxFitter,
@@ -40,7 +51,7 @@ NESTED = {
 def paper_run(seed, center, sd):
     cohort, result = simulate_borgan(mean=center, sd=sd, random_state=seed), {}
     for name, (design, method, varying, _) in ESTIMATORS.items():
-        variance = MultiplierBootstrap(200) if varying else None
+        variance = MultiplierBootstrap(sized(200, tiny=20)) if varying else None
         cox = CaseCohortCoxFitter(
             design, variance, method=method, time_varying_weights=varying, random_state=seed
         )
@@ -63,7 +74,7 @@ def nested_run(seed, center, sd):
 
 def paper_table(runs, one_run=paper_run, estimators=ESTIMATORS | NESTED):
     rows = {name: {"Estimator": name} for name in estimators}
-    for position, (center, sd) in enumerate(SETTINGS):
+    for position, (center, sd) in each(enumerate(SETTINGS)):
         results, label = (
             simulate(one_run, runs, center=center, sd=sd),
             f"Mean {center:g}, SD {sd:g}",
@@ -98,7 +109,7 @@ def calibration_run(seed, size):
             *data, formula=formula, **recipe
         ),
         "`fit_calibrated`, 200 refits": CaseCohortCoxFitter(
-            STRATIFIED, MultiplierBootstrap(200), random_state=seed
+            STRATIFIED, MultiplierBootstrap(sized(200, tiny=20)), random_state=seed
         ).fit_calibrated(*data, formula=formula, **recipe),
     }
     return {
@@ -111,7 +122,7 @@ def calibration_run(seed, size):
 
 def calibration_table(runs):
     rows = []
-    for size in (300, 600):
+    for size in each((300, 600)):
         results = simulate(calibration_run, runs, size=size)
         for name in [column[:-2] for column in results if column.endswith(" z")]:
             row = {"Subcohort": size, "Weights": name}
@@ -132,7 +143,10 @@ def bands_run(seed):
         {"impute": {"z": LinearRegression()}, "predictors": ["proxy"]},
     )
     varying = CaseCohortCoxFitter(
-        STRATIFIED, MultiplierBootstrap(500), time_varying_weights=True, random_state=seed
+        STRATIFIED,
+        MultiplierBootstrap(sized(500, tiny=50)),
+        time_varying_weights=True,
+        random_state=seed,
     )
     calibrated = CaseCohortCoxFitter(STRATIFIED, random_state=seed)
     fits = {
@@ -150,13 +164,12 @@ def bands_table(runs):
     return report([simulate(bands_run, runs).drop(columns="warned").apply(percent).to_dict()], runs)
 
 
+TABLES = {
+    "borgan": (paper_table, 1000),
+    "borgan-nested": (partial(paper_table, one_run=nested_run, estimators=NESTED), 4000),
+    "calibration": (calibration_table, 1000),
+    "whole-cohort-bands": (bands_table, 1000),
+}
+
 if __name__ == "__main__":
-    main(
-        __doc__,
-        {
-            "borgan": (paper_table, 1000),
-            "borgan-nested": (partial(paper_table, one_run=nested_run, estimators=NESTED), 4000),
-            "calibration": (calibration_table, 1000),
-            "whole-cohort-bands": (bands_table, 1000),
-        },
-    )
+    main(__doc__, TABLES)

@@ -5,7 +5,14 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import covers, main, percent, report, simulate
+from benchmarks.harness import (
+    covers,
+    each,
+    main,
+    percent,
+    report,
+    simulate,
+)
 from cc_survival import (
     CaseCohort,
     CaseCohortAalenJohansenFitter,
@@ -136,7 +143,7 @@ STUDIES = {
 def coverage_table(model):
     def table(runs):
         rows = {}
-        for label, study in STUDIES.items():
+        for label, study in each(STUDIES.items(), tiny=[-1]):
             results = simulate(one_run, runs, model=model, **study)
             for name, what in (key for key in results if key[1] == "covers"):
                 entry = percent(results[name, what])
@@ -163,15 +170,17 @@ def size_run(seed, stratified, one_cause):
 
 def size_table(runs):
     sizes = {
-        label: percent(simulate(size_run, runs, **own)["rejects"]) for label, own in STUDIES.items()
+        label: percent(simulate(size_run, runs, **own)["rejects"])
+        for label, own in each(STUDIES.items())
     }
     return report([sizes], runs)
 
 
+TABLES = {
+    "cause-specific": (coverage_table("cause-specific"), 600),
+    "fine-gray": (coverage_table("fine-gray"), 600),
+    "incidence-test": (size_table, 1500),
+}
+
 if __name__ == "__main__":
-    tables = {
-        "cause-specific": (coverage_table("cause-specific"), 600),
-        "fine-gray": (coverage_table("fine-gray"), 600),
-        "incidence-test": (size_table, 1500),
-    }
-    main(__doc__, tables)
+    main(__doc__, TABLES)

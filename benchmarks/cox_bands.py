@@ -5,7 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import covers, main, percent, report, simulate
+from benchmarks.harness import (
+    covers,
+    each,
+    main,
+    percent,
+    report,
+    simulate,
+    sized,
+)
 from cc_survival import CaseCohort, CaseCohortCoxFitter, MultiplierBootstrap
 from cc_survival.datasets import simulate_borgan, simulate_huang
 from cc_survival.fits.bands import BAND_SCALE, grid_over, survival_band
@@ -63,7 +71,7 @@ def default_run(seed, scenario):
 
 
 def refit_run(seed, scenario):
-    cox, profiles, hazards = fitted(seed, scenario, MultiplierBootstrap(500))
+    cox, profiles, hazards = fitted(seed, scenario, MultiplierBootstrap(sized(500, tiny=50)))
     return {
         "From refits": covers(
             cox.confidence_band(profiles[:1])[0], lambda t: np.exp(-hazards[0] * t)
@@ -73,7 +81,7 @@ def refit_run(seed, scenario):
 
 def default_table(runs):
     rows = []
-    for name in SCENARIOS:
+    for name in each(SCENARIOS, tiny=[0, -1]):
         results = simulate(default_run, runs, scenario=name)
         results["From refits"] = simulate(refit_run, runs // 2, scenario=name)["From refits"]
         rows.append({"Scenario": name} | results.drop(columns="warned").apply(percent).to_dict())
@@ -98,10 +106,12 @@ def scale_table(runs):
     rows = [
         {"Scenario": name}
         | simulate(scale_run, runs, scenario=name).drop(columns="warned").apply(percent).to_dict()
-        for name in list(SCENARIOS)[:4]
+        for name in each(list(SCENARIOS)[:4])
     ]
     return report(rows, runs)
 
 
+TABLES = {"cox-bands": (default_table, 2000), "band-scale": (scale_table, 600)}
+
 if __name__ == "__main__":
-    main(__doc__, {"cox-bands": (default_table, 2000), "band-scale": (scale_table, 600)})
+    main(__doc__, TABLES)

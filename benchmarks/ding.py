@@ -7,7 +7,18 @@ import pandas as pd
 from lifelines.exceptions import ConvergenceError
 from scipy.special import log_ndtr
 
-from benchmarks.harness import covers, estimates, main, mean, percent, report, simulate, wald_covers
+from benchmarks.harness import (
+    covers,
+    each,
+    estimates,
+    main,
+    mean,
+    percent,
+    report,
+    simulate,
+    sized,
+    wald_covers,
+)
 from cc_survival import (
     Asymptotic,
     CaseCohort,
@@ -108,7 +119,9 @@ def paper_run(seed, row):
 
 def paper_table(runs):
     rows = []
-    for row, (_, _, (full, simple, average, sd, coverage, second)) in enumerate(ROWS):
+    for row, (_, _, (full, simple, average, sd, coverage, second)) in each(
+        enumerate(ROWS), tiny=[-1]
+    ):
         results, truth = simulate(paper_run, runs, row=row), setting_of(row)["coef"]
         rows.append(
             describe(row)
@@ -145,12 +158,12 @@ def default_run(seed, row, variance=None):
 
 
 def refit_run(seed, row):
-    return default_run(seed, row, MultiplierBootstrap(200))
+    return default_run(seed, row, MultiplierBootstrap(sized(200, tiny=20)))
 
 
 def default_table(runs, one_run=default_run, chosen=(0, 4, 8, 9, 11, 12, 14)):
     rows = []
-    for row in chosen:
+    for row in each(chosen):
         results, truth = simulate(one_run, runs, row=row), setting_of(row)["coef"]
         rows.append(
             describe(row)
@@ -185,7 +198,7 @@ def baseline_run(seed, size, method):
 def baseline_table(runs):
     rows = []
     for method in ("ipw", "prentice"):
-        for size in (440, 1600):
+        for size in each((440, 1600)):
             results = simulate(baseline_run, runs, size=size, method=method).drop(columns="warned")
             rows.append(
                 {"Method": method, "Sampling fraction": size / 4000} | results.apply(mean).to_dict()
@@ -208,14 +221,13 @@ def exponential_table(runs):
     return report([{name: percent(hits) for name, hits in row.items()}], runs)
 
 
+TABLES = {
+    "ding": (paper_table, 300),
+    "ding-defaults": (default_table, 600),
+    "ding-refits": (partial(default_table, one_run=refit_run, chosen=[0]), 500),
+    "ding-baseline": (baseline_table, 500),
+    "ding-exponential": (exponential_table, 500),
+}
+
 if __name__ == "__main__":
-    main(
-        __doc__,
-        {
-            "ding": (paper_table, 300),
-            "ding-defaults": (default_table, 600),
-            "ding-refits": (partial(default_table, one_run=refit_run, chosen=[0]), 500),
-            "ding-baseline": (baseline_table, 500),
-            "ding-exponential": (exponential_table, 500),
-        },
-    )
+    main(__doc__, TABLES)

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import main, percent, report, simulate
+from benchmarks.harness import each, main, percent, report, simulate
 from cc_survival import CaseCohort, CaseCohortCoxFitter, NestedCaseControl, TwoPhase
 from cc_survival.planning import draw_nested_case_control
 
@@ -73,7 +73,7 @@ def alarm_run(seed, design, drawn):
 
 def alarm_table(runs):
     rows = []
-    for design, drawn in product(DESIGNS, (50, 400)):
+    for design, drawn in product(DESIGNS, each((50, 400))):
         results = simulate(alarm_run, runs, design=design, drawn=drawn)
         codes = sorted(set().union(*results["codes"]))
         rows.append(
@@ -87,5 +87,7 @@ def alarm_table(runs):
     return report(rows, runs)
 
 
+TABLES = {"false-alarms": (alarm_table, 1000)}
+
 if __name__ == "__main__":
-    main(__doc__, {"false-alarms": (alarm_table, 1000)})
+    main(__doc__, TABLES)

@@ -1,10 +1,20 @@
-"""Run a simulation through joblib, summarise it, and put its table into the manual."""
+"""Run a simulation through joblib, summarise it, and put its table into the manual.
+
+Each benchmark has `TABLES`, which maps a table's name to its function and its default number of
+runs. The function takes that number, and returns the table as Markdown.
+
+In tiny mode, which the tests use, each table is made by the same code but from a few runs, a few
+settings (`each`) and small data (`sized`). Its numbers mean nothing. All work stays in the calling
+process, and needs neither R, Dask nor the git history.
+"""
 
 import argparse
 import re
 import warnings
 import zlib
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +22,53 @@ import pandas as pd
 from joblib import Parallel, delayed, parallel_config
 
 DOCS = Path(__file__).parent.parent / "docs"
-Z = 1.959964
-_RUNS_PER_TASK = 20
+Z = 1.959964  # the normal quantile of a 95% interval
+TINY_RUNS = 2  # the fewest that have a standard deviation
+_RUNS_PER_TASK = 20  # so that a task outweighs the cost of sending it to a worker
+# The list of checks, which is no benchmark's table, has the same marker on another page.
+_PAGES_OF_SHARED_NAMES = {"checks": "performance.md"}
+_TINY = ContextVar("tiny", default=False)
+
+
+@contextmanager
+def tiny_mode():
+    """Make tables at a tiny size, in this process."""
+    token = _TINY.set(True)
+    try:
+        with parallel_config(backend="sequential"):
+            yield
+    finally:
+        _TINY.reset(token)
+
+
+def is_tiny():
+    return _TINY.get()
+
+
+def sized(full, tiny):
+    """Return `full`, or in tiny mode `tiny`."""
+    return tiny if is_tiny() else full
+
+
+def each(settings, tiny=(0,)):
+    """Return the settings as a list: in tiny mode, only those at the positions `tiny`."""
+    settings = list(settings)
+    if is_tiny():
+        return [settings[position] for position in tiny]
+    return settings
+
+
+def can_use_dask():
+    """Tell whether `dask_cluster` will work."""
+    return is_tiny() or find_spec("distributed") is not None
 
 
 @contextmanager
 def dask_cluster(n_workers=2):
-    """Send joblib's work to a Dask cluster on this machine."""
+    """Send joblib's work to a Dask cluster on this machine. In tiny mode it stays here."""
+    if is_tiny():
+        yield
+        return
     from distributed import Client, LocalCluster
 
     options = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
@@ -42,6 +92,7 @@ def _run_some(one_run, seeds, setting):
 
 def simulate(one_run, runs, n_jobs=-1, **setting):
     """Return a row for each run. The seeds depend on the setting alone, never on the workers."""
+    runs = sized(runs, tiny=TINY_RUNS)
     key = zlib.crc32(f"{one_run.__name__} {sorted(setting.items())}".encode())
     seeds = np.random.default_rng(key).integers(2**62, size=runs)
     batches = np.array_split(seeds, -(-runs // _RUNS_PER_TASK))
@@ -98,7 +149,8 @@ def _between_markers(name):
 
 
 def _page_of(name):
-    pages = [own for own in DOCS.rglob("*.md") if f"<!-- {name} -->" in own.read_text("utf-8")]
+    candidates = DOCS.rglob(_PAGES_OF_SHARED_NAMES.get(name, "*.md"))
+    pages = [page for page in candidates if f"<!-- {name} -->" in page.read_text("utf-8")]
     if len(pages) != 1:
         raise SystemExit(f"The manual needs one pair of markers for {name}.")
     return pages[0]
@@ -113,29 +165,41 @@ def publish(name, text):
     path.write_text(updated, "utf-8")
 
 
-def published(name):
-    """Read a table back from the manual, as text."""
-    lines = _between_markers(name).search(_page_of(name).read_text("utf-8"))[2].splitlines()
-    header, _, *rows = (
-        [cell.strip() for cell in line[1:-1].split("|")] for line in lines if line[:1] == "|"
-    )
+def parse_table(text):
+    """Return the cells of the Markdown table in a text, as strings."""
+    lines = [line for line in text.splitlines() if line.startswith("|")]
+    header, _, *rows = ([cell.strip() for cell in line[1:-1].split("|")] for line in lines)
     return pd.DataFrame(rows, columns=header)
 
 
+def published(name):
+    """Read a table back from the manual, as text."""
+    page = _page_of(name).read_text("utf-8")
+    return parse_table(_between_markers(name).search(page)[2])
+
+
 def main(description, tables):
-    """Print each of `tables`, a dict from name to (function of the runs, default runs)."""
+    """Print the tables that the command line asks for, out of a benchmark's `TABLES`."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("tables", nargs="*", help=f"some of: {', '.join(tables)} (default: all)")
     parser.add_argument("--runs", type=int, help="simulated studies, or repeats, for each setting")
     parser.add_argument("--write", action="store_true", help="put the tables into the manual")
     parser.add_argument("--dask", action="store_true", help="run on a local Dask cluster")
+    parser.add_argument("--tiny", action="store_true", help="only check that the code runs")
     options = parser.parse_args()
-    if unknown := set(options.tables) - set(tables):
+    unknown = set(options.tables) - set(tables)
+    if unknown:
         parser.error(f"no such table: {', '.join(unknown)}")
-    with dask_cluster() if options.dask else parallel_config():
+    if options.tiny and (options.runs or options.write or options.dask):
+        parser.error("--tiny cannot be combined with --runs, --write or --dask")
+    with ExitStack() as stack:
+        if options.tiny:
+            stack.enter_context(tiny_mode())
+        if options.dask:
+            stack.enter_context(dask_cluster())
         for name in options.tables or tables:
-            make, runs = tables[name]
-            text = make(options.runs or runs)
+            make_table, default_runs = tables[name]
+            text = make_table(options.runs or sized(default_runs, tiny=TINY_RUNS))
             print(f"\n## {name}\n\n{text}", flush=True)
             if options.write:
                 publish(name, text)

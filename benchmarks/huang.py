@@ -3,7 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Z, covers, main, markdown, simulate
+from benchmarks.harness import (
+    Z,
+    covers,
+    each,
+    main,
+    markdown,
+    simulate,
+    sized,
+)
 from cc_survival import (
     Asymptotic,
     CaseCohort,
@@ -115,7 +123,9 @@ def one_run(seed, size, hazard):
             "Asymptotic Wald": np.abs(cox.params_.to_numpy() - 1) <= Z * error,
         }
         for name, strategy in BOOTSTRAPS.items():
-            cox.set_params(variance=strategy(N_RESAMPLES)).fit(cohort, "time", "event")
+            cox.set_params(variance=strategy(sized(N_RESAMPLES, tiny=40))).fit(
+                cohort, "time", "event"
+            )
             estimate, error, hits = bootstrap_figures(cox, truth, hazard)
             figures[f"{name} SE"], figures[f"{name} Wald"] = (
                 error,
@@ -132,7 +142,7 @@ def one_run(seed, size, hazard):
 
 def table(runs):
     rows, gaps, distances = [], [], []
-    for position, (scenario, (size, hazard)) in enumerate(SCENARIOS.items()):
+    for position, (scenario, (size, hazard)) in each(enumerate(SCENARIOS.items())):
         results = simulate(one_run, runs, size=size, hazard=hazard)
         for line, published in PUBLISHED.items():
             row = {"Scenario": scenario if line == "Bias" else "", "": line}
@@ -165,5 +175,7 @@ def table(runs):
     )
 
 
+TABLES = {"huang": (table, 1000)}
+
 if __name__ == "__main__":
-    main(__doc__, {"huang": (table, 1000)})
+    main(__doc__, TABLES)

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
-from benchmarks.harness import main, percent, report, simulate
+from benchmarks.harness import each, main, percent, report, simulate, sized
 from cc_survival import (
     CaseCohort,
     CaseCohortCoxFitter,
@@ -71,7 +71,9 @@ def missing_run(seed, share, refits=True):
             CaseCohort("subcohort", stratum_col="old", measured_col="measured")
         ),
         "`measured_model`": cox(by_model),
-        "`measured_model`, 200 refits": cox(by_model, MultiplierBootstrap(200), seed),
+        "`measured_model`, 200 refits": cox(
+            by_model, MultiplierBootstrap(sized(200, tiny=20)), seed
+        ),
         "`sampling_model`": cox(TwoPhase("measured", sampling_model="event * old + z")),
         "`sampling_weight_col`": cox(
             TwoPhase("measured", sampling_weight_col="weight", bernoulli=True)
@@ -80,7 +82,7 @@ def missing_run(seed, share, refits=True):
             cox(CaseCohort("subcohort")),
             ["x", "g"],
             predictors="old",
-            n_imputations=10,
+            n_imputations=sized(10, tiny=2),
             random_state=seed,
         ),
     }
@@ -111,7 +113,7 @@ def error_note(runs):
 
 def missing_table(runs):
     rows = []
-    for share in (0.1, 0.4):
+    for share in each((0.1, 0.4)):
         results = simulate(missing_run, runs, share=share)
         rows += rows_of(results, ["x", "g", "z", "risk"], Missing=f"{share:.0%}")
     return report(rows, runs, error_note(runs))
@@ -145,7 +147,7 @@ def whole_run(seed, curved_proxy):
 
 def whole_table(runs):
     rows = []
-    for curved, model in ((False, "right"), (True, "wrong")):
+    for curved, model in each([(False, "right"), (True, "wrong")], tiny=[1]):
         results = simulate(whole_run, runs, curved_proxy=curved)
         for row in rows_of(results, ["x", "z", "risk"], **{"Imputation model": model}):
             for key in "xgz":
@@ -171,7 +173,7 @@ def shared_run(seed, subcohort):
 
 def shared_table(runs):
     rows = []
-    for size in (300, 600):
+    for size in each((300, 600)):
         results = simulate(shared_run, runs, subcohort=size)
         for row in rows_of(results, ["x", "g", "risk"], Subcohort=size):
             spread = [results[row["Analysis"], key].std() for key in ("x", "g", "risk")]
@@ -179,11 +181,12 @@ def shared_table(runs):
     return report(rows, runs, error_note(runs))
 
 
+TABLES = {
+    "missing": (missing_table, 600),
+    "missing-again": (repeat_table, 1000),
+    "imputed-cohort": (whole_table, 400),
+    "shared": (shared_table, 1500),
+}
+
 if __name__ == "__main__":
-    tables = {
-        "missing": (missing_table, 600),
-        "missing-again": (repeat_table, 1000),
-        "imputed-cohort": (whole_table, 400),
-        "shared": (shared_table, 1500),
-    }
-    main(__doc__, tables)
+    main(__doc__, TABLES)

@@ -4,10 +4,8 @@ R's survival package and the `dask` extra are optional.
 """
 
 import tempfile
-import time
 import tracemalloc
 import warnings
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +14,17 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 from benchmarks import competing, nested
-from benchmarks.harness import dask_cluster, main, markdown
-from benchmarks.random_studies import Setting, baseline_rate, simulate_study
-from benchmarks.timing import duration, in_fresh_process, machine, timed, timed_in_r
+from benchmarks.harness import can_use_dask, dask_cluster, main, markdown, sized
+from benchmarks.random_studies import omics_study
+from benchmarks.timing import (
+    duration,
+    in_fresh_process,
+    machine,
+    peak_bytes,
+    timed,
+    timed_in_r,
+    timed_once,
+)
 from cc_survival import (
     CaseCohort,
     CaseCohortAalenJohansenFitter,
@@ -32,86 +38,105 @@ from cc_survival.datasets import load_wilms
 from cc_survival.planning import draw_nested_case_control
 from cc_survival.statistics import standardized_risk
 
-N_MARKERS, N_LOOPED = 3000, 60
-
-
-def once(work):
-    start, answer = time.perf_counter(), work()
-    return time.perf_counter() - start, answer
+N_MARKERS = 3000
+N_LOOPED = 60  # a loop over them all would take too long
 
 
 def omics():
-    setting = Setting(2150, 2000, 40_000, 20, 20, True, "light", "normal", 0.3, "simple")
-    rows, design, model = simulate_study(setting, baseline_rate(setting), np.random.default_rng(0))
+    """Return a study's rows, a Cox fitter, and the arguments of its fit."""
+    rows, design, model = omics_study()
     del model["cluster_col"]
     return rows, CaseCohortCoxFitter(design), model
 
 
 def scan_table(repeats):
+    n_markers = sized(N_MARKERS, tiny=10)
+    n_looped = sized(N_LOOPED, tiny=2)
     rows, cox, model = omics()
-    markers = np.random.default_rng(1).standard_normal((len(rows), N_MARKERS))
-    gappy = np.where(
-        np.random.default_rng(2).random((len(rows), N_LOOPED)) < 0.05, np.nan, markers[:, :N_LOOPED]
-    )
+    markers = np.random.default_rng(1).standard_normal((len(rows), n_markers))
+    looped_markers = markers[:, :n_looped]
+    is_missing = np.random.default_rng(2).random(looped_markers.shape) < 0.05
+    with_gaps = np.where(is_missing, np.nan, looped_markers)
 
     def scan(n_jobs=None, values=markers):
-        table = (
-            MarkerScan(cox, standardize=False, n_jobs=n_jobs)
-            .fit(rows, markers=values, **model)
-            .summary
-        )
-        return table[["coef", "se(coef)", "p"]].to_numpy()
+        scanner = MarkerScan(cox, standardize=False, n_jobs=n_jobs)
+        scanner.fit(rows, markers=values, **model)
+        return scanner.summary[["coef", "se(coef)", "p"]].to_numpy()
 
     def loop():
-        wider = model | {"formula": model["formula"] + " + marker"}
-        fits = (cox.fit(rows.assign(marker=own), **wider) for own in markers.T[:N_LOOPED])
-        return [(own.params_["marker"], own.standard_errors_["marker"]) for own in fits]
+        with_marker = model | {"formula": model["formula"] + " + marker"}
+        answers = []
+        for marker in looped_markers.T:
+            cox.fit(rows.assign(marker=marker), **with_marker)
+            answers.append((cox.params_["marker"], cox.standard_errors_["marker"]))
+        return answers
 
     with threadpool_limits(1):
-        (alone, answer), (looped, expected) = timed(scan, repeats), timed(loop, repeats)
-        each_own = timed(lambda: scan(values=gappy), 1)[0]
-    assert_allclose(answer[:N_LOOPED, :2], expected, rtol=1e-6, atol=1e-9)
-    scale = N_MARKERS / N_LOOPED
-    seconds = {"The scan, on one core": alone, "A loop over our Cox fitter": looped * scale}
-    weights = cox.fit(rows, **model).weights_
-    named = pd.DataFrame(markers[:, :N_LOOPED]).add_prefix("marker")
-    if in_r := timed_in_r("scan", pd.concat([rows.assign(weight=weights), named], axis=1), 1):
-        assert_allclose(in_r[1], answer[:N_LOOPED, 0], atol=1e-6)
-        seconds["A loop over R's `coxph`"] = in_r[0] * scale
-    seconds["The scan, if each marker has its own gaps"] = each_own * scale
-    seconds["The scan, with two workers"], shared = timed(lambda: scan(2), repeats)
-    assert_allclose(shared, answer, rtol=1e-10)
-    if find_spec("distributed"):
+        scan_seconds, answer = timed(scan, repeats)
+        loop_seconds, loop_answer = timed(loop, repeats)
+        gaps_seconds, _ = timed(lambda: scan(values=with_gaps), 1)
+    assert_allclose(answer[:n_looped, :2], loop_answer, rtol=1e-6, atol=1e-9)
+    scale = n_markers / n_looped
+    times = {
+        "The scan, on one core": scan_seconds,
+        "A loop over our Cox fitter": loop_seconds * scale,
+    }
+
+    weighted = rows.assign(weight=cox.fit(rows, **model).weights_)
+    marker_columns = pd.DataFrame(looped_markers).add_prefix("marker")
+    in_r = timed_in_r("scan", pd.concat([weighted, marker_columns], axis=1), 1)
+    if in_r is not None:
+        r_seconds, r_answer = in_r
+        assert_allclose(r_answer, answer[:n_looped, 0], atol=1e-6)
+        times["A loop over R's `coxph`"] = r_seconds * scale
+    times["The scan, if each marker has its own gaps"] = gaps_seconds * scale
+
+    workers_seconds, workers_answer = timed(lambda: scan(2), repeats)
+    assert_allclose(workers_answer, answer, rtol=1e-10)
+    times["The scan, with two workers"] = workers_seconds
+    if can_use_dask():
         with dask_cluster():
-            seconds["The scan, on a local Dask cluster of two"], shared = timed(lambda: scan(-1), 1)
-        assert_allclose(shared, answer, rtol=1e-10)
+            dask_seconds, dask_answer = timed(lambda: scan(-1), 1)
+        assert_allclose(dask_answer, answer, rtol=1e-10)
+        times["The scan, on a local Dask cluster of two"] = dask_seconds
+
     table = [
-        {"Work": name, "Time": duration(own), "Over the scan's": f"{own / alone:.2f}"}
-        for name, own in seconds.items()
+        {
+            "Work": name,
+            "Time": duration(seconds),
+            "Over the scan's": f"{seconds / scan_seconds:.2f}",
+        }
+        for name, seconds in times.items()
     ]
-    return (
-        f"{markdown(table)}\n\nLoops and gaps are timed on {N_LOOPED} markers, and scaled. "
-        f"{machine()}"
-    )
+    note = f"Loops and gaps are timed on {n_looped} markers, and scaled. {machine()}"
+    return f"{markdown(table)}\n\n{note}"
 
 
 def scan_from_disk(path, n_markers):
-    warnings.simplefilter("ignore", ReliabilityWarning)
-    (rows, cox, model), markers = omics(), np.load(path, mmap_mode="r")[:, :n_markers]
+    """Return the time and the peak allocation of a scan of the first markers in a file."""
+    rows, cox, model = omics()
+    markers = np.load(path, mmap_mode="r")[:, :n_markers]
     tracemalloc.start()
-    seconds = once(lambda: MarkerScan(cox).fit(rows, markers=markers, **model))[0]
-    return seconds, tracemalloc.get_traced_memory()[1]
+    try:
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            seconds, _ = timed_once(lambda: MarkerScan(cox).fit(rows, markers=markers, **model))
+        return seconds, tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def disk_table(repeats):
-    n_rows, rng, table = len(omics()[0]), np.random.default_rng(0), []
+    marker_counts = sized([10_000, 100_000], tiny=[10])
+    n_rows = len(omics()[0])
+    rng = np.random.default_rng(0)
+    table = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "markers.npy"
-        markers = np.lib.format.open_memmap(path, "w+", np.float32, (n_rows, 100_000))
+        markers = np.lib.format.open_memmap(path, "w+", np.float32, (n_rows, max(marker_counts)))
         for row in markers:
             row[:] = rng.standard_normal(len(row), np.float32)
         markers.flush()
-        for n_markers in (10_000, 100_000):
+        for n_markers in marker_counts:
             (seconds, peak), _ = in_fresh_process(scan_from_disk, path, n_markers)
             table.append(
                 {
@@ -127,9 +152,10 @@ def subjects_table(repeats):
     roster = load_wilms()
     cox = CaseCohortCoxFitter(CaseCohort("subcohort", stratum_col="stratum"), random_state=0)
     cox.fit(roster, "time", "event", formula="stage2 + stage3 + stage4 + unfavourable + age")
+    subjects = roster[: sized(1000, tiny=3)]
     works = {
-        "Bands for 1,000 subjects": lambda: cox.confidence_band(roster[:1000]),
-        "Their absolute risks": lambda: cox.predict_absolute_risk(roster[:1000], 0, 1825),
+        "Bands for 1,000 subjects": lambda: cox.confidence_band(subjects),
+        "Their absolute risks": lambda: cox.predict_absolute_risk(subjects, 0, 1825),
     }
     return markdown(
         [{"Work": name, "Time": duration(timed(work, repeats)[0])} for name, work in works.items()]
@@ -157,14 +183,11 @@ def competing_works(n):
 
 def competing_table(repeats):
     rows = {}
-    for n in (250_000, 1_000_000):
+    for n in sized([250_000, 1_000_000], tiny=[4000]):
         label, works = competing_works(n)
         for name, work in works.items():
-            seconds = once(work)[0]
-            tracemalloc.start()
-            work()
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
+            seconds = timed_once(work)[0]
+            peak = peak_bytes(work)
             rows.setdefault(name, {"Work": name})[label] = (
                 f"{duration(seconds)}, {peak / 1e6:.0f} MB"
             )
@@ -173,13 +196,13 @@ def competing_table(repeats):
 
 def nested_study(matching):
     cohort, options = (
-        nested.draw_cohort(np.random.default_rng(0), True, 1_000_000),
+        nested.draw_cohort(np.random.default_rng(0), True, sized(1_000_000, tiny=10_000)),
         nested.MATCHING[matching],
     )
     cohort["event"] &= cohort["event"].cumsum() <= 20_000
     cohort = cohort.sample(frac=1, random_state=0)
     outcome = {"duration_col": "time", "event_col": "event", "entry_col": "entry"}
-    drawing, sets = once(
+    drawing, sets = timed_once(
         lambda: draw_nested_case_control(cohort, **outcome, n_controls=2, **options)
     )
     weighted = CaseCohortCoxFitter(NestedCaseControl("drawn", n_controls=2, **options))
@@ -187,10 +210,10 @@ def nested_study(matching):
     roster = cohort.assign(drawn=cohort.index.isin(sets.index))
     return {
         "Drawing": drawing,
-        "Weighting and fitting": once(
+        "Weighting and fitting": timed_once(
             lambda: weighted.fit(roster, **outcome, formula="x + sex + m")
         )[0],
-        "Fitting the sets": once(lambda: by_sets.fit(sets, **outcome, formula="x + m"))[0],
+        "Fitting the sets": timed_once(lambda: by_sets.fit(sets, **outcome, formula="x + m"))[0],
     }
 
 
@@ -205,13 +228,14 @@ def nested_table(repeats):
     return markdown(rows)
 
 
+TABLES = {
+    "scan-speed": (scan_table, 3),
+    "scan-disk": (disk_table, 1),
+    "subjects": (subjects_table, 3),
+    "competing-speed": (competing_table, 1),
+    "nested-speed": (nested_table, 1),
+}
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ReliabilityWarning)
-    tables = {
-        "scan-speed": (scan_table, 3),
-        "scan-disk": (disk_table, 1),
-        "subjects": (subjects_table, 3),
-        "competing-speed": (competing_table, 1),
-        "nested-speed": (nested_table, 1),
-    }
-    main(__doc__, tables)
+    main(__doc__, TABLES)

@@ -5,7 +5,14 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import covers, main, percent, report, simulate
+from benchmarks.harness import (
+    covers,
+    each,
+    main,
+    percent,
+    report,
+    simulate,
+)
 from cc_survival import CaseCohortCoxFitter, NestedCaseControl
 from cc_survival.planning import draw_nested_case_control
 
@@ -83,10 +90,9 @@ def one_run(seed, n_controls, age_scale, matching):
 
 
 def coverage_table(runs, settings=None):
+    settings = settings or product(("none", "exact"), (False, True), (1, 2, 5))
     rows = []
-    for matching, age_scale, n_controls in settings or product(
-        ("none", "exact"), (False, True), (1, 2, 5)
-    ):
+    for matching, age_scale, n_controls in each(settings, tiny=[0, -1]):
         results = simulate(
             one_run, runs, n_controls=n_controls, age_scale=age_scale, matching=matching
         )
@@ -111,5 +117,7 @@ def caliper_table(runs):
     )
 
 
+TABLES = {"nested": (coverage_table, 600), "nested-caliper": (caliper_table, 400)}
+
 if __name__ == "__main__":
-    main(__doc__, {"nested": (coverage_table, 600), "nested-caliper": (caliper_table, 400)})
+    main(__doc__, TABLES)

@@ -5,7 +5,15 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import main, mean, percent, report, simulate
+from benchmarks.harness import (
+    each,
+    main,
+    mean,
+    percent,
+    report,
+    simulate,
+    sized,
+)
 from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, Jackknife, metrics, reporting
 
 HORIZON, DESIGN = 6.0, CaseCohort("subcohort", stratum_col="stratum")
@@ -76,7 +84,7 @@ def tests_table(runs):
     rows = [
         {"Analysis": name}
         | simulate(tests_run, runs, analysis=name).drop(columns="warned").apply(percent).to_dict()
-        for name in ANALYSES
+        for name in each(ANALYSES, tiny=[-1])
     ]
     return report(rows, runs)
 
@@ -93,23 +101,28 @@ def scored(X, coef):
 
 
 @cache
+def metrics_in_cohort(effect, n):
+    X, y = FullCohort().to_xy(draw(np.random.default_rng(0), effect, n), "time", "event")
+
+    def metrics_of(coef):
+        return {
+            name: getattr(metrics, name)(y, prediction, **options)
+            for name, (prediction, options) in scored(X, coef).items()
+        }
+
+    return metrics_of([EFFECTS[effect](1.0), 0.5]), metrics_of([0.0, 0.5])
+
+
 def population(effect):
     """Return the metrics of the true model, and of the best one without x."""
-    X, y = FullCohort().to_xy(draw(np.random.default_rng(0), effect, 2_000_000), "time", "event")
-    return [
-        {
-            name: getattr(metrics, name)(y, own, **options)
-            for name, (own, options) in scored(X, coef).items()
-        }
-        for coef in ([EFFECTS[effect](1.0), 0.5], [0.0, 0.5])
-    ]
+    return metrics_in_cohort(effect, sized(2_000_000, tiny=5000))
 
 
 def metrics_run(seed):
     X, y = DESIGN.to_xy(draw(np.random.default_rng(seed)), "time", "event")
     (full, reduced), result, without = population("line"), {}, scored(X, [0.0, 0.5])
     for name, (own, options) in scored(X, [0.4, 0.5]).items():
-        options = options | {"n_resamples": 150, "random_state": seed}
+        options = options | {"n_resamples": sized(150, tiny=20), "random_state": seed}
         alone = metrics.confidence_interval(y, own, name, **options)
         gain = metrics.compare(y, own, without[name][0], name, **options)
         result[name, "Its interval"] = alone["lower"] <= full[name] <= alone["upper"]
@@ -131,7 +144,7 @@ def nested_run(seed, effect):
     X, y = DESIGN.to_xy(draw(np.random.default_rng(seed), effect), "time", "event")
     large, small = (CaseCohortCoxFitter(DESIGN).fit(X[names], y) for names in (["x", "z"], ["z"]))
     gain = metrics.compare(
-        y, large.predict(X), small.predict(X), n_resamples=150, random_state=seed
+        y, large.predict(X), small.predict(X), n_resamples=sized(150, tiny=20), random_state=seed
     )
     truth = np.subtract(*(own["concordance_index"] for own in population(effect)))
     return {
@@ -143,7 +156,7 @@ def nested_run(seed, effect):
 
 def nested_table(runs):
     rows = []
-    for effect in ("none", "small", "line"):
+    for effect in each(("none", "small", "line")):
         results = simulate(nested_run, runs, effect=effect).drop(columns="warned")
         rows.append(
             {"Log hazard ratio of x": EFFECTS[effect](1.0)} | results.apply(percent).to_dict()
@@ -151,14 +164,15 @@ def nested_table(runs):
     return report(rows, runs, "150 resamples.")
 
 
+TABLES = {
+    "descriptions": (description_table, 500),
+    "paper-tests": (tests_table, 1000),
+    "metric-intervals": (metrics_table, 400),
+    "nested-models": (nested_table, 200),
+}
+
 if __name__ == "__main__":
-    # Workers find the cached `population` by import, which they cannot do in `__main__`.
+    # Workers find the cached `metrics_in_cohort` by import, which they cannot do in `__main__`.
     from benchmarks import papers
 
-    tables = {
-        "descriptions": (papers.description_table, 500),
-        "paper-tests": (papers.tests_table, 1000),
-        "metric-intervals": (papers.metrics_table, 400),
-        "nested-models": (papers.nested_table, 200),
-    }
-    main(__doc__, tables)
+    main(__doc__, papers.TABLES)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.stats import binom
 
-from benchmarks.harness import markdown
+from benchmarks.harness import markdown, sized
 from benchmarks.timing import (
     ICODS_SUPPORT,
     answer_of,
@@ -230,7 +230,7 @@ def bfgs_bootstrap(rows, support):
                 (weights * rng.standard_exponential(len(z)),),
                 "BFGS",
             ).x[0]
-            for _ in range(200)
+            for _ in range(sized(200, tiny=10))
         ]
     return np.array([best[0], np.std(refits, ddof=1)])
 
@@ -238,7 +238,10 @@ def bfgs_bootstrap(rows, support):
 def sieve(repeats):
     rows = icods_rows()
     ours = timed(our_sieve(rows), 4 * repeats)
-    peer = timed(lambda: bfgs_bootstrap(rows, ICODS_SUPPORT), 1), np.array([1e-3, 0.2])
+    peer = (
+        timed(lambda: bfgs_bootstrap(rows, ICODS_SUPPORT), 1),
+        tolerances(1, 1e-3, sized(0.2, tiny=1.0)),
+    )
     return lines(
         f"Sieve, {len(rows)} rows, 200 refits", ours, {"A SciPy loop of BFGS refits": peer}
     )
@@ -247,24 +250,25 @@ def sieve(repeats):
 def accelerated_hazards(repeats):
     fit = our_accelerated_hazards()
     seconds, answer = timed(lambda: answer_of(fit()), 4 * repeats)
-    model, grid = fit()._fitted.model, np.linspace(-2, 2, 801)
+    model = fit()._fitted.model
+    grid, step = np.linspace(-2, 2, sized(801, tiny=41), retstep=True)
 
     def grid_search():
-        coef, gaps = np.zeros(2), []
+        coef = np.zeros(2)
+        gaps = []
         for theta in grid:
-            coef = maximize(
-                PartialLikelihood(model.data.rows(theta), model.weights).derivatives,
-                coef,
-                np.ones(2),
-            ).point
+            likelihood = PartialLikelihood(model.data.rows(theta), model.weights)
+            coef = maximize(likelihood.derivatives, coef, np.ones(2)).point
             gaps.append(coef[0] + theta)
-        return grid[np.flatnonzero(np.diff(np.sign(gaps)))] + 0.0025
+        before_roots = np.flatnonzero(np.diff(np.sign(gaps)))
+        return grid[before_roots] + step / 2
 
     grid_seconds, roots = timed(grid_search, 3)
     nearest = roots[np.abs(roots - answer[0]).argmin()]
-    peer = (grid_seconds, [nearest]), 0.005 / abs(answer[0])
+    tolerance = step / abs(answer[0])
+    peers = {"The paper's grid on our Cox solver": ((grid_seconds, [nearest]), tolerance)}
     work = f"Accelerated hazards, {len(model.weights)} rows"
-    return lines(work, (seconds, answer[:1]), {"The paper's grid on our Cox solver": peer})
+    return lines(work, (seconds, answer[:1]), peers)
 
 
 def peers_table(repeats):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from benchmarks.harness import main, percent, report, simulate
+from benchmarks.harness import each, main, percent, report, simulate, sized
 from cc_survival import CaseCohort, CaseCohortCoxFitter
 from cc_survival.datasets import load_wilms
 from cc_survival.planning import StudyPlan, compare_designs, draw_subcohort
@@ -47,7 +47,9 @@ def draw_exposure(rng, exposure, n):
 def follow_up_of(row):
     """Find the hazard and the dropout rate from a large draw, apart from the planning code."""
     exposure, ratio, _, failing, censored, *_ = SETTINGS[row]
-    risk = ratio ** draw_exposure(np.random.default_rng(row), exposure, 400_000)[0]
+    risk = (
+        ratio ** draw_exposure(np.random.default_rng(row), exposure, sized(400_000, tiny=4000))[0]
+    )
 
     def dropout(hazard):
         return censored / np.mean(-np.expm1(-hazard * risk) / (hazard * risk))
@@ -83,7 +85,7 @@ def power_run(seed, row, hazard, dropout, counts):
 
 def power_table(runs):
     rows = []
-    for row, setting in enumerate(SETTINGS):
+    for row, setting in each(enumerate(SETTINGS), tiny=[0, 5]):
         plan, (hazard, dropout), (size, allocation) = plan_of(row), follow_up_of(row), setting[-2:]
         counts = None if allocation == "simple" else plan.allocate(size, allocation).to_dict()
         results = simulate(power_run, runs, row=row, hazard=hazard, dropout=dropout, counts=counts)
@@ -152,5 +154,7 @@ def pilot_table(runs):
     return report(rows, runs, note)
 
 
+TABLES = {"power": (power_table, 2000), "pilot": (pilot_table, 2000)}
+
 if __name__ == "__main__":
-    main(__doc__, {"power": (power_table, 2000), "pilot": (pilot_table, 2000)})
+    main(__doc__, TABLES)

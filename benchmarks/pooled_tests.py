@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import competing
-from benchmarks.harness import covers, main, percent, report, simulate
+from benchmarks.harness import (
+    covers,
+    each,
+    main,
+    percent,
+    report,
+    simulate,
+    sized,
+)
 from cc_survival import (
     CaseCohort,
     CaseCohortAalenJohansenFitter,
@@ -60,7 +68,9 @@ def pooled_run(seed, age_scale):
         return cohort.assign(**{name: cohort[name].mask(is_lost)})
 
     def imputed(kind, name):
-        return MultiplyImputed(kind(DESIGN), name, n_imputations=N_IMPUTATIONS, random_state=seed)
+        return MultiplyImputed(
+            kind(DESIGN), name, n_imputations=sized(N_IMPUTATIONS, tiny=3), random_state=seed
+        )
 
     cox = imputed(CaseCohortCoxFitter, "x")
     cox.fit(with_gaps("x"), "time", "event", formula="x + g", **entry)
@@ -93,11 +103,11 @@ def pooled_table(runs):
     scales = {"Time in study": False, "Age, skewed and tied": True}
     results = {
         scale: simulate(pooled_run, runs, age_scale=age_scale).drop(columns="warned")
-        for scale, age_scale in scales.items()
+        for scale, age_scale in each(scales.items(), tiny=[1])
     }
     rows = [
         {"Test": test} | {scale: percent(result[test]) for scale, result in results.items()}
-        for test in results["Time in study"]
+        for test in next(iter(results.values()))
     ]
     return report(rows, runs)
 
@@ -133,7 +143,7 @@ def competing_run(seed, model, stratified, one_cause):
 def competing_table(runs):
     rows = []
     for model, (stratified, one_cause) in product(
-        ("cause-specific", "fine-gray"), ((False, False), (True, True))
+        ("cause-specific", "fine-gray"), each([(False, False), (True, True)])
     ):
         results = simulate(
             competing_run, runs, model=model, stratified=stratified, one_cause=one_cause
@@ -148,8 +158,7 @@ def competing_table(runs):
     return report(rows, runs)
 
 
+TABLES = {"pooled-tests": (pooled_table, 600), "competing-checks": (competing_table, 600)}
+
 if __name__ == "__main__":
-    main(
-        __doc__,
-        {"pooled-tests": (pooled_table, 600), "competing-checks": (competing_table, 600)},
-    )
+    main(__doc__, TABLES)

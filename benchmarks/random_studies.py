@@ -1,12 +1,13 @@
 """A space of case-cohort studies like real ones, with their true coefficients and curves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtri
 
+from benchmarks.harness import is_tiny, sized
 from cc_survival import CaseCohort, TwoPhase
 
 # Each makes the exposure from a standard normal, so that it can be correlated with other things.
@@ -119,7 +120,7 @@ def _cohort(setting, rng, n):
 
 def baseline_rate(setting):
     """Return the factor on the clock that gives the wanted events: twice that, if half are used."""
-    people, risk, _ = _cohort(setting, np.random.default_rng(0), 200_000)
+    people, risk, _ = _cohort(setting, np.random.default_rng(0), sized(200_000, tiny=5000))
     exposure = risk * (setting.clock(people["end"]) - setting.clock(people["entry"]))
     share = setting.events * (1 + (setting.design == "subsampled cases")) / setting.cohort
     return brentq(lambda rate: -np.expm1(-rate * exposure).mean() - share, 0, 100)
@@ -183,3 +184,11 @@ def simulate_study(setting, rate, rng):
 def true_hazard(setting, rate, times):
     """Return the cumulative hazard of the setting's subject."""
     return rate * np.exp(setting.effect) * setting.clock(np.asarray(times))
+
+
+def omics_study():
+    """Return `simulate_study`'s result for 4,000 rows, with many covariates and baseline strata."""
+    setting = Setting(2150, 2000, 40_000, 20, 20, True, "light", "normal", 0.3, "simple")
+    if is_tiny():
+        setting = replace(setting, subcohort=300, events=200, cohort=4000, covariates=3, strata=2)
+    return simulate_study(setting, baseline_rate(setting), np.random.default_rng(0))

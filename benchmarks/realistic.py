@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.harness import DOCS, covers, main, markdown, percent, simulate
+from benchmarks.harness import (
+    DOCS,
+    covers,
+    each,
+    main,
+    markdown,
+    percent,
+    simulate,
+)
 from benchmarks.random_studies import baseline_rate, draw_settings, simulate_study, true_hazard
 from cc_survival import CaseCohortCoxFitter, Jackknife, Linearization
 
@@ -18,6 +26,13 @@ ANALYSES = {
     "default": {"variance": Linearization(n_draws=N_DRAWS)},
     "debiased": {"variance": Jackknife(n_draws=N_DRAWS), "method": "ipw-debiased"},
 }
+TINY_SETTINGS = (
+    20,
+    23,
+    29,
+    34,
+    45,
+)  # small studies that between them have every design and kind of ties
 TARGETS = ("coefficient", "risk", "band")
 
 
@@ -69,12 +84,14 @@ def one_run(seed, setting, rate):
 
 
 @cache
+def runs_of(setting, runs):
+    return simulate(one_run, runs, setting=setting, rate=round(baseline_rate(setting), 6))
+
+
 def results(runs, seed=REPORTED_SEED):
     """Return the settings, and the runs of each."""
-    settings = draw_settings(seed, N_SETTINGS)
-    return settings, [
-        simulate(one_run, runs, setting=own, rate=round(baseline_rate(own), 6)) for own in settings
-    ]
+    settings = each(draw_settings(seed, N_SETTINGS), tiny=TINY_SETTINGS)
+    return settings, [runs_of(setting, runs) for setting in settings]
 
 
 def rates(runs):
@@ -166,6 +183,7 @@ def plotted_table(runs):
     return summary_table(runs)
 
 
+TABLES = {"realistic": (plotted_table, 500), "realistic-settings": (settings_table, 500)}
+
 if __name__ == "__main__":
-    tables = {"realistic": (plotted_table, 500), "realistic-settings": (settings_table, 500)}
-    main(__doc__, tables)
+    main(__doc__, TABLES)

@@ -7,8 +7,8 @@ machine's load reaches both.
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
+from contextlib import contextmanager
 from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
@@ -18,16 +18,14 @@ from threadpoolctl import threadpool_limits
 
 import cc_survival
 from benchmarks import scaling, timing
-from benchmarks.harness import DOCS, main, markdown
+from benchmarks.harness import DOCS, each, is_tiny, main, markdown, sized
 
 RELEASE = "7b16c46"
-_SECONDS_FOR_EACH = 8
+_SECONDS_FOR_EACH = 8  # quick work gets more turns, until it has taken about this long
 
 
 @cache
 def works():
-    warnings.simplefilter("ignore")
-    threadpool_limits(1)  # an idle pool of threads spins, and would slow the other process
     wilms = timing.wilms_rows()
 
     def answered(fit):
@@ -41,7 +39,7 @@ def works():
         "The same, with hybrid bands": timing.our_kaplan_meier(cc_survival.HybridBootstrap(3000)),
         "Sieve of a stated degree, 200 refits": timing.our_sieve(timing.icods_rows()),
         "Accelerated hazards, 804 rows": answered(timing.our_accelerated_hazards()),
-    } | scaling.works(scaling.COHORT)[0]
+    } | scaling.works(sized(scaling.COHORT, tiny=scaling.TINY_COHORT))[0]
 
 
 def names_and_source():
@@ -49,46 +47,77 @@ def names_and_source():
 
 
 def seconds_of(name):
-    work, start = works()[name], time.perf_counter()
-    work()
-    return time.perf_counter() - start
+    seconds, _ = timing.timed_once(works()[name])
+    return seconds
+
+
+def prepare_worker():
+    warnings.simplefilter("ignore")
+    threadpool_limits(1)  # an idle pool of threads spins, and would slow the other process
 
 
 def worker_in(folder):
     """Start a process that imports the package from a folder."""
     sys.path.insert(0, str(folder))
     try:
-        return get_context("spawn").Pool(1)
+        return get_context("spawn").Pool(1, initializer=prepare_worker)
     finally:
         sys.path.pop(0)
 
 
-def compare(name, workers, least_turns):
-    def turn(order):
-        return [own.apply(seconds_of, (name,)) for own in workers[::order]][::order]
+class ThisProcess:
+    """What stands in for a worker in tiny mode."""
 
-    turns = max(least_turns, int(_SECONDS_FOR_EACH / sum(turn(1))))
-    old, new = np.array([turn((-1) ** k) for k in range(turns)]).T
-    low, middle, high = np.quantile(new / old, [0.25, 0.5, 0.75])
+    def apply(self, function, arguments=()):
+        return function(*arguments)
+
+
+@contextmanager
+def old_and_new_workers():
+    """Yield a worker that has imported the release, and one that has imported today's package."""
+    if is_tiny():
+        yield ThisProcess(), ThisProcess()
+        works.cache_clear()
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        files = subprocess.check_output(["git", "archive", RELEASE, "cc_survival"], cwd=DOCS.parent)
+        subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
+        with worker_in(folder) as old, worker_in(DOCS.parent) as new:
+            _, source = old.apply(names_and_source)
+            if source != Path(folder):
+                raise RuntimeError(f"The release was not imported, but the package in {source}.")
+            yield old, new
+
+
+def compare(name, old, new, least_turns):
+    """Return the table's row for one piece of work."""
+
+    def turn(old_goes_first):
+        order = (old, new) if old_goes_first else (new, old)
+        seconds = {worker: worker.apply(seconds_of, (name,)) for worker in order}
+        return seconds[old], seconds[new]
+
+    warm_up_seconds = sum(turn(old_goes_first=True))
+    n_turns = max(least_turns, int(sized(_SECONDS_FOR_EACH, tiny=0) / warm_up_seconds))
+    turns = [turn(old_goes_first=k % 2 == 0) for k in range(n_turns)]
+    old_seconds, new_seconds = np.array(turns).T
+    low, middle, high = np.quantile(new_seconds / old_seconds, [0.25, 0.5, 0.75])
     return {
         "Work": name,
-        "0.1": timing.duration(np.median(old)),
-        "Now": timing.duration(np.median(new)),
+        "0.1": timing.duration(np.median(old_seconds)),
+        "Now": timing.duration(np.median(new_seconds)),
         "Ratio (quartiles)": f"{middle:.2f} ({low:.2f} to {high:.2f})",
     }
 
 
 def table(least_turns):
-    with tempfile.TemporaryDirectory() as folder:
-        files = subprocess.check_output(["git", "archive", RELEASE, "cc_survival"], cwd=DOCS.parent)
-        subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
-        with worker_in(folder) as old, worker_in(DOCS.parent) as new:
-            names, source = old.apply(names_and_source)
-            if source != Path(folder):
-                raise RuntimeError(f"The release was not imported, but the package in {source}.")
-            rows = [compare(name, [old, new], least_turns) for name in names]
+    with old_and_new_workers() as (old, new):
+        names, _ = old.apply(names_and_source)
+        rows = [compare(name, old, new, least_turns) for name in each(names)]
     return f"{markdown(rows)}\n\n{timing.machine()}"
 
 
+TABLES = {"beside-release": (table, 10)}
+
 if __name__ == "__main__":
-    main(__doc__, {"beside-release": (table, 10)})
+    main(__doc__, TABLES)

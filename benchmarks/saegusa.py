@@ -5,7 +5,15 @@ from itertools import product
 import numpy as np
 from scipy.integrate import quad
 
-from benchmarks.harness import covers, main, mean_width, percent, report, simulate
+from benchmarks.harness import (
+    covers,
+    each,
+    main,
+    mean_width,
+    percent,
+    report,
+    simulate,
+)
 from cc_survival import CaseCohortKaplanMeierFitter, HybridBootstrap, TwoPhase
 from cc_survival.datasets import simulate_saegusa_nandori
 from cc_survival.statistics import logrank_test, restricted_mean_difference, survival_difference
@@ -56,7 +64,7 @@ def bands_run(seed, shape, n):
 
 def bands_table(runs):
     rows = []
-    for position, (shape, n) in enumerate(SETTINGS):
+    for position, (shape, n) in each(enumerate(SETTINGS)):
         results = simulate(bands_run, runs, shape=shape, n=n)
         for x in (0, 1):
             equal, variable = PUBLISHED[x][position]
@@ -101,7 +109,7 @@ def difference_run(seed, shape, n):
 
 def comparison_table(runs):
     rows = []
-    for shape, n in SETTINGS:
+    for shape, n in each(SETTINGS):
         differences = simulate(difference_run, runs // 4, shape=shape, n=n)
         rows.append(
             {
@@ -117,5 +125,7 @@ def comparison_table(runs):
     return report(rows, runs, "A quarter as many for the two differences.")
 
 
+TABLES = {"saegusa": (bands_table, 1000), "comparisons": (comparison_table, 4000)}
+
 if __name__ == "__main__":
-    main(__doc__, {"saegusa": (bands_table, 1000), "comparisons": (comparison_table, 4000)})
+    main(__doc__, TABLES)

@@ -1,14 +1,13 @@
 """Time and memory of every fitter, band and metric, at one size and at ten times that."""
 
 import time
-import tracemalloc
 import warnings
 from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import markdown
-from benchmarks.timing import duration, timed
+from benchmarks.harness import markdown, sized
+from benchmarks.timing import duration, peak_bytes, timed
 from cc_survival import (
     CaseCohort,
     CaseCohortAcceleratedHazardsFitter,
@@ -23,6 +22,7 @@ from cc_survival import (
 from cc_survival.datasets import simulate_ding, simulate_zhou
 
 COHORT = 20_000
+TINY_COHORT = 1500
 
 
 def works(n):
@@ -33,7 +33,7 @@ def works(n):
     )
     trial["high"] = trial["z2"] > 1
     design, subject = CaseCohort("subcohort", stratum_col="high"), {"z1": 1, "z2": 0.0, "z": 0.0}
-    outcome, refits = (trial, "time", "event"), MultiplierBootstrap(200)
+    outcome, refits = (trial, "time", "event"), MultiplierBootstrap(sized(200, tiny=20))
 
     def cox(design=design, variance=None, **options):
         return CaseCohortCoxFitter(design, variance, **options).fit(*outcome, formula="z1 + z2")
@@ -85,22 +85,16 @@ def works(n):
     }, len(X)
 
 
-def peak_bytes(work):
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 def refusal_time():
     """Return how long it takes to refuse a million people's curves at every time."""
-    trial = simulate_ding(10**6, 10**5, random_state=0)
+    n = sized(10**6, tiny=50_000)
+    trial = simulate_ding(n, n // 10, random_state=0)
     fitter = CaseCohortCoxFitter(CaseCohort("subcohort")).fit(trial, "time", "event")
+    # Fewer people need more times than those of their events, to ask for terabytes too.
+    times = sized(None, tiny=np.linspace(0, 0.3, 2_000_000))
     start = time.perf_counter()
     try:
-        fitter.predict_survival_function(trial)
+        fitter.predict_survival_function(trial, times)
     except MemoryError:
         return time.perf_counter() - start
     raise AssertionError("The request was not refused.")
@@ -110,7 +104,7 @@ def table(repeats):
     rows = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "At .* event times a stratum has people at risk")
-        for n, turns in ((COHORT, repeats), (10 * COHORT, 1)):
+        for n, turns in sized([(COHORT, repeats), (10 * COHORT, 1)], tiny=[(TINY_COHORT, 1)]):
             pieces, n_rows = works(n)
             for name, work in pieces.items():
                 cost = f"{duration(timed(work, turns)[0])}, {peak_bytes(work) / 1e6:.1f} MB"

@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from benchmarks.harness import main, markdown, percent, report, simulate
+from benchmarks.harness import (
+    each,
+    main,
+    markdown,
+    percent,
+    report,
+    simulate,
+    sized,
+)
 from cc_survival import CaseCohort, CaseCohortCoxFitter, MarkerScan, TwoPhase
 
 MARKERS_PER_STUDY = 4000
@@ -29,7 +37,8 @@ def draw_study(rng, n=6000, age_scale=False, effect=0.0):
     return cohort.assign(drawn=drawn)[drawn | cohort["event"]], design
 
 
-def null_markers(kind, rows, rng, size=MARKERS_PER_STUDY):
+def null_markers(kind, rows, rng):
+    size = sized(MARKERS_PER_STUDY, tiny=10)
     noise, of = rng.standard_normal((len(rows), size)), lambda name: rows[[name]].to_numpy()
     if kind == "genotype, 1%":
         return rng.binomial(2, 0.01, noise.shape)
@@ -116,7 +125,7 @@ def power_run(seed, effect):
 
 def power_table(runs):
     rows = []
-    for effect, level in ((0.2, 0.05), (0.3, 0.001), (0.4, 0.0001)):
+    for effect, level in each([(0.2, 0.05), (0.3, 0.001), (0.4, 0.0001)]):
         results = simulate(power_run, runs, effect=effect)
         score, wald = results["score"] < level, results["wald"] < level
         rows.append(
@@ -151,7 +160,7 @@ def family_run(seed, correlation):
 
 def family_table(runs):
     rows = []
-    for correlation in (0.5, 0.9):
+    for correlation in each((0.5, 0.9)):
         results = simulate(family_run, runs, correlation=correlation)
         rows.append(
             {
@@ -165,11 +174,12 @@ def family_table(runs):
     return report(rows, runs)
 
 
+TABLES = {
+    "scan-size": (null_table, 250),
+    "scan-strained": (strained_table, 50),
+    "scan-power": (power_table, 2000),
+    "scan-family": (family_table, 500),
+}
+
 if __name__ == "__main__":
-    tables = {
-        "scan-size": (null_table, 250),
-        "scan-strained": (strained_table, 50),
-        "scan-power": (power_table, 2000),
-        "scan-family": (family_table, 500),
-    }
-    main(__doc__, tables)
+    main(__doc__, TABLES)

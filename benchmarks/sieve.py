@@ -5,8 +5,18 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import estimates, main, mean, percent, report, simulate, wald_covers
-from cc_survival import CaseCohort, CaseCohortIntervalCoxFitter
+from benchmarks.harness import (
+    each,
+    estimates,
+    main,
+    mean,
+    percent,
+    report,
+    simulate,
+    sized,
+    wald_covers,
+)
+from cc_survival import CaseCohort, CaseCohortIntervalCoxFitter, MultiplierBootstrap
 
 END, COEF = 10.0, 0.7
 TIMES = np.append(0.0, np.geomspace(1e-9, 1.0, 4000)) * END
@@ -78,7 +88,8 @@ def draw(rng, study, hazard, pattern):
 
 def sieve_run(seed, study, hazard, pattern):
     cohort = draw(np.random.default_rng(seed), STUDIES[study], hazard, pattern)
-    fitter = CaseCohortIntervalCoxFitter(CaseCohort("subcohort"), random_state=seed)
+    variance = sized(None, tiny=MultiplierBootstrap(20))
+    fitter = CaseCohortIntervalCoxFitter(CaseCohort("subcohort"), variance, random_state=seed)
     fitter.fit(cohort, "lower", "upper", formula="z")
     band = fitter.confidence_band(pd.DataFrame({"z": [0.0]}))[0]
     truth = np.exp(-baseline(STUDIES[study], hazard)(band.index.to_numpy()))
@@ -90,7 +101,7 @@ def sieve_run(seed, study, hazard, pattern):
 
 def sieve_table(runs, study="fresh"):
     rows = []
-    for hazard, pattern in product(STUDIES[study]["hazards"], PATTERNS):
+    for hazard, pattern in each(product(STUDIES[study]["hazards"], PATTERNS), tiny=[0, 9, 14, 19]):
         results = simulate(sieve_run, runs, study=study, hazard=hazard, pattern=pattern)
         rows.append(
             {
@@ -106,5 +117,7 @@ def sieve_table(runs, study="fresh"):
     return report(rows, runs, "'Knots' is the median number.")
 
 
+TABLES = {"sieve": (sieve_table, 240)}
+
 if __name__ == "__main__":
-    main(__doc__, {"sieve": (sieve_table, 240)})
+    main(__doc__, TABLES)

@@ -5,16 +5,21 @@ The peers, listed in `benchmarks.peers`, and the `dask` extra are optional.
 
 import warnings
 from functools import partial
-from importlib.util import find_spec
 
-import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
 from benchmarks import scaling
-from benchmarks.harness import dask_cluster, main, markdown, simulate
+from benchmarks.harness import (
+    can_use_dask,
+    dask_cluster,
+    main,
+    markdown,
+    simulate,
+    sized,
+)
 from benchmarks.peers import peers_table
-from benchmarks.random_studies import Setting, baseline_rate, simulate_study
+from benchmarks.random_studies import omics_study
 from benchmarks.timing import (
     COVARIATES,
     answer_of,
@@ -64,10 +69,7 @@ def large_table(repeats):
 
 
 def checks_table(repeats):
-    setting = Setting(2150, 2000, 40_000, 20, 20, True, "light", "normal", 0.3, "simple")
-    rows, design, arguments = simulate_study(
-        setting, baseline_rate(setting), np.random.default_rng(0)
-    )
+    rows, design, arguments = omics_study()
 
     def sparse(variance=None, method="ipw"):
         return CaseCohortCoxFitter(design, variance, method=method).fit(rows, **arguments)
@@ -96,12 +98,14 @@ def checks_table(repeats):
 
 
 def dask_table(repeats):
-    if find_spec("distributed") is None:
+    if not can_use_dask():
         return "Dask is not installed."
     rows, design = wilms_rows()
     works = {
         "4,000 bootstrap refits": lambda n_jobs: (
-            our_cox(rows, design, MultiplierBootstrap(4000, n_jobs=n_jobs))().bootstrap_params_
+            our_cox(
+                rows, design, MultiplierBootstrap(sized(4000, tiny=20), n_jobs=n_jobs)
+            )().bootstrap_params_
         ),
         "200 simulated studies": lambda n_jobs: simulate(
             trend_run, 200, n_jobs, stratified=True, effect=0.2
@@ -122,13 +126,14 @@ def dask_table(repeats):
     return markdown(table)
 
 
+TABLES = {
+    "peers": (peers_table, 5),
+    "large": (large_table, 5),
+    "checks": (checks_table, 15),
+    "scaling": (scaling.table, 3),
+    "dask": (dask_table, 1),
+}
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ReliabilityWarning)
-    tables = {
-        "peers": (peers_table, 5),
-        "large": (large_table, 5),
-        "checks": (checks_table, 15),
-        "scaling": (scaling.table, 3),
-        "dask": (dask_table, 1),
-    }
-    main(__doc__, tables)
+    main(__doc__, TABLES)

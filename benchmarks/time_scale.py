@@ -7,7 +7,7 @@ import pandas as pd
 from lifelines.exceptions import ConvergenceError
 from scipy.special import ndtri_exp
 
-from benchmarks.harness import main, percent, report, simulate
+from benchmarks.harness import each, main, percent, report, simulate
 from cc_survival import CaseCohort, CaseCohortAcceleratedHazardsFitter
 
 # The time at which each baseline reaches a cumulative hazard.
@@ -51,7 +51,7 @@ def time_scale_run(seed, baseline, censoring):
 
 def time_scale_table(runs):
     rows = []
-    for baseline, censoring in product(BASELINES, (0.3, 0.6, 0.8, 0.95)):
+    for baseline, censoring in product(BASELINES, each((0.3, 0.6, 0.8, 0.95), tiny=[2])):
         results = simulate(time_scale_run, runs, baseline=baseline, censoring=censoring)
         rows.append(
             {
@@ -66,5 +66,7 @@ def time_scale_table(runs):
     return report(rows, runs)
 
 
+TABLES = {"time-scale": (time_scale_table, 240)}
+
 if __name__ == "__main__":
-    main(__doc__, {"time-scale": (time_scale_table, 240)})
+    main(__doc__, TABLES)

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+import tracemalloc
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 from joblib import cpu_count
 
+from benchmarks.harness import is_tiny, sized
 from cc_survival import (
     CaseCohort,
     CaseCohortAcceleratedHazardsFitter,
@@ -27,20 +29,37 @@ COVARIATES = [f"x{j}" for j in range(10)]
 ICODS_SUPPORT = (0.0, 0.53)
 
 
+def timed_once(function):
+    """Return the time of one call, and its answer."""
+    start = time.perf_counter()
+    answer = function()
+    return time.perf_counter() - start, answer
+
+
+def peak_bytes(function):
+    """Return the most memory that a call has allocated at one time."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 def timed(function, repeats):
     """Return the median time of a call after a warm-up, and its answer."""
-    answer, seconds = function(), []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        seconds.append(time.perf_counter() - start)
+    if is_tiny():
+        return timed_once(function)
+    answer = function()
+    seconds = [timed_once(function)[0] for _ in range(repeats)]
     return float(np.median(seconds)), answer
 
 
 def timed_in_turns(functions, turns, repeats):
     """Time several calls in rotation, so that a change in the machine's load reaches them all."""
     rounds = [
-        {name: timed(call, repeats) for name, call in functions.items()} for _ in range(turns)
+        {name: timed(call, repeats) for name, call in functions.items()}
+        for _ in range(sized(turns, tiny=1))
     ]
     return {
         name: (float(np.median([each[name][0] for each in rounds])), rounds[0][name][1])
@@ -50,7 +69,7 @@ def timed_in_turns(functions, turns, repeats):
 
 def timed_in_r(task, data, repeats):
     """Return the time and answer of a task in peers.R, or None if R or its package is absent."""
-    if shutil.which("Rscript") is None:
+    if is_tiny() or shutil.which("Rscript") is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.csv"
@@ -74,6 +93,8 @@ def _call_and_gauge(function, arguments):
 
 def in_fresh_process(function, *arguments):
     """Return a call's answer and the peak bytes of a process that did nothing else. Linux only."""
+    if is_tiny():
+        return _call_and_gauge(function, arguments)
     with get_context("spawn").Pool(1) as pool:
         return pool.apply(_call_and_gauge, (function, arguments))
 
@@ -94,6 +115,7 @@ def machine():
 
 def biobank(cohort_size):
     """Return the sampled 9.4% of a cohort with ten covariates and two strata, and its design."""
+    cohort_size = sized(cohort_size, tiny=10_000)
     rng, pieces, sizes = np.random.default_rng(0), [], np.zeros(2, dtype=int)
     for start in range(0, cohort_size, 100_000):
         n = min(100_000, cohort_size - start)
@@ -139,7 +161,7 @@ def answer_of(fitter):
 
 
 def our_refits_and_band(rows, design):
-    fit = our_cox(rows, design, MultiplierBootstrap(1000))
+    fit = our_cox(rows, design, MultiplierBootstrap(sized(1000, tiny=50)))
 
     def work():
         fitter = fit()

@@ -3,7 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import main, mean, percent, report, simulate
+from benchmarks.harness import (
+    each,
+    main,
+    mean,
+    percent,
+    report,
+    simulate,
+)
 from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, metrics
 from cc_survival.datasets import load_wilms, simulate_huang
 from cc_survival.model_selection import CaseCohortKFold
@@ -109,7 +116,7 @@ def trend_run(seed, stratified, effect):
 
 def trend_table(runs):
     rows = []
-    for stratified in (False, True):
+    for stratified in each((False, True)):
         null = simulate(trend_run, runs, stratified=stratified, effect=0.0)
         row = {
             "Design": "Stratified" if stratified else "Simple",
@@ -123,12 +130,11 @@ def trend_table(runs):
     return report(rows, runs, "A quarter as many for the power.")
 
 
+TABLES = {
+    "metrics": (metrics_table, 500),
+    "folds": (fold_table, 200),
+    "proportionality": (trend_table, 4000),
+}
+
 if __name__ == "__main__":
-    main(
-        __doc__,
-        {
-            "metrics": (metrics_table, 500),
-            "folds": (fold_table, 200),
-            "proportionality": (trend_table, 4000),
-        },
-    )
+    main(__doc__, TABLES)

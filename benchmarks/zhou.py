@@ -5,7 +5,17 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import estimates, main, mean, percent, report, simulate, wald_covers
+from benchmarks.harness import (
+    each,
+    estimates,
+    main,
+    mean,
+    percent,
+    report,
+    simulate,
+    sized,
+    wald_covers,
+)
 from cc_survival import (
     CaseCohort,
     CaseCohortIntervalCoxFitter,
@@ -52,7 +62,7 @@ def comparator(rows):
 def paper_run(seed, n, share, coef):
     cohort = simulate_zhou(n, coef, share, random_state=seed)
     fitter = CaseCohortIntervalCoxFitter(
-        BERNOULLI, MultiplierBootstrap(200), degree=3, random_state=seed
+        BERNOULLI, MultiplierBootstrap(sized(200, tiny=20)), degree=3, random_state=seed
     )
     fitter.fit(cohort, "lower", "upper", formula="z")
     size = int((cohort["subcohort"] | np.isfinite(cohort["upper"])).sum())
@@ -66,10 +76,9 @@ def paper_run(seed, n, share, coef):
 
 def paper_table(runs):
     rows = []
-    for coef, published in PUBLISHED.items():
-        for (n, share), paper in zip(
-            product((500, 1000, 2000), (0.05, 0.15)), published, strict=True
-        ):
+    for coef, published in each(PUBLISHED.items()):
+        studies = product((500, 1000, 2000), (0.05, 0.15))
+        for (n, share), paper in each(zip(studies, published, strict=True), tiny=[1]):
             results = simulate(paper_run, runs, n=n, share=share, coef=coef)
             scaled = 100 * results[["b", "b se", "sub", "srs"]]
             rows.append(
@@ -122,7 +131,7 @@ def default_run(seed, share, stratified):
 
 def default_table(runs):
     rows = []
-    for share, stratified in ((0.05, False), (0.15, False), (0.15, True)):
+    for share, stratified in each([(0.05, False), (0.15, False), (0.15, True)], tiny=[-1]):
         results = simulate(default_run, runs, share=share, stratified=stratified)
         rows.append(
             {
@@ -137,5 +146,7 @@ def default_table(runs):
     return report(rows, runs)
 
 
+TABLES = {"zhou": (paper_table, 500), "zhou-defaults": (default_table, 1000)}
+
 if __name__ == "__main__":
-    main(__doc__, {"zhou": (paper_table, 500), "zhou-defaults": (default_table, 1000)})
+    main(__doc__, TABLES)
