@@ -5,19 +5,37 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 # The names tell the reader the element type; NumPy's stubs cannot follow it through arithmetic.
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
+# A matrix that is dense or sparse, whichever is quicker at its size.
+Matrix: TypeAlias = Floats | sparse.sparray
 
-_SMALL = 2500
-_REBUILT = ("_matrix", "_transposed", "_copies")
-
-# A time that is asked for reaches this much further, so that 1.1 takes in an event at 51.2 - 50.1.
+# A time that is asked for is multiplied by this, so that 1.1 takes in an event at 51.2 - 50.1.
 SAME_TIME = 1 + 1e-10
+
+# With fewer elements than this, the fixed cost of making a SciPy matrix outweighs its speed.
+_FEW_ELEMENTS = 10_000
+# The same bound for the operand of a `LinearMap`. It is lower, since a map reuses its matrix.
+_FEW_OPERAND_ELEMENTS = 2500
+# Up to this many columns, a loop over them is quicker than indexing every element.
+_FEW_COLUMNS = 16
+# A block of this many rows of a narrow matrix stays in the cache.
+_ROWS_AT_ONCE = 2500
+# About this many rows are enough to find the shift that most of a column shares.
+_ROWS_FOR_MEDIAN = 2500
+# A difference below this share of a column's largest value is rounding error.
+_RELATIVE_ROUNDING = 1e-14
+# Added to a rank, so that rounding in a sum of weights cannot select the value before it.
+_RANK_TOLERANCE = 1e-9
+# The stride of floats that lie side by side in memory.
+_BYTES_PER_FLOAT = 8
+# The caches of a `LinearMap`, which are left out when it is pickled.
+_NOT_STORED = ("_matrix", "_transposed", "_copies")
 
 
 def as_rows(values: Floats, like: Floats) -> Floats:
@@ -25,57 +43,66 @@ def as_rows(values: Floats, like: Floats) -> Floats:
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
-def one_hot(group: Ints, n_groups: int, values: Floats | None = None) -> Any:
+def as_dense(matrix: Matrix) -> Floats:
+    """Return a matrix that may be sparse as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def one_hot(group: Ints, n_groups: int, values: Floats | None = None) -> Matrix:
     """Return a matrix, sparse unless small, whose row i has ``values[i]`` or 1 at ``group[i]``."""
-    n = len(group)
-    data = np.ones(n) if values is None else values
-    if n * n_groups < 4 * _SMALL:
-        matrix = np.zeros((n, n_groups))
-        matrix[np.arange(n), group] = data
+    n_rows = len(group)
+    entries = np.ones(n_rows) if values is None else values
+    if n_rows * n_groups < _FEW_ELEMENTS:
+        matrix = np.zeros((n_rows, n_groups))
+        matrix[np.arange(n_rows), group] = entries
         return matrix
-    return sparse.csr_array((data, group, np.arange(n + 1)), shape=(n, n_groups))
+    return sparse.csr_array((entries, group, np.arange(n_rows + 1)), shape=(n_rows, n_groups))
 
 
 class LinearMap:
-    """A sparse matrix, given as runs of (row, column, value) entries."""
+    """A sparse matrix that is applied in whichever way is quickest for its size and pattern.
+
+    Parameters
+    ----------
+    runs : sequence of (rows, columns, values)
+        The entries, in runs of three arrays of one length. Entries at the same place add up.
+    shape : tuple of int
+    """
 
     def __init__(self, runs: Sequence[tuple[Ints, Ints, Floats]], shape: tuple[int, int]) -> None:
-        self._rows, self._columns, self._values = map(np.concatenate, zip(*runs, strict=True))
+        rows, columns, values = zip(*runs, strict=True)
+        self._rows = np.concatenate(rows)
+        self._columns = np.concatenate(columns)
+        self._values = np.concatenate(values)
         self._shape = shape
 
     @cached_property
-    def _matrix(self) -> Any:
-        parts: Any = self._values, (self._rows, self._columns)
-        if len(self._rows) < 4 * _SMALL:  # SciPy's own conversion has a large fixed cost
-            order = np.argsort(self._rows, kind="stable")
-            starts = self._rows[order].searchsorted(np.arange(self._shape[0] + 1))
-            parts = self._values[order], self._columns[order], starts
-        return sparse.csr_array(parts, shape=self._shape)
+    def _matrix(self) -> sparse.csr_array:
+        if len(self._rows) >= _FEW_ELEMENTS:
+            return sparse.csr_array((self._values, (self._rows, self._columns)), shape=self._shape)
+        # SciPy's conversion to compressed rows has a large fixed cost.
+        order = np.argsort(self._rows, kind="stable")
+        row_starts = self._rows[order].searchsorted(np.arange(self._shape[0] + 1))
+        compressed = (self._values[order], self._columns[order], row_starts)
+        return sparse.csr_array(compressed, shape=self._shape)
 
     @cached_property
-    def _transposed(self) -> Any:
+    def _transposed(self) -> sparse.csc_array:
         return self._matrix.T
 
     @cached_property
-    def _copies(self) -> tuple["_Copy | None", "_Copy | None"]:
+    def _copies(self) -> tuple["_RowCopy | None", "_RowCopy | None"]:
         """The matrix and its transpose as plain copies of rows, where they add nothing up."""
-        rows, columns, (height, width) = self._rows, self._columns, self._shape
-        if not 0 < len(rows) <= max(height, width) or not (self._values == 1).all():
+        n_rows, n_columns = self._shape
+        if not 0 < len(self._rows) <= max(n_rows, n_columns) or not (self._values == 1).all():
             return None, None
-        return _Copy.of(columns, rows, height), _Copy.of(rows, columns, width)
+        forward = _RowCopy.of(self._columns, self._rows, n_rows)
+        transposed = _RowCopy.of(self._rows, self._columns, n_columns)
+        return forward, transposed
 
     def __getstate__(self) -> dict[str, Any]:
-        # SciPy's layout may change between versions, and these are quickly rebuilt.
-        return {name: own for name, own in vars(self).items() if name not in _REBUILT}
-
-    def _product(self, vectors: Floats, side: int, sources: Ints, targets: Ints) -> Floats:
-        if (copy := self._copies[side]) is not None:
-            return copy.apply(vectors)
-        if vectors.size >= _SMALL:
-            return (self._transposed if side else self._matrix) @ vectors
-        # Building a SciPy matrix costs more than applying a small one.
-        entries = vectors.take(sources, axis=0)
-        return group_sums(entries * as_rows(self._values, entries), targets, self._shape[side])
+        # SciPy's layout may change between versions, and the caches are quickly rebuilt.
+        return {name: value for name, value in vars(self).items() if name not in _NOT_STORED}
 
     def apply(self, vectors: Floats) -> Floats:
         """Return the matrix times a vector or matrix."""
@@ -85,33 +112,67 @@ class LinearMap:
         """Return the transposed matrix times a vector or matrix."""
         return self._product(vectors, 1, self._rows, self._columns)
 
+    def _product(self, vectors: Floats, result_axis: int, sources: Ints, targets: Ints) -> Floats:
+        """Add each entry's multiple of row `sources` of the vectors to row `targets` of the result.
 
-class _Copy(NamedTuple):
-    """The row that each row of a result is taken from, and the rows that are left at zero."""
+        The result's rows run along `result_axis` of the matrix: 0, or 1 for its transpose.
+        """
+        row_copy = self._copies[result_axis]
+        if row_copy is not None:
+            return row_copy.apply(vectors)
+        if vectors.size >= _FEW_OPERAND_ELEMENTS:
+            matrix = self._matrix if result_axis == 0 else self._transposed
+            return matrix @ vectors
+        source_rows = vectors.take(sources, axis=0)
+        terms = source_rows * as_rows(self._values, source_rows)
+        return group_sums(terms, targets, self._shape[result_axis])
+
+
+class _RowCopy(NamedTuple):
+    """A linear map that only copies rows.
+
+    Attributes
+    ----------
+    source : ndarray
+        For each row of the result, the row that it is taken from.
+    empty : ndarray
+        The rows of the result that have no source, and so are zero.
+    """
 
     source: Ints
     empty: Ints
 
     @classmethod
-    def of(cls, sources: Ints, targets: Ints, size: int) -> "_Copy | None":
-        """Return the copy from `sources` to `targets`, or None if a target has several."""
-        if len(targets) > size:
+    def of(cls, sources: Ints, targets: Ints, n_rows: int) -> "_RowCopy | None":
+        """Return the copy from `sources` to `targets`, or None if a target has several sources."""
+        if len(targets) > n_rows:
             return None
-        source = np.full(size, -1)
+        source = np.full(n_rows, -1)
         source[targets] = sources
         empty = (source < 0).nonzero()[0]
-        return cls(source, empty) if len(empty) + len(targets) == size else None
+        targets_are_distinct = len(empty) + len(targets) == n_rows
+        return cls(source, empty) if targets_are_distinct else None
 
     def apply(self, vectors: Floats) -> Floats:
-        """Return the rows, as floats."""
-        taken = vectors.take(self.source, axis=0).astype(float, copy=False)
+        """Return the copied rows, as floats."""
+        copied = vectors.take(self.source, axis=0).astype(float, copy=False)
         if len(self.empty):
-            taken[self.empty] = 0.0
-        return taken
+            copied[self.empty] = 0.0
+        return copied
 
 
 class PatchedMatrix(NamedTuple):
-    """A matrix that is stored as another's, with each column shifted and some `cells` changed."""
+    """A matrix that is stored as its differences from another, to save space.
+
+    Attributes
+    ----------
+    base : ndarray
+        The other matrix, which is shared and not copied.
+    shift : ndarray
+        What is added to each column of the base.
+    cells, values : ndarray
+        The flat positions at which the shifted base is wrong, and the right values there.
+    """
 
     base: Floats
     shift: Floats
@@ -124,10 +185,11 @@ class PatchedMatrix(NamedTuple):
         if matrix.shape != base.shape or not matrix.size:
             return matrix
         difference = matrix - base
-        shift = np.median(difference[:: 1 + len(base) // _SMALL], axis=0)
-        rounding = 1e-14 * np.abs(base).max(axis=0)
+        stride = 1 + len(base) // _ROWS_FOR_MEDIAN
+        shift = np.median(difference[::stride], axis=0)
+        rounding = _RELATIVE_ROUNDING * np.abs(base).max(axis=0)
         cells = np.flatnonzero(np.abs(difference - shift) > rounding)
-        if 2 * len(cells) > matrix.size:
+        if 2 * len(cells) > matrix.size:  # a patch holds a position and a value for each cell
             return matrix
         return cls(base, shift, cells.astype(np.min_scalar_type(matrix.size)), matrix.take(cells))
 
@@ -144,7 +206,7 @@ class SharableMatrix:
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
+    def __get__(self, instance: object, owner: type | None = None) -> "Floats | SharableMatrix":
         if instance is None:
             return self
         stored = instance.__dict__[self._name]
@@ -155,27 +217,33 @@ class SharableMatrix:
 
 
 def group_sums(values: Floats, group: Ints, n_groups: int) -> Floats:
-    """Sum the rows of a vector or matrix by group."""
+    """Sum the rows of a vector or matrix by their `group`, giving a row for each group."""
     if values.ndim == 1:
         return np.bincount(group, values, n_groups).astype(float, copy=False)
-    if 0 < len(group) == n_groups and (copy := _Copy.of(np.arange(n_groups), group, n_groups)):
-        return copy.apply(values)
-    if values.size < 4 * _SMALL:
-        if (width := values.shape[1]) > 16:
-            cells = (group[:, None] * width + np.arange(width)).ravel()
-            return group_sums(values.ravel(), cells, n_groups * width).reshape(n_groups, width)
-        sums = np.empty((n_groups, values.shape[1]))
-        for j, column in enumerate(values.T):
-            sums[:, j] = np.bincount(group, column, n_groups)
-        return sums
-    return one_hot(group, n_groups).T @ values
+    if 0 < len(group) == n_groups:
+        permutation = _RowCopy.of(np.arange(n_groups), group, n_groups)
+        if permutation is not None:
+            return permutation.apply(values)
+    if values.size >= _FEW_ELEMENTS:
+        return one_hot(group, n_groups).T @ values
+    n_columns = values.shape[1]
+    if n_columns > _FEW_COLUMNS:
+        flat_group = (group[:, None] * n_columns + np.arange(n_columns)).ravel()
+        flat_sums = group_sums(values.ravel(), flat_group, n_groups * n_columns)
+        return flat_sums.reshape(n_groups, n_columns)
+    sums = np.empty((n_groups, n_columns))
+    for j, column in enumerate(values.T):
+        sums[:, j] = np.bincount(group, column, n_groups)
+    return sums
 
 
 def cumulate(values: Floats) -> Floats:
-    """Replace the rows of a vector or matrix by their cumulative sums."""
+    """Replace the rows of a vector or matrix by their cumulative sums, in place."""
     # NumPy walks down one column at a time. Seen as complex numbers, it takes two at once.
-    paired = values.ndim == 2 and values.shape[1] % 2 == 0 and values.strides[1] == 8
-    view = values.view(complex) if paired else values
+    columns_pair_up = (
+        values.ndim == 2 and values.shape[1] % 2 == 0 and values.strides[1] == _BYTES_PER_FLOAT
+    )
+    view = values.view(complex) if columns_pair_up else values
     np.add.accumulate(view, axis=0, out=view)
     return values
 
@@ -183,7 +251,8 @@ def cumulate(values: Floats) -> Floats:
 def running_total(increments: Floats) -> Floats:
     """Return cumulative sums down the rows, after a first row of zeros."""
     totals = np.empty((len(increments) + 1, *increments.shape[1:]))
-    totals[0], totals[1:] = 0.0, increments
+    totals[0] = 0.0
+    totals[1:] = increments
     return cumulate(totals)
 
 
@@ -193,18 +262,19 @@ def ratio(numerator: Floats, denominator: Floats) -> Floats:
 
 
 def weighted_gram(X: Floats, weights: Floats) -> Floats:
-    """Return ``X.T @ diag(weights) @ X``, a few thousand rows at a time so as to stay in cache."""
+    """Return ``X.T @ diag(weights) @ X``, a block of rows at a time so as to stay in the cache."""
     gram = np.zeros((X.shape[1], X.shape[1]))
-    for start in range(0, len(X), _SMALL):
-        rows = X[start : start + _SMALL]
-        gram += rows.T @ (rows * weights[start : start + _SMALL, None])
+    for start in range(0, len(X), _ROWS_AT_ONCE):
+        stop = start + _ROWS_AT_ONCE
+        rows = X[start:stop]
+        gram += rows.T @ (rows * weights[start:stop, None])
     return gram
 
 
 def matrix_root(covariance: Floats) -> Floats:
-    """Return R such that R R' is the given positive semi-definite matrix."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    """Return the symmetric R such that R R' is the given positive semi-definite matrix."""
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    return (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0.0))) @ eigenvectors.T
 
 
 def open_start(entry: Floats) -> Floats:
@@ -212,18 +282,20 @@ def open_start(entry: Floats) -> Floats:
     return np.where(entry > 0, entry, -1.0)
 
 
-def as_dense(matrix: Any) -> Floats:
-    """Return a matrix that may be sparse as an array."""
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+def weighted_quantiles(values: Floats, weights: Floats, shares: ArrayLike) -> Floats:
+    """Return the usual interpolated quantiles of values that each occur `weights` times.
 
-
-def weighted_quantiles(values: Floats, weights: Floats, shares: Any) -> Floats:
-    """Return the usual interpolated quantiles of values that each occur `weights` times."""
+    Among n values, the quantile at the share p has the rank (n - 1) p, counted from 0. Weights
+    whose mean is below 1 are first scaled to a mean of 1.
+    """
     order = np.argsort(values, kind="stable")
     order = order[weights[order] > 0]
-    reached = np.cumsum(weights[order] / min(weights[order].mean(), 1.0))
-    whole, part = np.divmod((reached[-1] - 1) * np.asarray(shares), 1)
-    below, above = (
-        values[order[reached[:-1].searchsorted(whole + k + 1e-9, "right")]] for k in (0, 1)
-    )
-    return below + part * (above - below)
+    cumulative = np.cumsum(weights[order] / min(weights[order].mean(), 1.0))
+
+    def value_at(rank: Floats) -> Floats:
+        return values[order[cumulative[:-1].searchsorted(rank + _RANK_TOLERANCE, "right")]]
+
+    lower_rank, remainder = np.divmod((cumulative[-1] - 1) * np.asarray(shares), 1)
+    below = value_at(lower_rank)
+    above = value_at(lower_rank + 1)
+    return below + remainder * (above - below)

@@ -8,7 +8,15 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Config:
-    """Whether there are any `checks`, and the codes of those to `skip`."""
+    """The settings that `config_context` changes.
+
+    Attributes
+    ----------
+    checks : bool
+        Whether any check is run.
+    skip : frozenset of str
+        The codes of the checks that are not run.
+    """
 
     checks: bool = True
     skip: frozenset[str] = frozenset()

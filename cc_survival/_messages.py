@@ -1,7 +1,6 @@
 """The classes of warnings, and helpers for the wording of errors."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from lifelines.exceptions import StatisticalWarning
@@ -29,21 +28,24 @@ class UnsupportedError(TypeError, ValueError):
     """A tool was given a kind of model that it cannot serve."""
 
 
-def quote(values: Iterable[Any], limit: int = 6) -> str:
-    """List the first few values as the user would type them."""
+def quote(values: Iterable[object], limit: int = 6) -> str:
+    """List the first `limit` values as the user would type them, and count the rest."""
     items = list(values)
-    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items[:limit]]
-    return ", ".join(shown) + (f" and {len(items) - limit} more" if len(items) > limit else "")
+    plain = [item.item() if isinstance(item, np.generic) else item for item in items[:limit]]
+    text = ", ".join(map(repr, plain))
+    if len(items) > limit:
+        text += f" and {len(items) - limit} more"
+    return text
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse an argument that is not one of the named options."""
     options = list(choices)
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {quote(options, len(options))}; got {value!r}.")
 
 
-def check_whole_number(name: str, value: Any, minimum: int, most: int | None = None) -> None:
+def check_whole_number(name: str, value: object, minimum: int, most: int | None = None) -> None:
     """Refuse an argument that is not an integer of at least `minimum`, and at most `most`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
@@ -51,21 +53,24 @@ def check_whole_number(name: str, value: Any, minimum: int, most: int | None = N
         check_limit(name, int(value), most)
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     """Refuse an option that is not true or false: the text 'False' would count as true."""
     if not isinstance(value, int | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
 
 
-def check_among(name: str, values: Iterable[Any], known: Iterable[Any], n_listed: int = 20) -> None:
-    """Refuse a list of labels unless each is known."""
+def check_among(
+    name: str, values: Iterable[object], known: Iterable[object], n_listed: int = 20
+) -> None:
+    """Refuse a list of labels unless each is `known`. The message lists `n_listed` of those."""
     options = list(known)
-    if unknown := [value for value in values if value not in options]:
+    unknown = [value for value in values if value not in options]
+    if unknown:
         raise ValueError(f"{name} must be among {quote(options, n_listed)}; got {quote(unknown)}.")
 
 
-def check_alpha(alpha: Any) -> float:
-    """Return a valid significance level."""
+def check_alpha(alpha: object) -> float:
+    """Return a significance level as a float, or refuse one that is not between 0 and 1."""
     if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95% limits); got {alpha!r}.")
     return float(alpha)

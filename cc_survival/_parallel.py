@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 
 from cc_survival._config import Config, configured, current_config
 
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
 
 def map_in_order(
-    work: Callable[[Any], Any], items: Iterable[Any], n_jobs: int | None
-) -> Iterable[Any]:
+    work: Callable[[_Item], _Result], items: Iterable[_Item], n_jobs: int | None
+) -> Iterable[_Result]:
     """Yield the result for each item, taking up only a few items ahead of the workers.
 
     The workers have the caller's `config_context`.
@@ -27,6 +30,7 @@ def map_in_order(
     return parallel(task(item) for item in items)
 
 
-def _run_configured(config: Config, work: Callable[[Any], Any], item: Any) -> Any:
+def _run_configured(config: Config, work: Callable[[_Item], _Result], item: _Item) -> _Result:
+    """Do the work for one item, in a worker, under the caller's settings."""
     with configured(config):
         return work(item)
