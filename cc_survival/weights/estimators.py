@@ -1,4 +1,17 @@
-"""The table of Cox estimators, and the one that suits every design."""
+"""The table of Cox estimators, and the one that suits every design.
+
+The estimators maximise a pseudo-likelihood like equation (2) of Borgan et al. (2000), a product
+over the event times t of
+
+    exp(beta' Z_case) w_case(t) / sum over k in R(t) of Y_k(t) exp(beta' Z_k) w_k(t),
+
+where Y_k(t) says whether person k is at risk. They differ in the set R(t) and in the weights w,
+which each line of `METHODS` describes.
+
+`Estimator` is inverse-probability weighting (Binder 1992). There R(t) is the whole sample, and w is
+the design's weight. If cases were sampled too, each term is raised to the power of its case's
+weight. `subcohort_estimators` and `matched` have the others.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,10 +26,13 @@ from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.sample import Sample
 from cc_survival.weights.weighting import Weighting
 
+# A floor on a case's extra weight, which keeps its denominator positive under Efron's rule too.
+_LEAST_EXTRA_CASE_WEIGHT = -0.5
+
 
 @dataclass(frozen=True)
 class Method:
-    """An estimator.
+    """A line of the table of estimators: what one value of the ``method`` argument means.
 
     Attributes
     ----------
@@ -30,8 +46,9 @@ class Method:
         subcohort, with a weight of one, in the place of a member, or with the weight that it
         would have had without its event.
     stratified_form : str, optional
-        For an estimator of simple random subcohorts, the one to use with strata.
+        For an estimator of simple random subcohorts, the one to use with sampling strata.
     needs_size : bool
+        Whether the coefficients need the cohort's size even when there is one sampling stratum.
     """
 
     description: str
@@ -43,48 +60,58 @@ class Method:
 
 _WEIGHTED = "inverse-probability weights (Binder 1992)"
 METHODS = {
-    "ipw": Method(_WEIGHTED, "sample"),
+    "ipw": Method(_WEIGHTED, risk_sets="sample"),
     "ipw-debiased": Method(
         f"{_WEIGHTED}, in which each case counts in its own risk set as it would have without its "
         "event, to remove their bias in sparse risk sets (a correction of this software's own)",
-        "sample",
-        "control",
+        risk_sets="sample",
+        case_at_event="control",
     ),
     "prentice": Method(
         "the subcohort and the case as each risk set (Prentice 1986)",
-        "subcohort",
-        "member",
-        "borgan-3",
+        risk_sets="subcohort",
+        case_at_event="member",
+        stratified_form="borgan-3",
         needs_size=False,
     ),
     "self-prentice": Method(
         "the subcohort as each risk set (Self and Prentice 1988)",
-        "subcohort",
-        None,
-        "borgan-1",
+        risk_sets="subcohort",
+        stratified_form="borgan-1",
         needs_size=False,
     ),
-    "barlow": Method("Barlow's weights (Barlow 1994)", "subcohort", "itself"),
+    "barlow": Method(
+        "Barlow's weights (Barlow 1994)", risk_sets="subcohort", case_at_event="itself"
+    ),
     "chen-lo-1": Method(
         "Chen and Lo's first estimator (Chen and Lo 1999)",
-        "chen-lo",
-        None,
-        "borgan-2",
+        risk_sets="chen-lo",
+        stratified_form="borgan-2",
         needs_size=False,
     ),
     "chen-lo-2": Method(
-        "Chen and Lo's second estimator (Chen and Lo 1999)", "sample", None, "borgan-2"
+        "Chen and Lo's second estimator (Chen and Lo 1999)",
+        risk_sets="sample",
+        stratified_form="borgan-2",
     ),
-    "lin-ying": Method("Lin and Ying's weights (Lin and Ying 1993)", "sample", None, "borgan-2"),
-    "borgan-1": Method("Estimator I (Borgan et al. 2000)", "subcohort", needs_size=False),
-    "borgan-2": Method("Estimator II (Borgan et al. 2000)", "sample"),
-    "borgan-3": Method("Estimator III (Borgan et al. 2000)", "subcohort", "swap", needs_size=False),
+    "lin-ying": Method(
+        "Lin and Ying's weights (Lin and Ying 1993)", risk_sets="sample", stratified_form="borgan-2"
+    ),
+    "borgan-1": Method("Estimator I (Borgan et al. 2000)", risk_sets="subcohort", needs_size=False),
+    "borgan-2": Method("Estimator II (Borgan et al. 2000)", risk_sets="sample"),
+    "borgan-3": Method(
+        "Estimator III (Borgan et al. 2000)",
+        risk_sets="subcohort",
+        case_at_event="swap",
+        needs_size=False,
+    ),
     "thomas": Method(
         "the partial likelihood of the matched sets (Thomas 1977; Langholz and Borgan 1995)",
-        "sets",
+        risk_sets="sets",
         needs_size=False,
     ),
 }
+# The methods that Borgan et al. define with time-varying weights. Under their design, "ipw" is II.
 TIME_VARYING = ("ipw", "borgan-1", "borgan-2", "borgan-3")
 
 
@@ -102,7 +129,14 @@ class WeightedSample(Sample, ABC):
 
 @dataclass(frozen=True)
 class Estimator:
-    """How a method weights a sample. Here everyone is at risk, with the design's own weights."""
+    """How a method weights a sample. Here everyone is at risk, with the design's own weights.
+
+    Attributes
+    ----------
+    name : str
+        A key of `METHODS`.
+    sample : WeightedSample
+    """
 
     name: str
     sample: WeightedSample
@@ -132,6 +166,7 @@ class Estimator:
         return justified
 
     def _refuse_methods_of_sets(self) -> None:
+        """Refuse a method that needs matched sets, which this sample does not have."""
         if self.method.risk_sets == "sets":
             with_size = "" if self.sample.size_known else ", with the cohort's size"
             raise ValueError(
@@ -161,49 +196,57 @@ class Estimator:
         return False
 
     def rows_in_use(self, follow_up: FollowUp) -> Ints | None:
-        """Return the rows that the estimator reads, if it may skip some."""
+        """Return the rows that the estimator reads, or None if it reads them all."""
         return None
 
     def layout(self, follow_up: FollowUp, ties: str, rng: np.random.Generator) -> Layout:
         """Return the slots of `weighting` that each row reads."""
         person = follow_up.person
-        layout = Layout(person, person, ties == "efron")
+        layout = Layout(risk_slot=person, event_slot=person, efron=ties == "efron")
         if self.method.case_at_event != "control" or not self.sample.sampled_at_random.any():
             return layout
-        return replace(
-            layout,
-            extra_case_weight=self.extra_case_weight(self._chance_of_failing_later(follow_up))[
-                person
-            ],
-        )
+        extra_weight = self.extra_case_weight(self._chance_of_failing_later(follow_up))
+        return replace(layout, extra_case_weight=extra_weight[person])
 
     def extra_case_weight(self, fails_later: float) -> Floats:
         """Return, by person, how many more times a case must count in its own risk set.
 
         The score is unbiased if the case has there the weight that it would have had, as one of
-        the sample, had it not failed then: a control's, or its own if it `fails_later`.
+        the sample, had it not failed then. With the chance `fails_later` it would have become a
+        case anyway, and kept its weight. Otherwise it would have had a control's. So the extra is
+
+            (1 - fails_later) * (weight as a control / weight as a case - 1).
         """
         sample = self.sample
-        extra = (1 - fails_later) * (sample.weight_as_control() * sample.fraction - 1)
-        # The floor keeps a denominator positive when Efron's rule has taken its part too.
-        return np.maximum(extra, -0.5) / sample.count
+        control_to_case_weight = sample.weight_as_control() * sample.fraction
+        extra = (1 - fails_later) * (control_to_case_weight - 1)
+        return np.maximum(extra, _LEAST_EXTRA_CASE_WEIGHT) / sample.count
 
     def _chance_of_failing_later(self, follow_up: FollowUp) -> float:
-        """Return the share of later cases among the cohort at risk, averaged over the events."""
-        sample, rows, person = self.sample, follow_up.rows, follow_up.person
-        order = np.argsort(times := rows.duration[rows.event])
-        times, failed = times[order], running_total(sample.count[person[rows.event]][order])
-        survived = failed[times.searchsorted(rows.duration, "right")] - rows.event
+        """Return the share of later cases among the cohort at risk, pooled over the events."""
+        sample = self.sample
+        rows = follow_up.rows
+        person = follow_up.person
+        event_times = rows.duration[rows.event]
+        order = np.argsort(event_times)
+        event_times = event_times[order]
+        events_so_far = running_total(sample.count[person[rows.event]][order])
+
+        # For each row, the events of other people at which it was at risk.
+        n_survived = events_so_far[event_times.searchsorted(rows.duration, "right")] - rows.event
         if rows.entry is not None:
-            survived -= failed[times.searchsorted(open_start(rows.entry), "right")]
-        exposure = (sample.count / sample.fraction)[person] * survived
-        return float(exposure @ sample.design_case[person] / max(exposure.sum(), 1.0))
+            n_survived -= events_so_far[event_times.searchsorted(open_start(rows.entry), "right")]
+        places_in_risk_sets = (sample.count / sample.fraction)[person] * n_survived
+        held_by_cases = places_in_risk_sets @ sample.design_case[person]
+        return float(held_by_cases / max(places_in_risk_sets.sum(), 1.0))
 
     def weighting(self, rows: CoxRows | None = None) -> Weighting:
         """Return the weights. Only those that vary with time need the `rows` of the layout."""
         weighting = self._fixed_weighting()
+        # As in R's cch, the estimators of simple random subcohorts divide by m, the rest by m - 1.
         weighting.textbook_ddof = 0 if self.method.stratified_form else 1
         return weighting
 
     def _fixed_weighting(self) -> Weighting:
+        """Return the weights, if they do not vary with time."""
         return self.sample.weighting()

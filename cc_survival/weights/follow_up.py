@@ -13,10 +13,13 @@ class FollowUp:
     Attributes
     ----------
     rows : RightCensored
+        The entry, exit and event of each row.
     person : ndarray
-        For each row.
-    sampling_stratum, count : ndarray
-        For each person, as in `Sample`.
+        For each row, the person that it belongs to.
+    sampling_stratum : ndarray
+        For each person, the sampling stratum.
+    count : ndarray
+        For each person, how many identical people the entry holds.
     by_id : bool
         Whether the user named an identifier, so that people may have several rows.
     """

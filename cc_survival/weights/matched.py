@@ -1,7 +1,15 @@
-"""Thomas's (1977) partial likelihood of matched sets, with Langholz and Borgan's (1995) weights."""
+"""The weights of the partial likelihood of matched sets (Thomas 1977).
+
+Each set has one case, and contributes
+
+    w_case exp(Z_case' beta) / sum over the set's members k of w_k exp(Z_k' beta).
+
+The weight w_k is the number at risk that the member stands for (Langholz and Borgan 1995). Under
+simple random sampling of controls it is the same throughout a set, and cancels. Under
+counter-matching it differs between the sampling strata.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,34 +23,41 @@ from cc_survival.weights.weighting import Weighting
 
 
 class SetWeighting(Weighting):
-    """Each member's weight in its set, which is fixed; then each case's as an event, which varies.
+    """A slot for each member's weight in its set, and then one for each case as an event.
 
-    The sets' scores are uncorrelated even where they share people, so the set is the unit.
+    Only the events' slots vary, since each multiplies the whole term of its set. The sets' scores
+    are uncorrelated even where they share people, so the set is the independent unit. It is held
+    as the sample's `cluster`.
     """
 
     separates_phases = False
 
     def __init__(self, sample: Sample, set_weight: Floats) -> None:
         cases = np.flatnonzero(sample.case)
-        self.sample, self.person = sample, np.append(np.arange(len(sample)), cases)
+        self.sample = sample
+        self.person = np.append(np.arange(len(sample)), cases)
         self.weights = np.append(set_weight, np.ones(len(cases)))
         self._is_event = np.arange(len(self.weights)) >= len(sample)
 
     def noise(self) -> WeightNoise:
         """Return the variation of the sets."""
-        unit, n_units = self._units()
-        return WeightNoise(unit[self.person], n_units, self._is_event * 1.0)
+        unit, n_units = self._independent_units()
+        return WeightNoise(unit[self.person], n_units, self._is_event.astype(float))
 
-    fixed_noise = noise
+    def fixed_noise(self) -> WeightNoise:
+        """Return the variation of the sets, whose weights are constants already."""
+        return self.noise()
 
     def phase_two_noise(self, ddof: int = 1) -> WeightNoise:
-        """Return none: the information of the sets includes their sampling."""
+        """Return a noise of zero: the information of the sets includes their sampling."""
         return replace(self.noise(), scale=np.zeros(len(self.weights)))
 
     def multiplier_weights(self, rng: np.random.Generator, size: int) -> Floats:
         """Return the weights under an exponential multiplier for each set."""
-        moved = np.where(self._is_event[:, None], self._multipliers(rng, size)[self.person], 1.0)
-        return moved * self.weights[:, None]
+        multipliers = np.where(
+            self._is_event[:, None], self._draw_multipliers(rng, size)[self.person], 1.0
+        )
+        return multipliers * self.weights[:, None]
 
     def resampled_weights(self, times_drawn: Floats, times_in_subcohort: Floats) -> Floats:
         """Refuse: there are no cells to resample."""
@@ -51,7 +66,17 @@ class SetWeighting(Weighting):
 
 @dataclass(frozen=True)
 class ThomasEstimator(Estimator):
-    """The one estimator of matched sets. `asked` is the method that the user named."""
+    """The one estimator of matched sets.
+
+    Attributes
+    ----------
+    asked : str
+        The method that the user named.
+    set_weight : ndarray
+        For each entry, its weight in its set.
+    has_baseline : bool
+        Whether a baseline hazard can be estimated. If not, covariates are centred in each set.
+    """
 
     asked: str
     set_weight: Floats
@@ -66,12 +91,14 @@ class ThomasEstimator(Estimator):
 
     def layout(self, follow_up: FollowUp, ties: str, rng: np.random.Generator) -> Layout:
         """Return the slots of `weighting` that each row reads."""
-        sample: Any = self.sample
-        person, as_event = follow_up.person, len(sample) + np.cumsum(sample.case) - 1
+        sample = self.sample
+        assert sample.cluster is not None  # the matched sets
+        person = follow_up.person
+        event_slot = len(sample) + np.cumsum(sample.case) - 1
         return Layout(
-            person,
-            as_event[person],
-            ties == "efron",
+            risk_slot=person,
+            event_slot=event_slot[person],
+            efron=ties == "efron",
             matched_set=sample.cluster[person],
             center_in_sets=not self.has_baseline,
         )

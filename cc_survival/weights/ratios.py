@@ -1,41 +1,66 @@
-"""Weights that are ratios of counts within each stratum: every uncalibrated estimator."""
+"""Weights that are ratios of counts within each sampling stratum: every uncalibrated estimator.
+
+In a sampling stratum, let n be the size of the cohort and m that of the subcohort. Of those, n1 and
+m1 are cases, and n0 and m0 are not. The weights in the risk sets are
+
+    n / m                 for the subcohort, in Estimators I and III of Borgan et al. (2000);
+    n0 / m0               for its controls, and 1 for every case, in their Estimator II;
+    (n / m) (m1 / n1)     for every case, and n / m for the subcohort's controls, in the first
+                          estimator of Chen and Lo (1999).
+
+See section 2 of Borgan et al., and U1, U3 and U2 in section 2 of Huang (2014), which are these
+divided by n. In a two-phase design, everyone sampled has the weight n / m. With known
+probabilities, their inverses take the place of n / m and n0 / m0.
+
+Each count is a sum over people. So the bootstrap recomputes it from their multipliers (Huang 2014,
+section 3), and the linearisation differentiates the log of each ratio with respect to the counts.
+"""
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from cc_survival._arrays import Bools, Floats, Ints, group_sums, one_hot, ratio
+from cc_survival._arrays import Bools, Floats, Ints, Matrix, group_sums, one_hot, ratio
 from cc_survival.weights.noise import FEW_STRATA, Adjustment, WeightNoise
 from cc_survival.weights.sample import Sample, Subcohort
-from cc_survival.weights.weighting import Weighting, shock_sizes
+from cc_survival.weights.weighting import ShockSizes, Weighting, shock_sizes
 
-# The people of a stratum are of four kinds: drawn controls, drawn cases, cases outside the
-# subcohort, and the unsampled. In a two-phase design every sampled person is of the first kind.
-_N_KINDS, _UNSAMPLED = 4, 3
-_Count = tuple[int, int, int, int]
-_Ratio = tuple[_Count, _Count]
+# The people of a sampling stratum are of four kinds. The unsampled come last, so a slice up to them
+# holds the sampled kinds. In a two-phase design, every sampled person is of the first kind.
+_DRAWN_CONTROL = 0
+_DRAWN_CASE = 1
+_OUTSIDE_CASE = 2
+_UNSAMPLED = 3
+_N_KINDS = 4
+# What each of the sampled kinds would be, had the person not been drawn.
+_KIND_IF_NOT_DRAWN = [_UNSAMPLED, _OUTSIDE_CASE, _OUTSIDE_CASE]
 
-CONTROLS_PER_DRAWN: _Ratio = ((1, 0, 0, 1), (1, 0, 0, 0))
-COHORT_PER_SUBCOHORT: _Ratio = ((1, 1, 1, 1), (1, 1, 0, 0))
-SHARE_OF_CASES_INSIDE: _Ratio = ((0, 1, 0, 0), (0, 1, 1, 0))
+# A count has a 1 for each kind that it includes. A ratio is a numerator and a denominator.
+_Count: TypeAlias = tuple[int, int, int, int]
+_Ratio: TypeAlias = tuple[_Count, _Count]
+_CONTROLS_PER_DRAWN_CONTROL: _Ratio = ((1, 0, 0, 1), (1, 0, 0, 0))  # n0 / m0
+_COHORT_PER_SUBCOHORT: _Ratio = ((1, 1, 1, 1), (1, 1, 0, 0))  # n / m
+_SHARE_OF_CASES_IN_SUBCOHORT: _Ratio = ((0, 1, 0, 0), (0, 1, 1, 0))  # m1 / n1
 
 
 @dataclass(frozen=True)
 class Slots:
-    """A run of slots, one for each of `people`.
+    """A run of slots, one for each of `people`. Each flag is for the whole run, or for each slot.
 
     Attributes
     ----------
     people : ndarray
+        The entries of the sample that the slots belong to.
     inflated : ndarray or bool
-        Who is weighted up by the inverse of the sampling fraction.
+        Whether the slot is weighted up by the inverse of the sampling fraction.
     if_drawn : ndarray or bool
-        Whose slot has weight only because sampling drew them.
+        Whether the slot has weight only if the random draw chose the person.
     shrunk : ndarray or bool
-        Who is weighted down by the share of the cases that are in the subcohort.
+        Whether an inflated slot is also weighted down, by the share of the cases that are in the
+        subcohort.
     """
 
     people: Ints
@@ -44,32 +69,41 @@ class Slots:
     shrunk: Bools | bool = False
 
 
-def _size_error(
-    sample: Sample, drawn: Bools, fraction: Floats, subcohort: Subcohort | None
-) -> Floats | None:
-    """Return the standard error of each stratum's size, if that is estimated.
-
-    How many of a draw fall into a subgroup is hypergeometric, and to first order independent of
-    who they are. So it is one more shock, to the number who were not sampled.
-    """
-    if (absent := sample.share_absent) is None:
-        return None
-    if subcohort is not None and (absent == 1).all():  # the size is the subcohort over its fraction
-        drawn, fraction = subcohort
-    return np.sqrt(absent * sample.total(ratio(drawn * (1 - fraction), fraction**2)))
-
-
 class RatioWeighting(Weighting):
-    """Weights made from the strata's counts, or from known probabilities.
+    """Weights made from the counts of the sampling strata, or from known probabilities.
+
+    A slot's weight is a fixed part times a *factor*. The factor is the value, in the slot's
+    sampling stratum, of one of up to three *formulas*: 1, the inflation, or the inflation times
+    m1 / n1.
 
     Parameters
     ----------
     sample : Sample
     runs : list of Slots
+        The slots, in order.
     subcohort : Subcohort, optional
         If there is one, the cases are sampled for certain.
     by_subcohort : bool
-        Whether the sampling fraction is the subcohort's, or that of the sampled controls.
+        Whether the inflation is the subcohort's, n / m, or that of the sampled controls, n0 / m0.
+
+    Attributes
+    ----------
+    _drawn, _fraction : ndarray
+        For each entry, whether it is in the random draw, and its chance of that.
+    _counts : ndarray
+        The number of people of each kind in each sampling stratum, flattened kind by kind.
+    _kind : ndarray
+        For each entry, its position in `_counts`.
+    _formulas : list
+        For each formula, the ratios that it multiplies together.
+    _group : ndarray
+        For each slot, its position among the factors, which are flattened formula by formula.
+    _if_drawn : ndarray
+        For each slot, as in `Slots`.
+    _fixed_part, _weight_if_present : ndarray
+        For each slot, its weight without the factor; and its whole weight, were it drawn.
+    _size_error : ndarray or None
+        The standard error of each sampling stratum's size, if that is estimated.
     """
 
     _size_error: Floats | None = None
@@ -82,141 +116,156 @@ class RatioWeighting(Weighting):
         by_subcohort: bool = False,
     ) -> None:
         self.sample = sample
-        self.person = person = np.concatenate([run.people for run in runs])
-        inflated, self._if_drawn, shrunk = (
-            np.concatenate([np.full(len(run.people), getattr(run, flag)) for run in runs])
-            for flag in ("inflated", "if_drawn", "shrunk")
-        )
-        kind = np.zeros(len(sample), dtype=np.intp)
-        self._fraction, self._drawn = sample.fraction, np.ones(len(sample), dtype=bool)
-        if subcohort is not None:
-            kind = sample.design_case * (2 - subcohort.member)
-            self._drawn, self._fraction = (
-                subcohort if by_subcohort else (~sample.design_case, sample.fraction)
-            )
-        n_strata = sample.n_strata
-        self._kind = kind * n_strata + sample.sampling_stratum
-        self._counts = np.bincount(self._kind, sample.count, _N_KINDS * n_strata)
+        self.person = np.concatenate([run.people for run in runs])
+        self._if_drawn = np.concatenate([np.full(len(run.people), run.if_drawn) for run in runs])
+        inflated = np.concatenate([np.full(len(run.people), run.inflated) for run in runs])
+        shrunk = np.concatenate([np.full(len(run.people), run.shrunk) for run in runs])
 
-        inflation = COHORT_PER_SUBCOHORT if by_subcohort else CONTROLS_PER_DRAWN
-        unit_weight = sample.base_weights[person]
-        ratios = [inflation]
+        self._drawn, self._fraction = _random_draw(sample, subcohort, by_subcohort)
+        self._size_error = _error_of_sizes(sample, self._drawn, self._fraction, subcohort)
+        self._kind = _kinds(sample, subcohort) * sample.n_strata + sample.sampling_stratum
+        self._counts = np.bincount(self._kind, sample.count, _N_KINDS * sample.n_strata)
+
+        base_weight = sample.base_weights[self.person]
         if sample.known_probabilities:
-            unit_weight, ratios = unit_weight / np.where(inflated, self._fraction[person], 1), []
+            base_weight = base_weight / np.where(inflated, self._fraction[self.person], 1)
+            inflation_ratios = []
         else:
-            people = np.bincount(
-                sample.sampling_stratum, sample.count * self._drawn / self._fraction
-            )
-            sampled = np.array(inflation[0]) @ self._counts.reshape(_N_KINDS, n_strata)
-            self._counts[_UNSAMPLED * n_strata :] = people - sampled
-        self._size_error = _size_error(sample, self._drawn, self._fraction, subcohort)
-        self._formulas = [[], ratios] + ([[*ratios, SHARE_OF_CASES_INSIDE]] if shrunk.any() else [])
-        self._group = (inflated * 1 + shrunk) * n_strata + sample.sampling_stratum[person]
-        self._weight_if_present = unit_weight * self._factors(self._counts)[self._group]
-        present = ~self._if_drawn | self._drawn[person]
-        self._fixed_part = unit_weight * present
+            inflation = _COHORT_PER_SUBCOHORT if by_subcohort else _CONTROLS_PER_DRAWN_CONTROL
+            self._counts[_UNSAMPLED * sample.n_strata :] = self._count_unsampled(inflation)
+            inflation_ratios = [inflation]
+        self._formulas: list[list[_Ratio]] = [[], inflation_ratios]
+        if shrunk.any():
+            self._formulas.append([*inflation_ratios, _SHARE_OF_CASES_IN_SUBCOHORT])
+        formula = inflated.astype(int) + shrunk
+        self._group = formula * sample.n_strata + sample.sampling_stratum[self.person]
+
+        present = ~self._if_drawn | self._drawn[self.person]
+        self._weight_if_present = base_weight * self._factors(self._counts)[self._group]
+        self._fixed_part = base_weight * present
         self.weights = self._weight_if_present * present
 
+    def _count_unsampled(self, inflation: _Ratio) -> Floats:
+        """Return, by sampling stratum, the people whom the draw stands for less those sampled."""
+        sample = self.sample
+        represented = np.bincount(
+            sample.sampling_stratum, sample.count * self._drawn / self._fraction
+        )
+        numerator, _ = inflation
+        sampled = np.array(numerator) @ self._counts.reshape(_N_KINDS, sample.n_strata)
+        return represented - sampled
+
+    @property
+    def _n_unsampled(self) -> Floats:
+        """The unsampled of each sampling stratum. In a subgroup the estimate may be below zero."""
+        return np.maximum(self._counts[_UNSAMPLED * self.sample.n_strata :], 0.0)
+
     def _factors(self, counts: Floats) -> Floats:
-        """Evaluate each formula in each stratum, for one set of counts or a column of many."""
+        """Evaluate each formula in each sampling stratum, for a vector or columns of counts."""
         by_kind = counts.reshape(_N_KINDS, -1)
         factors = np.ones((len(self._formulas), by_kind.shape[1]))
         for factor, formula in zip(factors, self._formulas, strict=True):
-            for above, below in formula:
-                factor *= ratio(np.array(above) @ by_kind, np.array(below) @ by_kind)
+            for numerator, denominator in formula:
+                factor *= ratio(np.array(numerator) @ by_kind, np.array(denominator) @ by_kind)
         return factors.reshape(-1, *counts.shape[1:])
-
-    def _elasticities(self) -> Floats:
-        """Return the derivative of each log factor in each kind's count, by stratum."""
-        n_strata = self.sample.n_strata
-        by_kind = self._counts.reshape(_N_KINDS, n_strata)
-        slopes = np.zeros((len(self._formulas), _N_KINDS, n_strata))
-        for slope, formula in zip(slopes, self._formulas, strict=True):
-            for above, below in map(np.array, formula):
-                slope += ratio(above[:, None], above @ by_kind)
-                slope -= ratio(below[:, None], below @ by_kind)
-        return slopes
-
-    def _by_stratum(self, slopes: Floats) -> Any:
-        """Lay out formulas by kinds by strata as a matrix, in which no stratum meets another."""
-        formula, kind, stratum = np.indices(slopes.shape).reshape(3, -1)
-        n_formulas, n_kinds, n_strata = slopes.shape
-        where = formula * n_strata + stratum, kind * n_strata + stratum
-        shape = n_formulas * n_strata, n_kinds * n_strata
-        if n_strata > FEW_STRATA:
-            return sparse.csr_array((slopes.ravel(), where), shape=shape)
-        matrix = np.zeros(shape)
-        matrix[where] = slopes.ravel()
-        return matrix
-
-    @property
-    def _unsampled(self) -> Floats:
-        return np.maximum(self._counts[_UNSAMPLED * self.sample.n_strata :], 0.0)
-
-    def _adjustment(self, shock: Floats, response: Floats, unsampled: Floats) -> Adjustment | None:
-        if not any(self._formulas):
-            return None
-        totals = one_hot(self._kind, _UNSAMPLED * self.sample.n_strata, self.sample.count * shock)
-        batch = np.arange(len(self._formulas)).repeat(self.sample.n_strata)
-        loadings = one_hot(self._group, len(batch), self.weights)
-        inside, outside = self._by_stratum(response), self._by_stratum(unsampled)
-        return Adjustment(totals, inside, outside, loadings, batch)
 
     def for_comparisons(self) -> Weighting:
         """Take a lone estimated size as known: it scales the controls alike, and barely counts."""
         if self._size_error is None or np.count_nonzero(self._size_error) > 1:
             return self
-        known = copy(self)
-        vars(known).update(sample=replace(self.sample, share_absent=None), _size_error=None)
-        return known
+        with_known_size = copy(self)
+        with_known_size.sample = replace(self.sample, share_absent=None)
+        with_known_size._size_error = None
+        return with_known_size
 
-    def _shocks(self, ddof: int = 1) -> tuple[Floats, Floats]:
-        return shock_sizes(
-            self.sample, self.sample.sampling_stratum, self._drawn, self._fraction, ddof
-        )
+    # Linearisation
 
     def noise(self) -> WeightNoise:
         """Return the variation from both phases."""
-        shock, slopes = self._shocks()[0], self._elasticities()
-        error = 0.0 if self._size_error is None else self._size_error
-        outside = slopes[:, _UNSAMPLED:] * np.sqrt(self._unsampled + error**2)
-        adjustment = self._adjustment(shock, slopes[:, :_UNSAMPLED], outside)
-        unit, n_units = self._units()
-        return WeightNoise(
-            unit[self.person], n_units, self.weights * shock[self.person], adjustment
-        )
+        shock = self._shock_sizes().both_phases
+        slopes = self._log_factor_slopes()
+        size_error = 0.0 if self._size_error is None else self._size_error
+        # A sum of k multipliers has the variance k.
+        of_unsampled = slopes[:, _UNSAMPLED:] * np.sqrt(self._n_unsampled + size_error**2)
+        adjustment = self._adjustment(shock, slopes[:, :_UNSAMPLED], of_unsampled)
+        unit, n_units = self._independent_units()
+        scale = self.weights * shock[self.person]
+        return WeightNoise(unit[self.person], n_units, scale, adjustment)
 
     def phase_two_noise(self, ddof: int = 1) -> WeightNoise:
         """Return the variation from sampling alone."""
-        shock, slopes = self._shocks(ddof)[1], self._elasticities()
-        # Had they not been drawn, a control would be unsampled and a case would be outside.
-        response = slopes[:, :_UNSAMPLED] - slopes[:, [_UNSAMPLED, 2, 2]]
-        error = self._size_error
-        outside = slopes[:, :0] if error is None else slopes[:, _UNSAMPLED:] * error
-        adjustment = self._adjustment(shock, response, outside)
+        shock = self._shock_sizes(ddof).phase_two
+        slopes = self._log_factor_slopes()
+        # The cohort is fixed, so a person who joins one kind leaves another.
+        response = slopes[:, :_UNSAMPLED] - slopes[:, _KIND_IF_NOT_DRAWN]
+        if self._size_error is None:
+            of_unsampled = slopes[:, :0]  # no further shocks
+        else:
+            of_unsampled = slopes[:, _UNSAMPLED:] * self._size_error
+        adjustment = self._adjustment(shock, response, of_unsampled)
         scale = self.weights * self._if_drawn * shock[self.person]
         return WeightNoise(self.person, len(self.sample), scale, adjustment)
 
+    def _shock_sizes(self, ddof: int = 1) -> ShockSizes:
+        sample = self.sample
+        return shock_sizes(sample, sample.sampling_stratum, self._drawn, self._fraction, ddof)
+
+    def _log_factor_slopes(self) -> Floats:
+        """Return the derivatives of the log factors in the counts: formulas by kinds by strata."""
+        n_strata = self.sample.n_strata
+        by_kind = self._counts.reshape(_N_KINDS, n_strata)
+        slopes = np.zeros((len(self._formulas), _N_KINDS, n_strata))
+        for slope, formula in zip(slopes, self._formulas, strict=True):
+            for numerator, denominator in map(np.array, formula):
+                slope += ratio(numerator[:, None], numerator @ by_kind)
+                slope -= ratio(denominator[:, None], denominator @ by_kind)
+        return slopes
+
+    def _adjustment(self, shock: Floats, response: Floats, unsampled: Floats) -> Adjustment | None:
+        """Return how the weights follow the counts, or None if no weight depends on a count.
+
+        `shock` has an element for each entry. `response` and `unsampled` are as in `Adjustment`,
+        but laid out as formulas by kinds by sampling strata.
+        """
+        if not any(self._formulas):
+            return None
+        n_strata = self.sample.n_strata
+        formula_of_factor = np.arange(len(self._formulas)).repeat(n_strata)
+        return Adjustment(
+            totals=one_hot(self._kind, _UNSAMPLED * n_strata, self.sample.count * shock),
+            response=_as_matrix(response),
+            unsampled=_as_matrix(unsampled),
+            loadings=one_hot(self._group, len(formula_of_factor), self.weights),
+            batch=formula_of_factor,
+        )
+
+    # Bootstraps
+
     def multiplier_weights(self, rng: np.random.Generator, size: int) -> Floats:
         """Return the weights under exponential multipliers, with every count recomputed."""
-        return self.under_multipliers(self._multipliers(rng, size), rng)
+        return self.under_multipliers(self._draw_multipliers(rng, size), rng)
 
     def under_multipliers(self, multipliers: Floats, rng: np.random.Generator) -> Floats:
         """Return the weights for the sampled people's multipliers, drawing the others'."""
         size = multipliers.shape[1]
-        # The unsampled enter only through the sum of their multipliers.
-        unsampled = rng.standard_gamma(self._unsampled[:, None], (self.sample.n_strata, size))
+        # The unsampled enter only through the sum of their multipliers, which is a Gamma variable.
+        unsampled = rng.standard_gamma(self._n_unsampled[:, None], (self.sample.n_strata, size))
         return self.with_size_error(self.given_multipliers(multipliers, unsampled), rng)
 
     def given_multipliers(self, multipliers: Floats, unsampled: Floats) -> Floats:
-        """Return the weights for the sampled people's multipliers, and the others' by stratum."""
+        """Return the weights for the entries' multipliers, and the sums of the unsampled people's.
+
+        Both have a column for each replicate. `unsampled` has a row for each sampling stratum.
+        """
         weights = multipliers.take(self.person, axis=0)
         weights *= self._fixed_part[:, None]
         if any(self._formulas):
             people = multipliers * self.sample.count[:, None]
             counts = group_sums(people, self._kind, len(self._counts))
             start = _UNSAMPLED * self.sample.n_strata
-            counts[start:] = unsampled + (self._counts[start:] - self._unsampled)[:, None]
+            # No Gamma variable has a negative mean, so a count below zero is kept as it is.
+            negative_part = self._counts[start:] - self._n_unsampled
+            counts[start:] = unsampled + negative_part[:, None]
             weights *= self._factors(counts).take(self._group, axis=0)
         return weights
 
@@ -224,4 +273,58 @@ class RatioWeighting(Weighting):
         """Return the weights of resamples that keep every count."""
         person = self.person
         times = np.where(self._if_drawn[:, None], times_in_subcohort[person], times_drawn[person])
-        return times * (self._weight_if_present / self.sample.count[person])[:, None]
+        weight_per_person = self._weight_if_present / self.sample.count[person]
+        return times * weight_per_person[:, None]
+
+
+def _random_draw(
+    sample: Sample, subcohort: Subcohort | None, by_subcohort: bool
+) -> tuple[Bools, Floats]:
+    """Return who is in the draw that the inflation undoes, and each person's chance of that."""
+    if subcohort is None:
+        return np.ones(len(sample), dtype=bool), sample.fraction
+    if by_subcohort:
+        return subcohort.member, subcohort.fraction
+    return ~sample.design_case, sample.fraction
+
+
+def _kinds(sample: Sample, subcohort: Subcohort | None) -> Ints:
+    """Return the kind of each entry."""
+    if subcohort is None:
+        return np.full(len(sample), _DRAWN_CONTROL, dtype=np.intp)
+    kind_if_case = np.where(subcohort.member, _DRAWN_CASE, _OUTSIDE_CASE)
+    return np.where(sample.design_case, kind_if_case, _DRAWN_CONTROL)
+
+
+def _error_of_sizes(
+    sample: Sample, drawn: Bools, fraction: Floats, subcohort: Subcohort | None
+) -> Floats | None:
+    """Return the standard error of each sampling stratum's size, if that is estimated.
+
+    How many of a draw fall into a subgroup is hypergeometric, and to first order independent of
+    who they are. So it is one more shock, to the number who were not sampled. Its variance is
+    `share_absent` times the sum of (1 - fraction) / fraction^2 over those drawn.
+    """
+    share_absent = sample.share_absent
+    if share_absent is None:
+        return None
+    if subcohort is not None and (share_absent == 1).all():
+        drawn, fraction = subcohort  # the size is then the subcohort's over its fraction
+    return np.sqrt(share_absent * sample.total(ratio(drawn * (1 - fraction), fraction**2)))
+
+
+def _as_matrix(slopes: Floats) -> Matrix:
+    """Lay out formulas by kinds by sampling strata as a matrix of factors by counts.
+
+    A factor depends only on the counts of its own sampling stratum, so most entries are zero.
+    """
+    n_formulas, n_kinds, n_strata = slopes.shape
+    formula, kind, sampling_stratum = np.indices(slopes.shape).reshape(3, -1)
+    rows = formula * n_strata + sampling_stratum
+    columns = kind * n_strata + sampling_stratum
+    shape = (n_formulas * n_strata, n_kinds * n_strata)
+    if n_strata > FEW_STRATA:
+        return sparse.csr_array((slopes.ravel(), (rows, columns)), shape=shape)
+    matrix = np.zeros(shape)
+    matrix[rows, columns] = slopes.ravel()
+    return matrix

@@ -1,4 +1,13 @@
-"""What the rest of the package may ask of a sample, whichever design drew it."""
+"""What the rest of the package may ask of a sample, whichever design drew it.
+
+A sample is a list of *entries*. An entry is one sampled person or, if ``weights_col`` holds counts,
+several identical people. The design's weight for entry i is
+
+    w_i = count_i * analysis_weight_i * calibration_factor_i / fraction_i,
+
+where fraction_i is the chance of being sampled, through all stages. The two middle factors are 1
+unless the user asks for them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,17 +17,34 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio, weighted_quantiles
-from cc_survival.weights.stages import Stage
+from cc_survival.weights.stages import LOSS_CELLS_PER_STRATUM, Stage
 
+# How a summary describes the sampling, by the name of the stage that did it.
 _MANNER_OF_STAGE = {
     "modelled": "independent draws, with chances from a logistic regression",
     "supplied": "without replacement, with the weights supplied",
     "nested": "controls drawn from each case's risk set, with Samuelsen's weights",
 }
+# The arrays of a sample that have an element for each sampling stratum, and not for each entry.
+_FIELDS_BY_STRATUM = ("roster_sizes", "share_absent")
+# Two chances that differ by less than this share are equal but for rounding.
+_RELATIVE_ROUNDING = 1e-12
+# With a smaller share of the cohort unsampled, the random draw carries little of the variance.
+_SMALL_UNSAMPLED_SHARE = 0.25
+# A floor on that part of the variance, which keeps the degrees of freedom from dividing by zero.
+_LEAST_SHARE_OF_VARIANCE = 1e-3
 
 
 class Calibration(NamedTuple):
-    """The variables calibrated to, and the factor that calibration put on each weight."""
+    """The result of calibrating a sample's weights.
+
+    Attributes
+    ----------
+    auxiliary : ndarray
+        The standardised variables that were calibrated to: entries by variables.
+    factor : ndarray
+        What calibration multiplied each entry's weight by.
+    """
 
     auxiliary: Floats
     factor: Floats
@@ -40,8 +66,9 @@ class Sample:
     Attributes
     ----------
     case : ndarray
+        Whether the person had the event that is analysed.
     sampling_stratum, stratum_labels : ndarray, list
-        Each person's stratum, as a position in the labels.
+        Each person's sampling stratum, as a position in the labels.
     fraction : ndarray
         The chance of being in the sample.
     count : ndarray
@@ -51,12 +78,16 @@ class Sample:
     analysis_weight : ndarray, optional
         The user's own weights, such as inverse propensities.
     cluster : ndarray, optional
+        Each person's group of correlated people, numbered from 0.
     calibration : Calibration, optional
+        Present if the weights were calibrated to totals of the cohort.
     roster_sizes : ndarray, optional
-        The strata's sizes in the roster, for the summary: known probabilities only estimate them.
+        The size of each sampling stratum in the roster. The summary needs it under known
+        probabilities, since the weights then only estimate it.
     share_absent : ndarray, optional
-        For each stratum, the share of its fixed-size draw that these people are not. They are
-        then a subgroup, whose size in the cohort is estimated. It is 1 if the draw is unknown.
+        Present if these people are a subgroup of those drawn, so that the subgroup's size in the
+        cohort is estimated. For each sampling stratum, it is the share of the fixed-size draw that
+        lies outside the subgroup, or 1 if the whole draw is unknown.
     stages : tuple of Stage
         Stages of sampling after the first draw. `fraction` includes their chances.
     before_loss : Sample, optional
@@ -64,8 +95,8 @@ class Sample:
     cause : ndarray, optional
         With competing events, each case's position among the causes.
     stratum_parts : ndarray, optional
-        People by stratum columns: a code for each value. A target has these, since it holds the
-        labels of several columns as one text.
+        People by the columns that define the sampling strata, with a code for each value. A sample
+        read from a target has these, since a target holds the labels of all columns as one text.
     """
 
     case: Bools
@@ -84,6 +115,7 @@ class Sample:
     cause: Ints | None = None
     stratum_parts: Ints | None = None
 
+    # For messages: what to call those who were sampled at random.
     drawn_people: ClassVar[str] = "people"
     # For a methods paragraph: what the entries are, and whom their weights describe.
     entry_name: ClassVar[str] = "people"
@@ -122,30 +154,31 @@ class Sample:
         """Whether the user declared groups of correlated people."""
         return self.cluster is not None
 
-    def take(self, people: Any) -> Self:
-        """Return some of the entries."""
-        own: dict[str, Any] = {
-            name: value[people]
-            for name, value in vars(self).items()
-            if isinstance(value, np.ndarray) and name not in ("roster_sizes", "share_absent")
-        }
+    def take(self, people: Ints | Bools) -> Self:
+        """Return the entries at some positions, or under a mask."""
+        subset: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray) and name not in _FIELDS_BY_STRATUM:
+                subset[name] = value[people]
         if self.calibration is not None:
-            own["calibration"] = Calibration(*(part[people] for part in self.calibration))
-        return replace(self, stages=tuple(stage.take(people) for stage in self.stages), **own)
+            auxiliary, factor = self.calibration
+            subset["calibration"] = Calibration(auxiliary[people], factor[people])
+        stages = tuple(stage.take(people) for stage in self.stages)
+        return replace(self, stages=stages, **subset)
 
     def before_last_stage(self) -> Self:
         """Undo a stage. Each entry then also counts the people like it who were lost there."""
         chance = self.stages[-1].chance
-        fraction = np.where(self.fraction < chance * (1 - 1e-12), self.fraction / chance, 1.0)
+        drawn_earlier = self.fraction < chance * (1 - _RELATIVE_ROUNDING)
         return replace(
             self,
-            fraction=fraction,
+            fraction=np.where(drawn_earlier, self.fraction / chance, 1.0),
             count=self.count / chance,
             stages=self.stages[:-1],
         )
 
     def first_draw(self) -> Self:
-        """Undo every stage."""
+        """Return the sample as it was first drawn, with every later stage undone."""
         return self.before_last_stage().first_draw() if self.stages else self
 
     @property
@@ -169,9 +202,14 @@ class Sample:
 
     @property
     def loss_cell(self) -> Ints:
-        """The groups within which failed assays are taken to be random."""
-        cell = 4 * self.sampling_stratum + 2 * self.design_case + self.case
-        return cell if self.cause is None else cell + 4 * self.n_strata * self.cause
+        """For each entry, the group within which failed assays are taken to be random.
+
+        The groups cross the sampling stratum, both kinds of case status, and any cause.
+        """
+        cell = LOSS_CELLS_PER_STRATUM * self.sampling_stratum + 2 * self.design_case + self.case
+        if self.cause is None:
+            return cell
+        return cell + LOSS_CELLS_PER_STRATUM * self.n_strata * self.cause
 
     @property
     def n_strata(self) -> int:
@@ -180,7 +218,7 @@ class Sample:
 
     @property
     def cell(self) -> Ints:
-        """The groups that are sampled at one rate."""
+        """For each entry, its *cell*: a group of people who were all sampled at one rate."""
         return self.sampling_stratum
 
     @property
@@ -205,7 +243,7 @@ class Sample:
 
     @property
     def sampled_at_random(self) -> Bools:
-        """Who stands for unsampled people too."""
+        """Who had a chance below 1 of being sampled, and so stands for unsampled people too."""
         return self.fraction < 1
 
     @property
@@ -221,35 +259,50 @@ class Sample:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """The clusters, or else the people sampled by chance, less their strata."""
+        """The degrees of freedom of a design-based variance.
+
+        They are the clusters less one, or else the people sampled at random less the number of
+        their sampling strata. Where nearly everyone was measured, those people carry only a small
+        share of the variance, so their degrees of freedom are divided by its square.
+        """
         if self.cluster is not None:
             return float(self.cluster.max())
-        drawn = np.bincount(self.sampling_stratum, self.count * self.sampled_at_random)
-        # Where nearly everyone was measured, the few who were drawn carry little of the variance.
+        n_drawn = np.bincount(self.sampling_stratum, self.count * self.sampled_at_random)
+        freedom = float(n_drawn.sum() - np.count_nonzero(n_drawn))
+        if freedom == 0:
+            return np.inf
         unsampled_share = 1 - self.count.sum() / (self.count / self.fraction).sum()
-        freedom = float(drawn.sum() - np.count_nonzero(drawn)) or np.inf
-        return float(freedom / np.clip(4 * unsampled_share, 1e-3, 1) ** 2)
+        share_of_variance = np.clip(
+            unsampled_share / _SMALL_UNSAMPLED_SHARE, _LEAST_SHARE_OF_VARIANCE, 1
+        )
+        return float(freedom / share_of_variance**2)
 
     @property
     def size_is_estimated(self) -> bool:
         """Whether the cohort's size is known only through the sampling fractions."""
-        unfixed = self.known_probabilities and self.roster_sizes is None
-        return (unfixed or self.share_absent is not None) and bool(self.sampled_at_random.any())
+        has_no_roster = self.known_probabilities and self.roster_sizes is None
+        is_subgroup = self.share_absent is not None
+        return (has_no_roster or is_subgroup) and bool(self.sampled_at_random.any())
 
     def weight_as_control(self) -> Floats:
         """Return each case's inverse chance of being sampled, had it had no event.
 
-        Within a group of strata, that is its own times the ratio of the controls' mean to the
-        cases'. The means are over the cohort, since those with most weight matter most.
+        That is its actual inverse chance, times the ratio of the controls' mean inverse chance to
+        the cases', within its `outcome_free_stratum`. The means are over the cohort, since those
+        with most weight matter most.
         """
-        group, inverse = self.outcome_free_stratum, 1 / self.fraction
+        group = self.outcome_free_stratum
+        inverse_chance = 1 / self.fraction
 
         def mean_among(chosen: Bools) -> Floats:
-            people = self.count * inverse * chosen
-            within = ratio(np.bincount(group, people * inverse), np.bincount(group, people))
-            return np.where(within > 0, within, people @ inverse / max(people.sum(), 1.0))[group]
+            """Return the mean in each entry's group, or overall if the group has none `chosen`."""
+            people = self.count * inverse_chance * chosen
+            within = ratio(np.bincount(group, people * inverse_chance), np.bincount(group, people))
+            overall = people @ inverse_chance / max(people.sum(), 1.0)
+            return np.where(within > 0, within, overall)[group]
 
-        return np.maximum(inverse * ratio(mean_among(~self.case), mean_among(self.case)), 1.0)
+        controls_to_cases = ratio(mean_among(~self.case), mean_among(self.case))
+        return np.maximum(inverse_chance * controls_to_cases, 1.0)
 
     @property
     def stratum_by_column(self) -> Ints:
@@ -262,48 +315,48 @@ class Sample:
 
     @property
     def outcome_free_stratum(self) -> Ints:
-        """The strata as they would be without any column that tells cases from controls."""
-        shared_columns = [
-            codes
-            for codes in self.stratum_by_column.T
-            if np.isin(codes[self.case], codes[~self.case]).any()
-        ]
+        """The sampling strata, were they made without any column that tells cases from controls."""
         group = np.zeros(len(self), dtype=np.intp)
-        for codes in shared_columns:
-            group = np.unique(group * (codes.max() + 1) + codes, return_inverse=True)[1]
+        for codes in self.stratum_by_column.T:
+            shared_by_cases_and_controls = np.isin(codes[self.case], codes[~self.case]).any()
+            if shared_by_cases_and_controls:
+                crossed = group * (codes.max() + 1) + codes
+                group = np.unique(crossed, return_inverse=True)[1]
         return group
 
     def total(self, values: Floats | Bools | float) -> Floats:
-        """Sum over the sampled people of each stratum."""
+        """Sum over the sampled people of each sampling stratum."""
         return np.bincount(self.sampling_stratum, self.count * values, self.n_strata)
 
     def require_size(self, purpose: str, alternative: str = "") -> None:
         """Raise if the cohort's size is unknown, with any sentence on an `alternative`."""
-        if not self.size_known:
-            raise ValueError(
-                f"{purpose} needs the size of the cohort, but the data hold only sampled rows. "
-                "Give the design cohort_size= or sampling_fraction=, or pass the whole roster."
-                + (f" {alternative}" if alternative else "")
-            )
+        if self.size_known:
+            return
+        message = (
+            f"{purpose} needs the size of the cohort, but the data hold only sampled rows. "
+            "Give the design cohort_size= or sampling_fraction=, or pass the whole roster."
+        )
+        if alternative:
+            message += f" {alternative}"
+        raise ValueError(message)
 
     def require_baseline(self, purpose: str, strata: list[Any]) -> None:
-        """Raise if a baseline hazard cannot be estimated for each of these `strata`."""
+        """Raise if a baseline hazard cannot be estimated for each of these baseline `strata`."""
         self.require_size(purpose)
 
     def table(self) -> pd.DataFrame:
-        """Return the counts and sampling fraction of each stratum, and any losses."""
-        if (everyone := self._with_the_unmeasured()) is not None:
-            lost = {
-                f"{name} not measured": everyone.total(whole) - self.total(own)
-                for name, whole, own in (
-                    ("cases", everyone.design_case, self.design_case),
-                    ("controls", ~everyone.design_case, ~self.design_case),
-                )
-            }
+        """Return the counts and sampling fraction of each sampling stratum, and any losses."""
+        everyone = self._with_the_unmeasured()
+        if everyone is not None:
+            lost_cases = everyone.total(everyone.design_case) - self.total(self.design_case)
+            lost_controls = everyone.total(~everyone.design_case) - self.total(~self.design_case)
+            lost = {"cases not measured": lost_cases, "controls not measured": lost_controls}
             table = everyone.table()
             return table.join(pd.DataFrame(lost, table.index).round().astype("Int64"))
-        cohort = self.total(1 / self.fraction if self.size_known else np.nan)
-        cohort = cohort if self.roster_sizes is None else self.roster_sizes
+        if self.roster_sizes is not None:
+            cohort = self.roster_sizes
+        else:
+            cohort = self.total(1 / self.fraction if self.size_known else np.nan)
         counts, fraction = self._tally(cohort)
         table = pd.DataFrame({"cohort": cohort, **counts}).round().astype("Int64")
         table["fraction"] = fraction if self.size_known else np.nan
@@ -311,11 +364,13 @@ class Sample:
         return table
 
     def _with_the_unmeasured(self) -> "Sample | None":
+        """Return the sample as it was before any assay failed, or None if none did."""
         if self.before_loss is None and self.stages and self.stages[-1].name == "measured":
             return self.before_last_stage()
         return self.before_loss
 
     def _tally(self, cohort: Floats) -> tuple[dict[str, Floats], Floats]:
+        """Return the columns of counts in `table`, and the fractions, given the strata's sizes."""
         counts = {"sampled": self.total(1.0), "sampled cases": self.total(self.case)}
         return counts, ratio(counts["sampled"], cohort)
 
@@ -337,6 +392,7 @@ class Sample:
         return facts
 
     def _manner_of_sampling(self, independent_draws: bool) -> str:
+        """Return the phrase of `facts` that says how the random draw was made."""
         independent = self.known_probabilities or independent_draws
         manner = "independent draws" if independent else "without replacement"
         if self.calibration is not None:
@@ -360,7 +416,10 @@ class Sample:
         ]
 
     def describe_weights(self, weights: Floats) -> pd.DataFrame:
-        """Return the spread of the entries' `weights` in the cases and the others, by person."""
+        """Return the spread of the entries' `weights` in the cases and the others, by person.
+
+        The effective number is (sum of w)^2 / (sum of w^2).
+        """
         rows = {}
         for name, chosen in (("cases", self.case), ("others", ~self.case)):
             if not chosen.any():
@@ -369,30 +428,34 @@ class Sample:
             per_person = weights[chosen] / count
             least, median, most = weighted_quantiles(per_person, count, [0, 0.5, 1])
             total = count @ per_person
+            sum_of_squares = count @ per_person**2
             rows[name] = {
                 "number": count.sum(),
                 "least": least,
                 "median": median,
                 "most": most,
                 "total": total,
-                "effective number": total**2 / (count @ per_person**2 or 1.0),
+                "effective number": total**2 / (sum_of_squares or 1.0),
             }
         return pd.DataFrame(rows).T
 
     def headcount(self) -> dict[str, str]:
         """Say who was sampled and who was lost, for a summary's heading."""
-        if (everyone := self._with_the_unmeasured()) is None:
+        everyone = self._with_the_unmeasured()
+        if everyone is None:
             return self._headcount()
-        lost = everyone.count.sum() - self.count.sum()
-        cases = everyone.count @ everyone.design_case - self.count @ self.design_case
-        return everyone.headcount() | {"not measured": f"{lost:.0f} ({cases:.0f} of them cases)"}
+        n_lost = everyone.count.sum() - self.count.sum()
+        n_lost_cases = everyone.count @ everyone.design_case - self.count @ self.design_case
+        losses = {"not measured": f"{n_lost:.0f} ({n_lost_cases:.0f} of them cases)"}
+        return everyone.headcount() | losses
 
     def _headcount(self) -> dict[str, str]:
-        cases = "sampled cases" if (self.case & self.sampled_at_random).any() else "cases"
-        return {"sampled": f"{self.count.sum():.0f}", cases: f"{self.count @ self.case:.0f}"}
+        """Return the `headcount` of a sample that lost nobody."""
+        case_label = "sampled cases" if (self.case & self.sampled_at_random).any() else "cases"
+        return {"sampled": f"{self.count.sum():.0f}", case_label: f"{self.count @ self.case:.0f}"}
 
 
-def codes_by_column(labels: Sequence[tuple[Any, ...]]) -> Ints:
-    """Return labels by columns, with the values of each column numbered from 0."""
+def codes_by_column(labels: Sequence[tuple[object, ...]]) -> Ints:
+    """Return a matrix of labels by columns, with the values of each column numbered from 0."""
     columns = pd.DataFrame(list(labels), dtype=object)
     return np.column_stack([pd.factorize(values)[0] for _, values in columns.items()])

@@ -1,22 +1,27 @@
-"""Any weighting, carried through later stages of sampling."""
+"""Any weighting, carried through later stages of sampling.
+
+A person who came through a stage with the chance p stands for 1 / p of those who entered it. So the
+weights are those of the earlier weighting, applied to entries whose counts are divided by p. The
+stage's noise (see `stages`) is independent of the earlier noise, and is added to it.
+"""
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg, sparse
 
-from cc_survival._arrays import Floats, Ints, as_dense, matrix_root, ratio
-from cc_survival.models.protocols import Curve
-from cc_survival.weights.noise import Adjustment, WeightNoise
+from cc_survival._arrays import Floats, Ints, Matrix, as_dense, matrix_root, ratio
+from cc_survival.weights.noise import Adjustment, IndependentNoises, WeightNoise
 from cc_survival.weights.sample import Sample
 from cc_survival.weights.stages import StageEquations
 from cc_survival.weights.weighting import Weighting
 
+_AnySample = TypeVar("_AnySample", bound=Sample)
 
-def through_stages(sample: Sample, build: Callable[[Any], Weighting]) -> Weighting:
+
+def through_stages(sample: _AnySample, build: Callable[[_AnySample], Weighting]) -> Weighting:
     """Return the weighting that `build` gives the first draw, with each later stage added."""
     if not sample.stages:
         return build(sample)
@@ -24,43 +29,51 @@ def through_stages(sample: Sample, build: Callable[[Any], Weighting]) -> Weighti
 
 
 class StagedWeighting(Weighting):
-    """The weights of those who came through a stage.
+    """The weights of those who came through the last stage of a sample.
 
     In the `earlier` weighting each entry also counts the people like it who were lost at this
     stage. So the two have the same weights, and this one has more noise.
     """
 
     def __init__(self, sample: Sample, earlier: Weighting) -> None:
-        self.sample, self._earlier = sample, earlier
-        self.weights, self.person = earlier.weights, earlier.person
+        self.sample = sample
+        self.weights = earlier.weights
+        self.person = earlier.person
+        self._earlier = earlier
         self._equations = StageEquations(sample.stages[-1], sample.count)
 
     def for_comparisons(self) -> Weighting:
         """Return the weighting with the earlier one as coefficients need it."""
         simpler = copy(self)
-        vars(simpler)["_earlier"] = self._earlier.for_comparisons()
+        simpler._earlier = self._earlier.for_comparisons()
         return simpler
 
     def noise(self) -> WeightNoise:
         """Return the variation from every phase."""
-        return _joined(self._earlier.noise(), self._equations.noise(self.weights, self.person))
+        return _add_noises(self._earlier.noise(), self._equations.noise(self.weights, self.person))
 
-    def phase_two_noise(self, ddof: int = 1) -> Any:
+    def phase_two_noise(self, ddof: int = 1) -> IndependentNoises:
         """Return the variation from every stage of sampling, given the cohort."""
-        own = self._equations.noise(self.weights, self.person, ddof)
-        return IndependentNoises(self._earlier.phase_two_noise(ddof), own)
+        of_this_stage = self._equations.noise(self.weights, self.person, ddof)
+        return IndependentNoises(self._earlier.phase_two_noise(ddof), of_this_stage)
 
     def multiplier_weights(self, rng: np.random.Generator, size: int) -> Floats:
         """Return the weights under exponential multipliers, with the chances fitted again."""
-        return self.under_multipliers(self._multipliers(rng, size), rng)
+        return self.under_multipliers(self._draw_multipliers(rng, size), rng)
 
     def under_multipliers(self, multipliers: Floats, rng: np.random.Generator) -> Floats:
         """Return the weights for the sampled people's multipliers, drawing the others'."""
-        count, before = self.sample.count[:, None], self._earlier.sample.count[:, None]
+        count = self.sample.count[:, None]
+        count_before = self._earlier.sample.count[:, None]
+        n_lost = np.maximum(count_before - count, 0.0)
         taken = multipliers * count
-        everyone = taken + rng.standard_gamma(np.maximum(before - count, 0.0), taken.shape)
-        kept = taken / everyone / self._equations.refit(taken, everyone, rng)
-        return self._earlier.under_multipliers(everyone / before, rng) * kept[self.person]
+        everyone = taken + rng.standard_gamma(n_lost, taken.shape)
+        # The earlier weights are for everyone. Keep the share taken, over its refitted chance.
+        stage_factor = taken / everyone / self._equations.refit(taken, everyone, rng)
+        return (
+            self._earlier.under_multipliers(everyone / count_before, rng)
+            * stage_factor[self.person]
+        )
 
     def resampled_weights(self, times_drawn: Floats, times_in_subcohort: Floats) -> Floats:
         """Return the weights of resamples that keep each cell's size."""
@@ -72,65 +85,81 @@ class StagedWeighting(Weighting):
         return self._earlier.with_size_error(resamples, rng)
 
 
-@dataclass(frozen=True)
-class IndependentNoises:
-    """The sum of two noises that move a person's slots in different proportions."""
-
-    first: Any
-    second: WeightNoise
-
-    def covariance(self, influence: Floats) -> Floats:
-        """As for `WeightNoise`."""
-        return self.first.covariance(influence) + self.second.covariance(influence)
-
-    def variance(self, curve: Curve) -> Floats:
-        """As for `WeightNoise`."""
-        return self.first.variance(curve) + self.second.variance(curve)
-
-    def draw(self, rng: np.random.Generator, size: int) -> Floats:
-        """As for `WeightNoise`."""
-        return self.first.draw(rng, size) + self.second.draw(rng, size)
-
-    def restricted(self, slots: Ints) -> "IndependentNoises":
-        """As for `WeightNoise`."""
-        return IndependentNoises(self.first.restricted(slots), self.second.restricted(slots))
-
-
-def _joined(first: WeightNoise, second: WeightNoise) -> WeightNoise:
+def _add_noises(first: WeightNoise, second: WeightNoise) -> WeightNoise:
     """Add two independent noises that move a unit's slots in the same proportions.
 
-    Each unit's two shocks are rotated, so that one moves its slots and the other only the totals.
+    The sum must again have one shock for each unit. So a unit's shocks e1 and e2 are rotated to
+
+        u = cos * e1 + sin * e2,    v = sin * e1 - cos * e2,
+
+    at the angle at which u alone moves the unit's slots. Then v moves only the factors, and can be
+    counted with the shocks of the unsampled.
     """
-    squares = [np.bincount(own.unit, own.scale**2, own.n_units) for own in (first, second)]
-    sine = np.sqrt(ratio(squares[1], squares[0] + squares[1]))
+    first_variance = np.bincount(first.unit, first.scale**2, first.n_units)
+    second_variance = np.bincount(second.unit, second.scale**2, second.n_units)
+    sine = np.sqrt(ratio(second_variance, first_variance + second_variance))
     cosine = np.sqrt(1 - sine**2)
-    turns = [(first.adjustment, cosine, sine), (second.adjustment, sine, -cosine)]
-    parts = [(own, along, across) for own, along, across in turns if own is not None]
-    many = any(sparse.issparse(own.response) for own, _, _ in parts)
-    totals, others, batches = [], [], [np.zeros(0, dtype=np.intp)]
-    for own, along, across in parts:
-        mapped = own.totals @ own.response.T
-        totals.append(mapped * along[:, None])
-        others.append(mapped * across[:, None])
-        batches.append(own.batch + batches[-1].max(initial=-1) + 1)  # type: ignore[operator]
 
-    def beside(matrices: list[Any]) -> Any:
-        if many:
-            return sparse.hstack([sparse.csr_array(own) for own in matrices], format="csr")
-        return np.hstack([as_dense(own) for own in matrices])
+    adjustments = []
+    factors_by_u = []
+    factors_by_v = []
+    for noise, part_of_u, part_of_v in ((first, cosine, sine), (second, sine, -cosine)):
+        if noise.adjustment is not None:
+            factors_by_shock = noise.adjustment.totals @ noise.adjustment.response.T
+            adjustments.append(noise.adjustment)
+            factors_by_u.append(factors_by_shock * part_of_u[:, None])
+            factors_by_v.append(factors_by_shock * part_of_v[:, None])
 
-    rest, outside = beside(others), [own.unsampled for own, _, _ in parts]
-    if many:
-        response: Any = sparse.eye_array(rest.shape[1], format="csr")
-        unsampled = beside([sparse.block_diag(outside), rest.T])
-    else:
-        response, known = np.eye(rest.shape[1]), linalg.block_diag(*outside)
-        unsampled = _root_in_any_units(known @ known.T + rest.T @ rest)
-    loadings = beside([own.loadings for own, _, _ in parts])
-    adjustment = Adjustment(beside(totals), response, unsampled, loadings, np.concatenate(batches))
+    adjustment = _join_adjustments(adjustments, factors_by_u, factors_by_v)
     return WeightNoise(first.unit, first.n_units, np.hypot(first.scale, second.scale), adjustment)
 
 
+def _join_adjustments(
+    adjustments: list[Adjustment], factors_by_u: list[Matrix], factors_by_v: list[Matrix]
+) -> Adjustment:
+    """Return one adjustment with the factors of all.
+
+    The other two lists say how the rotated shocks move each one's factors: units by factors.
+    """
+    is_sparse = any(sparse.issparse(adjustment.response) for adjustment in adjustments)
+
+    def side_by_side(matrices: list[Matrix]) -> Matrix:
+        if is_sparse:
+            return sparse.hstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
+        return np.hstack([as_dense(matrix) for matrix in matrices])
+
+    by_v = side_by_side(factors_by_v)
+    n_factors = by_v.shape[1]
+    unsampled_blocks = [adjustment.unsampled for adjustment in adjustments]
+    if is_sparse:
+        identity = sparse.eye_array(n_factors, format="csr")
+        unsampled = side_by_side([sparse.block_diag(unsampled_blocks), by_v.T])
+    else:
+        identity = np.eye(n_factors)
+        by_unsampled = linalg.block_diag(*unsampled_blocks)
+        unsampled = _root_in_any_units(by_unsampled @ by_unsampled.T + by_v.T @ by_v)
+    return Adjustment(
+        totals=side_by_side(factors_by_u),
+        response=identity,
+        unsampled=unsampled,
+        loadings=side_by_side([adjustment.loadings for adjustment in adjustments]),
+        batch=_distinct_batches(adjustments),
+    )
+
+
+def _distinct_batches(adjustments: list[Adjustment]) -> Ints:
+    """Return the batch of every factor, renumbered so that no two adjustments share one."""
+    batches = []
+    first_free_code = 0
+    for adjustment in adjustments:
+        batch = adjustment.batch + first_free_code
+        batches.append(batch)
+        first_free_code = batch.max(initial=-1) + 1
+    return np.concatenate(batches)
+
+
 def _root_in_any_units(covariance: Floats) -> Floats:
-    size = np.sqrt(np.diag(covariance))
-    return size[:, None] * matrix_root(ratio(covariance, np.outer(size, size)))
+    """Return a root of a covariance by way of the correlations, so small variances keep digits."""
+    sd = np.sqrt(np.diag(covariance))
+    correlation = ratio(covariance, np.outer(sd, sd))
+    return sd[:, None] * matrix_root(correlation)

@@ -1,23 +1,45 @@
 """A stage of sampling whose chances were fitted to who was taken, or whose counts were fixed.
 
-Either way the stage obeys equations ``sum((taken - chance) * terms) = 0``, so only the part of an
-influence that the terms cannot predict is sampling noise (Robins, Rotnitzky and Zhao 1994). The
-people who were passed over are estimated from those taken, so a fold of the sample needs no roster.
+Either way, with p_i for the chance and z_i for some terms, the stage obeys the equations
+
+    sum_i (taken_i - p_i) z_i = 0
+
+over everyone who entered it. So only the part of an influence that the terms cannot predict is
+sampling noise (Robins, Rotnitzky and Zhao 1994). If those taken have relative shocks s_j, each of
+variance 1 - p_j, the weight w_i changes to first order by
+
+    w_i s_i - w_i (1 - p_i) z_i' I^-1 sum_j z_j s_j,    where I = sum_j (1 - p_j) z_j z_j'.
+
+These sums are over those taken. They stand for the people who were passed over, so a fold of the
+sample needs no roster.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.special import logit
 
-from cc_survival._arrays import Floats, Ints, matrix_root, one_hot, ratio, weighted_gram
+from cc_survival._arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Matrix,
+    matrix_root,
+    one_hot,
+    ratio,
+    weighted_gram,
+)
 from cc_survival.weights.logistic import fit_cell_odds, fit_logistic
 from cc_survival.weights.noise import FEW_STRATA, Adjustment, WeightNoise
 
+# Failed assays are random within cells that cross two kinds of case status; see `Sample.loss_cell`.
+LOSS_CELLS_PER_STRATUM = 4
+# A shock's variance is divided by one less its leverage. This cap keeps that to a factor of five.
 _MOST_LEVERAGE = 0.8
+# A direction of the terms with less than this share of the largest information is redundant.
+_RANK_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -29,11 +51,12 @@ class Stage:
     name : {"measured", "modelled", "supplied", "nested"}
         Whether assays failed, or else where the chances of being sampled came from.
     chance : ndarray
+        Each entry's chance of coming through.
     terms : ndarray
-        People by equations, scaled so that the whole stage's information is the identity. What
-        these people's information lacks of that belongs to people outside this subgroup.
+        Entries by equations, scaled so that the whole stage's information is the identity. In a
+        subgroup, whatever its information lacks of the identity belongs to the people outside it.
     cell : ndarray, optional
-        With it there is one column of `terms`, and an equation for each cell.
+        Each entry's cell. With it there is one column of `terms`, and an equation for each cell.
     """
 
     name: str
@@ -45,16 +68,18 @@ class Stage:
     def within_cells(cls, name: str, chance: Floats, cell: Ints, count: Floats) -> "Stage":
         """Describe a stage that is conditioned on the number taken from each cell."""
         information = np.bincount(cell, count * (1 - chance))[cell]
-        return cls(name, chance, np.sqrt(ratio(np.ones(1), information))[:, None], cell)
+        terms = np.sqrt(ratio(np.ones(1), information))[:, None]
+        return cls(name, chance, terms, cell)
 
     @classmethod
     def regressed_on(cls, name: str, chance: Floats, Z: Floats, count: Floats) -> "Stage":
-        """Describe a logistic regression on the columns of `Z`."""
-        values, vectors = np.linalg.eigh(weighted_gram(Z, count * (1 - chance)))
-        kept = values > 1e-10 * values[-1]
-        return cls(name, chance, Z @ (vectors[:, kept] / np.sqrt(values[kept])))
+        """Describe a stage whose chances come from a logistic regression on the columns of `Z`."""
+        eigenvalues, eigenvectors = np.linalg.eigh(weighted_gram(Z, count * (1 - chance)))
+        informative = eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]
+        whitening = eigenvectors[:, informative] / np.sqrt(eigenvalues[informative])
+        return cls(name, chance, Z @ whitening)
 
-    def take(self, people: Any) -> "Stage":
+    def take(self, people: Ints | Bools) -> "Stage":
         """Return the stage of some of the people."""
         cell = None if self.cell is None else self.cell[people]
         return replace(self, chance=self.chance[people], terms=self.terms[people], cell=cell)
@@ -66,54 +91,96 @@ class Stage:
 
 
 class StageEquations:
-    """The equations of a stage, for people who each hold `count`."""
+    """The equations of a stage, for entries that each hold `count` people.
+
+    Attributes
+    ----------
+    stage : Stage
+    _mass : ndarray
+        Each entry's weight in the information: its count times 1 - p.
+    """
 
     def __init__(self, stage: Stage, count: Floats) -> None:
-        self.stage, self._count = stage, count
+        self.stage = stage
+        self._count = count
         self._mass = count * (1 - stage.chance)
 
     @cached_property
     def _information(self) -> tuple[Floats, Floats]:
-        """The whole stage's, and the part of it that is not these people's. Cells give vectors."""
-        terms, cell = self.stage.terms, self.stage.cell
-        if cell is not None:
-            own = np.bincount(cell, self._mass * terms[:, 0] ** 2)
-            return np.maximum(own, 1.0), np.maximum(1 - own, 0.0)
-        values, vectors = np.linalg.eigh(weighted_gram(terms, self._mass))
-        whole, absent = np.maximum(values, 1.0), np.maximum(1 - values, 0.0)
-        return (vectors * whole) @ vectors.T, (vectors * absent) @ vectors.T
+        """The whole stage's information, and the part of it that belongs to absent people.
+
+        The whole is the identity, except where these people alone have more. For a stage with
+        cells both matrices are diagonal, and are given as vectors.
+        """
+        terms = self.stage.terms
+        if self.stage.cell is not None:
+            present = np.bincount(self.stage.cell, self._mass * terms[:, 0] ** 2)
+            return np.maximum(present, 1.0), np.maximum(1 - present, 0.0)
+        eigenvalues, eigenvectors = np.linalg.eigh(weighted_gram(terms, self._mass))
+        whole = (eigenvectors * np.maximum(eigenvalues, 1.0)) @ eigenvectors.T
+        absent = (eigenvectors * np.maximum(1 - eigenvalues, 0.0)) @ eigenvectors.T
+        return whole, absent
 
     def noise(self, weights: Floats, person: Ints, ddof: int = 1) -> WeightNoise:
-        """Return the variation that this stage adds to the `weights` of slots."""
-        stage, (whole, absent) = self.stage, self._information
-        terms, missed = stage.terms, 1 - stage.chance
-        if stage.cell is None:
-            response: Any = np.linalg.inv(whole)
-            unsampled, batch = response @ matrix_root(absent), np.arange(len(whole))
-            leverage = missed * np.einsum("ij,ij->i", terms @ response, terms)
-        else:
-            diagonal = sparse.diags_array if len(whole) > FEW_STRATA else np.diag
-            response, unsampled = diagonal(1 / whole), diagonal(np.sqrt(absent) / whole)
-            # Cells are numbered within strata, in fours.
-            batch = np.arange(len(whole)) % 4 if stage.is_plain_loss else np.zeros(len(whole), int)
-            leverage = missed * terms[:, 0] ** 2 / whole[stage.cell]
-        shock = np.sqrt(missed / self._count / (1 - ddof * np.minimum(leverage, _MOST_LEVERAGE)))
-        totals = self._columns(self._count * shock, slice(None), len(whole))
-        loadings = self._columns(-weights * missed[person], person, len(whole))
-        adjustment = Adjustment(totals, response, unsampled, loadings, batch)
-        return WeightNoise(person, len(missed), weights * shock[person], adjustment)
+        """Return the variation that this stage adds to the `weights`, whose slots are `person`'s.
 
-    def _columns(self, scale: Floats, people: Any, width: int) -> Any:
-        values, cell = self.stage.terms[people] * scale[:, None], self.stage.cell
-        return values if cell is None else one_hot(cell[people], width, values[:, 0])
+        With a `ddof` of 1, each shock is enlarged for its leverage in the equations.
+        """
+        stage = self.stage
+        terms = stage.terms
+        chance_of_loss = 1 - stage.chance
+        information, absent_information = self._information
+        n_equations = len(information)
+        if stage.cell is None:
+            inverse = np.linalg.inv(information)
+            of_absent = inverse @ matrix_root(absent_information)
+            leverage = chance_of_loss * np.einsum("ij,ij->i", terms @ inverse, terms)
+        else:
+            diagonal = sparse.diags_array if n_equations > FEW_STRATA else np.diag
+            inverse = diagonal(1 / information)
+            of_absent = diagonal(np.sqrt(absent_information) / information)
+            leverage = chance_of_loss * terms[:, 0] ** 2 / information[stage.cell]
+        residual_share = 1 - ddof * np.minimum(leverage, _MOST_LEVERAGE)
+        shock = np.sqrt(chance_of_loss / self._count / residual_share)
+        adjustment = Adjustment(
+            totals=self._scaled_terms(self._count * shock, slice(None), n_equations),
+            response=inverse,
+            unsampled=of_absent,
+            loadings=self._scaled_terms(-weights * chance_of_loss[person], person, n_equations),
+            batch=self._batches(n_equations),
+        )
+        return WeightNoise(person, len(shock), weights * shock[person], adjustment)
+
+    def _batches(self, n_equations: int) -> Ints:
+        """Return the `Adjustment.batch` of each equation."""
+        if self.stage.cell is None:
+            return np.arange(n_equations)
+        if self.stage.is_plain_loss:  # the cells of a sampling stratum are numbered together
+            return np.arange(n_equations) % LOSS_CELLS_PER_STRATUM
+        return np.zeros(n_equations, dtype=int)
+
+    def _scaled_terms(self, scale: Floats, people: Ints | slice, n_equations: int) -> Matrix:
+        """Return the terms of some people, each row times its `scale`: people by equations."""
+        scaled = self.stage.terms[people] * scale[:, None]
+        if self.stage.cell is None:
+            return scaled
+        return one_hot(self.stage.cell[people], n_equations, scaled[:, 0])
 
     def refit(self, taken: Floats, everyone: Floats, rng: np.random.Generator) -> Floats:
-        """Return the chances when each entry holds this many taken, of this many, by replicate."""
-        stage, absent = self.stage, self._information[1]
-        shocks = rng.standard_normal((len(absent), taken.shape[1]))
+        """Return the chances that are fitted when `taken` of `everyone` come through the stage.
+
+        All three are entries by replicates. The score of any absent people is drawn as a Gaussian.
+        """
+        stage = self.stage
+        _, absent_information = self._information
+        shocks = rng.standard_normal((len(absent_information), taken.shape[1]))
         offset = logit(stage.chance)
         if stage.cell is None:
-            pull = matrix_root(absent) @ shocks
-            return fit_logistic(stage.terms, taken, everyone, offset, absent, pull)
-        pull = np.sqrt(absent)[:, None] * shocks
-        return fit_cell_odds(stage.cell, stage.terms, taken, everyone, offset, absent, pull)
+            absent_score = matrix_root(absent_information) @ shocks
+            return fit_logistic(
+                stage.terms, taken, everyone, offset, absent_information, absent_score
+            )
+        absent_score = np.sqrt(absent_information)[:, None] * shocks
+        return fit_cell_odds(
+            stage.cell, stage.terms, taken, everyone, offset, absent_information, absent_score
+        )

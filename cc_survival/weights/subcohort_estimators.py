@@ -1,4 +1,25 @@
-"""The published estimators of a case-cohort study: what each needs, and how it weights the rows."""
+"""The published estimators of a case-cohort study: what each needs, and how it weights the rows.
+
+Each chooses the set R(t) and the weights w in the denominator of equation (2) of Borgan et al.
+(2000); see `estimators`. Write C for the subcohort, D for the cases, and i for the case at time t.
+In a sampling stratum, the cohort has n people and the subcohort m. Of those, n1 and m1 are cases,
+and n0 and m0 are not.
+
+    Method                          R(t)                  w
+    self-prentice, borgan-1         C                     n / m
+    prentice                        C and i               n / m
+    barlow                          C and i               n / m, but 1 for i
+    borgan-3                        C and i, less J       n / m
+    chen-lo-1                       C and D               n / m, but (n / m) (m1 / n1) in D
+    chen-lo-2, lin-ying, borgan-2   C and D               n0 / m0, but 1 in D
+
+J is the *swapper*: a random member of the subcohort from the case's sampling stratum, who gives way
+to a case from outside the subcohort. Prentice, and Self and Prentice, have weights of 1. The
+constant n / m leaves their coefficients as they are, and scales the baseline hazard to the cohort.
+
+The class first says which samples justify a method, then which rows it reads, and then lays out its
+weights. The choice of the swappers comes last.
+"""
 
 import heapq
 from collections.abc import Callable
@@ -12,37 +33,76 @@ from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.weights.estimators import TIME_VARYING, Estimator
 from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.ratios import RatioWeighting, Slots
-from cc_survival.weights.sample import Subcohort
+from cc_survival.weights.sample import Sample, Subcohort
 from cc_survival.weights.staged import through_stages
 from cc_survival.weights.time_varying import TimeVaryingWeighting, times_of_change
 from cc_survival.weights.weighting import Weighting
 
+# If more of the subcohort than this have several rows, one row for every outside case is suspect.
+_SHARE_WITH_SEVERAL_ROWS = 0.25
+# In the place of a swapper's row, when no member of the subcohort can give way.
+_NO_SWAPPER = -1
+
 
 @dataclass(frozen=True)
 class SubcohortEstimator(Estimator):
-    """An estimator for a subcohort and all cases. Given the `roster`, its weights vary in time."""
+    """An estimator for a subcohort and all the cases.
+
+    Attributes
+    ----------
+    subcohort : Subcohort
+    roster : FollowUp, optional
+        The follow-up of the whole cohort. It is present only if the weights vary with time.
+    """
 
     subcohort: Subcohort
     roster: FollowUp | None = None
 
+    # Which samples justify the method
+
     def check(self, offered: tuple[str, ...]) -> None:
         """Refuse an estimator that the design does not justify, naming one of those `offered`."""
         self._refuse_methods_of_sets()
-        name, method, sample = self.name, self.method, self.sample
-        member, fraction = self.subcohort
+        self._check_size_is_known(offered)
+        self._check_subcohort_is_simple(offered)
+        if self.method.risk_sets != "sample":
+            self._check_subcohort_can_give_weights()
+
+    def _check_size_is_known(self, offered: tuple[str, ...]) -> None:
+        """Refuse a cohort of unknown size, if the method or its sampling strata need the size."""
+        sample = self.sample
+        purpose = f"method={self.name!r}"
         if sample.n_strata > 1:
-            sample.require_size(f"method={name!r}" + " with strata" * (not method.needs_size))
-        if method.needs_size and not sample.size_known:
-            sample.require_size(f"method={name!r}", self._advice_without_size(offered))
-        if method.stratified_form and (sample.n_strata > 1 or np.ptp(fraction) > 0):
-            instead = self.justified((method.stratified_form, "ipw"), offered)
-            raise ValueError(
-                f"method={name!r} assumes a simple random subcohort, so it is not justified for "
-                f"a stratified one or for unequal probabilities. Use one of {quote(instead)}."
-            )
-        if method.risk_sets == "sample":
+            sample.require_size(purpose if self.method.needs_size else f"{purpose} with strata")
+        if self.method.needs_size and not sample.size_known:
+            sample.require_size(purpose, self._advice_without_size(offered))
+
+    def _advice_without_size(self, offered: tuple[str, ...]) -> str:
+        """Return a sentence on the methods that need no cohort size, if any would work here."""
+        names = self.justified(("prentice", "self-prentice", "chen-lo-1"), offered)
+        if not names:
+            return ""
+        return f"Without a size, use one of {quote(names)} as the method."
+
+    def _check_subcohort_is_simple(self, offered: tuple[str, ...]) -> None:
+        """Refuse sampling strata or unequal chances, if the method assumes that there are none."""
+        stratified_form = self.method.stratified_form
+        if stratified_form is None:
             return
-        if (sample.case & ~sample.design_case).any():
+        if self.sample.n_strata > 1 or np.ptp(self.subcohort.fraction) > 0:
+            instead = self.justified((stratified_form, "ipw"), offered)
+            raise ValueError(
+                f"method={self.name!r} assumes a simple random subcohort, so it is not justified "
+                f"for a stratified one or for unequal probabilities. Use one of {quote(instead)}."
+            )
+
+    def _check_subcohort_can_give_weights(self) -> None:
+        """Refuse a sample that does not suit a method with weights other than the design's."""
+        name = self.name
+        method = self.method
+        sample = self.sample
+        member, fraction = self.subcohort
+        if self._has_events_that_are_not_design_cases:
             raise ValueError(
                 f"method={name!r} needs every event to be sampled, but case_col leaves some out. "
                 "Mark them in case_col if they were all measured, or use method='ipw'."
@@ -68,18 +128,18 @@ class SubcohortEstimator(Estimator):
                 "method='borgan-3' swaps single people, so weights_col cannot count them."
             )
 
-    def _advice_without_size(self, offered: tuple[str, ...]) -> str:
-        """Return a sentence on the methods that need no cohort size, if any would work here."""
-        names = self.justified(("prentice", "self-prentice", "chen-lo-1"), offered)
-        if not names:
-            return ""
-        return f"Without a size, use one of {quote(names)} as the method."
+    @property
+    def _has_events_that_are_not_design_cases(self) -> bool:
+        """Whether some who had the event were not sampled for certain."""
+        return bool((self.sample.case & ~self.sample.design_case).any())
 
     def varying_with_time(self, read_roster: Callable[[], FollowUp]) -> Estimator:
         """Return the estimator with weights recomputed at each event, if that is defined."""
         sample = self.sample
-        unusual = sample.known_probabilities or sample.calibration is not None or sample.stages
-        if unusual or (sample.case & ~sample.design_case).any():
+        weights_are_not_counts = (
+            sample.known_probabilities or sample.calibration is not None or bool(sample.stages)
+        )
+        if weights_are_not_counts or self._has_events_that_are_not_design_cases:
             return super().varying_with_time(read_roster)
         roster = read_roster()
         if self.name not in TIME_VARYING:
@@ -88,6 +148,8 @@ class SubcohortEstimator(Estimator):
                 f"for {self.name!r}. Choose one of those."
             )
         return replace(self, roster=roster)
+
+    # Which rows it reads
 
     @property
     def reads_whole_follow_up(self) -> bool:
@@ -98,17 +160,107 @@ class SubcohortEstimator(Estimator):
         """Return all but the earlier rows of the outside cases, if the estimator ignores those."""
         if not self.skips_rows(follow_up):
             return None
-        whole = self.subcohort.member | ~self.sample.case
-        return np.flatnonzero(whole[follow_up.person] | follow_up.rows.event)
+        needs_every_row = self.subcohort.member | ~self.sample.case
+        return np.flatnonzero(needs_every_row[follow_up.person] | follow_up.rows.event)
 
     def histories_are_cut(self, follow_up: FollowUp) -> bool:
-        """Tell whether the outside cases seem to have only their last start-stop row."""
-        member, entry, person = self.subcohort.member, follow_up.rows.entry, follow_up.person
+        """Tell whether the cases outside the subcohort seem to have only their last row."""
+        member = self.subcohort.member
+        entry = follow_up.rows.entry
         if member.all() or entry is None or not follow_up.by_id:
             return False
-        n_rows, late = np.bincount(person), (entry > entry.min()) & ~member[person]
+        n_rows = np.bincount(follow_up.person)
+        outsider_enters_late = (entry > entry.min()) & ~member[follow_up.person]
         return bool(
-            (n_rows[~member] == 1).all() and (n_rows[member] > 1).mean() > 0.25 and late.any()
+            (n_rows[~member] == 1).all()
+            and (n_rows[member] > 1).mean() > _SHARE_WITH_SEVERAL_ROWS
+            and outsider_enters_late.any()
+        )
+
+    # Its weights, and which of them each row reads
+
+    def weighting(self, rows: CoxRows | None = None) -> Weighting:
+        """Return the weights. Only those that vary with time need the `rows` of the layout."""
+        if self.roster is None or rows is None:
+            return super().weighting()
+        if self.method.risk_sets == "sample":  # Estimator II counts only the controls
+            counted = ~self.sample.design_case
+        else:
+            counted = np.ones(len(self.sample), dtype=bool)
+        drawn = counted & self.subcohort.member
+        return TimeVaryingWeighting(
+            self.sample, self._slots(), self.roster, counted, drawn, rows.denominators
+        )
+
+    def _fixed_weighting(self) -> Weighting:
+        if self.method.risk_sets == "sample":
+            return self.sample.weighting()
+        slots = self._slots()
+
+        def weight_first_draw(first_draw: Sample) -> Weighting:
+            return RatioWeighting(first_draw, slots, self.subcohort, by_subcohort=True)
+
+        return through_stages(self.sample, weight_first_draw)
+
+    def _slots(self) -> list[Slots]:
+        """Return the runs of slots.
+
+        First comes each person's weight in the risk sets. Unless that serves for events too, there
+        follows each case's weight as an event. Last, if the case joins its own risk set as a
+        member of the subcohort, comes its weight there.
+        """
+        is_case = self.sample.design_case
+        everyone = np.arange(len(is_case))
+        if self.method.risk_sets == "sample":
+            return [Slots(everyone, inflated=~is_case, if_drawn=~is_case)]
+        cases = np.flatnonzero(self.sample.case)
+        as_events = Slots(cases)
+        if self.method.risk_sets == "chen-lo":  # all cases share the subcohort cases' weight
+            return [Slots(everyone, inflated=True, if_drawn=~is_case, shrunk=is_case), as_events]
+        runs = [Slots(everyone, inflated=True, if_drawn=True), as_events]
+        if self.method.case_at_event in ("member", "swap"):
+            runs.append(Slots(cases, inflated=True))
+        return runs
+
+    def layout(self, follow_up: FollowUp, ties: str, rng: np.random.Generator) -> Layout:
+        """Return the slots of `weighting` that each row reads."""
+        method = self.method
+        sample = self.sample
+        person = follow_up.person
+        varies_with_time = self.roster is not None
+        changes = None if self.roster is None else times_of_change(self.roster)
+        if method.risk_sets == "sample":
+            layout = super().layout(follow_up, ties, rng)
+            if varies_with_time:
+                return replace(layout, layer=sample.cell[person], changes=changes)
+            return layout
+
+        # These follow the runs of `_slots`. They are read only for the rows of cases.
+        event_slot = len(sample) + np.cumsum(sample.case)[person] - 1
+        member_slot = event_slot + sample.case.sum()
+        layout = Layout(
+            risk_slot=person,
+            event_slot=event_slot,
+            efron=ties == "efron",
+            layer=sample.sampling_stratum[person] if varies_with_time else None,
+            changes=changes,
+        )
+        if method.risk_sets == "chen-lo":
+            return layout
+        layout = replace(layout, lone_case_weight=self._weight_as_member()[person])
+        if method.case_at_event == "member":
+            return replace(layout, slot_at_event=member_slot)
+        if method.case_at_event == "itself":
+            return replace(layout, slot_at_event=event_slot)
+
+        # Tied cases are not in one another's risk sets, so Efron's rule has nothing to remove.
+        if method.case_at_event is None:
+            return replace(layout, efron=False)
+        member = self.subcohort.member
+        swapped = follow_up.rows.event & ~member[person]
+        swapper = choose_swappers(follow_up, member, swapped, varies_with_time, rng)
+        return replace(
+            layout, efron=False, slot_at_event=member_slot, swapped=swapped, swapper=swapper
         )
 
     def extra_case_weight(self, fails_later: float) -> Floats:
@@ -118,107 +270,72 @@ class SubcohortEstimator(Estimator):
         """
         if self.method.risk_sets != "subcohort":
             return super().extra_case_weight(fails_later)
-        return self._lone_case_weight() * ~self.subcohort.member
+        return self._weight_as_member() * ~self.subcohort.member
 
-    def _lone_case_weight(self) -> Floats:
+    def _weight_as_member(self) -> Floats:
+        """Return the weight of one member of the subcohort, n / m, over each entry's count."""
         return ratio(1 / self.sample.count, self.subcohort.fraction)
-
-    def _slots(self) -> list[Slots]:
-        """Lay out the weights.
-
-        First comes each person's weight in the risk sets. Unless that serves for events too,
-        there follow each case's weight as an event, and as a member of its own risk set.
-        """
-        case, method = self.sample.design_case, self.method
-        everyone, cases = np.arange(len(case)), np.flatnonzero(self.sample.case)
-        if method.risk_sets == "sample":
-            return [Slots(everyone, inflated=~case, if_drawn=~case)]
-        if method.risk_sets == "chen-lo":  # all cases share the subcohort cases' weight
-            return [Slots(everyone, True, if_drawn=~case, shrunk=case), Slots(cases)]
-        runs = [Slots(everyone, inflated=True, if_drawn=True), Slots(cases)]
-        as_member = method.case_at_event in ("member", "swap")
-        return [*runs, Slots(cases, inflated=True)] if as_member else runs
-
-    def layout(self, follow_up: FollowUp, ties: str, rng: np.random.Generator) -> Layout:
-        """Return the slots of `weighting` that each row reads."""
-        method, sample, person = self.method, self.sample, follow_up.person
-        efron, varying, member = ties == "efron", self.roster is not None, self.subcohort.member
-        changes = None if self.roster is None else times_of_change(self.roster)
-        if method.risk_sets == "sample":
-            layout = super().layout(follow_up, ties, rng)
-            return (
-                replace(layout, layer=sample.cell[person], changes=changes) if varying else layout
-            )
-        as_event = len(sample) + np.cumsum(sample.case)[person] - 1
-        as_member = as_event + sample.case.sum()
-        layer = sample.sampling_stratum[person] if varying else None
-        layout = Layout(person, as_event, efron, layer=layer, changes=changes)
-        if method.risk_sets == "chen-lo":
-            return layout
-        layout = replace(layout, lone_case_weight=self._lone_case_weight()[person])
-        if method.case_at_event in ("member", "itself"):
-            return replace(
-                layout, slot_at_event=as_member if method.case_at_event == "member" else as_event
-            )
-        # Tied cases are not in one another's risk sets, so Efron's rule has nothing to remove.
-        if method.case_at_event is None:
-            return replace(layout, efron=False)
-        swapped = follow_up.rows.event & ~member[person]
-        swapper = choose_swappers(follow_up, member, swapped, varying, rng)
-        return replace(
-            layout, efron=False, slot_at_event=as_member, swapped=swapped, swapper=swapper
-        )
-
-    def weighting(self, rows: CoxRows | None = None) -> Weighting:
-        """Return the weights. Only those that vary with time need the `rows` of the layout."""
-        if self.roster is None or rows is None:
-            return super().weighting()
-        counted = ~self.sample.design_case | (self.method.risk_sets != "sample")
-        drawn, sums = counted & self.subcohort.member, rows.denominators
-        return TimeVaryingWeighting(self.sample, self._slots(), self.roster, counted, drawn, sums)
-
-    def _fixed_weighting(self) -> Weighting:
-        if self.method.risk_sets == "sample":
-            return self.sample.weighting()
-        slots, subcohort = self._slots(), self.subcohort
-        return through_stages(self.sample, lambda own: RatioWeighting(own, slots, subcohort, True))
 
 
 def choose_swappers(
     follow_up: FollowUp, member: Bools, swapped: Bools, time_varying: bool, rng: np.random.Generator
 ) -> Ints:
-    """Return, for each `swapped` row, the swapper's row at its event time, or -1 if there is none.
+    """Choose who gives way to each case from outside the subcohort, in Estimator III.
 
-    Each member has a random priority. With fixed weights the swapper is the first of the
-    stratum; with time-varying ones it is the first of those at risk, so a uniform draw from them.
+    Each member has a random priority. With fixed weights, the swapper is the first of the sampling
+    stratum. With time-varying ones it is the first of those at risk, so a uniform draw from them.
+
+    Parameters
+    ----------
+    follow_up : FollowUp
+    member : ndarray
+        For each person, whether they are in the subcohort.
+    swapped : ndarray
+        For each row, whether it ends in the event of a case from outside the subcohort.
+    time_varying : bool
+    rng : numpy.random.Generator
+
+    Returns
+    -------
+    ndarray
+        For each `swapped` row, the swapper's row at its event time. It is -1 for the other rows,
+        and where no swapper is at risk.
     """
-    outcome, person = follow_up.rows, follow_up.person
-    priority, stratum = rng.random(len(member))[person], follow_up.sampling_stratum[person]
-    entry = np.full(len(person), -np.inf) if outcome.entry is None else outcome.entry
-    swapper = np.full(len(person), -1)
-    for code in np.unique(stratum[swapped]):
-        candidates = np.flatnonzero(member[person] & (stratum == code))
+    rows = follow_up.rows
+    person = follow_up.person
+    priority = rng.random(len(member))[person]
+    sampling_stratum = follow_up.sampling_stratum[person]
+    entry = np.full(len(person), -np.inf) if rows.entry is None else rows.entry
+    swapper = np.full(len(person), _NO_SWAPPER)
+    for code in np.unique(sampling_stratum[swapped]):
+        in_stratum = sampling_stratum == code
+        candidates = np.flatnonzero(member[person] & in_stratum)
         if not time_varying:
-            candidates = candidates[priority[candidates] == priority[candidates].min(initial=1)]
-        cases = np.flatnonzero(swapped & (stratum == code))
-        cases = cases[np.argsort(outcome.duration[cases])]
+            first_priority = priority[candidates].min(initial=1)
+            candidates = candidates[priority[candidates] == first_priority]
+        cases = np.flatnonzero(swapped & in_stratum)
+        cases = cases[np.argsort(rows.duration[cases])]
         swapper[cases] = _first_at_risk(
-            outcome.duration[cases], candidates, priority, entry, outcome.duration
+            rows.duration[cases], candidates, priority, entry, rows.duration
         )
     return swapper
 
 
 def _first_at_risk(
-    times: Floats, rows: Ints, priority: Floats, entry: Floats, exit: Floats
+    times: Floats, candidates: Ints, priority: Floats, entry: Floats, exit: Floats
 ) -> list[int]:
-    waiting = rows[np.argsort(-entry[rows])].tolist()
-    entered: list[tuple[float, int]] = []
+    """Return, at each of some increasing times, the candidate row at risk with the least priority.
+
+    `priority`, `entry` and `exit` are for all rows. A row that enters at 0 is at risk at 0.
+    """
+    waiting = candidates[np.argsort(-entry[candidates])].tolist()  # the next to enter is last
+    entered: list[tuple[float, int]] = []  # a heap of priorities and rows
     chosen = []
     for time in times:
-        while waiting and (entry[waiting[-1]] < time or not entry[waiting[-1]]):
+        while waiting and (entry[waiting[-1]] < time or entry[waiting[-1]] == 0):
             row = waiting.pop()
             heapq.heappush(entered, (priority[row], row))
         while entered and exit[entered[0][1]] < time:
             heapq.heappop(entered)
-        chosen.append(entered[0][1] if entered else -1)
+        chosen.append(entered[0][1] if entered else _NO_SWAPPER)
     return chosen

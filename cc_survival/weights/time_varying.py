@@ -1,4 +1,15 @@
-"""Weights recomputed at each event time from those still at risk (Borgan et al. 2000)."""
+"""Weights recomputed at each event time from those still at risk (Borgan et al. 2000, section 2).
+
+In Estimators I and III, a member of the subcohort from sampling stratum l has at time t the weight
+
+    n_l(t) / m_l(t),
+
+the number at risk in the cohort over the number at risk in the subcohort. In Estimator II both
+numbers leave out the cases, whose weight stays 1.
+
+The paper gives no variance for these weights. Here the multiplier bootstrap draws a multiplier for
+everyone in the roster, and recomputes both numbers at every time.
+"""
 
 import numpy as np
 
@@ -16,28 +27,50 @@ _NO_THEORY = (
     "for time-varying weights. Use MultiplierBootstrap(), which is the default there, or set "
     "time_varying_weights=False."
 )
+# Numbers at risk are sums that carry rounding error, so they are compared with this and not with 0.
+_HALF_A_PERSON = 0.5
 
 
 def times_of_change(cohort: FollowUp) -> tuple[Ints, Floats]:
-    """Return strata, and the times just after which their numbers at risk change."""
-    rows, stratum = cohort.rows, cohort.sampling_stratum[cohort.person]
+    """Return sampling strata, and the times just after which their numbers at risk change."""
+    rows = cohort.rows
+    sampling_stratum = cohort.sampling_stratum[cohort.person]
     if rows.entry is None:
-        return stratum, rows.duration
-    return np.tile(stratum, 2), np.append(rows.duration, rows.entry)
+        return sampling_stratum, rows.duration
+    return np.tile(sampling_stratum, 2), np.append(rows.duration, rows.entry)
 
 
 class TimeVaryingWeighting(Weighting):
-    """Unit weights for the people, then a factor n(t) / m(t) for each segment of time.
+    """The people's slots without any inflation, then a slot with n(t) / m(t) for each segment.
+
+    A *segment* is a run of event times over which the numbers at risk in one *layer* stay the same.
+    The layers are the sampling strata, and perhaps one more of people who are never weighted up.
+    The numbers are counted at *keys*: the distinct pairs of a layer and a segment's first time.
 
     Parameters
     ----------
     sample : Sample
     runs : list of Slots
+        The people's slots.
     cohort : FollowUp
+        The whole roster, with the sampled people first.
     counted, drawn : ndarray
-        For each sampled person, whether they count in n(t), and in m(t).
+        For each sampled person, whether they count in n(t), and whether they count in m(t).
     sums : Denominators
-        Its layers are the strata, and perhaps one more of people who are never weighted up.
+        The sums over the risk sets, which define the segments.
+
+    Attributes
+    ----------
+    _count : ndarray
+        For each entry of the roster, how many people it holds.
+    _fixed_part : ndarray
+        The weight in each of the people's slots.
+    _key, _weighted : ndarray
+        For each segment, the position of its key, and whether its layer is weighted up.
+    _tallies : list
+        For n(t) and then m(t): the keys at which each row counted is at risk, and its person.
+    _nobody_drawn : ndarray
+        A column that says, for each key, whether m(t) is zero.
     """
 
     can_be_linearized = False
@@ -51,49 +84,55 @@ class TimeVaryingWeighting(Weighting):
         drawn: Bools,
         sums: Denominators,
     ) -> None:
-        self.sample, self._count, segments = sample, cohort.count, sums.segments
+        segments = sums.segments
         assert segments is not None
+        self.sample = sample
         self.person = np.concatenate([run.people for run in runs])
+        self._count = cohort.count
         present = np.concatenate([drawn[run.people] | ~np.asarray(run.if_drawn) for run in runs])
         self._fixed_part = sample.base_weights[self.person] * present
 
-        grid, time = np.unique(sums.risk_sets.times, return_inverse=True)
-        keys, self._key = np.unique(
-            segments.layer * len(grid) + time[segments.first], return_inverse=True
-        )
+        # Baseline strata may share an event time, so the distinct times are numbered afresh.
+        distinct_times, time_code = np.unique(sums.risk_sets.times, return_inverse=True)
+        key_of_segment = segments.layer * len(distinct_times) + time_code[segments.first]
+        keys, self._key = np.unique(key_of_segment, return_inverse=True)
         self._weighted = segments.layer < sample.n_strata
-        rows, offset = cohort.rows, cohort.sampling_stratum[cohort.person] * len(grid)
-        entered = 0 if rows.entry is None else grid.searchsorted(open_start(rows.entry), "right")
-        stop = keys.searchsorted(offset + grid.searchsorted(rows.duration, "right"))
-        start = keys.searchsorted(offset + entered)
+
+        start, stop = _keys_at_risk(cohort, distinct_times, keys)
         n_unsampled = len(cohort.count) - len(sample)
         self._tallies = []
-        for chosen, others in ((counted, True), (drawn, False)):
-            kept = np.append(chosen, np.full(n_unsampled, others))[cohort.person]
-            intervals = Intervals(start[kept], stop[kept], len(keys))
-            self._tallies.append((intervals, cohort.person[kept]))
-        in_cohort, in_sample = self._at_risk(cohort.count[:, None])
-        self._nobody_drawn = in_sample < 0.5
+        for of_sampled, of_unsampled in ((counted, True), (drawn, False)):
+            person_is_included = np.append(of_sampled, np.full(n_unsampled, of_unsampled))
+            included = person_is_included[cohort.person]
+            intervals = Intervals(start[included], stop[included], len(keys))
+            self._tallies.append((intervals, cohort.person[included]))
+
+        in_cohort, in_subcohort = self._numbers_at_risk(cohort.count[:, None])
+        self._nobody_drawn = in_subcohort < _HALF_A_PERSON
         self.weights = self._given_multipliers(np.ones((len(cohort.count), 1)))[:, 0]
-        missed = (self._nobody_drawn & (in_cohort > 0.5))[self._key, 0]
-        is_missed = segments.over_times.total(missed * 1.0) > 0.5
-        self.n_times_unrepresented = len(np.unique(time[is_missed]))
+
+        key_is_unrepresented = self._nobody_drawn & (in_cohort > _HALF_A_PERSON)
+        segment_is_unrepresented = key_is_unrepresented[self._key, 0]
+        n_unrepresented = segments.over_times.total(segment_is_unrepresented.astype(float))
+        self.n_times_unrepresented = len(np.unique(time_code[n_unrepresented > _HALF_A_PERSON]))
 
     @property
     def n_people(self) -> int:
         """How many people a bootstrap replicate draws a multiplier for: the whole roster."""
         return len(self._count)
 
-    def _at_risk(self, people: Floats) -> list[Floats]:
+    def _numbers_at_risk(self, people: Floats) -> list[Floats]:
+        """Return n(t) and m(t) at each key, for each column of the roster's numbers of `people`."""
         return [intervals.total(people[person]) for intervals, person in self._tallies]
 
     def _given_multipliers(self, multipliers: Floats) -> Floats:
-        in_cohort, in_sample = self._at_risk(multipliers * self._count[:, None])
-        # With no member at risk, a case that is swapped in stands for its stratum alone.
-        by_stratum = np.maximum(in_cohort, 0) / np.where(self._nobody_drawn, 1.0, in_sample)
-        factors = np.where(self._weighted[:, None], by_stratum[self._key], 1.0)
-        people = multipliers[self.person] * self._fixed_part[:, None]
-        return np.vstack([people, factors])
+        """Return the weights for each column of multipliers, which has a row for all the roster."""
+        in_cohort, in_subcohort = self._numbers_at_risk(multipliers * self._count[:, None])
+        # With no member at risk, a case that is swapped in stands for its sampling stratum alone.
+        by_key = np.maximum(in_cohort, 0) / np.where(self._nobody_drawn, 1.0, in_subcohort)
+        of_segments = np.where(self._weighted[:, None], by_key[self._key], 1.0)
+        of_people = multipliers[self.person] * self._fixed_part[:, None]
+        return np.vstack([of_people, of_segments])
 
     def multiplier_weights(self, rng: np.random.Generator, size: int) -> Floats:
         """Return the weights under an exponential multiplier for everyone in the roster."""
@@ -114,3 +153,16 @@ class TimeVaryingWeighting(Weighting):
     def resampled_weights(self, times_drawn: Floats, times_in_subcohort: Floats) -> Floats:
         """Refuse: a resample of the sample has no roster."""
         raise ValueError(_NO_THEORY)
+
+
+def _keys_at_risk(cohort: FollowUp, times: Floats, keys: Ints) -> tuple[Ints, Ints]:
+    """Return, for each row of the roster, the start and stop of the keys at which it is at risk.
+
+    The keys are sorted, and each is ``layer * len(times)`` plus a position among the `times`.
+    """
+    rows = cohort.rows
+    layer_offset = cohort.sampling_stratum[cohort.person] * len(times)
+    first_time = 0 if rows.entry is None else times.searchsorted(open_start(rows.entry), "right")
+    start = keys.searchsorted(layer_offset + first_time)
+    stop = keys.searchsorted(layer_offset + times.searchsorted(rows.duration, "right"))
+    return start, stop
