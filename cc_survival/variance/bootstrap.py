@@ -1,10 +1,18 @@
-"""What the refitting bootstraps share: blocks, parallel jobs, progress and failures."""
+"""What the refitting bootstraps share: blocks, parallel jobs, progress and failures.
+
+A strategy supplies random weights, and the model is solved again under each set of them. The
+coefficients' covariance is the sample covariance of the replicates that succeeded. A draw of a
+curve's error is the replicate's curve less the estimate, on the scale of the limits.
+
+Only the replicates' parameters are stored. A curve draws the same weights again from the seed.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import Any, TypeAlias
+from math import ceil
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -27,8 +35,11 @@ from cc_survival.variance.uncertainty import (
 )
 from cc_survival.weights.weighting import Weighting
 
+# Given a generator and a number of replicates, it returns their weights: slots by replicates.
 DrawWeights: TypeAlias = Callable[[np.random.Generator, int], Floats]
 
+# A parallel task ships the data to its worker, so it takes several blocks. This bounds how many
+# results then wait in memory.
 _BLOCKS_PER_TASK = 16
 
 
@@ -43,6 +54,7 @@ class RefittingBootstrap(VarianceStrategy):
         self.n_jobs = n_jobs
 
     def _weight_source(self, weighting: Weighting) -> DrawWeights:
+        """Return the function that draws replicates of these weights, or refuse the design."""
         raise NotImplementedError
 
     def _estimate(
@@ -52,33 +64,40 @@ class RefittingBootstrap(VarianceStrategy):
         check_choice("interval", self.interval, ("wald", "percentile"))
         draw = self._weight_source(weighting)
         blocks = split_into_blocks(seed, self.n_resamples, weighting.n_people)
-        n_coef = len(model.coef)
         if not model.n_parameters:
-            curves = RefittedCurves(draw, blocks, np.empty((self.n_resamples, 0)), self.n_jobs)
+            no_parameters = np.empty((self.n_resamples, 0))
+            curves = RefittedCurves(draw, blocks, no_parameters, self.n_jobs)
             return Uncertainty(np.empty((0, 0)), curves)
-        parameters = self._refit_all(
-            model, self._weight_source(weighting.for_comparisons()), blocks, show_progress
-        )
+
+        draw_for_coef = self._weight_source(weighting.for_comparisons())
+        parameters = self._refit_all(model, draw_for_coef, blocks, show_progress)
+        n_coef = len(model.coef)
         replicates = parameters[:, :n_coef]
         succeeded = replicates[~np.isnan(parameters[:, 0])]
-        covariance = np.full((n_coef, n_coef), np.nan)
         if n_coef and len(succeeded) > 1:
             covariance = np.atleast_2d(np.cov(succeeded, rowvar=False))
-        curves = RefittedCurves(draw, blocks, parameters, self.n_jobs)
-        return Uncertainty(covariance, curves, None, replicates, self.interval == "percentile")
+        else:
+            covariance = np.full((n_coef, n_coef), np.nan)
+        return Uncertainty(
+            covariance=covariance,
+            curves=RefittedCurves(draw, blocks, parameters, self.n_jobs),
+            replicates=replicates,
+            percentile=self.interval == "percentile",
+        )
 
     def _refit_all(
         self, model: Model, draw: DrawWeights, blocks: list[Block], show_progress: bool
     ) -> Floats:
-        solved = _map_blocks(partial(_refit, model, draw), blocks, self.n_jobs)
+        """Return the parameters of every replicate, with a row of NaN for one that failed."""
+        solved_blocks = _map_blocks(partial(_refit_block, model, draw), blocks, self.n_jobs)
         if not show_progress:
-            return np.vstack(list(solved))
-        results = []
-        with tqdm(total=self.n_resamples, desc="Bootstrap", unit="fit") as bar:
-            for result in solved:
-                results.append(result)
-                bar.update(len(result))
-        return np.vstack(results)
+            return np.vstack(list(solved_blocks))
+        parameters = []
+        with tqdm(total=self.n_resamples, desc="Bootstrap", unit="fit") as progress_bar:
+            for of_block in solved_blocks:
+                parameters.append(of_block)
+                progress_bar.update(len(of_block))
+        return np.vstack(parameters)
 
 
 def _map_blocks(
@@ -88,67 +107,71 @@ def _map_blocks(
     n_workers = effective_n_jobs(n_jobs)
     if n_workers == 1:
         return map(work, blocks)
-    # Each task ships the data to its worker, and its results wait in memory.
-    per_task = min(-(-len(blocks) // n_workers), _BLOCKS_PER_TASK)
+    per_task = min(ceil(len(blocks) / n_workers), _BLOCKS_PER_TASK)
     starts = range(0, len(blocks), per_task)
     tasks = (blocks[start : start + per_task] for start in starts)
-    return chain.from_iterable(map_in_order(partial(_each, work), tasks, n_jobs))
+    return chain.from_iterable(map_in_order(partial(_run_task, work), tasks, n_jobs))
 
 
-def _each(work: Callable[[Block], Floats], blocks: list[Block]) -> list[Floats]:
+def _run_task(work: Callable[[Block], Floats], blocks: list[Block]) -> list[Floats]:
+    """Return the result for each of the blocks that make one parallel task."""
     return [work(block) for block in blocks]
 
 
-def _refit(model: Model, draw: DrawWeights, block: Block) -> Floats:
+def _refit_block(model: Model, draw: DrawWeights, block: Block) -> Floats:
+    """Return the parameters of a block's replicates, with a row of NaN for one that failed."""
     weights = draw(block.rng(Stream.RESAMPLES), block.size)
-    usable = ~np.isnan(weights[0])  # calibration may fail in a replicate
-    if usable.all():
+    has_weights = ~np.isnan(weights[0])  # calibration may fail in a replicate
+    if has_weights.all():
         return model.refit(weights)
-    return np.where(usable[:, None], model.refit(np.where(usable, weights, 1.0)), np.nan)
+    # Weights of 1 hold the failed replicates' places, and their results are discarded.
+    parameters = model.refit(np.where(has_weights, weights, 1.0))
+    return np.where(has_weights[:, None], parameters, np.nan)
 
 
-class _WithCoefficients:
-    """A family's base with the coefficients below it, as far as replicates need."""
+class _Replicable(Protocol):
+    """The part of a `Curve` that a bootstrap needs."""
 
-    def __init__(self, family: Family) -> None:
-        self._family, self.values = family, np.append(family.base.values, family.coef)
+    @property
+    def values(self) -> Floats:
+        """The estimate at each time."""
 
     def replicate(self, weights: Floats, parameters: Floats) -> Floats:
-        base, coef = self._family.base, self._family.coef
-        return np.vstack([base.replicate(weights, parameters), parameters[:, : len(coef)].T])
+        """Return the curve for each column of `weights` and the matching row of `parameters`."""
+
+
+class _BaseAndCoefficients:
+    """A family's base curve with the coefficients below it, so that both are replicated at once."""
+
+    def __init__(self, family: Family) -> None:
+        self._family = family
+        self.values = np.append(family.base.values, family.coef)
+
+    def replicate(self, weights: Floats, parameters: Floats) -> Floats:
+        """Return the times and then the coefficients, by replicates."""
+        n_coef = len(self._family.coef)
+        of_base = self._family.base.replicate(weights, parameters)
+        return np.vstack([of_base, parameters[:, :n_coef].T])
 
 
 @dataclass(frozen=True)
 class RefittedCurves:
-    """Curves of the bootstrap replicates. The weights are drawn again, not stored."""
+    """Curves of the bootstrap replicates. The weights are drawn again, not stored.
+
+    Attributes
+    ----------
+    draw : callable
+        Draws the weights of a block.
+    blocks : list of Block
+    parameters : ndarray
+        Replicates by parameters, with a row of NaN for a replicate that failed.
+    n_jobs : int or None
+    """
 
     draw: DrawWeights
     blocks: list[Block]
     parameters: Floats
     n_jobs: int | None
-
-    def _replicate(self, curve: Curve, block: Block) -> Floats:
-        weights = self.draw(block.rng(Stream.RESAMPLES), block.size)
-        parameters = self.parameters[block.start : block.start + block.size]
-        usable = ~np.isnan(parameters).any(axis=1) & ~np.isnan(weights[0])
-        if not usable.any():
-            return np.empty((len(curve.values), 0))
-        if not usable.all():
-            weights, parameters = weights[:, usable], parameters[usable]
-        return curve.replicate(weights, parameters)
-
-    def replicates(self, curve: Any) -> Iterator[Floats]:
-        """Yield the curves of the replicates that succeeded, a block at a time."""
-        member = getattr(curve, "member_of", None)
-        if member is None or len(curve.values) * len(self.parameters) > KEEP_DRAWS_UP_TO:
-            return _map_blocks(partial(self._replicate, curve), self.blocks, self.n_jobs)
-        family, x = member
-        if "replicates" not in family.shared:
-            family.shared["replicates"] = np.hstack(
-                list(self.replicates(_WithCoefficients(family)))
-            )
-        of_base, coef = np.split(family.shared["replicates"], [len(curve.values)])
-        return iter([of_base * np.exp(x @ coef)])
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``."""
@@ -156,13 +179,45 @@ class RefittedCurves:
 
         def draws() -> Iterable[Floats]:
             for replicates in self.replicates(curve):
-                with np.errstate(all="ignore"):
-                    errors = scale(replicates) - scale(values)
-                    if not np.isfinite(errors).all():  # as for the log of a hazard of zero
-                        linear = np.nan_to_num(
-                            scale.slope(values) * (replicates - values), posinf=0, neginf=0
-                        )
-                        errors = np.where(np.isfinite(errors), errors, linear)
-                yield errors
+                yield _errors_on_scale(replicates, values, scale)
 
         return replace(empirical_errors(draws), degrees_of_freedom=curve.degrees_of_freedom)
+
+    def replicates(self, curve: _Replicable) -> Iterator[Floats]:
+        """Yield the curves of the replicates that succeeded, in blocks of times by replicates."""
+        n_times = len(curve.values)
+        membership = getattr(curve, "member_of", None)
+        if membership is None or n_times * len(self.parameters) > KEEP_DRAWS_UP_TO:
+            return _map_blocks(partial(self._replicate_block, curve), self.blocks, self.n_jobs)
+        # The curves of a family are multiples of its base, which is replicated only once.
+        family, x = membership
+        if "replicates" not in family.shared:
+            blocks = self.replicates(_BaseAndCoefficients(family))
+            family.shared["replicates"] = np.hstack(list(blocks))
+        of_base, of_coef = np.split(family.shared["replicates"], [n_times])
+        return iter([of_base * np.exp(x @ of_coef)])
+
+    def _replicate_block(self, curve: _Replicable, block: Block) -> Floats:
+        """Return the curves of those of a block's replicates that succeeded."""
+        weights = self.draw(block.rng(Stream.RESAMPLES), block.size)
+        parameters = self.parameters[block.start : block.start + block.size]
+        succeeded = ~np.isnan(parameters).any(axis=1) & ~np.isnan(weights[0])
+        if not succeeded.any():
+            return np.empty((len(curve.values), 0))
+        if not succeeded.all():
+            weights = weights[:, succeeded]
+            parameters = parameters[succeeded]
+        return curve.replicate(weights, parameters)
+
+
+def _errors_on_scale(replicates: Floats, values: Floats, scale: Scale) -> Floats:
+    """Return ``scale(replicates) - scale(values)``.
+
+    Where that is not finite, as for the log of a hazard of zero, its linear approximation is used.
+    """
+    with np.errstate(all="ignore"):
+        errors = scale(replicates) - scale(values)
+        if np.isfinite(errors).all():
+            return errors
+        linear = np.nan_to_num(scale.slope(values) * (replicates - values), posinf=0, neginf=0)
+        return np.where(np.isfinite(errors), errors, linear)

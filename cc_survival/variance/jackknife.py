@@ -1,11 +1,21 @@
-"""A one-step jackknife, with Student's limits."""
+"""A one-step jackknife, with Student's limits.
+
+The model approximates what its parameters would lose if a unit were deleted, allowing for the
+unit's leverage. That takes the place of the influence in the linearised variance, so the design
+enters as it does there (see `weights.noise`). With d_u for the resulting change due to unit u,
+
+    covariance = sum over u of d_u d_u',
+
+plus a term for the unsampled. An estimate's limits and tests have 3 (sum d^2)^2 / sum d^4 degrees
+of freedom, which is about n for n normal changes; see `effective_freedom`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints
+from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_whole_number
 from cc_survival.models.curves import ModelCurve
@@ -24,7 +34,12 @@ from cc_survival.variance.uncertainty import (
 from cc_survival.weights.noise import WeightNoise
 from cc_survival.weights.weighting import Weighting
 
+# A curve's degrees of freedom are worked out at this many times, and interpolated in between.
 _TIMES_FOR_FREEDOM = 6
+# Where they cannot be interpolated, all are worked out, if that takes at most this many numbers.
+_MOST_ELEMENTS_FOR_FREEDOM = 4 * MOST_INFLUENCES
+# The controls' changes are more skewed than normal terms, so they get two thirds of the freedom.
+_SKEWNESS_FACTOR = 1.5
 
 
 class Jackknife(VarianceStrategy):
@@ -39,6 +54,23 @@ class Jackknife(VarianceStrategy):
     ----------
     n_draws : int, default 1000
         Gaussian draws of a curve, from which a band takes its critical value.
+
+    References
+    ----------
+    Lin and Wei (1989). Journal of the American Statistical Association 84, 1074-1078. This is the
+    sandwich variance that the jackknife corrects for leverage.
+
+    Lin (2000). Biometrika 87, 37-47. This is the two-phase variance, which brings in the design.
+
+    Examples
+    --------
+    >>> from cc_survival import CaseCohort, CaseCohortCoxFitter, Jackknife
+    >>> from cc_survival.datasets import load_wilms
+    >>> design = CaseCohort("subcohort", stratum_col="stratum")
+    >>> cox = CaseCohortCoxFitter(design, Jackknife())
+    >>> cox = cox.fit(load_wilms(), "time", "event", formula="unfavourable + age")
+    >>> round(float(cox.standard_errors_["unfavourable"]), 3)
+    0.133
     """
 
     def __init__(self, *, n_draws: int = 1000) -> None:
@@ -49,43 +81,81 @@ class Jackknife(VarianceStrategy):
     ) -> Uncertainty:
         check_whole_number("n_draws", self.n_draws, 2, MOST_RESAMPLES)
         deletion, noise = _what_to_delete(model, weighting)
-        curves = JackknifeCurves(LinearizedCurves(weighting, seed, self.n_draws), deletion, model)
-        squares = vars(curves)["squares"] = curves.squares_under(noise)  # fills its cache
+        linearized = LinearizedCurves(weighting, seed, self.n_draws)
+        curves = JackknifeCurves(linearized, deletion, model)
+        squares = curves.squares_under(noise)
+        vars(curves)["squares"] = squares  # fills the cache, so the noise is not worked out twice
         return Uncertainty(
-            squares.by_unit.T @ squares.by_unit + squares.outside.T @ squares.outside,
-            curves,
-            curves.sampling_variance,
+            covariance=squares.by_unit.T @ squares.by_unit + squares.outside.T @ squares.outside,
+            curves=curves,
+            sampling_variance=curves.sampling_variance,
             degrees_of_freedom=effective_freedom(squares.by_unit, squares.outside, squares.people),
             squares=curves,
         )
 
 
 def _what_to_delete(model: Model, weighting: Weighting) -> tuple[Deletion, WeightNoise]:
-    sample, person, noise = weighting.sample, weighting.person, weighting.for_comparisons().noise()
-    whole = np.zeros(len(person), dtype=bool)
-    if (group := model.dependent_groups(person)) is not None:
-        if sample.cluster is None:
-            of_unit = np.arange(noise.n_units) + group.max() + 1
-            of_unit[person[group >= 0]] = group[group >= 0]
-            noise = noise.merged(np.unique(of_unit, return_inverse=True)[1])
-        # A stratum that straddles clusters is not deleted with any one of them.
-        some_unit = np.zeros(group.max() + 2, dtype=np.intp)
-        some_unit[group] = noise.unit
-        whole = (group >= 0) & ~np.isin(group, group[some_unit[group] != noise.unit])
-    share = np.where(whole | (sample.cluster is not None), 1.0, 1 / sample.count[person])
-    return Deletion(weighting.weights, person, noise.unit, share, whole), noise
+    """Return the units that are deleted in turn, and the noise with one shock for each of them.
+
+    A unit is a cluster, if there are clusters. Otherwise it is a person, or a baseline stratum so
+    small that the model asks for it to be deleted whole.
+    """
+    sample = weighting.sample
+    person = weighting.person
+    noise = weighting.for_comparisons().noise()
+    has_clusters = sample.cluster is not None
+    group = model.dependent_groups(person)
+    if group is None:
+        deleted_whole = np.zeros(len(person), dtype=bool)
+    else:
+        if not has_clusters:
+            noise = noise.merged(_units_with_groups_joined(group, person, noise.n_units))
+        deleted_whole = _group_is_within_one_unit(group, noise.unit)
+    # Of an entry that holds several independent people, only one is deleted at a time.
+    share = np.where(deleted_whole | has_clusters, 1.0, 1 / sample.count[person])
+    return Deletion(weighting.weights, person, noise.unit, share, deleted_whole), noise
 
 
-def _people_in(unit: Ints, deletion: Deletion) -> Floats:
-    """Return how many separate deletions each unit stands for."""
-    people = np.ones(int(unit.max()) + 1)
-    people[unit] = 1 / deletion.share
-    return people
+def _units_with_groups_joined(group: Ints, person: Ints, n_people: int) -> Ints:
+    """Return a unit for each person, which the people of a group share.
+
+    `group` and `person` are for each slot. A slot that is in no group has -1.
+    """
+    in_group = group >= 0
+    code = np.arange(n_people) + group.max() + 1
+    code[person[in_group]] = group[in_group]
+    return np.unique(code, return_inverse=True)[1]
+
+
+def _group_is_within_one_unit(group: Ints, unit: Ints) -> Bools:
+    """Tell, for each slot, whether it is in a group that is deleted along with its unit.
+
+    A baseline stratum that straddles clusters is not deleted with any one of them.
+    """
+    some_unit_of_group = np.zeros(group.max() + 2, dtype=np.intp)  # the last place takes the -1
+    some_unit_of_group[group] = unit
+    straddling_groups = group[some_unit_of_group[group] != unit]
+    return (group >= 0) & ~np.isin(group, straddling_groups)
+
+
+def _deletions_per_unit(unit: Ints, deletion: Deletion) -> Floats:
+    """Return how many separate deletions each unit stands for, given each slot's `unit`."""
+    n_deletions = np.ones(int(unit.max()) + 1)
+    n_deletions[unit] = 1 / deletion.share
+    return n_deletions
 
 
 @dataclass(frozen=True)
 class JackknifeCurves:
-    """Linearised errors of curves that respond as they would to deletion, and their freedom."""
+    """The jackknife's errors and degrees of freedom, for any curve or contrast of one fit.
+
+    Attributes
+    ----------
+    linearized : LinearizedCurves
+        Gives the errors of a curve, once its response to deletion has replaced its influence.
+    deletion : Deletion
+    model : Model
+    """
 
     linearized: LinearizedCurves
     deletion: Deletion
@@ -93,7 +163,7 @@ class JackknifeCurves:
 
     @cached_property
     def influence(self) -> Floats:
-        """What deleting each slot takes from the parameters."""
+        """What deleting each slot takes from the parameters: slots by parameters."""
         return self.model.deletion_influence(self.deletion)
 
     @property
@@ -103,19 +173,21 @@ class JackknifeCurves:
     @cached_property
     def squares(self) -> SumOfSquares:
         """The terms of the coefficients' covariance."""
-        return self.squares_under(_what_to_delete(self.model, self.linearized.weighting)[1])
+        _, noise = _what_to_delete(self.model, self.linearized.weighting)
+        return self.squares_under(noise)
 
     def squares_under(self, noise: WeightNoise) -> SumOfSquares:
         """Return `squares`, given the variation of the units that are deleted."""
-        by_unit, outside = noise.by_unit(self._influence_on_coef)
-        return SumOfSquares(by_unit, outside, _people_in(self.deletion.unit, self.deletion))
+        by_unit, by_unsampled = noise.by_unit(self._influence_on_coef)
+        n_deletions = _deletions_per_unit(self.deletion.unit, self.deletion)
+        return SumOfSquares(by_unit, by_unsampled, n_deletions)
 
     def freedom(self, matrix: Floats) -> Floats:
         """Return the degrees of freedom of each row of ``matrix @ coef``."""
         return self.squares.freedom(matrix)
 
     def joint_freedom(self, matrix: Floats, precision: Floats) -> float:
-        """Return those of a test of all the rows."""
+        """Return the degrees of freedom of a test of all the rows, given their `precision`."""
         return self.squares.joint_freedom(matrix, precision)
 
     def sampling_variance(self) -> Floats:
@@ -124,35 +196,52 @@ class JackknifeCurves:
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``."""
-        curve, deletion = curve.under_deletion(self.deletion, self.influence), self.deletion
-        weighting, has_steps = self.linearized.weighting, bool(np.any(curve.event_size))
-        noise, groups = weighting.noise(), None
-        # A stratum's own baseline does not survive its deletion, so there its people go singly.
+        deletion = self.deletion
+        weighting = self.linearized.weighting
+        curve = curve.under_deletion(deletion, self.influence)
+        has_steps = bool(np.any(curve.event_size))
+        noise = weighting.noise()
+        groups = None
+        # A baseline stratum's step curve does not survive its deletion, so its people go singly.
         if not has_steps and weighting.sample.cluster is None and deletion.whole_stratum.any():
             groups = np.zeros(noise.n_units, dtype=np.intp)
             groups[noise.unit] = deletion.unit
             noise = noise.merged(groups)
         errors = self.linearized.errors(curve, scale, groups)
 
-        n = len(curve.values)
-        moving = np.flatnonzero(errors.standard_error > 0)
-        if not len(moving):
-            return replace(errors, pointwise_freedom=np.full(n, np.inf))
-        picked = np.unique(moving[np.linspace(0, len(moving) - 1, _TIMES_FOR_FREEDOM).astype(int)])
-        # Only along time does the freedom change smoothly enough to be interpolated.
-        if not isinstance(curve, ModelCurve) and n * max(n, len(noise.unit)) <= 4 * MOST_INFLUENCES:
-            picked = moving
-        influence = curve.adjoint((np.arange(n)[:, None] == picked) * 1.0, len(noise.unit))
-        people = _people_in(noise.unit, deletion)
-        if has_steps:
-            # The scale of the limits deals with the count of events, so the controls' noise is
-            # what remains. They are more skewed than normal terms: hence the two thirds.
-            control = np.bincount(noise.unit, ~weighting.sample.case[weighting.person]) > 0
-            noisiness = 1.5 / effective_freedom(*noise.by_unit(influence), people, control)
-        else:
-            noisiness = 1 / effective_freedom(*noise.by_unit(influence), people)
+        n_times = len(curve.values)
+        uncertain = np.flatnonzero(errors.standard_error > 0)
+        if not len(uncertain):
+            return replace(errors, pointwise_freedom=np.full(n_times, np.inf))
+        positions = _positions_for_freedom(curve, uncertain, len(noise.unit))
+        inverse_freedom = self._inverse_freedom(curve, positions, noise, has_steps)
         return replace(
             errors,
-            degrees_of_freedom=1 / (noisiness.mean() + 1 / curve.degrees_of_freedom),
-            pointwise_freedom=1 / np.interp(np.arange(n), picked, noisiness),
+            degrees_of_freedom=1 / (inverse_freedom.mean() + 1 / curve.degrees_of_freedom),
+            pointwise_freedom=1 / np.interp(np.arange(n_times), positions, inverse_freedom),
         )
+
+    def _inverse_freedom(
+        self, curve: Curve, positions: Ints, noise: WeightNoise, has_steps: bool
+    ) -> Floats:
+        """Return one over the degrees of freedom of the curve at some positions."""
+        indicators = (np.arange(len(curve.values))[:, None] == positions).astype(float)
+        by_unit, by_unsampled = noise.by_unit(curve.adjoint(indicators, len(noise.unit)))
+        n_deletions = _deletions_per_unit(noise.unit, self.deletion)
+        if not has_steps:
+            return 1 / effective_freedom(by_unit, by_unsampled, n_deletions)
+        # The scale of the limits deals with the count of events, so the controls' noise remains.
+        weighting = self.linearized.weighting
+        has_control = np.bincount(noise.unit, ~weighting.sample.case[weighting.person]) > 0
+        return _SKEWNESS_FACTOR / effective_freedom(by_unit, by_unsampled, n_deletions, has_control)
+
+
+def _positions_for_freedom(curve: Curve, uncertain: Ints, n_slots: int) -> Ints:
+    """Choose, of the positions that have an error, those at which to work out the freedom."""
+    n_values = len(curve.values)
+    n_elements = n_values * max(n_values, n_slots)
+    # Only along time does the freedom change smoothly enough to be interpolated.
+    if not isinstance(curve, ModelCurve) and n_elements <= _MOST_ELEMENTS_FOR_FREEDOM:
+        return uncertain
+    evenly_spaced = np.linspace(0, len(uncertain) - 1, _TIMES_FOR_FREEDOM).astype(int)
+    return np.unique(uncertain[evenly_spaced])

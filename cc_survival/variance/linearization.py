@@ -1,4 +1,14 @@
-"""Design-based variance from influence functions."""
+"""Design-based variance from influence functions.
+
+Let D_i be the derivative of the coefficients with respect to the weight w_i. Their covariance is
+D' Cov(dw) D, where dw is the first-order change of the weights (see `weights.noise`). If m_l of the
+n_l people in sampling stratum l were drawn, and each has the weight n_l / m_l, that is
+
+    sum over i of w_i D_i D_i'  +  sum over l of n_l (n_l - m_l) / m_l * S_l,
+
+where S_l is the sample covariance of the D_i in the stratum. The first term is from phase one, the
+drawing of the cohort. The second is from phase two, the sampling from it (Lin 2000).
+"""
 
 from functools import partial
 
@@ -21,6 +31,22 @@ class Linearization(VarianceStrategy):
     ----------
     n_draws : int, default 1000
         Gaussian draws of a curve, from which a band takes its critical value.
+
+    References
+    ----------
+    Binder (1992). Biometrika 79, 139-147.
+
+    Lin (2000). Biometrika 87, 37-47.
+
+    Examples
+    --------
+    >>> from cc_survival import CaseCohort, CaseCohortCoxFitter, Linearization
+    >>> from cc_survival.datasets import load_wilms
+    >>> design = CaseCohort("subcohort", stratum_col="stratum")
+    >>> cox = CaseCohortCoxFitter(design, Linearization())
+    >>> cox = cox.fit(load_wilms(), "time", "event", formula="unfavourable + age")
+    >>> round(float(cox.standard_errors_["unfavourable"]), 3)
+    0.13
     """
 
     def __init__(self, *, n_draws: int = 1000) -> None:
@@ -30,10 +56,11 @@ class Linearization(VarianceStrategy):
         self, model: Model, weighting: Weighting, seed: int, show_progress: bool
     ) -> Uncertainty:
         check_whole_number("n_draws", self.n_draws, 2, MOST_RESAMPLES)
+        noise = weighting.for_comparisons().noise()
         return Uncertainty(
-            weighting.for_comparisons().noise().covariance(model.influence()),
-            LinearizedCurves(weighting, seed, self.n_draws),
-            partial(sampling_variance, model, weighting),
+            covariance=noise.covariance(model.influence()),
+            curves=LinearizedCurves(weighting, seed, self.n_draws),
+            sampling_variance=partial(sampling_variance, model, weighting),
         )
 
 

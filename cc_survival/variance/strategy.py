@@ -15,10 +15,33 @@ class VarianceStrategy(BaseEstimator):
 
     Curves and bands then come from `Linearization`. As for any scikit-learn object, store each
     argument of ``__init__`` unchanged, so that `clone` and `set_params` work.
+
+    References
+    ----------
+    Huang (2014). Bootstrap for the case-cohort design. Biometrika 101, 465-476.
+
+    Examples
+    --------
+    This strategy takes the covariance of one-step approximations to Huang's replicates.
+
+    >>> import numpy as np
+    >>> from cc_survival import CaseCohort, CaseCohortCoxFitter, VarianceStrategy
+    >>> from cc_survival.datasets import load_wilms
+    >>> class OneStepBootstrap(VarianceStrategy):
+    ...     def covariance(self, model, weighting, rng):
+    ...         changes = weighting.multiplier_weights(rng, 200) - weighting.weights[:, None]
+    ...         return np.cov(model.influence().T @ changes)
+    >>> cox = CaseCohortCoxFitter(CaseCohort("subcohort"), OneStepBootstrap(), random_state=0)
+    >>> cox = cox.fit(load_wilms(), "time", "event", formula="unfavourable + age")
+    >>> 0.1 < float(cox.standard_errors_["unfavourable"]) < 0.2
+    True
     """
 
     def covariance(self, model: Model, weighting: Weighting, rng: np.random.Generator) -> Floats:
         """Return the covariance matrix of the coefficients.
+
+        A fitter calls this for a strategy of your own. Of the package's strategies, only `Robust`
+        defines it, since the others compute more than a covariance.
 
         Parameters
         ----------
@@ -43,9 +66,12 @@ class VarianceStrategy(BaseEstimator):
     def _estimate(
         self, model: Model, weighting: Weighting, seed: int, show_progress: bool
     ) -> Uncertainty:
+        """Return the uncertainty of a fitted model. A strategy that does more overrides this."""
         self._require_coefficients(model)
-        covariance = np.asarray(self.covariance(model, weighting, generator(seed, Stream.STRATEGY)))
-        expected = (len(model.coef),) * 2
+        rng = generator(seed, Stream.STRATEGY)
+        covariance = np.asarray(self.covariance(model, weighting, rng))
+        n_coef = len(model.coef)
+        expected = (n_coef, n_coef)
         if covariance.shape != expected:
             raise ValueError(
                 f"{type(self).__name__}.covariance returned shape {covariance.shape}; it must "
@@ -54,6 +80,7 @@ class VarianceStrategy(BaseEstimator):
         return Uncertainty(covariance, LinearizedCurves(weighting, seed))
 
     def _require_coefficients(self, model: Model) -> None:
+        """Refuse a model that has no coefficients."""
         if not len(model.coef):
             raise ValueError(
                 f"{type(self).__name__} is a variance of regression coefficients, and a "
@@ -62,6 +89,7 @@ class VarianceStrategy(BaseEstimator):
             )
 
     def _require_independent_people(self, weighting: Weighting) -> None:
+        """Refuse clusters and analysis weights."""
         sample = weighting.sample
         if sample.has_user_clusters or sample.analysis_weight is not None:
             raise ValueError(
@@ -71,6 +99,7 @@ class VarianceStrategy(BaseEstimator):
             )
 
     def _require_fixed_size(self, weighting: Weighting) -> None:
+        """Refuse a sample that was not drawn as a fixed number from each cell."""
         sample = weighting.sample
         if not all(stage.is_plain_loss for stage in sample.stages):
             raise ValueError(

@@ -3,34 +3,42 @@
 import secrets
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
+from cc_survival._types import Seed
+
 # People times replicates in a block: half a megabyte an array, which stays in the cache.
 _BLOCK_ELEMENTS = 2**16
-_BLOCK_LIMITS = (4, 250)
+# However many people there are, a few replicates share the fixed cost of each pass over them.
+_SMALLEST_BLOCK = 4
+# However few people there are, the replicates make several blocks for parallel jobs to share.
+_LARGEST_BLOCK = 250
+# A seed that is drawn here fits in a signed 64-bit integer.
+_SEED_BITS = 63
+# A `RandomState` draws C longs, which have only 32 bits on some systems.
+_RANDOM_STATE_BOUND = 2**31 - 1
 
 
 class Stream(IntEnum):
     """Independent uses of one seed."""
 
-    MODEL = 0
-    STRATEGY = 1
-    RESAMPLES = 2
-    GAUSSIAN = 3
+    MODEL = 0  # an estimator that is itself random, such as Borgan's third
+    STRATEGY = 1  # a user's own variance strategy
+    RESAMPLES = 2  # the weights of bootstrap replicates
+    GAUSSIAN = 3  # Gaussian draws of a curve's error
 
 
-def fix_seed(random_state: Any) -> int:
+def fix_seed(random_state: Seed | None) -> int:
     """Turn any of NumPy's or scikit-learn's kinds of `random_state` into one integer."""
     if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31 - 1))
+        return int(random_state.randint(_RANDOM_STATE_BOUND))
     if isinstance(random_state, int | np.integer) and random_state >= 0:
         return int(random_state)
     if random_state is None:
-        return secrets.randbits(63)
+        return secrets.randbits(_SEED_BITS)
     if isinstance(random_state, np.random.Generator | np.random.SeedSequence):
-        return int(np.random.default_rng(random_state).integers(2**63))
+        return int(np.random.default_rng(random_state).integers(2**_SEED_BITS))
     raise ValueError(
         "random_state must be None, a non-negative integer or a NumPy generator; "
         f"got {random_state!r}."
@@ -44,7 +52,7 @@ def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:
 
 @dataclass(frozen=True)
 class Block:
-    """The replicates ``start <= b < start + size``."""
+    """The replicates ``start <= b < start + size`` of the fit with this `seed`."""
 
     seed: int
     start: int
@@ -57,6 +65,7 @@ class Block:
 
 def split_into_blocks(seed: int, n_replicates: int, n_people: int) -> list[Block]:
     """Split the replicates in a way that depends on the data alone, never on `n_jobs`."""
-    size = 2 * int(np.clip(_BLOCK_ELEMENTS // n_people, *_BLOCK_LIMITS) // 2)  # even is faster
+    size = int(np.clip(_BLOCK_ELEMENTS // n_people, _SMALLEST_BLOCK, _LARGEST_BLOCK))
+    size -= size % 2  # cumulative sums are faster over an even number of columns
     starts = range(0, n_replicates, size)
     return [Block(seed, start, min(size, n_replicates - start)) for start in starts]

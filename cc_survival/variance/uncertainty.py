@@ -1,4 +1,16 @@
-"""What a strategy hands back: a covariance, and the errors of any curve."""
+"""What a strategy hands back: a covariance, and the errors of any curve.
+
+A curve's errors are its standard errors, and draws of its whole error, from which a band takes its
+critical value. `LinearizedCurves` has both from the first-order change of the weights (see
+`weights.noise`). `empirical_errors` has both from bootstrap replicates.
+
+A variance that is a sum of squares, sum d^2, is itself uncertain. Its effective degrees of freedom
+are
+
+    3 (sum d^2)^2 / sum d^4,
+
+which is about n for n normal terms of one variance, and less if a few terms dominate.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -8,16 +20,24 @@ from typing import Protocol
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
-from cc_survival.models.curves import ModelCurve
+from cc_survival.models.curves import Family, ModelCurve
 from cc_survival.models.protocols import Curve
 from cc_survival.variance.shortcuts import FamilyErrors, coarse_draws
 from cc_survival.variance.streams import Block, Stream, split_into_blocks
-from cc_survival.weights.noise import WeightNoise
+from cc_survival.weights.noise import Noise, WeightNoise
 from cc_survival.weights.weighting import Weighting
 
+# Up to this many numbers (32 MB), draws are kept for a second pass, and not made again.
 KEEP_DRAWS_UP_TO = 4_000_000
-# From this many people and steps on, a band's draws are made at a few times only.
-_MANY_PEOPLE, _MANY_STEPS = 20_000, 500
+# A family's draws serve all of its curves, so they are worth more memory.
+_KEEP_FAMILY_DRAWS_UP_TO = 4 * KEEP_DRAWS_UP_TO
+# From this many people and steps on, full draws are slow, so they are made at a few times only.
+_MANY_PEOPLE = 20_000
+_MANY_STEPS = 500
+# The fourth moment of a standard normal variable.
+_NORMAL_KURTOSIS = 3
+# Added to a relative sum of fourth powers, so that one of zero is not divided by.
+_TINY = 1e-12
 
 
 class Scale(Protocol):
@@ -32,11 +52,20 @@ class Scale(Protocol):
 
 @dataclass(frozen=True)
 class CurveErrors:
-    """A curve's standard error at each time, and a source of blocks of draws of its error.
+    """The errors of one curve.
 
-    Gaussian draws take the standard error as known, so they come with its degrees of freedom.
-    A strategy for small samples also has `pointwise_freedom`, for the limits at each time.
-    If the draws are of the error's peaks near some positions only, those are `drawn_at`.
+    Attributes
+    ----------
+    standard_error : ndarray
+        One for each time.
+    draws : callable
+        Gives draws of the curve's error, in blocks of times by draws.
+    degrees_of_freedom : float
+        Those of the standard error, which Gaussian draws take as known.
+    pointwise_freedom : ndarray, optional
+        The degrees of freedom of the limits at each time, from a strategy for small samples.
+    drawn_at : callable, optional
+        If the draws are only of the error's peaks near some positions, it gives those positions.
     """
 
     standard_error: Floats
@@ -57,15 +86,25 @@ class FreedomSource(Protocol):
     """Gives the degrees of freedom of any contrast of one fit's coefficients."""
 
     def freedom(self, matrix: Floats) -> Floats:
-        """Return those of each row of ``matrix @ coef``."""
+        """Return the degrees of freedom of each row of ``matrix @ coef``."""
 
     def joint_freedom(self, matrix: Floats, precision: Floats) -> float:
-        """Return those of a test of all the rows."""
+        """Return the degrees of freedom of a test of all the rows, given their `precision`."""
 
 
 @dataclass(frozen=True)
 class SumOfSquares:
-    """A covariance, as the arguments of `effective_freedom`."""
+    """The terms whose squares add up to the coefficients' covariance.
+
+    Attributes
+    ----------
+    by_unit : ndarray
+        The change due to each unit: units by coefficients.
+    outside : ndarray
+        The change due to each shock of the unsampled: shocks by coefficients.
+    people : ndarray
+        For each unit, how many independent people share its square.
+    """
 
     by_unit: Floats
     outside: Floats
@@ -76,13 +115,17 @@ class SumOfSquares:
         return effective_freedom(self.by_unit @ matrix.T, self.outside @ matrix.T, self.people)
 
     def joint_freedom(self, matrix: Floats, precision: Floats) -> float:
-        """Return those of a test of all the rows, however the hypothesis is written.
+        """Return the degrees of freedom of a test of all the rows, however they are written.
 
+        A unit's leverage is the squared length of its term, in the metric of the rows' `precision`.
         For n normal terms in k dimensions, the squared leverages add up to k (k + 2) / n.
         """
-        terms, k = self.by_unit @ matrix.T, len(matrix)
-        fourth = (1 / self.people) @ np.square((terms @ precision * terms).sum(axis=1))
-        return float(np.clip(k * (k + 2) / (fourth + 1e-12), 1.0, max(self.people.sum() - 1, 1.0)))
+        k = len(matrix)
+        terms = self.by_unit @ matrix.T
+        leverage = (terms @ precision * terms).sum(axis=1)
+        sum_of_squared_leverages = (1 / self.people) @ np.square(leverage)
+        freedom = k * (k + 2) / (sum_of_squared_leverages + _TINY)
+        return float(np.clip(freedom, 1.0, _most_freedom(self.people)))
 
 
 @dataclass(frozen=True)
@@ -92,11 +135,13 @@ class Uncertainty:
     Attributes
     ----------
     covariance : ndarray
+        Coefficients by coefficients.
     curves : CurveSource
+        Gives the errors of any curve of the fit.
     sampling_variance : callable, optional
         Gives the part of each coefficient's variance that is due to sampling.
     replicates : ndarray, optional
-        Bootstrap coefficients, with NaN for a replicate that failed.
+        Bootstrap replicates by coefficients, with NaN for a replicate that failed.
     percentile : bool
         Whether confidence limits are quantiles of the replicates.
     degrees_of_freedom : ndarray, optional
@@ -119,7 +164,15 @@ class Uncertainty:
 
 @dataclass(frozen=True)
 class LinearizedCurves:
-    """Exact first-order standard errors, and Gaussian draws with the same covariance."""
+    """Exact first-order standard errors, and Gaussian draws with the same covariance.
+
+    Attributes
+    ----------
+    weighting : Weighting
+    seed : int
+        The fit's seed, so that every call makes the same draws.
+    n_draws : int
+    """
 
     weighting: Weighting
     seed: int
@@ -130,52 +183,51 @@ class LinearizedCurves:
         return self.weighting.noise()
 
     @cached_property
-    def _phase_two_noise(self) -> WeightNoise:
+    def _phase_two_noise(self) -> Noise:
         return self.weighting.phase_two_noise()
+
+    @cached_property
+    def _design_freedom(self) -> float:
+        return self.weighting.sample.degrees_of_freedom
 
     def __getstate__(self) -> dict[str, object]:
         # The noises hold SciPy's matrices, whose layout may change between versions.
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def errors(self, curve: Curve, scale: Scale, groups: Ints | None = None) -> CurveErrors:
-        """Return the errors of ``scale(curve.values)``. The units of `groups` share a shock."""
-        phase_one, slope = curve.phase_one, scale.slope(curve.values)
+        """Return the errors of ``scale(curve.values)``.
+
+        If there are `groups`, one for each unit, the units of a group share a shock.
+        """
+        slope = scale.slope(curve.values)
+        # If the curve has its phase one in closed form, the weights add only phase two.
+        phase_one = curve.phase_one
         noise = self._noise if phase_one is None else self._phase_two_noise
-        noise, n_people = noise if groups is None else noise.merged(groups), self.weighting.n_people
-        # One group of thousands needs only its own people's shocks.
-        if (
-            isinstance(curve, ModelCurve)
-            and curve.gradient is None
-            and curve.steps is not None
-            and (own := curve.steps.within_stratum())
-        ):
-            noise, curve, n_people = (
-                noise.restricted(own[0]),
-                replace(curve, steps=own[1]),
-                len(own[0]),
-            )
-        noisiness = 1 / self._freedom + 1 / curve.degrees_of_freedom
-        freedom = 1 / noisiness if noisiness else np.inf
-        steps, member = getattr(curve, "steps", None), getattr(curve, "member_of", None)
+        if groups is not None:
+            assert isinstance(noise, WeightNoise)
+            noise = noise.merged(groups)
+        curve, noise, n_people = self._cut_to_baseline_stratum(curve, noise)
+        inverse_freedom = 1 / self._design_freedom + 1 / curve.degrees_of_freedom
+        freedom = 1 / inverse_freedom if inverse_freedom else np.inf
         is_large = n_people >= _MANY_PEOPLE and len(slope) >= _MANY_STEPS
-        if member and not is_large and len(slope) * self.n_draws <= 4 * KEEP_DRAWS_UP_TO:
-            family, x = member
-            if "linearized" not in family.shared:
-                family.shared["linearized"] = FamilyErrors(family, noise, self._blocks(n_people))
-            shared = family.shared["linearized"]
-            error = np.abs(slope) * np.sqrt(shared.variance(x))
-            return CurveErrors(error, partial(shared.draws, x, slope), freedom)
-        variance = noise.variance(curve) + (0.0 if phase_one is None else phase_one.variance())
-        error = np.abs(slope) * np.sqrt(variance)
+
+        membership = getattr(curve, "member_of", None)
+        if membership and not is_large and len(slope) * self.n_draws <= _KEEP_FAMILY_DRAWS_UP_TO:
+            family, x = membership
+            family_errors = self._errors_of_family(family, noise, n_people)
+            standard_error = np.abs(slope) * np.sqrt(family_errors.variance(x))
+            return CurveErrors(standard_error, partial(family_errors.draws, x, slope), freedom)
+
+        variance = noise.variance(curve)
+        if phase_one is not None:
+            variance = variance + phase_one.variance()
+        standard_error = np.abs(slope) * np.sqrt(variance)
+
+        steps = getattr(curve, "steps", None)
         if is_large and steps is not None and phase_one is None:
-            roughness = steps.counting_variance()
-            coarse = cache(partial(coarse_draws, curve, roughness, noise, self.seed, self.n_draws))
-            return CurveErrors(
-                error,
-                lambda: [coarse()[1] * slope[coarse()[0], None]],
-                freedom,
-                drawn_at=lambda: coarse()[0],
-            )
+            assert isinstance(noise, WeightNoise)
+            draws_of_peaks, drawn_at = self._peaks(curve, steps.counting_variance(), noise, slope)
+            return CurveErrors(standard_error, draws_of_peaks, freedom, drawn_at=drawn_at)
 
         def draws() -> Iterable[Floats]:
             for block in self._blocks(n_people):
@@ -186,32 +238,77 @@ class LinearizedCurves:
                 errors *= slope[:, None]
                 yield errors
 
-        return CurveErrors(error, draws, freedom)
+        return CurveErrors(standard_error, draws, freedom)
+
+    def _cut_to_baseline_stratum(self, curve: Curve, noise: Noise) -> tuple[Curve, Noise, int]:
+        """Return the curve and the noise on only the slots that matter, and how many people count.
+
+        The curve of one small group among thousands needs only the shocks of that group's people.
+        """
+        if isinstance(curve, ModelCurve) and curve.gradient is None and curve.steps is not None:
+            within_stratum = curve.steps.within_stratum()
+            if within_stratum is not None:
+                slots, steps = within_stratum
+                return replace(curve, steps=steps), noise.restricted(slots), len(slots)
+        return curve, noise, self.weighting.n_people
+
+    def _errors_of_family(self, family: Family, noise: Noise, n_people: int) -> FamilyErrors:
+        """Return the errors that a family's curves share, working them out the first time."""
+        if "linearized" not in family.shared:
+            assert isinstance(noise, WeightNoise)  # a family's curves have no closed phase one
+            family.shared["linearized"] = FamilyErrors(family, noise, self._blocks(n_people))
+        return family.shared["linearized"]
+
+    def _peaks(
+        self, curve: Curve, counting_variance: Floats, noise: WeightNoise, slope: Floats
+    ) -> tuple[Callable[[], Iterable[Floats]], Callable[[], Ints]]:
+        """Return the `draws` and `drawn_at` of `CurveErrors`, for draws at a few times only.
+
+        Nothing is drawn until one of them is called, since pointwise limits need neither.
+        """
+
+        @cache
+        def positions_and_peaks() -> tuple[Ints, Floats]:
+            return coarse_draws(curve, counting_variance, noise, self.seed, self.n_draws)
+
+        def draws() -> Iterable[Floats]:
+            positions, peaks = positions_and_peaks()
+            return [peaks * slope[positions, None]]
+
+        def drawn_at() -> Ints:
+            positions, _ = positions_and_peaks()
+            return positions
+
+        return draws, drawn_at
 
     def _blocks(self, n_people: int) -> list[Block]:
         return split_into_blocks(self.seed, self.n_draws, n_people)
 
-    @cached_property
-    def _freedom(self) -> float:
-        return self.weighting.sample.degrees_of_freedom
-
 
 def empirical_errors(draws: Callable[[], Iterable[Floats]]) -> CurveErrors:
     """Take the standard error from the draws, keeping them for a second pass if they are few."""
-    kept: list[Floats] | None = []
-    count, total, squares = 0, 0.0, 0.0
+    kept_blocks: list[Floats] | None = []
+    n_draws = 0
+    total = 0.0
+    sum_of_squares = 0.0
     for block in draws():
-        count += block.shape[1]
-        total, squares = total + block.sum(axis=1), squares + np.einsum("tb,tb->t", block, block)
-        if kept is not None:
-            kept = [*kept, block] if count * len(block) <= KEEP_DRAWS_UP_TO else None
-    if count < 2:
+        n_times, block_size = block.shape
+        n_draws += block_size
+        total = total + block.sum(axis=1)
+        sum_of_squares = sum_of_squares + np.einsum("tb,tb->t", block, block)
+        if n_draws * n_times > KEEP_DRAWS_UP_TO:
+            kept_blocks = None
+        if kept_blocks is not None:
+            kept_blocks.append(block)
+    if n_draws < 2:
         raise ValueError(
             "Fewer than two bootstrap replicates succeeded, so the curve has no standard error. "
             "Simplify the model, or use Linearization()."
         )
-    variance = np.maximum(squares - np.square(total) / count, 0.0) / (count - 1)
-    return CurveErrors(np.sqrt(variance), draws if kept is None else kept.__iter__)
+    variance = np.maximum(sum_of_squares - np.square(total) / n_draws, 0.0) / (n_draws - 1)
+    if kept_blocks is None:
+        return CurveErrors(np.sqrt(variance), draws)
+    return CurveErrors(np.sqrt(variance), partial(iter, kept_blocks))
 
 
 def sampling_variance_of(weighting: Weighting, influence: Floats) -> Floats:
@@ -224,11 +321,16 @@ def effective_freedom(
 ) -> Floats:
     """Return the degrees of freedom of each column's sum of squares: n, for n normal terms.
 
-    A unit's square is shared among the `people` that it holds. Only units `among` add noise.
+    The first three arguments are as in `SumOfSquares`. Only the units `among` enter the sum of
+    fourth powers: the squares of the rest, and of the unsampled, are taken as known.
     """
     squares = np.square(by_unit)
     variance = squares.sum(axis=0) + np.square(outside).sum(axis=0)
-    fourth = (among / people) @ np.square(squares)
-    return np.clip(
-        3 * ratio(variance**2, fourth + 1e-12 * variance**2), 1.0, max(people.sum() - 1, 1.0)
-    )
+    fourth_powers = (among / people) @ np.square(squares)
+    freedom = _NORMAL_KURTOSIS * ratio(variance**2, fourth_powers + _TINY * variance**2)
+    return np.clip(freedom, 1.0, _most_freedom(people))
+
+
+def _most_freedom(people: Floats) -> float:
+    """Return the degrees of freedom if everyone counted equally: the people less one."""
+    return max(people.sum() - 1, 1.0)
