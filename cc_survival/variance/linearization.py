@@ -8,6 +8,9 @@ n_l people in sampling stratum l were drawn, and each has the weight n_l / m_l, 
 
 where S_l is the sample covariance of the D_i in the stratum. The first term is from phase one, the
 drawing of the cohort. The second is from phase two, the sampling from it (Lin 2000).
+
+The code has one more term, of smaller order, since its correction for m_l - 1 enlarges a person's
+whole shock: (1 - m_l / n_l) m_l / (m_l - 1) times the square of the stratum's mean D_i.
 """
 
 from functools import partial

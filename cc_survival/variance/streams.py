@@ -29,7 +29,7 @@ class Stream(IntEnum):
     GAUSSIAN = 3  # Gaussian draws of a curve's error
 
 
-def fix_seed(random_state: Seed | None) -> int:
+def fix_seed(random_state: Seed | np.integer | None) -> int:
     """Turn any of NumPy's or scikit-learn's kinds of `random_state` into one integer."""
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(_RANDOM_STATE_BOUND))

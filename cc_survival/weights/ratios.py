@@ -157,7 +157,7 @@ class RatioWeighting(Weighting):
 
     @property
     def _n_unsampled(self) -> Floats:
-        """The unsampled of each sampling stratum. In a subgroup the estimate may be below zero."""
+        """The number unsampled in each sampling stratum, or zero if its estimate is negative."""
         return np.maximum(self._counts[_UNSAMPLED * self.sample.n_strata :], 0.0)
 
     def _factors(self, counts: Floats) -> Floats:
