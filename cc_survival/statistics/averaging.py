@@ -1,14 +1,40 @@
-"""The mean risk of a population at each value of an exposure, and how it depends on the fit."""
+"""The mean risk of a population at each value of an exposure, and how it depends on the fit.
 
-from collections.abc import Callable
+With the exposure set to a, the standardised risk by time t is
+
+    R(a, t) = sum_i w_i F_i(a, t) / sum_i w_i,
+
+where w_i is person i's weight and F_i is the model's risk at that person's other covariates.
+Write r_ij = exp(x_i(a)' beta_j) for the person's hazard ratio for cause j, and
+h_ij(s) = r_ij dLambda_j(s) for the jump of that hazard at step s, where Lambda_j is the cumulative
+baseline hazard of the person's baseline stratum. With h_i = sum_j h_ij, the risk of cause k is
+
+    F_i(a, t) = sum over s <= t of  S_i(s-) {1 - exp(-h_i(s))} h_ik(s) / h_i(s),
+    S_i(s-) = exp{-sum over u < s of h_i(u)}.
+
+With one hazard, be it Cox's or Fine and Gray's, this is 1 - exp{-r_i Lambda(t)}.
+
+The errors are by the delta method. For s <= t, the derivative of F_i(a, t) in h_ij(s) is
+D_ij(s) - F_i(a, t), where `incidence_of` gives the *direct* part D, which does not depend on t.
+The chain rule turns that into derivatives of R in the baseline hazards and the coefficients.
+
+The covariates are a third source of error. If the people are the sample, R also depends on the
+weights, with derivative (F_i - R) / sum_i w_i. If they are a roster of N people, an independent
+error is added, whose covariance is that of the F_i over N.
+
+A vector of risks runs over the values of the exposure and, within each value, over the times.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cc_survival._arrays import Floats, Ints, matrix_root, running_total
 from cc_survival._memory import check_fits_in_memory
+from cc_survival._types import ColumnName, Label
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.lookup import unsupported
 from cc_survival.models.competing.incidence import PooledSteps, incidence_of
@@ -23,197 +49,301 @@ PROPORTIONAL_FITTERS = (
     "a fitted regression with proportional hazards: the Cox, interval-censored or competing-risks "
     "fitter"
 )
-# People times event times up to which competing hazards are taken at every event.
+# People times event times up to which competing hazards are taken at every event. Beyond it the
+# steps are pooled, so that the work stays linear in the people.
 _EXACT_UP_TO = 200_000
-_PEOPLE_AT_ONCE, _ELEMENTS_AT_ONCE = 50_000, 2**15
+# People whose covariates are encoded together. It bounds the memory that a large roster takes.
+_PEOPLE_AT_ONCE = 50_000
+# People times steps in one block of jumps: a quarter of a megabyte, which stays in the cache.
+_ELEMENTS_AT_ONCE = 2**15
+# Up to this many times, partial sums are a product with a mask, whose cost grows with the times.
+_FEW_TIMES = 8
 
 
 @dataclass(frozen=True)
 class _Hazard:
-    """A proportional hazard: its coefficients, and its baseline in a stratum at some times."""
+    """One proportional hazard.
+
+    Attributes
+    ----------
+    columns : slice
+        Its part of the model's covariates and coefficients.
+    baseline : callable
+        Gives its cumulative baseline hazard, from a baseline stratum's code and some times.
+    """
 
     columns: slice
     baseline: Callable[[int, Floats], Curve]
 
 
 def hazards_of(fit: RegressionFit) -> tuple[list[_Hazard], int]:
-    """Return the hazards that the risk depends on, and the position of the event's own."""
-    model, origin = fit.model, np.zeros(len(fit.model.coef))
+    """Return the hazards that the risk depends on, and the position of the event's among them."""
+    model = fit.model
+    at_center = np.zeros(len(model.coef))
     if isinstance(model, CompetingModel):
         cause = model.cause or 0
-        each = [
-            _Hazard(own, partial(model.part_curve, j, origin))
-            for j, own in enumerate(model.columns)
+        hazards = [
+            _Hazard(columns, partial(model.part_curve, part, at_center))
+            for part, columns in enumerate(model.columns)
         ]
-        return ([each[cause]], 0) if model.subdistribution else (each, cause)
+        if model.subdistribution:  # Fine and Gray's hazard gives the incidence by itself
+            return [hazards[cause]], 0
+        return hazards, cause
     if not fit.is_proportional:
         raise unsupported("A standardised risk", PROPORTIONAL_FITTERS, fit.analysis.fitter_name)
-    return [_Hazard(slice(None), partial(model.curve, origin))], 0
+    return [_Hazard(slice(None), partial(model.curve, at_center))], 0
 
 
-class _Stratum:
-    """One baseline stratum's steps, and the mean risk's derivatives in its hazards' jumps."""
+class _BaselineStratum:
+    """One baseline stratum's steps, and the mean risk's derivatives in its hazards' jumps.
+
+    Attributes
+    ----------
+    steps : PooledSteps
+    baselines : list of Curve
+        Each hazard's cumulative baseline at the ends of the steps.
+    direct : ndarray of shape (n_hazards, n_values, n_steps)
+        The sum of r_ij D_ij(s), each times the person's share of the population.
+    through_survival : ndarray of shape (n_hazards, n_values, n_times)
+        The like sum of r_ij F_i(a, t). Both sums grow as `MeanRisks` goes through the people.
+    """
 
     def __init__(
-        self, fit: RegressionFit, code: int, times: Floats, shape: tuple[int, int], n_people: int
+        self, fit: RegressionFit, code: int, times: Floats, n_values: int, n_people: int
     ) -> None:
-        hazards, knots = hazards_of(fit)[0], np.unique(times)
+        hazards, _ = hazards_of(fit)
+        # One hazard is needed at the times alone. With several, the order of their events matters.
+        knots = np.unique(times)
         if len(hazards) > 1:
-            knots = np.union1d(fit.model.knots(code), times)  # type: ignore[attr-defined]
-        values = np.column_stack([own.baseline(code, knots).values for own in hazards])
-        most = POOLED_STEPS if n_people * len(knots) > _EXACT_UP_TO else len(knots) + 1
-        self.steps = PooledSteps(knots, values, times, most)
-        self.curves = [own.baseline(code, self.steps.ends) for own in hazards]
-        self.direct = np.zeros((len(hazards), shape[0], len(self.steps.ends)))
-        self.through_survival = np.zeros((len(hazards), *shape))
+            assert isinstance(fit.model, CompetingModel)
+            knots = np.union1d(fit.model.knots(code), times)
+        at_knots = np.column_stack([hazard.baseline(code, knots).values for hazard in hazards])
+        most_steps = POOLED_STEPS if n_people * len(knots) > _EXACT_UP_TO else len(knots) + 1
+        self.steps = PooledSteps(knots, at_knots, times, most_steps)
+        self.baselines = [hazard.baseline(code, self.steps.ends) for hazard in hazards]
+        self.direct = np.zeros((len(hazards), n_values, len(self.steps.ends)))
+        self.through_survival = np.zeros((len(hazards), n_values, len(times)))
 
     def jacobians(self) -> list[Floats]:
-        """Return, for each hazard, the derivatives of the risks in its cumulative baseline."""
-        within = np.arange(len(self.steps.ends)) < self.steps.reached[:, None]
-        by_jump = (self.direct[:, :, None, :] - self.through_survival[..., None]) * within
-        return [-np.diff(own, append=0.0).reshape(-1, len(self.steps.ends)) for own in by_jump]
+        """Return, for each hazard, the risks' derivatives in its baseline, as risks by steps."""
+        n_steps = len(self.steps.ends)
+        step_has_passed = np.arange(n_steps) < self.steps.reached[:, None]
+        # This is hazards by values by times by steps.
+        by_jump = (self.direct[:, :, None, :] - self.through_survival[..., None]) * step_has_passed
+        # Raising the cumulative hazard at one step raises that jump, and lowers the next.
+        return [-np.diff(slopes, append=0.0).reshape(-1, n_steps) for slopes in by_jump]
 
 
 class MeanRisks:
-    """The mean risk at each of some values of an exposure, and within each at some times."""
+    """The standardised risks R(a, t), with what their errors need.
+
+    Parameters
+    ----------
+    fit : RegressionFit
+    population : Population
+    exposure : str
+        The column that is set for everyone.
+    exposure_values : list
+        The values a that it is set to, among which may be `AS_OBSERVED`.
+    times : ndarray
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_values * n_times,)
+        The risks.
+    """
 
     def __init__(
         self,
         fit: RegressionFit,
-        people: Population,
-        exposure: Any,
-        values: list[Any],
+        population: Population,
+        exposure: ColumnName,
+        exposure_values: list[Label],
         times: Floats,
     ) -> None:
-        self._fit, self._times, self._people = fit, times, people
+        self._fit = fit
+        self._population = population
+        self._times = times
+        self._n_values = len(exposure_values)
         self._hazards, self._cause = hazards_of(fit)
-        self._shape, self._strata = (len(values), len(times)), dict[int, _Stratum]()
-        self._by_coef = np.zeros((*self._shape, len(fit.model.coef)))
-        size, shares = len(values) * len(times), people.weights / people.weights.sum()
-        held = min(len(shares), _PEOPLE_AT_ONCE) if people.is_roster else len(shares)
+        self._strata: dict[int, _BaselineStratum] = {}
+        self._slopes_in_coef = np.zeros((self._n_values, len(times), len(fit.model.coef)))
+
+        n_risks = self._n_values * len(times)
+        total_weight = population.weights.sum()
+        shares = population.weights / total_weight
+        # A roster's risks are summed a block at a time, but each sampled person's are kept.
+        n_held = min(len(shares), _PEOPLE_AT_ONCE) if population.is_roster else len(shares)
         check_fits_in_memory(
-            max(held, size), size, "The table of risks", "Pass fewer values or times."
+            max(n_held, n_risks), n_risks, "The table of risks", "Pass fewer values or times."
         )
-        self.values, squares, kept = np.zeros(size), np.zeros((size, size)), []
+
+        self.values = np.zeros(n_risks)
+        second_moments = np.zeros((n_risks, n_risks))
+        sampled_risks = []
         for start in range(0, len(shares), _PEOPLE_AT_ONCE):
-            frame, own = (
-                people.frame[start : start + _PEOPLE_AT_ONCE],
-                shares[start : start + _PEOPLE_AT_ONCE],
-            )
+            block = slice(start, start + _PEOPLE_AT_ONCE)
+            frame = population.frame[block]
             risks = np.vstack(
                 [
-                    self._risks(_exposed(frame, exposure, value), own, k)
-                    for k, value in enumerate(values)
+                    self._add_people(_with_exposure(frame, exposure, value), shares[block], k)
+                    for k, value in enumerate(exposure_values)
                 ]
             )
-            self.values += risks @ own
-            if people.is_roster:
-                squares += (risks * own) @ risks.T
+            self.values += risks @ shares[block]
+            if population.is_roster:
+                second_moments += (risks * shares[block]) @ risks.T
             else:
-                kept.append(risks.T)
-        self._of_roster = (squares - np.outer(self.values, self.values)) / people.weights.sum()
-        self._by_person = (np.vstack(kept) - self.values) / people.weights.sum() if kept else None
+                sampled_risks.append(risks.T)
 
-    def _risks(self, frame: Any, shares: Floats, value: int) -> Floats:
-        """Return times by people, and add these people's part to the derivatives."""
-        (X, stratum), risks = self._fit.encoding(frame), np.empty((len(self._times), len(frame)))
-        order = np.argsort(stratum, kind="stable")
-        for people in np.split(order, np.flatnonzero(np.diff(stratum[order])) + 1):
-            if (code := int(stratum[people[0]])) not in self._strata:
-                self._strata[code] = _Stratum(
-                    self._fit, code, self._times, self._shape, len(self._people.frame)
-                )
-            own = self._strata[code]
-            for few in np.array_split(
-                people, 1 + len(people) * len(own.steps.ends) // _ELEMENTS_AT_ONCE
-            ):
-                risks[:, few] = self._add(own, X[few], shares[few], value)
-        return risks
-
-    def _add(self, stratum: _Stratum, X: Floats, shares: Floats, value: int) -> Floats:
-        coef, reached = self._fit.model.coef, stratum.steps.reached
-        ratios = np.exp([X[:, own.columns] @ coef[own.columns] for own in self._hazards])
-        jumps = stratum.steps.jumps(ratios)
-        found = incidence_of(jumps, self._cause)
-        risks = found.incidence[reached]
-        for j, hazard in enumerate(self._hazards):
-            stratum.direct[j, value] += found.direct[j] @ (shares * ratios[j])
-            stratum.through_survival[j, value] += risks @ (shares * ratios[j])
-            by_ratio = _sums_to(jumps[j] * found.direct[j], reached) - risks * _sums_to(
-                jumps[j], reached
-            )
-            self._by_coef[value, :, hazard.columns] += (by_ratio * shares) @ X[:, hazard.columns]
-        return risks
+        # The covariates' error: a covariance for a roster, and people by risks for a sample.
+        self._roster_covariance: Floats | None = None
+        self._slopes_in_weights: Floats | None = None
+        if population.is_roster:
+            squared_means = np.outer(self.values, self.values)
+            self._roster_covariance = (second_moments - squared_means) / total_weight
+        else:
+            self._slopes_in_weights = (np.vstack(sampled_risks) - self.values) / total_weight
 
     @property
-    def strata(self) -> Ints:
-        """The baseline strata that people fell in."""
+    def baseline_strata(self) -> Ints:
+        """The codes of the baseline strata that people fell in."""
         return np.array(list(self._strata))
 
-    def transformed(self, values: Floats, jacobian: Floats) -> tuple[Curve, CurveSource]:
-        """Return a function of the risks, to first order, and the source of its errors."""
-        fit = self._fit
-        parts = [coefficients(fit.model)] + [
-            curve for own in self._strata.values() for curve in own.curves
-        ]
-        slopes: list[Floats] = [self._by_coef.reshape(len(self.values), -1)]
-        slopes = [
-            jacobian @ own
-            for own in slopes + [j for own in self._strata.values() for j in own.jacobians()]
-        ]
-        if self._by_person is not None:
-            by_slot = np.zeros((len(fit.weighting.weights), len(values)))
-            by_slot[: len(self._by_person)] = self._by_person @ jacobian.T
-            parts, slopes = (
-                [*parts, weighted_totals(by_slot, fit.weighting.weights)],
-                [*slopes, np.ones(len(values))],
+    def _baseline_stratum(self, code: int) -> _BaselineStratum:
+        """Return a baseline stratum, which is set up when its first person is met."""
+        if code not in self._strata:
+            n_people = len(self._population.frame)
+            self._strata[code] = _BaselineStratum(
+                self._fit, code, self._times, self._n_values, n_people
             )
+        return self._strata[code]
 
-        def linear(*moved: Floats) -> Floats:
-            changes = (own - part.values[:, None] for own, part in zip(moved, parts, strict=True))
+    def _add_people(self, frame: pd.DataFrame, shares: Floats, value_position: int) -> Floats:
+        """Add some people's part to the derivatives, and return their risks as times by people.
+
+        The `frame` has the exposure set to the value at `value_position`.
+        """
+        X, codes = self._fit.encoding(frame)
+        risks = np.empty((len(self._times), len(frame)))
+        order = np.argsort(codes, kind="stable")
+        boundaries = np.flatnonzero(np.diff(codes[order])) + 1
+        for members in np.split(order, boundaries):
+            stratum = self._baseline_stratum(int(codes[members[0]]))
+            n_blocks = 1 + len(members) * len(stratum.steps.ends) // _ELEMENTS_AT_ONCE
+            for block in np.array_split(members, n_blocks):
+                risks[:, block] = self._add_block(stratum, X[block], shares[block], value_position)
+        return risks
+
+    def _add_block(
+        self, stratum: _BaselineStratum, X: Floats, shares: Floats, value_position: int
+    ) -> Floats:
+        """Do the work of `_add_people` for a block of people from one baseline stratum."""
+        coef = self._fit.model.coef
+        steps_passed = stratum.steps.reached
+        hazard_ratios = np.exp(
+            [X[:, hazard.columns] @ coef[hazard.columns] for hazard in self._hazards]
+        )
+        jumps = stratum.steps.jumps(hazard_ratios)
+        incidence = incidence_of(jumps, self._cause)
+        risks = incidence.incidence[steps_passed]
+
+        for j, hazard in enumerate(self._hazards):
+            direct = incidence.direct[j]
+            weighted_ratios = shares * hazard_ratios[j]
+            stratum.direct[j, value_position] += direct @ weighted_ratios
+            stratum.through_survival[j, value_position] += risks @ weighted_ratios
+
+            # A person's log hazard ratio scales all of that hazard's jumps together.
+            direct_effect = _partial_sums(jumps[j] * direct, steps_passed)
+            cumulative_hazard = _partial_sums(jumps[j], steps_passed)
+            slopes_in_log_ratio = direct_effect - risks * cumulative_hazard
+            slopes_in_coef = (slopes_in_log_ratio * shares) @ X[:, hazard.columns]
+            self._slopes_in_coef[value_position, :, hazard.columns] += slopes_in_coef
+        return risks
+
+    def transformed(self, values: Floats, jacobian: Floats) -> tuple[Curve, CurveSource]:
+        """Return a function of the risks, to first order, and the source of its errors.
+
+        The function has these `values` at the fit, and this `jacobian`, as values by risks.
+        """
+        fit = self._fit
+        parts = [coefficients(fit.model)]
+        slopes = [jacobian @ self._slopes_in_coef.reshape(len(self.values), -1)]
+        for stratum in self._strata.values():
+            parts += stratum.baselines
+            slopes += [jacobian @ of_risks for of_risks in stratum.jacobians()]
+
+        if self._slopes_in_weights is not None:
+            # The people's weights are the first slots. Any others do not enter the mean.
+            weights = fit.weighting.weights
+            by_slot = np.zeros((len(weights), len(values)))
+            by_slot[: len(self._slopes_in_weights)] = self._slopes_in_weights @ jacobian.T
+            parts.append(weighted_totals(by_slot, weights))
+            slopes.append(np.ones(len(values)))
+
+        def first_order(*replicates: Floats) -> Floats:
             terms = (
-                s[:, None] * c if s.ndim == 1 else s @ c
-                for s, c in zip(slopes, changes, strict=True)
+                _times_slope(slope, replicate - part.values[:, None])
+                for slope, replicate, part in zip(slopes, replicates, parts, strict=True)
             )
             return values[:, None] + sum(terms)
 
-        curve, source = SmoothFunction(linear, parts, slopes), fit.uncertainty.curves
-        if self._by_person is not None:
-            return curve, source
-        return curve, _WithRoster(source, matrix_root(jacobian @ self._of_roster @ jacobian.T))
+        source: CurveSource = fit.uncertainty.curves
+        if self._roster_covariance is not None:
+            root = matrix_root(jacobian @ self._roster_covariance @ jacobian.T)
+            source = _WithRosterError(source, root)
+        return SmoothFunction(first_order, parts, slopes), source
 
 
-def _sums_to(values: Floats, reached: Ints) -> Floats:
-    """Return the sums of the first so many rows."""
-    if len(reached) > 8:
-        return running_total(values)[reached]
-    return (np.arange(len(values)) < reached[:, None]) @ values
+def _times_slope(slope: Floats, changes: Floats) -> Floats:
+    """Multiply columns of changes by a Jacobian, which may be given as its diagonal."""
+    return slope[:, None] * changes if slope.ndim == 1 else slope @ changes
 
 
-def _exposed(frame: Any, exposure: Any, value: Any) -> Any:
+def _partial_sums(values: Floats, n_rows: Ints) -> Floats:
+    """Return the sum of the first n rows of `values`, for each n in `n_rows`."""
+    if len(n_rows) > _FEW_TIMES:
+        return running_total(values)[n_rows]
+    return (np.arange(len(values)) < n_rows[:, None]) @ values
+
+
+def _with_exposure(frame: pd.DataFrame, exposure: ColumnName, value: Label) -> pd.DataFrame:
+    """Return a frame in which everyone has one value of the exposure."""
     if value is AS_OBSERVED:
         return frame
-    frame = frame.copy(deep=False)
-    frame[exposure] = value
-    return frame
+    exposed = frame.copy(deep=False)
+    exposed[exposure] = value
+    return exposed
 
 
 @dataclass(frozen=True)
-class _WithRoster:
-    """Adds the error of having this roster's covariates, and not the population's.
+class _WithRosterError:
+    """A `CurveSource` that adds the error of having this roster's covariates, not the population's.
 
-    It is independent of the fit's, whose influences have a mean of zero given the covariates.
+    That error is independent of the fit's, whose influences have a mean of zero given the
+    covariates.
+
+    Attributes
+    ----------
+    source : CurveSource
+        Gives the errors that come from the fit.
+    root : ndarray of shape (n_values, n_values)
+        A square root of the covariance that the roster adds to the curve's values.
     """
 
     source: CurveSource
     root: Floats
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
-        own, root = self.source.errors(curve, scale), self.root * scale.slope(curve.values)[:, None]
+        """Return the errors of ``scale(curve.values)``."""
+        fit_errors = self.source.errors(curve, scale)
+        root = self.root * scale.slope(curve.values)[:, None]
 
-        def draws() -> Any:
-            rng = generator(0, Stream.STRATEGY)
-            return (block + root @ rng.standard_normal(block.shape) for block in own.draws())
+        def draws() -> Iterator[Floats]:
+            rng = generator(0, Stream.STRATEGY)  # a fixed seed, so that every call gives one band
+            return (block + root @ rng.standard_normal(block.shape) for block in fit_errors.draws())
 
-        error = np.sqrt(own.standard_error**2 + (root**2).sum(axis=1))
-        return replace(own, standard_error=error, draws=draws)
+        roster_variance = (root**2).sum(axis=1)
+        standard_error = np.sqrt(fit_errors.standard_error**2 + roster_variance)
+        return replace(fit_errors, standard_error=standard_error, draws=draws)

@@ -1,13 +1,13 @@
 """The people over whom a risk is standardised."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import quote
+from cc_survival._types import ColumnName, Label
 from cc_survival.checks.answers import extrapolation
 from cc_survival.checks.values import check_column
 from cc_survival.designs.base import declaration_of
@@ -17,13 +17,30 @@ from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.columns import to_floats
 from cc_survival.inputs.frames import as_frame
 
-# Stands for the exposure that each person really had.
+# In a list of values of the exposure, this stands for the one that each person really had.
 AS_OBSERVED = object()
+
+# A centred covariate's weighted sum is zero but for rounding, which these two bound: as a share of
+# the sum of its absolute values, and outright for a column of zeros.
+_RELATIVE_ROUNDING = 1e-6
+_ABSOLUTE_ROUNDING = 1e-9
+# An error lists at most this many of the model's columns, so that it stays readable.
+_COLUMNS_LISTED = 20
 
 
 @dataclass(frozen=True)
 class Population:
-    """People with their `weights`: the whole roster, or else the fit's sample in its own order."""
+    """The people whose risks are averaged.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The model's columns, for the whole roster or else for the sample in the fit's order.
+    weights : ndarray
+        How many people of the cohort each row stands for.
+    is_roster : bool
+        Whether the rows are the whole roster, whose weights do not depend on the sampling.
+    """
 
     frame: pd.DataFrame
     weights: Floats
@@ -31,58 +48,93 @@ class Population:
 
     @classmethod
     def read(
-        cls, fit: RegressionFit, df: Any, exposure: Any, values: list[Any], log: Log
+        cls,
+        fit: RegressionFit,
+        df: pd.DataFrame,
+        exposure: ColumnName,
+        values: list[Label],
+        log: Log,
     ) -> "Population":
-        """Take the roster if it has every covariate that is needed, and otherwise the sample."""
-        frame, source, encoding = as_frame(df, "df"), fit.analysis.source, fit.encoding
-        used = [own.name for own in encoding.covariates.variables] + encoding.strata
-        if exposure not in used:
+        """Take the roster if it has every covariate that is needed, and otherwise the sample.
+
+        `df` is the frame that was fitted, and `values` are those that the `exposure` will be set
+        to. Findings about either go to the `log`.
+        """
+        frame = as_frame(df, "df")
+        covariates = [variable.name for variable in fit.encoding.covariates.variables]
+        model_columns = covariates + fit.encoding.strata
+        if exposure not in model_columns:
             raise ValueError(
-                f"The exposure {exposure!r} is not among the model's columns, {quote(used, 20)}."
+                f"The exposure {exposure!r} is not among the model's columns, "
+                f"{quote(model_columns, _COLUMNS_LISTED)}."
             )
         if len(fit.rows.person) > len(fit.sample):
             raise ValueError("A standardised risk needs fixed covariates: one row for each person.")
-        sampled, roster = fit.subject_frame(df), None
+
+        # After fit(X, y) the frame is the sample, and there is no roster.
+        sampled = fit.subject_frame(df)
+        roster = None
+        source = fit.analysis.source
         if source.columns is not None:
             study = read_study(declaration_of(source.design), frame, source.columns)
-            sampled, roster = study.frame, study.roster
-        _check_is_the_fitted(fit, sampled)
-        if sampled[exposure].dtype.kind in "fiu":
-            if any(isinstance(own, str) for own in values):
-                raise ValueError(
-                    f"The exposure {exposure!r} holds numbers, so its values must be numbers. For "
-                    "a group of quantiles(), give any number that lies in it, such as its median."
-                )
-            asked = pd.Series(
-                [own for own in values if own is not AS_OBSERVED], name="values", dtype=object
-            )
-            log.add(extrapolation(exposure, to_floats(sampled[exposure]), to_floats(asked)))
-        as_observed = any(own is AS_OBSERVED for own in values)
-        needed = [name for name in used if name != exposure or as_observed]
+            sampled = study.frame
+            roster = study.roster
+        _require_fitted_rows(fit, sampled)
+        if _is_numeric(sampled[exposure]):
+            _check_numeric_values(exposure, sampled[exposure], values, log)
+
+        # The exposure itself is overwritten, so the roster may lack it, unless it is left as it is.
+        keeps_exposure = any(value is AS_OBSERVED for value in values)
+        needed = [name for name in model_columns if name != exposure or keeps_exposure]
         independent = fit.sample.analysis_weight is None and fit.sample.cluster is None
         if roster and independent and all(roster.knows(name) for name in needed):
-            for name in needed:  # the fit saw only the sampled people's values
-                if frame[name].dtype.kind in "fiu" and not check_column(sampled[name]):
+            for name in needed:  # the fit checked only the sampled people's values
+                if _is_numeric(frame[name]) and not check_column(sampled[name]):
                     log.add(check_column(frame[name]))
-            return cls(frame[used], roster.count, True)
+            return cls(frame[model_columns], roster.count, is_roster=True)
+
         if fit.weights_vary:
             raise ValueError(
                 "With time_varying_weights=True, a standardised risk needs the other covariates "
                 "for the whole roster. Fit with fixed weights."
             )
-        return cls(sampled[used].take(np.argsort(fit.rows.person)), fit.person_weights, False)
+        in_order_of_weights = sampled[model_columns].take(np.argsort(fit.rows.person))
+        return cls(in_order_of_weights, fit.person_weights, is_roster=False)
 
 
-def _check_is_the_fitted(fit: RegressionFit, sampled: pd.DataFrame) -> None:
-    same = len(sampled) == len(fit.rows.person)
-    if same:
-        X = fit.encoding(sampled)[0]
-        # The covariates were centred with these weights, which no other rows or order would undo.
-        same = bool(
-            (np.abs(fit.rows.weights @ X) <= 1e-6 * (fit.rows.weights @ np.abs(X)) + 1e-9).all()
+def _is_numeric(column: pd.Series) -> bool:
+    return column.dtype.kind in "fiu"
+
+
+def _check_numeric_values(
+    exposure: ColumnName, observed: pd.Series, values: list[Label], log: Log
+) -> None:
+    """Refuse text as a value of a numeric exposure, and log values outside the `observed` ones."""
+    if any(isinstance(value, str) for value in values):
+        raise ValueError(
+            f"The exposure {exposure!r} holds numbers, so its values must be numbers. For "
+            "a group of quantiles(), give any number that lies in it, such as its median."
         )
-    if not same:
+    set_values = [value for value in values if value is not AS_OBSERVED]
+    requested = pd.Series(set_values, name="values", dtype=object)
+    log.add(extrapolation(exposure, to_floats(observed), to_floats(requested)))
+
+
+def _require_fitted_rows(fit: RegressionFit, sampled: pd.DataFrame) -> None:
+    """Refuse sampled rows that are not those of the fit, in the same order."""
+    if len(sampled) != len(fit.rows.person) or not _is_centered(fit, sampled):
         raise ValueError(
             "df is not the frame that was fitted: its sampled rows differ. Pass that frame "
             "unchanged. For a subgroup, fit the subgroup."
         )
+
+
+def _is_centered(fit: RegressionFit, sampled: pd.DataFrame) -> bool:
+    """Tell whether the rows' encoded covariates have weighted sums of zero.
+
+    The fit centred its covariates with its weights, so other rows or another order would not.
+    """
+    X = fit.encoding(sampled)[0]
+    weights = fit.rows.weights
+    tolerance = _RELATIVE_ROUNDING * (weights @ np.abs(X)) + _ABSOLUTE_ROUNDING
+    return bool((np.abs(weights @ X) <= tolerance).all())

@@ -1,14 +1,32 @@
-"""Risks standardised to the cohort, their contrasts, and the attributable fraction."""
+"""Risks standardised to the cohort, their contrasts, and the attributable fraction.
 
-from collections.abc import Callable
+R(a, t) is the cohort's mean risk by time t if everyone's exposure were a. The module `averaging`
+computes it and its derivatives. Each answer here is a function of those risks, and is estimated,
+pooled over any imputations and given symmetric limits on a scale of its own:
+
+    risk                   R(a, t)                        log H, where H = -log(1 - R); or the
+                                                          cube root of H, for a band over time
+    difference             R(a, t) - R(b, t)              the difference itself
+    ratio                  R(a, t) / R(b, t)              the log of the ratio
+    efficacy               1 - R(a, t) / R(b, t)          the log of the ratio
+    attributable fraction  1 - R(a, t) / R(observed, t)   the log of the ratio
+
+R(observed, t) leaves each person's exposure as it was.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from cc_survival._arrays import Bools, Floats, ratio
 from cc_survival._messages import check_choice
+from cc_survival._types import ColumnName, Label, Rows, Times
 from cc_survival.checks.answers import check_period, risks_without_events
 from cc_survival.checks.runner import FindingLog
 from cc_survival.fits.bands import BAND_SCALE
@@ -25,81 +43,35 @@ from cc_survival.statistics.population import AS_OBSERVED, Population
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# From the risks, as values by times, to some function of them and its Jacobian.
-Transform = Callable[[Floats], tuple[Floats, Floats]]
+# One value of an exposure, or several.
+ExposureValues: TypeAlias = Label | Sequence[Label] | ArrayLike
+# Takes the risks, as values by times, and returns some function of them and its Jacobian.
+Transform: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 
+# A risk is held below 1, so that its cumulative hazard is finite.
+_LARGEST_RISK = 1 - 1e-15
+# A cumulative hazard is held above 0, so that its log is finite.
+_SMALLEST_HAZARD = 1e-300
+# A cumulative hazard up to this is that floor, back from its scale with rounding: it means 0.
+_ZERO_HAZARD = 1e-200
 
-def _fit_of(fitter: Any, tool: str) -> RegressionFit:
-    return fit_in(fitter, tool, RegressionFit, PROPORTIONAL_FITTERS, reads_frame=True)
-
-
-def _estimate(
-    fit: RegressionFit,
-    df: Any,
-    exposure: Any,
-    values: list[Any],
-    times: Floats,
-    cause: Any,
-    transform: Transform,
-) -> Estimate:
-    if not values:
-        raise ValueError("Give at least one value of the exposure.")
-    fit = fit.of_cause(cause)
-    hazards_of(fit.completed[0])
-    fit.sample.require_size("A standardised risk")
-    fit.require_baseline()
-    fit.check_times(times)
-    frames = fit.completed_frames(fit.subject_frame(df))
-    log = FindingLog()
-    estimates = []
-    for each, frame in zip(fit.completed, frames, strict=True):
-        people = Population.read(each, frame, exposure, values, log)
-        risks = MeanRisks(each, people, exposure, values, times)
-        by_value = risks.values.reshape(len(values), -1)
-        estimates.append(Estimate(*risks.transformed(*transform(by_value))))
-    log.add(risks_without_events(by_value, exposure, values, times))
-    at_center = np.zeros((len(risks.strata), len(fit.model.coef)))
-    log.add(check_period(fit, at_center, risks.strata, None, times[:, None]))
-    return pool_estimates(estimates, linear=True)
-
-
-def _reach(estimate: Estimate, n_times: int, band: Any, alpha: float) -> Floats:
-    """Return the half-widths of limits that hold at each point, or together over an axis."""
-    if band is None:
-        return estimate.half_widths(alpha)
-    check_choice("band, unless it is None,", band, ("time", "exposure", "both"))
-    errors, places = estimate.errors(), np.arange(len(estimate.values)).reshape(-1, n_times)
-    draws, reach = np.hstack(list(errors.draws())), np.empty(places.size)
-    for own in {"time": places, "exposure": places.T, "both": places.reshape(1, -1)}[band]:
-        part = replace(
-            errors, standard_error=errors.standard_error[own], draws=[draws[own]].__iter__
-        )
-        reach[own] = half_widths(part, "equal-precision", own, alpha)
-    return reach
-
-
-def _with_limits_named(table: pd.DataFrame, band: Any, alpha: float) -> pd.DataFrame:
-    over = "time and exposure" if band == "both" else band
-    limits = "pointwise limits" if band is None else f"band over {over}"
-    return noted(table, f"With {100 * (1 - alpha):g}% {limits}.")
-
-
-def _index(values: list[Any], times: Floats) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays(
-        [pd.Index(values).repeat(len(times)), np.tile(times, len(values))], names=["value", "time"]
-    )
+_AXIS_LABELS = {
+    "risk": "Standardised risk",
+    "fraction": "Attributable fraction",
+    "efficacy": "Efficacy",
+}
 
 
 def standardized_risk(
-    fitter: Any,
-    df: Any,
-    exposure: Any,
-    values: Any,
-    times: Any,
+    fitter: BaseEstimator,
+    df: Rows,
+    exposure: ColumnName,
+    values: ExposureValues,
+    times: Times,
     *,
     band: str | None = None,
     alpha: float | None = None,
-    cause: Any = None,
+    cause: Label | None = None,
 ) -> pd.DataFrame:
     """Return the cohort's mean risk if everyone had each value of an exposure.
 
@@ -115,85 +87,64 @@ def standardized_risk(
     exposure : str
         A column of the model.
     values : list
+        The values of the exposure to give everyone, one at a time.
     times : float or array
+        The times by which the risk is taken.
     band : {"time", "exposure", "both"}, optional
-        Make the limits hold together over the given times, the given values, or both.
+        Make the limits hold together over the given times, the given values, or both. By default
+        they are pointwise.
     alpha : float, optional
-        By default, the fitter's.
-    cause : optional
-        With competing events. By default, the event of interest.
+        One less the confidence level. By default, the fitter's.
+    cause : label, optional
+        With competing events, the cause whose risk is wanted. By default, the event of interest.
 
     Returns
     -------
     DataFrame
-        Indexed by ``value`` and ``time``, with ``risk``, ``se``, ``lower`` and ``upper``. Before
-        the first event the limits are NaN.
+        Indexed by ``value`` and ``time``, with the ``risk``, its standard error ``se``, and the
+        limits ``lower`` and ``upper``. Before the first event the limits are NaN.
     """
-    values, points, scale = (
-        as_list(values),
-        read_time_points(times),
-        BAND_SCALE if band == "time" or band == "both" else LOG,
-    )
+    exposure_values = as_list(values)
+    points = read_time_points(times)
+    scale = BAND_SCALE if band in ("time", "both") else LOG
 
-    def transform(risks: Floats) -> tuple[Floats, Floats]:
-        hazard = -np.log1p(-np.minimum(risks.ravel(), 1 - 1e-15))
-        return scale(np.maximum(hazard, 1e-300)), np.diag(scale.slope(hazard) * np.exp(hazard))
+    def to_scaled_hazards(risks: Floats) -> tuple[Floats, Floats]:
+        hazards = -np.log1p(-np.minimum(risks.ravel(), _LARGEST_RISK))
+        slopes = scale.slope(hazards) * np.exp(hazards)
+        return scale(np.maximum(hazards, _SMALLEST_HAZARD)), np.diag(slopes)
 
-    fit = _fit_of(fitter, "standardized_risk")
-    estimate = _estimate(fit, df, exposure, values, points, cause, transform)
+    fit = _regression_fit(fitter, "standardized_risk")
+    estimate = _estimate(fit, df, exposure, exposure_values, points, cause, to_scaled_hazards)
     alpha = fit.level(alpha)
-    reach = _reach(estimate, len(points), band, alpha)
-    hazard, lower, upper = (scale.inverse(estimate.values + side * reach) for side in (0, -1, 1))
-    informed = np.where(hazard > 1e-200, 1.0, np.nan)
-    table = {
-        "risk": -np.expm1(-hazard) * (hazard > 1e-200),
+    half_width = _half_widths(estimate, len(points), band, alpha)
+
+    # A risk whose limits cannot be computed is not reported either.
+    hazard = scale.inverse(np.where(np.isfinite(half_width), estimate.values, np.nan))
+    lower_hazard = scale.inverse(estimate.values - half_width)
+    upper_hazard = scale.inverse(estimate.values + half_width)
+    has_limits = hazard > _ZERO_HAZARD
+    columns = {
+        "risk": np.where(hazard <= _ZERO_HAZARD, 0.0, -np.expm1(-hazard)),
         "se": ratio(estimate.standard_error() * np.exp(-hazard), scale.slope(hazard)),
-        "lower": -np.expm1(-lower) * informed,
-        "upper": -np.expm1(-upper) * informed,
+        "lower": np.where(has_limits, -np.expm1(-lower_hazard), np.nan),
+        "upper": np.where(has_limits, -np.expm1(-upper_hazard), np.nan),
     }
-    return _with_limits_named(pd.DataFrame(table, _index(values, points)), band, alpha)
-
-
-def _against_last(logged: bool, is_last: Bools) -> Transform:
-    def transform(risks: Floats) -> tuple[Floats, Floats]:
-        pairs = np.column_stack([np.eye(len(is_last)), -np.ones(len(is_last))])
-        signs = np.kron(pairs * ~is_last[:, None], np.eye(risks.shape[1]))
-        if not logged:
-            return signs @ risks.ravel(), signs
-        signs *= ((risks[:-1] > 0) & (risks[-1] > 0)).reshape(-1, 1)
-        positive = np.where(risks > 0, risks, 1.0).ravel()
-        return signs @ np.log(positive), signs / positive
-
-    return transform
-
-
-def _contrast_table(
-    estimate: Estimate, reach: Floats, name: str, is_last: Bools
-) -> dict[str, Floats]:
-    """Lay out a difference, or a log ratio as a ratio or as one less it."""
-    center, error = estimate.values, estimate.standard_error()
-    blank = np.where((error > 0) | is_last.repeat(len(error) // len(is_last)), 0.0, np.nan)
-    value, lower, upper = center, center - reach + blank, center + reach + blank
-    if name != "difference":
-        value, lower, upper = np.exp([value + blank, lower, upper])
-        error = error * value
-    if name not in ("difference", "ratio"):
-        value, lower, upper = 1 - value, 1 - upper, 1 - lower
-    return {name: value, "se": error, "lower": lower, "upper": upper, "p": estimate.p_values()}
+    table = pd.DataFrame(columns, index=_value_time_index(exposure_values, points))
+    return _with_note_on_limits(table, band, alpha)
 
 
 def standardized_contrast(
-    fitter: Any,
-    df: Any,
-    exposure: Any,
-    first: Any,
-    second: Any,
-    times: Any,
+    fitter: BaseEstimator,
+    df: Rows,
+    exposure: ColumnName,
+    first: ExposureValues,
+    second: Label,
+    times: Times,
     *,
     scale: str = "difference",
     band: str | None = None,
     alpha: float | None = None,
-    cause: Any = None,
+    cause: Label | None = None,
 ) -> pd.DataFrame:
     """Compare the standardised risk at one value of an exposure with that at another.
 
@@ -202,11 +153,11 @@ def standardized_contrast(
     fitter, df, exposure, times, band, alpha, cause
         As for `standardized_risk`.
     first : value or list
-        A list gives a contrast for each of its values.
+        The value of the exposure to compare. A list gives a contrast for each of its values.
     second : value
-        The reference.
+        The reference value of the exposure.
     scale : {"difference", "ratio", "efficacy"}, default "difference"
-        Efficacy is one less the ratio.
+        How the two risks are compared. Efficacy is one less the ratio.
 
     Returns
     -------
@@ -216,29 +167,36 @@ def standardized_contrast(
         ratio is NaN until both risks are above 0.
     """
     check_choice("scale", scale, ("difference", "ratio", "efficacy"))
-    if np.ndim(second):
+    if _is_several(second):
         raise ValueError(f"second must be one value, the reference; got {second!r}.")
-    values, points = as_list(first), read_time_points(times)
-    is_second = np.array([own == second for own in values], dtype=bool)
-    transform = _against_last(scale != "difference", is_second)
-    fit = _fit_of(fitter, "standardized_contrast")
-    estimate = _estimate(fit, df, exposure, [*values, second], points, cause, transform)
+    compared = as_list(first)
+    points = read_time_points(times)
+    is_reference = np.array([value == second for value in compared], dtype=bool)
+    contrasts = _differences if scale == "difference" else _log_ratios
+    transform = partial(contrasts, is_reference=is_reference)
+
+    fit = _regression_fit(fitter, "standardized_contrast")
+    estimate = _estimate(fit, df, exposure, [*compared, second], points, cause, transform)
     alpha = fit.level(alpha)
-    reach = _reach(estimate, len(points), band, alpha)
-    table = pd.DataFrame(_contrast_table(estimate, reach, scale, is_second), _index(values, points))
-    return _with_limits_named(table if np.ndim(first) else table.droplevel("value"), band, alpha)
+    half_width = _half_widths(estimate, len(points), band, alpha)
+
+    columns = _contrast_columns(estimate, half_width, scale, is_reference)
+    table = pd.DataFrame(columns, index=_value_time_index(compared, points))
+    if not _is_several(first):
+        table = table.droplevel("value")
+    return _with_note_on_limits(table, band, alpha)
 
 
 def attributable_fraction(
-    fitter: Any,
-    df: Any,
-    exposure: Any,
-    reference: Any,
-    times: Any,
+    fitter: BaseEstimator,
+    df: Rows,
+    exposure: ColumnName,
+    reference: Label,
+    times: Times,
     *,
     band: str | None = None,
     alpha: float | None = None,
-    cause: Any = None,
+    cause: Label | None = None,
 ) -> pd.DataFrame:
     """Return the share of the cohort's risk that would go if everyone had the `reference` value.
 
@@ -247,21 +205,163 @@ def attributable_fraction(
     fitter, df, exposure, times, band, alpha, cause
         As for `standardized_risk`.
     reference : value
+        The value of the exposure that stands for being unexposed.
 
     Returns
     -------
     DataFrame
         By ``time``: the ``fraction``, and its ``se``, ``lower``, ``upper`` and ``p``.
     """
-    points, no = read_time_points(times), np.array([False])
-    fit = _fit_of(fitter, "attributable_fraction")
-    estimate = _estimate(
-        fit, df, exposure, [reference, AS_OBSERVED], points, cause, _against_last(True, no)
-    )
+    points = read_time_points(times)
+    # There is one ratio, and its denominator is the risk at the exposures as they were observed.
+    is_denominator = np.array([False])
+    transform = partial(_log_ratios, is_reference=is_denominator)
+
+    fit = _regression_fit(fitter, "attributable_fraction")
+    estimate = _estimate(fit, df, exposure, [reference, AS_OBSERVED], points, cause, transform)
     alpha = fit.level(alpha)
-    reach = _reach(estimate, len(points), band, alpha)
-    table = _contrast_table(estimate, reach, "fraction", no)
-    return _with_limits_named(pd.DataFrame(table, pd.Index(points, name="time")), band, alpha)
+    half_width = _half_widths(estimate, len(points), band, alpha)
+
+    columns = _contrast_columns(estimate, half_width, "fraction", is_denominator)
+    table = pd.DataFrame(columns, index=pd.Index(points, name="time"))
+    return _with_note_on_limits(table, band, alpha)
+
+
+def _is_several(values: Any) -> bool:
+    """Tell a list or array from a single value, which may be of any type."""
+    return np.ndim(values) > 0
+
+
+def _regression_fit(fitter: BaseEstimator, tool: str) -> RegressionFit:
+    return fit_in(fitter, tool, RegressionFit, PROPORTIONAL_FITTERS, reads_frame=True)
+
+
+def _estimate(
+    fit: RegressionFit,
+    df: Rows,
+    exposure: ColumnName,
+    exposure_values: list[Label],
+    times: Floats,
+    cause: Label | None,
+    transform: Transform,
+) -> Estimate:
+    """Return a `transform` of the standardised risks with its errors, pooled over imputations."""
+    if not exposure_values:
+        raise ValueError("Give at least one value of the exposure.")
+    fit = fit.of_cause(cause)
+    hazards_of(fit.completed[0])  # to refuse a model whose hazards are not proportional
+    fit.sample.require_size("A standardised risk")
+    fit.require_baseline()
+    fit.check_times(times)
+
+    frames = fit.completed_frames(fit.subject_frame(df))
+    log = FindingLog()
+    estimates = []
+    for completed, frame in zip(fit.completed, frames, strict=True):
+        population = Population.read(completed, frame, exposure, exposure_values, log)
+        mean_risks = MeanRisks(completed, population, exposure, exposure_values, times)
+        risks = mean_risks.values.reshape(len(exposure_values), -1)
+        transformed, jacobian = transform(risks)
+        curve, source = mean_risks.transformed(transformed, jacobian)
+        estimates.append(Estimate(curve, source))
+
+    # With several imputations, these checks read the last.
+    log.add(risks_without_events(risks, exposure, exposure_values, times))
+    baseline_strata = mean_risks.baseline_strata
+    at_center = np.zeros((len(baseline_strata), len(fit.model.coef)))
+    log.add(check_period(fit, at_center, baseline_strata, None, times[:, None]))
+    return pool_estimates(estimates, linear=True)
+
+
+def _contrast_matrix(is_reference: Bools, n_times: int) -> Floats:
+    """Return the matrix that takes the last value's risks from each other value's, time by time.
+
+    A value that `is_reference` equals the last. Its rows are zero, so that it has no error at all.
+    """
+    n_compared = len(is_reference)
+    against_last = np.column_stack([np.eye(n_compared), -np.ones(n_compared)])
+    against_last[is_reference] = 0.0
+    return np.kron(against_last, np.eye(n_times))
+
+
+def _differences(risks: Floats, is_reference: Bools) -> tuple[Floats, Floats]:
+    """Return each value's risks less the last value's, and the Jacobian."""
+    contrasts = _contrast_matrix(is_reference, risks.shape[1])
+    return contrasts @ risks.ravel(), contrasts
+
+
+def _log_ratios(risks: Floats, is_reference: Bools) -> tuple[Floats, Floats]:
+    """Return the log of each value's risks over the last value's, and the Jacobian.
+
+    Where either risk is 0, the result and its derivatives are 0.
+    """
+    contrasts = _contrast_matrix(is_reference, risks.shape[1])
+    both_positive = (risks[:-1] > 0) & (risks[-1] > 0)
+    contrasts[~both_positive.ravel()] = 0.0
+    positive_risks = np.where(risks > 0, risks, 1.0).ravel()
+    return contrasts @ np.log(positive_risks), contrasts / positive_risks
+
+
+def _half_widths(estimate: Estimate, n_times: int, band: str | None, alpha: float) -> Floats:
+    """Return the half-widths of limits that hold at each point, or together over an axis."""
+    if band is None:
+        return estimate.half_widths(alpha)
+    check_choice("band, unless it is None,", band, ("time", "exposure", "both"))
+    errors = estimate.errors()
+    draws = np.hstack(list(errors.draws()))
+
+    # Each row of `families` has the positions of some estimates whose limits hold together.
+    positions = np.arange(len(estimate.values)).reshape(-1, n_times)
+    families = {"time": positions, "exposure": positions.T, "both": positions.reshape(1, -1)}[band]
+    half_width = np.empty(positions.size)
+    for family in families:
+        blocks_of_draws = [draws[family]]
+        family_errors = replace(
+            errors, standard_error=errors.standard_error[family], draws=blocks_of_draws.copy
+        )
+        half_width[family] = half_widths(family_errors, "equal-precision", family, alpha)
+    return half_width
+
+
+def _contrast_columns(
+    estimate: Estimate, half_width: Floats, name: str, is_reference: Bools
+) -> dict[str, Floats]:
+    """Return the columns of a table of contrasts, the first of them under `name`.
+
+    For a ``"difference"`` the `estimate` is that difference. Otherwise it is a log ratio, which is
+    reported as a ``"ratio"`` or, under any other name, as one less the ratio.
+    """
+    contrast = estimate.values
+    standard_error = estimate.standard_error()
+    n_times = len(contrast) // len(is_reference)
+    # The reference against itself is known exactly. Any other error of 0 means no information.
+    is_informed = (standard_error > 0) | is_reference.repeat(n_times)
+    lower = np.where(is_informed, contrast - half_width, np.nan)
+    upper = np.where(is_informed, contrast + half_width, np.nan)
+
+    if name != "difference":
+        contrast = np.exp(np.where(is_informed, contrast, np.nan))
+        standard_error = standard_error * contrast
+        lower = np.exp(lower)
+        upper = np.exp(upper)
+    columns = {name: contrast, "se": standard_error, "lower": lower, "upper": upper}
+    if name not in ("difference", "ratio"):
+        columns |= {name: 1 - contrast, "lower": 1 - upper, "upper": 1 - lower}
+    return columns | {"p": estimate.p_values()}
+
+
+def _value_time_index(exposure_values: list[Label], times: Floats) -> pd.MultiIndex:
+    """Return an index with each value of the exposure, and within it each time."""
+    value_of_row = pd.Index(exposure_values).repeat(len(times))
+    time_of_row = np.tile(times, len(exposure_values))
+    return pd.MultiIndex.from_arrays([value_of_row, time_of_row], names=["value", "time"])
+
+
+def _with_note_on_limits(table: pd.DataFrame, band: str | None, alpha: float) -> pd.DataFrame:
+    """Record in a table what kind of limits it has, for its plot and the report."""
+    over = "time and exposure" if band == "both" else band
+    limits = "pointwise limits" if band is None else f"band over {over}"
+    return noted(table, f"With {100 * (1 - alpha):g}% {limits}.")
 
 
 def plot_standardized(
@@ -272,9 +372,12 @@ def plot_standardized(
     Parameters
     ----------
     table : DataFrame
+        The result of `standardized_risk`, `standardized_contrast` or `attributable_fraction`.
     over : {"time", "exposure"}, optional
-        The horizontal axis. By default, whichever has more points.
+        The horizontal axis. By default, whichever has more points. Over an exposure that is not
+        numeric, the plot is a forest plot.
     ax : matplotlib.axes.Axes, optional
+        The axes to draw on.
     **kwargs
         The style of the lines, or settings of the axes such as ``xlabel``.
 
@@ -282,32 +385,35 @@ def plot_standardized(
     -------
     matplotlib.axes.Axes
     """
-    name, columns = str(table.columns[0]), [table.columns[0], "lower", "upper"]
-    label = {
-        "risk": "Standardised risk",
-        "fraction": "Attributable fraction",
-        "efficacy": "Efficacy",
-    }.get(name, f"Risk {name}")
+    quantity = str(table.columns[0])
+    columns = [table.columns[0], "lower", "upper"]
+    null_value = 1.0 if quantity == "ratio" else 0.0
+    label = _AXIS_LABELS.get(quantity, f"Risk {quantity}")
     note = table.attrs.get("note", "")
-    if table.index.nlevels == 1:
-        table, kwargs = pd.concat({label: table}, names=["value"]), {"legend": False} | kwargs
-    label += f",\n{note.lower().rstrip('.')}" * bool(note)
+    if table.index.nlevels == 1:  # a single contrast, which needs no legend
+        table = pd.concat({label: table}, names=["value"])
+        kwargs = {"legend": False} | kwargs
+    if note:
+        label += f",\n{note.lower().rstrip('.')}"
+
     if over is None:
-        over = "exposure" if table.index.levshape[0] > table.index.levshape[1] else "time"
+        n_values, n_times = table.index.levshape[:2]
+        over = "exposure" if n_values > n_times else "time"
     check_choice("over", over, ("time", "exposure"))
-    lines = "value" if over == "time" else "time"
     if over == "exposure" and table.index.get_level_values("value").dtype.kind not in "fiu":
         rows = table[columns].set_axis([f"{value}, by {time:g}" for value, time in table.index])
-        return plot_intervals(rows[::-1], float(name == "ratio"), label, empty_axes(ax), **kwargs)
-    bands = {
-        key: own.droplevel(lines)[columns].sort_index()
-        for key, own in table.groupby(lines, sort=False)
+        return plot_intervals(rows[::-1], null_value, label, empty_axes(ax), **kwargs)
+
+    line_level = "value" if over == "time" else "time"
+    lines = {
+        key: line.droplevel(line_level)[columns].sort_index()
+        for key, line in table.groupby(line_level, sort=False)
     }
-    curves = pd.DataFrame({key: own[name] for key, own in bands.items()})
+    curves = pd.DataFrame({key: line[quantity] for key, line in lines.items()})
     curves.columns.name = "Exposure" if over == "time" else "Time"
-    ax = plot_curves(
-        curves, list(bands.values()), (over.capitalize(), label), False, empty_axes(ax), **kwargs
-    )
-    if name != "risk":
-        ax.axhline(float(name == "ratio"), color="grey", linestyle="--", linewidth=1)
+    axis_labels = (over.capitalize(), label)
+    as_steps = False
+    ax = plot_curves(curves, list(lines.values()), axis_labels, as_steps, empty_axes(ax), **kwargs)
+    if quantity != "risk":
+        ax.axhline(null_value, color="grey", linestyle="--", linewidth=1)
     return ax
