@@ -1,8 +1,17 @@
-"""The model without a marker, on the people for whom the marker was measured."""
+"""The null model of a scan: the Cox model without a marker, on the people who were measured.
+
+The score test needs only its weighted martingale residuals. Person i's is
+
+    r_i = v_i d_i - w_i exp(x_i' beta) {Lambda(exit_i) - Lambda(entry_i)},
+
+where d_i marks an event, v_i and w_i are the person's weights as an event and in the risk sets, and
+Lambda is the cumulative baseline hazard that those weights give. A person with several rows has the
+sum of theirs.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,9 +27,32 @@ from cc_survival.weights.noise import WeightNoise
 from cc_survival.weights.weighting import Weighting
 
 
+class _LaidOut(NamedTuple):
+    """How an estimator arranges the data: its risk sets, the likelihood's rows, and the weights."""
+
+    layout: Layout
+    rows: CoxRows
+    weighting: Weighting
+
+
 @dataclass(frozen=True)
 class NullModel:
-    """The arrays of a study, and their fit. Its weights are fixed unless the `estimator`'s vary."""
+    """The arrays of a study, and the fit of its covariates alone.
+
+    Attributes
+    ----------
+    settings : CoxSettings
+    estimator : Estimator
+        It makes the weights, and decides whether they vary with time.
+    follow_up : FollowUp
+        The times, event and person of each row of the data.
+    X : ndarray of shape (n_rows, n_covariates)
+        The covariates that every marker is adjusted for.
+    scale : ndarray of shape (n_covariates,)
+        The spread of each covariate.
+    baseline_stratum : ndarray of shape (n_rows,)
+    seed : int
+    """
 
     settings: CoxSettings
     estimator: Estimator
@@ -31,76 +63,90 @@ class NullModel:
     seed: int
 
     @property
-    def sample(self) -> Any:
-        """The people."""
-        return self.estimator.sample
+    def sample(self) -> DrawnSample:
+        """The sampled people."""
+        sample = self.estimator.sample
+        assert isinstance(sample, DrawnSample)  # as that of every study is
+        return sample
 
     def among(self, measured: Bools) -> Self:
-        """Return the null model of the people who were measured, weighted for the rest."""
-        sample: DrawnSample = self.sample.among_measured(measured)
-        rows, person = np.flatnonzero(measured[self.follow_up.person]), self.follow_up.person
+        """Return the null model of the people who were `measured`, weighted for the rest."""
+        sample = self.sample.among_measured(measured)
+        rows = np.flatnonzero(measured[self.follow_up.person])
+        renumbered_person = np.cumsum(measured)[self.follow_up.person[rows]] - 1
         follow_up = FollowUp(
             self.follow_up.rows.take(rows),
-            np.cumsum(measured)[person[rows]] - 1,
+            renumbered_person,
             sample.sampling_stratum,
             sample.count,
             self.follow_up.by_id,
         )
-        estimator, X, stratum = (
-            sample.estimator(self.estimator.name),
-            self.X[rows],
-            self.baseline_stratum[rows],
-        )
         return replace(
-            self, estimator=estimator, follow_up=follow_up, X=X, baseline_stratum=stratum
+            self,
+            estimator=sample.estimator(self.estimator.name),
+            follow_up=follow_up,
+            X=self.X[rows],
+            baseline_stratum=self.baseline_stratum[rows],
         )
 
     @cached_property
-    def _laid_out(self) -> tuple[Layout, CoxRows, Weighting]:
-        return self.settings.lay_out(
+    def _laid_out(self) -> _LaidOut:
+        layout, rows, weighting = self.settings.lay_out(
             self.estimator, self.follow_up, self.X, self.baseline_stratum, self.seed
         )
+        return _LaidOut(layout, rows, weighting)
 
     @property
     def weighting(self) -> Weighting:
         """The weights, and how they vary."""
-        return self._laid_out[2]
+        return self._laid_out.weighting
 
     @cached_property
     def noise(self) -> WeightNoise:
-        """The weights' variation, as coefficients feel it."""
+        """The variation of the weights that bears on coefficients."""
         return self.weighting.for_comparisons().noise()
 
     @cached_property
     def person(self) -> Ints:
         """The person of each row of the likelihood."""
-        return self.follow_up.person[self._laid_out[1].source]
+        return self.follow_up.person[self._laid_out.rows.source]
 
     @property
     def takes_subcohort_variance(self) -> bool:
-        """As `CoxSettings` says of this estimator."""
-        return self.settings.takes_subcohort_variance(self._laid_out[0])
+        """Whether the model-based variance is that of the estimator with subcohort risk sets."""
+        return self.settings.takes_subcohort_variance(self._laid_out.layout)
 
     def _solve(self, rows: CoxRows, scale: Floats) -> CoxModel:
-        weights, person = self.weighting.weights, self.follow_up.person
-        by_row = self.sample.count[person], self.sample.sampled_at_random[person]
-        plain = self.takes_subcohort_variance
-        return CoxModel(PartialLikelihood(rows, weights), weights, scale, *by_row, None, plain)
+        """Fit the covariates in `rows`, whose spreads are `scale`."""
+        weights = self.weighting.weights
+        count = self.sample.count[self.follow_up.person]
+        sampled_at_random = self.sample.sampled_at_random[self.follow_up.person]
+        penalty = None
+        return CoxModel(
+            PartialLikelihood(rows, weights),
+            weights,
+            scale,
+            count,
+            sampled_at_random,
+            penalty,
+            self.takes_subcohort_variance,
+        )
 
     @cached_property
     def model(self) -> CoxModel:
         """The fit of the covariates alone."""
-        return self._solve(self._laid_out[1], self.scale)
+        return self._solve(self._laid_out.rows, self.scale)
 
     def with_marker(self, marker: Floats) -> CoxModel:
         """Return the fit with one more covariate, given for each person with a unit spread."""
-        rows = self._laid_out[1]
-        wider = replace(rows, X=np.column_stack([rows.X, marker[self.person]]))
-        return self._solve(wider, np.append(self.scale, 1.0))
+        rows = self._laid_out.rows
+        with_marker = replace(rows, X=np.column_stack([rows.X, marker[self.person]]))
+        return self._solve(with_marker, np.append(self.scale, 1.0))
 
     def residuals(self) -> Floats:
         """Return each person's weighted martingale residual."""
-        likelihood, sets = self.model.likelihood, self.model.rows.denominators.risk_sets
+        likelihood = self.model.likelihood
+        event_rows = self.model.rows.denominators.risk_sets.event_rows
         by_row = -likelihood.expected_events(self.model.coef) * likelihood.risk_weight
-        by_row[sets.event_rows] += likelihood.event_weight
+        by_row[event_rows] += likelihood.event_weight
         return np.bincount(self.person, by_row, len(self.sample))
