@@ -1,7 +1,14 @@
-"""Share a subcohort among strata, in whole people."""
+"""Share a subcohort among sampling strata, in whole people.
+
+If m_l of the n_l people in stratum l are drawn, the variance that sampling adds is, but for a
+constant, sum_l a_l^2 / m_l. Here a_l is n_l times the standard deviation of a person's influence in
+the stratum. For a given total, that is least when m_l is proportional to a_l, which is equation
+(23) of Borgan et al. (2000). `apportion` finds the least among whole numbers with 2 <= m_l <= n_l.
+Other rules are other choices of a_l: it is n_l for proportional allocation, and 1 for equal.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,67 +16,99 @@ import pandas as pd
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import check_whole_number, quote
 
+# The number to draw from each stratum, by its label.
+Counts: TypeAlias = Mapping[Any, int] | pd.Series
 
-def fewest(sizes: Floats) -> Ints:
-    """Return the least to draw from each stratum: two, which a variance needs."""
-    return np.minimum(sizes, 2).astype(np.int64)
+# A variance within a stratum needs this many people.
+FEWEST_PER_STRATUM = 2
+# A floor on a stratum's share, against the largest, so that it still fills once the rest are full.
+_SMALLEST_SHARE = 1e-12
+# At the lowest log price everyone is worth drawing, even at the smallest share. At the highest,
+# nobody is beyond a stratum's first.
+_LOWEST_LOG_PRICE = -150.0
+_HIGHEST_LOG_PRICE = 1.0
+# This many halvings narrow that range to the precision of a float.
+_N_BISECTIONS = 60
+# An error lists at most this many strata, so that it stays readable.
+_STRATA_LISTED = 12
+
+
+def fewest_to_draw(stratum_sizes: Floats) -> Ints:
+    """Return the least to draw from each stratum: two, or all that it has."""
+    return np.minimum(stratum_sizes, FEWEST_PER_STRATUM).astype(np.int64)
 
 
 def whole_people(expected: Floats) -> Ints:
     """Round the strata's expected sizes so that they keep their total."""
-    return np.diff(np.round(np.append(0, np.cumsum(expected)))).astype(np.int64)
+    rounded_totals = np.round(np.append(0, np.cumsum(expected)))
+    return np.diff(rounded_totals).astype(np.int64)
 
 
-def check_size(size: Any, sizes: Floats) -> None:
+def check_size(size: int, stratum_sizes: Floats) -> None:
     """Refuse a subcohort size that the strata cannot give."""
     check_whole_number("size", size, 1)
-    if not fewest(sizes).sum() <= size <= sizes.sum():
+    smallest = fewest_to_draw(stratum_sizes).sum()
+    largest = stratum_sizes.sum()
+    if not smallest <= size <= largest:
         raise ValueError(
-            f"size must lie between {fewest(sizes).sum()} (two from each stratum) and the cohort's "
-            f"{sizes.sum():.0f}; got {size}."
+            f"size must lie between {smallest} (two from each stratum) and the cohort's "
+            f"{largest:.0f}; got {size}."
         )
 
 
-def apportion(shares: Floats, sizes: Floats, size: int) -> Ints:
+def apportion(shares: Floats, stratum_sizes: Floats, size: int) -> Ints:
     """Return the whole numbers m, summing to `size`, that minimise ``sum(shares**2 / m)``.
 
-    Without bounds or rounding they would be proportional to `shares`. One more person is worth
-    ``share**2 / (m * (m + 1))``, so the answer takes everyone who is worth more than some price.
+    Without bounds or rounding they would be proportional to `shares`. One more person lowers a
+    stratum's term by ``share**2 / (m * (m + 1))``, which falls as m grows. So the answer draws
+    everyone whose gain is above some price, and bisection finds that price.
     """
-    check_size(size, sizes)
-    shares = np.maximum(shares / (shares.max() or 1.0), 1e-12)
+    check_size(size, stratum_sizes)
+    relative_shares = np.maximum(shares / (shares.max() or 1.0), _SMALLEST_SHARE)
+    squared_shares = relative_shares**2
+    fewest = fewest_to_draw(stratum_sizes)
 
-    def taken(log_price: float) -> Ints:
-        worth_taking = np.ceil(np.sqrt(0.25 + shares**2 / np.exp(log_price)) - 0.5)
-        return np.clip(worth_taking, fewest(sizes), sizes).astype(np.int64)
+    def counts_at(log_price: float) -> Ints:
+        # This is the least m for which m (m + 1) >= share**2 / price.
+        unbounded = np.ceil(np.sqrt(0.25 + squared_shares / np.exp(log_price)) - 0.5)
+        return np.clip(unbounded, fewest, stratum_sizes).astype(np.int64)
 
-    cheap, dear = -150.0, 1.0
-    for _ in range(60):
-        middle = (cheap + dear) / 2
-        cheap, dear = (middle, dear) if taken(middle).sum() > size else (cheap, middle)
-    counts = taken(dear)
+    low = _LOWEST_LOG_PRICE
+    high = _HIGHEST_LOG_PRICE
+    for _ in range(_N_BISECTIONS):
+        middle = (low + high) / 2
+        if counts_at(middle).sum() > size:
+            low = middle
+        else:
+            high = middle
+
+    # Strata that tie at the price leave a few places over. Each goes where it gains most.
+    counts = counts_at(high)
     for _ in range(size - counts.sum()):
-        counts[np.where(counts < sizes, shares**2 / (counts * (counts + 1.0)), -1).argmax()] += 1
+        gain = squared_shares / (counts * (counts + 1.0))
+        has_room = counts < stratum_sizes
+        counts[np.where(has_room, gain, -1).argmax()] += 1
     return counts
 
 
-def read_counts(allocation: Mapping[Any, Any] | pd.Series, sizes: pd.Series, size: int) -> Ints:
-    """Return the user's own number for each stratum, matched by label."""
-    given = dict(allocation.items())
-    if set(given) != set(sizes.index):
+def read_counts(allocation: Counts, stratum_sizes: pd.Series, size: int) -> Ints:
+    """Return the user's number for each stratum, in the order of the labels of `stratum_sizes`."""
+    count_by_label = dict(allocation.items())
+    labels = stratum_sizes.index
+    if set(count_by_label) != set(labels):
         raise ValueError(
-            f"The keys of allocation ({quote(given, 12)}) differ from the strata "
-            f"({quote(sizes.index, 12)}). Give a number for each stratum, by its label."
+            f"The keys of allocation ({quote(count_by_label, _STRATA_LISTED)}) differ from the "
+            f"strata ({quote(labels, _STRATA_LISTED)}). Give a number for each stratum, by its "
+            "label."
         )
-    counts = np.array([given[label] for label in sizes.index], dtype=float)
-    limits = sizes.to_numpy()
-    if (
-        (counts % 1).any()
-        or counts.sum() != size
-        or ((counts < fewest(limits)) | (counts > limits)).any()
-    ):
+    counts = np.array([count_by_label[label] for label in labels], dtype=float)
+    available = stratum_sizes.to_numpy()
+    is_fractional = counts % 1 != 0
+    is_out_of_range = (counts < fewest_to_draw(available)) | (counts > available)
+    if is_fractional.any() or counts.sum() != size or is_out_of_range.any():
         raise ValueError(
             f"allocation must give each stratum a whole number of people, from two up to its size "
-            f"({quote(limits, 12)}), that sum to size={size}; got {quote(counts, 12)}."
+            f"({quote(available, _STRATA_LISTED)}), that sum to size={size}; got "
+            f"{quote(counts, _STRATA_LISTED)}."
         )
     return counts.astype(np.int64)

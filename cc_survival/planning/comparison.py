@@ -1,19 +1,26 @@
-"""Compare designs by drawing each many times from a fully measured cohort."""
+"""Compare designs by drawing each many times from a fully measured cohort.
 
+The cohort is fixed, so the variance of a coefficient over the draws is what sampling adds. With
+se the standard error of the whole cohort's fit, a design's efficiency is
+
+    se^2 / (se^2 + variance over the draws).
+
+Every design is drawn with the same seeds.
+"""
+
+import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Floats, Ints
 from cc_survival._limits import MOST_RESAMPLES
-from cc_survival._messages import (
-    check_among,
-    check_whole_number,
-)
+from cc_survival._messages import check_among, check_whole_number
 from cc_survival._parallel import map_in_order
+from cc_survival._types import ColumnName, Context, Frame, Seed
 from cc_survival.checks.runner import merged, warn_of
 from cc_survival.designs.case_cohort import CaseCohort
 from cc_survival.designs.full_cohort import FullCohort
@@ -28,29 +35,42 @@ from cc_survival.planning.drawing import draw_subcohort
 from cc_survival.planning.nested import draw_nested_case_control
 from cc_survival.variance.streams import fix_seed
 
+# Each parallel task is sent the whole cohort, so it makes this many draws to be worth sending.
 _DRAWS_PER_TASK = 25
+# The draws' seeds lie below this, so that each fits a signed 64-bit integer.
+_SEED_LIMIT = 2**63
+
+
+class _Outcome(NamedTuple):
+    """The names of the columns of follow-up."""
+
+    duration_col: ColumnName
+    event_col: ColumnName
+    entry_col: ColumnName | None
 
 
 def compare_designs(
-    cohort: Any,
-    duration_col: Any,
-    event_col: Any,
+    cohort: Frame,
+    duration_col: ColumnName,
+    event_col: ColumnName,
     designs: Mapping[str, Mapping[str, Any]],
     *,
     formula: str,
-    entry_col: Any = None,
+    entry_col: ColumnName | None = None,
     method: str = "ipw",
     n_draws: int = 200,
     n_jobs: int | None = None,
-    random_state: Any = None,
-    context: Mapping[str, Any] | None = None,
+    random_state: Seed | None = None,
+    context: Context | None = None,
 ) -> pd.DataFrame:
     """Compare designs by drawing samples again and again from a fully measured cohort.
 
     Parameters
     ----------
     cohort : DataFrame
+        A row for each person, with every covariate measured.
     duration_col, event_col : str
+        The columns of the time at which follow-up ends, and of whether it ends in the event.
     designs : mapping
         From a name to the arguments of `draw_subcohort`, such as
         ``{"size": 400, "stratum_col": "hospital"}``, or to those of
@@ -61,9 +81,11 @@ def compare_designs(
     formula, entry_col, method, context
         The Cox model, as for `CaseCohortCoxFitter`.
     n_draws : int, default 200
+        The number of samples to draw under each design.
     n_jobs : int, optional
         Parallel jobs, through joblib. The results do not depend on it.
     random_state : int or numpy.random.Generator, optional
+        The seed of the draws.
 
     Returns
     -------
@@ -74,81 +96,128 @@ def compare_designs(
     """
     check_whole_number("n_draws", n_draws, 2, MOST_RESAMPLES)
     frame = as_frame(cohort, "cohort").reset_index(drop=True)
-    outcome = {"duration_col": duration_col, "event_col": event_col, "entry_col": entry_col}
-    whole = CaseCohortCoxFitter(FullCohort())
-    whole.fit(frame, **outcome, formula=formula, context=context)
-    model = analysis_of(whole)
-    seeds = np.random.default_rng(fix_seed(random_state)).integers(2**63, size=n_draws)
-    batches = np.array_split(seeds, -(-n_draws // _DRAWS_PER_TASK))
+    outcome = _Outcome(duration_col, event_col, entry_col)
+    full_cohort = CaseCohortCoxFitter(FullCohort())
+    full_cohort.fit(
+        frame,
+        duration_col=duration_col,
+        event_col=event_col,
+        entry_col=entry_col,
+        formula=formula,
+        context=context,
+    )
+    cohort_analysis = analysis_of(full_cohort)
+    seeds = np.random.default_rng(fix_seed(random_state)).integers(_SEED_LIMIT, size=n_draws)
+    seeds_by_task = np.array_split(seeds, math.ceil(n_draws / _DRAWS_PER_TASK))
+
     tables: dict[str, pd.DataFrame] = {}
-    for name, given in designs.items():
-        options = dict(given)
-        if (other := options.pop("assays_of", None)) is not None:
-            check_among("assays_of, which names an earlier design,", [other], tables)
-            n_cases = whole.design_summary_["sampled cases"].sum()
-            share = (tables[other]["assays"].iloc[0] - n_cases) / (len(frame) - n_cases)
-            options["size"] = round(share * len(frame))
-        fit_draws = partial(_fit_draws, frame, options, outcome, model, method)
-        done = list(map_in_order(fit_draws, batches, n_jobs))
-        coef, error, assays = np.concatenate([own for own, _ in done]).swapaxes(0, 1)
-        warn_of(merged([of_draw for _, findings in done for of_draw in findings], "draws"))
-        added, own = coef.var(axis=0, ddof=1), whole.standard_errors_**2
-        tables[name] = pd.DataFrame(
-            {
-                "cohort coef": whole.params_,
-                "mean coef": coef.mean(axis=0),
-                "mean se": error.mean(axis=0),
-                "sampling variance": added,
-                "efficiency": own / (own + added),
-                "assays": assays.mean(axis=0),
-            }
-        )
+    for name, design_options in designs.items():
+        options = dict(design_options)
+        earlier_design = options.pop("assays_of", None)
+        if earlier_design is not None:
+            check_among("assays_of, which names an earlier design,", [earlier_design], tables)
+            n_assays = tables[earlier_design]["assays"].iloc[0]
+            n_cases = full_cohort.design_summary_["sampled cases"].sum()
+            # Every case is measured anyway, so the other assays set the sampling fraction.
+            fraction = (n_assays - n_cases) / (len(frame) - n_cases)
+            options["size"] = round(fraction * len(frame))
+
+        fit_draws = partial(_fit_draws, frame, options, outcome, cohort_analysis, method)
+        results = []
+        findings = []
+        for task_results, task_findings in map_in_order(fit_draws, seeds_by_task, n_jobs):
+            results.append(task_results)
+            findings.extend(task_findings)
+        warn_of(merged(findings, "draws"))
+        tables[name] = _summarize_draws(np.concatenate(results), full_cohort)
     return pd.concat(tables, names=["design"])
 
 
-def _draw(
-    frame: pd.DataFrame, options: dict[str, Any], outcome: dict[str, Any], method: str, seed: int
+def _summarize_draws(results: Floats, full_cohort: CaseCohortCoxFitter) -> pd.DataFrame:
+    """Return one design's rows of the table, from the `results` of `_fit_draws`."""
+    coef, standard_errors, n_assays = results.swapaxes(0, 1)
+    sampling_variance = coef.var(axis=0, ddof=1)
+    cohort_variance = full_cohort.standard_errors_**2
+    return pd.DataFrame(
+        {
+            "cohort coef": full_cohort.params_,
+            "mean coef": coef.mean(axis=0),
+            "mean se": standard_errors.mean(axis=0),
+            "sampling variance": sampling_variance,
+            "efficiency": cohort_variance / (cohort_variance + sampling_variance),
+            "assays": n_assays.mean(axis=0),
+        }
+    )
+
+
+def _draw_case_cohort(
+    frame: pd.DataFrame, options: dict[str, Any], method: str, seed: int
 ) -> tuple[pd.DataFrame, CaseCohortCoxFitter]:
-    if "n_controls" not in options:
-        drawn = draw_subcohort(frame, **options, random_state=seed).to_numpy()
-        design = CaseCohort("subcohort", stratum_col=options.get("stratum_col"))
-        return frame.assign(subcohort=drawn), CaseCohortCoxFitter(
-            design, method=method, random_state=seed
-        )
-    own = dict(options)
-    method = own.pop("method", "thomas")
-    sets = draw_nested_case_control(frame, **outcome, **own, random_state=seed)
+    """Return the data of one case-cohort study, and an unfitted fitter for them."""
+    in_subcohort = draw_subcohort(frame, **options, random_state=seed).to_numpy()
+    design = CaseCohort("subcohort", stratum_col=options.get("stratum_col"))
+    cox = CaseCohortCoxFitter(design, method=method, random_state=seed)
+    return frame.assign(subcohort=in_subcohort), cox
+
+
+def _draw_nested(
+    frame: pd.DataFrame, options: dict[str, Any], outcome: _Outcome, seed: int
+) -> tuple[pd.DataFrame, CaseCohortCoxFitter]:
+    """Return the data of one nested case-control study, and an unfitted fitter for them."""
+    sampling_options = dict(options)
+    method = sampling_options.pop("method", "thomas")
+    sets = draw_nested_case_control(
+        frame,
+        duration_col=outcome.duration_col,
+        event_col=outcome.event_col,
+        entry_col=outcome.entry_col,
+        **sampling_options,
+        random_state=seed,
+    )
     if method == "thomas":
-        return sets, CaseCohortCoxFitter(
-            NestedCaseControl(set_col="set", at_risk_col="at_risk", **own)
-        )
+        design = NestedCaseControl(set_col="set", at_risk_col="at_risk", **sampling_options)
+        return sets, CaseCohortCoxFitter(design)
+    # Samuelsen's weights break the matching, and need the roster.
     roster = frame.assign(ever_drawn=frame.index.isin(sets.index))
-    return roster, CaseCohortCoxFitter(NestedCaseControl("ever_drawn", **own), method=method)
+    design = NestedCaseControl("ever_drawn", **sampling_options)
+    return roster, CaseCohortCoxFitter(design, method=method)
 
 
 def _fit_draws(
     frame: pd.DataFrame,
     options: dict[str, Any],
-    outcome: dict[str, Any],
-    model: Analysis,
+    outcome: _Outcome,
+    cohort_analysis: Analysis,
     method: str,
-    seeds: Floats,
+    seeds: Ints,
 ) -> tuple[Floats, list[tuple[Finding, ...]]]:
-    """Return each draw's coefficients, errors and assays, and its findings.
+    """Draw and fit one study for each seed, with the terms of the whole cohort's analysis.
 
     The spread of the draws is reported, so their intervals are not checked.
+
+    Returns
+    -------
+    results : ndarray of shape (n_seeds, 3, n_coefficients)
+        Each draw's coefficients, their standard errors, and its number of assays, repeated.
+    findings : list of tuple
+        Each draw's findings.
     """
-    results, findings = [], []
+    results = []
+    findings = []
     for seed in seeds:
-        data, cox = _draw(frame, options, outcome, method, seed)
-        analysis = analysis_of(cox).with_terms(model.terms)
+        if "n_controls" in options:
+            data, cox = _draw_nested(frame, options, outcome, seed)
+        else:
+            data, cox = _draw_case_cohort(frame, options, method, seed)
+        analysis = analysis_of(cox).with_terms(cohort_analysis.terms)
         analysis = analysis.for_call(
-            data, outcome["duration_col"], outcome["event_col"], entry_col=outcome["entry_col"]
+            data, outcome.duration_col, outcome.event_col, entry_col=outcome.entry_col
         )
         fit = run_analysis(analysis, data)
+
         coef = fit.model.coef
-        n_assays = fit.row_weights().index.nunique()
-        errors = np.sqrt(np.diag(fit.uncertainty.covariance))
-        results.append([coef, errors, np.full(len(coef), n_assays)])
+        standard_errors = np.sqrt(np.diag(fit.uncertainty.covariance))
+        n_assays = fit.row_weights().index.nunique()  # a person in several sets is measured once
+        results.append([coef, standard_errors, np.full(len(coef), n_assays)])
         findings.append(fit.findings)
     return np.array(results), findings

@@ -1,22 +1,40 @@
-"""The precision and power of a planned study, as a function of its subcohort."""
+"""The precision and power of a planned study, as a function of its subcohort.
 
-from collections.abc import Mapping
+If a fraction pi_l of sampling stratum l is drawn, the coefficient beta has the variance
+
+    se^2 = whole + sum_l within_l (1 - pi_l) / pi_l,
+
+which is equation (16) of Borgan et al. (2000) added to the whole cohort's variance. The parts come
+from assumptions (`assumptions`) or from a pilot study (`pilot`). The optimal allocation draws
+numbers in proportion to sqrt(n_l within_l), where n_l is the stratum's size: their equation (23).
+With z the normal quantile of 1 - alpha / 2, the two-sided Wald test has the power
+
+    Phi(beta / se - z) + Phi(-beta / se - z).
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
+from sklearn.base import BaseEstimator
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import check_alpha, check_choice
+from cc_survival._types import ColumnName, ColumnNames, Frame
 from cc_survival.inputs.frames import as_frame
-from cc_survival.planning.allocation import apportion, check_size, fewest, read_counts
-from cc_survival.planning.approximations import (
-    check_between,
-    normal_mixture,
-    surrogate_table,
+from cc_survival.planning.allocation import (
+    FEWEST_PER_STRATUM,
+    Counts,
+    apportion,
+    check_size,
+    fewest_to_draw,
+    read_counts,
 )
+from cc_survival.planning.approximations import check_between, normal_mixture, surrogate_table
 from cc_survival.planning.assumptions import components_from_covariates
 from cc_survival.planning.pilot import Components, components_from_pilot
 from cc_survival.results.plotting import plot_curves
@@ -24,7 +42,14 @@ from cc_survival.results.plotting import plot_curves
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DESIGNS = ("simple", "proportional", "optimal")
+_STRATIFIED_DESIGNS = ("proportional", "optimal")
+_DESIGNS = ("simple", *_STRATIFIED_DESIGNS)
+# The strata's shares may miss a total of 1 by this much, as rounded decimals do.
+_SHARE_TOLERANCE = 1e-6
+# The default plot runs between these multiples of the number of cases, where precision moves most.
+_PLOTTED_MULTIPLES = (0.5, 6)
+# This many sizes make its curves look smooth.
+_N_PLOTTED_SIZES = 40
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,7 +58,28 @@ class StudyPlan:
 
     Make one with `binary_exposure`, `normal_exposure`, `from_covariates` or `from_pilot`. Its
     methods take the `size` of the subcohort, and an `allocation`: ``"simple"`` (no strata),
-    ``"proportional"``, ``"optimal"``, or a number of people for each stratum label.
+    ``"proportional"``, ``"optimal"``, or a number of people for each stratum label. The
+    strata are always those of sampling.
+
+    References
+    ----------
+    Borgan et al. (2000). Lifetime Data Analysis 6, 39-58. Section 5.
+
+    Examples
+    --------
+    >>> from cc_survival.planning import StudyPlan
+    >>> plan = StudyPlan.binary_exposure(
+    ...     20_000,
+    ...     prevalence=0.1,
+    ...     hazard_ratio=1.8,
+    ...     event_probability=0.02,
+    ...     sensitivity=0.8,
+    ...     specificity=0.9,
+    ... )
+    >>> plan.allocate(500).tolist()
+    XXX
+    >>> round(plan.power(500), 2)
+    XXX
     """
 
     _parts: Components
@@ -62,12 +108,15 @@ class StudyPlan:
         Parameters
         ----------
         cohort_size : int
-        prevalence, hazard_ratio : float
-            Of the exposure.
+            The number of people in the cohort.
+        prevalence : float
+            The share of the cohort that is exposed.
+        hazard_ratio : float
+            That of the exposed against the unexposed.
         event_probability, censoring : float
             As for `from_covariates`.
         sensitivity, specificity : float, default 0.5
-            Of the surrogate. The defaults describe one that says nothing.
+            Those of the surrogate. The defaults describe one that says nothing.
 
         Returns
         -------
@@ -82,9 +131,9 @@ class StudyPlan:
         cls,
         cohort_size: int,
         *,
-        shares: Any,
-        means: Any,
-        sds: Any,
+        shares: ArrayLike,
+        means: ArrayLike,
+        sds: ArrayLike,
         hazard_ratio: float,
         event_probability: float,
         censoring: float = 0.0,
@@ -94,10 +143,11 @@ class StudyPlan:
         Parameters
         ----------
         cohort_size : int
+            The number of people in the cohort.
         shares, means, sds : list of float
             Each stratum's share of the cohort, and the exposure's mean and standard deviation.
         hazard_ratio : float
-            For one unit of exposure.
+            That for one more unit of exposure.
         event_probability, censoring : float
             As for `from_covariates`.
 
@@ -105,14 +155,11 @@ class StudyPlan:
         -------
         StudyPlan
         """
-        shares, means, sds = (
-            np.atleast_1d(np.asarray(v, dtype=float)) for v in (shares, means, sds)
-        )
-        if (
-            not len(shares) == len(means) == len(sds)
-            or abs(shares.sum() - 1) > 1e-6
-            or sds.min() < 0
-        ):
+        shares = _as_vector(shares)
+        means = _as_vector(means)
+        sds = _as_vector(sds)
+        same_lengths = len(shares) == len(means) == len(sds)
+        if not same_lengths or abs(shares.sum() - 1) > _SHARE_TOLERANCE or sds.min() < 0:
             raise ValueError(
                 "shares, means and sds must each have one number for each stratum; the shares "
                 "must sum to 1, and no standard deviation can be negative."
@@ -123,29 +170,35 @@ class StudyPlan:
 
     @classmethod
     def _of_exposure(
-        cls, table: pd.DataFrame, size: int, hazard_ratio: float, events: float, censoring: float
+        cls,
+        table: pd.DataFrame,
+        cohort_size: int,
+        hazard_ratio: float,
+        event_probability: float,
+        censoring: float,
     ) -> "StudyPlan":
+        """Plan for a table that gives the ``mass`` of each ``exposure`` in each ``stratum``."""
         return cls.from_covariates(
             table[table["mass"] != 0],
             {"exposure": hazard_ratio},
-            event_probability=events,
+            event_probability=event_probability,
             censoring=censoring,
             stratum_col="stratum",
             weights_col="mass",
-            cohort_size=size,
+            cohort_size=cohort_size,
         )
 
     @classmethod
     def from_covariates(
         cls,
-        covariates: Any,
+        covariates: Frame,
         hazard_ratios: Mapping[Any, float],
         *,
         event_probability: float,
         censoring: float = 0.0,
-        coefficient: Any = None,
-        stratum_col: Any = None,
-        weights_col: Any = None,
+        coefficient: ColumnName | None = None,
+        stratum_col: ColumnNames | None = None,
+        weights_col: ColumnName | None = None,
         cohort_size: int | None = None,
     ) -> "StudyPlan":
         """Plan for any distribution of covariates, by equations (20) and (21) of Borgan et al.
@@ -163,25 +216,31 @@ class StudyPlan:
         coefficient : str, optional
             The covariate of interest. By default, the first.
         stratum_col : str or list of str, optional
+            The columns that define the sampling strata. By default there are none.
         weights_col : str, optional
             How much of the cohort each row stands for, in any unit.
         cohort_size : int, optional
-            By default, the number of rows.
+            The number of people in the cohort. By default, the number of rows.
 
         Returns
         -------
         StudyPlan
         """
-        frame, ratios = as_frame(covariates, "covariates"), dict(hazard_ratios.items())
-        shares = event_probability, censoring
-        columns = stratum_col, weights_col
-        return cls(
-            components_from_covariates(frame, ratios, coefficient, *shares, *columns, cohort_size)
+        parts = components_from_covariates(
+            as_frame(covariates, "covariates"),
+            dict(hazard_ratios.items()),
+            event_probability=event_probability,
+            censoring=censoring,
+            coefficient=coefficient,
+            stratum_col=stratum_col,
+            weights_col=weights_col,
+            cohort_size=cohort_size,
         )
+        return cls(parts)
 
     @classmethod
     def from_pilot(
-        cls, fitter: Any, coefficient: str, *, cohort_size: int | None = None
+        cls, fitter: BaseEstimator, coefficient: str, *, cohort_size: int | None = None
     ) -> "StudyPlan":
         """Plan from the influence functions of a fitted pilot study. The event need not be rare.
 
@@ -190,6 +249,7 @@ class StudyPlan:
         fitter : fitted regression fitter
             Fitted under a `CaseCohort` design, whose strata become those of the plan.
         coefficient : str
+            The name of the coefficient of interest, as in the fitter's summary.
         cohort_size : int, optional
             The size of the planned cohort, if it is a larger or smaller one of the same make-up.
 
@@ -204,23 +264,28 @@ class StudyPlan:
         """The size of each stratum of the cohort."""
         return self._parts.sizes.rename("cohort")
 
-    def _counts(self, size: int, allocation: Any) -> Ints:
-        sizes = self._parts.sizes
+    def _counts(self, size: int, allocation: str | Counts) -> Ints:
+        """Return the number that a stratified design draws from each stratum."""
         if isinstance(allocation, Mapping | pd.Series):
-            return read_counts(allocation, sizes, size)
-        check_choice("allocation", allocation, _DESIGNS[1:])
-        people = sizes.to_numpy(dtype=float)
-        shares = people if allocation == "proportional" else np.sqrt(self._parts.within * people)
-        return apportion(shares, people, size)
+            return read_counts(allocation, self._parts.sizes, size)
+        check_choice("allocation", allocation, _STRATIFIED_DESIGNS)
+        stratum_sizes = self._parts.sizes.to_numpy(dtype=float)
+        if allocation == "proportional":
+            return apportion(stratum_sizes, stratum_sizes, size)
+        optimal_shares = np.sqrt(self._parts.within * stratum_sizes)
+        return apportion(optimal_shares, stratum_sizes, size)
 
-    def _fractions(self, size: int, allocation: Any) -> Floats:
-        sizes = self._parts.sizes.to_numpy()
+    def _fractions(self, size: int, allocation: str | Counts) -> Floats:
+        """Return the sampling fraction of each stratum. An empty one counts as wholly drawn."""
+        stratum_sizes = self._parts.sizes.to_numpy()
         if isinstance(allocation, str):
             check_choice("allocation", allocation, _DESIGNS)
             if allocation == "simple":
-                check_size(size, sizes.sum(keepdims=True))
-                return np.full(len(sizes), size / sizes.sum())
-        return np.where(sizes > 0, self._counts(size, allocation) / np.maximum(sizes, 1), 1.0)
+                as_one_stratum = stratum_sizes.sum(keepdims=True)
+                check_size(size, as_one_stratum)
+                return np.full(len(stratum_sizes), size / stratum_sizes.sum())
+        fractions = self._counts(size, allocation) / np.maximum(stratum_sizes, 1)
+        return np.where(stratum_sizes > 0, fractions, 1.0)
 
     def allocate(self, size: int, allocation: str = "optimal") -> pd.Series:
         """Return how many to draw from each stratum: never fewer than two, nor more than it has.
@@ -228,39 +293,88 @@ class StudyPlan:
         Parameters
         ----------
         size : int
+            The size of the subcohort.
         allocation : {"optimal", "proportional"}, default "optimal"
+            Whether to minimise the coefficient's variance, or to follow the strata's sizes.
 
         Returns
         -------
         Series
-            Whole numbers that sum to `size`, which `draw_subcohort` takes as its allocation.
+            Whole numbers that sum to `size`, by stratum label. `draw_subcohort` takes them as its
+            allocation.
         """
-        return pd.Series(self._counts(size, allocation), self._parts.sizes.index, name="subcohort")
+        counts = self._counts(size, allocation)
+        return pd.Series(counts, index=self._parts.sizes.index, name="subcohort")
 
-    def expected_assays(self, size: int, allocation: Any = "optimal") -> float:
-        """Return how many people will be measured: the subcohort, and the cases outside it."""
-        return float(size + self._parts.cases @ (1 - self._fractions(size, allocation)))
+    def expected_assays(self, size: int, allocation: str | Counts = "optimal") -> float:
+        """Return how many people will be measured: the subcohort, and the cases outside it.
 
-    def sampling_variance(self, size: int, allocation: Any = "optimal") -> float:
-        """Return the variance that sampling adds to that of the whole cohort's estimate."""
-        excess = 1 / self._fractions(size, allocation) - 1
+        Parameters
+        ----------
+        size : int
+            The size of the subcohort.
+        allocation : {"optimal", "proportional", "simple"} or mapping, default "optimal"
+            How it is shared among the strata. ``"simple"`` ignores them, and a mapping gives the
+            number for each stratum label.
+
+        Returns
+        -------
+        float
+        """
+        cases_outside = self._parts.cases @ (1 - self._fractions(size, allocation))
+        return float(size + cases_outside)
+
+    def sampling_variance(self, size: int, allocation: str | Counts = "optimal") -> float:
+        """Return the variance that sampling adds to that of the whole cohort's estimate.
+
+        Parameters
+        ----------
+        size, allocation
+            As for `expected_assays`.
+
+        Returns
+        -------
+        float
+        """
+        undrawn_per_drawn = 1 / self._fractions(size, allocation) - 1
         if isinstance(allocation, str) and allocation == "simple":
-            return float(self._parts.pooled * excess[0])
-        return float(self._parts.within @ excess)
+            return float(self._parts.pooled * undrawn_per_drawn[0])
+        return float(self._parts.within @ undrawn_per_drawn)
 
-    def standard_error(self, size: int, allocation: Any = "optimal") -> float:
-        """Return the expected standard error of the log hazard ratio."""
+    def standard_error(self, size: int, allocation: str | Counts = "optimal") -> float:
+        """Return the expected standard error of the log hazard ratio.
+
+        Parameters
+        ----------
+        size, allocation
+            As for `expected_assays`.
+
+        Returns
+        -------
+        float
+        """
         return float(np.sqrt(self._parts.whole + self.sampling_variance(size, allocation)))
 
     def efficiency(self, size: int) -> pd.Series:
-        """Return the whole cohort's variance over that of each of the three designs."""
+        """Return the whole cohort's variance over that of each of the three designs.
+
+        Parameters
+        ----------
+        size : int
+            The size of the subcohort.
+
+        Returns
+        -------
+        Series
+            Fractions, indexed ``simple``, ``proportional`` and ``optimal``.
+        """
         values = [self._parts.whole / self.standard_error(size, design) ** 2 for design in _DESIGNS]
-        return pd.Series(values, _DESIGNS, name="efficiency")
+        return pd.Series(values, index=_DESIGNS, name="efficiency")
 
     def power(
         self,
         size: int,
-        allocation: Any = "optimal",
+        allocation: str | Counts = "optimal",
         *,
         hazard_ratio: float | None = None,
         alpha: float = 0.05,
@@ -269,24 +383,24 @@ class StudyPlan:
 
         Parameters
         ----------
-        size : int
-        allocation : str or mapping, default "optimal"
+        size, allocation
+            As for `expected_assays`.
         hazard_ratio : float, optional
             The effect to detect, if not the plan's own. The variance stays that of the plan.
         alpha : float, default 0.05
+            The level of the test.
 
         Returns
         -------
         float
         """
+        coef = self._parts.coef
         if hazard_ratio is not None:
             check_between("hazard_ratio", hazard_ratio, 0, np.inf)
-        effect = self._parts.coef if hazard_ratio is None else np.log(hazard_ratio)
-        z, critical = (
-            effect / self.standard_error(size, allocation),
-            ndtri(1 - check_alpha(alpha) / 2),
-        )
-        return float(ndtr(z - critical) + ndtr(-z - critical))
+            coef = np.log(hazard_ratio)
+        expected_z = coef / self.standard_error(size, allocation)
+        critical_value = ndtri(1 - check_alpha(alpha) / 2)
+        return float(ndtr(expected_z - critical_value) + ndtr(-expected_z - critical_value))
 
     def subcohort_size(
         self,
@@ -301,12 +415,14 @@ class StudyPlan:
         Parameters
         ----------
         power : float, default 0.8
+            The power that is wanted.
         allocation, hazard_ratio, alpha
             As for `power`.
 
         Returns
         -------
         int
+            The size of the subcohort.
 
         Raises
         ------
@@ -314,47 +430,66 @@ class StudyPlan:
             If measuring the whole cohort would not reach it.
         """
         check_between("power", power, 0, 1)
-        sizes = self._parts.sizes.to_numpy()
+        stratum_sizes = self._parts.sizes.to_numpy()
 
-        def reached(size: int) -> float:
+        def power_of(size: int) -> float:
             return self.power(size, allocation, hazard_ratio=hazard_ratio, alpha=alpha)
 
-        too_few, enough = int(fewest(sizes).sum()) - 1, int(sizes.sum())
-        if reached(enough) < power:
+        # Power rises with the size, so bisect between a size that is too small and one that is not.
+        too_few = int(fewest_to_draw(stratum_sizes).sum()) - 1
+        enough = int(stratum_sizes.sum())
+        greatest_power = power_of(enough)
+        if greatest_power < power:
             raise ValueError(
                 f"No subcohort can reach a power of {power:.0%}: measuring the whole cohort gives "
-                f"{reached(enough):.1%}. It takes a larger cohort or longer follow-up."
+                f"{greatest_power:.1%}. It takes a larger cohort or longer follow-up."
             )
         while enough - too_few > 1:
             middle = (too_few + enough) // 2
-            too_few, enough = (too_few, middle) if reached(middle) >= power else (middle, enough)
+            if power_of(middle) >= power:
+                enough = middle
+            else:
+                too_few = middle
         return enough
 
-    def plot_precision(self, sizes: Any = None, ax: "Axes | None" = None) -> "Axes":
+    def plot_precision(
+        self, sizes: Sequence[int] | Ints | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot the standard error against the size of the subcohort, for each design.
 
         Parameters
         ----------
         sizes : list of int, optional
-            By default, from half to six times the number of cases.
+            The sizes of subcohort to plot. By default, from half to six times the number of cases.
         ax : matplotlib.axes.Axes, optional
+            The axes to draw on.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
         parts = self._parts
+        n_strata = len(parts.sizes)
         if sizes is None:
-            wanted = np.geomspace(0.5, 6, 40) * parts.cases.sum()
-            sizes = np.unique(np.clip(wanted, 2 * len(parts.sizes), parts.sizes.sum()).astype(int))
-        designs = _DESIGNS if len(parts.sizes) > 1 else _DESIGNS[:1]
-        errors = pd.DataFrame(
-            {d: [self.standard_error(m, d) for m in sizes] for d in designs}, sizes
-        )
+            unbounded = np.geomspace(*_PLOTTED_MULTIPLES, _N_PLOTTED_SIZES) * parts.cases.sum()
+            possible = np.clip(unbounded, FEWEST_PER_STRATUM * n_strata, parts.sizes.sum())
+            sizes = np.unique(possible.astype(int))
+
+        designs = _DESIGNS if n_strata > 1 else ("simple",)
+        errors = {}
+        for design in designs:
+            errors[design] = [self.standard_error(size, design) for size in sizes]
         labels = ("Size of the subcohort", "Standard error of the log hazard ratio")
-        ax = plot_curves(errors, None, labels, False, ax)
+        bands = None
+        as_steps = False
+        ax = plot_curves(pd.DataFrame(errors, index=sizes), bands, labels, as_steps, ax)
         ax.axhline(
             np.sqrt(parts.whole), color="black", linestyle="--", linewidth=1, label="whole cohort"
         )
         ax.legend()
         return ax
+
+
+def _as_vector(numbers: ArrayLike) -> Floats:
+    """Return one number, or several, as an array of floats."""
+    return np.atleast_1d(np.asarray(numbers, dtype=float))
