@@ -3,6 +3,8 @@
 This module reads and checks the assumptions. The formulas are in `approximations`.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -77,7 +79,7 @@ def _read_mass(frame: pd.DataFrame, weights_col: ColumnName | None) -> Floats:
 
 
 def _read_centered_covariates(
-    frame: pd.DataFrame, names: list[ColumnName], mass: Floats, n_people: int
+    frame: pd.DataFrame, names: list[Any], mass: Floats, n_people: int
 ) -> Floats:
     """Return rows by covariates, less their means. Refuse any whose effect cannot be estimated."""
     Z = np.column_stack([read_numbers(column(frame, name, "in hazard_ratios")) for name in names])

@@ -77,9 +77,9 @@ class StudyPlan:
     ...     specificity=0.9,
     ... )
     >>> plan.allocate(500).tolist()
-    XXX
+    [300, 200]
     >>> round(plan.power(500), 2)
-    XXX
+    0.94
     """
 
     _parts: Components

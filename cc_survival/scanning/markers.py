@@ -73,10 +73,7 @@ class Markers:
             names = getattr(table, "columns", pd.RangeIndex(len(columns)))
         else:
             table = frame
-            if markers is None:
-                names = frame.columns.difference(used_columns, sort=False)
-            else:
-                names = pd.Index(as_list(markers))
+            names = _read_names(markers, frame, used_columns)
             columns = frame.columns.get_indexer(names)
             if (columns < 0).any():
                 column(frame, names[columns.argmin()], "markers")  # to refuse the absent name
@@ -134,6 +131,13 @@ class Markers:
 def _is_table(markers: Any) -> bool:
     """Tell whether whatever the user passed holds the markers' values, and not their names."""
     return np.ndim(markers) >= 2 or isinstance(markers, pd.Series)
+
+
+def _read_names(names: Any, frame: pd.DataFrame, used_columns: list[ColumnName]) -> pd.Index:
+    """Take whatever is not a table as names. None means every column but the `used_columns`."""
+    if names is None:
+        return frame.columns.difference(used_columns, sort=False)
+    return pd.Index(as_list(names))
 
 
 def _read_table(markers: Rows, frame: pd.DataFrame, log: Log) -> pd.DataFrame | MarkerArray:

@@ -108,7 +108,7 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
     >>> markers = ["unfavourable", "stage3", "stage4"]
     >>> scan = scan.fit(load_wilms(), "time", "event", markers=markers, formula="age")
     >>> scan.summary["exp(coef)"].round(2).tolist()
-    XXX
+    [1.63, 1.12, 1.26]
     >>> scan.selected_.tolist()
     ['unfavourable']
     """

@@ -14,14 +14,13 @@ pooled over any imputations and given symmetric limits on a scale of its own:
 R(observed, t) leaves each person's exposure as it was.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from cc_survival._arrays import Bools, Floats, ratio
@@ -44,7 +43,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # One value of an exposure, or several.
-ExposureValues: TypeAlias = Label | Sequence[Label] | ArrayLike
+ExposureValues: TypeAlias = Label | Iterable[Label]
 # Takes the risks, as values by times, and returns some function of them and its Jacobian.
 Transform: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
 
