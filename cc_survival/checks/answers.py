@@ -1,12 +1,20 @@
-"""Checks that the data inform what is asked of a fit. They warn, but no fit keeps them."""
+"""Checks that the data inform what is asked of a fit. They warn, but no fit keeps them.
+
+Several take the same arguments, which describe the curves of some subjects:
+
+- `X`, of shape (n_subjects, n_covariates), holds their encoded covariates.
+- `baseline_stratum`, of shape (n_subjects,), holds the code of each one's baseline hazard.
+- `start`, of shape (n_subjects,), holds the time that each is known to have survived, or is None.
+- `times` holds the times at which the curves are read: one column for all, or one for each subject.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import DataWarning, quote
+from cc_survival._types import ColumnName, Label, Times
 from cc_survival.checks.registry import Faults, check
 from cc_survival.fits.bands import Subject
 from cc_survival.fits.findings import Finding
@@ -16,66 +24,75 @@ from cc_survival.inputs.columns import read_time_points
 from cc_survival.models.risk_sets.observed import ObservedTime
 
 # A period may overhang by this share, as one from age 50 does where the first entry is at 50.01.
-_NEGLIGIBLE = 0.02
+_NEGLIGIBLE_SHARE = 0.02
+# A start after follow-up is checked up to this multiple of it. Any later time would do as well.
+_BEYOND_START = 1.1
 
 
 def check_period(
-    fit: RegressionFit, X: Floats, stratum: Ints, start: Floats | None, times: Floats
+    fit: RegressionFit, X: Floats, baseline_stratum: Ints, start: Floats | None, times: Floats
 ) -> list[Finding]:
-    """Check encoded subjects' curves from their `start` to the `times`: a column, or one each."""
+    """Check some subjects' curves from their `start` to the `times`."""
     findings = before_first_visit(fit, times if start is None else np.append(times, start))
     if fit.observed is not None:
-        findings += unobserved_period(fit.observed, fit.axis_key(X.T, stratum), start, times)
-    findings += baseline_of_cases_alone(fit, X, stratum, start, times)
-    return findings + incidences_above_one(fit, X, stratum, times)
+        time_axis = fit.axis_key(X.T, baseline_stratum)
+        findings += unobserved_period(fit.observed, time_axis, start, times)
+    findings += baseline_of_cases_alone(fit, X, baseline_stratum, start, times)
+    findings += incidences_above_one(fit, X, baseline_stratum, times)
+    return findings
 
 
 def check_conditioning(
-    fit: RegressionFit, X: Floats, stratum: Ints, start: Floats | None
+    fit: RegressionFit, X: Floats, baseline_stratum: Ints, start: Floats | None
 ) -> list[Finding]:
-    """Check that encoded subjects' remaining lifetimes `start` within follow-up."""
+    """Check that some subjects' remaining lifetimes `start` within follow-up."""
     if start is None:
         return []
     if fit.observed is None:
         return before_first_visit(fit, start)
-    last = fit.observed.last[fit.axis_key(X.T, stratum)]
-    return check_period(fit, X, stratum, start, np.where(start < last, last, start * 1.1)[None])
+    last_at_risk = fit.observed.last[fit.axis_key(X.T, baseline_stratum)]
+    end = np.where(start < last_at_risk, last_at_risk, start * _BEYOND_START)
+    return check_period(fit, X, baseline_stratum, start, end[None])
 
 
 def check_group_times(
-    fit: CurvesFit, codes: Sequence[int], times: Any, start: float | None = None
+    fit: CurvesFit, codes: Sequence[int], times: Times | None, start: float | None = None
 ) -> list[Finding]:
-    """Check some groups' curves at `times` that the user chose."""
+    """Check the curves of the groups with some `codes`, at `times` that the user chose."""
     if times is None:
         return []
     points = read_time_points(times)[:, None]
-    group = np.unique(np.asarray(codes, dtype=np.intp))
-    # A curve that has reached zero stays there.
-    ended = np.isinf(fit.cumulative_hazards(points.max()).to_numpy()[0, group])
-    reached = np.where(ended, np.minimum(points, fit.observed.last[group]), points)
-    starts = None if start is None else np.full(len(group), start)
-    return unobserved_period(fit.observed, group, starts, reached)
+    groups = np.unique(np.asarray(codes, dtype=np.intp))
+    # A curve that has reached zero stays there, so it needs nobody at risk afterwards.
+    has_ended = np.isinf(fit.cumulative_hazards(points.max()).to_numpy()[0, groups])
+    ends = np.where(has_ended, np.minimum(points, fit.observed.last[groups]), points)
+    starts = None if start is None else np.full(len(groups), start)
+    return unobserved_period(fit.observed, groups, starts, ends)
 
 
 @check("unobserved-period", DataWarning)
 def unobserved_period(
-    observed: ObservedTime, stratum: Ints, start: Floats | None, times: Floats
+    observed: ObservedTime, time_axis: Ints, start: Floats | None, times: Floats
 ) -> Faults:
     """Nobody was at risk for over 2% of the period that a curve is read across.
 
-    Without a `start`, the curve is that of people who reach the first entry.
+    `time_axis` holds each curve's position in `observed`: its group, its baseline stratum or its
+    arm. Without a `start`, the curve is that of people who reach the first entry. A time is then
+    too early if it comes before that entry by over 2% of the length of follow-up.
     """
-    end = np.broadcast_to(times.max(axis=0), len(stratum))
-    first, last = observed.first[stratum], observed.last[stratum]
-    too_early = np.zeros(len(stratum), dtype=bool)
+    end = np.broadcast_to(times.max(axis=0), len(time_axis))
+    first = observed.first[time_axis]
+    last = observed.last[time_axis]
+    too_early = np.zeros(len(time_axis), dtype=bool)
     if start is None:
         earliest = times.min(axis=0, initial=np.inf, where=times > 0)
-        too_early = first - earliest > _NEGLIGIBLE * (last - first)
+        too_early = first - earliest > _NEGLIGIBLE_SHARE * (last - first)
         start = np.where(too_early, earliest, first)
         end = np.where(too_early, np.maximum(end, first), end)
-    is_unobserved = too_early | (observed.share_missing(stratum, start, end) > _NEGLIGIBLE)
+    share_unobserved = observed.share_missing(time_axis, start, end)
+    is_unobserved = too_early | (share_unobserved > _NEGLIGIBLE_SHARE)
     if is_unobserved.any():
-        k = int(is_unobserved.argmax())
+        k = int(is_unobserved.argmax())  # the message describes the first such curve
         message = (
             f"Nobody was at risk for part of the period from {start[k]:g} to {end[k]:g} (follow-up "
             f"runs from {first[k]:g} to {last[k]:g}), so that part adds no risk and survival is "
@@ -86,10 +103,11 @@ def unobserved_period(
 
 @check("baseline-of-cases-alone", DataWarning)
 def baseline_of_cases_alone(
-    fit: RegressionFit, X: Floats, stratum: Ints, start: Floats | None, times: Floats
+    fit: RegressionFit, X: Floats, baseline_stratum: Ints, start: Floats | None, times: Floats
 ) -> Faults:
     """A subcohort estimator's curve passes events at which no member was at risk."""
-    if n_times := fit.completed[0].n_deserted_times(X, stratum, start, times):
+    n_times = fit.completed[0].n_deserted_times(X, baseline_stratum, start, times)
+    if n_times:
         message = (
             f"At {n_times} event times of this curve no subcohort member was at risk, so under "
             "this method its baseline rests on the cases alone and should not be trusted. Use "
@@ -99,12 +117,16 @@ def baseline_of_cases_alone(
 
 
 @check("incidences-above-one", DataWarning)
-def incidences_above_one(fit: RegressionFit, X: Floats, stratum: Ints, times: Floats) -> Faults:
+def incidences_above_one(
+    fit: RegressionFit, X: Floats, baseline_stratum: Ints, times: Floats
+) -> Faults:
     """Under Fine and Gray's models, a subject's incidences of the causes add up to more than 1."""
     if not fit.completed[0].may_exceed_one:
         return
-    hazard = fit.model.cumulative_hazard(X, stratum, times.max(axis=0, keepdims=True))
-    if n_subjects := int(np.isinf(hazard).sum()):
+    last_time = times.max(axis=0, keepdims=True)
+    cumulative_hazard = fit.model.cumulative_hazard(X, baseline_stratum, last_time)
+    n_subjects = int(np.isinf(cumulative_hazard).sum())
+    if n_subjects:
         message = (
             f"For {n_subjects} subjects the causes' incidences add up to more than 1, which Fine "
             "and Gray's separate models allow, so their survival is given as 0. Use "
@@ -139,9 +161,10 @@ def visits_outside_support(support: tuple[float, float] | None, visits: Floats) 
 
 
 @check("extrapolation", DataWarning)
-def extrapolation(name: Any, fitted: Floats, asked: Floats) -> Faults:
+def extrapolation(name: ColumnName, fitted: Floats, asked: Floats) -> Faults:
     """A result is asked for at a value of a covariate that the sample does not span."""
-    if (outside := (asked < fitted.min()) | (asked > fitted.max())).any():
+    outside = (asked < fitted.min()) | (asked > fitted.max())
+    if outside.any():
         message = (
             f"Column {name!r} runs from {fitted.min():.4g} to {fitted.max():.4g} in the sample, so "
             f"the result at {quote(asked[outside], 3)} rests on the model alone. Choose values "
@@ -153,7 +176,8 @@ def extrapolation(name: Any, fitted: Floats, asked: Floats) -> Faults:
 @check("band-without-events", DataWarning)
 def bands_without_events(subjects: Sequence[Subject]) -> Faults:
     """A band is asked for in a group or baseline stratum that has no events."""
-    if labels := [subject.label for subject in subjects if not len(subject.axis.knots)]:
+    labels = [subject.label for subject in subjects if not len(subject.axis.knots)]
+    if labels:
         message = (
             f"There are no events for {quote(labels)}, so its curve has no standard error and its "
             "limits are given as 0 and 1. Merge it with another group for a useful band."
@@ -163,13 +187,18 @@ def bands_without_events(subjects: Sequence[Subject]) -> Faults:
 
 @check("risk-without-events", DataWarning)
 def risks_without_events(
-    risks: Floats, exposure: Any, values: Sequence[Any], times: Floats
+    risks: Floats, exposure: ColumnName, values: Sequence[Label], times: Floats
 ) -> Faults:
-    """A standardised risk is 0 at one value of the exposure, and not at another."""
-    for value, time in np.argwhere((risks <= 0) & (risks > 0).any(axis=0))[:1]:
+    """A standardised risk is 0 at one value of the exposure, and not at another.
+
+    `risks` has a row for each of the `values`, and a column for each of the `times`.
+    """
+    is_uninformed = (risks <= 0) & (risks > 0).any(axis=0)
+    if is_uninformed.any():
+        row, column = np.argwhere(is_uninformed)[0]
         message = (
-            f"No events inform the risk at {exposure!r} = {values[value]!r} by time "
-            f"{times[time]:g}. It is given as 0, ratios with it are NaN, and differences from it "
+            f"No events inform the risk at {exposure!r} = {values[row]!r} by time "
+            f"{times[column]:g}. It is given as 0, ratios with it are NaN, and differences from it "
             "are too precise. Take a later time, or put the exposure in the formula, not in strata."
         )
         yield [exposure], message

@@ -12,10 +12,12 @@ from cc_survival.fits.findings import Finding
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.groups import CurvesFit
 
-# Censoring matters to Fine and Gray's weights if its log hazard ratios spread this widely, at this
-# level of its test, and this share of the cohort has a competing event.
+# Fine and Gray's weights ignore the covariates. That is reported only if all of these hold.
+# The log hazard ratios of censoring have an SD above this, so that the bias can matter.
 _CENSORING_SPREAD = 0.3
+# The score test that censoring depends on no covariate has a p-value below this.
 _CENSORING_LEVEL = 0.001
+# At least this share of the cohort has a competing event, since only they get those weights.
 _COMPETING_SHARE = 0.05
 
 
@@ -60,9 +62,15 @@ def failed_replicates(fit: Fit) -> Faults:
 
 @check("time-scale-unidentified", ConvergenceWarning)
 def time_scale_unidentified(fit: Fit) -> Faults:
-    """The interval of an accelerated time scale differs from the set that the data allow."""
-    if isinstance(fit, AcceleratedFit) and (doubt := time_scale_doubt(fit)):
-        yield fit.names[:1], doubt
+    """The interval of an accelerated time scale differs from the set that the data allow.
+
+    Either the set leaves out the estimate, or it extends over twice as far from it as the interval.
+    """
+    if not isinstance(fit, AcceleratedFit):
+        return
+    message = time_scale_doubt(fit)
+    if message:
+        yield fit.names[:1], message
 
 
 @check("events-left-out", DesignWarning)
@@ -78,8 +86,9 @@ def events_left_out(fit: Fit) -> Faults:
 
 @check("stratum-unrepresented", DesignWarning)
 def stratum_unrepresented(fit: Fit) -> Faults:
-    """Under weights that vary with time, a stratum has people at risk but none of them sampled."""
-    if n_times := fit.weighting.n_times_unrepresented:
+    """Under time-varying weights, a sampling stratum has people at risk but none sampled."""
+    n_times = fit.weighting.n_times_unrepresented
+    if n_times:
         message = (
             f"At {n_times} event times a stratum has people at risk but none of them sampled, so "
             "it is missing from those risk sets. If they are many, end follow-up earlier or merge "
@@ -90,12 +99,20 @@ def stratum_unrepresented(fit: Fit) -> Faults:
 
 @check("dependent-censoring", DataWarning)
 def dependent_censoring(fit: Fit) -> Faults:
-    """Censoring depends strongly on a covariate of Fine and Gray's model, at the 0.1% level."""
+    """Censoring depends strongly on a covariate of Fine and Gray's model, at the 0.1% level.
+
+    Its log hazard ratios must have an SD of over 0.3, and at least 5% of the cohort must have a
+    competing event.
+    """
     if not isinstance(fit, CompetingFit) or not fit.model.subdistribution:
         return
-    if fit.competing_share < _COMPETING_SHARE or (effect := fit.effect_on_censoring()) is None:
+    if fit.competing_share < _COMPETING_SHARE:
         return
-    if effect.spread > _CENSORING_SPREAD and chdtrc(effect.df, effect.statistic) < _CENSORING_LEVEL:
+    effect = fit.effect_on_censoring()
+    if effect is None:
+        return
+    p_value = chdtrc(effect.df, effect.statistic)
+    if effect.spread > _CENSORING_SPREAD and p_value < _CENSORING_LEVEL:
         message = (
             f"Censoring depends on {effect.strongest!r}, which biases Fine and Gray's model. Use "
             "model='cause-specific', which allows that, or put groups of it in strata."
@@ -109,7 +126,8 @@ def groups_without_events(fit: Fit) -> Faults:
     if not isinstance(fit, CurvesFit):
         return
     curves = fit.of_cause()
-    if flat := [curves.labels[code] for code in np.flatnonzero(curves.model.n_events == 0)]:
+    flat = [curves.labels[code] for code in np.flatnonzero(curves.model.n_events == 0)]
+    if flat:
         message = (
             f"Group {quote(flat)} has no events, so its curve is flat and has no standard error or "
             "useful limits. Merge it with another group for those."
@@ -123,11 +141,11 @@ def curves_that_end_early(fit: Fit) -> Faults:
     if not isinstance(fit, CurvesFit):
         return
     model = fit.model
-    ended = [
-        label
-        for code, label in enumerate(fit.labels)
-        if not model.survivors[model.risk_sets.times_of_stratum(code)][:-1].all()
-    ]
+    ended = []
+    for code, label in enumerate(fit.labels):
+        survivors = model.survivors[model.risk_sets.times_of_stratum(code)]
+        if not survivors[:-1].all():  # nobody survives some event that is not the last
+            ended.append(label)
     if ended:
         message = (
             f"The curve of {quote(ended)} falls to zero early, because everyone at risk failed "

@@ -1,12 +1,12 @@
 """Checks of a model's terms against the data."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from cc_survival._arrays import open_start
 from cc_survival._messages import FormulaWarning, quote
+from cc_survival._types import ColumnName
 from cc_survival.checks.registry import Faults, check
 from cc_survival.checks.values import check_variable
 from cc_survival.designs.source import Source
@@ -18,11 +18,14 @@ from cc_survival.inputs.outcomes import RightCensoredColumns
 
 def check_covariates(study: Study, source: Source, covariates: Covariates) -> list[Finding]:
     """Check the values that a formula read, and what it does with them."""
-    in_c = covariates.formula.categorical_columns
+    categorical_columns = covariates.formula.categorical_columns
     findings = []
     for variable in covariates.variables:
-        findings += check_variable(study.frame[variable.name], variable, variable.name in in_c)
-    return findings + outcome_in_formula(study, source, covariates) + never_equal(covariates)
+        series = study.frame[variable.name]
+        findings += check_variable(series, variable, variable.name in categorical_columns)
+    findings += outcome_in_formula(study, source, covariates)
+    findings += never_equal(covariates)
+    return findings
 
 
 @check("outcome-in-formula", FormulaWarning)
@@ -52,13 +55,14 @@ def outcome_in_formula(study: Study, source: Source, covariates: Covariates) -> 
     yield used, message
 
 
-def _is_known_while_at_risk(study: Study, covariates: Covariates, duration_col: Any) -> bool:
+def _is_known_while_at_risk(study: Study, covariates: Covariates, duration_col: ColumnName) -> bool:
     """Tell whether each row's terms would be the same had it ended at its first risk set."""
     follow_up = study.follow_up
     if follow_up.entry is None or study.frame[duration_col].dtype.kind not in "fiu":
         return False
     event_times = np.append(np.unique(follow_up.duration[follow_up.event]), np.inf)
-    first_event = event_times[event_times.searchsorted(open_start(follow_up.entry), "right")]
+    first_after_entry = event_times.searchsorted(open_start(follow_up.entry), "right")
+    first_event = event_times[first_after_entry]
     cut_short = study.frame.copy(deep=False)
     cut_short[duration_col] = np.minimum(follow_up.duration, first_event)
     try:
@@ -74,22 +78,26 @@ def never_equal(covariates: Covariates) -> Faults:
         if view.variable is None:
             continue
         if view.variable.levels is None:
-            missed = [value for value in sought if isinstance(value, str)]
-            holds = "it holds numbers or booleans. Write a number, True or False, without quotes"
+            unmatched = [value for value in sought if isinstance(value, str)]
+            advice = "it holds numbers or booleans. Write a number, True or False, without quotes"
         else:
             labels = [*view.variable.levels, *getattr(view.dtype, "categories", ())]
-            missed = [] if any(value in labels for value in sought) else sought
-            holds = f"its labels are {quote(view.variable.levels)}. Spell them alike"
-        if missed:
-            compares = f"The formula compares {view.name!r} with {quote(missed)}"
-            yield [view.name], f"{compares}, which it never equals: {holds}."
+            unmatched = [] if any(value in labels for value in sought) else sought
+            advice = f"its labels are {quote(view.variable.levels)}. Spell them alike"
+        if unmatched:
+            message = (
+                f"The formula compares {view.name!r} with {quote(unmatched)}, which it never "
+                f"equals: {advice}."
+            )
+            yield [view.name], message
 
 
 @check("matching-ignored", FormulaWarning)
-def matching_ignored(study: Study, declared: Declaration, used: Sequence[Any]) -> Faults:
+def matching_ignored(study: Study, declared: Declaration, used: Sequence[ColumnName]) -> Faults:
     """Controls were matched on a column that a weighted regression does not adjust for."""
     available = [name for name in declared.adjust_for if name in study.frame]
-    if absent := [name for name in available if name not in (*used, *study.reserved)]:
+    absent = [name for name in available if name not in (*used, *study.reserved)]
+    if absent:
         message = (
             f"Controls were matched on {quote(absent)}, but the weights undo the matching, so this "
             "fit is not adjusted for it. Add it to the formula or to strata."
@@ -98,15 +106,18 @@ def matching_ignored(study: Study, declared: Declaration, used: Sequence[Any]) -
 
 
 @check("imputed-as-straight", FormulaWarning)
-def imputed_as_straight(covariates: Covariates, imputed_numbers: Sequence[Any]) -> Faults:
-    """A number has a curved effect in the formula, but is imputed as if it were straight."""
+def imputed_as_straight(covariates: Covariates, imputed_numbers: Sequence[ColumnName]) -> Faults:
+    """A number has a curved effect in the formula, but is imputed as if it were straight.
+
+    An effect counts as curved if it has more than one coefficient, apart from interactions.
+    """
     for name in imputed_numbers:
-        widths = [
+        n_coefficients_by_term = [
             len(covariates.terms[label])
             for label, term in covariates.definitions.items()
             if name in term.columns and not term.is_interaction
         ]
-        if sum(widths) > 1:
+        if sum(n_coefficients_by_term) > 1:
             message = (
                 f"The formula gives {name!r} a curved effect, but it is imputed as if its effect "
                 "were straight, which pulls the curve towards a line. If much of it is missing, "

@@ -1,4 +1,8 @@
-"""Checks of controls who were drawn from risk sets."""
+"""Checks of the controls of a nested case-control study, who were drawn from risk sets.
+
+The design leaves a record of what it read: `ControlsDrawn` if the controls are weighted by their
+chances of being drawn, or `SetsRead` if they are analysed in their matched sets.
+"""
 
 import numpy as np
 from scipy.special import pdtr, pdtrc
@@ -11,41 +15,48 @@ from cc_survival.designs.records import ControlsDrawn, SetsRead
 from cc_survival.designs.study import Study
 
 # Controls are counted between these quantiles of their chances. The lowest tell most.
-_CUTS = (0.02, 0.08, 0.25, 0.5, 0.8)
-# The expected count is worked out from a random part of a large roster.
+_CHANCE_QUANTILES = (0.02, 0.08, 0.25, 0.5, 0.8)
+# The relative error allowed in the expected count, which comes from a part of a large roster.
 _ERROR_OF_EXPECTED = 0.02
-# Matching is too close if it takes all but this part of their chance from this share of people.
-_HARDLY_ANY = 0.05
-_MOST_OUT_OF_REACH = 0.1
+# Matching all but excludes a person if it leaves them less than this share of their chance.
+_NEGLIGIBLE_CHANCE = 0.05
+# The weights cannot stand for the cohort if more than this share of it is all but excluded.
+_MOST_EXCLUDED = 0.1
 # With fewer event times, the number at risk may well not change.
 _FEWEST_TIMES = 10
 
 
 @check("number-of-controls", DesignWarning)
 def number_of_controls(study: Study) -> Faults:
-    """A roster marks more or fewer controls than `n_controls` implies."""
+    """A roster marks more or fewer controls than `n_controls` implies.
+
+    The difference must be significant at the 0.05% level, after allowing 2% of the expected number.
+    """
     for draw in study.records_of(ControlsDrawn):
         # The count varies only through people who are drawn twice, or are cases.
-        sampled_at_random = critical_z() * np.sqrt(max(draw.most - draw.expected, 1.0))
-        if (
-            abs(draw.n_controls - draw.expected)
-            > sampled_at_random + _ERROR_OF_EXPECTED * draw.expected
-        ):
+        variance = max(draw.most - draw.expected, 1.0)
+        tolerance = critical_z() * np.sqrt(variance) + _ERROR_OF_EXPECTED * draw.expected
+        if abs(draw.n_controls - draw.expected) > tolerance:
             remedy = "If some assays failed, mark everyone who was drawn, and use measured_col."
             yield [draw.column], f"{draw} {remedy}"
 
 
 @check("controls-off-chances", DesignWarning)
 def controls_off_their_chances(study: Study) -> Faults:
-    """The controls do not follow the chances that the follow-up and the matching give them."""
+    """The controls do not follow the chances that the follow-up and the matching give them.
+
+    People are put in up to six groups by their chance. Each group's number of controls is compared
+    with its share of the total chance, at a level of 0.05% for all the groups together.
+    """
     for draw in study.records_of(ControlsDrawn):
-        group = np.searchsorted(np.quantile(draw.chance, _CUTS), draw.chance)
-        seen = np.bincount(group, draw.drawn)
+        group = np.searchsorted(np.quantile(draw.chance, _CHANCE_QUANTILES), draw.chance)
+        observed = np.bincount(group, draw.drawn)
         expected = np.bincount(group, draw.chance)
-        expected *= ratio(seen.sum(), expected.sum())
+        expected *= ratio(observed.sum(), expected.sum())
         # Poisson's tails are on the safe side.
-        too_many = np.where(seen > 0, pdtrc(np.maximum(seen - 1, 0), expected), 1.0)
-        if np.minimum(pdtr(seen, expected), too_many).min() < FALSE_ALARMS / 2 / len(seen):
+        lower_tail = pdtr(observed, expected)
+        upper_tail = np.where(observed > 0, pdtrc(np.maximum(observed - 1, 0), expected), 1.0)
+        if np.minimum(lower_tail, upper_tail).min() < FALSE_ALARMS / 2 / len(observed):
             message = (
                 f"The controls in column {draw.column!r} do not follow the chances that this "
                 "follow-up and matching give them, so the weights are wrong. Give the design the "
@@ -60,9 +71,11 @@ def close_matching(study: Study) -> Faults:
     for draw in study.records_of(ControlsDrawn):
         if not draw.matched_on:
             continue
-        unmatched = draw.chance_without_matching()
-        share = unmatched @ (draw.chance < _HARDLY_ANY * unmatched) / unmatched.sum()
-        if share > _MOST_OUT_OF_REACH:
+        unmatched_chance = draw.chance_without_matching()
+        is_excluded = draw.chance < _NEGLIGIBLE_CHANCE * unmatched_chance
+        # People count by their unmatched chance, which grows with their time at risk.
+        share = unmatched_chance @ is_excluded / unmatched_chance.sum()
+        if share > _MOST_EXCLUDED:
             message = (
                 f"Matching on {quote(draw.matched_on)} is so close that {share:.0%} of those at "
                 "risk had little or no chance of being drawn. The weights are unstable, and risks "
@@ -74,38 +87,44 @@ def close_matching(study: Study) -> Faults:
 @check("set-without-control", DesignWarning)
 def sets_without_controls(study: Study) -> Faults:
     """A matched set has no control, though others were at risk."""
-    for read in study.records_of(SetsRead):
-        alone = np.bincount(read.sets, ~read.case) == 0
-        if read.at_risk_col is not None:  # the last person at risk had nobody to draw
-            alone &= np.bincount(read.sets, read.at_risk > np.bincount(read.draw)[read.draw]) > 0
-        if alone.any():
+    for members in study.records_of(SetsRead):
+        lacks_control = np.bincount(members.sets, ~members.case) == 0
+        if members.at_risk_col is not None:  # the last person at risk had nobody to draw
+            n_drawn_together = np.bincount(members.draw)[members.draw]
+            lacks_control &= np.bincount(members.sets, members.at_risk > n_drawn_together) > 0
+        if lacks_control.any():
+            labels = [members.labels[code] for code in np.flatnonzero(lacks_control)]
             message = (
-                f"Set {quote([read.labels[k] for k in np.flatnonzero(alone)], 3)} of column "
-                f"{read.set_col!r} has no control, so it says nothing of the coefficients. Check "
-                "that no rows were lost."
+                f"Set {quote(labels, 3)} of column {members.set_col!r} has no control, so it says "
+                "nothing of the coefficients. Check that no rows were lost."
             )
-            yield [read.set_col], message
+            yield [members.set_col], message
 
 
 @check("constant-at-risk", DesignWarning)
 def constant_numbers_at_risk(study: Study) -> Faults:
-    """`at_risk_col` is the same in every set, or for all the counter-matched levels of each."""
-    for read in study.records_of(SetsRead):
-        name = read.at_risk_col
-        if name is None or len(np.unique(read.time[read.case])) < _FEWEST_TIMES:
+    """`at_risk_col` is the same in every set, or for all the counter-matched levels of each.
+
+    The check needs at least 10 distinct event times.
+    """
+    for members in study.records_of(SetsRead):
+        name = members.at_risk_col
+        if name is None or len(np.unique(members.time[members.case])) < _FEWEST_TIMES:
             continue
-        if read.draw.max() > read.sets.max():
-            first_member = np.unique(read.sets, return_index=True)[1][read.sets]
-            if (read.at_risk == read.at_risk[first_member]).all():
+        at_risk = members.at_risk
+        is_counter_matched = members.draw.max() > members.sets.max()
+        if is_counter_matched:
+            _, first_member = np.unique(members.sets, return_index=True)
+            if (at_risk == at_risk[first_member[members.sets]]).all():
                 message = (
                     f"Column {name!r} (at_risk_col) is the same for all the levels of each set, so "
                     "the counter-matching is not undone. Give each row the number at risk in its "
                     "own level."
                 )
                 yield [name], message
-        elif not np.ptp(read.at_risk):
+        elif not np.ptp(at_risk):
             message = (
-                f"Column {name!r} (at_risk_col) is {read.at_risk[0]:g} in every set, so absolute "
+                f"Column {name!r} (at_risk_col) is {at_risk[0]:g} in every set, so absolute "
                 "risks are wrong. Give the number in the cohort at risk at each case's event."
             )
             yield [name], message

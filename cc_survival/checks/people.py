@@ -3,13 +3,16 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from cc_survival._arrays import Floats, Ints, ratio
 from cc_survival._messages import DataWarning, DesignWarning, quote
+from cc_survival._types import ColumnName
 from cc_survival.checks.registry import FALSE_ALARMS, Faults, check
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import distinct, to_floats
@@ -17,14 +20,34 @@ from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.sample import Sample
 
-# These bound the time taken. A column that names the person is among the first, if anywhere.
+# Only this many columns are tried as identifiers, to save time. An identifier usually comes early.
 _MOST_COLUMNS = 30
+# A quick look at the times reads about this many rows, to save time.
 _MOST_ROWS = 2_000
-# A pattern in fewer people than this is not called a fault.
+# A column of floats is no identifier if it has a fraction among this many first rows.
+_ROWS_READ_FOR_FRACTIONS = 100
+# A pattern in fewer people than this may be chance, and is not called a fault.
 _FEWEST_PEOPLE = 10
+# Likewise for pairs of cases that look like copies.
 _FEWEST_PAIRS = 5
 # Times may have been rounded to this share of their size, as in single precision.
-_ROUNDING = 1e-6
+_ROUNDING_OF_TIMES = 1e-6
+# Weights that were rounded to whole numbers are at most this far from the design's.
+_ROUNDING_OF_WEIGHTS = 0.5
+# Rounded weights say something only if one of the design's is at least this, and so is not 1.
+_LEAST_TELLING_WEIGHT = 2
+# Weights are proportional to the design's if their shares agree to this relative tolerance.
+_TOLERANCE_OF_SHARES = 0.01
+# These estimators read a case from outside the subcohort only at its event.
+_METHODS_FOR_LAST_ROWS = ("prentice", "barlow", "borgan-1", "borgan-3")
+
+
+class _Identifier(NamedTuple):
+    """Something that may name the person: its columns, words for a message, and each row's code."""
+
+    columns: Sequence[ColumnName | None]
+    description: str
+    codes: Ints
 
 
 def _has_fractions(numbers: Floats) -> bool:
@@ -32,69 +55,78 @@ def _has_fractions(numbers: Floats) -> bool:
     return bool((numbers > np.floor(numbers)).any())
 
 
-def _possible_identifiers(study: Study) -> Iterator[tuple[list[Any], str, Ints]]:
-    """Yield the index and the columns of labels or whole numbers: names, a description, codes."""
+def _possible_identifiers(study: Study) -> Iterator[_Identifier]:
+    """Yield the index if it has repeats, and then the columns of labels or whole numbers."""
     frame = study.frame
     if not frame.index.is_unique:
-        yield [], "the index", _codes(frame.index)
+        yield _Identifier([], "the index", _codes(frame.index))
     for name in study.covariate_columns[:_MOST_COLUMNS]:
         values = frame[name].values
-        if values.dtype.kind != "f" or not _has_fractions(to_floats(frame[name][:100])):
-            with suppress(TypeError, ValueError, NotImplementedError):  # it may hold anything
-                yield [name], f"column {name!r}", _codes(values)
+        is_float = values.dtype.kind == "f"
+        if is_float and _has_fractions(to_floats(frame[name][:_ROWS_READ_FOR_FRACTIONS])):
+            continue
+        with suppress(TypeError, ValueError, NotImplementedError):  # it may hold anything
+            yield _Identifier([name], f"column {name!r}", _codes(values))
 
 
-def _codes(values: Any) -> Ints:
+def _codes(values: ArrayLike) -> Ints:
+    """Number the distinct values from 0. A missing value counts as one of them."""
     return pd.factorize(values, use_na_sentinel=False)[0]
 
 
-def _joint_codes(frame: pd.DataFrame, names: Sequence[Any]) -> Ints:
+def _joint_codes(frame: pd.DataFrame, names: Sequence[ColumnName]) -> Ints:
+    """Number the distinct combinations of some columns from 0."""
     codes = np.zeros(len(frame), dtype=np.intp)
     for name in names:
-        codes = _codes(codes * len(frame) + distinct(frame[name])[0] + 1)
+        column_codes, _ = distinct(frame[name])  # -1 is missing
+        codes = _codes(codes * len(frame) + column_codes + 1)
     return codes
 
 
 def _has_enough_copies(
-    frame: pd.DataFrame, names: Sequence[Any], rows: Ints, times: Floats
+    frame: pd.DataFrame, names: Sequence[ColumnName], rows: Ints, times: Floats
 ) -> bool:
     """Tell quickly whether enough of some rows equal another in their time and their numbers."""
-    mixed = times[rows]
+    # Equal rows get equal hashes. An irrational multiplier makes it rare for others to do so.
+    hashes = times[rows]
     for name in names:
         values = frame[name].values
         if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
-            mixed = mixed * np.pi + values[rows]
-    return int(np.count_nonzero(np.diff(np.sort(mixed)) == 0)) >= _FEWEST_PAIRS
+            hashes = hashes * np.pi + values[rows]
+    n_copies = int(np.count_nonzero(np.diff(np.sort(hashes)) == 0))
+    return n_copies >= _FEWEST_PAIRS
 
 
 @check("repeated-person", DataWarning)
-def repeated_people(study: Study, covariates: Sequence[Any]) -> Faults:
+def repeated_people(study: Study, covariates: Sequence[ColumnName]) -> Faults:
     """Cases come in pairs with one identifier, one time and the same covariates.
 
     Any column of labels or whole numbers may be the identifier, and so may the model's
-    `covariates` together, if no value is on three rows or at two times. The ties among the cases
-    give the chance of such pairs, which must be below the level of the tests.
+    `covariates` together, if no value is on three rows or at two times. There must be at least five
+    pairs. The ties among the cases give the chance of so many, which must be below 0.05% divided by
+    the 30 columns that may be tried.
     """
     sample = study.sample
-    is_declared = sample.cluster is not None or len(study.person) > len(sample)
-    if is_declared or (sample.count != 1).any():
+    repeats_are_declared = sample.cluster is not None or len(study.person) > len(sample)
+    if repeats_are_declared or (sample.count != 1).any():
         return
-    times = next(iter(study.outcome.columns().values()))
+    times = next(iter(study.outcome.columns().values()))  # the durations, or the lower bounds
     cases = np.flatnonzero(sample.case)
     covariates = [name for name in covariates if name not in study.reserved]
     if not _has_enough_copies(study.frame, covariates, cases, times):
         return
-    n_tied = np.unique(times[cases], return_counts=True)[1]
+    _, n_tied = np.unique(times[cases], return_counts=True)
     chance_of_a_tie = (n_tied @ (n_tied - 1)) / (len(cases) * (len(cases) - 1))
-    profile = _joint_codes(study.frame, covariates)
-    together = covariates, "the covariates", profile
-    for names, description, codes in chain(_possible_identifiers(study), [together]):
+    pattern = _joint_codes(study.frame, covariates)
+    by_covariates = _Identifier(covariates, "the covariates", pattern)
+    for names, description, codes in chain(_possible_identifiers(study), [by_covariates]):
         if np.bincount(codes).max() != 2:  # a bootstrap, or counts written out, have triples too
             continue
         order = np.argsort(codes, kind="stable")
         is_pair = np.diff(codes[order]) == 0
-        first, second = order[:-1][is_pair], order[1:][is_pair]
-        are_alike = (times[first] == times[second]) & (profile[first] == profile[second])
+        first = order[:-1][is_pair]
+        second = order[1:][is_pair]
+        are_alike = (times[first] == times[second]) & (pattern[first] == pattern[second])
         n_pairs = np.count_nonzero(sample.case[first] & sample.case[second])
         is_unlikely = chance_of_a_tie**n_pairs < FALSE_ALARMS / _MOST_COLUMNS
         if are_alike.all() and n_pairs >= _FEWEST_PAIRS and is_unlikely:
@@ -109,37 +141,44 @@ def repeated_people(study: Study, covariates: Sequence[Any]) -> Faults:
 
 
 @check("start-stop-without-id", DataWarning)
-def rows_that_follow_on(study: Study, cluster_col: Any, sampled_by_event: bool) -> Faults:
+def rows_that_follow_on(
+    study: Study, cluster_col: ColumnName | None, sampled_by_event: bool
+) -> Faults:
     """With no `id_col`, rows that share a value of some column never overlap, and mostly join up.
 
-    Clusters can stand in for `id_col`, unless events decide who is sampled: a case's earlier rows
-    are then left out.
+    At least 10 rows must repeat a value. Clusters can stand in for `id_col`, unless events decide
+    who is sampled: a case's earlier rows are then left out.
     """
-    outcome, sample = study.outcome, study.sample
+    outcome = study.outcome
+    sample = study.sample
     if not isinstance(outcome, RightCensored) or outcome.entry is None:
         return
-    clusters_suffice = cluster_col is not None and not (
-        sampled_by_event and sample.sampled_at_random.any()
-    )
+    loses_earlier_rows = sampled_by_event and sample.sampled_at_random.any()
+    clusters_suffice = cluster_col is not None and not loses_earlier_rows
     if clusters_suffice or len(study.person) > len(sample):
         return
-    entry, exit = outcome.entry, outcome.duration
+    entry = outcome.entry
+    exit = outcome.duration
     # The next row may start on the next day, if times are whole numbers.
-    step = 0.0 if (exit[:_MOST_ROWS] % 1).any() else 1.0
+    allowed_gap = 0.0 if (exit[:_MOST_ROWS] % 1).any() else 1.0
+    # Most studies stop here, since no row starts where another ends.
     some_entries = pd.Index(entry[:: 1 + len(entry) // _MOST_ROWS])
-    if not (some_entries.isin(exit) | (some_entries - step).isin(exit)).any():
+    if not (some_entries.isin(exit) | (some_entries - allowed_gap).isin(exit)).any():
         return
-    middle = np.median(exit)
-    n_at_risk_together = np.count_nonzero((entry < middle) & (middle <= exit))
+    # Rows that are at risk together are different people, so an identifier has that many values.
+    median_exit = np.median(exit)
+    n_at_risk_together = np.count_nonzero((entry < median_exit) & (median_exit <= exit))
     candidates = list(_possible_identifiers(study))
     if sample.cluster is not None:
-        candidates.insert(0, ([cluster_col], f"column {cluster_col!r}", sample.cluster))
+        candidates.insert(0, _Identifier([cluster_col], f"column {cluster_col!r}", sample.cluster))
     for names, description, codes in candidates:
-        if not n_at_risk_together <= codes.max() + 1 <= len(codes) - _FEWEST_PEOPLE:
+        n_values = codes.max() + 1
+        if not n_at_risk_together <= n_values <= len(codes) - _FEWEST_PEOPLE:
             continue
         order = np.lexsort((exit, entry, codes))
-        gaps = (entry[order][1:] - exit[order][:-1])[np.diff(codes[order]) == 0]
-        if gaps.min() >= 0 and np.median(gaps) <= step:
+        shares_value_with_next = np.diff(codes[order]) == 0
+        gaps = (entry[order][1:] - exit[order][:-1])[shares_value_with_next]
+        if gaps.min() >= 0 and np.median(gaps) <= allowed_gap:
             harm = "standard errors" if cluster_col is None else "weights, even with cluster_col"
             message = (
                 f"Rows that share a value of {description} follow on from one another, as one "
@@ -151,26 +190,29 @@ def rows_that_follow_on(study: Study, cluster_col: Any, sampled_by_event: bool) 
 
 
 @check("shifted-entries", DesignWarning)
-def shifted_entries(study: Study, entry_col: Any) -> Faults:
+def shifted_entries(study: Study, entry_col: ColumnName | None) -> Faults:
     """The cases outside the subcohort enter a fixed time before their event, as other tools need.
 
     That is: most are followed for exactly one length of time, or all for one share of their time,
     and most controls for longer than any of them. For intervals, each enters at its lower bound.
+    At least 10 of them must enter late.
     """
-    outcome, sample = study.outcome, study.sample
-    outside = sample.taken_as_case
+    outcome = study.outcome
+    sample = study.sample
+    is_outside_case = sample.taken_as_case
     if outcome.entry is None or not sample.sampled_at_random.any() or sample.case.all():
         return
     enters_late = np.bincount(study.person, outcome.entry > outcome.entry.min()) > 0
-    if (enters_late & outside).sum() < _FEWEST_PEOPLE:
+    if (enters_late & is_outside_case).sum() < _FEWEST_PEOPLE:
         return
     exit = outcome.duration if isinstance(outcome, RightCensored) else outcome.lower
-    length = np.bincount(study.person, exit - outcome.entry)
-    longest = length[outside].max()
-    rounding = _ROUNDING * exit.max()
-    share = ratio(length, np.bincount(study.person, exit))[outside]
-    is_fixed = longest - np.median(length[outside]) <= rounding or np.ptp(share) <= _ROUNDING
-    if is_fixed and np.median(length[~sample.case]) > longest + rounding:
+    time_at_risk = np.bincount(study.person, exit - outcome.entry)
+    longest = time_at_risk[is_outside_case].max()
+    rounding = _ROUNDING_OF_TIMES * exit.max()
+    share_at_risk = ratio(time_at_risk, np.bincount(study.person, exit))[is_outside_case]
+    has_fixed_length = longest - np.median(time_at_risk[is_outside_case]) <= rounding
+    is_fixed = has_fixed_length or np.ptp(share_at_risk) <= _ROUNDING_OF_TIMES
+    if is_fixed and np.median(time_at_risk[~sample.case]) > longest + rounding:
         when = f"just {longest:.3g} before their event" if longest else "at their last visit"
         message = (
             f"The cases that were sampled for being cases enter {when}, as coxph or Stata would "
@@ -184,8 +226,7 @@ def shifted_entries(study: Study, entry_col: Any) -> Faults:
 def cut_histories(study: Study, estimator: Estimator) -> Faults:
     """Each case outside the subcohort has just its last start-stop row; the method needs all."""
     if study.people.id_col is not None and estimator.histories_are_cut(study.sample_follow_up):
-        of_last_rows = ("prentice", "barlow", "borgan-1", "borgan-3")
-        methods = estimator.justified(of_last_rows, offered=of_last_rows)
+        methods = estimator.justified(_METHODS_FOR_LAST_ROWS, offered=_METHODS_FOR_LAST_ROWS)
         remedy = "Supply their earlier rows."
         if methods:
             remedy = (
@@ -200,41 +241,65 @@ def cut_histories(study: Study, estimator: Estimator) -> Faults:
 
 
 @check("weighted-twice", DesignWarning)
-def sampling_weights(sample: Sample, weights: Floats, name: Any, argument: str) -> Faults:
+def sampling_weights(
+    sample: Sample, weights: Floats, name: ColumnName | None, argument: str
+) -> Faults:
     """The user's weights are sampling weights, which the design makes itself.
 
-    Either they equal the design's, up to rounding or a common factor, or they take few values and
-    are larger for every control than for any case who was sampled as one.
+    They may equal the design's, once rounded or to within 1% of a common factor. Or they may take
+    at most one value for every 10 controls, and be larger for every control than for any of at
+    least 10 cases who were sampled as such. The check needs 20 controls.
+
+    The `weights` have an entry for each person. They came from the column `name`, if any, through
+    the user's `argument`.
     """
-    controls, cases = weights[~sample.case], weights[sample.taken_as_case]
-    if len(controls) < 2 * _FEWEST_PEOPLE or not np.ptp(weights):
+    control_weights = weights[~sample.case]
+    case_weights = weights[sample.taken_as_case]
+    if len(control_weights) < 2 * _FEWEST_PEOPLE or not np.ptp(weights):
         return
-    of_design = 1 / sample.fraction
-    equal_when_rounded = of_design.max() >= 2 and np.abs(weights - of_design).max() <= 0.5
-    proportional = np.allclose(weights / weights.sum(), of_design / of_design.sum(), 0.01, 0.0)
-    few_values = _FEWEST_PEOPLE * len(np.unique(controls)) <= len(controls)
-    by_role = few_values and len(cases) >= _FEWEST_PEOPLE and controls.min() > cases.max()
-    if not (equal_when_rounded or proportional or by_role):
+    design_weights = 1 / sample.fraction
+    equal_when_rounded = (
+        design_weights.max() >= _LEAST_TELLING_WEIGHT
+        and np.abs(weights - design_weights).max() <= _ROUNDING_OF_WEIGHTS
+    )
+    proportional = np.allclose(
+        weights / weights.sum(),
+        design_weights / design_weights.sum(),
+        rtol=_TOLERANCE_OF_SHARES,
+        atol=0.0,
+    )
+    take_few_values = _FEWEST_PEOPLE * len(np.unique(control_weights)) <= len(control_weights)
+    follow_case_status = (
+        take_few_values
+        and len(case_weights) >= _FEWEST_PEOPLE
+        and control_weights.min() > case_weights.max()
+    )
+    if not (equal_when_rounded or proportional or follow_case_status):
         return
     label = argument if name is None else f"Column {name!r} ({argument})"
-    message = (
-        f"{label} follows the design's own sampling weights, so people are weighted twice. Leave "
-        f"out {argument}: the design makes the weights."
-    )
-    if not sample.sampled_at_random.any():
+    if sample.sampled_at_random.any():
+        message = (
+            f"{label} follows the design's own sampling weights, so people are weighted twice. "
+            f"Leave out {argument}: the design makes the weights."
+        )
+    else:
         message = (
             f"{label} is more for every control than for the cases, as sampling weights are. But "
             "whole numbers count identical people, so the standard errors are too small. Describe "
             f"the sampling with CaseCohort or TwoPhase, and leave out {argument}."
         )
-    yield [] if name is None else [name], message
+    columns = [] if name is None else [name]
+    yield columns, message
 
 
 @check("copied-rows-held-out", DataWarning)
-def copied_rows_held_out(estimator: Any) -> Faults:
+def copied_rows_held_out(estimator: BaseEstimator) -> Faults:
     """`DesignWeighted` gives copies of rows to an estimator that holds rows out of its training."""
+    # A nested parameter's name ends with its own, as in "booster__n_iter_no_change".
     settings = [(key.rpartition("__")[2], value) for key, value in estimator.get_params().items()]
-    if any(key == "cv" or (key == "n_iter_no_change" and value) for key, value in settings):
+    cross_validates = any(key == "cv" for key, _ in settings)
+    stops_early = any(key == "n_iter_no_change" and value for key, value in settings)
+    if cross_validates or stops_early:
         message = (
             "The estimator holds out rows, to search or to stop early, but it is given copies of "
             "each, so it will overfit. Put the search around DesignWeighted, with CaseCohortKFold, "

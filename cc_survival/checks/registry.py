@@ -23,6 +23,7 @@ FALSE_ALARMS = 0.0005
 
 # What a check yields for each fault: the columns that it concerns, and a message.
 Faults: TypeAlias = Iterator[tuple[Iterable[Any], str]]
+# The parameters of a check, which its decorator passes on unchanged.
 Arguments = ParamSpec("Arguments")
 
 
@@ -43,6 +44,7 @@ class Check:
         return config.checks or self.category is ConvergenceWarning
 
 
+# Every check, by its code. The decorator `check` fills it as each module is imported.
 CHECKS: dict[str, Check] = {}
 
 
@@ -55,13 +57,18 @@ def check(
     """
 
     def register(find: Callable[Arguments, Faults]) -> Callable[Arguments, list[Finding]]:
-        description = " ".join(cleandoc(find.__doc__ or "").partition("\n\n")[0].split())
-        entry = CHECKS[code] = Check(code, category, description)
+        first_paragraph, _, _ = cleandoc(find.__doc__ or "").partition("\n\n")
+        entry = Check(code, category, description=" ".join(first_paragraph.split()))
+        CHECKS[code] = entry
 
         @wraps(find)
         def findings(*args: Arguments.args, **kwargs: Arguments.kwargs) -> list[Finding]:
-            faults = find(*args, **kwargs) if entry.is_on else ()
-            return [Finding(code, category.__name__, tuple(names), text) for names, text in faults]
+            if not entry.is_on:
+                return []
+            return [
+                Finding(code, category.__name__, tuple(columns), message)
+                for columns, message in find(*args, **kwargs)
+            ]
 
         return findings
 

@@ -5,13 +5,13 @@ They read only the fit, so they can wait until an interval is read.
 
 from collections.abc import Sequence
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats
 from cc_survival._config import Config, configured
 from cc_survival._messages import ReliabilityWarning, quote
+from cc_survival._types import ColumnName, Label
 from cc_survival.checks.registry import Faults, check
 from cc_survival.fits.coefficients import CoefficientFit
 from cc_survival.fits.findings import Finding
@@ -20,12 +20,20 @@ from cc_survival.fits.groups import CurvesFit
 from cc_survival.fits.reliability import Reliability
 from cc_survival.fits.sieve import SieveFit
 
-# Chosen by simulation, as the validation page describes. The estimate of coverage errs low.
+# These two were chosen by simulation, as the validation page describes.
+# The least estimated coverage of a 95% interval that is trusted. The estimate errs low.
 _LEAST_COVERAGE = 0.90
+# The largest correction for very uneven risks that is trusted, in standard errors.
 _MOST_SKEW = 0.5
 # Conventions, below which normal theory is not relied on.
 _FEWEST_CONTROLS = 5
 _FEWEST_CASES = 5
+# Few controls matter only below this median sampling fraction: above it, few are left unsampled.
+_THIN_SAMPLING = 0.5
+# A message blames tiny baseline strata if they change the error by more than this factor.
+_NOTABLE_FACTOR = 1.1
+# A message says by what share an error is too small only if that is more than this.
+_NOTABLE_SHORTFALL = 0.03
 
 
 def check_intervals(fit: Fit) -> list[Finding]:
@@ -46,24 +54,28 @@ def doubtful_coefficients(reliability: Reliability) -> Bools:
 
 
 def _is_skewed(reliability: Reliability) -> Bools:
+    """Tell which coefficients rest on a few people with very high risks."""
     return np.abs(reliability.skew) > _MOST_SKEW * reliability.error
 
 
 def doubtful_groups(fit: CurvesFit) -> Bools:
     """Tell which groups' sizes rest on too few sampled people for normal theory."""
     fraction = fit.sample.fraction[fit.sample.sampled_at_random]
-    thinly_sampled = len(fraction) > 0 and np.median(fraction) < 0.5
+    thinly_sampled = len(fraction) > 0 and np.median(fraction) < _THIN_SAMPLING
     return (fit.controls < _FEWEST_CONTROLS) & thinly_sampled
 
 
 @check("unreliable-interval", ReliabilityWarning)
-def unreliable_intervals(fit: Fit, marker: Any = None) -> Faults:
+def unreliable_intervals(fit: Fit, marker: ColumnName | None = None) -> Faults:
     """A 95% interval likely covers under 90%, or under five sampled controls stand for a group.
 
-    For a scan, only the last coefficient is judged, which is that of its best `marker`.
+    A coefficient is doubted too if very uneven risks shift it by over half a standard error. A
+    group is doubted only if the median sampling fraction is under a half. For a scan, only the last
+    coefficient is judged, which is that of its best `marker`.
     """
     if isinstance(fit, CurvesFit):
-        if (doubtful := doubtful_groups(fit)).any():
+        doubtful = doubtful_groups(fit)
+        if doubtful.any():
             message = (
                 f"The limits of {quote(fit.groups[doubtful], 3)} should not be trusted (see "
                 f"reliability_), because fewer than {_FEWEST_CONTROLS} sampled controls stand for "
@@ -84,32 +96,42 @@ def unreliable_intervals(fit: Fit, marker: Any = None) -> Faults:
             )
             yield [marker], message
     elif doubtful.any():
-        worst_first = np.lexsort((reliability.coverage, ~doubtful))[: doubtful.sum()]
+        order = np.lexsort((reliability.coverage, ~doubtful))
+        worst_first = order[: doubtful.sum()]
+        reason = _reason_for_doubt(reliability, worst_first[0])
         message = (
             f"The interval of {quote(fit.names[worst_first], 20)} should not be trusted (see "
-            f"reliability_), because {_cause(reliability, worst_first[0])}: {fit.remedy()}."
+            f"reliability_), because {reason}: {fit.remedy()}."
         )
         yield fit.names[doubtful], message
 
 
-def _cause(reliability: Reliability, j: int) -> str:
-    """Say why the interval of one coefficient fails."""
+def _reason_for_doubt(reliability: Reliability, j: int) -> str:
+    """Say why the interval of coefficient `j` fails."""
     bias = abs(reliability.bias[j]) / reliability.error[j]
     shortfall = reliability.shortfall[j]
     if _is_skewed(reliability)[j]:
         return "a few people hold most of the risk, and too few like them were sampled"
-    if abs(np.log(reliability.from_tiny_strata[j])) > np.log(1.1):
+    if abs(np.log(reliability.from_tiny_strata[j])) > np.log(_NOTABLE_FACTOR):
         return "the people of a tiny baseline stratum are not independent"
+    # A bias of b standard errors raises the root mean squared error by a share of about b**2 / 2.
     if bias**2 / 2 > shortfall - 1:
         return f"sparse or heavily tied risk sets likely bias it by {bias:.1f} standard errors"
     too_small = 1 - 1 / shortfall
-    fault = f"likely {too_small:.0%} too small" if too_small > 0.03 else "itself uncertain"
+    fault = (
+        f"likely {too_small:.0%} too small"
+        if too_small > _NOTABLE_SHORTFALL
+        else "itself uncertain"
+    )
     return f"a few people carry much of it, so its error is {fault}"
 
 
 @check("baseline-misfit", ReliabilityWarning)
 def baseline_misfit(fit: Fit) -> Faults:
-    """An interval-censored fit's stated degree or knots fit much worse than the default's."""
+    """An interval-censored fit's stated degree or knots fit much worse than the default's.
+
+    It is a likelihood-ratio test against a spline with knots at the cases, at the 0.2% level.
+    """
     if any(isinstance(each, SieveFit) and each.baseline_fits_badly for each in fit.completed):
         message = (
             "The baseline of this degree and these knots does not fit these data, so its curves, "
@@ -120,9 +142,10 @@ def baseline_misfit(fit: Fit) -> Faults:
 
 
 @check("few-cases", ReliabilityWarning)
-def few_cases(name: Any, levels: Sequence[Any], n_cases: Floats) -> Faults:
+def few_cases(name: ColumnName, levels: Sequence[Label], n_cases: Floats) -> Faults:
     """A subgroup has under five sampled cases."""
-    if few := list(compress(levels, n_cases < _FEWEST_CASES)):
+    few = list(compress(levels, n_cases < _FEWEST_CASES))
+    if few:
         message = (
             f"In {name!r}, the subgroup {quote(few)} has under {_FEWEST_CASES} sampled cases, so "
             "its hazard ratio and the test of interaction should not be trusted. Merge it with "

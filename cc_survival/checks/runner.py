@@ -1,15 +1,21 @@
 """Warn of findings, and keep them. No other module of the package raises a warning."""
 
 import inspect
+import os
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 from cc_survival.checks.registry import CHECKS
 from cc_survival.fits.findings import Finding
 
-_PACKAGE_FOLDER = str(Path(__file__).parent.parent / "_")[:-1]
+# It ends in a separator, so that a sibling such as "cc_survival_study" does not match it.
+_PACKAGE_FOLDER = str(Path(__file__).parent.parent) + os.sep
+
+# A finding's code and columns.
+_Fault: TypeAlias = tuple[str, tuple[object, ...]]
 
 
 def warn_of(findings: Iterable[Finding]) -> None:
@@ -46,21 +52,26 @@ class FindingLog:
 
 
 def merged(findings_of_each: Sequence[Sequence[Finding]], what: str) -> list[Finding]:
-    """Return each fault of many fits once, and say how many of those `what` had it.
+    """Return each fault of many fits once, and say how many had it if not all did.
 
     Findings are of one fault if their code and columns are the same, though their figures differ.
+    The messages are those of the first fit that had it. `what` names the fits, as "imputations".
     """
-    first: dict[tuple[str, tuple[object, ...]], list[Finding]] = {}
-    n_fits: Counter[tuple[str, tuple[object, ...]]] = Counter()
+    first_findings: dict[_Fault, list[Finding]] = {}
+    n_fits_with: Counter[_Fault] = Counter()
     for findings in findings_of_each:
-        by_fault: dict[tuple[str, tuple[object, ...]], list[Finding]] = {}
+        by_fault: dict[_Fault, list[Finding]] = {}
         for finding in findings:
             by_fault.setdefault((finding.code, finding.columns), []).append(finding)
-        n_fits.update(by_fault.keys())
-        first |= {fault: found for fault, found in by_fault.items() if fault not in first}
-    total = len(findings_of_each)
+        for fault, findings_of_fault in by_fault.items():
+            n_fits_with[fault] += 1
+            first_findings.setdefault(fault, findings_of_fault)
+
+    n_fits = len(findings_of_each)
     result = []
-    for fault, found in first.items():
-        share = "" if n_fits[fault] == total else f" (In {n_fits[fault]} of {total} {what}.)"
-        result += [finding._replace(message=finding.message + share) for finding in found]
+    for fault, findings_of_fault in first_findings.items():
+        n_affected = n_fits_with[fault]
+        note = "" if n_affected == n_fits else f" (In {n_affected} of {n_fits} {what}.)"
+        for finding in findings_of_fault:
+            result.append(finding._replace(message=finding.message + note))
     return result

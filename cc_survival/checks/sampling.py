@@ -1,14 +1,19 @@
-"""Checks that the sample was drawn as the design says."""
+"""Checks that the sample was drawn as the design says.
+
+Most are tests at the level `FALSE_ALARMS`. Where a check makes several tests, it divides that level
+among them, as Bonferroni's correction does. A "stratum" here is always a sampling stratum.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import betainc, ndtri
 
 from cc_survival._arrays import Bools, Floats, ratio
 from cc_survival._messages import DesignWarning, quote
+from cc_survival._types import ColumnName
 from cc_survival.checks.registry import FALSE_ALARMS, Faults, check
 from cc_survival.designs.balance import FEWEST_COMPARED, Balance
 from cc_survival.designs.records import FittedChances, SuppliedWeights
@@ -21,6 +26,11 @@ from cc_survival.weights.sample import Sample
 _PEOPLE_COMPARED = 1_500
 # Weights that came with data may have been rounded, or made for a slightly different roster.
 _ROUNDING_OF_WEIGHTS = 0.02
+# A binomial's chance and size are kept this far from the values at which it is undefined.
+_BINOMIAL_MARGIN = 1e-6
+# The only person kept from a cell matters if their chance is below this: they stand for over two.
+_LOW_CHANCE = 0.5
+# The design's argument that gives the model of each stage of sampling.
 _ARGUMENT_OF_STAGE = {"modelled": "sampling_model", "measured": "measured_model"}
 
 
@@ -30,53 +40,68 @@ def critical_z(n_tests: int = 1) -> float:
 
 
 def two_sided_p(count: float, mean: float, variance: float) -> float:
-    """Return the p-value of a sum of draws, by the binomial with its mean and variance."""
-    chance = min(max(1 - variance / mean, 1e-6), 1 - 1e-6) if mean > 0 else 1e-6
-    size = max(mean / chance, 1e-6)
-    rounded = round(count)
+    """Return the p-value of a sum of draws, by the binomial with its mean and variance.
 
-    def at_least(k: int) -> float:
-        return 1.0 if k <= 0 else 0.0 if k >= size + 1 else betainc(k, size - k + 1, chance)
+    That binomial has ``chance = 1 - variance / mean`` and ``size = mean / chance``. Its size need
+    not be whole, so its tails come from the incomplete beta function.
+    """
+    chance = 1 - variance / mean if mean > 0 else 0.0
+    chance = min(max(chance, _BINOMIAL_MARGIN), 1 - _BINOMIAL_MARGIN)
+    size = max(mean / chance, _BINOMIAL_MARGIN)
 
-    return 2 * min(at_least(rounded), 1 - at_least(rounded + 1))
+    def chance_of_at_least(k: int) -> float:
+        if k <= 0:
+            return 1.0
+        if k >= size + 1:
+            return 0.0
+        return betainc(k, size - k + 1, chance)
+
+    upper_tail = chance_of_at_least(round(count))
+    lower_tail = 1 - chance_of_at_least(round(count) + 1)
+    return 2 * min(upper_tail, lower_tail)
 
 
 @check("roster-mismatch", DesignWarning)
 def unlike_roster(
-    study: Study, names: Sequence[Any], with_outcome: bool = True, picked_from: int = 1
+    study: Study, names: Sequence[ColumnName], with_outcome: bool = True, picked_from: int = 1
 ) -> Faults:
     """The weighted sample is further from the roster than sampling explains.
 
-    The level is shared among the columns, and among the `picked_from` that one was chosen from.
-    If only some cases were measured, the cases are compared on their own too.
+    It compares the means of the columns with these `names` and, if `with_outcome`, of the outcome.
+    The level of 0.05% is shared among the columns, and among the `picked_from` that one was chosen
+    from. It needs 20 people who were sampled at random. If only some cases were measured, the cases
+    are compared separately too.
     """
-    sample, roster = study.sample, study.roster
-    by_chances = sample.chances_of_unsampled() is not None
-    comparable = (sample.covers_roster or by_chances) and sample.cluster is None
-    if not comparable or roster is None or sample.sampled_at_random.sum() < FEWEST_COMPARED:
+    sample = study.sample
+    roster = study.roster
+    is_nested = sample.chances_of_unsampled() is not None
+    is_comparable = (sample.covers_roster or is_nested) and sample.cluster is None
+    if not is_comparable or roster is None or sample.sampled_at_random.sum() < FEWEST_COMPARED:
         return
     names = [name for name in names if name not in roster.design.columns]
-    event = getattr(roster.columns.outcome, "event", None)
+    event_col = getattr(roster.columns.outcome, "event", None)
+    # Each comparison is kept under the words that its quantities' labels start with.
     balances = {"": Balance(study, _PEOPLE_COMPARED)}
-    if not by_chances and (cases := _cases_left_to_chance(study)) is not None:
+    cases = None if is_nested else _cases_if_subsampled(study)
+    if cases is not None:
         balances["the cases' "] = Balance(study, _PEOPLE_COMPARED, cases)
-    z = {
-        (name, whose + label): balance.least_z(values)
-        if balance.stands_out(filled) and (name == event or not balance.is_placeholder(values))
-        else 0.0
-        for whose, balance in balances.items()
-        for name, label, values, filled in balance.comparable(names, with_outcome)
-    }
-    critical = critical_z(len(z) * picked_from)
-    unlike = {key: abs(value) for key, value in z.items() if abs(value) > critical}
+
+    z_scores = {}
+    for prefix, balance in balances.items():
+        for name, label, values, filled in balance.comparable(names, with_outcome):
+            # The unsampled may truly all have no event. Any other constant is a placeholder.
+            is_tested = balance.stands_out(filled) and (
+                name == event_col or not balance.is_placeholder(values)
+            )
+            z_scores[name, prefix + label] = balance.least_z(values) if is_tested else 0.0
+    critical = critical_z(len(z_scores) * picked_from)
+    unlike = {key: abs(z) for key, z in z_scores.items() if abs(z) > critical}
     if not unlike:
         return
+
     columns = list(dict.fromkeys(name for name, _ in unlike))
-    models = [_ARGUMENT_OF_STAGE[s.name] for s in sample.stages if s.name in _ARGUMENT_OF_STAGE]
-    argument = "stratum_col, or give each person's probability"
-    if models or by_chances:
-        argument = " or ".join(models or ["match_on", "caliper"])
-    cause = "the event column" if event in columns else "what the sampling depended on"
+    argument = _argument_to_extend(sample, is_nested)
+    cause = "the event column" if event_col in columns else "what the sampling depended on"
     message = (
         f"The weighted sample disagrees with the roster in {quote(label for _, label in unlike)}, "
         f"by up to {max(unlike.values()):.1f} standard errors, so it was not drawn as the design "
@@ -86,9 +111,27 @@ def unlike_roster(
     yield columns, message
 
 
-def _cases_left_to_chance(study: Study) -> Bools | None:
-    """Mark the roster's cases, if only some were measured: the controls would drown their gaps."""
-    roster, sample = study.roster, study.sample
+def _argument_to_extend(sample: Sample, is_nested: bool) -> str:
+    """Name the design's arguments that say what the sampling depended on."""
+    models = [
+        _ARGUMENT_OF_STAGE[stage.name]
+        for stage in sample.stages
+        if stage.name in _ARGUMENT_OF_STAGE
+    ]
+    if models:
+        return " or ".join(models)
+    if is_nested:
+        return "match_on or caliper"
+    return "stratum_col, or give each person's probability"
+
+
+def _cases_if_subsampled(study: Study) -> Bools | None:
+    """Mark the roster's cases, if enough of them were sampled at random and enough were left out.
+
+    They need a comparison of their own, since the many controls would hide a gap among them.
+    """
+    roster = study.roster
+    sample = study.sample
     if roster is None or (sample.case & sample.sampled_at_random).sum() < FEWEST_COMPARED:
         return None
     try:
@@ -103,35 +146,40 @@ def _cases_left_to_chance(study: Study) -> Bools | None:
 def cases_in_subcohort(study: Study, declared: Declaration, method: str | None) -> Faults:
     """The subcohort holds more or fewer of the cases than a random one would.
 
-    Some files mark no case as a member, or every one. That matters only to a `method` that reads
-    the cases' membership, or where the cohort's size is taken from the subcohort's.
+    The test has a level of 0.05%. Some files mark no case as a member, or every one. That matters
+    only to a `method` that reads the cases' membership, or where the cohort's size is taken from
+    the subcohort's.
     """
     sample = study.sample.first_draw()
     subcohort = sample.random_subcohort
     if subcohort is None or not sample.size_known or sample.known_probabilities:
         return
     case = sample.design_case
-    controls = sample.total(~case)
-    cases = sample.total(case) * (controls > 0)
-    inside = sample.total(subcohort.member & case) * (controls > 0)
+    # These are counts by stratum. A stratum with no sampled controls is left out.
+    n_controls = sample.total(~case)
+    has_controls = n_controls > 0
+    n_cases = np.where(has_controls, sample.total(case), 0.0)
+    n_member_cases = np.where(has_controls, sample.total(subcohort.member & case), 0.0)
+    observed = n_member_cases.sum()
     size_from_members = declared.states_sampling_fraction and sample.roster_sizes is None
-    if method is None and not size_from_members and inside.sum() in (0, cases.sum()):
+    if method is None and not size_from_members and observed in (0, n_cases.sum()):
         return
     # Given the size of each stratum's subcohort, its number of cases is hypergeometric.
-    cohort = cases + sample.total(~case / sample.fraction)
-    fraction = ratio(controls + inside, cohort)
-    variance = cases * fraction * (1 - fraction) * ratio(cohort - cases, cohort - 1)
-    if two_sided_p(inside.sum(), cases @ fraction, variance.sum()) >= FALSE_ALARMS:
+    n_cohort = n_cases + sample.total(~case / sample.fraction)
+    fraction = ratio(n_controls + n_member_cases, n_cohort)
+    variance = n_cases * fraction * (1 - fraction) * ratio(n_cohort - n_cases, n_cohort - 1)
+    if two_sided_p(observed, float(n_cases @ fraction), variance.sum()) >= FALSE_ALARMS:
         return
-    expected = cases @ ratio(controls, cohort - cases)
+    # The message takes the fraction from the controls only, since the cases are in doubt.
+    expected = n_cases @ ratio(n_controls, n_cohort - n_cases)
     checked = "that the roster has every member of the cohort"
     if declared.states_cohort_size:
         checked = "that cohort_size is of the cohort or subgroup that these rows came from"
-    relies = "" if method is None else f" method={method!r} is wrong unless it does."
+    consequence = "" if method is None else f" method={method!r} is wrong unless it does."
     message = (
-        f"{inside.sum():.0f} cases are in the subcohort, where a random one would hold about "
+        f"{observed:.0f} cases are in the subcohort, where a random one would hold about "
         f"{expected:.0f}. Check {checked}, that stratum_col has all that the draw depended on, and "
-        f"that column {declared.columns[0]!r} marks exactly those who were drawn.{relies}"
+        f"that column {declared.columns[0]!r} marks exactly those who were drawn.{consequence}"
     )
     yield declared.columns[:1], message
 
@@ -140,7 +188,8 @@ def cases_in_subcohort(study: Study, declared: Declaration, method: str | None) 
 def no_sampling(study: Study, declared: Declaration) -> Faults:
     """Under a case-cohort design, every row is a case, or every row is in the subcohort."""
     sample = study.sample.before_loss or study.sample
-    if (subcohort := sample.random_subcohort) is None or sample.roster_sizes is not None:
+    subcohort = sample.random_subcohort
+    if subcohort is None or sample.roster_sizes is not None:
         return
     flag = declared.columns[0]
     if not subcohort.member.all():
@@ -161,7 +210,10 @@ def no_sampling(study: Study, declared: Declaration) -> Faults:
 
 @check("certain-cases", DesignWarning)
 def certain_cases(study: Study, declared: Declaration, reads_their_chance: bool) -> Faults:
-    """Cases outside the subcohort are given a probability of 1 of being in it."""
+    """Cases outside the subcohort are given a probability of 1 of being in it.
+
+    That does no harm if the draws were independent, unless the estimator `reads_their_chance`.
+    """
     sample = study.sample
     subcohort = sample.random_subcohort
     if subcohort is None or not (subcohort.fraction[~subcohort.member] == 1).any():
@@ -177,14 +229,20 @@ def certain_cases(study: Study, declared: Declaration, reads_their_chance: bool)
 
 @check("thin-stratum", DesignWarning)
 def thin_strata(sample: Sample, declared: Declaration) -> Faults:
-    """One sampled person stands for a whole stratum, so its sampling variance is unknown."""
-    is_thin = (sample.total(sample.first_draw().sampled_at_random) == 1) & (
-        not sample.known_probabilities
-    )
+    """One sampled person stands for a whole sampling stratum, so its variance is unknown.
+
+    The same holds for the only person whom a later stage kept from a cell, with a chance below a
+    half.
+    """
+    if sample.known_probabilities:
+        is_thin = np.zeros(sample.n_strata, dtype=bool)
+    else:
+        is_thin = sample.total(sample.first_draw().sampled_at_random) == 1
     for stage in sample.stages:
         if stage.cell is not None:
-            alone = np.bincount(stage.cell, sample.count * (stage.chance < 1))[stage.cell] == 1
-            is_thin |= sample.total(alone & (stage.chance < 0.5)) > 0
+            n_kept_at_random = np.bincount(stage.cell, sample.count * (stage.chance < 1))
+            is_only_one = n_kept_at_random[stage.cell] == 1
+            is_thin |= sample.total(is_only_one & (stage.chance < _LOW_CHANCE)) > 0
     if is_thin.any():
         labels = [sample.stratum_labels[code] for code in np.flatnonzero(is_thin)]
         message = (
@@ -197,18 +255,23 @@ def thin_strata(sample: Sample, declared: Declaration) -> Faults:
 
 @check("model-misses-cases", DesignWarning)
 def model_misses_cases(study: Study) -> Faults:
-    """A `sampling_model` or `measured_model` expects more or fewer cases than were taken."""
+    """A `sampling_model` or `measured_model` expects more or fewer cases than were taken.
+
+    Each cause is tested, at a level of 0.05% for all together, after allowing for one case.
+    """
     for model in study.records_of(FittedChances):
         cause = np.zeros(len(model.case)) if model.cause is None else model.cause
         causes = np.unique(cause[model.case])
-        spread = model.count * model.chance * (1 - model.chance)
+        variance_by_person = model.count * model.chance * (1 - model.chance)
         for code in causes:
             cases = model.case & (cause == code)
             taken = model.count @ (cases & model.taken)
             expected = (model.count * cases) @ model.chance
             # The intercept was fitted, which takes away the cases' share of their own variance.
-            variance = (spread @ cases) * (1 - ratio(spread @ cases, spread.sum()))
-            if abs(taken - expected) > critical_z(len(causes)) * np.sqrt(max(variance, 0.0)) + 1:
+            variance_of_cases = variance_by_person @ cases
+            variance = variance_of_cases * (1 - ratio(variance_of_cases, variance_by_person.sum()))
+            tolerance = critical_z(len(causes)) * np.sqrt(max(variance, 0.0)) + 1
+            if abs(taken - expected) > tolerance:
                 message = (
                     f"{model.argument} expects {expected:.0f} of the cases to be taken, but "
                     f"{taken:.0f} were, so the fit is biased. Add the event column to its formula: "
@@ -220,22 +283,30 @@ def model_misses_cases(study: Study) -> Faults:
 
 @check("weights-total", DesignWarning)
 def weights_total(study: Study) -> Faults:
-    """The weights that came with the data do not add up to the cohort, or to one of its strata."""
+    """The weights that came with the data do not add up to the cohort, or to one of its strata.
+
+    The difference must be significant at a level of 0.05% for all the totals together, after
+    allowing 2% for rounding.
+    """
     for supplied in study.records_of(SuppliedWeights):
-        strata, weights = supplied.strata, supplied.weights
+        strata = supplied.strata
+        weights = supplied.weights
         totals = strata.total(weights)
-        centre: Floats | float = 0.0
+        # If a fixed number was drawn from each stratum, only the spread about its mean adds noise.
+        center: Floats | float = 0.0
         if not supplied.independent_draws:
-            centre = ratio(totals, strata.total(1.0))[strata.codes]
-        variance = strata.total((1 - 1 / weights) * (weights - centre) ** 2)
-        parts = [np.ones(len(totals), dtype=bool)]
+            center = ratio(totals, strata.total(1.0))[strata.codes]
+        variance = strata.total((1 - 1 / weights) * (weights - center) ** 2)
+        # Each mask selects the strata of one test: all of them, and then each in turn.
+        masks = [np.ones(len(totals), dtype=bool)]
         if not supplied.independent_draws and len(totals) > 1:
-            parts += list(np.eye(len(totals), dtype=bool))
-        for part in parts:
-            total, size = totals[part].sum(), supplied.sizes[part].sum()
-            sampled_at_random = critical_z(len(parts)) * np.sqrt(variance[part].sum())
-            if abs(total - size) > sampled_at_random + _ROUNDING_OF_WEIGHTS * size:
-                where = "the cohort" if part.all() else strata.name(part)
+            masks += list(np.eye(len(totals), dtype=bool))
+        for mask in masks:
+            total = totals[mask].sum()
+            size = supplied.sizes[mask].sum()
+            half_width = critical_z(len(masks)) * np.sqrt(variance[mask].sum())
+            if abs(total - size) > half_width + _ROUNDING_OF_WEIGHTS * size:
+                where = "the cohort" if mask.all() else strata.name(mask)
                 message = (
                     f"Column {supplied.column!r} (sampling_weight_col) adds up to {total:,.0f} in "
                     f"{where}, which has {size:,.0f} people. Risks are biased if some weights are "
@@ -249,7 +320,8 @@ def weights_total(study: Study) -> Faults:
 @check("target-mismatch", DesignWarning)
 def target_of_another_design(study: Study, declared: Declaration) -> Faults:
     """The target `y` was made by a design with other arguments than the fitter's."""
-    if argument := _contradicted(study, declared):
+    argument = _contradicted_argument(study, declared)
+    if argument:
         message = (
             f"y was made by a design with another {argument} than the fitter's, and its weights "
             "are the ones used. Call to_xy on the design that the fitter has."
@@ -257,26 +329,40 @@ def target_of_another_design(study: Study, declared: Declaration) -> Faults:
         yield [], message
 
 
-def _contradicted(study: Study, declared: Declaration) -> str | None:
+def _contradicted_argument(study: Study, declared: Declaration) -> str | None:
     """Name an argument that the target cannot have been made with, by any columns that X has."""
-    frame, sample = study.frame, study.sample
+    frame = study.frame
+    sample = study.sample
     if declared.strata and set(declared.strata) <= set(frame.columns):
         with suppress(ValueError):
-            in_x = declared.stratum_codes(frame)
-            pairs = np.unique(in_x * sample.n_strata + sample.sampling_stratum[study.person])
-            if len(pairs) > min(in_x.max() + 1, sample.n_strata):
+            stratum_in_x = declared.stratum_codes(frame)
+            stratum_in_y = sample.sampling_stratum[study.person]
+            # If the two agree, each stratum of one goes with just one stratum of the other.
+            pairs = np.unique(stratum_in_x * sample.n_strata + stratum_in_y)
+            if len(pairs) > min(stratum_in_x.max() + 1, sample.n_strata):
                 return "stratum_col"
+
     case = sample.design_case[study.person]
-    for argument, names, is_wrong in (
-        ("measured_col", as_list(declared.measured_col), lambda marked: ~marked),
-        ("case_col", list(declared.case_cols), lambda marked: marked != case),
-        ("column of who was sampled", declared.columns[:1], lambda marked: ~marked & ~case),
-    ):
-        if names and set(names) <= set(frame.columns):
-            with suppress(ValueError):  # a pipeline may have scaled it
-                if is_wrong(read_any(frame, names, argument)).any():
-                    return argument
+    measured = _read_flags(frame, as_list(declared.measured_col), "measured_col")
+    if measured is not None and not measured.all():
+        return "measured_col"
+    case_in_x = _read_flags(frame, list(declared.case_cols), "case_col")
+    if case_in_x is not None and (case_in_x != case).any():
+        return "case_col"
+    sampled = _read_flags(frame, declared.columns[:1], "column of who was sampled")
+    if sampled is not None and not (sampled | case).all():
+        return "column of who was sampled"
     return None if declared.contradicts is None else declared.contradicts(sample)
+
+
+def _read_flags(frame: pd.DataFrame, names: list[ColumnName], argument: str) -> Bools | None:
+    """Tell which rows any of some columns marks. Return None if the frame has no such flags."""
+    if not names or not set(names) <= set(frame.columns):
+        return None
+    try:
+        return read_any(frame, names, argument)
+    except ValueError:  # a pipeline may have scaled them
+        return None
 
 
 @check("size-of-other-rows", DesignWarning)

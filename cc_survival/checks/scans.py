@@ -1,4 +1,4 @@
-"""Checks of a scan's table of markers."""
+"""Checks of a scan's table, which has a row for each marker, with its ``status`` and its ``n``."""
 
 import pandas as pd
 

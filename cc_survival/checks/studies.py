@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._config import Config, configured
+from cc_survival._types import ColumnName
 from cc_survival.checks import nested, people, sampling, values
 from cc_survival.checks.runner import warn_of
 from cc_survival.designs.base import Design, declaration_of
@@ -18,9 +18,12 @@ from cc_survival.inputs.frames import as_list, column
 from cc_survival.inputs.outcomes import IntervalCensored, RightCensored
 from cc_survival.weights.estimators import Estimator
 
+# Many studies code "any other cause" as 9, so as a cause it is not taken for a missing value.
+_OTHER_CAUSES = 9
+
 
 def check_study(
-    study: Study, source: Source, columns: Sequence[Any], estimator: Estimator | None = None
+    study: Study, source: Source, columns: Sequence[ColumnName], estimator: Estimator | None = None
 ) -> list[Finding]:
     """Check the sampling and the people, and compare some `columns` with the roster.
 
@@ -42,6 +45,7 @@ def check_study(
 
 
 def _check_outcome(study: Study, source: Source) -> list[Finding]:
+    """Check the outcome's times and causes for codes that stand for something else."""
     outcome = study.outcome
     names = ["duration", "cause"] if source.columns is None else source.columns.outcome.names
     if isinstance(outcome, IntervalCensored):
@@ -51,24 +55,25 @@ def _check_outcome(study: Study, source: Source) -> list[Finding]:
     findings = values.check_numbers(names[0], outcome.duration, "missing, look up the time")
     if len(outcome.causes) > 1:
         findings += values.nobody_censored(names[1], outcome.event, outcome.causes)
-        # A cause of 9, for all the others, is common enough.
-        numbers = [cause for cause in outcome.causes if isinstance(cause, Real) and cause != 9]
+        numbers = [
+            cause for cause in outcome.causes if isinstance(cause, Real) and cause != _OTHER_CAUSES
+        ]
         remedy = "an unknown cause, look those up; if not, give the cause another number"
         findings += values.check_numbers(names[1], np.array([0, *numbers], dtype=float), remedy)
     return findings
 
 
 def _check_frame(
-    study: Study, source: Source, declared: Declaration, columns: Sequence[Any]
+    study: Study, source: Source, declared: Declaration, columns: Sequence[ColumnName]
 ) -> list[Finding]:
     """Make the checks that need the user's own frame."""
     findings = []
-    labels = study.sample.stratum_labels
+    stratum_labels = study.sample.stratum_labels
     for position, name in enumerate(declared.strata):
-        of_column = labels if len(declared.strata) == 1 else [label[position] for label in labels]
-        series = column(study.frame, name, "stratum_col")
-        findings += values.check_labels(series, list(dict.fromkeys(of_column)))
-    for name in (*declared.label_cols, *as_list(study.people.id_col), *as_list(source.cluster_col)):
+        labels = values.labels_of_column(stratum_labels, position, len(declared.strata))
+        findings += values.check_labels(column(study.frame, name, "stratum_col"), labels)
+    label_cols = [*declared.label_cols, *as_list(study.people.id_col), *as_list(source.cluster_col)]
+    for name in label_cols:
         findings += values.check_labels(column(study.frame, name, "named by the design or the fit"))
     if study.roster is not None:
         for name in declared.auxiliary:
@@ -93,7 +98,8 @@ def _check_for_estimator(
     study: Study, source: Source, declared: Declaration, estimator: Estimator
 ) -> list[Finding]:
     """Make the checks whose faults some estimators and strategies do not mind."""
-    sample, method = study.sample, estimator.method
+    sample = study.sample
+    method = estimator.method
     reads_chance_of_cases = method.risk_sets != "sample" or method.case_at_event == "control"
     findings = sampling.thin_strata(sample, declared)
     findings += sampling.certain_cases(study, declared, reads_chance_of_cases)
@@ -119,7 +125,7 @@ class DesignChecker:
         warn_of(check_study(study, Source(design, named), []))
 
     def table(
-        self, design: Design, study: Study, named: StudyColumns, columns: list[Any]
+        self, design: Design, study: Study, named: StudyColumns, columns: list[ColumnName]
     ) -> pd.DataFrame:
         """Return the findings of every check that needs no fit."""
         source = Source(design, named, named.cluster, named.weights)
