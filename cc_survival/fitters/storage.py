@@ -17,7 +17,10 @@ from cc_survival.fitters.format_1 import from_format_1
 from cc_survival.fitters.format_2 import from_format_2
 from cc_survival.fitters.renamed import rename_attributes
 
+# The format that this release writes.
 STORAGE_FORMAT = 3
+# Fits of earlier formats than this have the attributes' old names, which `renamed.py` lists.
+_FIRST_FORMAT_WITH_NEW_NAMES = 3
 
 # From a name in some release's pickles to today's, both within the package.
 MOVED = {
@@ -77,29 +80,32 @@ MOVED = {
 
 def answer_to_old_names() -> None:
     """Let `pickle` find each moved class where it was. Importing the package does this."""
-    for old, new in MOVED.items():
-        (old_module, old_name), (module, name) = (
-            f"cc_survival.{own}".rsplit(".", 1) for own in (old, new)
-        )
+    for old_path, new_path in MOVED.items():
+        old_module, old_name = f"cc_survival.{old_path}".rsplit(".", 1)
+        new_module, new_name = f"cc_survival.{new_path}".rsplit(".", 1)
         if old_module not in sys.modules and find_spec(old_module) is None:
-            sys.modules[old_module] = ModuleType(old_module)
-        setattr(import_module(old_module), old_name, getattr(import_module(module), name))
+            sys.modules[old_module] = ModuleType(
+                old_module
+            )  # an empty module, for one that is gone
+        moved = getattr(import_module(new_module), new_name)
+        setattr(import_module(old_module), old_name, moved)
 
 
 def upgrade(fitter_type: type, state: dict[str, Any]) -> dict[str, Any]:
     """Return a stored fitter's state as this release would have made it."""
     state = dict(state)
-    stored = state.pop("_storage_format")
-    if stored > STORAGE_FORMAT:
+    stored_format = state.pop("_storage_format")
+    if stored_format > STORAGE_FORMAT:
         raise ValueError(
-            f"This fitter was saved in storage format {stored}, but this cc_survival reads up "
-            f"to {STORAGE_FORMAT}. Upgrade cc_survival."
+            f"This fitter was saved in storage format {stored_format}, but this cc_survival reads "
+            f"up to {STORAGE_FORMAT}. Upgrade cc_survival."
         )
-    if stored < 3:
+    if stored_format < _FIRST_FORMAT_WITH_NEW_NAMES:
         rename_attributes(state.get("_fit_"))
-    for step in _UPGRADES[stored - 1 :]:
+    for step in _UPGRADES[stored_format - 1 :]:
         step(fitter_type, state)
     return state
 
 
+# The step from format 1 comes first. Each step changes a fitter's state in place.
 _UPGRADES: list[Callable[[type, dict[str, Any]], None]] = [from_format_1, from_format_2]
