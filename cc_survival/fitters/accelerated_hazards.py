@@ -1,20 +1,19 @@
 """The accelerated hazards fitter."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from cc_survival._types import ColumnName, Context, Frame, Rows, Seed, Target
 from cc_survival.designs.base import Design
 from cc_survival.fits.accelerated import time_scale_profile, time_scale_set
 from cc_survival.fits.pooling import average
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.accelerated_settings import OFFERED_METHODS, AcceleratedSettings
 from cc_survival.fitters.base import Fitter, one_of
-from cc_survival.fitters.steps import (
-    check_method,
-)
+from cc_survival.fitters.steps import check_method
 from cc_survival.models.accelerated.time_scale import StretchedData
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.contrasts import ContrastMixin
@@ -35,13 +34,24 @@ class CaseCohortAcceleratedHazardsFitter(
 ):
     """Accelerated hazards regression (Chen and Wang 2000; Ding et al. 2018).
 
-    The hazard is ``h0(t * exp(b1 * treatment)) * exp(b2 @ covariates)``. The treatment runs the
-    hazard's clock faster or slower, so the arms start alike and their curves may cross. The
-    baseline frames describe the untreated, and the partial hazard leaves the treatment out.
+    With a binary treatment ``Z1`` and other covariates ``Z2``, the hazard is::
+
+        h(t | Z1, Z2) = h0(t exp(b1 Z1)) exp(b2'Z2)
+
+    This is equation (2) of Ding et al., whose time-scale factor is ``exp(b1)`` here. The treatment
+    runs the hazard's clock faster or slower, so the arms start alike and their curves may cross.
+
+    Once each time is multiplied by ``exp(b1 Z1)``, the hazards are proportional, with the ratio
+    ``exp(b2'Z2 - b1 Z1)``. The estimate is the root of the weighted Cox score on that clock. The
+    score is a step function of ``b1``, and may be flat or have several roots, so look at
+    `plot_profile` and `time_scale_set_`.
+
+    The baseline frames describe the untreated, and the partial hazard leaves the treatment out.
 
     Parameters
     ----------
     design : Design
+        How the sample was drawn from the cohort.
     variance : VarianceStrategy, optional
         By default `Linearization`.
     treatment : str or int
@@ -50,10 +60,28 @@ class CaseCohortAcceleratedHazardsFitter(
         The design's own weights, or the paper's equations (6) and (10). Where the log-rank
         function cannot identify the time scale, ``"ipw"`` tries one that is weighted in time.
     ties : {"efron", "breslow"}, default "efron"
+        The approximation for events at the same time.
     alpha : float, default 0.05
         One less the confidence level.
     random_state : int or numpy.random.Generator, optional
         Governs bootstraps and bands.
+
+    References
+    ----------
+    - Chen and Wang (2000). Journal of the American Statistical Association 95, 608-618.
+    - Ding, Chen, Fang and Liu (2018). Case-cohort design for accelerated hazards model.
+
+    Examples
+    --------
+    In this simulated trial the treatment ``z1`` has a true time-scale factor of 2.
+
+    >>> from cc_survival import CaseCohort, CaseCohortAcceleratedHazardsFitter
+    >>> from cc_survival.datasets import simulate_ding
+    >>> trial = simulate_ding(20_000, 4_000, random_state=0)
+    >>> model = CaseCohortAcceleratedHazardsFitter(CaseCohort("subcohort"), treatment="z1")
+    >>> model = model.fit(trial, "time", "event", formula="z2")
+    >>> round(model.time_scale_factor_, 1)
+    1.8
     """
 
     _fitted: RegressionFit
@@ -64,11 +92,11 @@ class CaseCohortAcceleratedHazardsFitter(
         design: Design,
         variance: VarianceStrategy | None = None,
         *,
-        treatment: Any,
+        treatment: ColumnName,
         method: str = "ipw",
         ties: str = "efron",
         alpha: float = 0.05,
-        random_state: Any = None,
+        random_state: Seed | None = None,
     ) -> None:
         self.design = design
         self.variance = variance
@@ -80,18 +108,18 @@ class CaseCohortAcceleratedHazardsFitter(
 
     def fit(
         self,
-        X: Any = None,
-        y: Any = None,
-        event_col: Any = None,
+        X: Rows | None = None,
+        y: ColumnName | Target | None = None,
+        event_col: ColumnName | None = None,
         *,
-        df: Any = None,
-        duration_col: Any = None,
-        entry_col: Any = None,
+        df: Frame | None = None,
+        duration_col: ColumnName | None = None,
+        entry_col: ColumnName | None = None,
         formula: str | None = None,
-        cluster_col: Any = None,
-        weights_col: Any = None,
+        cluster_col: ColumnName | None = None,
+        weights_col: ColumnName | None = None,
         show_progress: bool = False,
-        context: Mapping[str, Any] | None = None,
+        context: Context | None = None,
     ) -> Self:
         """Fit the model, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 
@@ -154,10 +182,10 @@ class CaseCohortAcceleratedHazardsFitter(
 
     def score(
         self,
-        X: Any,
-        y: Any = None,
+        X: Rows,
+        y: Target | None = None,
         scoring_method: str = "concordance_index",
-        sample_weight: Any = None,
+        sample_weight: ArrayLike | None = None,
     ) -> float:
         """Score the fit on data, with the design's weights. Higher is better.
 
@@ -186,6 +214,7 @@ class CaseCohortAcceleratedHazardsFitter(
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, the current axes.
 
         Returns
         -------
@@ -193,9 +222,9 @@ class CaseCohortAcceleratedHazardsFitter(
         """
         fit = self._fitted_with_errors
         z = time_scale_profile(fit)["z"]
-        return plot_profile(
-            z, fit.model.coef[0], time_scale_set(fit), fit.level(), fit.names[0], ax
-        )
+        estimate = fit.model.coef[0]
+        treatment = fit.names[0]
+        return plot_profile(z, estimate, time_scale_set(fit), fit.level(), treatment, ax)
 
     def plot_hazard(
         self, bandwidth: float | None = None, ax: "Axes | None" = None, **kwargs: Any
@@ -207,6 +236,7 @@ class CaseCohortAcceleratedHazardsFitter(
         bandwidth : float, optional
             The half-width of the kernel. By default, a fifth of the span of the events.
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, the current axes.
         **kwargs
             Passed to matplotlib's ``plot``.
 
@@ -219,9 +249,10 @@ class CaseCohortAcceleratedHazardsFitter(
         labels = pd.Index([0, 1], name=fit.names[0])
         weights = fit.sample.weights[fit.rows.person]
 
-        def smoothed(data: StretchedData) -> pd.DataFrame:
-            by_arm = RiskSets(data.exit, data.event, data.entry, data.X[:, 0].astype(np.intp))
-            return smoothed_hazards(by_arm, weights, labels, bandwidth)
+        def hazards_by_arm(data: StretchedData) -> pd.DataFrame:
+            arm = data.X[:, 0].astype(np.intp)
+            risk_sets = RiskSets(data.exit, data.event, data.entry, arm)
+            return smoothed_hazards(risk_sets, weights, labels, bandwidth)
 
-        hazards = average(smoothed(each.model.data) for each in fit.completed)
+        hazards = average(hazards_by_arm(each.model.data) for each in fit.completed)
         return plot_curves(hazards, None, ("Time", "Smoothed hazard"), False, ax, **kwargs)

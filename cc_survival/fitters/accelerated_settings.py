@@ -1,8 +1,16 @@
-"""From a study to an accelerated hazards model, by a search for its time scale."""
+"""From a study to an accelerated hazards model, by a search for its time scale.
+
+For each log time-scale factor ``theta``, the treated arm's times are multiplied by ``exp(theta)``
+and the other coefficients are fitted. What is left is the treatment's score as a function of
+``theta``, called the profile. The estimate is a root of it (Ding et al. 2018, section 2.2).
+
+The paper's score has log-rank weights, which are constant in time. If that has no root, or its Wald
+interval misrepresents what the data allow, ``method="ipw"`` tries weights that vary with time.
+"""
 
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +19,7 @@ from scipy.special import ndtri
 
 from cc_survival._arrays import Floats
 from cc_survival._threads import blas_threads_for
+from cc_survival._types import ColumnName
 from cc_survival.designs.study import Study
 from cc_survival.fits.accelerated import NOT_IDENTIFIED, AcceleratedFit
 from cc_survival.fits.analysis import Analysis, ModelSettings
@@ -44,9 +53,12 @@ OFFERED_METHODS = ("ipw", "prentice", "self-prentice")
 
 @dataclass(frozen=True)
 class AcceleratedSettings(ModelSettings):
-    """The accelerated hazards fitter's options, and how a study is fitted under them."""
+    """The accelerated hazards fitter's options, and how a study is fitted under them.
 
-    treatment: Any
+    The fields are the parameters of `CaseCohortAcceleratedHazardsFitter`.
+    """
+
+    treatment: ColumnName
     method: str
     ties: str
 
@@ -54,9 +66,15 @@ class AcceleratedSettings(ModelSettings):
         """Return the terms, with the treatment first."""
         formula = super().complete_terms(analysis, study)
         assert isinstance(formula, Formula)
-        name, columns = self.treatment, study.frame.columns
-        by_position = isinstance(name, int) and name not in columns and 0 <= name < len(columns)
-        return formula.with_treatment(columns[name] if by_position else name)
+        treatment = self.treatment
+        columns = study.frame.columns
+        if (
+            isinstance(treatment, int)
+            and treatment not in columns
+            and 0 <= treatment < len(columns)
+        ):
+            treatment = columns[treatment]  # it was a position, not a name
+        return formula.with_treatment(treatment)
 
     def estimator(self, analysis: Analysis, study: Study) -> Estimator:
         """Return the estimator, if the design and the strategy justify it."""
@@ -65,7 +83,7 @@ class AcceleratedSettings(ModelSettings):
     def solve(
         self, analysis: Analysis, study: Study, estimator: Estimator, log: Log, show_progress: bool
     ) -> AcceleratedFit:
-        """Return the fit."""
+        """Encode the study's covariates, search for the time scale, and return the fit."""
         study = study.as_read_by(estimator)
         problem = Problem.encode(analysis, study, log)
         rng = generator(analysis.seed, Stream.MODEL)
@@ -79,7 +97,9 @@ class AcceleratedSettings(ModelSettings):
             uncertainty = estimate_uncertainty(
                 analysis.strategy, model, weighting, analysis.seed, show_progress
             )
-        knots = [model.time_axis(np.array([arm]), 0).knots for arm in (0, 1)]
+        # Each arm's curve steps at the events of both arms, put on its own clock.
+        step_times = [model.time_axis(np.array([arm]), 0).knots for arm in (0, 1)]
+        not_converged = tuple(compress(problem.names[1:], solution.root.point.unsettled))
         return AcceleratedFit(
             analysis,
             model,
@@ -87,19 +107,24 @@ class AcceleratedSettings(ModelSettings):
             uncertainty,
             problem.encoding,
             problem.rows,
-            np.concatenate([study.follow_up.duration, *knots]),
+            np.concatenate([study.follow_up.duration, *step_times]),
             self.method,
             self.ties,
             profile,
-            solution.ranges,
-            tuple(compress(problem.names[1:], solution.root.point.unsettled)),
+            solution.confidence_set,
+            not_converged,
         )
 
 
 class _Solution(NamedTuple):
+    """A root of the profile, the model there, and the log time scales that are not rejected.
+
+    It is `doubtful` if the Wald interval misrepresents that `confidence_set`.
+    """
+
     root: Root
     model: AcceleratedHazardsModel
-    ranges: Ranges
+    confidence_set: Ranges
     doubtful: bool
 
 
@@ -107,13 +132,17 @@ def _solve_time_scale(
     problem: Problem, layout: Layout, weighting: Weighting, alpha: float, may_reweight: bool
 ) -> tuple[_Solution, pd.DataFrame]:
     """Return the solution, and the profile that the search traced."""
-    data, weights = _identifiable(problem, layout, weighting.weights), weighting.weights
-    sample, person = problem.study.sample, problem.study.person
+    weights = weighting.weights
+    data = _identifiable_data(problem, layout, weights)
+    sample = problem.study.sample
+    person = problem.study.person
     covariance_of = weighting.for_comparisons().noise().covariance
     profile = Profile(data, weights, problem.scale, covariance_of)
 
     def solve(shape: Floats) -> _Solution | None:
-        if not (roots := find_roots(profile, shape)):
+        """Solve the score whose weights have this `shape` in time, if it has a root."""
+        roots = find_roots(profile, shape)
+        if not roots:
             return None
         model = AcceleratedHazardsModel(
             data,
@@ -123,32 +152,42 @@ def _solve_time_scale(
             sample.count[person],
             sample.sampled_at_random[person],
         )
-        ranges = unrejected(profile, shape, np.array([own.point.theta for own in roots]), alpha)
-        half_width = ndtri(1 - alpha / 2) * np.sqrt(covariance_of(model.influence())[0, 0])
-        return _Solution(roots[0], model, ranges, misrepresents(model.coef[0], half_width, ranges))
+        thetas = np.array([root.point.theta for root in roots])
+        confidence_set = unrejected(profile, shape, thetas, alpha)
+        standard_error = np.sqrt(covariance_of(model.influence())[0, 0])
+        half_width = ndtri(1 - alpha / 2) * standard_error
+        doubtful = misrepresents(model.coef[0], half_width, confidence_set)
+        return _Solution(roots[0], model, confidence_set, doubtful)
 
-    found = solve(LOG_RANK)
-    if may_reweight and (found is None or found.doubtful):
+    solution = solve(LOG_RANK)
+    if may_reweight and (solution is None or solution.doubtful):
         shape = efficient_shape(profile)
-        weighted = None if shape is None else solve(shape)
-        found = found if weighted is None or weighted.doubtful else weighted
-    if found is None:
+        reweighted = None if shape is None else solve(shape)
+        if reweighted is not None and not reweighted.doubtful:
+            solution = reweighted
+    if solution is None:
         raise ConvergenceError(
             f"The estimating function of {problem.names[0]!r} has no root for time-scale factors "
             f"from 1/{np.exp(FULL_REACH):.0f} to {np.exp(FULL_REACH):.0f}, so no change of time "
             f"scale makes the arms' hazards agree. {NOT_IDENTIFIED}"
         )
-    points, shape = [profile.points[theta] for theta in sorted(profile.points)], found.root.shape
-    table = pd.DataFrame(
+    return solution, _profile_table(profile, solution.root.shape)
+
+
+def _profile_table(profile: Profile, shape: Floats) -> pd.DataFrame:
+    """Return the score, its z and the misfit at each log time scale that the search tried."""
+    points = [profile.points[theta] for theta in sorted(profile.points)]
+    return pd.DataFrame(
         [(shape @ point.scores, point.z(shape), point.misfit) for point in points],
-        pd.Index([point.theta for point in points], name="coef"),
-        ["score", "z", "misfit"],
+        index=pd.Index([point.theta for point in points], name="coef"),
+        columns=["score", "z", "misfit"],
     )
-    return found, table
 
 
-def _identifiable(problem: Problem, layout: Layout, weights: Floats) -> StretchedData:
-    names, outcome = problem.names, problem.study.follow_up
+def _identifiable_data(problem: Problem, layout: Layout, weights: Floats) -> StretchedData:
+    """Return the data of the search, having refused an arm with no events and collinear terms."""
+    names = problem.names
+    outcome = problem.study.follow_up
     for arm in (0, 1):
         if not outcome.event[problem.X[:, 0] == arm].any():
             raise ValueError(

@@ -1,4 +1,9 @@
-"""What all fitters share: both call styles, the variance strategy, and storage."""
+"""What all fitters share: both call styles, the variance strategy, and storage.
+
+A fitter is called either as in lifelines, ``fit(df, duration_col, event_col)``, or as in
+scikit-learn, ``fit(X, y)``. Either way it turns its parameters and arguments into an `Analysis`,
+runs that through `fitters.sequence`, and keeps the resulting `Fit` in its attribute ``_fit_``.
+"""
 
 from collections.abc import Callable, Mapping
 from copy import copy
@@ -9,9 +14,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import RegressorTags
+from sklearn.utils import RegressorTags, Tags
 
 from cc_survival._messages import check_alpha
+from cc_survival._types import ColumnName, Rows, Seed, Target
 from cc_survival.checks.reliability import all_findings, check_intervals
 from cc_survival.checks.runner import FindingLog, warn_of
 from cc_survival.checks.values import misaligned_rows
@@ -32,10 +38,14 @@ _USE_INTERVALS = (
     "Left- and interval-censored times need CaseCohortIntervalCoxFitter, with a lower bound of 0 "
     "for the left-censored. There, formula='1' gives a curve with no covariates."
 )
-_SMOOTH = "The baseline is Breslow's or Efron's. CaseCohortIntervalCoxFitter has a smooth one."
-_OF_LIFELINES = dict.fromkeys(
-    ["baseline_estimation_method", "n_baseline_knots", "breakpoints"], _SMOOTH
-) | {
+_USE_SMOOTH_BASELINE = (
+    "The baseline is Breslow's or Efron's. CaseCohortIntervalCoxFitter has a smooth one."
+)
+# What to tell a user who passes an argument that only lifelines' constructors have.
+_ADVICE_ON_LIFELINES_ARGUMENTS = {
+    "baseline_estimation_method": _USE_SMOOTH_BASELINE,
+    "n_baseline_knots": _USE_SMOOTH_BASELINE,
+    "breakpoints": _USE_SMOOTH_BASELINE,
     "strata": "Give it to fit.",
     "label": "Give it to fit.",
     "jitter_level": "Tied times need no jitter here.",
@@ -51,14 +61,14 @@ def one_of(name: str, positional: Any, keyword: Any) -> Any:
     return keyword if positional is None else positional
 
 
-def result_of(fitter: Any) -> Fit:
+def result_of(fitter: object) -> Fit:
     """Return a fitter's result. Users hold just the fitter; the package works with this."""
     if "_fit_" not in vars(fitter):
         raise NotFittedError(f"This {type(fitter).__name__} is not fitted yet. Call fit first.")
     return vars(fitter)["_fit_"]
 
 
-def result_with_errors(fitter: Any) -> Fit:
+def result_with_errors(fitter: object) -> Fit:
     """Return `result_of` a fitter, to a caller that will report its errors or intervals.
 
     After ``fit(X, y)``, this is when the checks of the intervals first warn.
@@ -76,15 +86,18 @@ def forget_fit(estimator: BaseEstimator) -> None:
         delattr(estimator, name)
 
 
-def read_data(data: Any, y: Any) -> tuple[pd.DataFrame, list[Finding]]:
-    """Return the first argument of `fit` as a frame, and what is wrong in pairing it with `y`."""
+def read_data(
+    data: Rows | None, y: ColumnName | Target | None
+) -> tuple[pd.DataFrame, list[Finding]]:
+    """Return the first argument of `fit` as a frame, and any finding that `y` is out of order."""
     if data is None:
         raise TypeError("fit() needs the data: pass a DataFrame as the first argument.")
     frame = as_frame(data.to_frame() if isinstance(data, pd.Series) else data)
-    return frame, misaligned_rows(getattr(data, "index", None), getattr(y, "index", None), "X")
+    findings = misaligned_rows(getattr(data, "index", None), getattr(y, "index", None), "X")
+    return frame, findings
 
 
-def record_features(estimator: BaseEstimator, columns: list[Any], data: Any) -> None:
+def record_features(estimator: BaseEstimator, columns: list[ColumnName], data: Rows | None) -> None:
     """Set the attributes by which scikit-learn knows a fit's columns."""
     estimator.n_features_in_ = len(columns)
     if has_column_names(data) and all(isinstance(name, str) for name in columns):
@@ -100,7 +113,7 @@ def lacking(kind: type, name: str) -> AttributeError:
 
 
 def _result_property(read: Callable[[Any], Fit]) -> Any:
-    # Each fitter gives it a narrower type.
+    """Return a property that `read`s the fit. It is untyped, so that each fitter can narrow it."""
     return property(read)
 
 
@@ -114,7 +127,7 @@ class Fitter(BaseEstimator):
     design: Design
     variance: VarianceStrategy | None
     alpha: float
-    random_state: Any
+    random_state: Seed | None
     _fitted: Fit = _result_property(result_of)
     _fitted_with_errors: Fit = _result_property(result_with_errors)
     # `MultiplyImputed` sets this on its own copy of a fitter.
@@ -123,8 +136,9 @@ class Fitter(BaseEstimator):
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         """Name the alternative to those of lifelines' arguments that are not parameters here."""
         if cls.__module__.startswith("cc_survival"):
-            for name in kwargs.keys() & _OF_LIFELINES.keys():
-                raise TypeError(f"{cls.__name__}() takes no {name}=. {_OF_LIFELINES[name]}")
+            for name in kwargs.keys() & _ADVICE_ON_LIFELINES_ARGUMENTS.keys():
+                advice = _ADVICE_ON_LIFELINES_ARGUMENTS[name]
+                raise TypeError(f"{cls.__name__}() takes no {name}=. {advice}")
         return super().__new__(cls)
 
     def __getattr__(self, name: str) -> Any:
@@ -139,11 +153,12 @@ class Fitter(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return "_fit_" in vars(self)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         if hasattr(type(self), "coef_"):  # partial dependence takes only regressors and classifiers
-            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+            tags.estimator_type = "regressor"
+            tags.regressor_tags = RegressorTags()
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
@@ -153,17 +168,35 @@ class Fitter(BaseEstimator):
         super().__setstate__(upgrade(type(self), state))
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters, such as ``variance__n_resamples``. That makes a default explicit."""
-        nested = any(name.startswith("variance__") for name in params)
-        if nested and params.get("variance", self.variance) is None:
-            own = {name: value for name, value in params.items() if "__" not in name}
-            super().set_params(**own)
+        """Set the fitter's parameters.
+
+        Parameters
+        ----------
+        **params
+            The new values. Those of the design and the strategy have names such as
+            ``variance__n_resamples``. If `variance` is None, setting one of its parameters first
+            replaces it with the default strategy.
+
+        Returns
+        -------
+        self
+        """
+        changes_strategy = any(name.startswith("variance__") for name in params)
+        if changes_strategy and params.get("variance", self.variance) is None:
+            # The default strategy may depend on the other parameters, so they are set first.
+            top_level = {name: value for name, value in params.items() if "__" not in name}
+            super().set_params(**top_level)
             params["variance"] = self._default_strategy()
         return super().set_params(**params)
 
     @property
     def design_summary_(self) -> pd.DataFrame:
-        """The cohort, the sample, the cases and the sampling fraction of each stratum."""
+        """A row for each sampling stratum, with its counts and its sampling fraction.
+
+        The columns are ``cohort``, the numbers that were sampled and that were cases, and
+        ``fraction``. Matched sets have ``sets``, ``cases`` and ``controls`` instead. If some people
+        were lost, ``cases not measured`` and ``controls not measured`` count them.
+        """
         return self._fitted.sample.table()
 
     @property
@@ -184,7 +217,7 @@ class Fitter(BaseEstimator):
         return findings_table(all_findings(self._fitted))
 
     def _settings(self) -> ModelSettings:
-        """Return this model's own options, having checked them."""
+        """Return the options that are particular to this model, having checked them."""
         raise NotImplementedError
 
     def _analysis(self) -> Analysis:
@@ -204,8 +237,10 @@ class Fitter(BaseEstimator):
         # Copies, so that a later set_params cannot change what the fit says of itself.
         strategy = copy(self.variance)
         if strategy is None:
-            by_model = declaration_of(self.design).prefers_model_variance
-            strategy = Asymptotic() if by_model else self._default_strategy()
+            if declaration_of(self.design).prefers_model_variance:
+                strategy = Asymptotic()
+            else:
+                strategy = self._default_strategy()
         return Analysis(
             type(self).__name__,
             settings,
@@ -219,14 +254,19 @@ class Fitter(BaseEstimator):
 
     def _fit(
         self,
-        data: Any,
-        first: Any,
-        second: Any,
+        data: Rows | None,
+        first: ColumnName | Target | None,
+        second: ColumnName | None,
         show_progress: bool = False,
         changes: Mapping[str, Any] | None = None,
         **arguments: Any,
     ) -> Self:
-        """Fit, given what `Analysis.for_call` takes and any other `changes` to the analysis."""
+        """Fit the model. Each fitter's `fit` ends by calling this.
+
+        `first` and `second` name the outcome's two columns, or else `first` is a target ``y``.
+        `changes` replaces fields of the `Analysis`. The other `arguments` are those of `fit`, which
+        `Analysis.for_call` reads.
+        """
         forget_fit(self)
         analysis = replace(self._analysis(), **(changes or {}))
         frame, findings = read_data(data, first)
@@ -242,27 +282,43 @@ class Fitter(BaseEstimator):
         return self
 
     def fit_left_censoring(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refuse: left-censored times are intervals from 0, for `CaseCohortIntervalCoxFitter`."""
+        """Raise an error, since left-censored times need `CaseCohortIntervalCoxFitter`.
+
+        That takes them as intervals that start at 0.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Ignored.
+        """
         raise NotImplementedError(_USE_INTERVALS)
 
     def fit_interval_censoring(self, *args: Any, **kwargs: Any) -> Any:
-        """Refuse: intervals are for `CaseCohortIntervalCoxFitter`."""
+        """Raise an error, since interval-censored times need `CaseCohortIntervalCoxFitter`.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Ignored.
+        """
         raise NotImplementedError(_USE_INTERVALS)
 
     def _default_strategy(self) -> VarianceStrategy:
+        """Return the strategy for ``variance=None``, unless the design prefers another."""
         return Linearization()
 
 
-def adopt(fitter: Fitter, fit: Fit, data: Any) -> None:
+def adopt(fitter: Fitter, fit: Fit, data: Rows | None) -> None:
     """Give a fitter its result, and the attributes that follow from it."""
     # scikit-learn wants the name of fitted state to end in an underscore.
     fitter.__dict__["_fit_"] = fit
-    single = fit.completed[0]
-    if isinstance(single, CoefficientFit):
-        record_features(fitter, single.encoding.input_columns, data)
-    if isinstance(single, CompetingFit | IncidenceFit):
-        fitter.causes_ = list(single.causes)
-        fitter.event_of_interest_ = single.causes[single.interest]
+    # All the imputations of a pooled fit have the same columns and causes.
+    first_fit = fit.completed[0]
+    if isinstance(first_fit, CoefficientFit):
+        record_features(fitter, first_fit.encoding.input_columns, data)
+    if isinstance(first_fit, CompetingFit | IncidenceFit):
+        fitter.causes_ = list(first_fit.causes)
+        fitter.event_of_interest_ = first_fit.causes[first_fit.interest]
 
 
 def analysis_of(fitter: Fitter) -> Analysis:

@@ -1,18 +1,31 @@
-"""Calibrate the weights to a fit of the whole cohort, with its expensive covariates predicted."""
+"""Calibrate the weights to a fit of the whole cohort, with its expensive covariates predicted.
+
+To first order, the error that sampling adds to a coefficient is the error in the weighted total of
+its influence function. Calibrating the weights to anything that is known for everyone, and is close
+to that influence, removes much of the error. Following Breslow et al. (2009):
+
+1. Predict each expensive covariate for everyone in the roster.
+2. Fit the Cox model to the whole cohort, with those predictions.
+3. Rake the weights, so that the sample's weighted totals of that fit's influences equal the
+   cohort's totals.
+
+Here the first step is cross-fitted: each fold of the roster is predicted from the others.
+"""
 
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from sklearn import config_context
-from sklearn.base import clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._types import ColumnName, ColumnNames, Seed
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.full_cohort import FullCohort
 from cc_survival.designs.study import Roster, Study
@@ -27,7 +40,10 @@ from cc_survival.inputs.variables import Variable
 from cc_survival.variance import Linearization
 from cc_survival.variance.streams import fix_seed
 
+# Each learner is fitted this many times, and each time on all but one fold of the sample.
 _N_FOLDS = 5
+# scikit-learn takes only seeds below this.
+_SEED_LIMIT = 2**32
 
 
 @dataclass(frozen=True)
@@ -41,19 +57,26 @@ class InfluenceCalibration(Calibration):
     predictors : dict
         From each expensive column to the columns that it is predicted from.
     seed : int
+        For the folds, and for any learner that has no seed.
     """
 
-    learners: dict[Any, Any]
-    predictors: dict[Any, list[Any]]
+    learners: dict[ColumnName, BaseEstimator]
+    predictors: dict[ColumnName, list[ColumnName]]
     seed: int
 
     @classmethod
-    def of(cls, impute: Mapping[Any, Any], predictors: Any, random_state: Any) -> Self:
+    def of(
+        cls,
+        impute: Mapping[ColumnName, BaseEstimator],
+        predictors: ColumnNames | Mapping[ColumnName, ColumnNames],
+        random_state: Seed | None,
+    ) -> Self:
         """Read the arguments of `fit_calibrated`."""
-        of_each = _predictors_of_each(impute, predictors)
+        predictors_by_column = _read_predictors(impute, predictors)
         # Without a seed, a learner that has no randomness of its own still gives one result.
-        seed = 0 if random_state is None else fix_seed(random_state) % 2**32
-        return cls({name: clone(learner) for name, learner in impute.items()}, of_each, seed)
+        seed = 0 if random_state is None else fix_seed(random_state) % _SEED_LIMIT
+        learners = {name: clone(learner) for name, learner in impute.items()}
+        return cls(learners, predictors_by_column, seed)
 
     def calibrated(self, analysis: Analysis, study: Study, log: Log) -> Study:
         """Return the study with its weights calibrated."""
@@ -66,39 +89,44 @@ class InfluenceCalibration(Calibration):
                 "fit_calibrated needs the whole roster, but the data hold only sampled rows. Pass "
                 "every member of the cohort, and leave out cohort_size."
             )
+        cohort_fit = self._fit_whole_cohort(analysis, study, study.roster)
+        log.add(finding for finding in cohort_fit.findings if finding.code == "not-converged")
+        names = [f"influence on {name}" for name in cohort_fit.names]
+        influences = dict(zip(names, cohort_fit.model.influence().T, strict=True))
+        roster = study.roster.frame.assign(**influences)
+        design.set_params(calibrate_to=declaration_of(design).auxiliary + names)
+        return replace(analysis.source, design=design).read_for_fit(roster)
+
+    def _fit_whole_cohort(self, analysis: Analysis, study: Study, roster: Roster) -> CoxFit:
+        """Return the Cox fit to the roster, with predictions in place of its expensive columns."""
         assert isinstance(analysis.settings, CoxSettings)
-        of_whole_cohort = replace(
+        cohort_analysis = replace(
             analysis,
             settings=CoxSettings("ipw", analysis.settings.ties),
             source=replace(analysis.source, design=FullCohort()),
             strategy=Linearization(),
             calibration=None,
         )
-        predicted = study.roster.frame.copy(deep=False)
+        predicted = roster.frame.copy(deep=False)
         categorical = analysis.formulas[0].categorical_columns
         for name in self.predictors:
-            predicted[name] = self._predict(name, study, study.roster, name in categorical)
-        whole = run_analysis(of_whole_cohort, predicted)
-        assert isinstance(whole, CoxFit)
-        log.add(finding for finding in whole.findings if finding.code == "not-converged")
-        names = [f"influence on {name}" for name in whole.names]
-        roster = study.roster.frame.assign(
-            **dict(zip(names, whole.model.influence().T, strict=True))
-        )
-        design.set_params(calibrate_to=declaration_of(design).auxiliary + names)
-        return replace(analysis.source, design=design).read_for_fit(roster)
+            predicted[name] = self._predict(name, study, roster, name in categorical)
+        cohort_fit = run_analysis(cohort_analysis, predicted)
+        assert isinstance(cohort_fit, CoxFit)
+        return cohort_fit
 
-    def _predict(self, name: Any, study: Study, roster: Roster, categorical: bool) -> Any:
+    def _predict(
+        self, name: ColumnName, study: Study, roster: Roster, categorical: bool
+    ) -> Floats | pd.Categorical:
         """Return an expensive column's prediction for everyone in the roster.
 
         An auxiliary that depended on whether its person was sampled would bias the calibrated fit.
         So the sampled people's measurements are replaced too, and nobody is predicted by a model
         that has seen them.
         """
-        learner, sampled = self.learners[name], roster.sampled
-        remedy = "A predictor needs a value for everyone in the roster: impute it, or leave it out."
-        recipe = Covariates.from_columns(roster.frame, self.predictors[name], remedy)
-        features = pd.DataFrame(recipe.transform(roster.frame, remedy), columns=recipe.names)
+        learner = self.learners[name]
+        sampled = roster.sampled
+        features = _encode_predictors(roster, self.predictors[name])
         remedy = "An expensive covariate must be known for everyone who was sampled."
         variable = Variable.infer(column(study.frame, name, "impute"), remedy, categorical)
         if variable.levels is not None and not is_classifier(learner):
@@ -106,17 +134,21 @@ class InfluenceCalibration(Calibration):
                 f"Column {name!r} is categorical, so impute needs a classifier for it."
             )
         target = variable.read(study.frame, remedy)
-        fold = _folds(sampled, study.sample.cell, target * is_classifier(learner), self.seed)
+        classes = target if is_classifier(learner) else np.zeros(len(target))
+        fold = _deal_folds(sampled, study.sample.cell, classes, self.seed)
         predicted = np.empty(len(sampled))
-        for held_out in (fold == k for k in np.unique(fold)):
-            train = ~held_out[sampled]
+        for k in np.unique(fold):
+            held_out = fold == k  # among the roster
+            train = ~held_out[sampled]  # among the sample
             if np.ptp(target[train]) == 0:  # a rare class is all in this fold
                 predicted[held_out] = target[train][0]
                 continue
             weights = study.sample.weights[train]
-            fitted = _fit(learner, features[sampled & ~held_out], target[train], weights, self.seed)
+            training_features = features[sampled & ~held_out]
+            fitted = _fit_learner(learner, training_features, target[train], weights, self.seed)
             gives_chances = is_classifier(fitted) and hasattr(fitted, "predict_proba")
             if variable.levels is None and gives_chances:
+                # A number is predicted by its expected value.
                 predicted[held_out] = fitted.predict_proba(features[held_out]) @ fitted.classes_
             else:
                 predicted[held_out] = fitted.predict(features[held_out])
@@ -125,44 +157,66 @@ class InfluenceCalibration(Calibration):
         return pd.Categorical.from_codes(predicted.astype(int), variable.levels)
 
 
-def _predictors_of_each(impute: Any, predictors: Any) -> dict[Any, list[Any]]:
-    names = list(impute) if isinstance(impute, Mapping) else []
-    by_name = predictors if isinstance(predictors, Mapping) else dict.fromkeys(names, predictors)
-    lists = {name: as_list(own) for name, own in by_name.items()}
+def _encode_predictors(roster: Roster, names: list[ColumnName]) -> pd.DataFrame:
+    """Return some of the roster's columns as numbers, with indicators for categories."""
+    remedy = "A predictor needs a value for everyone in the roster: impute it, or leave it out."
+    covariates = Covariates.from_columns(roster.frame, names, remedy)
+    return pd.DataFrame(covariates.transform(roster.frame, remedy), columns=covariates.names)
+
+
+def _read_predictors(
+    impute: Mapping[ColumnName, BaseEstimator],
+    predictors: ColumnNames | Mapping[ColumnName, ColumnNames],
+) -> dict[ColumnName, list[ColumnName]]:
+    """Return a list of predictors for each expensive column, having checked them."""
+    expensive = list(impute) if isinstance(impute, Mapping) else []
+    if not isinstance(predictors, Mapping):
+        predictors = dict.fromkeys(expensive, predictors)
+    by_column = {name: as_list(columns) for name, columns in predictors.items()}
     if (
-        not names
-        or set(lists) != set(names)
-        or any(not own or set(own) & set(names) for own in lists.values())
+        not expensive
+        or set(by_column) != set(expensive)
+        or any(not columns or set(columns) & set(expensive) for columns in by_column.values())
     ):
         raise ValueError(
             "impute must map each expensive column to a scikit-learn estimator, and predictors "
             "must list other columns that are known for everyone: one list, or a mapping with a "
             "list for each key of impute."
         )
-    return lists
+    return by_column
 
 
-def _folds(sampled: Bools, cell: Ints, classes: Floats, seed: int) -> Ints:
-    """Deal the roster into folds at random, evenly within each class and sampling cell."""
+def _deal_folds(sampled: Bools, cell: Ints, classes: Floats, seed: int) -> Ints:
+    """Deal the roster into folds at random, evenly within each class and sampling cell.
+
+    `sampled` has an entry for everyone in the roster; `cell` and `classes` only for the sampled.
+    """
     keys = np.full((2, len(sampled)), -1.0)
-    keys[:, sampled] = cell, classes
-    order = np.lexsort((np.random.default_rng(seed).random(len(sampled)), *keys, sampled))
-    return np.argsort(order) % _N_FOLDS
+    keys[0, sampled] = cell
+    keys[1, sampled] = classes
+    tie_breaker = np.random.default_rng(seed).random(len(sampled))
+    order = np.lexsort((tie_breaker, *keys, sampled))
+    rank = np.argsort(order)
+    return rank % _N_FOLDS
 
 
-def _fit(estimator: Any, features: pd.DataFrame, target: Floats, weights: Floats, seed: int) -> Any:
-    """Fit a seeded copy, with the design's weights if it takes weights."""
-    estimator = clone(estimator)
+def _fit_learner(
+    learner: BaseEstimator, features: pd.DataFrame, target: Floats, weights: Floats, seed: int
+) -> BaseEstimator:
+    """Fit a seeded copy of a learner, with the design's weights if it takes weights."""
+    learner = clone(learner)
     unseeded = [
         name
-        for name, value in estimator.get_params().items()
+        for name, value in learner.get_params().items()
         if name.endswith("random_state") and value is None
     ]
-    estimator.set_params(**dict.fromkeys(unseeded, seed))
-    last, prefix = estimator, ""
-    if isinstance(estimator, Pipeline):
-        last, prefix = estimator[-1], f"{estimator.steps[-1][0]}__"
-    weighted = has_fit_parameter(last, "sample_weight")
-    options = {f"{prefix}sample_weight": weights} if weighted else {}
+    learner.set_params(**dict.fromkeys(unseeded, seed))
+    if isinstance(learner, Pipeline):
+        step_name, last_step = learner.steps[-1]
+        weight_argument = f"{step_name}__sample_weight"
+    else:
+        last_step = learner
+        weight_argument = "sample_weight"
+    options = {weight_argument: weights} if has_fit_parameter(last_step, "sample_weight") else {}
     with config_context(enable_metadata_routing=False):  # so that steps can be named
-        return estimator.fit(features, target, **options)
+        return learner.fit(features, target, **options)

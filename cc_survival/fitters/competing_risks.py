@@ -1,16 +1,15 @@
 """The competing-risks fitter."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 from cc_survival._messages import check_choice
+from cc_survival._types import ColumnName, ColumnNames, Context, Frame, Label, Rows, Seed, Target
 from cc_survival.designs.base import Design
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import Fitter, one_of
 from cc_survival.fitters.competing_settings import OFFERED_METHODS, CompetingSettings
-from cc_survival.fitters.steps import (
-    check_method,
-)
+from cc_survival.fitters.steps import check_method
 from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.incidences import IncidenceMixin
 from cc_survival.results.proportionality import ProportionalityMixin
@@ -24,6 +23,25 @@ class CaseCohortCompetingRisksFitter(
 ):
     """A regression for each cause, and the cumulative incidence that they imply.
 
+    The cause-specific model gives each cause ``k`` a Cox model, in which the other causes are
+    censoring. Its hazard among the event-free, and its cumulative incidence, are::
+
+        h_k(t | Z) = h0_k(t) exp(b_k'Z)
+        F_k(t | Z) = integral from 0 to t of S(u- | Z) h_k(u | Z) du
+
+    Here ``S`` is the chance of being free of every event, so an incidence depends on the
+    coefficients of all the causes.
+
+    Fine and Gray's (1999) model describes each incidence directly::
+
+        F_k(t | Z) = 1 - exp(-H0_k(t) exp(b_k'Z))
+
+    ``H0_k`` is the cumulative baseline subdistribution hazard. A person who fails from another
+    cause stays in the risk sets, weighted by the chance that they would still be under observation.
+
+    Both models are fitted with the design's weights, as in `CaseCohortCoxFitter`. The covariance is
+    that of all the causes' coefficients together.
+
     Parameters
     ----------
     design : Design
@@ -34,13 +52,36 @@ class CaseCohortCompetingRisksFitter(
         Cox models of each cause's hazard among the event-free, or of its subdistribution hazard.
         The second takes censoring to be independent of the covariates within `strata`.
     method : {"ipw", "ipw-debiased"}, default "ipw"
+        The design's weights. The second removes their bias in sparse risk sets.
     ties, alpha, random_state
         As for `CaseCohortCoxFitter`.
 
     Attributes
     ----------
     causes_ : list
-    event_of_interest_
+        The labels of the causes.
+    event_of_interest_ : label
+        The cause that predictions are for, unless they are given another.
+
+    References
+    ----------
+    - Cox (1972). Journal of the Royal Statistical Society B 34, 187-220.
+    - Aalen and Johansen (1978). Scandinavian Journal of Statistics 5, 141-150.
+    - Fine and Gray (1999). Journal of the American Statistical Association 94, 496-509.
+
+    Examples
+    --------
+    Take relapses in the first year as one cause, and later relapses as another. Unfavourable
+    histology has a hazard ratio for each.
+
+    >>> from cc_survival import CaseCohort, CaseCohortCompetingRisksFitter
+    >>> from cc_survival.datasets import load_wilms
+    >>> roster = load_wilms()
+    >>> roster["cause"] = roster["event"].mask((roster["event"] == 1) & (roster["time"] > 365), 2)
+    >>> model = CaseCohortCompetingRisksFitter(CaseCohort("subcohort", stratum_col="stratum"))
+    >>> model = model.fit(roster, "time", "cause", formula="unfavourable")
+    >>> model.hazard_ratios_.round(2).tolist()
+    [5.51, 3.54]
     """
 
     _fitted: RegressionFit
@@ -55,7 +96,7 @@ class CaseCohortCompetingRisksFitter(
         method: str = "ipw",
         ties: str = "efron",
         alpha: float = 0.05,
-        random_state: Any = None,
+        random_state: Seed | None = None,
     ) -> None:
         self.design = design
         self.variance = variance
@@ -67,21 +108,21 @@ class CaseCohortCompetingRisksFitter(
 
     def fit(
         self,
-        X: Any = None,
-        y: Any = None,
-        event_col: Any = None,
+        X: Rows | None = None,
+        y: ColumnName | Target | None = None,
+        event_col: ColumnName | None = None,
         *,
-        df: Any = None,
-        duration_col: Any = None,
-        event_of_interest: Any = None,
-        formula: Any = None,
-        entry_col: Any = None,
-        strata: Any = None,
-        cluster_col: Any = None,
-        id_col: Any = None,
-        weights_col: Any = None,
+        df: Frame | None = None,
+        duration_col: ColumnName | None = None,
+        event_of_interest: Label | None = None,
+        formula: str | Mapping[Label, str] | None = None,
+        entry_col: ColumnName | None = None,
+        strata: ColumnNames | None = None,
+        cluster_col: ColumnName | None = None,
+        id_col: ColumnName | None = None,
+        weights_col: ColumnName | None = None,
         show_progress: bool = False,
-        context: Mapping[str, Any] | None = None,
+        context: Context | None = None,
     ) -> Self:
         """Fit the models, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 

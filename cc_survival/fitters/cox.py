@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from copy import copy
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from cc_survival._messages import check_flag
+from cc_survival._types import ColumnName, ColumnNames, Context, Frame, Rows, Seed, Target, Times
 from cc_survival.designs.base import Design
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import Fitter, one_of
@@ -38,21 +41,36 @@ class CaseCohortCoxFitter(
     LifelinesCoxMixin,
     Fitter,
 ):
-    """Cox regression for a case-cohort or two-phase study.
+    """Cox regression for a case-cohort, nested case-control or two-phase study.
+
+    The hazard of a person with covariates ``Z(t)`` is ``h0(t) exp(b'Z(t))``, where the baseline
+    hazard ``h0`` is left unspecified (Cox 1972). Since the covariates are known only for a sample,
+    the coefficients ``b`` maximise a pseudo-likelihood, as in Borgan et al. (2000), equation (2)::
+
+        L(b) = prod_j  exp(b'Z_i(t_j)) / sum_k w_k(t_j) Y_k(t_j) exp(b'Z_k(t_j))
+
+    Here person ``i`` fails at time ``t_j``, ``Y_k(t)`` is 1 while the sampled person ``k`` is at
+    risk, and ``w_k`` is their weight. The `method` decides who is in the sum, and with what weight.
+    By default it is everyone who was sampled, weighted by the inverse of their sampling fraction.
+    If only some cases were sampled, each factor is raised to the power of its case's weight.
+
+    The standard errors include the noise of drawing the sample, as well as that of the cohort.
 
     Parameters
     ----------
     design : Design
+        How the sample was drawn from the cohort.
     variance : VarianceStrategy, optional
         By default `Linearization`, or `MultiplierBootstrap` with time-varying weights.
     method : str, default "ipw"
         ``"ipw"`` uses the design's own weights, and ``"ipw-debiased"`` removes their bias in
-        sparse risk sets. The others are ``"prentice"``,
-        ``"self-prentice"``, ``"barlow"``, ``"chen-lo-1"``, ``"chen-lo-2"``, ``"lin-ying"``,
-        ``"borgan-1"``, ``"borgan-2"`` and ``"borgan-3"``. Matched sets have ``"thomas"`` alone.
+        sparse risk sets. The others are ``"prentice"``, ``"self-prentice"``, ``"barlow"``,
+        ``"chen-lo-1"``, ``"chen-lo-2"``, ``"lin-ying"``, ``"borgan-1"``, ``"borgan-2"`` and
+        ``"borgan-3"``. Matched sets have only ``"thomas"``.
     time_varying_weights : bool, default False
         Recompute Borgan's weights at each event from those still at risk. It needs a roster.
     ties : {"efron", "breslow"}, default "efron"
+        The approximation for events at the same time.
     penalizer : float or array, default 0
         The strength of an elastic-net penalty, on lifelines' scale. An array has one strength
         for each coefficient.
@@ -63,6 +81,18 @@ class CaseCohortCoxFitter(
     random_state : int or numpy.random.Generator, optional
         Governs bootstraps, bands and the swapper of ``"borgan-3"``.
 
+    References
+    ----------
+    - Cox (1972). Journal of the Royal Statistical Society B 34, 187-220.
+    - Prentice (1986). Biometrika 73, 1-11.
+    - Self and Prentice (1988). Annals of Statistics 16, 64-81.
+    - Lin and Ying (1993). Journal of the American Statistical Association 88, 1341-1349.
+    - Barlow (1994). Biometrics 50, 1064-1072.
+    - Chen and Lo (1999). Biometrika 86, 755-764.
+    - Borgan et al. (2000). Exposure stratified case-cohort designs. Lifetime Data Analysis 6,
+      39-58.
+    - Huang (2014). Bootstrap for the case-cohort design. Biometrika 101, 465-476.
+
     Examples
     --------
     >>> from cc_survival import CaseCohort, CaseCohortCoxFitter
@@ -71,6 +101,8 @@ class CaseCohortCoxFitter(
     >>> cox = cox.fit(load_wilms(), "time", "event", formula="unfavourable + age")
     >>> list(cox.summary.index)
     ['unfavourable', 'age']
+    >>> cox.hazard_ratios_.round(2).tolist()
+    [4.57, 1.07]
     """
 
     _fitted: RegressionFit
@@ -84,10 +116,10 @@ class CaseCohortCoxFitter(
         method: str = "ipw",
         time_varying_weights: bool = False,
         ties: str = "efron",
-        penalizer: Any = 0.0,
+        penalizer: float | ArrayLike = 0.0,
         l1_ratio: float = 0.0,
         alpha: float = 0.05,
-        random_state: Any = None,
+        random_state: Seed | None = None,
     ) -> None:
         self.design = design
         self.variance = variance
@@ -108,25 +140,25 @@ class CaseCohortCoxFitter(
 
     def fit(
         self,
-        X: Any = None,
-        y: Any = None,
-        event_col: Any = None,
+        X: Rows | None = None,
+        y: ColumnName | Target | None = None,
+        event_col: ColumnName | None = None,
         *,
-        df: Any = None,
-        duration_col: Any = None,
-        entry_col: Any = None,
+        df: Frame | None = None,
+        duration_col: ColumnName | None = None,
+        entry_col: ColumnName | None = None,
         formula: str | None = None,
-        strata: Any = None,
-        cluster_col: Any = None,
-        id_col: Any = None,
-        weights_col: Any = None,
+        strata: ColumnNames | None = None,
+        cluster_col: ColumnName | None = None,
+        id_col: ColumnName | None = None,
+        weights_col: ColumnName | None = None,
         show_progress: bool = False,
-        timeline: Any = None,
+        timeline: Times | None = None,
         robust: bool = False,
-        initial_point: Any = None,
-        fit_options: Any = None,
-        batch_mode: Any = None,
-        context: Mapping[str, Any] | None = None,
+        initial_point: ArrayLike | None = None,
+        fit_options: Mapping[str, object] | None = None,
+        batch_mode: bool | None = None,
+        context: Context | None = None,
     ) -> Self:
         """Fit the model, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 
@@ -137,13 +169,13 @@ class CaseCohortCoxFitter(
         y, duration_col : str or DataFrame
             The column of durations; or the `y` of ``design.to_xy``.
         event_col : str, optional
-            Without it, every row ends in an event.
+            1 for an event, and 0 for censoring. Without it, every row ends in an event.
         entry_col : str, optional
             When each row starts to be at risk, on the scale of the durations.
         formula : str, optional
             The covariates, in formulaic's notation. By default, every column not otherwise used.
         strata : str or list of str, optional
-            Groups with a baseline hazard of their own.
+            The baseline strata: groups that each have a separate baseline hazard.
         cluster_col : str, optional
             Groups of correlated people. It needs `FullCohort` or known Bernoulli probabilities.
         id_col : str, optional
@@ -185,17 +217,17 @@ class CaseCohortCoxFitter(
 
     def fit_calibrated(
         self,
-        df: Any,
-        duration_col: Any,
-        event_col: Any,
+        df: Frame,
+        duration_col: ColumnName,
+        event_col: ColumnName,
         *,
-        impute: Mapping[Any, Any],
-        predictors: Any,
+        impute: Mapping[ColumnName, BaseEstimator],
+        predictors: ColumnNames | Mapping[ColumnName, ColumnNames],
         formula: str,
-        entry_col: Any = None,
-        strata: Any = None,
+        entry_col: ColumnName | None = None,
+        strata: ColumnNames | None = None,
         show_progress: bool = False,
-        context: Mapping[str, Any] | None = None,
+        context: Context | None = None,
     ) -> Self:
         """Fit with weights calibrated to the whole cohort, as Breslow et al. (2009) advise.
 
@@ -209,6 +241,7 @@ class CaseCohortCoxFitter(
         df : DataFrame
             The whole roster, with a row for each person.
         duration_col, event_col : str
+            The columns of the outcome.
         impute : mapping
             From each expensive column to an unfitted scikit-learn classifier or regressor.
         predictors : list of str, or mapping
@@ -228,7 +261,7 @@ class CaseCohortCoxFitter(
             duration_col,
             event_col,
             show_progress,
-            {"calibration": calibration},
+            changes={"calibration": calibration},
             entry_col=entry_col,
             formula=formula,
             context=context,

@@ -1,20 +1,27 @@
-"""From a study to a solved Cox model: for the fitter, for each cause, and for a scan."""
+"""From a study to a solved Cox model: for the fitter, for each cause, and for a scan.
+
+The steps are to encode the covariates, lay out the rows of the pseudo-likelihood as the estimator
+asks, maximise it, and apply the variance strategy. The likelihood itself is in `models.cox`.
+
+With a penalty, the log pseudo-likelihood is reduced by::
+
+    N sum_j penalizer_j (l1_ratio |s_j b_j| + (1 - l1_ratio) (s_j b_j)^2 / 2)
+
+where ``N`` is the cohort's size and ``s_j`` is the standard deviation of covariate ``j``.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Floats, Ints
 from cc_survival._threads import blas_threads_for
 from cc_survival.designs.study import Study
 from cc_survival.fits.analysis import Analysis, ModelSettings
 from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.findings import Log
-from cc_survival.fitters.steps import (
-    Problem,
-    choose_estimator,
-)
+from cc_survival.fitters.steps import Problem, choose_estimator
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
@@ -28,12 +35,16 @@ from cc_survival.weights.weighting import Weighting
 
 @dataclass(frozen=True)
 class CoxSettings(ModelSettings):
-    """The Cox fitter's options, and how a study is fitted under them."""
+    """The Cox fitter's options, and how a study is fitted under them.
+
+    The fields are the parameters of `CaseCohortCoxFitter`; `time_varying` is its
+    ``time_varying_weights``.
+    """
 
     method: str
     ties: str
     time_varying: bool = False
-    penalizer: Any = 0.0
+    penalizer: float | ArrayLike = 0.0
     l1_ratio: float = 0.0
 
     def estimator(self, analysis: Analysis, study: Study) -> Estimator:
@@ -44,18 +55,27 @@ class CoxSettings(ModelSettings):
         return choose_estimator(analysis, study, self.method, tuple(METHODS), self.time_varying)
 
     def lay_out(
-        self, estimator: Estimator, follow_up: FollowUp, X: Floats, stratum: Floats, seed: int
+        self,
+        estimator: Estimator,
+        follow_up: FollowUp,
+        X: Floats,
+        baseline_stratum: Ints,
+        seed: int,
     ) -> tuple[Layout, CoxRows, Weighting]:
-        """Return the rows of the likelihood, and their weights."""
+        """Return the estimator's layout, the rows of the likelihood under it, and their weights.
+
+        `X` and `baseline_stratum` have an entry for each row of the follow-up. The `seed` chooses
+        the swappers of Borgan's third estimator.
+        """
         layout = estimator.layout(follow_up, self.ties, generator(seed, Stream.MODEL))
         outcome = follow_up.rows
-        rows = layout.rows(X, outcome.duration, outcome.event, outcome.entry, stratum)
+        rows = layout.rows(X, outcome.duration, outcome.event, outcome.entry, baseline_stratum)
         return layout, rows, estimator.weighting(rows)
 
     def solve(
         self, analysis: Analysis, study: Study, estimator: Estimator, log: Log, show_progress: bool
     ) -> CoxFit:
-        """Return the fit."""
+        """Encode the study's covariates, and return the fitted Cox model."""
         problem = Problem.encode(analysis, study.as_read_by(estimator), log)
         problem.require_covariates("CaseCohortKaplanMeierFitter")
         return self.fit_problem(problem, estimator, analysis, show_progress)
@@ -77,7 +97,9 @@ class CoxSettings(ModelSettings):
             uncertainty = estimate_uncertainty(
                 analysis.strategy, model, weighting, analysis.seed, show_progress
             )
-        options = {"penalizer": self.penalizer, "l1_ratio": self.l1_ratio}
+        penalty_options = {}
+        if model.penalty is not None:
+            penalty_options = {"penalizer": self.penalizer, "l1_ratio": self.l1_ratio}
         return CoxFit(
             analysis,
             model,
@@ -88,7 +110,7 @@ class CoxSettings(ModelSettings):
             follow_up.rows.duration.copy(),
             estimator.name,
             self.ties,
-            {} if model.penalty is None else options,
+            penalty_options,
         )
 
     def takes_subcohort_variance(self, layout: Layout) -> bool:
@@ -101,9 +123,10 @@ class CoxSettings(ModelSettings):
     def _penalty(
         self, problem: Problem, scale: Floats, layout: Layout, weights: Floats
     ) -> Penalty | None:
+        """Return the elastic net on the scale of the coefficients, or None if there is none."""
         strength = np.asarray(self.penalizer)
-        valid = strength.dtype.kind in "fiu" and strength.shape in ((), scale.shape)
-        if not valid or not (np.isfinite(strength) & (strength >= 0)).all():
+        is_number_or_vector = strength.dtype.kind in "fiu" and strength.shape in ((), scale.shape)
+        if not is_number_or_vector or not (np.isfinite(strength) & (strength >= 0)).all():
             raise ValueError(
                 f"penalizer must be a non-negative number, or one for each of the {len(scale)} "
                 f"coefficients; got {self.penalizer!r}."
@@ -112,13 +135,15 @@ class CoxSettings(ModelSettings):
             return None
         # lifelines penalises standardised coefficients, in proportion to the number of people.
         # Here that is the cohort's, so that the sample estimates the cohort's penalised fit.
-        study, last = problem.study, np.flatnonzero(problem.rows.weights)
-        strength = strength * study.sample.weights.sum()
-        slot = np.where(study.follow_up.event, layout.event_slot, layout.risk_slot)[last]
+        study = problem.study
+        cohort_strength = strength * study.sample.weights.sum()
+        # The covariates' spread is measured on each person's last row: only it has a weight.
+        last_rows = np.flatnonzero(problem.rows.weights)
+        slot = np.where(study.follow_up.event, layout.event_slot, layout.risk_slot)[last_rows]
         return Penalty(
-            strength * self.l1_ratio * scale,
-            strength * (1 - self.l1_ratio) * scale**2,
-            Spread(problem.X[last], problem.rows.weights[last], slot, weights[slot]),
+            cohort_strength * self.l1_ratio * scale,
+            cohort_strength * (1 - self.l1_ratio) * scale**2,
+            Spread(problem.X[last_rows], problem.rows.weights[last_rows], slot, weights[slot]),
         )
 
     def maximize(
@@ -130,10 +155,11 @@ class CoxSettings(ModelSettings):
         likelihood = PartialLikelihood(rows, weights)
         scale = np.where(problem.scale > 0, problem.scale, 1.0)
         penalty = self._penalty(problem, scale, layout, weights)
-        free = np.flatnonzero(np.broadcast_to(np.asarray(self.penalizer) == 0, scale.shape))
-        if len(free):  # a penalty settles what the data cannot
+        is_unpenalized = np.broadcast_to(np.asarray(self.penalizer) == 0, scale.shape)
+        unpenalized = np.flatnonzero(is_unpenalized)
+        if len(unpenalized):  # a penalty settles what the data cannot
             information = likelihood.information(np.zeros(len(scale)))
-            problem.refuse_collinear(information[np.ix_(free, free)], free)
+            problem.refuse_collinear(information[np.ix_(unpenalized, unpenalized)], unpenalized)
         return CoxModel(
             likelihood,
             weights,

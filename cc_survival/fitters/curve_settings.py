@@ -1,16 +1,16 @@
-"""From a study to a product-limit curve for each group."""
+"""From a study to a product-limit curve for each group.
+
+These are the settings of the Kaplan-Meier and Aalen-Johansen fitters. Both solve for the curve of
+being free of any event. The second also keeps each event's cause, from which the incidences follow.
+"""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import pandas as pd
 
 from cc_survival._messages import quote
-from cc_survival.checks.runner import warn_of
-from cc_survival.checks.values import misaligned_rows
-from cc_survival.designs.base import Design, declaration_of
-from cc_survival.designs.source import names_a_column
+from cc_survival._types import ColumnName, Label
 from cc_survival.designs.study import Study
 from cc_survival.fits.analysis import Analysis, ModelSettings
 from cc_survival.fits.competing import IncidenceFit
@@ -26,9 +26,17 @@ from cc_survival.weights.estimators import Estimator
 
 @dataclass(frozen=True)
 class CurveSettings(ModelSettings):
-    """The `label` of a curve with no groups, and any names for its limits."""
+    """The Kaplan-Meier fitter's options, and how a study is fitted under them.
 
-    label: Any = "KM_estimate"
+    Attributes
+    ----------
+    label : label
+        The name of the curve if there are no groups.
+    limit_names : (str, str), optional
+        The user's names for the lower and upper confidence limits.
+    """
+
+    label: Label = "KM_estimate"
     limit_names: tuple[str, str] | None = None
 
     strata_argument: ClassVar[str] = "group_col"
@@ -45,9 +53,11 @@ class CurveSettings(ModelSettings):
         self, analysis: Analysis, study: Study, estimator: Estimator, log: Log, show_progress: bool
     ) -> CurvesFit:
         """Return the curves of any event. Their rows are in the order of the durations."""
-        sample, group_cols = study.sample, list(analysis.strata)
+        sample = study.sample
+        group_cols = list(analysis.strata)
         group, labels = read_groups(study, group_cols, "group_col", log)
-        if (group != group[study.people.first_row][study.person]).any():
+        group_of_person = group[study.people.first_row]
+        if (group != group_of_person[study.person]).any():
             raise ValueError(
                 f"Column {quote(group_cols)} (group_col) changes between the rows of one person. "
                 "A curve needs a fixed group; model a changing one with CaseCohortCoxFitter."
@@ -64,11 +74,14 @@ class CurveSettings(ModelSettings):
             sample.sampled_at_random[person],
             greenwood=sample.analysis_weight is None,
         )
+        uncertainty = estimate_uncertainty(
+            analysis.strategy, model, weighting, analysis.seed, False
+        )
         return CurvesFit(
             analysis,
             model,
             weighting,
-            estimate_uncertainty(analysis.strategy, model, weighting, analysis.seed, False),
+            uncertainty,
             group_cols,
             labels if group_cols else [self.label],
             timeline=np.union1d(rows.duration, 0.0 if rows.entry is None else rows.entry),
@@ -79,15 +92,25 @@ class CurveSettings(ModelSettings):
 
 @dataclass(frozen=True)
 class IncidenceSettings(CurveSettings):
-    """The same for competing events. The user may give the incidence an `incidence_label`."""
+    """The Aalen-Johansen fitter's options, and how a study is fitted under them.
 
-    label: Any = "event-free"
-    incidence_label: Any = None
+    Attributes
+    ----------
+    label : label
+        The name of the event-free curve if there are no groups.
+    incidence_label : label, optional
+        The user's name for the cumulative incidence.
+    """
+
+    label: Label = "event-free"
+    incidence_label: Label | None = None
 
     takes_causes: ClassVar[bool] = True
 
-    def outcome_columns(self, first: Any, second: Any, entry: Any) -> CompetingColumns:
-        """Return the outcome that two columns and an entry make."""
+    def outcome_columns(
+        self, first: ColumnName, second: ColumnName | None, entry: ColumnName | None
+    ) -> CompetingColumns:
+        """Return the outcome whose columns are the duration, the cause and the entry."""
         return CompetingColumns(first, second, entry)
 
     def solve(
@@ -96,57 +119,13 @@ class IncidenceSettings(CurveSettings):
         """Return the curves of any event, with the cause of each."""
         causes, interest = choose_cause(study, analysis.event_of_interest)
         rows = study.follow_up.take(np.argsort(study.follow_up.duration))
-        return (
-            super()
-            .solve(analysis, study, estimator, log, show_progress)
-            .recast(
-                IncidenceFit,
-                cause=np.where(rows.event, 0, -1) if rows.cause is None else rows.cause,
-                causes=causes,
-                interest=interest,
-                incidence_label=self.incidence_label,
-            )
+        any_event = super().solve(analysis, study, estimator, log, show_progress)
+        # Each row's cause is a position in `causes`, or -1 if the row is censored.
+        cause = np.where(rows.event, 0, -1) if rows.cause is None else rows.cause
+        return any_event.recast(
+            IncidenceFit,
+            cause=cause,
+            causes=causes,
+            interest=interest,
+            incidence_label=self.incidence_label,
         )
-
-
-def read_limit_names(ci_labels: Any, group_col: Any) -> tuple[str, str] | None:
-    """Return lifelines' ``ci_labels``, having checked them."""
-    if ci_labels is None:
-        return None
-    if group_col is not None or len(ci_labels) != 2:
-        raise ValueError("ci_labels must be two names, and needs a fit without group_col.")
-    return ci_labels[0], ci_labels[1]
-
-
-def is_call_with_arrays(first: Any, second: Any) -> bool:
-    """Tell whether `fit` was given durations and events, as lifelines takes them."""
-    return _is_vector(first) and (second is None or _is_vector(second))
-
-
-def _is_vector(values: Any) -> bool:
-    if names_a_column(values) or hasattr(values, "columns") or isinstance(values, dict):
-        return False
-    return np.ndim(values) == 1 and not getattr(np.asarray(values).dtype, "names", None)
-
-
-def frame_of_arrays(design: Design, arrays: dict[str, Any]) -> tuple[pd.DataFrame, list[Any]]:
-    """Return lifelines' arrays as a frame, and the name of each one's column or else None."""
-    if isinstance(design, Design) and declaration_of(design).columns:
-        raise ValueError(
-            "Durations and events alone do not say who was sampled. Call fit(df, duration_col, "
-            "event_col), with group_col= for a curve in each group."
-        )
-    given = {name: values for name, values in arrays.items() if values is not None}
-    if len({len(values) for values in given.values()}) > 1:
-        raise ValueError(f"The arrays for {quote(given)} must have the same length.")
-    index = getattr(given["duration"], "index", None)
-    for name, values in given.items():
-        warn_of(misaligned_rows(getattr(values, "index", None), index, name, "durations"))
-    frame = pd.DataFrame({name: pd.Series(values).array for name, values in given.items()})
-    return frame, [name if name in given else None for name in arrays]
-
-
-def refuse_arrays(entry: Any, weights: Any) -> None:
-    """Refuse lifelines' arrays beside a frame."""
-    if entry is not None or weights is not None:
-        raise ValueError("With a DataFrame, name its columns in entry_col and weights_col.")

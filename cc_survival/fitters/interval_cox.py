@@ -1,19 +1,20 @@
 """The fitter for interval-censored times."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from copy import copy
 from functools import reduce
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats
+from cc_survival._types import ColumnName, ColumnNames, Context, Frame, Label, Rows, Seed, Target
 from cc_survival.designs.base import Design
 from cc_survival.fits.pooling import average, stacked
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import Fitter, one_of
-from cc_survival.fitters.sieve_settings import SieveSettings
+from cc_survival.fitters.sieve_settings import Degree, Knots, SieveSettings
 from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.plotting import plot_against_turnbull
 from cc_survival.results.prediction import PredictionMixin
@@ -31,12 +32,23 @@ class CaseCohortIntervalCoxFitter(
 ):
     """Cox regression where events are known only to lie between visits (Zhou, Zhou and Cai 2017).
 
-    The cumulative baseline hazard is a rising spline with knots where the cases are or, given
-    a `degree`, the paper's Bernstein polynomial. A case is anyone with a finite upper bound.
+    The cumulative hazard is ``H0(t) exp(b'Z)``, so survival is ``S(t | Z) = exp(-H0(t) exp(b'Z))``.
+    Person ``i`` has their event in the interval ``(L_i, R_i]``, and has the design's weight
+    ``w_i``. The fit maximises the weighted log-likelihood, which is the paper's equation (2)::
+
+        l(b, H0) = sum_i w_i log(S(L_i | Z_i) - S(R_i | Z_i))
+
+    A case is anyone with a finite upper bound; for the others ``S(R_i | Z_i)`` is 0. An exact time
+    contributes its density instead, and a late entry divides by the survival up to it.
+
+    ``H0`` is sought in a sieve: a family of rising curves with a few parameters. By default those
+    are splines with knots where the cases are. Given a `degree`, they are the paper's Bernstein
+    polynomials.
 
     Parameters
     ----------
     design : CaseCohort, TwoPhase or FullCohort
+        How the sample was drawn from the cohort.
     variance : VarianceStrategy, optional
         By default `MultiplierBootstrap`.
     degree : int, list of int or "aic", default "aic"
@@ -51,6 +63,23 @@ class CaseCohortIntervalCoxFitter(
         One less the confidence level.
     random_state : int or numpy.random.Generator, optional
         Governs bootstraps and bands.
+
+    References
+    ----------
+    - Zhou, Zhou and Cai (2017). Case-cohort studies with interval-censored failure time data.
+      Biometrika 104, 17-29.
+
+    Examples
+    --------
+    In this simulated study the true hazard ratio of ``z`` is 2.
+
+    >>> from cc_survival import CaseCohort, CaseCohortIntervalCoxFitter, Linearization
+    >>> from cc_survival.datasets import simulate_zhou
+    >>> roster = simulate_zhou(2000, random_state=0)
+    >>> model = CaseCohortIntervalCoxFitter(CaseCohort("subcohort"), Linearization())
+    >>> model = model.fit(roster, "lower", "upper", formula="z")
+    >>> model.hazard_ratios_.round(1).tolist()
+    [2.1]
     """
 
     _fitted: RegressionFit
@@ -61,11 +90,11 @@ class CaseCohortIntervalCoxFitter(
         design: Design,
         variance: VarianceStrategy | None = None,
         *,
-        degree: Any = "aic",
-        knots: Any = "auto",
+        degree: Degree = "aic",
+        knots: Knots = "auto",
         support: tuple[float, float] | None = None,
         alpha: float = 0.05,
-        random_state: Any = None,
+        random_state: Seed | None = None,
     ) -> None:
         self.design = design
         self.variance = variance
@@ -77,21 +106,21 @@ class CaseCohortIntervalCoxFitter(
 
     def fit(
         self,
-        X: Any = None,
-        y: Any = None,
-        upper_bound_col: Any = None,
+        X: Rows | None = None,
+        y: ColumnName | Target | None = None,
+        upper_bound_col: ColumnName | None = None,
         *,
-        df: Any = None,
-        lower_bound_col: Any = None,
+        df: Frame | None = None,
+        lower_bound_col: ColumnName | None = None,
         formula: str | None = None,
-        cluster_col: Any = None,
-        weights_col: Any = None,
+        cluster_col: ColumnName | None = None,
+        weights_col: ColumnName | None = None,
         show_progress: bool = False,
-        duration_col: Any = None,
-        event_col: Any = None,
-        strata: Any = None,
-        entry_col: Any = None,
-        context: Mapping[str, Any] | None = None,
+        duration_col: ColumnName | None = None,
+        event_col: ColumnName | None = None,
+        strata: ColumnNames | None = None,
+        entry_col: ColumnName | None = None,
+        context: Context | None = None,
     ) -> Self:
         """Fit the model, as ``fit(df, lower_bound_col, upper_bound_col)`` or as ``fit(X, y)``.
 
@@ -125,9 +154,11 @@ class CaseCohortIntervalCoxFitter(
             raise ValueError(
                 "There is no event flag here: equal bounds are an exact time. Leave out event_col."
             )
+        data = one_of("the data", X, df)
+        lower_bound_col = one_of("lower_bound_col", duration_col, lower_bound_col)
         return self._fit(
-            one_of("the data", X, df),
-            one_of("lower_bound_col", y, one_of("lower_bound_col", duration_col, lower_bound_col)),
+            data,
+            one_of("lower_bound_col", y, lower_bound_col),
             one_of("upper_bound_col", event_col, upper_bound_col),
             show_progress,
             formula=formula,
@@ -145,7 +176,11 @@ class CaseCohortIntervalCoxFitter(
 
     @property
     def aic_table_(self) -> pd.DataFrame:
-        """The weighted ``log_likelihood``, ``AIC``, convergence and ``knots`` of each candidate."""
+        """A row for each baseline that was tried, indexed by its ``degree``.
+
+        The columns are the weighted ``log_likelihood``, the ``AIC``, whether the fit ``converged``,
+        and the number of ``knots``.
+        """
         return stacked([each.aic_table for each in self._fitted.completed])
 
     @property
@@ -154,16 +189,17 @@ class CaseCohortIntervalCoxFitter(
         return max(each.degree for each in self._fitted.completed)
 
     @property
-    def knots_(self) -> Any:
+    def knots_(self) -> Floats | dict[Label, Floats]:
         """The times at which the baseline's pieces join; with strata, a dict of them by label."""
         fit = self._fitted
-        by_stratum = zip(*(each.model.bases for each in fit.completed), strict=True)
-        knots = [
-            reduce(np.union1d, (basis.knots.copy() for basis in bases)) for bases in by_stratum
-        ]
+        bases_by_imputation = [each.model.bases for each in fit.completed]
+        knots_by_stratum = []
+        for bases in zip(*bases_by_imputation, strict=True):
+            knots_by_imputation = [basis.knots.copy() for basis in bases]
+            knots_by_stratum.append(reduce(np.union1d, knots_by_imputation))
         if not fit.encoding.strata:
-            return knots[0]
-        return dict(zip(fit.encoding.stratum_labels, knots, strict=True))
+            return knots_by_stratum[0]
+        return dict(zip(fit.encoding.stratum_labels, knots_by_stratum, strict=True))
 
     @property
     def support_(self) -> tuple[float, float]:
@@ -188,10 +224,10 @@ class CaseCohortIntervalCoxFitter(
         With knots they are its B-spline coefficients, and with strata one follows another.
         """
         fit = self._fitted
-        bases = [
-            [(basis.degree, *basis.knots) for basis in each.model.bases] for each in fit.completed
-        ]
-        if any(of_fit != bases[0] for of_fit in bases):
+        degrees_and_knots = []
+        for each in fit.completed:
+            degrees_and_knots.append([(basis.degree, *basis.knots) for basis in each.model.bases])
+        if any(choice != degrees_and_knots[0] for choice in degrees_and_knots):
             raise AttributeError(
                 "The imputations chose different degrees or knots, so bernstein_coefficients_ "
                 "cannot be pooled. Give the fitter one degree."
@@ -207,27 +243,24 @@ class CaseCohortIntervalCoxFitter(
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, the current axes.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        by_stratum = zip(*(each.beside_turnbull() for each in self._fitted.completed), strict=True)
-        curves = [
-            (
-                each[0][0],
-                _mean_curve([fitted for _, fitted, _ in each]),
-                _mean_curve([steps for *_, steps in each]),
-            )
-            for each in by_stratum
-        ]
+        by_imputation = [each.beside_turnbull() for each in self._fitted.completed]
+        curves = []
+        for of_baseline_stratum in zip(*by_imputation, strict=True):
+            labels, fitted, turnbull = zip(*of_baseline_stratum, strict=True)
+            curves.append((labels[0], _mean_curve(fitted), _mean_curve(turnbull)))
         return plot_against_turnbull(curves, ax)
 
     def _default_strategy(self) -> VarianceStrategy:
         return MultiplierBootstrap()
 
 
-def _mean_curve(curves: list[pd.Series]) -> pd.Series:
+def _mean_curve(curves: Sequence[pd.Series]) -> pd.Series:
     """Return the mean of the imputations' survival curves, at the first one's times."""
     if len(curves) == 1:
         return curves[0]

@@ -1,12 +1,16 @@
 """The Kaplan-Meier fitter."""
 
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
+from numpy.typing import ArrayLike
+
+from cc_survival._types import ColumnName, ColumnNames, Frame, Rows, Seed, Target, Times
 from cc_survival.designs.base import Design
 from cc_survival.fits.groups import CurvesFit
 from cc_survival.fitters.base import Fitter, one_of
-from cc_survival.fitters.curve_settings import (
-    CurveSettings,
+from cc_survival.fitters.curve_settings import CurveSettings
+from cc_survival.fitters.lifelines_arrays import (
     frame_of_arrays,
     is_call_with_arrays,
     read_limit_names,
@@ -20,17 +24,46 @@ from cc_survival.variance import VarianceStrategy
 class CaseCohortKaplanMeierFitter(GroupSurvivalMixin, FollowUpMixin, Fitter):
     """Design-weighted Kaplan-Meier and Nelson-Aalen curves, by an exposure known for the sampled.
 
+    Each sampled person counts as many times as their weight, which is the inverse of their
+    sampling fraction. In each group, let ``d(u)`` be the total weight of those who have an event at
+    time ``u``, and ``Y(u)`` the total weight of those at risk. Survival and the cumulative hazard
+    are then estimated by::
+
+        S(t) = prod_{u <= t} (1 - d(u) / Y(u))
+        H(t) = sum_{u <= t} d(u) / Y(u)
+
+    The variance is that of observing the whole cohort, which is Greenwood's with weighted counts,
+    plus that of drawing the sample (Saegusa and Nandori).
+
     Tables have a column for each group. Without groups they have lifelines' shapes.
 
     Parameters
     ----------
     design : Design
+        How the sample was drawn from the cohort.
     variance : Linearization, HybridBootstrap or MultiplierBootstrap, optional
         By default `Linearization`: Greenwood's variance plus that of sampling.
     alpha : float, default 0.05
         One less the confidence level.
     random_state : int or numpy.random.Generator, optional
         Governs bootstraps and bands.
+
+    References
+    ----------
+    - Kaplan and Meier (1958). Journal of the American Statistical Association 53, 457-481.
+    - Saegusa and Nandori. Confidence bands for survival curves from outcome-dependent stratified
+      samples.
+
+    Examples
+    --------
+    Relapse-free survival at five years, with favourable and with unfavourable histology:
+
+    >>> from cc_survival import CaseCohort, CaseCohortKaplanMeierFitter
+    >>> from cc_survival.datasets import load_wilms
+    >>> curves = CaseCohortKaplanMeierFitter(CaseCohort("subcohort", stratum_col="stratum"))
+    >>> curves = curves.fit(load_wilms(), "time", "event", group_col="unfavourable")
+    >>> curves.predict_survival_function(times=[1825]).iloc[0].round(2).tolist()
+    [0.89, 0.59]
     """
 
     _fitted: CurvesFit
@@ -42,7 +75,7 @@ class CaseCohortKaplanMeierFitter(GroupSurvivalMixin, FollowUpMixin, Fitter):
         variance: VarianceStrategy | None = None,
         *,
         alpha: float = 0.05,
-        random_state: Any = None,
+        random_state: Seed | None = None,
     ) -> None:
         self.design = design
         self.variance = variance
@@ -51,24 +84,24 @@ class CaseCohortKaplanMeierFitter(GroupSurvivalMixin, FollowUpMixin, Fitter):
 
     def fit(
         self,
-        X: Any = None,
-        y: Any = None,
-        event_col: Any = None,
+        X: Rows | None = None,
+        y: ColumnName | Target | ArrayLike | None = None,
+        event_col: ColumnName | None = None,
         *,
-        df: Any = None,
-        duration_col: Any = None,
-        group_col: Any = None,
-        entry_col: Any = None,
-        id_col: Any = None,
-        weights_col: Any = None,
+        df: Frame | None = None,
+        duration_col: ColumnName | None = None,
+        group_col: ColumnNames | None = None,
+        entry_col: ColumnName | None = None,
+        id_col: ColumnName | None = None,
+        weights_col: ColumnName | None = None,
         label: str = "KM_estimate",
-        timeline: Any = None,
+        timeline: Times | None = None,
         alpha: float | None = None,
-        ci_labels: Any = None,
-        durations: Any = None,
-        event_observed: Any = None,
-        entry: Any = None,
-        weights: Any = None,
+        ci_labels: Sequence[str] | None = None,
+        durations: ArrayLike | None = None,
+        event_observed: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> Self:
         """Estimate the curves, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 
@@ -81,7 +114,7 @@ class CaseCohortKaplanMeierFitter(GroupSurvivalMixin, FollowUpMixin, Fitter):
         y, duration_col : str or DataFrame
             The column of durations; or the `y` of ``design.to_xy``.
         event_col : str, optional
-            Without it, every row ends in an event.
+            1 for an event, and 0 for censoring. Without it, every row ends in an event.
         group_col : str or list of str, optional
             A curve is estimated for each value. It may be missing for the unsampled.
         entry_col, id_col, weights_col : str, optional
@@ -101,19 +134,23 @@ class CaseCohortKaplanMeierFitter(GroupSurvivalMixin, FollowUpMixin, Fitter):
         -------
         self
         """
-        data = one_of("durations", one_of("the data", X, df), durations)
-        y = one_of("event_observed", one_of("duration_col", y, duration_col), event_observed)
+        data = one_of("the data", X, df)
+        data = one_of("durations", data, durations)
+        y = one_of("duration_col", y, duration_col)
+        y = one_of("event_observed", y, event_observed)
         if is_call_with_arrays(data, y):
             timeline = one_of("timeline", event_col, timeline)  # lifelines' third argument
             arrays = {"duration": data, "event": y, "entry": entry, "weights": weights}
-            data, (y, event_col, entry_col, weights_col) = frame_of_arrays(self.design, arrays)
+            data, column_names = frame_of_arrays(self.design, arrays)
+            y, event_col, entry_col, weights_col = column_names
         else:
             refuse_arrays(entry, weights)
+        settings = CurveSettings(label, read_limit_names(ci_labels, group_col))
         return self._fit(
             data,
             y,
             event_col,
-            changes={"settings": CurveSettings(label, read_limit_names(ci_labels, group_col))},
+            changes={"settings": settings},
             group_col=group_col,
             entry_col=entry_col,
             id_col=id_col,

@@ -1,7 +1,8 @@
 """Find the fit inside whatever a user hands to a tool, or say truthfully why there is none."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from cc_survival._messages import UnsupportedError
@@ -11,19 +12,22 @@ from cc_survival.fitters.base import Fitter, result_with_errors
 FitT = TypeVar("FitT", bound=Fit)
 
 
-def unwrap(model: Any) -> tuple[Any, list[Any]]:
+def unwrap(model: BaseEstimator) -> tuple[BaseEstimator, list[BaseEstimator]]:
     """Return the estimator at the end of any searches and pipelines, and the steps before it."""
-    transformers = []
-    while isinstance(model := getattr(model, "best_estimator_", model), Pipeline):
+    transformers: list[BaseEstimator] = []
+    while True:
+        model = getattr(model, "best_estimator_", model)
+        if not isinstance(model, Pipeline):
+            return model, transformers
         transformers += [step for _, step in model.steps[:-1] if step not in (None, "passthrough")]
-        model = model.steps[-1][1]
-    return model, transformers
+        _, model = model.steps[-1]
 
 
-def fitter_in(model: Any, tool: str, wanted: str, reads_frame: bool = False) -> Fitter:
-    """Return the fitter that gives a model's answers, for a `tool` that needs what is `wanted`.
+def fitter_in(model: BaseEstimator, tool: str, wanted: str, reads_frame: bool = False) -> Fitter:
+    """Return the fitter that gives a model's answers.
 
-    A tool that `reads_frame`, and sets its columns, cannot see through transformers.
+    `tool` names the caller and `wanted` says what it takes, for the error if there is no fitter.
+    A tool that `reads_frame` sets the data's columns, so it cannot see through transformers.
     """
     estimator, transformers = unwrap(model)
     if reads_frame and transformers:
@@ -38,7 +42,9 @@ def fitter_in(model: Any, tool: str, wanted: str, reads_frame: bool = False) -> 
     return fitter
 
 
-def fit_in(model: Any, tool: str, kind: type[FitT], wanted: str, reads_frame: bool = False) -> FitT:
+def fit_in(
+    model: BaseEstimator, tool: str, kind: type[FitT], wanted: str, reads_frame: bool = False
+) -> FitT:
     """Return a model's fit, if it is of the `kind` that a `tool` takes. See `fitter_in`."""
     fit = result_with_errors(fitter_in(model, tool, wanted, reads_frame))
     if not isinstance(fit, kind):

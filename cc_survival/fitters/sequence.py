@@ -1,11 +1,20 @@
-"""The one sequence of steps from an `Analysis` and some data to a fit."""
+"""The one sequence of steps from an `Analysis` and some data to a fit.
+
+1. Read the study under its design.
+2. Settle the terms that were left to the data.
+3. Calibrate the weights, if that was asked for.
+4. Choose the estimator, and check the study.
+5. Solve the model, once or for each imputation, and check the solution.
+
+`prepare` takes the first four steps, `solve` takes the last, and `run_analysis` takes them all.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
+from cc_survival._types import ColumnName, Target
 from cc_survival.checks.estimation import check_fit
 from cc_survival.checks.registry import switched_off
 from cc_survival.checks.runner import FindingLog
@@ -21,7 +30,7 @@ from cc_survival.weights.estimators import Estimator
 def run_analysis(
     analysis: Analysis,
     frame: pd.DataFrame,
-    y: Any = None,
+    y: ColumnName | Target | None = None,
     log: FindingLog | None = None,
     show_progress: bool = False,
 ) -> Fit:
@@ -39,7 +48,7 @@ def run_analysis(
 
 
 def prepare(
-    analysis: Analysis, frame: pd.DataFrame, y: Any, log: Log
+    analysis: Analysis, frame: pd.DataFrame, y: ColumnName | Target | None, log: Log
 ) -> tuple[Analysis, Study, Estimator]:
     """Read and check a study. Return it with its estimator, and the analysis with its terms."""
     if analysis.imputation is not None:
@@ -47,12 +56,12 @@ def prepare(
     study = analysis.source.read_for_fit(frame, y)
     if analysis.imputation is not None:
         analysis.imputation.check_study(analysis, study)
-    analysis = _completed(analysis, study)
+    analysis = _settle_terms(analysis, study)
     if analysis.calibration is not None:
         study = analysis.calibration.calibrated(analysis, study, log)
     estimator = analysis.settings.estimator(analysis, study)
-    known = [name for name in analysis.model_columns if name in study.frame.columns]
-    log.add(check_study(study, analysis.source, known, estimator))
+    model_columns = [name for name in analysis.model_columns if name in study.frame.columns]
+    log.add(check_study(study, analysis.source, model_columns, estimator))
     return analysis, study, estimator
 
 
@@ -65,10 +74,11 @@ def solve(
     return fit
 
 
-def _completed(analysis: Analysis, study: Study) -> Analysis:
+def _settle_terms(analysis: Analysis, study: Study) -> Analysis:
     """Return the analysis with all that it left to the data settled, as a refit must have it."""
     terms = analysis.settings.complete_terms(analysis, study)
     if isinstance(terms, Mapping):
+        # Causes that share a formula must go on sharing it, so that it is encoded once.
         lighter = {formula: lightened(formula, study.frame) for formula in set(terms.values())}
         terms = {cause: lighter[formula] for cause, formula in terms.items()}
     elif terms is not None:

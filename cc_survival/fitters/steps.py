@@ -1,16 +1,16 @@
-"""Steps that the regression fitters share."""
+"""Steps that the fitters share: encoding covariates, and choosing the estimator and the cause."""
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import check_choice, quote
 from cc_survival._threads import blas_threads_for
+from cc_survival._types import ColumnName, Label
 from cc_survival.checks.formulas import check_covariates, matching_ignored
-from cc_survival.checks.values import check_labels
+from cc_survival.checks.values import check_labels, labels_of_column
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.study import Study
 from cc_survival.fits.analysis import Analysis
@@ -25,10 +25,28 @@ from cc_survival.inputs.identifiability import center_and_scale, refuse_collinea
 from cc_survival.variance import WacholderBootstrap
 from cc_survival.weights.estimators import Estimator
 
+# An error that asks the user to choose a cause lists at most this many, to stay readable.
+_MOST_CAUSES_LISTED = 12
+
 
 @dataclass(frozen=True)
 class Problem:
-    """A study as the arrays that a model takes. `X` is centred, and `scale` is its spread."""
+    """A study as the arrays that a regression model takes.
+
+    Attributes
+    ----------
+    study : Study
+    X : ndarray of shape (n_rows, n_covariates)
+        The covariates of the sampled rows, less their weighted means.
+    scale : ndarray of shape (n_covariates,)
+        Their weighted standard deviations.
+    baseline_stratum : ndarray of shape (n_rows,)
+        Each row's position in ``encoding.stratum_labels``.
+    encoding : Encoding
+        What turns other rows into the same columns, for predictions.
+    rows : FittedRows
+        Each row's label and person, and a weight that is 0 except on a person's last row.
+    """
 
     study: Study
     X: Floats
@@ -46,32 +64,41 @@ class Problem:
         formula: Formula | None = None,
         learnt: Covariates | None = None,
     ) -> "Problem":
-        """Apply the analysis's terms, or one of its formulas, and check what they read.
+        """Apply the analysis's terms, or one `formula` of them, and check the values they read.
 
+        What was `learnt` by an earlier fit, such as knots, is used instead of being learnt again.
         A treatment is the first covariate, and is not centred.
         """
         formula = formula or analysis.formulas[0]
         learnt = learnt or analysis.learnt
-        strata = list(analysis.strata)
-        stratum, stratum_labels = read_groups(study, strata, "strata", log)
+        strata_cols = list(analysis.strata)
+        baseline_stratum, stratum_labels = read_groups(study, strata_cols, "strata", log)
         rows = FittedRows(study.frame.index, study.person, study.last_row_weights())
         if learnt is None:
             covariates, X = Covariates.learn(study.frame, formula, rows.weights)
         else:
-            covariates, X = learnt, learnt.transform(study.frame, UNMEASURED)
+            covariates = learnt
+            X = learnt.transform(study.frame, UNMEASURED)
         log.add(check_covariates(study, analysis.source, covariates))
         declared = declaration_of(analysis.source.design)
-        log.add(matching_ignored(study, declared, [*formula.columns, *strata]))
+        log.add(matching_ignored(study, declared, [*formula.columns, *strata_cols]))
+
         with blas_threads_for(*X.shape):
             center, scale = center_and_scale(X, rows.weights)
             if len(X) > len(study.sample):  # a covariate may vary only before the last row
-                scale = np.where(scale > 0, scale, center_and_scale(X, np.ones(len(X)))[1])
+                _, scale_over_all_rows = center_and_scale(X, np.ones(len(X)))
+                scale = np.where(scale > 0, scale, scale_over_all_rows)
         if formula.treatment is not None:
             center[0] = 0.0
-        used = dict.fromkeys([variable.name for variable in covariates.variables] + strata)
-        inputs = list(study.frame.columns if analysis.source.columns is None else used)
-        encoding = Encoding(covariates, center, strata, stratum_labels, inputs)
-        return cls(study, np.subtract(X, center, order="C"), scale, stratum, encoding, rows)
+
+        if analysis.source.columns is None:  # after fit(X, y), scikit-learn expects all of X
+            input_columns = list(study.frame.columns)
+        else:
+            covariate_cols = [variable.name for variable in covariates.variables]
+            input_columns = list(dict.fromkeys(covariate_cols + strata_cols))
+        encoding = Encoding(covariates, center, strata_cols, stratum_labels, input_columns)
+        centered = np.subtract(X, center, order="C")
+        return cls(study, centered, scale, baseline_stratum, encoding, rows)
 
     def require_covariates(self, instead: str) -> None:
         """Refuse a model with no covariates, naming the fitter to use `instead`."""
@@ -89,12 +116,17 @@ class Problem:
         refuse_collinear(information, self.scale[columns], names, remedies)
 
     def with_covariate(self, name: str, values: Floats) -> "Problem":
-        """Return the problem with one more column of unit spread, but no way to encode it."""
+        """Return the problem with one more column, whose `values` are already standardised.
+
+        The encoding knows only the new column's name, so the result cannot predict for other rows.
+        """
         covariates = copy(self.encoding.covariates)
         covariates.names = [*self.names, name]
-        X, scale = np.column_stack([self.X, values]), np.append(self.scale, 1.0)
         return replace(
-            self, X=X, scale=scale, encoding=replace(self.encoding, covariates=covariates)
+            self,
+            X=np.column_stack([self.X, values]),
+            scale=np.append(self.scale, 1.0),
+            encoding=replace(self.encoding, covariates=covariates),
         )
 
     @property
@@ -103,12 +135,16 @@ class Problem:
         return self.encoding.covariates.names
 
 
-def read_groups(study: Study, names: list[Any], role: str, log: Log) -> tuple[Ints, list[Any]]:
-    """Return each row's group by some columns, and the groups' labels, having checked them."""
+def read_groups(
+    study: Study, names: list[ColumnName], role: str, log: Log
+) -> tuple[Ints, list[Label]]:
+    """Return each row's group by some columns, and the groups' labels, having checked them.
+
+    `role` is the argument that named the columns, for messages.
+    """
     group, labels = read_labels(study.frame, names, role)
     for position, name in enumerate(names):
-        of_column = labels if len(names) == 1 else [label[position] for label in labels]
-        log.add(check_labels(study.frame[name], list(dict.fromkeys(of_column))))
+        log.add(check_labels(study.frame[name], labels_of_column(labels, position, len(names))))
     return group, labels
 
 
@@ -129,10 +165,10 @@ def choose_estimator(
     skips_rows = estimator.skips_rows(study.sample_follow_up)
     swaps = estimator.method.case_at_event == "swap"
     if isinstance(analysis.strategy, WacholderBootstrap) and (skips_rows or swaps):
-        rows = " with start-stop rows" if skips_rows else ""
+        condition = " with start-stop rows" if skips_rows else ""
         raise ValueError(
             "WacholderBootstrap moves cases into the subcohort, so it is not justified for "
-            f"method={method!r}{rows}. Use MultiplierBootstrap()."
+            f"method={method!r}{condition}. Use MultiplierBootstrap()."
         )
     return estimator
 
@@ -143,11 +179,12 @@ def check_method(method: str, ties: str, offered: tuple[str, ...]) -> None:
     check_choice("ties", ties, ("efron", "breslow"))
 
 
-def choose_cause(study: Study, event_of_interest: Any) -> tuple[list[Any], int]:
+def choose_cause(study: Study, event_of_interest: Label) -> tuple[list[Label], int]:
     """Return a study's causes, and the position of the one of interest."""
     causes = list(study.follow_up.causes) or [1]
     if event_of_interest is None and len(causes) > 1 and 1 not in causes:
-        raise ValueError(f"Give event_of_interest, from among the causes {quote(causes, 12)}.")
+        listed = quote(causes, _MOST_CAUSES_LISTED)
+        raise ValueError(f"Give event_of_interest, from among the causes {listed}.")
     default = 1 if 1 in causes else causes[0]
     label = default if event_of_interest is None else event_of_interest
     return causes, find_cause(label, causes, "event_of_interest")
