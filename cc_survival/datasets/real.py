@@ -6,6 +6,7 @@ import pandas as pd
 
 
 def _read(name: str) -> pd.DataFrame:
+    """Read a CSV file that is shipped with the package."""
     with (files("cc_survival.datasets") / "data" / name).open("rb") as file:
         return pd.read_csv(file)
 
