@@ -1,4 +1,12 @@
-"""Survival analysis of case-cohort and two-phase studies."""
+"""Survival analysis of case-cohort, nested case-control and two-phase studies.
+
+A design, such as `CaseCohort`, says how the sample was drawn from the cohort. A fitter, such as
+`CaseCohortCoxFitter`, takes a design and fits a model. A variance strategy, such as
+`Linearization`, says how its standard errors are worked out.
+
+The other tools are in the modules `datasets`, `metrics`, `model_selection`, `pipeline`, `planning`,
+`reporting` and `statistics`.
+"""
 
 from cc_survival._messages import DataWarning, DesignWarning, FormulaWarning, ReliabilityWarning
 from cc_survival._version import VERSION as _VERSION
@@ -29,7 +37,9 @@ from cc_survival.variance import (
     WacholderBootstrap,
 )
 
+# Let the pickles of older releases find the classes that have moved.
 _answer_to_old_names()
+# Designs lie below the checks and cannot import them, so they are handed a checker.
 _use_checker(_DesignChecker())
 
 __version__ = _VERSION

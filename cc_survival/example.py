@@ -21,9 +21,8 @@ def main() -> None:
 
     roster = load_wilms()
     # Hide what a real case-cohort study would not have measured.
-    roster["unfavourable"] = roster["unfavourable"].where(
-        roster.eval("subcohort == 1 or event == 1")
-    )
+    is_sampled = (roster["subcohort"] == 1) | (roster["event"] == 1)
+    roster["unfavourable"] = roster["unfavourable"].where(is_sampled)
     cox = CaseCohortCoxFitter(CaseCohort("subcohort", stratum_col="stratum"), random_state=0)
     cox.fit(roster, "time", "event", formula="stage2 + stage3 + stage4 + unfavourable + age")
     limits = ["exp(coef) lower 95%", "exp(coef) upper 95%"]

@@ -1,16 +1,19 @@
 """A pipeline that also forwards curves and bands, and a wrapper for other libraries' models."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from joblib import Memory
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.utils import _safe_indexing, get_tags
+from sklearn.utils import Tags, _safe_indexing, get_tags
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from cc_survival._arrays import SAME_TIME, Floats, Ints
+from cc_survival._types import Rows, Target, Times
 from cc_survival.checks.people import copied_rows_held_out
 from cc_survival.checks.runner import warn_of
 from cc_survival.checks.values import misaligned_rows
@@ -22,24 +25,33 @@ from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_frame
 from cc_survival.models.concordance import concordance
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["DesignWeighted", "SurvivalPipeline", "make_survival_pipeline"]
 
 
-def _read_step_curves(model: Any, X: Any, times: Any = None) -> pd.DataFrame:
+def _read_step_curves(model: BaseEstimator, X: Rows, times: Times | None = None) -> pd.DataFrame:
     """Return a scikit-survival model's curves as a table of times by subjects."""
-    knots = model.unique_times_
-    points = knots if times is None else read_time_points(times)
-    curves = model.predict_survival_function(X, return_array=True).T
-    table = np.vstack([np.ones(curves.shape[1]), curves])[
-        knots.searchsorted(points * SAME_TIME, "right")
-    ]
-    return pd.DataFrame(table, points, X.index if isinstance(X, pd.DataFrame) else None)
+    step_times = model.unique_times_
+    points = step_times if times is None else read_time_points(times)
+    after_steps = model.predict_survival_function(X, return_array=True).T
+    before_first_step = np.ones(after_steps.shape[1])
+    survival = np.vstack([before_first_step, after_steps])
+    n_steps_passed = step_times.searchsorted(points * SAME_TIME, "right")
+    subjects = X.index if isinstance(X, pd.DataFrame) else None
+    return pd.DataFrame(survival[n_steps_passed], index=points, columns=subjects)
 
 
-def _repeated(weights: Floats, duration: Floats) -> Ints:
-    """Repeat each row about its weight's number of times, carrying remainders to similar rows."""
+def _repeat_by_weight(weights: Floats, duration: Floats) -> Ints:
+    """Return the positions of the rows, each repeated about as many times as its weight.
+
+    Rounding the running total carries each remainder on to a row of like weight and duration.
+    """
     order = np.lexsort((duration, weights))
-    return order.repeat(np.diff(np.cumsum(weights[order]).round(), prepend=0).astype(np.intp))
+    running_total = np.cumsum(weights[order]).round()
+    n_copies = np.diff(running_total, prepend=0).astype(np.intp)
+    return order.repeat(n_copies)
 
 
 class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
@@ -60,11 +72,23 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
         The fitted copy.
     """
 
-    def __init__(self, estimator: Any) -> None:
+    def __init__(self, estimator: BaseEstimator) -> None:
         self.estimator = estimator
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit a copy of the estimator to `X` and a target from ``design.to_xy``."""
+    def fit(self, X: Rows, y: Target) -> Self:
+        """Fit a copy of the estimator.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates of the sampled rows.
+        y : DataFrame
+            The target of ``design.to_xy``, with one cause and no delayed entry.
+
+        Returns
+        -------
+        self
+        """
         forget_fit(self)
         if y is None:
             raise ValueError(
@@ -72,7 +96,8 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
                 "that design.to_xy makes."
             )
         study = read_target(y)
-        outcome, sample = study.follow_up, study.sample
+        outcome = study.follow_up
+        sample = study.sample
         sample.require_size("Training with the design's weights")
         sample.check_is_a_fold()
         study.require_one_cause()
@@ -83,13 +108,15 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
                 "the duration, with a row for each person, or use CaseCohortCoxFitter."
             )
         target = np.empty(len(outcome.event), [("event", bool), ("time", float)])
-        target["event"], target["time"] = outcome.event, outcome.duration
-        weights, model = sample.weights[study.person], clone(self.estimator)
+        target["event"] = outcome.event
+        target["time"] = outcome.duration
+        weights = sample.weights[study.person]
+        model = clone(self.estimator)
         if has_fit_parameter(model, "sample_weight") and not hasattr(model, "loss"):
             # With a mean of 1, settings such as a forest's sample size keep their usual meaning.
             self.estimator_ = model.fit(X, target, sample_weight=weights / weights.mean())
         else:  # a booster leaves its weights out of its risk sets and its baseline
-            rows = _repeated(weights, outcome.duration)
+            rows = _repeat_by_weight(weights, outcome.duration)
             if len(rows) > len(weights):
                 warn_of(copied_rows_held_out(model))
             self.estimator_ = model.fit(_safe_indexing(X, rows), target[rows])
@@ -102,34 +129,69 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
         return self.estimator_.n_features_in_
 
     @property
-    def feature_names_in_(self) -> Any:
-        """Their names, if `X` had any."""
+    def feature_names_in_(self) -> np.ndarray:
+        """The names of the columns that were fitted, if `X` had any."""
         check_is_fitted(self)
         return self.estimator_.feature_names_in_
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         if hasattr(self.estimator, "__sklearn_tags__"):
             tags.input_tags = get_tags(self.estimator).input_tags
         return tags
 
-    def predict(self, X: Any) -> Floats:
-        """Return a risk score for each subject, higher for earlier failure."""
+    def predict(self, X: Rows) -> Floats:
+        """Predict a risk score for each subject.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates.
+
+        Returns
+        -------
+        ndarray
+            Higher scores mean earlier failure.
+        """
         check_is_fitted(self)
         # A booster with a regression loss predicts times, and says so by this attribute.
         sign = 1 if getattr(self.estimator_, "_predict_risk_score", True) else -1
         return sign * self.estimator_.predict(X)
 
-    def predict_survival_function(self, X: Any, times: Any = None) -> pd.DataFrame:
-        """Return each subject's survival curve, as a table of times by subjects."""
+    def predict_survival_function(self, X: Rows, times: Times | None = None) -> pd.DataFrame:
+        """Predict each subject's survival curve.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates.
+        times : float or array, optional
+            By default, the times at which the estimator's curves step.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time, and a column for each subject.
+        """
         check_is_fitted(self)
         return SurvivalPipeline([("model", self.estimator_)]).predict_survival_function(X, times)
 
-    def score(self, X: Any, y: Any) -> float:
-        """Return Harrell's concordance, with the design's weights."""
+    def score(self, X: Rows, y: Target) -> float:
+        """Return Harrell's concordance, with the design's weights.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
         study = read_target(y)
-        outcome, weights = study.follow_up, study.sample.weights[study.person]
+        outcome = study.follow_up
+        weights = study.sample.weights[study.person]
         warn_of(misaligned_rows(getattr(X, "index", None), getattr(y, "index", None), "X"))
         risk = self.predict(X)
         return concordance(outcome.duration, outcome.event, outcome.entry, risk, weights, weights)
@@ -140,6 +202,12 @@ class SurvivalPipeline(Pipeline):
 
     Each method transforms `X` and calls the fitter's method of the same name, keeping the index
     of `X` as the subjects' labels. Bands take the fitted transformers as fixed.
+
+    Parameters
+    ----------
+    steps : list of (str, estimator)
+        Named transformers, then a fitter. The other parameters are also those of
+        `sklearn.pipeline.Pipeline`.
     """
 
     def __getattr__(self, name: str) -> Any:
@@ -156,81 +224,197 @@ class SurvivalPipeline(Pipeline):
             "which knows the columns as they were transformed."
         )
 
-    def _forward(self, method: str, X: Any, *args: Any, **kwargs: Any) -> Any:
-        X = as_frame(X) if isinstance(X, Mapping | pd.Series) else X
+    def _forward(self, method: str, X: Rows, *args: Any, **kwargs: Any) -> Any:
+        """Transform `X`, call a `method` of the last step, and label the subjects as `X` does."""
+        if isinstance(X, Mapping | pd.Series):
+            X = as_frame(X)
+        labels = X.index if isinstance(X, pd.DataFrame) else None
         fitter, transformers = unwrap(self)
         transformed = X
         for transformer in transformers:
             transformed = transformer.transform(transformed)
-        if hasattr(fitter, "unique_times_") and method == "predict_survival_function":
+
+        is_scikit_survival = hasattr(fitter, "unique_times_")
+        if is_scikit_survival and method == "predict_survival_function":
             curves = _read_step_curves(fitter, transformed, *args, **kwargs)
-            return curves.set_axis(X.index, axis=1) if isinstance(X, pd.DataFrame) else curves
-        relabel = isinstance(X, pd.DataFrame) and not isinstance(transformed, pd.DataFrame)
-        if relabel and isinstance(fit := vars(fitter).get("_fit_"), RegressionFit):
-            transformed = fit.subject_frame(transformed).set_axis(X.index)
+            return curves if labels is None else curves.set_axis(labels, axis=1)
+
+        # A transformer that returns an array loses the labels. A fitter is given them back
+        # beforehand, and the table of `DesignWeighted` afterwards.
+        lost_labels = labels is not None and not isinstance(transformed, pd.DataFrame)
+        fit = vars(fitter).get("_fit_") if lost_labels else None
+        if isinstance(fit, RegressionFit):
+            transformed = fit.subject_frame(transformed).set_axis(labels)
         result = getattr(fitter, method)(transformed, *args, **kwargs)
-        if relabel and isinstance(fitter, DesignWeighted) and isinstance(result, pd.DataFrame):
-            return result.set_axis(X.index, axis=1)
+        if lost_labels and isinstance(fitter, DesignWeighted) and isinstance(result, pd.DataFrame):
+            return result.set_axis(labels, axis=1)
         return result
 
     @property
     def findings_(self) -> pd.DataFrame:
         """The `findings_` of the last step."""
-        return unwrap(self)[0].findings_
+        fitter, _ = unwrap(self)
+        return fitter.findings_
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> float:
-        """Transform `X`, and call the fitter's `score`, with any `scoring_method`."""
+    def score(
+        self,
+        X: Rows,
+        y: Target | None = None,
+        sample_weight: ArrayLike | None = None,
+        **params: Any,
+    ) -> float:
+        """Transform `X`, and call the fitter's `score`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates, before they are transformed.
+        y, sample_weight, **params
+            As for the fitter's `score`. They may include its ``scoring_method``.
+
+        Returns
+        -------
+        float
+        """
         if "scoring_method" in params:  # a plain pipeline would drop it without a word
             return self._forward("score", X, y, sample_weight=sample_weight, **params)
         return super().score(X, y, sample_weight, **params)
 
-    def predict_survival_function(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `predict_survival_function`."""
+    def predict_survival_function(self, X: Rows, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """Transform `X`, and return the result of the fitter's `predict_survival_function`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("predict_survival_function", X, *args, **kwargs)
 
-    def predict_cumulative_hazard(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `predict_cumulative_hazard`."""
+    def predict_cumulative_hazard(self, X: Rows, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """Transform `X`, and return the result of the fitter's `predict_cumulative_hazard`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("predict_cumulative_hazard", X, *args, **kwargs)
 
-    def predict_cumulative_incidence(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `predict_cumulative_incidence`."""
+    def predict_cumulative_incidence(self, X: Rows, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """Transform `X`, and return the result of the fitter's `predict_cumulative_incidence`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("predict_cumulative_incidence", X, *args, **kwargs)
 
-    def predict_partial_hazard(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `predict_partial_hazard`."""
+    def predict_partial_hazard(self, X: Rows, *args: Any, **kwargs: Any) -> pd.Series:
+        """Transform `X`, and return the result of the fitter's `predict_partial_hazard`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("predict_partial_hazard", X, *args, **kwargs)
 
-    def predict_log_partial_hazard(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `predict_log_partial_hazard`."""
+    def predict_log_partial_hazard(self, X: Rows, *args: Any, **kwargs: Any) -> pd.Series:
+        """Transform `X`, and return the result of the fitter's `predict_log_partial_hazard`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("predict_log_partial_hazard", X, *args, **kwargs)
 
-    def predict_median(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `predict_median`."""
+    def predict_median(self, X: Rows, *args: Any, **kwargs: Any) -> pd.Series | float:
+        """Transform `X`, and return the result of the fitter's `predict_median`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("predict_median", X, *args, **kwargs)
 
-    def predict_percentile(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `predict_percentile`."""
+    def predict_percentile(self, X: Rows, *args: Any, **kwargs: Any) -> pd.Series | float:
+        """Transform `X`, and return the result of the fitter's `predict_percentile`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("predict_percentile", X, *args, **kwargs)
 
-    def predict_expectation(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `predict_expectation`."""
+    def predict_expectation(self, X: Rows, *args: Any, **kwargs: Any) -> pd.Series:
+        """Transform `X`, and return the result of the fitter's `predict_expectation`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("predict_expectation", X, *args, **kwargs)
 
-    def predict_absolute_risk(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `predict_absolute_risk`."""
+    def predict_absolute_risk(self, X: Rows, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """Transform `X`, and return the result of the fitter's `predict_absolute_risk`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("predict_absolute_risk", X, *args, **kwargs)
 
-    def confidence_band(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `confidence_band`."""
+    def confidence_band(self, X: Rows, *args: Any, **kwargs: Any) -> pd.DataFrame:
+        """Transform `X`, and return the result of the fitter's `confidence_band`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("confidence_band", X, *args, **kwargs)
 
-    def plot_survival_function(self, X: Any, *args: Any, **kwargs: Any) -> Any:
-        """Transform `X`, and call the fitter's `plot_survival_function`."""
+    def plot_survival_function(self, X: Rows, *args: Any, **kwargs: Any) -> "Axes":
+        """Transform `X`, and return the result of the fitter's `plot_survival_function`.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The subjects' covariates, before they are transformed.
+        *args, **kwargs
+            Passed to the fitter's method.
+        """
         return self._forward("plot_survival_function", X, *args, **kwargs)
 
 
 def make_survival_pipeline(
-    *steps: Any, memory: Any = None, verbose: bool = False
+    *steps: BaseEstimator | str, memory: str | Memory | None = None, verbose: bool = False
 ) -> SurvivalPipeline:
     """Build a `SurvivalPipeline`, naming the steps as `sklearn.pipeline.make_pipeline` does.
 
@@ -244,5 +428,18 @@ def make_survival_pipeline(
     Returns
     -------
     SurvivalPipeline
+
+    Examples
+    --------
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from cc_survival import CaseCohort, CaseCohortCoxFitter
+    >>> from cc_survival.datasets import load_wilms
+    >>> from cc_survival.pipeline import make_survival_pipeline
+    >>> design = CaseCohort("subcohort", stratum_col="stratum")
+    >>> X, y = design.to_xy(load_wilms(), "time", "event")
+    >>> X = X[["unfavourable", "age"]]
+    >>> pipeline = make_survival_pipeline(StandardScaler(), CaseCohortCoxFitter(design)).fit(X, y)
+    >>> pipeline.predict_survival_function(X[:2], times=[365, 730, 1825]).shape
+    (3, 2)
     """
     return SurvivalPipeline(make_pipeline(*steps).steps, memory=memory, verbose=verbose)
