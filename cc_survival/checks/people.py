@@ -1,6 +1,6 @@
 """Checks that each row is one person, with their true follow-up and weight."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
@@ -12,7 +12,6 @@ from sklearn.base import BaseEstimator
 
 from cc_survival._arrays import Floats, Ints, ratio
 from cc_survival._messages import DataWarning, DesignWarning, quote
-from cc_survival._types import ColumnName
 from cc_survival.checks.registry import FALSE_ALARMS, Faults, check
 from cc_survival.designs.study import Study
 from cc_survival.inputs.columns import distinct, to_floats
@@ -45,7 +44,7 @@ _METHODS_FOR_LAST_ROWS = ("prentice", "barlow", "borgan-1", "borgan-3")
 class _Identifier(NamedTuple):
     """Something that may name the person: its columns, words for a message, and each row's code."""
 
-    columns: Sequence[ColumnName | None]
+    columns: Sequence[Hashable]
     description: str
     codes: Ints
 
@@ -74,7 +73,7 @@ def _codes(values: ArrayLike) -> Ints:
     return pd.factorize(values, use_na_sentinel=False)[0]
 
 
-def _joint_codes(frame: pd.DataFrame, names: Sequence[ColumnName]) -> Ints:
+def _joint_codes(frame: pd.DataFrame, names: Sequence[Hashable]) -> Ints:
     """Number the distinct combinations of some columns from 0."""
     codes = np.zeros(len(frame), dtype=np.intp)
     for name in names:
@@ -84,7 +83,7 @@ def _joint_codes(frame: pd.DataFrame, names: Sequence[ColumnName]) -> Ints:
 
 
 def _has_enough_copies(
-    frame: pd.DataFrame, names: Sequence[ColumnName], rows: Ints, times: Floats
+    frame: pd.DataFrame, names: Sequence[Hashable], rows: Ints, times: Floats
 ) -> bool:
     """Tell quickly whether enough of some rows equal another in their time and their numbers."""
     # Equal rows get equal hashes. An irrational multiplier makes it rare for others to do so.
@@ -98,7 +97,7 @@ def _has_enough_copies(
 
 
 @check("repeated-person", DataWarning)
-def repeated_people(study: Study, covariates: Sequence[ColumnName]) -> Faults:
+def repeated_people(study: Study, covariates: Sequence[Hashable]) -> Faults:
     """Cases come in pairs with one identifier, one time and the same covariates.
 
     Any column of labels or whole numbers may be the identifier, and so may the model's
@@ -141,9 +140,7 @@ def repeated_people(study: Study, covariates: Sequence[ColumnName]) -> Faults:
 
 
 @check("start-stop-without-id", DataWarning)
-def rows_that_follow_on(
-    study: Study, cluster_col: ColumnName | None, sampled_by_event: bool
-) -> Faults:
+def rows_that_follow_on(study: Study, cluster_col: Hashable, sampled_by_event: bool) -> Faults:
     """With no `id_col`, rows that share a value of some column never overlap, and mostly join up.
 
     At least 10 rows must repeat a value. Clusters can stand in for `id_col`, unless events decide
@@ -190,7 +187,7 @@ def rows_that_follow_on(
 
 
 @check("shifted-entries", DesignWarning)
-def shifted_entries(study: Study, entry_col: ColumnName | None) -> Faults:
+def shifted_entries(study: Study, entry_col: Hashable) -> Faults:
     """The cases outside the subcohort enter a fixed time before their event, as other tools need.
 
     That is: most are followed for exactly one length of time, or all for one share of their time,
@@ -241,9 +238,7 @@ def cut_histories(study: Study, estimator: Estimator) -> Faults:
 
 
 @check("weighted-twice", DesignWarning)
-def sampling_weights(
-    sample: Sample, weights: Floats, name: ColumnName | None, argument: str
-) -> Faults:
+def sampling_weights(sample: Sample, weights: Floats, name: Hashable, argument: str) -> Faults:
     """The user's weights are sampling weights, which the design makes itself.
 
     They may equal the design's, once rounded or to within 1% of a common factor. Or they may take

@@ -4,7 +4,7 @@ Most are tests at the level `FALSE_ALARMS`. Where a check makes several tests, i
 among them, as Bonferroni's correction does. A "stratum" here is always a sampling stratum.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -63,7 +63,7 @@ def two_sided_p(count: float, mean: float, variance: float) -> float:
 
 @check("roster-mismatch", DesignWarning)
 def unlike_roster(
-    study: Study, names: Sequence[ColumnName], with_outcome: bool = True, picked_from: int = 1
+    study: Study, names: Sequence[Hashable], with_outcome: bool = True, picked_from: int = 1
 ) -> Faults:
     """The weighted sample is further from the roster than sampling explains.
 

@@ -1,13 +1,12 @@
 """Which checks a study gets before any model is solved."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._config import Config, configured
-from cc_survival._types import ColumnName
 from cc_survival.checks import nested, people, sampling, values
 from cc_survival.checks.runner import warn_of
 from cc_survival.designs.base import Design, declaration_of
@@ -23,7 +22,7 @@ _OTHER_CAUSES = 9
 
 
 def check_study(
-    study: Study, source: Source, columns: Sequence[ColumnName], estimator: Estimator | None = None
+    study: Study, source: Source, columns: Sequence[Hashable], estimator: Estimator | None = None
 ) -> list[Finding]:
     """Check the sampling and the people, and compare some `columns` with the roster.
 
@@ -64,7 +63,7 @@ def _check_outcome(study: Study, source: Source) -> list[Finding]:
 
 
 def _check_frame(
-    study: Study, source: Source, declared: Declaration, columns: Sequence[ColumnName]
+    study: Study, source: Source, declared: Declaration, columns: Sequence[Hashable]
 ) -> list[Finding]:
     """Make the checks that need the user's own frame."""
     findings = []
@@ -125,7 +124,7 @@ class DesignChecker:
         warn_of(check_study(study, Source(design, named), []))
 
     def table(
-        self, design: Design, study: Study, named: StudyColumns, columns: list[ColumnName]
+        self, design: Design, study: Study, named: StudyColumns, columns: list[Hashable]
     ) -> pd.DataFrame:
         """Return the findings of every check that needs no fit."""
         source = Source(design, named, named.cluster, named.weights)
