@@ -1,4 +1,15 @@
-"""The result of an accelerated hazards fit."""
+"""The result of an accelerated hazards fit, and the time scales that the data allow.
+
+With a binary treatment Z1 and other covariates Z2, the hazard is
+
+    lambda(t | Z) = lambda_0(t exp(b1 Z1)) exp(b2' Z2)
+
+(Chen and Wang 2000; Ding et al. 2018, whose text writes the factor exp(b1) as beta_1). On the
+rescaled clock this is a Cox model with the coefficients (-b1, b2).
+
+The estimating function of b1 may be flat or have several roots, so that Wald's interval misleads.
+A fit therefore also keeps the set of b1 that a test made at each b1 does not reject.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +23,7 @@ from cc_survival._arrays import Floats, Ints
 from cc_survival.designs.study import Study
 from cc_survival.fits.coefficients import CoefficientFit
 from cc_survival.fits.cox import PseudoLikelihoodFit
-from cc_survival.fits.pooling import barnard_rubin, pooled_chi_squared
+from cc_survival.fits.pooling import SMALLEST_P_VALUE, barnard_rubin, pooled_chi_squared
 from cc_survival.fits.reliability import SmallSampleEffects
 from cc_survival.models.accelerated.identification import (
     Ranges,
@@ -27,6 +38,11 @@ from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.models.solvers.newton import invert
 from cc_survival.weights.estimators import Estimator
 
+# The misfit of the arms' curves is a chi-squared statistic of this many scores.
+_MISFIT_DF = 3
+# Changes of sign this near the root, in b1, are the steps of one crossing and not other roots.
+_SAME_ROOT = 0.5
+
 NOT_IDENTIFIED = (
     "The time scale is not identified when the baseline hazard is constant (exponential), and "
     "only weakly when it is nearly so or events are few. Look at plot_profile() and "
@@ -36,7 +52,18 @@ NOT_IDENTIFIED = (
 
 @dataclass(frozen=True)
 class AcceleratedFit(PseudoLikelihoodFit):
-    """The first coefficient rescales time. `profile` is its estimating function."""
+    """A fitted accelerated hazards model. Its first coefficient is the log time scale b1.
+
+    Attributes
+    ----------
+    profile : DataFrame
+        For each b1 that was tried: the estimating function (``score``), its standardised value
+        (``z``), and a chi-squared statistic that compares the arms' whole curves (``misfit``).
+    time_scale_set : list of tuple
+        The ranges of b1 that are not rejected.
+    unsettled_names : tuple of str
+        The coefficients that are heading for infinity.
+    """
 
     model: AcceleratedHazardsModel
     profile: pd.DataFrame
@@ -53,24 +80,29 @@ class AcceleratedFit(PseudoLikelihoodFit):
         """The last time that both arms support."""
         return min(self.model.time_axis(np.array([arm]), 0).supported[1] for arm in (0, 1))
 
+    @property
+    def _cox_coef(self) -> Floats:
+        """The coefficients (-b1, b2) of the Cox model on the rescaled clock."""
+        return np.append(-self.model.coef[0], self.model.coef[1:])
+
     def log_likelihood(self, study: Study, estimator: Estimator) -> float:
         """Return the design-weighted partial log-likelihood of a study, on the fitted clock."""
         if not study.sample.case.any():
             return 0.0
-        outcome, (layout, weights) = study.follow_up, self.scoring_weights(study, estimator)
-        X, coef = self.encode_for_ranks(study.frame)[0], self.model.coef
+        outcome = study.follow_up
+        layout, weights = self.scoring_weights(study, estimator)
+        X, _ = self.encode_for_ranks(study.frame)
         data = StretchedData(layout, X, outcome.duration, outcome.event, outcome.entry)
-        likelihood = PartialLikelihood(data.rows(coef[0]), weights)
-        return likelihood.terms(np.append(-coef[0], coef[1:])).log_likelihood
+        likelihood = PartialLikelihood(data.rows(self.model.coef[0]), weights)
+        return likelihood.terms(self._cox_coef).log_likelihood
 
     def small_sample_effects(self) -> SmallSampleEffects:
         """Measure how far the fit is from the large samples that its theory assumes."""
-        model = self.model
-        coef = np.append(-model.coef[0], model.coef[1:])
-        inverse = invert(model.likelihood.information(coef))
-        return self._small_sample_effects(
-            coef, model.likelihood.score_influence(coef) @ inverse, inverse, model.bread
-        )
+        likelihood = self.model.likelihood
+        coef = self._cox_coef
+        inverse_information = invert(likelihood.information(coef))
+        influence = likelihood.score_influence(coef) @ inverse_information
+        return self._small_sample_effects(coef, influence, inverse_information, self.model.bread)
 
     def facts(self) -> dict[str, Any]:
         """Describe the method, for a summary's heading."""
@@ -79,7 +111,8 @@ class AcceleratedFit(PseudoLikelihoodFit):
 
     def notes_on(self, reported: CoefficientFit) -> list[str]:
         """Say how the time scale that is `reported` should be read."""
-        name, factor = self.names[0], np.exp(reported.model.coef[0])
+        name = self.names[0]
+        factor = np.exp(reported.model.coef[0])
         allowed = (
             f"{name}: values of coef not rejected at {100 * (1 - self.level()):g}%: "
             f"{_in_words(time_scale_set(reported))}."
@@ -113,7 +146,7 @@ class AcceleratedFit(PseudoLikelihoodFit):
         treatment = self.names[0]
         return table.rename({treatment: f"{treatment} (time scale)"}), "HR or time-scale factor"
 
-    def axis_key(self, x: Floats, stratum: Any) -> Any:
+    def axis_key(self, x: Floats, stratum: Ints) -> Ints:
         """Return the arm: each has its own time axis."""
         return x[0].astype(np.intp)
 
@@ -136,51 +169,65 @@ class AcceleratedFit(PseudoLikelihoodFit):
 def time_scale_profile(fit: CoefficientFit) -> pd.DataFrame:
     """Return the estimating function at each log time scale, pooled over any imputations.
 
-    Each imputation's profile is interpolated, over the time scales that all of them tried. Its
-    ``z`` has a variance of 1, so Rubin's rules pool it, and the result is given as a normal score.
+    Each imputation's profile is interpolated, over the time scales that all of them tried.
     """
-    profiles = [each.profile.dropna() for each in fit.completed]
-    if len(profiles) == 1:
+    if len(fit.completed) == 1:
         return fit.completed[0].profile
+    profiles = [completed.profile.dropna() for completed in fit.completed]
     grid = np.unique(np.concatenate([profile.index for profile in profiles]))
     lowest = max(profile.index[0] for profile in profiles)
     highest = min(profile.index[-1] for profile in profiles)
     grid = grid[(grid >= lowest) & (grid <= highest)]
-    score, z, misfit = (
-        np.array([np.interp(grid, profile.index, profile[name]) for profile in profiles])
-        for name in ("score", "z", "misfit")
-    )
-    between = (1 + 1 / len(z)) * z.var(axis=0, ddof=1)
-    freedom = barnard_rubin(between / (1 + between), len(z), np.inf)
-    student = z.mean(axis=0) / np.sqrt(1 + between)
-    normal = -np.sign(student) * ndtri(np.maximum(stdtr(freedom, -np.abs(student)), 1e-300))
-    columns = {"score": score.mean(axis=0), "z": normal, "misfit": pooled_chi_squared(misfit, 3)}
+
+    def on_grid(column: str) -> Floats:
+        return np.array([np.interp(grid, profile.index, profile[column]) for profile in profiles])
+
+    columns = {
+        "score": on_grid("score").mean(axis=0),
+        "z": _pooled_normal_score(on_grid("z")),
+        "misfit": pooled_chi_squared(on_grid("misfit"), _MISFIT_DF),
+    }
     return pd.DataFrame(columns, pd.Index(grid, name="coef"))
+
+
+def _pooled_normal_score(z: Floats) -> Floats:
+    """Pool statistics of variance 1, with a row for each imputation, by Rubin's rules.
+
+    The pooled statistic is Student's. The result is the normal score that has its p-value.
+    """
+    m = len(z)
+    between = (1 + 1 / m) * z.var(axis=0, ddof=1)
+    freedom = barnard_rubin(between / (1 + between), m, np.inf)
+    student = z.mean(axis=0) / np.sqrt(1 + between)
+    one_tail = np.maximum(stdtr(freedom, -np.abs(student)), SMALLEST_P_VALUE)
+    return -np.sign(student) * ndtri(one_tail)
 
 
 def time_scale_set(fit: CoefficientFit) -> Ranges:
     """Return the ranges of the log time scale that are not rejected, pooled if imputed."""
-    sets = [each.time_scale_set for each in fit.completed]
+    sets = [completed.time_scale_set for completed in fit.completed]
     if len(sets) == 1:
         return list(sets[0])
     profile = time_scale_profile(fit)
-    thetas = profile.index.to_numpy()
+    grid = profile.index.to_numpy()
+    # A time scale is rejected where the excess is not negative. Its zeros are interpolated.
     excess = excess_over_limits(profile["z"].to_numpy(), profile["misfit"].to_numpy(), fit.level())
     crossings = np.flatnonzero(np.diff(excess < 0))
-    shares = excess[crossings] / (excess[crossings] - excess[crossings + 1])
-    edges = (thetas[crossings] + shares * np.diff(thetas)[crossings]).tolist()
+    share_of_step = excess[crossings] / (excess[crossings] - excess[crossings + 1])
+    edges = (grid[crossings] + share_of_step * np.diff(grid)[crossings]).tolist()
     # Beyond what all the imputations tried, nothing is rejected that any of them allows.
     ends = [end for ranges in sets for pair in ranges for end in pair]
     if excess[0] < 0:
-        edges.insert(0, min([thetas[0], *ends]))
+        edges.insert(0, min([grid[0], *ends]))
     if excess[-1] < 0:
-        edges.append(max([thetas[-1], *ends]))
+        edges.append(max([grid[-1], *ends]))
     return as_ranges(edges)
 
 
 def time_scale_doubt(fit: CoefficientFit) -> str | None:
     """Say so if the Wald interval misrepresents the time scales that are not rejected."""
-    name, estimate = fit.names[0], fit.model.coef[0]
+    name = fit.names[0]
+    estimate = fit.model.coef[0]
     ranges = time_scale_set(fit)
     half_width = ndtri(1 - fit.level() / 2) * np.sqrt(fit.uncertainty.covariance[0, 0])
     if not misrepresents(estimate, half_width, ranges):
@@ -191,12 +238,12 @@ def time_scale_doubt(fit: CoefficientFit) -> str | None:
             "fit and its estimates cannot be trusted. Look at plot_hazard(), and compare the arms "
             "with CaseCohortKaplanMeierFitter."
         )
-    # Changes of sign right beside the root are the steps of one crossing, not other roots.
     z = time_scale_profile(fit)["z"].dropna()
     crossings = z.index[1:][np.diff(z > 0)]
-    cause = "has several roots" if (abs(crossings - estimate) > 0.5).any() else "is flat"
+    has_other_roots = (abs(crossings - estimate) > _SAME_ROOT).any()
+    trouble = "has several roots" if has_other_roots else "is flat"
     return (
-        f"The estimating function of {name!r} {cause}, so the estimate {estimate:.3g} and its "
+        f"The estimating function of {name!r} {trouble}, so the estimate {estimate:.3g} and its "
         f"interval cannot be trusted. Report time_scale_set_: {_in_words(ranges)}. {NOT_IDENTIFIED}"
     )
 

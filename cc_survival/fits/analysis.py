@@ -13,8 +13,9 @@ import pandas as pd
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_alpha
+from cc_survival._types import ColumnName, Context, Label, Target
 from cc_survival.designs.base import declaration_of
-from cc_survival.designs.source import Source, names_a_column
+from cc_survival.designs.source import Source
 from cc_survival.designs.study import Study, StudyColumns
 from cc_survival.fits.findings import Log
 from cc_survival.formulas.covariates import Covariates
@@ -27,7 +28,7 @@ from cc_survival.variance import Asymptotic, Linearization, Robust, VarianceStra
 from cc_survival.weights.estimators import Estimator
 
 # One formula, or one for each cause. None stands for every column that is not otherwise used.
-Terms: TypeAlias = Formula | Mapping[Any, Formula] | None
+Terms: TypeAlias = Formula | Mapping[Label, Formula] | None
 
 
 class ModelSettings(ABC):
@@ -37,12 +38,14 @@ class ModelSettings(ABC):
     # The argument of `fit` that `Analysis.strata` holds.
     strata_argument: ClassVar[str] = "strata"
 
-    def outcome_columns(self, first: Any, second: Any, entry: Any) -> OutcomeColumns:
-        """Return the outcome that two columns and an entry make."""
+    def outcome_columns(
+        self, first: ColumnName, second: ColumnName | None, entry: ColumnName | None
+    ) -> OutcomeColumns:
+        """Return the outcome's columns. By default `first` is the duration, `second` the event."""
         return RightCensoredColumns(first, second, entry)
 
     def complete_terms(self, analysis: "Analysis", study: Study) -> Terms:
-        """Return the terms, with whatever the user left to the data settled."""
+        """Return the terms: the user's, or else every covariate that is not a baseline stratum."""
         if analysis.terms is not None:
             return analysis.terms
         names = [name for name in study.covariate_columns if name not in analysis.strata]
@@ -61,7 +64,7 @@ class ModelSettings(ABC):
         log: Log,
         show_progress: bool,
     ) -> Any:
-        """Return the `Fit`."""
+        """Fit the model, and return the `Fit`. To import that class here would make a cycle."""
 
 
 class Calibration(ABC):
@@ -95,21 +98,31 @@ class Analysis:
     Attributes
     ----------
     fitter_name : str
+        The public class that was used, for messages.
     settings : ModelSettings
+        That fitter's options.
     source : Source
         The design, and the columns of the outcome.
     strategy : VarianceStrategy
+        How errors are estimated.
     alpha : float
+        The significance level of intervals and bands.
     seed : int
+        The seed of every random draw.
     strategy_is_default : bool
+        Whether the user left the strategy to the fitter.
     terms : Formula or mapping, optional
+        One formula, or one for each cause. None stands for every column not otherwise used.
     strata : tuple
         The columns whose groups have a baseline hazard, or a curve, of their own.
-    event_of_interest : optional
+    event_of_interest : hashable, optional
+        With competing events, the cause that predictions are of by default.
     timeline : ndarray, optional
         The times at which the user wants tables.
     calibration : Calibration, optional
+        A calibration of the weights that is done before the fit.
     imputation : Imputation, optional
+        How gaps in the covariates are imputed.
     learnt : Covariates, optional
         What an earlier fit learnt of the terms, such as knots, if this one must use the same.
     """
@@ -122,8 +135,8 @@ class Analysis:
     seed: int
     strategy_is_default: bool = False
     terms: Terms = None
-    strata: tuple[Any, ...] = ()
-    event_of_interest: Any = None
+    strata: tuple[ColumnName, ...] = ()
+    event_of_interest: Label | None = None
     timeline: Floats | None = None
     calibration: Calibration | None = None
     imputation: Imputation | None = None
@@ -137,12 +150,12 @@ class Analysis:
         return [] if self.terms is None else [self.terms]
 
     @property
-    def term_columns(self) -> list[Any]:
+    def term_columns(self) -> list[ColumnName]:
         """The columns that the terms read."""
         return list(dict.fromkeys(name for formula in self.formulas for name in formula.columns))
 
     @property
-    def model_columns(self) -> list[Any]:
+    def model_columns(self) -> list[ColumnName]:
         """The columns that the terms and the strata read."""
         return list(dict.fromkeys([*self.term_columns, *self.strata]))
 
@@ -150,16 +163,24 @@ class Analysis:
         """Return the analysis of other terms."""
         return replace(self, terms=terms, learnt=None)
 
-    def for_call(self, frame: pd.DataFrame, first: Any, second: Any = None, **given: Any) -> Self:
+    def for_call(
+        self,
+        frame: pd.DataFrame,
+        first: ColumnName | Target | None,
+        second: ColumnName | None = None,
+        **given: Any,
+    ) -> Self:
         """Return the analysis that some arguments of `fit` ask for. What is not `given` stays.
 
         `first` and `second` are the outcome's columns, or else `first` is a target `y`.
         """
-        analysis = replace(self, source=self._source_for(first, second, given))
+        source = self._source_for(first, second, given)
         context = given.get("context")
+        analysis = self
         if "formula" in given:
-            analysis = analysis.with_terms(self._read_terms(given["formula"], frame, context))
-        changes: dict[str, Any] = {"source": analysis.source.with_frozen_formulas(frame, context)}
+            analysis = self.with_terms(self._read_terms(given["formula"], frame, context))
+        source = source.with_frozen_formulas(frame, context)
+        changes: dict[str, Any] = {}
         if self.settings.strata_argument in given:
             changes["strata"] = tuple(as_list(given[self.settings.strata_argument]))
         if "event_of_interest" in given:
@@ -169,28 +190,34 @@ class Analysis:
         if given.get("alpha") is not None:
             changes["alpha"] = check_alpha(given["alpha"])
         strategy = self._robust_strategy() if given.get("robust") else self.strategy
-        changes["source"] = replace(changes["source"], rows_are_units=isinstance(strategy, Robust))
-        return replace(analysis, strategy=strategy, **changes)
+        source = replace(source, rows_are_units=isinstance(strategy, Robust))
+        return replace(analysis, source=source, strategy=strategy, **changes)
 
-    def _source_for(self, first: Any, second: Any, given: Mapping[str, Any]) -> Source:
+    def _source_for(
+        self, first: ColumnName | Target | None, second: ColumnName | None, given: Mapping[str, Any]
+    ) -> Source:
+        """Return the source with the outcome and the other columns that a call names."""
         if first is None:
             raise ValueError(
                 f"{self.fitter_name} requires y to be passed, but the target y is None. Name the "
                 "outcome's columns, or pass the y that design.to_xy makes."
             )
-        source, earlier = self.source, self.source.columns
+        source = self.source
+        earlier = source.columns  # None unless an earlier call named its columns
         cluster_col = given.get("cluster_col", source.cluster_col)
         weights_col = given.get("weights_col", source.weights_col)
         # A fit's follow-up is lost only on purpose, by giving None for its column.
-        needed = tuple(name for name in source.follow_up_arguments if name not in given)
+        follow_up_arguments = tuple(
+            name for name in source.follow_up_arguments if name not in given
+        )
         columns = None
-        if names_a_column(first):
-            entry_col = given.get("entry_col", earlier and earlier.outcome.entry)
-            id_col = given.get("id_col", earlier and earlier.id)
+        if isinstance(first, ColumnName):
+            entry_col = given.get("entry_col", None if earlier is None else earlier.outcome.entry)
+            id_col = given.get("id_col", None if earlier is None else earlier.id)
             outcome = self.settings.outcome_columns(first, second, entry_col)
             columns = StudyColumns(outcome, id_col, cluster_col, weights_col)
             if earlier is not None:
-                needed = ()
+                follow_up_arguments = ()
         elif any(
             name is not None for name in (second, given.get("entry_col"), given.get("id_col"))
         ):
@@ -203,25 +230,28 @@ class Analysis:
             columns=columns,
             cluster_col=cluster_col,
             weights_col=weights_col,
-            follow_up_arguments=needed,
+            follow_up_arguments=follow_up_arguments,
         )
 
     def _read_terms(
-        self, formula: Any, frame: pd.DataFrame, context: Mapping[str, Any] | None
+        self,
+        formula: Any,
+        frame: pd.DataFrame,
+        context: Context | None,
     ) -> Terms:
+        """Read the user's formula, or one for each cause. `read_formula` refuses anything else."""
         if formula is None:
             return None
         if not (self.settings.takes_causes and isinstance(formula, Mapping)):
             return read_formula(formula, frame.columns, context)
         # Causes with the same text share one formula, and so its encoding.
-        read = {
+        by_text: dict[Any, Any] = {
             text: self._read_terms(text, frame, context) for text in dict.fromkeys(formula.values())
         }
-        by_cause: dict[Any, Any] = {cause: read[text] for cause, text in formula.items()}
-        return by_cause
+        return {cause: by_text[text] for cause, text in formula.items()}
 
     def _robust_strategy(self) -> VarianceStrategy:
-        """Return what lifelines' ``robust=True`` asks for. A design's variance is so already."""
+        """Return what lifelines' ``robust=True`` asks for. A design's linearisation is robust."""
         if not self.strategy_is_default:
             if isinstance(self.strategy, Asymptotic):
                 raise ValueError(

@@ -1,38 +1,85 @@
-"""From a cumulative hazard and draws of its error to a confidence band for survival."""
+"""Confidence bands for a survival curve S(t) = exp(-H(t)), from draws of the error of H.
+
+`fits.estimates` gives limits of the form g^-1(g(H) +- c f). The kinds of band differ in g and f:
+
+- Equal precision: f is the standard error, and g is the cube root. Huang (2014) takes g = log.
+- Equal width, or a width function: S(t) +- c f(t), as in equations (1) and (2) of Saegusa and
+  Nandori.
+- Pointwise: g = log.
+
+The limits are then made monotone. Outside the span of the band, and between the visits of
+interval-censored data, they say only what follows because S cannot rise.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import SAME_TIME, Floats
 from cc_survival._memory import check_fits_in_memory
-from cc_survival.fits.estimates import LOG, SURVIVAL, Estimate, Kind, PowerScale, check_kind
+from cc_survival._types import Label, Times
+from cc_survival.fits.estimates import (
+    LOG,
+    SURVIVAL,
+    ErrorSource,
+    Estimate,
+    Kind,
+    PowerScale,
+    check_kind,
+)
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.models.curves import ModelCurve
-from cc_survival.models.protocols import Curve, TimeAxis
-from cc_survival.variance.uncertainty import CurveSource
+from cc_survival.models.protocols import TimeAxis
 
 # A few events make a Gamma-like sum, whose cube root is close to normal (Wilson and Hilferty
 # 1931). On the log scale the same band covers too little: see the validation page.
 BAND_SCALE = PowerScale(1 / 3)
+# A time may pass the end of follow-up by this factor, which allows for rounding.
+END_TOLERANCE = 1 + 1e-12
+# The small-sample band divides by its power, so the share that sets the power stays above zero.
+_LEAST_COUNTING_SHARE = 1e-3
+
+
+class HazardCurve(Protocol):
+    """What a band needs of a cumulative hazard. A `Curve` and a `PooledCurve` both have it."""
+
+    @property
+    def values(self) -> Floats:
+        """The estimate at each time."""
+
+    @property
+    def event_size(self) -> Floats | float:
+        """How much the latest single event moved the curve; zero for a smooth curve."""
+
+
+HazardT = TypeVar("HazardT", bound=HazardCurve)
 
 
 @dataclass(frozen=True)
-class Subject:
-    """A labelled curve that can be evaluated at any times."""
+class Subject(Generic[HazardT]):
+    """The cumulative hazard of one person or group, which can be evaluated at any times.
 
-    label: Any
+    Attributes
+    ----------
+    label : hashable
+    axis : TimeAxis
+        Where the curve jumps, and where the data support a band.
+    curve_at : callable
+        Takes times, and returns a `Curve` or, for a pooled fit, a `PooledCurve`.
+    """
+
+    label: Label
     axis: TimeAxis
-    curve_at: Callable[[Floats], Curve]
+    curve_at: Callable[[Floats], HazardT]
 
 
 def check_followed(subjects: Sequence[Subject], time: float, what: str) -> None:
     """Refuse a time after the last follow-up of some subject."""
     for subject in subjects:
-        if time > subject.axis.end * (1 + 1e-12):
+        if time > subject.axis.end * END_TOLERANCE:
             raise ValueError(
                 f"{what} reaches {time:g}, past the last follow-up for {subject.label!r} at "
                 f"{subject.axis.end:g}. The data say nothing there: end it at or before that time."
@@ -40,31 +87,43 @@ def check_followed(subjects: Sequence[Subject], time: float, what: str) -> None:
 
 
 def resolve_span(
-    subjects: Sequence[Subject], times: Any, span: Any
+    subjects: Sequence[Subject], times: Times | None, span: Times | None
 ) -> tuple[Floats, tuple[float, float]]:
     """Return the times to report, and the span that the band must hold over."""
     points = None if times is None else read_time_points(times)
     if span is not None:
-        ends = read_time_points(span, "span")
-        if len(ends) != 2 or not 0 <= ends[0] <= ends[1]:
-            raise ValueError(f"span must be (start, end), with 0 <= start <= end; got {span!r}.")
-        start, end = ends
-        if points is not None and (points.min() < start or points.max() > end):
-            raise ValueError(
-                f"times run from {points.min():g} to {points.max():g}, outside span={span!r}, "
-                "where the band does not hold. Widen the span, or leave it out."
-            )
+        start, end = _read_span(span, points)
     elif points is not None:
-        start, end = points.min(), points.max()
+        start = points.min()
+        end = points.max()
     else:
-        with_events = [subject for subject in subjects if len(subject.axis.knots)] or subjects
-        starts, stops = np.array([subject.axis.supported for subject in with_events]).T
-        start, end = starts.min(), max(stops.min(), starts.max())
+        start, end = _default_span(subjects)
     if times is not None or span is not None:
         check_followed(subjects, end, "The span of the band")
     if points is None:
         points = grid_over(subjects, start, end)
     return points, (float(start), float(end))
+
+
+def _read_span(span: Times, points: Floats | None) -> tuple[float, float]:
+    """Return the ends of the user's span, which must hold any `points` that they asked for."""
+    ends = read_time_points(span, "span")
+    if len(ends) != 2 or not 0 <= ends[0] <= ends[1]:
+        raise ValueError(f"span must be (start, end), with 0 <= start <= end; got {span!r}.")
+    start, end = ends
+    if points is not None and (points.min() < start or points.max() > end):
+        raise ValueError(
+            f"times run from {points.min():g} to {points.max():g}, outside span={span!r}, "
+            "where the band does not hold. Widen the span, or leave it out."
+        )
+    return start, end
+
+
+def _default_span(subjects: Sequence[Subject]) -> tuple[float, float]:
+    """Return the span from the first supported start to the first end, or to the last start."""
+    with_events = [subject for subject in subjects if len(subject.axis.knots)] or subjects
+    starts, ends = np.array([subject.axis.supported for subject in with_events]).T
+    return starts.min(), max(ends.min(), starts.max())
 
 
 def grid_over(subjects: Sequence[Subject], start: float, end: float) -> Floats:
@@ -74,40 +133,77 @@ def grid_over(subjects: Sequence[Subject], start: float, end: float) -> Floats:
     return np.union1d(knots[(knots > start) & (knots < end)], [start, end])
 
 
-def _nearest(informed: Floats, times: Floats) -> tuple[Floats, Floats]:
-    """Return the informed times on each side of each time, or itself where there is none."""
-    below = informed.searchsorted(times * SAME_TIME, "right") - 1
-    above = informed.searchsorted(times / SAME_TIME)
-    return np.where(below >= 0, informed[below], times), np.where(
-        above < len(informed), informed[above % len(informed)], times
-    )
+def _visits_around(visits: Floats, times: Floats) -> tuple[Floats, Floats]:
+    """Return the nearest visits before and after each time, or the time itself if there is none."""
+    below = visits.searchsorted(times * SAME_TIME, "right") - 1
+    above = visits.searchsorted(times / SAME_TIME)
+    before = np.where(below >= 0, visits[below], times)
+    after = np.where(above < len(visits), visits[above % len(visits)], times)
+    return before, after
 
 
-def _band(hazard: Estimate, alpha: float, scale: PowerScale) -> tuple[Floats, Floats]:
-    """Return the equal-precision band of a cumulative hazard."""
-    curve, errors = hazard.curve, hazard.errors(scale)
-    low, high = hazard.limits(alpha, scale, "equal-precision")
+def _equal_precision_limits(
+    hazard: Estimate[HazardT], alpha: float, scale: PowerScale
+) -> tuple[Floats, Floats]:
+    """Return the equal-precision band of a cumulative hazard H.
+
+    Under a strategy for small samples, the count of events is Gamma-like, but the coefficients and
+    the weights multiply it by something log-normal. So the power p of the scale is multiplied by
+    the count's share of the variance. With w the half-width on the scale of H, and H1 the hazard
+    after one more event, the limits are H (1 - p w / H)^(1/p) and H1 (1 + p w / sqrt(H H1))^(1/p).
+    """
+    curve = hazard.curve
+    errors = hazard.errors(scale)
+    lower, upper = hazard.limits(alpha, scale, "equal-precision")
     if errors.pointwise_freedom is None or not isinstance(curve, ModelCurve) or curve.steps is None:
         # The draws know the curve only at its jumps, but the true one falls on until the next.
-        return low, high + curve.event_size
-    # In small samples the count of events is Gamma-like, but the coefficients and the weights
-    # multiply it by something log-normal. So the power is the count's share of the cube root.
-    own = np.isfinite(high) & (errors.standard_error > 0)
-    values, slope = hazard.values[own], scale.slope(hazard.values[own])
-    half = (scale(high[own]) - scale(values)) / slope
-    share = curve.steps.counting_variance()[own] / (errors.standard_error[own] / slope) ** 2
-    power = scale.power * np.clip(share, 1e-3, 1.0)
-    low[own] = values * np.maximum(1 - power * half / values, 0.0) ** (1 / power)
+        return lower, upper + curve.event_size
+    has_error = np.isfinite(upper) & (errors.standard_error > 0)
+    values = hazard.values[has_error]
+    slope = scale.slope(values)
+    half_width = (scale(upper[has_error]) - scale(values)) / slope
+    variance = (errors.standard_error[has_error] / slope) ** 2
+    counting_share = curve.steps.counting_variance()[has_error] / variance
+    power = scale.power * np.clip(counting_share, _LEAST_COUNTING_SHARE, 1.0)
+    lower[has_error] = values * np.maximum(1 - power * half_width / values, 0.0) ** (1 / power)
     # As in exact Poisson limits, the upper one is that of one more event.
-    top = values + curve.steps.lone_event_size()[own]
+    with_next_event = values + curve.steps.lone_event_size()[has_error]
     with np.errstate(over="ignore"):
-        high[own] = top * (1 + power * half / np.sqrt(top * values)) ** (1 / power)
-    return low, high
+        factor = (1 + power * half_width / np.sqrt(with_next_event * values)) ** (1 / power)
+        upper[has_error] = with_next_event * factor
+    return lower, upper
+
+
+def _survival_with_limits(
+    hazard: Estimate[HazardT], grid: Floats, kind: Kind, alpha: float, scale: PowerScale
+) -> tuple[Floats, Floats, Floats]:
+    """Return survival at the times of the `grid`, with lower and upper limits that never rise."""
+    survival = np.exp(-hazard.values)
+    if kind == "pointwise":
+        least_hazard, most_hazard = hazard.limits(alpha, LOG)
+        # Only widening keeps the coverage at each time.
+        lower = np.minimum.accumulate(np.exp(-most_hazard))
+        upper = _largest_from_here_on(np.exp(-least_hazard))
+        return survival, lower, upper
+    if kind == "equal-precision":
+        least_hazard, most_hazard = _equal_precision_limits(hazard, alpha, scale)
+        lower = np.exp(-most_hazard)
+        upper = np.exp(-least_hazard)
+    else:
+        half_width = hazard.half_widths(alpha, SURVIVAL, kind, grid)
+        lower = np.maximum(survival - half_width, 0.0)
+        upper = np.minimum(survival + half_width, 1.0)
+    # A falling curve that is inside the band is inside this tighter one too.
+    return survival, _largest_from_here_on(lower), np.minimum.accumulate(upper)
+
+
+def _largest_from_here_on(values: Floats) -> Floats:
+    return np.maximum.accumulate(values[::-1])[::-1]
 
 
 def survival_band(
-    subject: Subject,
-    source: CurveSource,
+    subject: Subject[HazardT],
+    source: ErrorSource[HazardT],
     times: Floats,
     span: tuple[float, float],
     kind: Kind,
@@ -116,47 +212,43 @@ def survival_band(
 ) -> Floats:
     """Return the survival curve and its lower and upper limits, as columns, at `times`."""
     axis = subject.axis
-    if not len(axis.knots):
+    if not len(axis.knots):  # there are no events
         return np.tile([1.0, 0.0, 1.0], (len(times), 1))
-    start, end = min(span[0], axis.end), min(span[1], axis.end)
+    start = min(span[0], axis.end)
+    end = min(span[1], axis.end)
     if kind == "equal-precision":  # relative errors are far from normal over the first few events
         start = max(start, axis.supported[0])
         end = max(start, end)
-    inside = np.clip(times, start, end)
-    grid = np.union1d(grid_over([subject], start, end), inside)
-    before = after = inside
-    if axis.informed is not None:  # between visits, the limits are what a falling curve implies
-        before, after = _nearest(axis.informed, inside)
-        grid = np.union1d(*_nearest(axis.informed, grid))
+
+    # Each time takes its upper limit from a time `before` it, and its lower from one `after`.
+    within_span = np.clip(times, start, end)
+    grid = np.union1d(grid_over([subject], start, end), within_span)
+    before = after = within_span
+    if axis.informed is not None:
+        before, after = _visits_around(axis.informed, within_span)
+        grid = np.union1d(*_visits_around(axis.informed, grid))
     hazard = Estimate(subject.curve_at(grid), source)
-    survival = np.exp(-hazard.values)
-    if kind in ("equal-precision", "pointwise"):
-        low, high = (
-            hazard.limits(alpha, LOG) if kind == "pointwise" else _band(hazard, alpha, scale)
-        )
-        lower, upper = np.exp(-high), np.exp(-low)
-    else:
-        half = hazard.half_widths(alpha, SURVIVAL, kind, grid)
-        lower, upper = np.maximum(survival - half, 0.0), np.minimum(survival + half, 1.0)
-    if kind == "pointwise":  # only widening keeps the coverage at each time
-        lower, upper = np.minimum.accumulate(lower), np.maximum.accumulate(upper[::-1])[::-1]
-    else:  # a falling curve inside the band is inside this tighter one too
-        lower, upper = np.maximum.accumulate(lower[::-1])[::-1], np.minimum.accumulate(upper)
-    at, later = grid.searchsorted(before), grid.searchsorted(after)
-    band = np.column_stack([survival[at], lower[later], upper[at]])
-    if (outside := before != times).any():
-        # Beyond the ends, too, the limits are what a falling curve implies.
-        band[outside, 0] = np.exp(-subject.curve_at(times[outside]).values)
-        band[times > end, 1], band[times < start, 2] = 0.0, 1.0
-    band[:, 1], band[:, 2] = band[:, :2].min(axis=1), band[:, ::2].max(axis=1)
+    survival, lower, upper = _survival_with_limits(hazard, grid, kind, alpha, scale)
+    earlier = grid.searchsorted(before)
+    later = grid.searchsorted(after)
+    band = np.column_stack([survival[earlier], lower[later], upper[earlier]])
+
+    off_grid = before != times
+    if off_grid.any():
+        band[off_grid, 0] = np.exp(-subject.curve_at(times[off_grid]).values)
+        band[times > end, 1] = 0.0
+        band[times < start, 2] = 1.0
+    # The limits always hold the estimate.
+    band[:, 1] = np.minimum(band[:, 0], band[:, 1])
+    band[:, 2] = np.maximum(band[:, 0], band[:, 2])
     return band
 
 
 def band_frame(
-    subjects: Sequence[Subject],
-    source: CurveSource,
-    times: Any,
-    span: Any,
+    subjects: Sequence[Subject[HazardT]],
+    source: ErrorSource[HazardT],
+    times: Times | None,
+    span: Times | None,
     kind: Kind,
     alpha: float,
 ) -> pd.DataFrame:
@@ -169,10 +261,11 @@ def band_frame(
         "The bands",
         "Pass fewer subjects, or a short list of times=.",
     )
-    bands: list[Any] = [None] * len(subjects)
+    by_position = {}
     # Subjects of one axis come together, since they may share their draws.
     for k in sorted(range(len(subjects)), key=lambda k: id(subjects[k].axis)):
-        bands[k] = survival_band(subjects[k], source, points, ends, kind, alpha)
+        by_position[k] = survival_band(subjects[k], source, points, ends, kind, alpha)
+    bands = [by_position[k] for k in range(len(subjects))]
     labels = pd.Index([subject.label for subject in subjects], tupleize_cols=False)
     codes, levels = labels.factorize(use_na_sentinel=False)
     columns = pd.MultiIndex(
@@ -184,12 +277,13 @@ def band_frame(
 
 def risk_with_limits(hazard: Estimate, alpha: float) -> Floats:
     """Return the risk of a cumulative hazard, its standard error and its limits, as columns."""
-    risk, lower, upper = -np.expm1(-np.array([hazard.values, *hazard.limits(alpha, LOG)]))
+    hazard_and_limits = np.array([hazard.values, *hazard.limits(alpha, LOG)])
+    risk, lower, upper = -np.expm1(-hazard_and_limits)
     return np.column_stack([risk, hazard.standard_error(SURVIVAL), lower, upper])
 
 
 def as_incidence(band: pd.DataFrame) -> pd.DataFrame:
-    """Turn bands of survival into bands of one less it."""
+    """Turn bands of survival S into bands of the incidence 1 - S, whose limits change places."""
     swapped = np.arange(band.shape[1]).reshape(-1, 3)[:, [0, 2, 1]].ravel()
     columns = band.columns.set_levels(["incidence", "lower", "upper"], level=1)
     return pd.DataFrame(1 - band.to_numpy()[:, swapped], band.index, columns)

@@ -10,7 +10,8 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import quote
-from cc_survival.fits.fit import Fit
+from cc_survival._types import Label, Rows
+from cc_survival.fits.fit import Fit, ModelT
 from cc_survival.fits.reliability import Reliability, SmallSampleEffects
 from cc_survival.formulas.encoding import Encoding
 from cc_survival.inputs.frames import as_frame, has_column_names, in_words
@@ -19,7 +20,17 @@ from cc_survival.weights.estimators import METHODS
 
 @dataclass(frozen=True)
 class FittedRows:
-    """For each sampled row: its label, its person, and its part of that person's weight."""
+    """The sampled rows that a regression was fitted to. Each array has an entry for each row.
+
+    Attributes
+    ----------
+    index : pandas.Index
+        The row's label in the user's frame.
+    person : ndarray
+        The position of its person in the sample. With start-stop data a person has several rows.
+    weights : ndarray
+        Its part of that person's weight.
+    """
 
     index: pd.Index
     person: Ints
@@ -27,7 +38,7 @@ class FittedRows:
 
 
 @dataclass(frozen=True)
-class CoefficientFit(Fit, ABC):
+class CoefficientFit(Fit[ModelT], ABC):
     """A fit with coefficients, and the `encoding` that turns a frame into their covariates."""
 
     encoding: Encoding
@@ -58,13 +69,13 @@ class CoefficientFit(Fit, ABC):
         """Return `person_weights` for each fitted row."""
         return pd.Series(self.person_weights[self.rows.person], self.rows.index, name="weight")
 
-    def of_cause(self, cause: Any = None) -> Self:
+    def of_cause(self, cause: Label | None = None) -> Self:
         """Return the fit as it bears on one cause: by default, the one of interest."""
         if cause is not None:
             raise ValueError("This fit has one kind of event. Leave out cause=.")
         return self
 
-    def subject_frame(self, X: Any) -> pd.DataFrame:
+    def subject_frame(self, X: Rows | None) -> pd.DataFrame:
         """Return the subjects of a prediction. An array must have the columns of the fit."""
         if X is None and not (len(self.names) or self.encoding.strata):
             return pd.DataFrame(index=["everyone"])
@@ -85,12 +96,13 @@ class CoefficientFit(Fit, ABC):
 
     @abstractmethod
     def controls_at_risk(self) -> float:
-        """Return how many of a typical risk set stand for others, or all if none do."""
+        """Return how many of a typical risk set were sampled at random, or its size if none."""
 
     @cached_property
     def reliability(self) -> Reliability:
-        """What says whether the intervals can be trusted."""
-        return Reliability.of(self, self.small_sample_effects())
+        """The measures of whether the intervals can be trusted."""
+        (fit,) = self.completed  # a pooled fit, whose model has no influence, overrides this
+        return Reliability.of(fit, self.small_sample_effects())
 
     def remedy(self) -> str:
         """Say what would make the intervals hold."""
@@ -116,7 +128,8 @@ class CoefficientFit(Fit, ABC):
 
     def extra_columns(self) -> dict[str, Any]:
         """Return what a summary has beyond lifelines' columns."""
-        return {"effect": effects} if (effects := self.effects()) else {}
+        effects = self.effects()
+        return {"effect": effects} if effects else {}
 
     def label_effects(self, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
         """Return a table of coefficients as a plot should label it, and the axis's name."""
@@ -133,17 +146,14 @@ class CoefficientFit(Fit, ABC):
 
     def describe(self) -> list[str]:
         """Return the sentences of a methods paragraph on the model and its estimation."""
-        covariates, strata = self.encoding.covariates, self.encoding.strata
+        covariates = self.encoding.covariates
+        strata = self.encoding.strata
         terms = f"the terms {in_words(covariates.terms)}" if covariates.terms else "no covariates"
         baselines = f", and a baseline hazard for each {in_words(strata)}" if strata else ""
-        source = self.sample.population_name
+        population = self.sample.population_name
         if any(part.imputed_columns for part in covariates.parts):
-            source += " as first imputed"
-        return [
-            f"We fitted {self.name_model()} with {terms}{baselines}.",
-            *(
-                f"The term {label} had {learnt}, from {source}."
-                for label, learnt in covariates.cohort_terms.items()
-            ),
-            *self.describe_estimation(),
-        ]
+            population += " as first imputed"
+        sentences = [f"We fitted {self.name_model()} with {terms}{baselines}."]
+        for label, learnt in covariates.cohort_terms.items():
+            sentences.append(f"The term {label} had {learnt}, from {population}.")
+        return sentences + self.describe_estimation()

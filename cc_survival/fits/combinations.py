@@ -1,12 +1,15 @@
-"""Linear combinations of a fit's coefficients, under the covariance that its strategy gave."""
+"""Linear combinations of a fit's coefficients, under the covariance that its strategy gave.
+
+For coefficients b with covariance V, and a matrix L, the estimates L b have covariance L V L'.
+A band over the rows of L uses normal draws with that covariance.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cc_survival._arrays import Floats, matrix_root, ratio
-from cc_survival.fits.estimates import Estimate, JointEstimate
+from cc_survival.fits.estimates import Estimate, JointEstimate, Kind
 from cc_survival.fits.fit import Fit
 from cc_survival.models.solvers.newton import invert
 from cc_survival.variance.streams import Stream, generator
@@ -14,11 +17,20 @@ from cc_survival.variance.uncertainty import CurveErrors, Scale
 
 # These draws are cheap, so there are enough for the seed not to matter.
 _N_DRAWS = 20_000
+# These finite stand-ins for infinite degrees of freedom, and for their reciprocal, make t normal.
+_MOST_FREEDOM = 1e9
+_LEAST_INVERSE_FREEDOM = 1e-9
 
 
 @dataclass(frozen=True)
 class Combination:
-    """``matrix @ coef``. It serves as its own source of errors."""
+    """The estimates ``matrix @ coef``. The object is both a curve and the source of its errors.
+
+    Attributes
+    ----------
+    fit : Fit
+    matrix : ndarray of shape (n_combinations, n_coefficients)
+    """
 
     fit: Fit
     matrix: Floats
@@ -30,59 +42,69 @@ class Combination:
 
     @property
     def covariance(self) -> Floats:
-        """Their covariance."""
+        """The covariance of the estimates."""
         return self.matrix @ self.fit.uncertainty.covariance @ self.matrix.T
 
     @property
     def freedom(self) -> Floats | None:
-        """Each one's degrees of freedom: its own, or else a blend of the coefficients'."""
+        """The degrees of freedom of each estimate, if the strategy has any.
+
+        Where the strategy cannot give those of a combination, they are the harmonic mean of the
+        coefficients', weighted by the variance that each coefficient contributes.
+        """
         uncertainty = self.fit.uncertainty
         if uncertainty.degrees_of_freedom is None:
             return None
         if uncertainty.squares is not None:
-            own = uncertainty.squares.freedom(self.matrix)
-            return np.where(self.matrix.any(axis=1), own, 1e9)
-        parts = self.matrix**2 * np.diag(uncertainty.covariance)
-        inverse = ratio(parts @ (1 / uncertainty.degrees_of_freedom), parts.sum(axis=1))
-        return 1 / np.maximum(inverse, 1e-9)
+            freedom = uncertainty.squares.freedom(self.matrix)
+            return np.where(self.matrix.any(axis=1), freedom, _MOST_FREEDOM)
+        variances = self.matrix**2 * np.diag(uncertainty.covariance)
+        inverse = ratio(variances @ (1 / uncertainty.degrees_of_freedom), variances.sum(axis=1))
+        return 1 / np.maximum(inverse, _LEAST_INVERSE_FREEDOM)
 
-    def errors(self, curve: Any, scale: Scale) -> CurveErrors:
-        """Return the errors of ``scale(values)``."""
-        covariance, freedom = self.fit.uncertainty.covariance, self.freedom
-        size = np.sqrt(np.diag(covariance))
-        root = self.matrix * size @ matrix_root(ratio(covariance, np.outer(size, size)))
+    def errors(self, curve: "Combination", scale: Scale) -> CurveErrors:
+        """Return the errors of ``scale(values)``. The `curve` is this combination itself."""
+        covariance = self.fit.uncertainty.covariance
+        freedom = self.freedom
+        # The root of the correlations does not depend on the covariates' units.
+        coef_errors = np.sqrt(np.diag(covariance))
+        correlation = ratio(covariance, np.outer(coef_errors, coef_errors))
+        root = self.matrix * coef_errors @ matrix_root(correlation)
         root *= scale.slope(self.values)[:, None]
 
         def draws() -> list[Floats]:
-            return [root @ generator(0, Stream.GAUSSIAN).standard_normal((len(size), _N_DRAWS))]
+            rng = generator(0, Stream.GAUSSIAN)
+            return [root @ rng.standard_normal((len(coef_errors), _N_DRAWS))]
 
-        overall = (
-            self.fit.sample.degrees_of_freedom if freedom is None else 1 / np.mean(1 / freedom)
-        )
-        return CurveErrors(np.linalg.norm(root, axis=1), draws, overall, freedom)
+        if freedom is None:
+            band_freedom = self.fit.sample.degrees_of_freedom
+        else:
+            band_freedom = 1 / np.mean(1 / freedom)
+        return CurveErrors(np.linalg.norm(root, axis=1), draws, band_freedom, freedom)
 
-    def estimate(self) -> Estimate:
+    def estimate(self) -> "Estimate[Combination]":
         """Return the estimates with their limits, bands and p-values."""
-        return Estimate(self, self)  # type: ignore[arg-type]
+        return Estimate(self, self)
 
     def wald_test(self) -> dict[str, float]:
         """Test that all are zero. With degrees of freedom, that is an F test."""
-        covariance, squares = self.covariance, self.fit.uncertainty.squares
+        covariance = self.covariance
+        squares = self.fit.uncertainty.squares
         denominator_df = None
         if squares is not None and len(covariance) and (np.diag(covariance) > 0).all():
             denominator_df = squares.joint_freedom(self.matrix, invert(covariance))
         return JointEstimate(self.values, covariance, self.freedom).test(denominator_df)
 
-    def ratios(self, alpha: float, kind: Any = "pointwise") -> dict[str, Floats]:
+    def ratios(self, alpha: float, kind: Kind = "pointwise") -> dict[str, Floats]:
         """Return the estimates as hazard ratios with their limits, and on the log scale."""
         estimate = self.estimate()
         with np.errstate(over="ignore"):
-            ratio_, lower, upper = np.exp([self.values, *estimate.limits(alpha, kind=kind)])
-        logged = {"coef": self.values, "se(coef)": estimate.standard_error()}
+            hazard_ratio, lower, upper = np.exp([self.values, *estimate.limits(alpha, kind=kind)])
         return {
-            "hazard ratio": ratio_,
+            "hazard ratio": hazard_ratio,
             "lower": lower,
             "upper": upper,
-            **logged,
+            "coef": self.values,
+            "se(coef)": estimate.standard_error(),
             "p": estimate.p_values(),
         }

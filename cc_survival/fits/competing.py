@@ -1,4 +1,8 @@
-"""The results of the fits with competing events."""
+"""The results of the fits with competing events.
+
+A cause's cumulative incidence F(t) is handled as the cumulative hazard -log(1 - F(t)). So the
+limits, bands and predictions of a survival curve serve it too.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival._types import Label
 from cc_survival.designs.study import Study
 from cc_survival.fits.bands import Subject
 from cc_survival.fits.cox import CoxFit
@@ -28,29 +33,48 @@ from cc_survival.models.risk_sets.layout import Layout
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.weights.estimators import Estimator
 
+# The score test ignores directions whose variance is below this share of the largest.
+_RANK_TOLERANCE = 1e-12
+
 
 @dataclass(frozen=True)
 class IncidenceFit(CurvesFit):
-    """Curves of any event by group, with the position among the `causes` of each row's."""
+    """Each group's curve of any event, from which `of_cause` makes its incidence of one cause.
 
-    cause: Any = None
-    causes: Sequence[Any] = ()
+    Attributes
+    ----------
+    cause : ndarray
+        For each of the model's rows, the position in `causes` of its event.
+    causes : sequence
+        The causes' labels.
+    interest : int
+        The position in `causes` of the event of interest.
+    incidence_label : hashable, optional
+        The user's label for the incidence of that event, where there is only one group.
+    """
+
+    cause: Ints | None = None
+    causes: Sequence[Label] = ()
     interest: int = 0
-    incidence_label: Any = None
+    incidence_label: Label | None = None
 
-    def of_cause(self, cause: Any = None) -> CurvesFit:
-        """Return the curves of one less a cause's incidence: by default, the one of interest."""
+    def of_cause(self, cause: Label | None = None) -> CurvesFit:
+        """Return the curves of one minus a cause's incidence: by default, the one of interest."""
         code = self.interest if cause is None else find_cause(cause, self.causes, "cause")
         label = self.incidence_label if code == self.interest else None
         labels = self.labels if self.group_cols else [label or f"CIF_{self.causes[code]}"]
-        model = AalenJohansen(self.model, self.cause == code)
+        model = AalenJohansen(self.model, self._ends_in(code))
         return self.recast(CurvesFit, model=model, labels=labels)
 
-    def rows_by_cause(self) -> dict[Any, Bools]:
-        """Return which of the model's rows end in each cause."""
-        return {cause: self.cause == code for code, cause in enumerate(self.causes)}
+    def _ends_in(self, code: int) -> Bools:
+        """Return which of the model's rows end in the cause at this position in `causes`."""
+        return np.asarray(self.cause) == code
 
-    def subject(self, code: int, label: Any = None) -> Subject:
+    def rows_by_cause(self) -> dict[Label, Bools]:
+        """Return which of the model's rows end in each cause."""
+        return {cause: self._ends_in(code) for code, cause in enumerate(self.causes)}
+
+    def subject(self, code: int, label: Label | None = None) -> Subject:
         """Return a group's curve of any event, as bands take it."""
         subject = super().subject(code, label)
         by_cause = [self.of_cause(cause).model.time_axis(code) for cause in self.causes]
@@ -67,12 +91,21 @@ class IncidenceFit(CurvesFit):
 
 
 @dataclass(frozen=True)
-class CompetingFit(RegressionFit):
-    """A regression for each cause. The `parts` are the cause-specific fits, under either model."""
+class CompetingFit(RegressionFit[CompetingModel]):
+    """A regression for each cause: of its hazard, or of its subdistribution hazard.
 
-    model: CompetingModel
+    Attributes
+    ----------
+    parts : sequence of CoxFit
+        The fit to each cause's hazard, which is made under either model.
+    causes : sequence
+        The causes' labels.
+    interest : int
+        The position in `causes` of the event of interest.
+    """
+
     parts: Sequence[CoxFit]
-    causes: Sequence[Any]
+    causes: Sequence[Label]
     interest: int
 
     @property
@@ -92,7 +125,7 @@ class CompetingFit(RegressionFit):
         """The coefficients of the cause of interest."""
         return self.model.columns[self.interest]
 
-    def of_cause(self, cause: Any = None) -> "CompetingFit":
+    def of_cause(self, cause: Label | None = None) -> "CompetingFit":
         """Return the fit with the curves of a cause: by default, the one of interest."""
         code = self.interest if cause is None else find_cause(cause, self.causes, "cause")
         return replace(self, model=self.model.of_cause(code), interest=code)
@@ -103,32 +136,35 @@ class CompetingFit(RegressionFit):
 
     def log_likelihood(self, study: Study, estimator: Estimator) -> float:
         """Return the sum of the causes' design-weighted partial log-likelihoods."""
-        total, outcome = 0.0, study.follow_up
+        total = 0.0
+        outcome = study.follow_up
         for cause, part, model in zip(self.causes, self.parts, self.model.parts, strict=True):
-            own = replace(study, outcome=outcome.of_cause(cause))
-            if not (event := own.follow_up.event).any():
+            study_of_cause = replace(study, outcome=outcome.of_cause(cause))
+            event = study_of_cause.follow_up.event
+            if not event.any():
                 continue
-            (layout, weights), (X, stratum) = (
-                part.scoring_weights(own, estimator),
-                part.encode_for_ranks(own.frame),
-            )
+            layout, weights = part.scoring_weights(study_of_cause, estimator)
+            X, stratum = part.encode_for_ranks(study.frame)
             rows = layout.rows(X, outcome.duration, event, outcome.entry, stratum)
-            if self.model.subdistribution and (outcome.event & ~event).any():
-                data = SubdistributionRows(
-                    layout, X, (outcome.duration, outcome.event, outcome.entry), event, stratum
-                )
-                rows, weights = data.rows, data.extend(weights)
+            has_competing_events = (outcome.event & ~event).any()
+            if self.model.subdistribution and has_competing_events:
+                follow_up = (outcome.duration, outcome.event, outcome.entry)
+                extended = SubdistributionRows(layout, X, follow_up, event, stratum)
+                rows = extended.rows
+                weights = extended.extend(weights)
             total += PartialLikelihood(rows, weights).terms(model.coef).log_likelihood
         return total
 
     def facts(self) -> dict[str, Any]:
         """Describe the method, for a summary's heading."""
-        counts = (self.sample.count[self.rows.person] @ own.outcome.event for own in self.parts)
+        count = self.sample.count[self.rows.person]
+        events_by_cause = [
+            f"{cause}: {count @ part.outcome.event:.0f}"
+            for cause, part in zip(self.causes, self.parts, strict=True)
+        ]
         return {
             "model": "Fine and Gray's" if self.model.subdistribution else "cause-specific hazards",
-            "events by cause": ", ".join(
-                f"{c}: {n:.0f}" for c, n in zip(self.causes, counts, strict=True)
-            ),
+            "events by cause": ", ".join(events_by_cause),
             "event of interest": self.causes[self.interest],
         } | self.parts[0].facts()
 
@@ -138,20 +174,21 @@ class CompetingFit(RegressionFit):
 
     def small_sample_effects(self) -> SmallSampleEffects:
         """Measure the cause-specific fits, whose risk sets are the sparser."""
-        each = [own.small_sample_effects() for own in self.parts if len(own.names)]
-        bias, skew = (
-            np.concatenate([getattr(own, name) for own in each]) for name in ("bias", "skew")
+        by_cause = [part.small_sample_effects() for part in self.parts if len(part.names)]
+        return SmallSampleEffects(
+            bias=np.concatenate([effects.bias for effects in by_cause]),
+            leverage=np.max([effects.leverage for effects in by_cause], axis=0),
+            skew=np.hstack([effects.skew for effects in by_cause]),
         )
-        return SmallSampleEffects(bias, np.max([own.leverage for own in each], axis=0), skew)
 
     def controls_at_risk(self) -> float:
-        """Return how many of a typical risk set stand for others, for the cause of interest."""
+        """Return the typical number of controls at risk at an event of the cause of interest."""
         return self.parts[self.interest].controls_at_risk()
 
     @property
     def converged(self) -> bool:
         """Whether every cause's solver settled."""
-        return all(own.solution.converged for own in self.model.parts)
+        return all(part.solution.converged for part in self.model.parts)
 
     def remedy(self) -> str:
         """Say what would make the intervals hold."""
@@ -172,7 +209,7 @@ class CompetingFit(RegressionFit):
 
     @property
     def may_exceed_one(self) -> bool:
-        """Whether its curves add up separate models' risks."""
+        """Whether its curves add up separate models' risks, so that the total may exceed one."""
         return self.model.subdistribution and self.model.cause is None
 
     def cumulative_hazards(
@@ -185,21 +222,22 @@ class CompetingFit(RegressionFit):
         if after is None or self.model.cause is None:
             return super().cumulative_hazards(X, stratum, times, after)
         event_free = np.exp(-self.model.of_cause(None).cumulative_hazard(X, stratum, after[None]))
-        gained = np.empty((len(times), len(X)))
+        increase = np.empty((len(times), len(X)))
         for start in np.unique(after):
-            chosen = after == start
-            reached = np.append(start, start + times)[:, None]
+            from_start = after == start
+            start_and_ends = np.append(start, start + times)[:, None]
             free_of_cause = np.exp(
-                -self.model.cumulative_hazard(X[chosen], stratum[chosen], reached)
+                -self.model.cumulative_hazard(X[from_start], stratum[from_start], start_and_ends)
             )
-            gained[:, chosen] = free_of_cause[0] - free_of_cause[1:]
+            increase[:, from_start] = free_of_cause[0] - free_of_cause[1:]
         with np.errstate(invalid="ignore", divide="ignore"):
-            incidence = np.maximum(gained, 0.0) / event_free
+            incidence = np.maximum(increase, 0.0) / event_free
         return np.where(event_free > 0, as_hazard(incidence), np.nan)
 
     def trend_scores(self, time_transform: str) -> JointEstimate:
         """Return each coefficient's score for a trend in time, with the design's covariance."""
-        scores, influences = [], []
+        scores = []
+        influences = []
         for part, model in zip(self.parts, self.model.parts, strict=True):
             if len(model.coef):
                 # Fine and Gray's likelihood has the same events, in the same order of times.
@@ -211,7 +249,8 @@ class CompetingFit(RegressionFit):
 
     def trend_tests(self) -> tuple[pd.Index, list[list[int]]]:
         """Return the labels of the tests of proportional hazards, and the coefficients of each."""
-        labels, positions = [], []
+        labels = []
+        positions = []
         for cause, part, columns in zip(self.causes, self.parts, self.model.columns, strict=True):
             for term, within_cause in zip(*part.trend_tests(), strict=True):
                 if within_cause:
@@ -228,28 +267,30 @@ class CompetingFit(RegressionFit):
     def effect_on_censoring(self) -> "CensoringEffect | None":
         """Test the covariates of interest against the hazard of censoring, if there is any.
 
-        It is a score test, and the effects are one Newton step from none.
+        It is a score test, and the effects are estimated by one Newton step from zero.
         """
-        part, sets = self.parts[self.interest], self.model.any_event
+        part = self.parts[self.interest]
+        sets = self.model.any_event
         if sets.event.all() or not len(part.names):
             return None
         X = np.empty((len(sets.exit), len(part.names)))
         X[part.model.rows.source] = part.model.rows.X
         censored = ~sets.event & (sets.exit > (0 if sets.entry is None else sets.entry))
-        person, weights = self.rows.person, self.weighting.weights
+        person = self.rows.person
+        weights = self.weighting.weights
         layout = Layout(person, person, efron=False)
         rows = layout.rows(X, sets.exit, censored, sets.entry, sets.stratum)
         likelihood = PartialLikelihood(rows, weights)
-        null = np.zeros(X.shape[1])
-        _, score, information = likelihood.derivatives(null)
+        no_effects = np.zeros(X.shape[1])
+        _, score, information = likelihood.derivatives(no_effects)
         noise = self.weighting.for_comparisons().noise()
-        covariance = noise.covariance(likelihood.score_influence(null))
-        step = np.linalg.lstsq(information, score, rcond=None)[0]
+        covariance = noise.covariance(likelihood.score_influence(no_effects))
+        effects = np.linalg.lstsq(information, score, rcond=None)[0]
         return CensoringEffect(
-            statistic=float(score @ np.linalg.lstsq(covariance, score, rcond=1e-12)[0]),
-            df=len(null),
-            spread=np.sqrt(np.average((X @ step) ** 2, weights=weights[person])),
-            strongest=part.names[np.abs(step * part.model.scale).argmax()],
+            statistic=float(score @ np.linalg.lstsq(covariance, score, rcond=_RANK_TOLERANCE)[0]),
+            df=len(no_effects),
+            spread=np.sqrt(np.average((X @ effects) ** 2, weights=weights[person])),
+            strongest=part.names[np.abs(effects * part.model.scale).argmax()],
         )
 
     def name_model(self) -> str:
@@ -266,7 +307,18 @@ class CompetingFit(RegressionFit):
 
 
 class CensoringEffect(NamedTuple):
-    """A test of covariates against censoring, the SD of their log hazard ratios, and the chief."""
+    """A score test of the covariates against the hazard of censoring.
+
+    Attributes
+    ----------
+    statistic : float
+        Chi-squared, on `df` degrees of freedom.
+    df : int
+    spread : float
+        The standard deviation, in the cohort, of the log hazard ratio of censoring.
+    strongest : str
+        The covariate with the largest effect for each standard deviation.
+    """
 
     statistic: float
     df: int

@@ -1,4 +1,8 @@
-"""The results of the fits by pseudo-likelihood, and of the Cox model among them."""
+"""The results of the fits by pseudo-likelihood: what they share, and the Cox model's.
+
+The likelihood and its solution are in `models.cox`. A fit adds what users and checks ask of it:
+a criterion for held-out data, measures of small-sample trouble, and words for a report.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,10 +34,9 @@ _RULES_FOR_TIES = {"efron": "Efron's rule (Efron 1977)", "breslow": "Breslow's r
 
 
 @dataclass(frozen=True)
-class PseudoLikelihoodFit(RegressionFit):
+class PseudoLikelihoodFit(RegressionFit[CoxModel | AcceleratedHazardsModel]):
     """A regression on right-censored data, with a choice of estimator and of ties."""
 
-    model: CoxModel | AcceleratedHazardsModel
     method: str
     ties: str
 
@@ -45,19 +48,21 @@ class PseudoLikelihoodFit(RegressionFit):
         """Return the rows to score, and one criterion for all methods, so that searches compare.
 
         It falls back on the subcohort's risk sets only where the design's weights cannot be used:
-        without the cohort's size, or without the outside cases' earlier rows.
+        without the cohort's size, or without the earlier rows of the cases outside the subcohort.
         """
-        sample, follow_up = study.sample, study.sample_follow_up
-        own, columns = (
-            sample.estimator(self.method),
-            [v.name for v in self.encoding.covariates.variables],
+        sample = study.sample
+        follow_up = study.sample_follow_up
+        estimator = sample.estimator(self.method)
+        columns = [variable.name for variable in self.encoding.covariates.variables]
+        skips_rows = estimator.skips_rows(follow_up)
+        lacks_earlier_rows = skips_rows and (
+            estimator.histories_are_cut(follow_up)
+            or study.frame.filter(columns).isna().any(axis=None)
         )
-        cut = own.skips_rows(follow_up) and (
-            own.histories_are_cut(follow_up) or study.frame.filter(columns).isna().any(axis=None)
-        )
-        if cut or not own.skips_rows(follow_up):
-            study = study.as_read_by(own)
-        return study, sample.estimator("borgan-1" if cut or not sample.size_known else "ipw")
+        if lacks_earlier_rows or not skips_rows:
+            study = study.as_read_by(estimator)
+        method = "borgan-1" if lacks_earlier_rows or not sample.size_known else "ipw"
+        return study, sample.estimator(method)
 
     @property
     def n_events_left_out(self) -> int:
@@ -75,12 +80,12 @@ class PseudoLikelihoodFit(RegressionFit):
         speed = self.clock_speed(X)
         end = np.broadcast_to(times.max(axis=0), len(X)) * speed
         start = np.full(len(X), -np.inf) if start is None else start * speed
-        so_far = running_total(baseline.deserted)
+        n_deserted_before = running_total(baseline.deserted)
         most = 0
         for code in np.unique(stratum):
             first = baseline.risk_sets.position(code, start[stratum == code])
             last = baseline.risk_sets.position(code, end[stratum == code])
-            most = max(most, int((so_far[last] - so_far[first]).max()))
+            most = max(most, int((n_deserted_before[last] - n_deserted_before[first]).max()))
         return most
 
     def describe_estimation(self) -> list[str]:
@@ -96,31 +101,50 @@ class PseudoLikelihoodFit(RegressionFit):
         return np.ones(len(X))
 
     def _small_sample_effects(
-        self, coef: Floats, influence: Floats, inverse: Floats, bread: Floats
+        self, coef: Floats, influence: Floats, inverse_information: Floats, bread: Floats
     ) -> SmallSampleEffects:
-        """Measure a likelihood at `coef`. The `bread` turns its score into coefficients."""
-        likelihood, sample, weights = self.model.likelihood, self.sample, self.weighting.weights
-        person, nothing = self.rows.person[likelihood.rows.source], np.zeros(len(coef))
-        bias, skew, leverage = nothing, nothing, np.zeros(len(weights))
-        if likelihood.rows.extra_case_weight is not None:
+        """Measure the likelihood at `coef`, where the slots have this `influence`.
+
+        The `bread` turns a change in its score into a change in the reported coefficients.
+        """
+        likelihood = self.model.likelihood
+        person = self.rows.person[likelihood.rows.source]
+        bias = np.zeros(len(coef))
+        skew = np.zeros(len(coef))
+        leverage = np.zeros(len(self.weighting.weights))
+        is_debiased = likelihood.rows.extra_case_weight is not None
+        if is_debiased:
             if self.controls_at_risk() > _AMPLE_CONTROLS:
                 skew = bread @ small_samples.score_correction(likelihood, coef)
-        elif sample.sampled_at_random.any():
-            estimator, people = sample.estimator(self.method), sample.count / sample.fraction
-            # On average, about half of the cases are still to come.
-            extra = estimator.extra_case_weight(people @ sample.case / people.sum() / 2)
-            own = extra[person[likelihood.rows.denominators.risk_sets.event_rows]]
-            bias = bread @ small_samples.score_bias(
-                likelihood, coef, weights, own, estimator.method.risk_sets == "subcohort"
-            )
+        elif self.sample.sampled_at_random.any():
+            bias = bread @ self._score_bias(coef, person)
         if self.uncertainty.degrees_of_freedom is None:
             leverage = small_samples.leverage(
-                likelihood, coef, influence, inverse, sample.count[person]
+                likelihood, coef, influence, inverse_information, self.sample.count[person]
             )
         return SmallSampleEffects(bias, leverage, skew)
 
+    def _score_bias(self, coef: Floats, person: Ints) -> Floats:
+        """Return the score less the debiased score. `person` is that of each likelihood row."""
+        likelihood = self.model.likelihood
+        sample = self.sample
+        estimator = sample.estimator(self.method)
+        people_represented = sample.count / sample.fraction
+        share_of_cases = people_represented @ sample.case / people_represented.sum()
+        # At a typical event, about half of the cases are still to come.
+        extra_weight = estimator.extra_case_weight(share_of_cases / 2)
+        case_of_event = person[likelihood.rows.denominators.risk_sets.event_rows]
+        only_subcohort_at_risk = estimator.method.risk_sets == "subcohort"
+        return small_samples.score_bias(
+            likelihood,
+            coef,
+            self.weighting.weights,
+            extra_weight[case_of_event],
+            only_subcohort_at_risk,
+        )
+
     def controls_at_risk(self) -> float:
-        """Return how many of a typical risk set stand for others, or all if none do."""
+        """Return how many of a typical risk set were sampled at random, or its size if none."""
         likelihood = self.model.likelihood
         person = self.rows.person[likelihood.rows.source]
         return small_samples.controls_at_risk(
@@ -135,7 +159,8 @@ class PseudoLikelihoodFit(RegressionFit):
         return f"use method='ipw'{with_size}, fewer covariates, or a larger sample"
 
     def scoring_weights(self, study: Study, estimator: Estimator) -> tuple[Layout, Floats]:
-        """Return the layout and weights of a criterion."""
+        """Return the risk sets' layout and the weights with which a study is scored."""
+        # The seed is fixed so that a score is the same each time, though swappers are random.
         layout = estimator.layout(study.sample_follow_up, self.ties, np.random.default_rng(0))
         return layout, estimator.weighting().weights
 
@@ -150,10 +175,12 @@ class CoxFit(PseudoLikelihoodFit):
     @property
     def outcome(self) -> RightCensored:
         """The fitted rows' follow-up. The likelihood may hold a case as two rows."""
-        source, sets = self.model.rows.source, self.model.rows.denominators.risk_sets
-        event, entry = np.bincount(source, sets.event) > 0, np.full(len(self.times), np.inf)
+        source = self.model.rows.source
+        sets = self.model.rows.denominators.risk_sets
+        event = np.bincount(source, sets.event) > 0
         if sets.entry is None:
             return RightCensored(self.times, event)
+        entry = np.full(len(self.times), np.inf)
         np.minimum.at(entry, source, sets.entry)
         return RightCensored(self.times, event, np.maximum(entry, 0.0))
 
@@ -191,7 +218,8 @@ class CoxFit(PseudoLikelihoodFit):
                 "Fit again with penalizer=0 and time_varying_weights=False."
             )
         score, influence = trend_score(self.model, time_scale(self.model, time_transform))
-        return JointEstimate(score, self.weighting.for_comparisons().noise().covariance(influence))
+        noise = self.weighting.for_comparisons().noise()
+        return JointEstimate(score, noise.covariance(influence))
 
     def trend_tests(self) -> tuple[pd.Index, list[list[int]]]:
         """Return the labels of the tests of proportional hazards, and the coefficients of each."""
@@ -214,14 +242,14 @@ class CoxFit(PseudoLikelihoodFit):
 
     def remedy(self) -> str:
         """Say what would make the intervals hold."""
-        changes = ["variance=Jackknife()"] * (self.uncertainty.degrees_of_freedom is None)
+        changes = []
         if self.method != "ipw-debiased" and self.sample.sampled_at_random.any():
-            changes.insert(
-                0,
-                "method='ipw-debiased'"
-                + " (with the cohort's size)" * (not self.sample.size_known),
-            )
-        changes += ["time_varying_weights=False"] * self.varies_with_time
+            with_size = "" if self.sample.size_known else " (with the cohort's size)"
+            changes.append(f"method='ipw-debiased'{with_size}")
+        if self.uncertainty.degrees_of_freedom is None:
+            changes.append("variance=Jackknife()")
+        if self.varies_with_time:
+            changes.append("time_varying_weights=False")
         transform = "transform any covariate that is very skewed, as by its logarithm"
         return f"use {' and '.join(changes)}, and {transform}" if changes else transform
 
@@ -234,14 +262,17 @@ class CoxFit(PseudoLikelihoodFit):
         """Return the design-weighted partial log-likelihood of a study."""
         if not study.sample.case.any():
             return 0.0
-        outcome, (layout, weights) = study.follow_up, self.scoring_weights(study, estimator)
+        outcome = study.follow_up
+        layout, weights = self.scoring_weights(study, estimator)
         X, stratum = self.encode_for_ranks(study.frame)
         rows = layout.rows(X, outcome.duration, outcome.event, outcome.entry, stratum)
         return PartialLikelihood(rows, weights).terms(self.model.coef).log_likelihood
 
     def facts(self) -> dict[str, Any]:
         """Describe the method, for a summary's heading."""
-        method = self.method + ", with time-varying weights" * self.varies_with_time
+        method = self.method
+        if self.varies_with_time:
+            method += ", with time-varying weights"
         return super().facts() | {"method": method} | self.penalty_options
 
     def notes_on(self, reported: CoefficientFit) -> list[str]:

@@ -1,23 +1,64 @@
-"""The standard error, limits and simultaneous band of any smooth function of a fit."""
+"""Standard errors, limits and simultaneous bands for any smooth function of a fit.
+
+Let Q(t) be an estimate, g a transform (a *scale*), and s(t) the standard error of g(Q(t)). The
+limits are
+
+    g^-1(g(Q(t)) +- c f(t)).
+
+For pointwise limits f = s, and c is a normal or Student quantile. For a band, the variance strategy
+draws errors e(t) of g(Q(t)), and c is the 1 - alpha quantile of max_t |e(t)| / f(t). The width
+function f is
+
+- s, for an equal-precision band, as in Huang (2014);
+- 1, for an equal-width band: equation (1) of Saegusa and Nandori;
+- the user's own, for their equation (2).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_choice
-from cc_survival.models.protocols import Curve
 from cc_survival.models.solvers.newton import invert
-from cc_survival.variance.uncertainty import CurveErrors, CurveSource, Scale
+from cc_survival.variance.uncertainty import CurveErrors, Scale
 
-Kind: TypeAlias = str | Callable[[Floats], Any]
+# The width of a band as a function of time, up to a constant factor.
+WidthFunction: TypeAlias = Callable[[Floats], ArrayLike]
+# "pointwise", "equal-precision", "equal-width", or a width function.
+Kind: TypeAlias = str | WidthFunction
+
+# A width below this share of the largest is rounding error, and its time is left out of the band.
+_NEGLIGIBLE_WIDTH = 1e-12
+# This keeps the reciprocal of a width of zero finite.
+_SMALLEST_DIVISOR = 1e-300
+
+
+class HasValues(Protocol):
+    """A vector of estimates: a `Curve`, a `PooledCurve` or a `Combination` of coefficients."""
+
+    @property
+    def values(self) -> Floats:
+        """The estimates."""
+
+
+CurveT = TypeVar("CurveT", bound=HasValues)
+AcceptedCurveT = TypeVar("AcceptedCurveT", bound=HasValues, contravariant=True)
+
+
+class ErrorSource(Protocol[AcceptedCurveT]):
+    """Gives the errors of one kind of curve. A strategy's `CurveSource` does so for a `Curve`."""
+
+    def errors(self, curve: AcceptedCurveT, scale: Scale) -> CurveErrors:
+        """Return the errors of ``scale(curve.values)``."""
 
 
 class IdentityScale:
-    """The values as they are."""
+    """The scale that leaves the values as they are."""
 
     def __call__(self, values: Floats) -> Floats:
         """Transform the values."""
@@ -67,17 +108,22 @@ class SurvivalScale:
         return -np.exp(-values)
 
 
-IDENTITY, LOG, SURVIVAL = IdentityScale(), PowerScale(0.0), SurvivalScale()
+IDENTITY = IdentityScale()
+LOG = PowerScale(0.0)
+SURVIVAL = SurvivalScale()
 
 
-class Estimate:
+class Estimate(Generic[CurveT]):
     """A function of a fit and its weights, under the fit's variance strategy.
 
+    It pairs a `curve`, which has the values, with a `source` that can give that curve's errors.
     A `scale` is the transform on which errors are measured, and on which limits are symmetric.
     """
 
-    def __init__(self, curve: Curve, source: CurveSource) -> None:
-        self.curve, self.values, self.source = curve, curve.values, source
+    def __init__(self, curve: CurveT, source: ErrorSource[CurveT]) -> None:
+        self.curve = curve
+        self.values = curve.values
+        self.source = source
         self._errors: dict[Scale, CurveErrors] = {}
 
     def errors(self, scale: Scale = IDENTITY) -> CurveErrors:
@@ -97,26 +143,31 @@ class Estimate:
         kind: Kind = "pointwise",
         grid: Floats | None = None,
     ) -> Floats:
-        """Return the reach of the limits on `scale`. A width function is read at the `grid`."""
+        """Return the limits' half-widths on `scale`. A width function is read at the `grid`."""
         grid = np.arange(len(self.values)) if grid is None else grid
         return half_widths(self.errors(scale), kind, grid, alpha)
 
     def limits(
         self, alpha: float, scale: PowerScale | IdentityScale = IDENTITY, kind: Kind = "pointwise"
     ) -> tuple[Floats, Floats]:
-        """Return lower and upper limits. Unless they are pointwise, they hold for all values."""
-        center, half = scale(self.values), self.half_widths(alpha, scale, kind)
-        lower, upper = scale.inverse(center - half), scale.inverse(center + half)
-        # A cumulative hazard that has become infinite says no more than that it has not fallen.
-        if (ended := np.isinf(self.values)).any():
-            lower[ended] = lower[~ended][-1] if not ended.all() else 0.0
+        """Return lower and upper limits. Unless pointwise, they hold for all values at once."""
+        center = scale(self.values)
+        half_width = self.half_widths(alpha, scale, kind)
+        lower = scale.inverse(center - half_width)
+        upper = scale.inverse(center + half_width)
+        # A cumulative hazard cannot fall, so once it is infinite its last lower limit still holds.
+        is_infinite = np.isinf(self.values)
+        if is_infinite.any():
+            lower[is_infinite] = 0.0 if is_infinite.all() else lower[~is_infinite][-1]
         return lower, upper
 
     def p_values(self) -> Floats:
         """Test each value against zero. NaN marks one that has no standard error."""
-        error, freedom = self.standard_error(), self.errors().pointwise_freedom
-        size = -np.abs(self.values) / np.where(error > 0, error, np.nan)
-        return 2 * (ndtr(size) if freedom is None else stdtr(freedom, size))
+        error = self.standard_error()
+        freedom = self.errors().pointwise_freedom
+        statistic = np.abs(self.values) / np.where(error > 0, error, np.nan)
+        one_tail = ndtr(-statistic) if freedom is None else stdtr(freedom, -statistic)
+        return 2 * one_tail
 
 
 @dataclass(frozen=True)
@@ -125,9 +176,10 @@ class JointEstimate:
 
     Attributes
     ----------
-    values, covariance : ndarray
+    values : ndarray of shape (n,)
+    covariance : ndarray of shape (n, n)
     freedom : ndarray, optional
-        The degrees of freedom of each one's variance. Without them, the variances count as known.
+        The degrees of freedom of each variance. Without them, the variances count as known.
     """
 
     values: Floats
@@ -141,9 +193,10 @@ class JointEstimate:
         return JointEstimate(self.values[chosen], self.covariance[np.ix_(chosen, chosen)], freedom)
 
     def test(self, denominator_df: float | None = None) -> dict[str, float]:
-        """Test that all are zero, by chi-squared or, with degrees of freedom, by F.
+        """Test that all n values are zero, by Wald's statistic W = values' covariance^-1 values.
 
-        The `denominator_df` are by default the harmonic mean of the estimates' own.
+        W is referred to chi-squared or, if there are degrees of freedom, W / n is referred to F.
+        The `denominator_df` are by default the harmonic mean of `freedom`.
         """
         n = len(self.values)
         statistic = np.nan
@@ -165,38 +218,47 @@ def check_kind(kind: Kind) -> None:
 
 
 def half_widths(errors: CurveErrors, kind: Kind, grid: Floats, alpha: float) -> Floats:
-    """Return the half-width, at each time of `grid`, that holds 1 - alpha of the draws."""
+    """Return the half-width c f(t), at each time of `grid`, that holds 1 - alpha of the errors."""
     if kind == "pointwise":
         freedom = errors.pointwise_freedom
         critical = ndtri(1 - alpha / 2) if freedom is None else stdtrit(freedom, 1 - alpha / 2)
         return critical * errors.standard_error
     if callable(kind):
-        shape = _width_function(kind, grid)
+        width = _evaluate_width(kind, grid)
+    elif kind == "equal-precision":
+        width = errors.standard_error
     else:
-        shape = errors.standard_error if kind == "equal-precision" else np.ones(len(grid))
-    inverse = np.where(shape > 1e-12 * shape.max(), 1 / np.maximum(shape, 1e-300), 0.0)[:, None]
-    inverse = inverse if errors.drawn_at is None else inverse[errors.drawn_at()]
-    largest = np.concatenate([np.abs(block * inverse).max(axis=0) for block in errors.draws()])
-    critical = np.quantile(largest, 1 - alpha)
+        width = np.ones(len(grid))
+    critical = np.quantile(_largest_relative_errors(errors, width), 1 - alpha)
     if kind == "equal-precision":
         # Monte Carlo error must not take the band inside the pointwise limits.
         critical = max(critical, ndtri(1 - alpha / 2))
-        # This far into the tail, a noisy standard error matters.
+        # This far into the tail a noisy standard error matters, so take Student's quantile.
         if np.isfinite(errors.degrees_of_freedom):
             critical = -stdtrit(errors.degrees_of_freedom, ndtr(-critical))
-    return critical * shape
+    return critical * width
 
 
-def _width_function(kind: Callable[[Floats], Any], grid: Floats) -> Floats:
+def _largest_relative_errors(errors: CurveErrors, width: Floats) -> Floats:
+    """Return max_t |e(t)| / f(t) for each draw e of the errors, where f is the `width`."""
+    has_width = width > _NEGLIGIBLE_WIDTH * width.max()
+    reciprocal = np.where(has_width, 1 / np.maximum(width, _SMALLEST_DIVISOR), 0.0)[:, None]
+    if errors.drawn_at is not None:
+        reciprocal = reciprocal[errors.drawn_at()]
+    return np.concatenate([np.abs(block * reciprocal).max(axis=0) for block in errors.draws()])
+
+
+def _evaluate_width(function: WidthFunction, grid: Floats) -> Floats:
+    """Return the user's width function at each time, if it is positive and finite."""
     with np.errstate(all="ignore"):
         try:
-            shape = np.broadcast_to(np.asarray(kind(grid), dtype=float), grid.shape)
+            width = np.broadcast_to(np.asarray(function(grid), dtype=float), grid.shape)
         except TypeError:  # a function of one number, such as math.exp
-            shape = np.array([kind(time) for time in grid], dtype=float)
-    bad = ~(np.isfinite(shape) & (shape > 0))
-    if bad.any():
+            width = np.array([function(time) for time in grid], dtype=float)
+    invalid = ~(np.isfinite(width) & (width > 0))
+    if invalid.any():
         raise ValueError(
-            f"The width function is {shape[bad][0]:g} at time {grid[bad][0]:g}; it must be "
+            f"The width function is {width[invalid][0]:g} at time {grid[invalid][0]:g}; it must be "
             "positive and finite over the span. Rescale time, as in lambda t: np.exp(t / 3650)."
         )
-    return shape
+    return width

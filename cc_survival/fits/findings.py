@@ -1,9 +1,11 @@
-"""What a check found."""
+"""The record of what a check found. It is here, below the checks, because a fit keeps it."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import pandas as pd
+
+from cc_survival._types import Label
 
 
 class Finding(NamedTuple):
@@ -11,7 +13,7 @@ class Finding(NamedTuple):
 
     code: str
     category: str
-    columns: tuple[Any, ...]
+    columns: tuple[Label, ...]
     message: str
 
 

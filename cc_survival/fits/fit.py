@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,20 +13,39 @@ from cc_survival.designs.drawn import DrawnSample
 from cc_survival.fits.analysis import Analysis
 from cc_survival.fits.estimates import Estimate
 from cc_survival.fits.findings import Finding
-from cc_survival.models.protocols import Curve, Model
+from cc_survival.fits.pooling import PooledCurve, PooledSource
+from cc_survival.models.protocols import Curve
 from cc_survival.variance.bootstrap import RefittedCurves
 from cc_survival.variance.uncertainty import Uncertainty
 from cc_survival.weights.weighting import Weighting
 
 
+class HasCoefficients(Protocol):
+    """What the model of every fit has, even of a pooled one."""
+
+    @property
+    def coef(self) -> Floats:
+        """The coefficients."""
+
+
+# A fit to complete data has a whole `Model`. A pooled regression has only a `PooledModel`.
+ModelT = TypeVar("ModelT", bound=HasCoefficients)
+
+
 @dataclass(frozen=True)
-class Fit:
+class Fit(Generic[ModelT]):
     """A model, the weights that it was solved under, and how uncertain it is.
 
     Attributes
     ----------
     analysis : Analysis
-    model, weighting, uncertainty
+        All that was asked of the fit.
+    model : Model or PooledModel
+        The estimator at its solution.
+    weighting : Weighting
+        The design's weights, and how they vary.
+    uncertainty : Uncertainty
+        The coefficients' covariance, and the source of any curve's errors.
     findings : tuple of Finding
         What the checks found in fitting. Those of the intervals are made when they are needed.
     skipped_checks : tuple of str, optional
@@ -34,7 +53,7 @@ class Fit:
     """
 
     analysis: Analysis
-    model: Model
+    model: ModelT
     weighting: Weighting
     uncertainty: Uncertainty
     findings: tuple[Finding, ...] = field(default=(), kw_only=True)
@@ -67,7 +86,7 @@ class Fit:
 
     @property
     def weights_vary(self) -> bool:
-        """Whether some slots are factors that change with time."""
+        """Whether the weights change with time, so that some of them belong to no person."""
         return len(self.weighting.weights) > len(self.weighting.person)
 
     def row_weights(self) -> pd.Series:
@@ -78,16 +97,20 @@ class Fit:
         """Return a valid significance level: by default, the fitter's."""
         return check_alpha(self.analysis.alpha if alpha is None else alpha)
 
-    def estimate(self, curve: Curve) -> Estimate:
+    def estimate(self, curve: Curve | PooledCurve) -> Estimate:
         """Return a function of this fit, with its errors under the fit's strategy."""
-        return Estimate(curve, self.uncertainty.curves)
+        source = self.uncertainty.curves
+        if isinstance(curve, PooledCurve):
+            assert isinstance(source, PooledSource), "Only a pooled fit has pooled curves."
+            return Estimate(curve, source)
+        return Estimate(curve, source)
 
     def sampling_variance(self) -> Floats | None:
         """Return the part of each coefficient's variance that is due to sampling, if known."""
-        sources = [each.uncertainty.sampling_variance for each in self.completed]
-        if sources[0] is None or not self.weighting.separates_phases:
+        calculators = [fit.uncertainty.sampling_variance for fit in self.completed]
+        if calculators[0] is None or not self.weighting.separates_phases:
             return None
-        return np.mean([source() for source in sources], axis=0)
+        return np.mean([calculate() for calculate in calculators], axis=0)
 
     @property
     def unsettled(self) -> list[str]:
@@ -111,11 +134,12 @@ class Fit:
 
     @property
     def n_failed_replicates(self) -> int:
-        """How many of those did not converge."""
+        """How many bootstrap replicates did not converge."""
         return sum(int(np.isnan(rows).any(axis=1).sum()) for rows in self._replicates())
 
     def _replicates(self) -> list[Floats]:
-        sources = [each.uncertainty.curves for each in self.completed]
+        """Return the bootstrap's parameters for each completed fit, a row for each replicate."""
+        sources = [fit.uncertainty.curves for fit in self.completed]
         refitted = [source.parameters for source in sources if isinstance(source, RefittedCurves)]
         return [rows for rows in refitted if rows.size]
 

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Bools, Floats
+from cc_survival._types import ColumnName, Label, Rows, Times
 from cc_survival.fits.bands import Subject
 from cc_survival.fits.estimates import LOG, Estimate
 from cc_survival.fits.fit import Fit
@@ -18,14 +19,29 @@ from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.variance.uncertainty import effective_freedom
 
+CurvesFitT = TypeVar("CurvesFitT", bound="CurvesFit")
+
 
 @dataclass(frozen=True)
-class CurvesFit(Fit):
-    """Fitted curves. A group's code is its position in `labels`; `people` label the sample."""
+class CurvesFit(Fit[ProductLimit]):
+    """A fitted curve for each group.
 
-    model: ProductLimit
-    group_cols: list[Any]
-    labels: list[Any]
+    Attributes
+    ----------
+    group_cols : list
+        The columns that define the groups. It is empty for a single curve.
+    labels : list
+        The label of each group. A group's *code* is its position here.
+    timeline : ndarray
+        The times of the tables, unless the user gave others.
+    people : pandas.Index, optional
+        The label of each sampled person.
+    limit_names : tuple of str, optional
+        The user's names for the columns of the lower and upper limits.
+    """
+
+    group_cols: list[ColumnName]
+    labels: list[Label]
     timeline: Floats
     people: pd.Index | None = None
     limit_names: tuple[str, str] | None = None
@@ -46,16 +62,16 @@ class CurvesFit(Fit):
         """The code of each group."""
         return range(len(self.labels))
 
-    def recast(self, kind: type["CurvesFit"], **changes: Any) -> Any:
+    def recast(self, kind: type[CurvesFitT], **changes: Any) -> CurvesFitT:
         """Return these curves as another kind of result, with some fields changed or added."""
-        shared: dict[str, Any] = {own.name: getattr(self, own.name) for own in fields(CurvesFit)}
-        return kind(**shared | changes)
+        shared = {field.name: getattr(self, field.name) for field in fields(CurvesFit)}
+        return kind(**(shared | changes))
 
-    def of_cause(self, cause: Any = None) -> "CurvesFit":
-        """Return the curves of one less a cause's incidence. With one kind of event, these are."""
+    def of_cause(self, cause: Label | None = None) -> "CurvesFit":
+        """Return the curves of one minus a cause's incidence: with one kind of event, these."""
         return self
 
-    def rows_by_cause(self) -> dict[Any, Bools]:
+    def rows_by_cause(self) -> dict[Label, Bools]:
         """Return which of the model's rows end in each cause. With one kind of event, nothing."""
         return {}
 
@@ -67,7 +83,9 @@ class CurvesFit(Fit):
         """Label a column for each group."""
         return pd.DataFrame(np.column_stack(columns), pd.Index(times, name="timeline"), self.groups)
 
-    def cumulative_hazards(self, times: Any = None, nelson_aalen: bool = False) -> pd.DataFrame:
+    def cumulative_hazards(
+        self, times: Times | None = None, nelson_aalen: bool = False
+    ) -> pd.DataFrame:
         """Return minus the log of each group's survival, or its Nelson-Aalen sum."""
         points = self.table_times if times is None else read_time_points(times)
         columns = [self.model.cumulative_hazard(code, points, nelson_aalen) for code in self.codes]
@@ -85,7 +103,7 @@ class CurvesFit(Fit):
         """Return one group's cumulative hazard with its errors, by default at the `table_times`."""
         times = self.table_times if times is None else times
         return pool_estimates(
-            [each.estimate(each.model.curve(code, times, nelson_aalen)) for each in self.completed]
+            [fit.estimate(fit.model.curve(code, times, nelson_aalen)) for fit in self.completed]
         )
 
     def limits(self, nelson_aalen: bool = False) -> pd.DataFrame:
@@ -93,15 +111,15 @@ class CurvesFit(Fit):
         table: dict[str, Floats] = {}
         for code, label in enumerate(self.labels):
             hazard = self.hazard(code, nelson_aalen)
-            low, high = hazard.limits(self.level(), LOG)
-            if not hazard.values.any():
-                high = np.full(len(high), np.inf)
-            limits = (low, high) if nelson_aalen else (np.exp(-high), np.exp(-low))
+            lower, upper = hazard.limits(self.level(), LOG)
+            if not hazard.values.any():  # without events, the log scale gives no upper limit
+                upper = np.full(len(upper), np.inf)
+            limits = (lower, upper) if nelson_aalen else (np.exp(-upper), np.exp(-lower))
             names = [f"{label}_{side}_{1 - self.level():g}" for side in ("lower", "upper")]
             table |= dict(zip(self.limit_names or names, limits, strict=True))
         return pd.DataFrame(table, pd.Index(self.table_times, name="timeline"))
 
-    def subject(self, code: int, label: Any = None) -> Subject:
+    def subject(self, code: int, label: Label | None = None) -> Subject:
         """Return a group's curve as bands take it, by default under the group's own label."""
         label = self.labels[code] if label is None else label
         return Subject(label, self.model.time_axis(code), partial(self.model.curve, code))
@@ -113,33 +131,35 @@ class CurvesFit(Fit):
             first_row = np.unique(model.slot, return_index=True)[1]
             return np.bincount(model.risk_sets.stratum[first_row], values)
 
-        return average(totals(each.model) for each in self.completed)
+        return average(totals(fit.model) for fit in self.completed)
 
     @property
     def controls(self) -> Floats:
-        """The people of each group who stand for others."""
+        """The number of people in each group who were sampled at random."""
         return self.total_by_group(self.sample.count * self.sample.sampled_at_random)
 
     def influence_table(self) -> pd.DataFrame:
         """Describe how much each curve owes to single people, where its default band ends."""
-        weights, count = self.weighting.weights, self.sample.count
-        rows = []
-        for code in self.codes:
-            end = self.subject(code).axis.supported[1]
-            curves = (each.model.curve(code, np.array([end])) for each in self.completed)
-            change = average(curve.adjoint(np.ones((1, 1)), len(weights)) for curve in curves)
-            change *= (weights / np.sqrt(count))[:, None]
-            most = int(np.abs(change).argmax())
-            error = float(np.linalg.norm(change)) or np.nan
-            rows.append(
-                {
-                    "time": end,
-                    "degrees of freedom": effective_freedom(change, np.zeros((0, 1)), count)[0],
-                    "most influential": most if self.people is None else self.people[most],
-                    "influence / se": change[most, 0] / np.sqrt(count[most]) / error,
-                }
-            )
+        rows = [self._influence_on(code) for code in self.codes]
         return pd.DataFrame(rows, self.groups).assign(controls=self.controls)
+
+    def _influence_on(self, code: int) -> dict[str, Any]:
+        """Return one group's row of the `influence_table`."""
+        weights = self.weighting.weights
+        count = self.sample.count
+        end = self.subject(code).axis.supported[1]
+        curves = (fit.model.curve(code, np.array([end])) for fit in self.completed)
+        # The squares of the contributions add up to the variance, with the weights held fixed.
+        contribution = average(curve.adjoint(np.ones((1, 1)), len(weights)) for curve in curves)
+        contribution *= (weights / np.sqrt(count))[:, None]
+        largest = int(np.abs(contribution).argmax())
+        error = float(np.linalg.norm(contribution)) or np.nan
+        return {
+            "time": end,
+            "degrees of freedom": effective_freedom(contribution, np.zeros((0, 1)), count)[0],
+            "most influential": largest if self.people is None else self.people[largest],
+            "influence / se": contribution[largest, 0] / np.sqrt(count[largest]) / error,
+        }
 
     def name_estimator(self, weighted: str) -> str:
         """Return what a methods paragraph calls the estimator, which may be `weighted`."""
@@ -151,14 +171,26 @@ class CurvesFit(Fit):
         groups = f", by {in_words(self.group_cols)}" if self.group_cols else ""
         return [f"We estimated {self.completed[0].name_estimator(weighted)}{groups}."]
 
-    def chosen(self, X: Any, times: Any) -> tuple[pd.Index, Any, Any]:
-        """Return the subjects' labels and groups, and the times, which may come first."""
-        one_subject = isinstance(X, pd.Series) and X.index.dtype.kind == "O" == X.dtype.kind
-        if isinstance(X, pd.Series) and self.group_cols:
-            one_subject = all(name in X.index for name in self.group_cols)
-        if times is None and not (one_subject or hasattr(X, "columns") or isinstance(X, dict)):
-            X, times = None, X
+    def chosen(self, X: Rows | Times | None, times: Times | None) -> tuple[pd.Index, Any, Any]:
+        """Return the labels and group codes of the subjects of a prediction, and its times.
+
+        As in lifelines, the times may come first, in the place of `X`. Without subjects, there is
+        one for each group.
+        """
+        if times is None and not self._holds_subjects(X):
+            return self.groups, self.codes, X
         if X is None:
             return self.groups, self.codes, times
-        frame, known = as_frame(X), self.labels if self.group_cols else [()]
-        return frame.index, match_labels(frame, self.group_cols, known, "group_col"), times
+        frame = as_frame(X)
+        known_labels = self.labels if self.group_cols else [()]
+        return frame.index, match_labels(frame, self.group_cols, known_labels, "group_col"), times
+
+    def _holds_subjects(self, X: object) -> bool:
+        """Tell subjects from times. A Series may be either."""
+        if hasattr(X, "columns") or isinstance(X, dict):
+            return True
+        if not isinstance(X, pd.Series):
+            return False
+        if self.group_cols:
+            return all(name in X.index for name in self.group_cols)
+        return X.index.dtype.kind == "O" and X.dtype.kind == "O"

@@ -1,7 +1,10 @@
-"""The pooled fit of several imputations, which answers as one fit does."""
+"""The pooled fit of several imputations, which answers as one fit does.
+
+The rules for pooling are in `fits.pooling`.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +12,7 @@ import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import quote
+from cc_survival._types import ColumnName, Label, Times
 from cc_survival.designs.study import Study
 from cc_survival.fits.analysis import Analysis
 from cc_survival.fits.bands import Subject
@@ -24,16 +28,18 @@ from cc_survival.fits.pooling import (
     pool_hazards,
     shared_axis,
 )
-from cc_survival.fits.regression import RegressionFit
+from cc_survival.fits.regression import RegressionFit, hazards_in_batches
 from cc_survival.fits.reliability import Reliability, SmallSampleEffects
 from cc_survival.fits.sharing import forget_large_caches
 from cc_survival.inputs.frames import filled, in_words
+from cc_survival.inputs.outcomes import RightCensored
+from cc_survival.models.protocols import RegressionModel
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.variance.uncertainty import Uncertainty
 from cc_survival.weights.estimators import Estimator
 
 # For each imputation and each column: the rows with a gap, and the rows whose values they took.
-Fills: TypeAlias = Sequence[dict[Any, tuple[Ints, Ints]]]
+Fills: TypeAlias = Sequence[dict[ColumnName, tuple[Ints, Ints]]]
 
 
 class Imputed:
@@ -52,7 +58,7 @@ class Imputed:
         return (filled(frame, fills) for fills in self.fills)
 
     @property
-    def _n_imputed(self) -> dict[Any, int]:
+    def _n_imputed(self) -> dict[ColumnName, int]:
         return {name: len(rows) for name, (rows, _) in self.fills[0].items()}
 
     def imputation_facts(self) -> dict[str, Any]:
@@ -76,45 +82,63 @@ class Imputed:
         return vars(self)
 
 
-@dataclass(frozen=True)
-class PooledFit(Imputed, RegressionFit):
-    """Pooled regressions. Where it is not pooled itself, a fact is the same in all of them."""
+def _complete_data_freedom(fits: Sequence[RegressionFit]) -> Floats | float:
+    """Return the events less the coefficients, as in R's mice, or the strategy's if fewer."""
+    first = fits[0]
+    n_events = first.sample.count @ first.sample.case
+    freedom = max(float(n_events) - len(first.model.coef), 1.0)
+    if first.uncertainty.degrees_of_freedom is None:
+        return freedom
+    of_strategy = np.array([fit.uncertainty.degrees_of_freedom for fit in fits])
+    return np.minimum(freedom, np.mean(of_strategy, axis=0))
 
-    fits: Sequence[RegressionFit]
+
+@dataclass(frozen=True)
+class PooledFit(Imputed, RegressionFit[PooledModel]):
+    """Pooled regressions. Whatever is the same in every imputation is read from the first.
+
+    Attributes
+    ----------
+    fits : sequence of RegressionFit
+        The fit to each imputation.
+    missing_information : ndarray
+        The fraction of missing information of each coefficient.
+    fills : sequence of dict
+        For each imputation and column, the rows with a gap and the rows whose values they took.
+    """
+
+    fits: Sequence[RegressionFit[RegressionModel]]
     missing_information: Floats
     fills: Fills
 
     @classmethod
-    def of(cls, analysis: Analysis, fits: Sequence[RegressionFit], fills: Fills) -> "PooledFit":
+    def of(
+        cls, analysis: Analysis, fits: Sequence[RegressionFit[RegressionModel]], fills: Fills
+    ) -> "PooledFit":
         """Pool fits that share their sample and their formula's recipe."""
         first = fits[0]
-        uncertainties = [fit.uncertainty for fit in fits]
         estimates = np.array([fit.model.coef for fit in fits])
-        # As in R's mice, the complete data have the events less the coefficients.
-        complete: Any = max(first.sample.count @ first.sample.case - estimates.shape[1], 1.0)
-        if first.uncertainty.degrees_of_freedom is not None:
-            of_strategy = [each.degrees_of_freedom for each in uncertainties]
-            complete = np.minimum(complete, np.mean(np.array(of_strategy), axis=0))
-        covariances = np.array([each.covariance for each in uncertainties])
-        coef, covariance, freedom, missing = pool(estimates, covariances, complete)
+        covariances = np.array([fit.uncertainty.covariance for fit in fits])
+        coef, covariance, freedom, missing_information = pool(
+            estimates, covariances, _complete_data_freedom(fits)
+        )
         shifts = [first.encoding.center - fit.encoding.center for fit in fits]
-        model: Any = PooledModel([fit.model for fit in fits], shifts, coef)
-        source = PooledSource([each.curves for each in uncertainties])
+        source = PooledSource([fit.uncertainty.curves for fit in fits])
         return cls(
-            analysis,
-            model,
-            first.weighting,
-            Uncertainty(covariance, source, degrees_of_freedom=freedom),
-            first.encoding,
-            first.rows,
-            first.times,
-            fits,
-            missing,
-            fills,
+            analysis=analysis,
+            model=PooledModel([fit.model for fit in fits], shifts, coef),
+            weighting=first.weighting,
+            uncertainty=Uncertainty(covariance, source, degrees_of_freedom=freedom),
+            encoding=first.encoding,
+            rows=first.rows,
+            times=first.times,
+            fits=fits,
+            missing_information=missing_information,
+            fills=fills,
         )
 
     @property
-    def has_steps(self) -> bool:  # type: ignore[override]
+    def has_steps(self) -> bool:
         """As for each imputation."""
         return self.fits[0].has_steps
 
@@ -138,29 +162,37 @@ class PooledFit(Imputed, RegressionFit):
         """As for each imputation."""
         return self.fits[0].ranking_columns
 
-    def of_cause(self, cause: Any = None) -> "PooledFit":
-        """Pool the imputations' views of one cause."""
-        views = [fit.of_cause(cause) for fit in self.fits]
-        return self if views[0] is self.fits[0] else PooledFit.of(self.analysis, views, self.fills)
+    def of_cause(self, cause: Label | None = None) -> "PooledFit":
+        """Pool the imputations' fits as they bear on one cause."""
+        fits_of_cause = [fit.of_cause(cause) for fit in self.fits]
+        if fits_of_cause[0] is self.fits[0]:  # there is one kind of event
+            return self
+        return PooledFit.of(self.analysis, fits_of_cause, self.fills)
 
-    def _shifted(self, X: Floats) -> Iterator[tuple[RegressionFit, Floats]]:
-        return ((own, X + self.encoding.center - own.encoding.center) for own in self.fits)
+    def _recentered(self, X: Floats) -> Iterator[tuple[RegressionFit[RegressionModel], Floats]]:
+        """Yield each imputation's fit, with the covariates centred as that fit centres them."""
+        for fit in self.fits:
+            yield fit, X + self.encoding.center - fit.encoding.center
 
     def hazards_between(
         self, X: Floats, strata: Ints, start: float, end: float
-    ) -> Iterator[tuple[Ints, Any]]:
-        """Yield some of the encoded subjects at a time, with their hazard over a period."""
-        each = [fit.hazards_between(own, strata, start, end) for fit, own in self._shifted(X)]
-        for parts in zip(*each, strict=True):
-            yield parts[0][0], PooledCurve([curve for _, curve in parts])
+    ) -> Iterator[tuple[Ints, PooledCurve]]:
+        """Yield the positions of some encoded subjects, with their hazards over a period."""
+        batches_by_fit = [
+            hazards_in_batches(fit, fit_X, strata, start, end) for fit, fit_X in self._recentered(X)
+        ]
+        for batch_of_each_fit in zip(*batches_by_fit, strict=True):
+            positions, _ = batch_of_each_fit[0]
+            yield positions, PooledCurve([curve for _, curve in batch_of_each_fit])
 
     def risk_score(self, X: Floats, stratum: Ints) -> Floats:
         """Return the mean of the imputations' scores."""
-        return np.mean([fit.risk_score(own, stratum) for fit, own in self._shifted(X)], axis=0)
+        scores = [fit.risk_score(fit_X, stratum) for fit, fit_X in self._recentered(X)]
+        return np.mean(scores, axis=0)
 
     def log_likelihood(self, study: Study, estimator: Estimator) -> float:
         """Return the mean over the imputations' fits, on complete data."""
-        return float(np.mean([own.log_likelihood(study, estimator) for own in self.fits]))
+        return float(np.mean([fit.log_likelihood(study, estimator) for fit in self.fits]))
 
     def facts(self) -> dict[str, Any]:
         """As for each imputation."""
@@ -173,7 +205,7 @@ class PooledFit(Imputed, RegressionFit):
     @property
     def converged(self) -> bool:
         """Whether every imputation's solver settled."""
-        return all(own.converged for own in self.fits)
+        return all(fit.converged for fit in self.fits)
 
     def effects(self) -> list[str] | None:
         """As for each imputation."""
@@ -187,11 +219,11 @@ class PooledFit(Imputed, RegressionFit):
         """As for each imputation."""
         return self.fits[0].for_scoring(study)
 
-    def ranked(self, outcome: Any) -> Any:
+    def ranked(self, outcome: RightCensored) -> RightCensored:
         """As for each imputation."""
         return self.fits[0].ranked(outcome)
 
-    def axis_key(self, x: Floats, stratum: Any) -> Any:
+    def axis_key(self, x: Floats, stratum: Ints) -> Ints:
         """As for each imputation."""
         return self.fits[0].axis_key(x, stratum)
 
@@ -221,13 +253,16 @@ class PooledFit(Imputed, RegressionFit):
         """Return `times` by encoded subjects. The times count from each subject's `after`."""
         if after is None or not isinstance(self.fits[0], CompetingFit):
             return super().cumulative_hazards(X, stratum, times, after)
-        # An incidence from a later start is no difference of pooled hazards.
-        each = [fit.cumulative_hazards(at, stratum, times, after) for fit, at in self._shifted(X)]
-        return pool_hazards(np.array(each))
+        # An incidence from a later start is not a difference of hazards, so each fit finds its own.
+        hazards = [
+            fit.cumulative_hazards(fit_X, stratum, times, after)
+            for fit, fit_X in self._recentered(X)
+        ]
+        return pool_hazards(np.array(hazards))
 
     @property
     def reliability(self) -> Reliability:  # type: ignore[override]
-        """The mean of the imputations' measures."""
+        """The mean of the imputations' measures. Each caches its own, so this one is not cached."""
         return Reliability.average([fit.reliability for fit in self.fits])
 
     def small_sample_effects(self) -> SmallSampleEffects:
@@ -272,35 +307,40 @@ class PooledGroups(Imputed, CurvesFit):
             cls, analysis=analysis, uncertainty=uncertainty, fits=fits, fills=fills
         )
 
-    def of_cause(self, cause: Any = None) -> CurvesFit:
+    def of_cause(self, cause: Label | None = None) -> CurvesFit:
         """Pool the imputations' curves of one cause."""
-        views = [fit.of_cause(cause) for fit in self.fits]
-        if views[0] is self.fits[0]:
+        fits_of_cause = [fit.of_cause(cause) for fit in self.fits]
+        if fits_of_cause[0] is self.fits[0]:
             return self
-        return PooledGroups.of(self.analysis, views, self.fills)
+        return PooledGroups.of(self.analysis, fits_of_cause, self.fills)
 
-    def cumulative_hazards(self, times: Any = None, nelson_aalen: bool = False) -> pd.DataFrame:
+    def cumulative_hazards(
+        self, times: Times | None = None, nelson_aalen: bool = False
+    ) -> pd.DataFrame:
         """Return minus the log of each group's pooled survival."""
-        tables = [own.cumulative_hazards(times, nelson_aalen) for own in self.fits]
+        tables = [fit.cumulative_hazards(times, nelson_aalen) for fit in self.fits]
         return pd.DataFrame(pool_hazards(np.array(tables)), tables[0].index, tables[0].columns)
 
-    def subject(self, code: int, label: Any = None) -> Subject:
+    def subject(self, code: int, label: Label | None = None) -> Subject[PooledCurve]:
         """Return a group's pooled curve as bands take it."""
-        each = [own.subject(code, label) for own in self.fits]
-        return replace(
-            each[0],
-            axis=shared_axis([own.axis for own in each]),
-            curve_at=lambda times: PooledCurve([own.curve_at(times) for own in each]),  # type: ignore[arg-type, return-value]
-        )
+        subjects = [fit.subject(code, label) for fit in self.fits]
+
+        def curve_at(times: Floats) -> PooledCurve:
+            return PooledCurve([subject.curve_at(times) for subject in subjects])
+
+        axis = shared_axis([subject.axis for subject in subjects])
+        return Subject(subjects[0].label, axis, curve_at)
 
 
 def pool_fits(analysis: Analysis, fits: Sequence[Any], fills: Fills) -> Fit:
     """Pool the fits to the imputations of one study."""
     is_regression = isinstance(fits[0], RegressionFit)
-    labels = [fit.encoding.stratum_labels if is_regression else fit.labels for fit in fits]
-    if any(of_fit != labels[0] for of_fit in labels):
+    labels_by_fit = [fit.encoding.stratum_labels if is_regression else fit.labels for fit in fits]
+    if any(labels != labels_by_fit[0] for labels in labels_by_fit):
         raise ValueError(
             f"The imputations differ in which combinations of {quote(analysis.strata)} occur, so "
             "their curves cannot be pooled. Merge the rare ones, or group by one column."
         )
-    return (PooledFit if is_regression else PooledGroups).of(analysis, fits, fills)
+    if is_regression:
+        return PooledFit.of(analysis, fits, fills)
+    return PooledGroups.of(analysis, fits, fills)

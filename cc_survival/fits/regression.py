@@ -1,51 +1,97 @@
-"""The survival part of a regression: its baseline, and the curves of its subjects."""
+"""The survival part of a regression: its baseline, and the curves of its subjects.
+
+Under proportional hazards, a subject with centred covariates x in baseline stratum s has the
+cumulative hazard H(t | x) = exp(x'b) H_s(t). Given survival to a time a, that of the next t units
+of time is H(a + t | x) - H(a | x).
+
+Throughout, `stratum` and `strata` are codes of baseline strata. Subjects are *encoded* once their
+frame has become centred covariates `X`, with a row for each subject, and those codes.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from math import ceil
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import quote
+from cc_survival._types import Rows, Times
 from cc_survival.designs.study import Study
 from cc_survival.fits.bands import Subject
 from cc_survival.fits.coefficients import CoefficientFit
+from cc_survival.fits.pooling import PooledCurve
 from cc_survival.inputs.columns import read_labels, read_time_points
 from cc_survival.inputs.outcomes import RightCensored
-from cc_survival.models.curves import Family
+from cc_survival.models.curves import Family, ModelCurve
 from cc_survival.models.functions import MOST_INFLUENCES, proportional_to
-from cc_survival.models.protocols import Curve, RegressionModel
+from cc_survival.models.protocols import Curve, RegressionModel, TimeAxis
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.weights.estimators import Estimator
 
 # Log hazard ratios that span more than this could overflow when one curve is scaled to another.
 _WIDEST_FAMILY = 100.0
+# This bounds the matrices that have a row for each subject, where the sample is small.
+_MOST_SUBJECTS_AT_ONCE = 2000
+
+
+class HazardModel(Protocol):
+    """What predictions need of a model. A `RegressionModel` and a `PooledModel` both have it."""
+
+    @property
+    def coef(self) -> Floats:
+        """The coefficients."""
+
+    def cumulative_hazard(self, X: Floats, stratum: Ints, times: Floats) -> Floats:
+        """Return times by subjects. `times` has one column, or one for each subject."""
+
+    def curve(
+        self, x: Floats, stratum: int, times: Floats, after: float | None = None
+    ) -> Curve | PooledCurve:
+        """Return one subject's cumulative hazard, counted from `after` if that is given."""
+
+    def time_axis(self, x: Floats, stratum: int) -> TimeAxis:
+        """Return the time axis of one subject's curve."""
+
+
+HazardModelT = TypeVar("HazardModelT", bound=HazardModel)
 
 
 class _Families:
-    """Subjects' curves as members of a family, for as long as their stratum and times repeat."""
+    """Makes proportional curves as multiples of the first with the same stratum and times.
 
-    def __init__(self, model: RegressionModel, after: float | None) -> None:
-        self._model, self._after = model, after
-        self._made: dict[tuple[int, bytes], tuple[Floats, Family]] = {}
+    They then form a `Family`, and share the work of finding their errors.
+    """
+
+    def __init__(self, model: HazardModel, after: float | None) -> None:
+        self._model = model
+        self._after = after
+        # From a stratum and times, to the first subject's covariates and the family.
+        self._families: dict[tuple[int, bytes], tuple[Floats, Family]] = {}
 
     def curve(self, x: Floats, stratum: int, times: Floats) -> Curve:
-        key = stratum, times.tobytes()
-        if key not in self._made:
-            self._made = {old: own for old, own in self._made.items() if old[0] == stratum}
-            base: Any = self._model.curve(x, stratum, times, self._after)
-            self._made[key] = x, Family(base, self._model.coef)
-        first, family = self._made[key]
-        return family.member(x - first)
+        """Return one subject's cumulative hazard."""
+        key = (stratum, times.tobytes())
+        if key not in self._families:
+            self._forget_other_strata(stratum)
+            base = self._model.curve(x, stratum, times, self._after)
+            assert isinstance(base, ModelCurve), "A proportional model must give a ModelCurve."
+            self._families[key] = (x, Family(base, self._model.coef))
+        x_of_base, family = self._families[key]
+        return family.member(x - x_of_base)
+
+    def _forget_other_strata(self, stratum: int) -> None:
+        """Free their families, which hold draws."""
+        self._families = {key: entry for key, entry in self._families.items() if key[0] == stratum}
 
 
 @dataclass(frozen=True)
-class RegressionFit(CoefficientFit, ABC):
-    """A fitted regression. As it stands, it describes proportional hazards with a step baseline.
+class RegressionFit(CoefficientFit[HazardModelT], ABC):
+    """A fitted regression. Its defaults are those of proportional hazards with a step baseline.
 
     Attributes
     ----------
@@ -53,10 +99,12 @@ class RegressionFit(CoefficientFit, ABC):
         Where curves are given by default, in any order and with repeats.
     """
 
-    model: RegressionModel
     times: Floats
 
-    has_steps: ClassVar[bool] = True
+    @property
+    def has_steps(self) -> bool:
+        """Whether the baseline is a step function."""
+        return True
 
     @cached_property
     def timeline(self) -> Floats:
@@ -82,7 +130,7 @@ class RegressionFit(CoefficientFit, ABC):
         return study, study.sample.estimator("ipw")
 
     def encode_for_ranks(self, frame: pd.DataFrame) -> tuple[Floats, Ints]:
-        """Encode a frame with strata of its own, for a criterion that needs no baseline."""
+        """Encode a frame for a criterion that needs no baseline, so its strata may be new ones."""
         encoding = self.encoding
         stratum = read_labels(frame, encoding.strata, "strata")[0]
         X = encoding.covariates.transform_with_gaps(frame, self.rows.weights)
@@ -108,7 +156,7 @@ class RegressionFit(CoefficientFit, ABC):
 
     @property
     def may_exceed_one(self) -> bool:
-        """Whether its curves add up separate models' risks."""
+        """Whether its curves add up separate models' risks, so that the total may exceed one."""
         return False
 
     def n_deserted_times(
@@ -117,8 +165,11 @@ class RegressionFit(CoefficientFit, ABC):
         """Return the most event times, in any subject's period, with only the case at risk."""
         return 0
 
-    def axis_key(self, x: Floats, stratum: Any) -> Any:
-        """Return what the subjects that share a time axis have in common."""
+    def axis_key(self, x: Floats, stratum: Ints) -> Ints:
+        """Return a code that is the same for the subjects that share a time axis.
+
+        It takes one subject, or several with a column of `x` for each.
+        """
         return stratum
 
     def risk_score(self, X: Floats, stratum: Ints) -> Floats:
@@ -134,13 +185,13 @@ class RegressionFit(CoefficientFit, ABC):
         """Raise if the design leaves the baseline hazard unknown."""
         self.sample.require_baseline(purpose, self.encoding.strata)
 
-    def encode(self, X: Any) -> tuple[pd.Index, Floats, Ints]:
+    def encode(self, X: Rows | None) -> tuple[pd.Index, Floats, Ints]:
         """Return the subjects' labels, covariates and strata, for a prediction of absolute risk."""
         self.require_baseline()
         frame = self.subject_frame(X)
         return frame.index, *self.encoding(frame)
 
-    def subjects(self, X: Any, after: float | None = None) -> list[Subject]:
+    def subjects(self, X: Rows | None, after: float | None = None) -> list[Subject]:
         """Return each subject's cumulative hazard, counted from `after`, as bands take it."""
         return self.subjects_of(*self.encode(X), after)
 
@@ -148,39 +199,32 @@ class RegressionFit(CoefficientFit, ABC):
         self, labels: pd.Index, X: Floats, strata: Ints, after: float | None = None
     ) -> list[Subject]:
         """Return `subjects` that are already encoded."""
-        axes, subjects, families = {}, [], _Families(self.model, after)
-        shared = (
+        families = _Families(self.model, after)
+        use_families = (
             len(X) > 1 and self.is_proportional and np.ptp(X @ self.model.coef) < _WIDEST_FAMILY
         )
+        axes = {}
+        subjects = []
         for label, x, stratum in zip(labels, X, strata, strict=True):
             key = self.axis_key(x, stratum)
             if key not in axes:
                 axes[key] = self.model.time_axis(x, stratum)
-            own = partial(self.model.curve, x, stratum, after=after)
-            subjects.append(
-                Subject(label, axes[key], partial(families.curve, x, stratum) if shared else own)
-            )
+            curve_at: Callable[[Floats], Curve | PooledCurve]
+            if use_families:
+                curve_at = partial(families.curve, x, stratum)
+            else:
+                curve_at = partial(self.model.curve, x, stratum, after=after)
+            subjects.append(Subject(label, axes[key], curve_at))
         return subjects
 
     def hazards_between(
         self, X: Floats, strata: Ints, start: float, end: float
-    ) -> Iterator[tuple[Ints, Curve]]:
-        """Yield some of the encoded subjects at a time, with their hazard over a period."""
-        model, at = self.model, np.array([end])
-        after = start or None  # a period from the origin has the events at time 0 too
-        if not self.is_proportional or len(X) == 1:
-            for i, (x, stratum) in enumerate(zip(X, strata, strict=True)):
-                yield np.array([i]), model.curve(x, stratum, at, after)
-            return
-        size = int(np.clip(MOST_INFLUENCES // len(self.weighting.weights), 1, 2000))
-        for stratum in np.unique(strata):
-            members = np.flatnonzero(strata == stratum)
-            middle = X[members].mean(axis=0)
-            base = model.curve(middle, stratum, at, after)
-            for own in np.array_split(members, -(-len(members) // size)):
-                yield own, proportional_to(base, model, X[own] - middle)
+    ) -> Iterator[tuple[Ints, Curve | PooledCurve]]:
+        """Yield the positions of some encoded subjects, with their hazards over a period."""
+        (fit,) = self.completed  # a pooled fit overrides this method
+        return hazards_in_batches(fit, X, strata, start, end)
 
-    def start_times(self, conditional_after: Any, n_subjects: int) -> Floats | None:
+    def start_times(self, conditional_after: Times | None, n_subjects: int) -> Floats | None:
         """Return how long each subject has already survived."""
         if conditional_after is None:
             return None
@@ -208,3 +252,24 @@ class RegressionFit(CoefficientFit, ABC):
         if not self.has_steps or self.observed is None:
             return None
         return self.observed.last[self.axis_key(X.T, stratum)]
+
+
+def hazards_in_batches(
+    fit: RegressionFit[RegressionModel], X: Floats, strata: Ints, start: float, end: float
+) -> Iterator[tuple[Ints, Curve]]:
+    """Yield what `RegressionFit.hazards_between` does, for a fit to complete data."""
+    model = fit.model
+    times = np.array([end])
+    after = start or None  # a period from the origin has the events at time 0 too
+    if not fit.is_proportional or len(X) == 1:
+        for position, (x, stratum) in enumerate(zip(X, strata, strict=True)):
+            yield np.array([position]), model.curve(x, stratum, times, after)
+        return
+    n_slots = len(fit.weighting.weights)
+    batch_size = int(np.clip(MOST_INFLUENCES // n_slots, 1, _MOST_SUBJECTS_AT_ONCE))
+    for stratum in np.unique(strata):
+        members = np.flatnonzero(strata == stratum)
+        mean_x = X[members].mean(axis=0)
+        base = model.curve(mean_x, stratum, times, after)
+        for batch in np.array_split(members, ceil(len(members) / batch_size)):
+            yield batch, proportional_to(base, model, X[batch] - mean_x)

@@ -1,16 +1,23 @@
-"""The result of a fit to interval-censored times."""
+"""The result of a fit to interval-censored times (Zhou, Zhou and Cai 2017).
+
+Survival is S(t | x) = exp(-exp(x'b) H_0(t)). The baseline H_0 comes from a *sieve*: a Bernstein
+polynomial, as in the paper, or a spline. An event in (U, V] adds log{S(U) - S(V)}, times the
+person's weight, to the log-likelihood: the paper's equation (2). `models.sieve` maximises it.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import quote
+from cc_survival._types import Label
 from cc_survival.designs.study import Study
+from cc_survival.fits.bands import END_TOLERANCE
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fits.reliability import SmallSampleEffects
 from cc_survival.models.risk_sets.observed import ObservedTime
@@ -21,10 +28,14 @@ from cc_survival.models.sieve.turnbull import turnbull
 from cc_survival.models.sieve.visits import Visits
 from cc_survival.weights.estimators import Estimator
 
+# A summary's heading lists the number of knots for at most this many baseline strata.
+_MOST_STRATA_LISTED = 12
+
 
 def visits_of(study: Study, stratum: Ints) -> Visits:
     """Return a study's outcome as a sieve takes it."""
-    outcome, sample = study.intervals, study.sample
+    outcome = study.intervals
+    sample = study.sample
     entry = np.zeros(len(stratum)) if outcome.entry is None else outcome.entry.copy()
     return Visits(
         outcome.lower, outcome.upper, entry, stratum, sample.count, sample.sampled_at_random
@@ -32,14 +43,24 @@ def visits_of(study: Study, stratum: Ints) -> Visits:
 
 
 @dataclass(frozen=True)
-class SieveFit(RegressionFit):
-    """A fitted sieve. `aic_table` has the candidates that were tried."""
+class SieveFit(RegressionFit[SieveModel]):
+    """A proportional-hazards model with a smooth baseline, fitted to interval-censored times.
 
-    model: SieveModel
+    Attributes
+    ----------
+    aic_table : DataFrame
+        The baselines that were tried, with the AIC of each.
+    baseline_fits_badly : bool
+        Whether the baseline was judged too stiff. Only fits stored by earlier versions set it.
+    """
+
     aic_table: pd.DataFrame
     baseline_fits_badly: bool = False
 
-    has_steps: ClassVar[bool] = False
+    @property
+    def has_steps(self) -> bool:
+        """False, since the baseline is smooth."""
+        return False
 
     @property
     def support(self) -> tuple[float, float]:
@@ -60,7 +81,7 @@ class SieveFit(RegressionFit):
     def check_times(self, times: Floats) -> None:
         """Refuse times past the support."""
         end = self.support[1]
-        if times.max() > end * (1 + 1e-12):
+        if times.max() > end * END_TOLERANCE:
             raise ValueError(
                 f"Time {times.max():g} is past the support of the baseline hazard, which ends at "
                 f"{end:g}. The data say nothing there: use earlier times."
@@ -78,70 +99,85 @@ class SieveFit(RegressionFit):
 
     @cached_property
     def observed(self) -> ObservedTime | None:
-        """When anybody was at risk, by stratum, unless the support says all of that."""
+        """When anybody was at risk, by baseline stratum; None if that is the whole support."""
         visits = self.model.visits
         if len(self.model.bases) == 1 and not visits.entry.any():
             return None
-        return ObservedTime(
-            np.where(visits.case, visits.upper, visits.lower), visits.entry, visits.stratum
-        )
+        last_visit = np.where(visits.case, visits.upper, visits.lower)
+        return ObservedTime(last_visit, visits.entry, visits.stratum)
 
     def log_likelihood(self, study: Study, estimator: Estimator) -> float:
         """Return the design-weighted log-likelihood of a study."""
-        model, encoding = self.model, self.encoding
+        model = self.model
+        encoding = self.encoding
         X = (
             encoding.covariates.transform_with_gaps(study.frame, self.rows.weights)
             - encoding.center
         )
-        stratum = encoding.stratum_of(study.frame)
-        visits = visits_of(study, stratum)
-        start, end = self.support
+        visits = visits_of(study, encoding.stratum_of(study.frame))
         if self.is_polynomial:
-            lower = np.clip(visits.lower, start * (visits.lower > 0), end)
-            lower = np.where((visits.lower < start) & visits.case, 0.0, lower)
-            # An interval that runs past the end says only that the event came after its start.
-            upper = np.where(visits.upper > end, np.inf, np.maximum(visits.upper, start))
-            visits = replace(
-                visits, lower=lower, upper=upper, entry=np.minimum(visits.entry, lower)
-            )
+            visits = self._within_support(visits)
         else:
-            # A spline may have no hazard where the fit saw no case: such an event counts as later.
-            unforeseen = IntervalLikelihood(X, visits, model.bases).impossible(model.point)
-            visits = replace(
-                visits, upper=np.where(np.isin(np.arange(len(X)), unforeseen), np.inf, visits.upper)
-            )
+            # A spline may have no hazard where the fit saw no case. Such an event counts as later.
+            impossible_rows = IntervalLikelihood(X, visits, model.bases).impossible(model.point)
+            is_impossible = np.isin(np.arange(len(X)), impossible_rows)
+            visits = replace(visits, upper=np.where(is_impossible, np.inf, visits.upper))
         likelihood = IntervalLikelihood(X, visits, model.bases)
         with np.errstate(divide="ignore"):
             return likelihood.value(model.point[None], estimator.weighting().weights[None])[0]
 
+    def _within_support(self, visits: Visits) -> Visits:
+        """Move the visits that are outside the support, where a polynomial is not defined."""
+        start, end = self.support
+        earliest = np.where(visits.lower > 0, start, 0.0)
+        lower = np.clip(visits.lower, earliest, end)
+        # A case's interval is only ever widened.
+        lower = np.where((visits.lower < start) & visits.case, 0.0, lower)
+        # An interval that runs past the end says only that the event came after its start.
+        upper = np.where(visits.upper > end, np.inf, np.maximum(visits.upper, start))
+        return replace(visits, lower=lower, upper=upper, entry=np.minimum(visits.entry, lower))
+
     def baseline_coefficients(self, center: Floats) -> Floats:
         """Return the coefficients of each stratum's baseline, for the covariates `center`."""
         model = self.model
-        by_stratum = np.split(
-            model.increments, np.cumsum([basis.size for basis in model.bases])[:-1]
-        )
+        boundaries = np.cumsum([basis.size for basis in model.bases])[:-1]
+        by_stratum = np.split(model.increments, boundaries)
         hazard_ratio = np.exp((center - self.encoding.center) @ model.coef)
         return hazard_ratio * np.concatenate([np.cumsum(increments) for increments in by_stratum])
 
-    def beside_turnbull(self) -> list[tuple[Any, pd.Series, pd.Series]]:
-        """Return each stratum's label, fitted survival over its people, and Turnbull's estimate."""
-        model, curves = self.model, []
-        risk = np.exp(model.likelihood.X @ model.coef)
+    def beside_turnbull(self) -> list[tuple[Label, pd.Series, pd.Series]]:
+        """Return each baseline stratum's label, mean fitted survival, and Turnbull's estimate."""
+        model = self.model
+        hazard_ratio = np.exp(model.likelihood.X @ model.coef)
+        curves = []
         for code, label in enumerate(self.encoding.stratum_labels):
-            rows, own = model.visits.stratum == code, model.visits.of_stratum(code)
-            weights, times = model.weights[rows], self.timeline[self.timeline <= own.times[-1]]
-            times = times[times >= own.entry.min()]
-            at_mean = np.zeros((1, len(model.coef))), np.array([code])
-            baseline, at_entry = (
-                model.cumulative_hazard(*at_mean, t[:, None])[:, 0] for t in (times, own.entry)
-            )
-            entrants = weights * np.exp(at_entry * risk[rows])  # with those who failed before entry
-            fitted = [
-                np.average(np.exp(-hazard * risk[rows]), weights=entrants) for hazard in baseline
-            ]
-            steps, survival = turnbull(own, weights)
-            curves.append((label, pd.Series(fitted, times), pd.Series(survival, steps)))
+            in_stratum = model.visits.stratum == code
+            visits = model.visits.of_stratum(code)
+            weights = model.weights[in_stratum]
+            fitted = self._mean_survival(code, visits, hazard_ratio[in_stratum], weights)
+            times, survival = turnbull(visits, weights)
+            curves.append((label, fitted, pd.Series(survival, times)))
         return curves
+
+    def _mean_survival(
+        self, stratum: int, visits: Visits, hazard_ratio: Floats, weights: Floats
+    ) -> pd.Series:
+        """Return the weighted mean of the fitted survival of one baseline stratum's people."""
+
+        def baseline_at(times: Floats) -> Floats:
+            at_center = np.zeros((1, len(self.model.coef)))
+            hazard = self.model.cumulative_hazard(at_center, np.array([stratum]), times[:, None])
+            return hazard[:, 0]
+
+        is_followed = (self.timeline >= visits.entry.min()) & (self.timeline <= visits.times[-1])
+        times = self.timeline[is_followed]
+        # Someone who entered late also stands for those like them who failed before entry.
+        weights_at_origin = weights * np.exp(baseline_at(visits.entry) * hazard_ratio)
+        survival = [
+            np.average(np.exp(-baseline * hazard_ratio), weights=weights_at_origin)
+            for baseline in baseline_at(times)
+        ]
+        return pd.Series(survival, times)
 
     @property
     def converged(self) -> bool:
@@ -164,28 +200,29 @@ class SieveFit(RegressionFit):
 
     def small_sample_effects(self) -> SmallSampleEffects:
         """Measure how far the fit is from the large samples that its theory assumes."""
-        return SmallSampleEffects(
-            np.full(len(self.names), np.nan), self.model.leverage() / self.sample.count
-        )
+        unknown_bias = np.full(len(self.names), np.nan)
+        return SmallSampleEffects(unknown_bias, self.model.leverage() / self.sample.count)
 
     def controls_at_risk(self) -> float:
-        """Return how many of the sample stand for others, or all if none do."""
-        return float(
-            self.sample.count
-            @ (self.sample.sampled_at_random | ~self.sample.sampled_at_random.any())
-        )
+        """Return how many people were sampled at random or, in a whole cohort, its size."""
+        sampled_at_random = self.sample.sampled_at_random
+        is_whole_cohort = ~sampled_at_random.any()
+        return float(self.sample.count @ (sampled_at_random | is_whole_cohort))
 
     def facts(self) -> dict[str, Any]:
         """Describe the method, for a summary's heading."""
-        n_knots = quote([len(basis.knots) for basis in self.model.bases], 12)
-        chosen = " (by AIC)" if len(self.aic_table) > 1 else ""
-        sieve = {"degree": f"{self.degree}{chosen}"}
-        if not self.is_polynomial:
-            sieve = {"degree": f"{self.degree}", "knots": n_knots}
-        kind = "Bernstein" if self.is_polynomial else "spline"
+        if self.is_polynomial:
+            kind = "Bernstein"
+            how_chosen = " (by AIC)" if len(self.aic_table) > 1 else ""
+            size = {"degree": f"{self.degree}{how_chosen}"}
+        else:
+            kind = "spline"
+            n_knots = [len(basis.knots) for basis in self.model.bases]
+            size = {"degree": f"{self.degree}", "knots": quote(n_knots, _MOST_STRATA_LISTED)}
+        start, end = self.support
         return {
             "method": f"{kind} sieve, with the design's weights",
-            **sieve,
-            "support": "{:g} to {:g}".format(*self.support),
+            **size,
+            "support": f"{start:g} to {end:g}",
             "AIC": f"{self.model.aic:.2f}",
         }
