@@ -31,7 +31,7 @@ def is_library(module_name: str | None, filename: str | None) -> bool:
     return os.path.realpath(filename).startswith(_library_folders())
 
 
-def is_library_module(value: Any) -> bool:
+def is_library_module(value: object) -> bool:
     """Tell whether a value is a module of Python or of an installed package."""
     if not isinstance(value, ModuleType):
         return False
@@ -51,21 +51,23 @@ def callers_names(formula: str) -> dict[str, Any]:
 
 
 def _is_users(frame: FrameType, formula: str) -> bool:
+    """Tell whether a frame of the call stack is running the user's code."""
     module_name = frame.f_globals.get("__name__") or ""
     if module_name.partition(".")[0] in _CALLING_LIBRARIES:
         return False
     if not is_library(module_name, frame.f_code.co_filename):
         return True
-    # The user may have installed their own code. Unlike a general library, it knows of us.
+    # The user may have installed their own code. Unlike a library, it holds the formula or
+    # imports this package.
     wrote_formula = formula in frame.f_code.co_consts
     return wrote_formula or any(map(_is_from_this_package, list(frame.f_globals.values())))
 
 
-def _is_from_this_package(value: Any) -> bool:
+def _is_from_this_package(value: object) -> bool:
     if isinstance(value, ModuleType):
-        home = value.__name__
+        module_name = value.__name__
     elif inspect.isclass(value) or inspect.isfunction(value):
-        home = value.__module__
+        module_name = value.__module__
     else:
         return False
-    return str(home).partition(".")[0] == _PACKAGE
+    return str(module_name).partition(".")[0] == _PACKAGE

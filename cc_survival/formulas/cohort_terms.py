@@ -1,8 +1,18 @@
-"""Terms of a formula that are set by the cohort's distribution, as the design's weights show it."""
+"""Terms of a formula that are set by the cohort's distribution, as the design's weights show it.
 
-from collections.abc import Callable
+- ``per_sd(x)`` is (x - mean) / SD.
+- ``quantiles(x, n)`` cuts x at its quantiles 1/n, ..., (n - 1)/n.
+- ``rcs(x, k)`` is Harrell's (2015) restricted cubic spline. With knots t_1 < ... < t_k, its columns
+  are x and, for j = 1, ..., k - 2,
+
+      c_j(x) - (1 + a_j) c_{k-1}(x) + a_j c_k(x),
+
+  where c_j(x) = max(x - t_j, 0)^3 / (t_k - t_1)^2 and a_j = (t_{k-1} - t_j) / (t_k - t_{k-1}).
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,12 +32,12 @@ class PerSD:
 
     @classmethod
     def learn(cls, values: Floats, weights: Floats) -> "PerSD":
-        """Take the cohort's moments."""
+        """Take the cohort's mean and SD. A constant is left unscaled."""
         mean, sd = center_and_scale(values[:, None], weights)
         return cls(float(mean[0]), float(sd[0]) or 1.0)
 
-    def __call__(self, values: Any) -> Any:
-        """Apply the term."""
+    def __call__(self, values: pd.Series | Floats) -> pd.Series | Floats:
+        """Return the values in the cohort's standard deviations from its mean."""
         return (values - self.mean) / self.sd
 
     def __str__(self) -> str:
@@ -52,14 +62,25 @@ class Quantiles:
             )
         return cls(cuts)
 
-    def __call__(self, values: Any) -> pd.Series:
-        """Apply the term."""
+    def __call__(self, values: pd.Series | Floats) -> pd.Series:
+        """Return each value's group."""
         labels = [f"Q{k + 1}" for k in range(len(self.cuts) + 1)]
         codes = np.where(np.isnan(values), -1, self.cuts.searchsorted(values))
         return pd.Series(pd.Categorical.from_codes(codes, labels))
 
     def __str__(self) -> str:
-        return "cut points at " + ", ".join(f"{own:.4g}" for own in self.cuts)
+        return "cut points at " + ", ".join(f"{cut:.4g}" for cut in self.cuts)
+
+
+def _shares_below_knots(n_knots: int) -> Floats:
+    """Return Harrell's quantiles for the knots. With more knots, the outer ones are further out."""
+    if n_knots == 3:
+        outer_share = 0.1
+    elif n_knots < 7:
+        outer_share = 0.05
+    else:
+        outer_share = 0.025
+    return np.linspace(outer_share, 1 - outer_share, n_knots)
 
 
 @dataclass(frozen=True)
@@ -69,14 +90,16 @@ class RestrictedSpline:
     knots: Floats
 
     @classmethod
-    def learn(cls, values: Floats, weights: Floats, knots: Any = 4) -> "RestrictedSpline":
+    def learn(
+        cls, values: Floats, weights: Floats, knots: int | Sequence[float] = 4
+    ) -> "RestrictedSpline":
         """Take the given knots, or so many at the quantiles that Harrell (2015) advises."""
         if np.ndim(knots):
             places = np.sort(np.asarray(knots, dtype=float))
         else:
             check_whole_number("The number of knots in rcs()", knots, 3, MOST_DEGREE)
-            outer = 0.1 if knots == 3 else 0.05 if knots < 7 else 0.025
-            places = weighted_quantiles(values, weights, np.linspace(outer, 1 - outer, knots))
+            n_knots = np.asarray(knots).item()
+            places = weighted_quantiles(values, weights, _shares_below_knots(n_knots))
         if len(places) < 3 or not (np.diff(places) > 0).all():
             raise ValueError(
                 f"rcs() needs three or more different knots, but has {places.tolist()}. Ask for "
@@ -84,20 +107,24 @@ class RestrictedSpline:
             )
         return cls(places)
 
-    def __call__(self, values: Any) -> dict[int, Floats]:
-        """Apply the term."""
-        values, knots = np.asarray(values, dtype=float), self.knots
-        cubes = np.maximum(values - knots[:, None], 0.0) ** 3 / np.ptp(knots) ** 2
-        last = ((knots[-2] - knots[:-2]) / (knots[-1] - knots[-2]))[:, None]
-        return dict(
-            enumerate([values, *(cubes[:-2] - (1 + last) * cubes[-2] + last * cubes[-1])], 1)
-        )
+    def __call__(self, values: pd.Series | Floats) -> dict[int, Floats]:
+        """Return the spline's columns, numbered from 1."""
+        x = np.asarray(values, dtype=float)
+        knots = self.knots
+        cubes = np.maximum(x - knots[:, None], 0.0) ** 3 / np.ptp(knots) ** 2
+        # These multiples of the last two cubes cancel the others beyond the last knot.
+        a = ((knots[-2] - knots[:-2]) / (knots[-1] - knots[-2]))[:, None]
+        curved_columns = cubes[:-2] - (1 + a) * cubes[-2] + a * cubes[-1]
+        return dict(enumerate([x, *curved_columns], start=1))
 
     def __str__(self) -> str:
-        return "knots at " + ", ".join(f"{own:.4g}" for own in self.knots)
+        return "knots at " + ", ".join(f"{knot:.4g}" for knot in self.knots)
 
 
-COHORT_TERMS: dict[str, Callable[..., Any]] = {
+CohortTerm: TypeAlias = PerSD | Quantiles | RestrictedSpline
+
+# From a name in a formula to what learns its term from the values and the weights.
+COHORT_TERMS: dict[str, Callable[..., CohortTerm]] = {
     "per_sd": PerSD.learn,
     "quantiles": Quantiles.learn,
     "rcs": RestrictedSpline.learn,

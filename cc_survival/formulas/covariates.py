@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats, weighted_gram
+from cc_survival._arrays import Bools, Floats, weighted_gram
 from cc_survival._limits import MOST_LEVELS, check_limit
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import quote
+from cc_survival._types import ColumnName, Label
 from cc_survival.formulas.expressions import Comparison
 from cc_survival.formulas.recipe import TOO_MANY_LEVELS, FormulaRecipe, learn_recipe
 from cc_survival.formulas.terms import Formula, Subgroups, Term
@@ -24,8 +25,10 @@ UNMEASURED = (
     "MultiplyImputed."
 )
 _TO_PREDICT = "To predict for a person or score them, give every covariate: fill in the values."
-# Where a term is one of these, its column's name stands for it before that of any other term.
+# A term of one of these holds a column's whole effect, so the column's name may stand for it.
 _WHOLE_EFFECTS = ("C", "per_sd", "quantiles", "rcs")
+# The columns of formulaic's cubic splines add up to 1, unless they are constrained.
+_SPLINES_THAT_SUM_TO_ONE = ("cr", "cc", "cs")
 
 
 class Covariates:
@@ -47,12 +50,13 @@ class Covariates:
     """
 
     comparisons: Sequence[Comparison] = ()
-    imputed_columns: Sequence[Any] = ()
+    imputed_columns: Sequence[ColumnName] = ()
     _recipe: FormulaRecipe | None = None
 
     def __init__(self, formula: Formula, variables: list[Variable]) -> None:
         self.formula = formula
         self.variables = variables
+        # Each variable's values in the fitted rows: numbers, or codes of its levels.
         self._training: list[Floats] = []
         self.names: list[str] = []
         self.terms: dict[str, list[int]] = {}
@@ -65,7 +69,7 @@ class Covariates:
 
     @classmethod
     def from_columns(
-        cls, frame: pd.DataFrame, names: Sequence[Any], remedy: str = UNMEASURED
+        cls, frame: pd.DataFrame, names: Sequence[ColumnName], remedy: str = UNMEASURED
     ) -> "Covariates":
         """Use the named columns, with a dummy for each level of a categorical but the first."""
         variables = [Variable.infer(column(frame, name, "a covariate"), remedy) for name in names]
@@ -88,15 +92,16 @@ class Covariates:
         The `weights` make those rows into the cohort, and `remedy` says what to do about gaps.
         """
         weights = np.ones(len(frame)) if weights is None else weights
-        leading = []
+        first_variables = []
         if formula.treatment is not None:
-            leading = [Variable.binary(column(frame, formula.treatment, "treatment"))]
+            first_variables = [Variable.binary(column(frame, formula.treatment, "treatment"))]
         if formula.only_adds_columns:  # formulaic would take longer than a small fit
             names = [term.columns[0] for term in formula.terms]
-            covariates = cls(formula, leading + cls.from_columns(frame, names, remedy).variables)
+            variables = cls.from_columns(frame, names, remedy).variables
+            covariates = cls(formula, first_variables + variables)
             matrix = covariates._learn_columns(frame, remedy)
         else:
-            covariates = cls(formula, leading)
+            covariates = cls(formula, first_variables)
             matrix = covariates._learn_formula(frame, remedy, weights)
         covariates._refuse_single_levels()
         if formula.subgroups is not None:
@@ -110,21 +115,25 @@ class Covariates:
     def _learn_formula(self, frame: pd.DataFrame, remedy: str, weights: Floats) -> Floats:
         treatment = self.variables[0] if self.variables else None
         learnt = learn_recipe(frame, self.formula, treatment, remedy, weights)
-        self._recipe, matrix, self.names, self.terms, self.comparisons = learnt
-        # A column's typical value must suit all its views, and only a label suits those of labels.
-        chosen: dict[Any, tuple[Variable, Floats]] = {}
+        self._recipe = learnt.recipe
+        self.names = learnt.names
+        self.terms = learnt.positions
+        self.comparisons = learnt.comparisons
+        # Keep one reading of each column. If some view has levels it wins, since the column's
+        # typical value must suit all its views, and only a label suits that one.
+        readings: dict[ColumnName, tuple[Variable, Floats]] = {}
         for view in learnt.recipe.views.values():
-            if view.name in chosen and chosen[view.name][0].levels is not None:
+            if view.name in readings and readings[view.name][0].levels is not None:
                 continue
             if view.variable is not None:
-                chosen[view.name] = view.variable, view.variable.read(frame, remedy).copy()
+                readings[view.name] = view.variable, view.variable.read(frame, remedy).copy()
             else:
                 codes, levels = distinct(frame[view.name])
                 with_missing = Variable(view.name, [*levels, np.nan])
-                chosen[view.name] = with_missing, codes % (len(levels) + 1)
-        self.variables = [variable for variable, _ in chosen.values()]
-        self._training = [values for _, values in chosen.values()]
-        return self._finite(matrix)
+                readings[view.name] = with_missing, np.where(codes < 0, len(levels), codes)
+        self.variables = [variable for variable, _ in readings.values()]
+        self._training = [values for _, values in readings.values()]
+        return self._require_finite(learnt.matrix)
 
     def _refuse_single_levels(self) -> None:
         for variable in self.variables:
@@ -135,6 +144,7 @@ class Covariates:
                 )
 
     def _learn_subgroups(self, subgroups: Subgroups, frame: pd.DataFrame, matrix: Floats) -> Floats:
+        """Name the subgroups' terms, and return the matrix with their columns."""
         groups = [f"{subgroups.column}={level}" for level in subgroups.levels]
         slope = self.names[self.positions_of(subgroups.term)[0]]
         for code in subgroups.with_main_effect:
@@ -148,13 +158,15 @@ class Covariates:
         return self._with_subgroups(subgroups, frame, matrix)
 
     def _with_subgroups(self, subgroups: Subgroups, frame: pd.DataFrame, matrix: Floats) -> Floats:
+        """Append the groups' main effects, and the exposure within each group but the first."""
         group = match_labels(frame, [subgroups.column], list(subgroups.levels), "by")
-        is_in = group[:, None] == np.arange(len(subgroups.levels))
+        in_group = group[:, None] == np.arange(len(subgroups.levels))
         exposure = matrix[:, self.positions_of(subgroups.term)]
-        main_effects = is_in[:, list(subgroups.with_main_effect)]
-        return np.hstack([matrix, main_effects, exposure * is_in[:, 1:]])
+        main_effects = in_group[:, list(subgroups.with_main_effect)]
+        return np.hstack([matrix, main_effects, exposure * in_group[:, 1:]])
 
-    def _finite(self, matrix: Floats) -> Floats:
+    def _require_finite(self, matrix: Floats) -> Floats:
+        """Return the matrix, unless it has a NaN or an infinite value."""
         not_finite = np.flatnonzero(~np.isfinite(matrix).all(axis=0))
         if len(not_finite):
             raise ValueError(
@@ -171,9 +183,13 @@ class Covariates:
     def _encode(self, values: list[Floats], n_rows: int) -> Floats:
         """Return the matrix of a formula that only adds columns, from each variable's values."""
         self._check_room(n_rows)
-        places = [self.terms.get(str(variable.name), []) for variable in self.variables]
-        matrix = np.empty((n_rows, sum(map(len, places))), order="F")
-        for variable, positions, of_variable in zip(self.variables, places, values, strict=True):
+        positions_by_variable = [
+            self.terms.get(str(variable.name), []) for variable in self.variables
+        ]
+        matrix = np.empty((n_rows, sum(map(len, positions_by_variable))), order="F")
+        for variable, positions, of_variable in zip(
+            self.variables, positions_by_variable, values, strict=True
+        ):
             if variable.levels is None:
                 matrix[:, positions[0]] = of_variable
             else:
@@ -187,40 +203,54 @@ class Covariates:
             matrix = self._encode(values, len(frame))
         else:
             self._check_room(len(frame))
-            matrix = self._finite(self._recipe.matrix(frame, remedy))
+            matrix = self._require_finite(self._recipe.matrix(frame, remedy))
         subgroups = self.formula.subgroups
         return matrix if subgroups is None else self._with_subgroups(subgroups, frame, matrix)
 
     def transform_with_gaps(self, frame: pd.DataFrame, weights: Floats) -> Floats:
-        """Return `transform`, where the `imputed_columns` may have gaps.
+        """Return the model matrix of a frame whose `imputed_columns` may have gaps.
 
-        What a gap hides is replaced by its best linear prediction from the rest of the row, in
-        the cohort that the fitted rows' `weights` describe. It does not use the outcome.
+        Each entry that depends on a gap is replaced by its best linear prediction from the rest of
+        the row, in the cohort that the fitted rows' `weights` describe. The outcome is not used.
         """
-        gaps = {
-            name: distinct(frame[name])[0] < 0 for name in self.imputed_columns if name in frame
-        }
-        gaps = {name: missing for name, missing in gaps.items() if missing.any()}
+        gaps = self._gaps_in(frame)
         if not gaps:
             return self.transform(frame)
+        # Typical values only let the formula be evaluated. What they give is then overwritten.
         typical = self.typical(weights)
         filled = frame.copy(deep=False)
-        hidden = np.zeros((len(frame), len(self.names)), dtype=bool)
+        is_unknown = np.zeros((len(frame), len(self.names)), dtype=bool)
         for name, missing in gaps.items():
             filled[name] = frame[name].astype(object).mask(missing, typical[name]).infer_objects()
-            hidden[
-                np.ix_(np.flatnonzero(missing), np.array(self.positions_using(name), np.intp))
-            ] = True
+            positions = np.array(self.positions_using(name), np.intp)
+            is_unknown[np.ix_(np.flatnonzero(missing), positions)] = True
         matrix = np.array(self.transform(filled))
+        self._predict_unknown_entries(matrix, is_unknown, weights)
+        return matrix
+
+    def _gaps_in(self, frame: pd.DataFrame) -> dict[ColumnName, Bools]:
+        """Return which rows are missing, for each imputed column that has a gap."""
+        gaps = {}
+        for name in self.imputed_columns:
+            if name in frame:
+                codes, _ = distinct(frame[name])
+                missing = codes < 0
+                if missing.any():
+                    gaps[name] = missing
+        return gaps
+
+    def _predict_unknown_entries(self, matrix: Floats, is_unknown: Bools, weights: Floats) -> None:
+        """Fill in entries in place, by one regression in the fitted rows for each pattern."""
         fitted = self.transform(pd.DataFrame(self.fitted_values()))
         mean = np.average(fitted, axis=0, weights=weights)
         scatter = weighted_gram(fitted - mean, weights)
-        for unknown in np.unique(hidden[hidden.any(axis=1)], axis=0):
-            rows, known = (hidden == unknown).all(axis=1), ~unknown
+        patterns = np.unique(is_unknown[is_unknown.any(axis=1)], axis=0)
+        for unknown in patterns:
+            known = ~unknown
+            rows = (is_unknown == unknown).all(axis=1)
             slopes = np.linalg.pinv(scatter[known][:, known]) @ scatter[known][:, unknown]
             deviations = matrix[rows][:, known] - mean[known]
             matrix[np.ix_(rows, unknown)] = mean[unknown] + deviations @ slopes
-        return matrix
 
     @property
     def definitions(self) -> dict[str, Term]:
@@ -235,27 +265,27 @@ class Covariates:
         """Return the columns of the matrix that a term makes."""
         return self.terms[self._label_of(term)]
 
-    def positions_using(self, name: Any) -> list[int]:
+    def positions_using(self, name: ColumnName) -> list[int]:
         """Return the columns of the matrix that depend on a column of the data."""
         labels = [label for label, term in self.definitions.items() if name in term.columns]
         return [position for label in labels for position in self.terms[label]]
 
     def term_of_column(self, name: str) -> str | None:
         """Return the label of the one term of a column alone, such as C(stage) or rcs(age, 4)."""
-        alone = {
+        function_of = {
             label: term.factors[0].function
             for label, term in self.definitions.items()
             if not term.is_interaction and list(map(str, term.columns)) == [name]
         }
-        whole = [label for label, function in alone.items() if function in _WHOLE_EFFECTS]
-        candidates = whole or list(alone)
+        whole = [label for label, function in function_of.items() if function in _WHOLE_EFFECTS]
+        candidates = whole or list(function_of)
         return candidates[0] if len(candidates) == 1 else None
 
     def collinearity_remedies(self) -> dict[str, str]:
-        """Say what to do of the matrix's columns that are collinear for a usual reason."""
+        """Return a remedy for each column of the matrix that is prone to be collinear."""
         remedies: dict[str, str] = {}
         for label, term in self.definitions.items():
-            if term.factors[0].function in ("cr", "cc", "cs"):
+            if term.factors[0].function in _SPLINES_THAT_SUM_TO_ONE:
                 remedy = "This spline's columns add up to 1: give it constraints='center'."
             elif any(factor.has_power for factor in term.factors):
                 remedy = (
@@ -271,16 +301,17 @@ class Covariates:
         """What each term of `per_sd`, `quantiles` or `rcs` learnt from the cohort."""
         return {} if self._recipe is None else self._recipe.cohort_terms(list(self.terms))
 
-    def fitted_values(self) -> dict[Any, Floats]:
+    def fitted_values(self) -> dict[ColumnName, Floats]:
         """Return each variable's values in fitting: numbers, or else labels."""
-        return {
-            variable.name: values
-            if variable.levels is None
-            else pd.Series(variable.levels).to_numpy()[values]
-            for variable, values in zip(self.variables, self._training, strict=True)
-        }
+        by_name = {}
+        for variable, values in zip(self.variables, self._training, strict=True):
+            if variable.levels is None:
+                by_name[variable.name] = values
+            else:
+                by_name[variable.name] = pd.Series(variable.levels).to_numpy()[values]
+        return by_name
 
-    def typical(self, weights: Floats) -> dict[Any, Any]:
+    def typical(self, weights: Floats) -> dict[ColumnName, Any]:
         """Return each variable's weighted median in fitting, or its commonest level."""
         profile = {}
         for variable, values in zip(self.variables, self._training, strict=True):
@@ -301,7 +332,7 @@ class Covariates:
 class StackedCovariates(Covariates):
     """Several recipes side by side, each under a label. Only the parts have a `formula`."""
 
-    def __init__(self, by_label: dict[Any, Covariates]) -> None:
+    def __init__(self, by_label: dict[Label, Covariates]) -> None:
         self.by_label = by_label
         variables = [variable for part in self.parts for variable in part.variables]
         self.variables = list({variable.name: variable for variable in variables}.values())
@@ -337,11 +368,11 @@ class StackedCovariates(Covariates):
             for name, term in part.definitions.items()
         }
 
-    def typical(self, weights: Floats) -> dict[Any, Any]:
+    def typical(self, weights: Floats) -> dict[ColumnName, Any]:
         """Return the typical value of every part's variables."""
         return {name: value for part in self.parts for name, value in part.typical(weights).items()}
 
-    def fitted_values(self) -> dict[Any, Floats]:
+    def fitted_values(self) -> dict[ColumnName, Floats]:
         """Return the values of every part's variables."""
         return {
             name: values for part in self.parts for name, values in part.fitted_values().items()
@@ -363,8 +394,8 @@ def lightened(formula: Formula, frame: pd.DataFrame) -> Formula:
         return formula
     complete_rows = frame.dropna(subset=formula.columns)
     try:
-        expected = Covariates.learn(complete_rows, formula)[1]
-        found = Covariates.learn(complete_rows, lighter)[1]
+        _, matrix = Covariates.learn(complete_rows, formula)
+        _, lighter_matrix = Covariates.learn(complete_rows, lighter)
     except ValueError:
         return formula
-    return lighter if np.array_equal(found, expected) else formula
+    return lighter if np.array_equal(lighter_matrix, matrix) else formula

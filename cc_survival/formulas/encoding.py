@@ -1,31 +1,42 @@
 """Turn subjects into what a regression model takes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
+from cc_survival._types import ColumnName, Label
 from cc_survival.formulas.covariates import Covariates
 from cc_survival.inputs.columns import match_labels
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """How a frame becomes centred covariates and a baseline stratum.
+    """How a frame becomes centred covariates and the code of a baseline stratum.
 
-    An array of subjects is taken to hold the `input_columns`.
+    Attributes
+    ----------
+    covariates : Covariates
+        The recipe for the model matrix.
+    center : ndarray
+        What is subtracted from each of its columns.
+    strata : list
+        The columns that define the baseline strata.
+    stratum_labels : list
+        The label of each baseline stratum, in the order of their codes.
+    input_columns : list
+        The columns that an array of subjects, which has no names, is taken to hold.
     """
 
     covariates: Covariates
     center: Floats
-    strata: list[Any]
-    stratum_labels: list[Any]
-    input_columns: list[Any]
+    strata: list[ColumnName]
+    stratum_labels: list[Label]
+    input_columns: list[ColumnName]
 
     def __call__(self, frame: pd.DataFrame) -> tuple[Floats, Ints]:
-        """Encode a frame."""
+        """Return each row's centred covariates and baseline stratum."""
         stratum = self.stratum_of(frame)
         return self.covariates.transform(frame) - self.center, stratum
 

@@ -8,14 +8,16 @@ import ast
 from collections.abc import Collection
 from datetime import timedelta
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from numpy.typing import ArrayLike
 
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_DEGREE, MOST_LEVELS, check_limit
+from cc_survival._types import ColumnName
 from cc_survival.formulas.cohort_terms import COHORT_TERMS
 from cc_survival.formulas.frozen import Imported, thaw
 from cc_survival.formulas.notation import refuse_lost_values
@@ -32,6 +34,7 @@ from cc_survival.formulas.uses import (
 from cc_survival.formulas.views import Use, View
 from cc_survival.inputs.frames import column
 
+# Functions and methods that test for equality, and those that compare or look up in any way.
 _EQUATING = {"isin", "in1d", "eq", "ne", "equal", "not_equal"}
 _COMPARING = {*_EQUATING, "map", "replace", "lt", "le", "gt", "ge", "between"}
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
@@ -43,6 +46,7 @@ _BASES = {
     "cc": ["df"],
     "cs": ["df"],
 }
+# The argument that makes pandas' cut and qcut return their edges too.
 _RETURN_BINS = ast.keyword("retbins", ast.Constant(True))
 
 
@@ -58,15 +62,17 @@ def rank_among(values: Floats, ranks: Floats, new: pd.Series) -> pd.Series:
     return pd.Series(np.interp(new, values, ranks), new.index)
 
 
-def bin_among(edges: Floats, labels: Any, right: bool, new: pd.Series) -> pd.Series:
+def bin_among(
+    edges: Floats, labels: pd.Index | Literal[False], right: bool, new: pd.Series
+) -> pd.Series:
     """Return the fit's bin for each new value. The outer bins are open."""
     return pd.cut(new, np.r_[-np.inf, edges[1:-1], np.inf], right=right, labels=labels)
 
 
 def _sizes_of_basis(node: ast.Call) -> dict[str, ast.AST]:
-    given: dict[str, ast.AST] = dict(
-        zip(_BASES.get(name_called(node), ()), node.args[1:], strict=False)
-    )
+    """Return the ``degree`` and ``df`` that a call gives, by position or by keyword."""
+    parameters = _BASES.get(name_called(node), ())
+    given: dict[str, ast.AST] = dict(zip(parameters, node.args[1:], strict=False))
     given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
     return {name: given[name] for name in ("degree", "df") if name in given}
 
@@ -81,6 +87,7 @@ class Rewriter:
     constants : dict
         The summaries of columns, and the user's frozen values.
     comparisons : list of Comparison
+        The tests of a column for equality that the expressions make.
     may_read_other_rows : bool
         Whether some function is unknown, so that a person's value may depend on other people's.
     """
@@ -93,10 +100,10 @@ class Rewriter:
         self.constants: dict[str, Any] = {}
         self.comparisons: list[Comparison] = []
         self.may_read_other_rows = False
-        self._placeholders: dict[tuple[Any, Use], str] = {}
+        self._placeholders: dict[tuple[ColumnName, Use], str] = {}
         self._rewritten: dict[Factor, str] = {}
 
-    def placeholder(self, name: Any, use: Use, view: View | None = None) -> str:
+    def placeholder(self, name: ColumnName, use: Use, view: View | None = None) -> str:
         """Return the name that stands for one use of a column."""
         if (name, use) not in self._placeholders:
             series = column(self._frame, name, "named in the formula")
@@ -128,18 +135,22 @@ class Rewriter:
             if isinstance(node, ast.Name):
                 node.id = keys.get(node.id, node.id)
 
-    def _visit(self, node: ast.AST, parents: list[ast.AST], columns: dict[str, Any]) -> ast.AST:
+    def _visit(
+        self, node: ast.AST, parents: list[ast.AST], columns: dict[str, ColumnName]
+    ) -> ast.AST:
+        """Rewrite a node from its leaves up. `columns` gives the column of each placeholder."""
         if isinstance(node, ast.Name) and node.id in columns:
             return self._view_of(columns[node.id], node, parents)
         replace_children(node, lambda child: self._visit(child, [*parents, node], columns))
         # Inside a lambda or a comprehension, a part has no value of its own to work out.
-        in_own_scope = any(
+        in_inner_scope = any(
             isinstance(outer, ast.Lambda) or hasattr(outer, "generators")
             for outer in (*parents, node)
         )
-        return node if in_own_scope else self._settle(node)
+        return node if in_inner_scope else self._check_and_freeze(node)
 
-    def _view_of(self, name: Any, node: ast.AST, parents: list[ast.AST]) -> ast.Name:
+    def _view_of(self, name: ColumnName, node: ast.AST, parents: list[ast.AST]) -> ast.Name:
+        """Return the placeholder of the view that suits the column at `node`."""
         kind = column(self._frame, name, "named in the formula").dtype.kind
         use = use_of(node, parents, self._meets_text(parents), kind == "b")
         if kind == "m" and self._meets_timedelta(parents[-1]):
@@ -152,7 +163,8 @@ class Rewriter:
                 f"The formula picks rows by column {name!r}, which is not yes or no. Write a "
                 f"comparison, as in x[{name} == 1]."
             )
-        if sought := self._values_sought(parents):
+        sought = self._values_sought(parents)
+        if sought:
             self.comparisons.append(Comparison(view, sought))
         return ast.Name(key)
 
@@ -165,6 +177,7 @@ class Rewriter:
         return any(isinstance(value, str) for value in values)
 
     def _meets_timedelta(self, parent: ast.AST) -> bool:
+        """Tell whether the expression around a column has a length of time with its unit."""
         values = (value for node in ast.walk(parent) for value in self._values_at(node))
         is_given = any(isinstance(value, timedelta | np.timedelta64) for value in values)
         return is_given or "timedelta" in ast.unparse(parent).lower()
@@ -204,21 +217,24 @@ class Rewriter:
         node = ast.parse(expression, mode="eval").body
         is_categorical = "(str)" in expression
         if isinstance(node, ast.Call) and name_called(node) in _BASES:
-            return max([1, *(self.value_of(size) or 1 for size in _sizes_of_basis(node).values())])
+            sizes = [self.value_of(size) or 1 for size in _sizes_of_basis(node).values()]
+            return max([1, *sizes])
         if isinstance(node, ast.Call) and name_called(node) == "C" and node.args:
             node = node.args[0]
             is_categorical = True
-        if isinstance(node, ast.Name) and (view := self.views.get(node.id)) and view.variable:
-            return len(view.variable.levels or [None])
+        view = self.views.get(node.id) if isinstance(node, ast.Name) else None
+        if view and view.variable:
+            return len(view.variable.levels) if view.variable.levels else 1
         return int(pd.Series(self.value_of(node)).nunique()) if is_categorical else 1
 
-    def _constant(self, value: Any) -> ast.Name:
+    def _constant(self, value: object) -> ast.Name:
+        """Keep a value among the `constants`, and return the name that stands for it."""
         key = f"_fixed{len(self.constants)}_"
         self.constants[key] = value
         return ast.Name(key)
 
-    def _settle(self, node: ast.AST) -> ast.AST:
-        """Return a node whose children are rewritten, with what it learns from the rows frozen."""
+    def _check_and_freeze(self, node: ast.AST) -> ast.AST:
+        """Check a node whose children are rewritten, and freeze what it learns from the rows."""
         refuse_lost_values(node)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             if np.asarray(self.value_of(node.left)).dtype != bool:
@@ -261,6 +277,7 @@ class Rewriter:
         return self._freeze_by_row(node, value) if isinstance(node, ast.Call) else node
 
     def _learn_from_cohort(self, node: ast.Call) -> ast.Call:
+        """Replace a call of `per_sd`, `quantiles` or `rcs` by a call of the term that it learns."""
         called = name_called(node)
         values, *arguments = map(self.value_of, node.args)
         if np.asarray(values).dtype.kind not in "fiub" or not np.isfinite(values).all():
@@ -273,6 +290,7 @@ class Rewriter:
         return ast.Call(self._constant(term), node.args[:1], [])
 
     def _check_transform(self, node: ast.Call) -> None:
+        """Check a call of one of formulaic's functions, and let a B-spline extrapolate."""
         called = name_called(node)
         for name, size in _sizes_of_basis(node).items():
             most = MOST_DEGREE if name == "degree" else MOST_LEVELS
@@ -283,7 +301,7 @@ class Rewriter:
             raise ValueError("In a formula log takes no base. Use log2(x), log10(x) or log(x).")
         self.may_read_other_rows |= called == "lag"
 
-    def _freeze_by_row(self, node: ast.Call, value: Any) -> ast.AST:
+    def _freeze_by_row(self, node: ast.Call, value: pd.Series | ArrayLike) -> ast.AST:
         """Replace a rank, or bins that come from the data, by a look-up."""
         called = name_called(node)
         if called == "rank" and isinstance(node.func, ast.Attribute):
@@ -302,10 +320,11 @@ class Rewriter:
         return node if lookup is None else ast.Call(self._constant(lookup), [source], [])
 
     def _bin_lookup(self, node: ast.Call, given: pd.Series, bins: pd.Series) -> partial | None:
+        """Return a function that puts the `given` values in these `bins`, if one is needed."""
         is_cut = name_called(node) == "cut"
         if is_cut and node.args[1:] and np.ndim(self.value_of(node.args[1])):
             return None  # the user stated the edges
-        edges = self.value_of(ast.Call(node.func, node.args, [*node.keywords, _RETURN_BINS]))[1]
+        _, edges = self.value_of(ast.Call(node.func, node.args, [*node.keywords, _RETURN_BINS]))
         labels = bins.cat.categories if bins.dtype == "category" else False
         for right in (True, False):
             if bin_among(edges, labels, right, given).equals(bins):
@@ -313,12 +332,13 @@ class Rewriter:
         return None
 
 
-def _rank_lookup(given: pd.Series, ranks: Any) -> partial | None:
+def _rank_lookup(given: pd.Series, ranks: ArrayLike) -> partial | None:
+    """Return a function from values to their `ranks`, unless equal values differ in rank."""
     values, first, position = np.unique(given, return_index=True, return_inverse=True)
     rank_of_value = np.asarray(ranks)[first]
     ties_share_a_rank = (rank_of_value[position] == ranks).all()
     return partial(rank_among, values, rank_of_value) if ties_share_a_rank else None
 
 
-def _is_same_library_object(first: Any, second: Any) -> bool:
+def _is_same_library_object(first: object, second: object) -> bool:
     return first is second or (isinstance(first, Imported) and first == second)

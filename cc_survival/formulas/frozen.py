@@ -33,8 +33,8 @@ class UserCode:
     It is stored as bytecode, so only the version of Python that stored it can call it.
     """
 
-    def __init__(self, value: Any) -> None:
-        self._value = value
+    def __init__(self, value: object) -> None:
+        self._value: object = value
         self._stored: bytes | None = None
         self._python = sys.version_info[:2]
 
@@ -64,13 +64,13 @@ def thaw(frozen: Mapping[str, Any]) -> dict[str, Any]:
     return {name: _thawed(value) for name, value in frozen.items()}
 
 
-def _thawed(value: Any) -> Any:
+def _thawed(value: object) -> Any:
     if isinstance(value, Imported):
         return import_module(value.name)
     return value.value if isinstance(value, UserCode) else value
 
 
-def freeze(value: Any) -> Any:
+def freeze(value: object) -> Any:
     """Return a copy of a value that later changes to the user's variables cannot reach."""
     return _Copier().freeze(value)
 
@@ -99,6 +99,8 @@ class _Copier:
     ----------
     words : set of str
         The names and text in the user's functions that were copied, and in their variables.
+    met_a_frame : bool
+        Whether some value held a DataFrame. If `kept_columns` are given, its copy has only those.
     """
 
     def __init__(self, kept_columns: Collection[str] | None = None) -> None:
@@ -108,22 +110,22 @@ class _Copier:
         self._met_user_code = False
         self._functions: dict[FunctionType, FunctionType] = {}
 
-    def freeze(self, value: Any) -> Any:
+    def freeze(self, value: object) -> Any:
         """Return a copy in the form that can be pickled."""
-        if is_library_module(value):
+        if isinstance(value, ModuleType) and is_library_module(value):
             return Imported(value.__name__)
         self._met_user_code = False
         copied = self._copy(value)
         return UserCode(copied) if self._met_user_code else copied
 
-    def _copy(self, value: Any) -> Any:
+    def _copy(self, value: object) -> Any:
         self.words.update(_texts_in(value))
         try:
             return _copy_by_pickling(value, self._substitute)
         except (pickle.PicklingError, TypeError, AttributeError):  # such as an open connection
             return value
 
-    def _substitute(self, part: Any) -> Any:
+    def _substitute(self, part: object) -> Any:
         """Return what takes the place of one part of a value, or None to copy it as usual."""
         if isinstance(part, FunctionType):
             if not is_library(part.__globals__.get("__name__"), part.__code__.co_filename):
@@ -143,17 +145,18 @@ class _Copier:
         return None
 
     def _copy_function(self, function: FunctionType) -> FunctionType:
+        """Copy a user's function, with the globals, enclosed variables and defaults it reads."""
         self._met_user_code = True
         if function in self._functions:  # it calls itself, or is named twice
             return self._functions[function]
         words = set(_words_in(function.__code__))
         self.words |= words
-        own_globals = {"__builtins__": builtins, "__name__": "__main__"}
+        copied_globals: dict[str, object] = {"__builtins__": builtins, "__name__": "__main__"}
         cells = tuple(CellType() for _ in function.__closure__ or ())
-        copied = FunctionType(function.__code__, own_globals, function.__name__, None, cells)
+        copied = FunctionType(function.__code__, copied_globals, function.__name__, None, cells)
         self._functions[function] = copied
         for name in words & function.__globals__.keys():
-            own_globals[name] = self._copy_variable(function.__globals__[name], words)
+            copied_globals[name] = self._copy_variable(function.__globals__[name], words)
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             if original != CellType():  # an enclosed variable may have no value yet
                 cell.cell_contents = self._copy_variable(original.cell_contents, words)
@@ -162,7 +165,7 @@ class _Copier:
         vars(copied).update(self._copy(vars(function)))
         return copied
 
-    def _copy_variable(self, value: Any, words: set[str]) -> Any:
+    def _copy_variable(self, value: object, words: set[str]) -> Any:
         """Copy a function's variable. Of a user's module, that is the attributes that it names."""
         if not isinstance(value, ModuleType) or is_library_module(value):
             return self._copy(value)
@@ -174,20 +177,24 @@ def _words_in(code: CodeType) -> Iterator[str]:
     """Yield the names and text of some code, and of the functions inside it."""
     yield from code.co_names
     for constant in code.co_consts:
-        yield from _words_in(constant) if isinstance(constant, CodeType) else _texts_in(constant)
+        if isinstance(constant, CodeType):
+            yield from _words_in(constant)
+        else:
+            yield from _texts_in(constant)
 
 
-def _texts_in(value: Any) -> list[str]:
+def _texts_in(value: object) -> list[str]:
+    """Return a value if it is text, or the text among its items."""
     items = value if isinstance(value, list | tuple | frozenset) else [value]
     return [item for item in items if isinstance(item, str)]
 
 
-def _copy_by_pickling(value: Any, substitute: Callable[[Any], Any]) -> Any:
+def _copy_by_pickling(value: object, substitute: Callable[[Any], Any]) -> Any:
     """Return a deep copy in which `substitute` may replace any part."""
     substitutes: list[Any] = []
 
     class Writer(pickle.Pickler):
-        def persistent_id(self, part: Any) -> int | None:
+        def persistent_id(self, part: object) -> int | None:
             replacement = substitute(part)
             if replacement is None:
                 return None

@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from cc_survival._limits import MOST_CROSSED, check_limit
 from cc_survival.formulas.uses import ufunc_called, views_in
 
+# A name in backticks, which is group 1, or a string.
 QUOTED = re.compile(r"`([^`]+)`|'[^']*'|\"[^\"]*\"")
 
+# These look at a column as one object, and not at each of its rows.
 _TESTS_OF_A_WHOLE = (ast.In, ast.NotIn, ast.Is, ast.IsNot)
 
 # What R's names are here.
@@ -50,7 +52,7 @@ def check_notation(formula: str) -> None:
     masked = QUOTED.sub("x", formula)
     if "%in%" in masked:
         raise ValueError("The formula uses R's %in%. Here that is I(x.isin([...])).")
-    masked = re.sub(r"\[[^][()]*\]", "x", masked)
+    masked = re.sub(r"\[[^][()]*\]", "x", masked)  # lists and subscripts
     # From the inside out, each bracket becomes # if it is a sum of terms, and otherwise x.
     innermost = r"\([^()]*\)|\{[^{}]*\}"
     while (reduced := re.sub(innermost, _mask_bracket, masked)) != masked:
@@ -63,6 +65,7 @@ def check_notation(formula: str) -> None:
 
 
 def _mask_bracket(bracket: re.Match[str]) -> str:
+    """Return # for a bracket that holds a sum of terms, and x for any other."""
     follows_a_name = re.search(r"\w$", bracket.string[: bracket.start()])
     is_python = follows_a_name or bracket[0].startswith("{")
     is_sum = not is_python and re.search(r"[+*#]\s*[^\d\s.*]", bracket[0])
@@ -71,6 +74,13 @@ def _mask_bracket(bracket: re.Match[str]) -> str:
 
 def refuse_lost_values(node: ast.AST) -> None:
     """Refuse Python that would drop one of its values without a word."""
+    _refuse_joined_constants(node)
+    _refuse_tests_of_whole_columns(node)
+    _refuse_ignored_arguments(node)
+
+
+def _refuse_joined_constants(node: ast.AST) -> None:
+    """Refuse the likes of ``1 or 2``."""
     joined = node.values if isinstance(node, ast.BoolOp) else []
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr | ast.BitAnd):
         joined = [node.left, node.right]
@@ -79,6 +89,10 @@ def refuse_lost_values(node: ast.AST) -> None:
             f"In a formula {ast.unparse(node)} is one value. To match any of them, "
             "write I(x.isin([...]))."
         )
+
+
+def _refuse_tests_of_whole_columns(node: ast.AST) -> None:
+    """Refuse the likes of ``1 in x`` and ``x is None``."""
     if isinstance(node, ast.Compare) and isinstance(node.ops[0], _TESTS_OF_A_WHOLE):
         whole = node.left if isinstance(node.ops[0], ast.Is | ast.IsNot) else node.comparators[0]
         if isinstance(whole, ast.Name) and views_in(whole):
@@ -86,6 +100,10 @@ def refuse_lost_values(node: ast.AST) -> None:
                 "In a formula Python's 'in' and 'is' look at a whole column, not at each row. Use "
                 "x == value, x.isin([...]), x.isna() or x.str.contains(text)."
             )
+
+
+def _refuse_ignored_arguments(node: ast.AST) -> None:
+    """Refuse the likes of ``max(a, b)``, and ``np.maximum(a, b, c)``, where c is the output."""
     if not isinstance(node, ast.Call) or len(node.args) < 2 or not views_in(node):
         return
     name = ast.unparse(node.func)

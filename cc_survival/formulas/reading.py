@@ -14,6 +14,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
+from cc_survival._types import ColumnName, Context
 from cc_survival.formulas.callers import callers_names, is_library_module
 from cc_survival.formulas.cohort_terms import COHORT_TERMS
 from cc_survival.formulas.frozen import freeze
@@ -24,10 +25,12 @@ from cc_survival.inputs.frames import refuse_absent_column
 
 # Parts of an expression that are never worked out whole, though their own parts may be.
 _STRUCTURE = (ast.List, ast.Tuple, ast.Starred, ast.Slice, ast.FormattedValue, ast.Lambda)
+# The intercept, as `_parse` gives it.
+_INTERCEPT = [("1", "literal")]
 
 
 def read_formula(
-    formula: str | Formula, columns: pd.Index, context: Mapping[str, Any] | None = None
+    formula: str | Formula, columns: pd.Index, context: Context | None = None
 ) -> Formula:
     """Return a formula's terms.
 
@@ -44,7 +47,7 @@ def read_formula(
     if all(name.isidentifier() and name in columns for name in summands):
         return Formula.of_columns(summands, formula)  # parsing takes longer than a small fit
     names = _Names(formula, context)
-    factors: dict[tuple[str, str], Factor] = {}
+    factors: dict[tuple[str, str], Factor] = {}  # terms that have the same factor share it
     terms = []
     parsed = _parse(formula)
     for written in parsed:
@@ -52,14 +55,13 @@ def read_formula(
             if (text, method) not in factors:
                 factors[text, method] = _read_factor(text, method, columns, names)
         terms.append(Term(tuple(factors[key] for key in written)))
-    intercept = [("1", "literal")]
-    kept = [term for term, written in zip(terms, parsed, strict=True) if written != intercept]
+    kept = [term for term, written in zip(terms, parsed, strict=True) if written != _INTERCEPT]
     if not any(term.columns for term in kept):
         raise ValueError(f"The formula {formula!r} names no column of the data.")
-    return Formula(tuple(kept), formula, has_intercept=intercept in parsed)
+    return Formula(tuple(kept), formula, has_intercept=_INTERCEPT in parsed)
 
 
-def read_term(term: Any, columns: pd.Index, context: Mapping[str, Any] | None = None) -> Term:
+def read_term(term: ColumnName, columns: pd.Index, context: Context | None = None) -> Term:
     """Return one term, which is the name of a column or is written as in a formula."""
     if term in columns:
         return Term.of_column(term)
@@ -78,7 +80,7 @@ def _parse(formula: str) -> list[list[tuple[str, str]]]:
     ]
     aliases = {f"unusual name {position}.": name for position, name in enumerate(unusual)}
     text = replace_all(formula, {f"`{name}`": f"`{alias}`" for alias, name in aliases.items()})
-    text = re.sub(r"\bas\.(factor|numeric)\(", r"as_\1(", text)  # so that R's get their advice
+    text = re.sub(r"\bas\.(factor|numeric)\(", r"as_\1(", text)  # to find them in FROM_R
     try:
         parsed = formulaic.Formula(text.strip().removeprefix("~"))
     except (FormulaicError, SyntaxError) as error:
@@ -97,10 +99,10 @@ def _parse(formula: str) -> list[list[tuple[str, str]]]:
 
 def read_factors_apart(formula: str) -> list[list[tuple[str, str]]]:
     """Return each term of a formula but its intercept, as the text and kind of its factors."""
-    return [term for term in _parse(formula) if term != [("1", "literal")]]
+    return [term for term in _parse(formula) if term != _INTERCEPT]
 
 
-def read_factor(text: str, method: str, columns: pd.Index, context: Mapping[str, Any]) -> Factor:
+def read_factor(text: str, method: str, columns: pd.Index, context: Context) -> Factor:
     """Return one of the factors that `read_factors_apart` gives."""
     return _read_factor(text, method, columns, _Names(text, context))
 
@@ -120,7 +122,7 @@ def _read_factor(text: str, method: str, columns: pd.Index, names: "_Names") -> 
 class _Names:
     """The user's names. The stack is searched only if a formula needs one."""
 
-    def __init__(self, formula: str, context: Mapping[str, Any] | None) -> None:
+    def __init__(self, formula: str, context: Context | None) -> None:
         if context is not None and not isinstance(context, Mapping):
             raise TypeError(
                 f"context must map names to values, as {{'limit': 6}} does; got {context!r}."
@@ -163,10 +165,10 @@ class _Expression:
         """Return the result."""
         tree = ast.parse(QUOTED.sub(self._unquote, self._text), mode="eval")
         function = name_called(tree.body) if isinstance(tree.body, ast.Call) else ""
-        self._mark_columns(tree, set())
+        self._replace_columns(tree, set())
         nodes = list(ast.walk(tree))
         placeholders = {column_placeholder(j): name for j, name in enumerate(self._columns)}
-        in_c = [
+        wrapped_in_c = [
             ast.unparse(node.args[0])
             for node in nodes
             if isinstance(node, ast.Call) and ast.unparse(node.func) == "C" and node.args
@@ -181,7 +183,9 @@ class _Expression:
             code,
             self._values,
             function,
-            categorical_columns=tuple(placeholders[key] for key in in_c if key in placeholders),
+            categorical_columns=tuple(
+                placeholders[key] for key in wrapped_in_c if key in placeholders
+            ),
             words=words,
             has_power=any(isinstance(node, ast.Pow) for node in nodes),
         )
@@ -194,15 +198,15 @@ class _Expression:
         self._quoted[alias] = match[1]
         return alias
 
-    def _mark_columns(self, parent: ast.AST, bound: set[str]) -> None:
-        """Put a placeholder for every column below a node. The `bound` names are its own."""
+    def _replace_columns(self, parent: ast.AST, bound: set[str]) -> None:
+        """Put a placeholder for every column below a node. `bound` names are local variables."""
         bound = bound | _names_bound_by(parent)
 
-        def marked(node: ast.AST) -> ast.AST:
+        def with_placeholders(node: ast.AST) -> ast.AST:
             is_called = getattr(parent, "func", None) is node
             name = None if is_called else self._column_at(node, bound)
             if name is None:
-                self._mark_columns(node, bound)
+                self._replace_columns(node, bound)
                 return node
             if name not in self._available:
                 refuse_absent_column(self._available, name, "named in the formula")
@@ -210,9 +214,10 @@ class _Expression:
                 self._columns.append(name)
             return ast.Name(column_placeholder(self._columns.index(name)))
 
-        replace_children(parent, marked)
+        replace_children(parent, with_placeholders)
 
     def _column_at(self, node: ast.AST, bound: set[str]) -> str | None:
+        """Return the name of the column that a node stands for, if it stands for one."""
         if isinstance(node, ast.Call) and name_called(node) == "Q":
             texts = constants_in(node, str)
             return texts[0] if len(texts) == 1 else None
@@ -221,7 +226,9 @@ class _Expression:
         name = ast.unparse(node)  # a column may be called `bmi.baseline`
         if name in bound:
             return None
-        return self._quoted.get(name, name if name in self._available else None)
+        if name in self._quoted:
+            return self._quoted[name]
+        return name if name in self._available else None
 
     def _freeze(self, node: ast.AST, varying: set[str]) -> Any:
         """Return a node with the user's names frozen. The `varying` names differ by row."""
@@ -236,7 +243,9 @@ class _Expression:
 
         def frozen(child: ast.AST) -> ast.AST:
             is_called = getattr(node, "func", None) is child
-            return (self._freeze_function if is_called else self._freeze)(child, varying)
+            if is_called:
+                return self._freeze_function(child, varying)
+            return self._freeze(child, varying)
 
         replace_children(node, frozen)
         return node
@@ -260,13 +269,16 @@ class _Expression:
         return ast.Attribute(self._freeze(function.value, varying), function.attr)
 
     def _is_fixed(self, node: ast.AST, varying: set[str]) -> bool:
+        """Tell whether a node is an expression with the same value for every row."""
         return isinstance(node, ast.expr) and not _free_names(node) & varying
 
-    def _keep(self, name: str, value: Any) -> ast.Name:
+    def _keep(self, name: str, value: object) -> ast.Name:
+        """Freeze a value under a name, and return the node that refers to it."""
         self._values[name] = freeze(value)
         return ast.Name(name)
 
-    def _evaluate(self, node: ast.AST) -> Any:
+    def _evaluate(self, node: ast.AST) -> object:
+        """Work out a part that reads no column."""
         for name in _free_names(node):
             self._require_defined(name)
         given = {name: self._names[name] for name in _free_names(node) if name in self._names}

@@ -18,7 +18,8 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from cc_survival._arrays import Floats
 from cc_survival._limits import MOST_LEVELS, check_limit
 from cc_survival._messages import quote
-from cc_survival.formulas.cohort_terms import PerSD, Quantiles, RestrictedSpline
+from cc_survival._types import ColumnName
+from cc_survival.formulas.cohort_terms import CohortTerm
 from cc_survival.formulas.expressions import Comparison, Rewriter
 from cc_survival.formulas.frozen import thaw
 from cc_survival.formulas.notation import replace_all
@@ -31,20 +32,34 @@ from cc_survival.inputs.variables import Variable
 # To see whether a term reads other rows, it is tried on part of them, and on a few alone.
 _ROWS_TRIED_TOGETHER = 500
 _ROWS_TRIED_ALONE = 6
+# A value that then moves by less than this share of its column's largest has only been rounded.
+_ROUNDING = 1e-9
 TOO_MANY_LEVELS = "Merge them, or use strata=. If it is a quantity, convert it with astype(float)."
 _INTERCEPT = formulaic_types.Term([formulaic_types.Factor("1", eval_method="literal")])
 
 
 @dataclass(frozen=True)
 class FormulaRecipe:
-    """formulaic's `spec`, with the `views` and `constants` that it names and its `columns`."""
+    """What a fit learnt of a formula, which is all that it takes to encode other rows.
+
+    Attributes
+    ----------
+    spec : formulaic.ModelSpec
+        The rewritten terms, with their levels and knots. Before they are learnt, just the formula.
+    views : dict
+        From each placeholder in those terms to its view of a column.
+    constants : dict
+        The other values that they name.
+    columns : list of str
+        formulaic's names for the columns of the matrix, without the intercept.
+    """
 
     spec: Any
     views: dict[str, View]
     constants: dict[str, Any]
     columns: list[str]
 
-    def evaluate(self, frame: pd.DataFrame, remedy: str) -> Any:
+    def evaluate(self, frame: pd.DataFrame, remedy: str) -> pd.DataFrame:
         """Return formulaic's model matrix."""
         data = pd.DataFrame({key: view.read(frame, remedy) for key, view in self.views.items()})
         context = thaw(self.constants)
@@ -67,20 +82,22 @@ class FormulaRecipe:
             except Exception:  # formulaic will meet the same error, and name the term
                 continue
             seen = pd.Series(getattr(values, "__wrapped__", values)).dropna().unique()
-            if unseen := [value for value in seen if value not in state["categories"]]:
+            unseen = [value for value in seen if value not in state["categories"]]
+            if unseen:
                 raise ValueError(f"{expression} has the unseen category {quote(unseen)}")
 
-    def cohort_terms(self, labels: list[str]) -> dict[str, Any]:
+    def cohort_terms(self, labels: list[str]) -> dict[str, CohortTerm]:
         """Return what each term of `per_sd`, `quantiles` or `rcs` learnt, given all the labels."""
         terms = [term for term in self.spec.formula if str(term) != "1"]
-        return {
-            label: value
-            for label, term in zip(labels, terms, strict=False)
-            for key, value in self.constants.items()
-            if isinstance(value, PerSD | Quantiles | RestrictedSpline)
-            and str(term).startswith(key)
-            and len(term.factors) == 1
-        }
+        learnt = {}
+        for label, term in zip(labels, terms, strict=False):
+            if len(term.factors) != 1:
+                continue
+            # Such a term was rewritten as a call of the constant that holds what it learnt.
+            for key, value in self.constants.items():
+                if isinstance(value, CohortTerm) and str(term).startswith(key):
+                    learnt[label] = value
+        return learnt
 
     def matrix(self, frame: pd.DataFrame, remedy: str) -> Floats:
         """Return the model matrix as numbers."""
@@ -107,14 +124,15 @@ def learn_recipe(
         terms.insert(0, Term.of_column(treatment.name))
         rewriter.placeholder(treatment.name, "term", View(treatment.name, treatment))
     by_level = _needing_every_level(terms, frame)
-    labels, written_as = {}, {}
+    labels = {}  # from each of formulaic's terms to its label
+    written_as = {}  # from each rewritten factor to the user's text
     for term in terms:
         factors = [_rewritten(factor, rewriter, by_level) for factor in term.factors]
         _check_width(term, factors, rewriter)
         labels[formulaic_types.Term(factors)] = term.label
-        for new, old in zip(factors, term.factors, strict=True):
-            if old.kind != "literal":
-                written_as[new.expr] = old.text
+        for rewritten, original in zip(factors, term.factors, strict=True):
+            if original.kind != "literal":
+                written_as[rewritten.expr] = original.text
     intercept = [_INTERCEPT] if formula.has_intercept or treatment is not None else []
     constants = _constants_in_use(list(written_as), rewriter.constants)
     unfitted = formulaic.SimpleFormula([*intercept, *labels])
@@ -142,6 +160,7 @@ def _constants_in_use(expressions: list[str], constants: dict[str, Any]) -> dict
 
 
 def _cannot_apply(views: dict[str, View], error: Exception, is_fitted: bool = False) -> ValueError:
+    """Return an error in the user's names, with a remedy for the usual mistakes."""
     names = {key: str(view.name) for key, view in views.items()}
     cause = re.sub(r"_(fixed|value)\d+_+", "...", replace_all(str(error), names))
     if with_nulls := re.search(r"`([^`]*)` contains null values", cause):
@@ -164,26 +183,32 @@ def _cannot_apply(views: dict[str, View], error: Exception, is_fitted: bool = Fa
     )
 
 
-def _needing_every_level(terms: list[Term], frame: pd.DataFrame) -> set[Any]:
+def _needing_every_level(terms: list[Term], frame: pd.DataFrame) -> set[ColumnName]:
     """Return the columns of labels that cross something which has no term of its own.
 
     As 0 and 1, a yes-or-no column would there leave out the effect among those with no.
     """
     names = set()
     for term in terms:
-        for factor in term.factors if term.is_interaction else ():
+        if not term.is_interaction:
+            continue
+        for factor in term.factors:
             rest = Term(tuple(other for other in term.factors if other is not factor))
             if factor.kind != "column" or any(rest.is_same(other) for other in terms):
                 continue
             series = column(frame, factor.columns[0], "a covariate")
             if series.dtype.kind == "O":
-                in_words = np.isnan(parse_numbers(distinct(series)[1])).any()
-                if in_words or series.dtype == "category":
+                _, levels = distinct(series)
+                has_text = np.isnan(parse_numbers(levels)).any()
+                if has_text or series.dtype == "category":
                     names.add(series.name)
     return names
 
 
-def _rewritten(factor: Factor, rewriter: Rewriter, by_level: set[Any]) -> formulaic_types.Factor:
+def _rewritten(
+    factor: Factor, rewriter: Rewriter, by_level: set[ColumnName]
+) -> formulaic_types.Factor:
+    """Return a factor as formulaic takes it. The columns `by_level` keep yes and no as labels."""
     if factor.kind == "literal":
         return formulaic_types.Factor(factor.text, eval_method="literal")
     if factor.kind == "column":
@@ -197,6 +222,7 @@ def _rewritten(factor: Factor, rewriter: Rewriter, by_level: set[Any]) -> formul
 
 
 def _check_width(term: Term, factors: list[formulaic_types.Factor], rewriter: Rewriter) -> None:
+    """Refuse a term that would make too many columns, before formulaic makes them."""
     try:
         width = prod(rewriter.n_levels(factor.expr) for factor in factors)
     except TypeError as error:
@@ -211,11 +237,12 @@ def _refuse_dependence_on_other_rows(
     """Replay the recipe on half of the rows, and on some extreme ones alone."""
     half = np.arange(len(frame))[::-2][:_ROWS_TRIED_TOGETHER]
     extremes = np.column_stack([matrix.argmax(axis=0), matrix.argmin(axis=0)]).ravel()
-    alone = pd.unique(np.append(len(frame) - 1, extremes))[:_ROWS_TRIED_ALONE]
-    tolerance = 1e-9 * np.abs(matrix).max(axis=0)
-    for rows in (half, *alone[:, None]):
+    single_rows = pd.unique(np.append(len(frame) - 1, extremes))[:_ROWS_TRIED_ALONE]
+    tolerance = _ROUNDING * np.abs(matrix).max(axis=0)
+    for rows in (half, *single_rows[:, None]):
         try:
-            differs = ~(np.abs(recipe.matrix(frame.take(rows), remedy) - matrix[rows]) <= tolerance)
+            replayed = recipe.matrix(frame.take(rows), remedy)
+            differs = ~(np.abs(replayed - matrix[rows]) <= tolerance)  # a NaN differs too
         except ValueError:
             differs = np.ones((1, len(names)), dtype=bool)
         if differs.any():

@@ -1,9 +1,9 @@
 """Give terms to the covariates of storage formats 1 and 2, which kept only what they had learnt."""
 
 import re
-from typing import Any
 
 import pandas as pd
+from formulaic.parser import types as formulaic_types
 
 from cc_survival.formulas.covariates import Covariates, StackedCovariates
 from cc_survival.formulas.reading import read_factor, read_factors_apart
@@ -24,7 +24,8 @@ def upgrade_covariates(covariates: Covariates, has_treatment: bool) -> None:
         return
     text = state.pop("text", None)
     recipe = state.pop("_formula", None)
-    if (spec := state.pop("_spec", None)) is not None:
+    spec = state.pop("_spec", None)  # the oldest fits kept only formulaic's specification
+    if spec is not None:
         views = {variable.name: View(variable.name, variable) for variable in covariates.variables}
         recipe = FormulaRecipe(spec, views, {}, covariates.names)
     if recipe is None:
@@ -39,10 +40,7 @@ def upgrade_covariates(covariates: Covariates, has_treatment: bool) -> None:
 def _formula_of(recipe: FormulaRecipe, labels: list[str], text: str | None) -> Formula:
     """Return the terms of a recipe, each with the values that it had in the fit."""
     learnt = [term for term in recipe.spec.formula if str(term) != "1"]
-    written = {}
-    for factors in read_factors_apart(text) if text else ():
-        label = Term(tuple(Factor(factor, "python") for factor, _ in factors)).label
-        written[label] = [factor for factor, _ in factors]
+    written = _factor_texts_by_label(text) if text else {}
     by_text: dict[str, Factor] = {}  # terms must share a factor, to be coded as they were
     terms = []
     for label, term in zip(labels, learnt, strict=True):
@@ -53,11 +51,22 @@ def _formula_of(recipe: FormulaRecipe, labels: list[str], text: str | None) -> F
     return Formula(tuple(terms), text, has_intercept=len(learnt) < len(recipe.spec.formula))
 
 
-def _factor_of(recipe: FormulaRecipe, text: str, learnt: Any) -> Factor:
+def _factor_texts_by_label(formula: str) -> dict[str, list[str]]:
+    """Return the text of each term's factors, by the term's label."""
+    by_label = {}
+    for factors in read_factors_apart(formula):
+        texts = [text for text, _ in factors]
+        term = Term(tuple(Factor(text, "python") for text in texts))
+        by_label[term.label] = texts
+    return by_label
+
+
+def _factor_of(recipe: FormulaRecipe, text: str, learnt: formulaic_types.Factor) -> Factor:
+    """Return the factor that the user wrote as `text`, and formulaic kept as `learnt`."""
     method = learnt.eval_method.value
     if method == "lookup":
         return Factor.of_column(recipe.views[learnt.expr].name)
-    columns = pd.Index(list({view.name: None for view in recipe.views.values()}))
+    columns = pd.Index(list(dict.fromkeys(view.name for view in recipe.views.values())))
     try:
         return read_factor(text, method, columns, recipe.constants)
     except ValueError:  # it names the user's variables, whose values are in the learnt code
@@ -65,8 +74,10 @@ def _factor_of(recipe: FormulaRecipe, text: str, learnt: Any) -> Factor:
 
 
 def _factor_of_code(recipe: FormulaRecipe, text: str, code: str) -> Factor:
+    """Return a factor from its rewritten `code`, with the views turned back into columns."""
     words = re.findall(r"\w+", code)
-    columns = list({recipe.views[word].name: None for word in words if word in recipe.views})
+    views = [recipe.views[word] for word in words if word in recipe.views]
+    columns = list(dict.fromkeys(view.name for view in views))
 
     def renamed(word: re.Match[str]) -> str:
         if word[0] in recipe.views:

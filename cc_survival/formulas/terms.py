@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
+from cc_survival._types import ColumnName, Label
 from cc_survival.formulas.frozen import without_unnamed_columns
 
 
@@ -38,20 +39,21 @@ class Factor:
     words : tuple of str
         The attributes and text in the expression.
     has_power : bool
+        Whether the expression raises something to a power.
     """
 
     text: str
     kind: Literal["column", "python", "literal"]
-    columns: tuple[Any, ...] = ()
+    columns: tuple[ColumnName, ...] = ()
     code: str = ""
     values: Mapping[str, Any] = field(default_factory=dict)
     function: str = ""
-    categorical_columns: tuple[Any, ...] = ()
+    categorical_columns: tuple[ColumnName, ...] = ()
     words: tuple[str, ...] = ()
     has_power: bool = False
 
     @classmethod
-    def of_column(cls, name: Any) -> Self:
+    def of_column(cls, name: ColumnName) -> Self:
         """Return a column as it is."""
         return cls(str(name), "column", (name,))
 
@@ -68,19 +70,19 @@ class Term:
     factors: tuple[Factor, ...]
 
     @classmethod
-    def of_column(cls, name: Any) -> Self:
+    def of_column(cls, name: ColumnName) -> Self:
         """Return a column as it is."""
         return cls((Factor.of_column(name),))
 
     @classmethod
-    def of_quantiles(cls, name: Any, n_groups: int) -> Self:
+    def of_quantiles(cls, name: ColumnName, n_groups: int) -> Self:
         """Return the term ``quantiles(name, n_groups)``."""
         text = f"quantiles({name}, {n_groups})"
         code = f"quantiles({column_placeholder(0)}, {n_groups})"
         return cls((Factor(text, "python", (name,), code, function="quantiles"),))
 
     @classmethod
-    def of_function(cls, text: str, name: Any, function: Callable[[Any], Any]) -> Self:
+    def of_function(cls, text: str, name: ColumnName, function: Callable[[Any], Any]) -> Self:
         """Return one of this package's functions of a numeric column, under the label `text`."""
         code = f"_function_(I({column_placeholder(0)}))"
         return cls((Factor(text, "python", (name,), code, {"_function_": function}),))
@@ -92,7 +94,7 @@ class Term:
         return ":".join(f"`{text}`" if ":" in text else text for text in texts)
 
     @property
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[ColumnName]:
         """The columns of the data that it reads."""
         return _in_order(name for factor in self.factors for name in factor.columns)
 
@@ -121,8 +123,8 @@ class Subgroups:
     """
 
     term: Term
-    column: Any
-    levels: tuple[Any, ...]
+    column: ColumnName
+    levels: tuple[Label, ...]
     with_main_effect: tuple[int, ...]
 
 
@@ -149,11 +151,11 @@ class Formula:
     text: str | None = None
     only_adds_columns: bool = False
     has_intercept: bool = True
-    treatment: Any = None
+    treatment: ColumnName | None = None
     subgroups: Subgroups | None = None
 
     @classmethod
-    def of_columns(cls, names: Iterable[Any], text: str | None = None) -> Self:
+    def of_columns(cls, names: Iterable[ColumnName], text: str | None = None) -> Self:
         """Return the sum of some columns."""
         return cls(tuple(map(Term.of_column, names)), text, only_adds_columns=True)
 
@@ -175,20 +177,20 @@ class Formula:
         return terms
 
     @property
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[ColumnName]:
         """The columns of the data that it reads, in the order of their first use."""
         factors = [factor for term in self.all_terms for factor in term.factors]
         return _in_order([name for factor in factors for name in factor.columns])
 
     @property
-    def categorical_columns(self) -> list[Any]:
+    def categorical_columns(self) -> list[ColumnName]:
         """The columns that it takes as categories, whatever their type."""
         factors = (factor for term in self.terms for factor in term.factors)
-        marked = [name for factor in factors for name in factor.categorical_columns]
-        return _in_order(marked + self.grouping_columns)
+        wrapped_in_c = [name for factor in factors for name in factor.categorical_columns]
+        return _in_order(wrapped_in_c + self.grouping_columns)
 
     @property
-    def grouping_columns(self) -> list[Any]:
+    def grouping_columns(self) -> list[ColumnName]:
         """The column of the subgroups, if there are any."""
         return [] if self.subgroups is None else [self.subgroups.column]
 
@@ -203,8 +205,8 @@ class Formula:
             self, terms=tuple(kept), text=None, only_adds_columns=bare and self.has_intercept
         )
 
-    def with_treatment(self, name: Any) -> Self:
-        """Return the formula with a treatment first, whether or not it named that."""
+    def with_treatment(self, name: ColumnName) -> Self:
+        """Return the formula with a treatment first, whether or not it was among the terms."""
 
         def is_treatment(term: Term) -> bool:
             factor = term.factors[0]
@@ -229,5 +231,6 @@ class Formula:
         return replace(self, terms=tuple(terms))
 
 
-def _in_order(names: Iterable[Any]) -> list[Any]:
+def _in_order(names: Iterable[ColumnName]) -> list[ColumnName]:
+    """Return the distinct names, in the order in which they first come."""
     return list(dict.fromkeys(names))

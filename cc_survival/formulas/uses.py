@@ -12,10 +12,14 @@ from cc_survival.formulas.cohort_terms import COHORT_TERMS
 from cc_survival.formulas.views import Use
 
 _VIEW_PLACEHOLDER = re.compile(r"_cc\d+_")
+# These functions and methods are meant for a column that has gaps.
 _MAY_BE_MISSING = {"isna", "isnull", "notna", "notnull", "fillna", "isnan"}
-_OWN_TYPE = {"str", "dt", "astype"}
+# These attributes need a column in the type that the user gave it.
+_NEED_ORIGINAL_TYPE = {"str", "dt", "astype"}
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
+# The first argument of these is a condition.
 _CONDITION_FIRST = {"where", "mask", "select", "extract", "compress"}
+# These functions, and those of these modules, take numbers.
 _OF_NUMBERS = {*TRANSFORMS, *COHORT_TERMS, "pd", "abs", "round", "float"}
 
 
@@ -27,8 +31,8 @@ def name_called(node: ast.AST) -> str:
 
 def constants_in(node: ast.AST, kind: type) -> list[Any]:
     """Return the values of one kind that are written out anywhere in an expression."""
-    found = (own.value for own in ast.walk(node) if isinstance(own, ast.Constant))
-    return [own for own in found if isinstance(own, kind)]
+    values = (part.value for part in ast.walk(node) if isinstance(part, ast.Constant))
+    return [value for value in values if isinstance(value, kind)]
 
 
 def view_placeholder(position: int) -> str:
@@ -66,35 +70,56 @@ def picks_rows(node: ast.AST, parent: ast.AST) -> bool:
     return bool(views_in(parent.value))
 
 
-def _is_condition(node: ast.AST, parents: list[Any]) -> bool:
+def _is_first_argument(node: ast.AST, parent: ast.AST) -> bool:
+    return isinstance(parent, ast.Call) and parent.args[:1] == [node]
+
+
+def _is_condition(node: ast.AST, parents: list[ast.AST]) -> bool:
+    """Tell whether a column chooses rows, as in ``np.where(x, a, b)`` or ``age[x]``."""
     parent = parents[-1]
     if isinstance(parent, ast.List | ast.Tuple):
         return _is_condition(parent, parents[:-1])
     if isinstance(parent, ast.keyword):
         return parent.arg in ("where", "cond", "condlist")
-    first = isinstance(parent, ast.Call) and parent.args[:1] == [node]
-    return picks_rows(node, parent) or (first and name_called(parent) in _CONDITION_FIRST)
+    if picks_rows(node, parent):
+        return True
+    return _is_first_argument(node, parent) and name_called(parent) in _CONDITION_FIRST
 
 
-def use_of(node: ast.AST, parents: list[Any], meets_text: bool, is_boolean: bool) -> Use:
-    """Return the use of the column at `node`. The nearest of its `parents` is the last."""
-    parent, called = parents[-1], name_called(parents[-1])
+def use_of(node: ast.AST, parents: list[ast.AST], meets_text: bool, is_boolean: bool) -> Use:
+    """Return the use of the column at `node`. The nearest of its `parents` is the last.
+
+    `meets_text` says whether the column is compared with text, and `is_boolean` gives its type.
+    """
+    parent = parents[-1]
+    called = name_called(parent)
     if called in _MAY_BE_MISSING:
         return "incomplete"
     if isinstance(parent, ast.Attribute):
-        if called in _OWN_TYPE:
-            return "unchanged"
-        if is_boolean and constants_in(parents[-2], bool):
-            return "truth"
-        by_text = meets_text or constants_in(parents[-2], str)
-        return "labels" if by_text or called in ("cat", "map", "apply") else "truth"
-    if isinstance(parent, ast.Call) and called == "C" and parent.args[:1] == [node]:
+        return _use_before_attribute(called, parents[-2], meets_text, is_boolean)
+    if called == "C" and _is_first_argument(node, parent):
         return "categories"
     if isinstance(getattr(parent, "op", None), _LOGIC) or _is_condition(node, parents):
         return "logic"
-    call = parents[-2] if isinstance(parent, ast.keyword) else parent
-    function = ast.unparse(call.func).partition(".")[0] if isinstance(call, ast.Call) else "I"
-    if is_boolean and function not in _OF_NUMBERS and isinstance(call.func, ast.Name):
-        return "truth"  # the user's own function
-    of_numbers = function in _OF_NUMBERS or call is not parent
-    return "value" if of_numbers and not meets_text else "labels"
+    is_keyword_argument = isinstance(parent, ast.keyword)
+    call = parents[-2] if is_keyword_argument else parent
+    takes_numbers = True
+    if isinstance(call, ast.Call):
+        function_or_module = ast.unparse(call.func).partition(".")[0]
+        takes_numbers = function_or_module in _OF_NUMBERS
+        if is_boolean and not takes_numbers and isinstance(call.func, ast.Name):
+            return "truth"  # the user's own function
+    return "value" if (takes_numbers or is_keyword_argument) and not meets_text else "labels"
+
+
+def _use_before_attribute(
+    attribute: str, surroundings: ast.AST, meets_text: bool, is_boolean: bool
+) -> Use:
+    """Return the use of a column x in ``x.attribute``, within the call or other `surroundings`."""
+    if attribute in _NEED_ORIGINAL_TYPE:
+        return "unchanged"
+    if is_boolean and constants_in(surroundings, bool):
+        return "truth"
+    if meets_text or constants_in(surroundings, str) or attribute in ("cat", "map", "apply"):
+        return "labels"
+    return "truth"
