@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cc_survival._arrays import Ints
 from cc_survival._parallel import map_in_order
+from cc_survival._types import ColumnName
 from cc_survival.checks.formulas import imputed_as_straight
 from cc_survival.checks.registry import switched_off
 from cc_survival.checks.runner import FindingLog, merged
@@ -17,30 +18,41 @@ from cc_survival.fits.analysis import Analysis, Imputation
 from cc_survival.fits.coefficients import CoefficientFit
 from cc_survival.fits.findings import Log
 from cc_survival.fits.fit import Fit
-from cc_survival.fits.pooled import pool_fits
+from cc_survival.fits.pooled import Fills, pool_fits
 from cc_survival.fits.sharing import forget_large_caches, share_with
 from cc_survival.fitters.cox_settings import CoxSettings
 from cc_survival.fitters.sequence import solve
+from cc_survival.formulas.covariates import Covariates
 from cc_survival.imputing.chained import ChainedEquations
 from cc_survival.inputs.columns import distinct, refuse_missing
 from cc_survival.inputs.frames import column, filled
+
+# Each imputation's seed is drawn below this bound, which fits in a signed 64-bit integer.
+_SEED_BOUND = 2**62
 
 
 @dataclass(frozen=True)
 class ChainedImputation(Imputation):
     """The options of `MultiplyImputed`, with its seed fixed.
 
-    Unless `seeds_fits`, the fitter has a seed of its own, which every imputation's fit uses.
+    Attributes
+    ----------
+    columns, predictors, n_imputations, n_jobs
+        As for `MultiplyImputed`.
+    seed : int
+        The seed from which each imputation's is drawn.
+    seeds_fits : bool
+        Whether an imputation's seed also serves its fit. Otherwise all use the fitter's seed.
     """
 
-    columns: tuple[Any, ...]
-    predictors: tuple[Any, ...]
+    columns: tuple[ColumnName, ...]
+    predictors: tuple[ColumnName, ...]
     n_imputations: int
     seed: int
     seeds_fits: bool
     n_jobs: int | None = None
 
-    def check_columns(self, analysis: Analysis, frame: Any) -> None:
+    def check_columns(self, analysis: Analysis, frame: pd.DataFrame) -> None:
         """Refuse to impute what is absent or empty, or belongs to the outcome or the design."""
         source = analysis.source
         outcome = [] if source.columns is None else source.columns.outcome.names
@@ -48,7 +60,9 @@ class ChainedImputation(Imputation):
             series = column(frame, name, "columns")
             if name in outcome + declaration_of(source.design).columns:
                 raise ValueError(f"Column {name!r} is not a covariate, so it cannot be imputed.")
-            if (missing := distinct(series)[0] < 0).all():
+            codes, _ = distinct(series)
+            missing = codes < 0
+            if missing.all():
                 refuse_missing(series, missing)
 
     def check_study(self, analysis: Analysis, study: Study) -> None:
@@ -68,47 +82,60 @@ class ChainedImputation(Imputation):
     def fit(self, analysis: Analysis, study: Study, log: Log, show_progress: bool) -> Fit:
         """Return the pooled fit."""
         equations = self._equations(analysis, study)
-        seeds = np.random.default_rng(self.seed).integers(2**62, size=self.n_imputations).tolist()
-        job = _Job(
+        rng = np.random.default_rng(self.seed)
+        seeds = rng.integers(_SEED_BOUND, size=self.n_imputations).tolist()
+        job = _ImputeAndFit(
             replace(analysis, imputation=None),
             replace(study, records=()),
             equations,
             self.seeds_fits,
             show_progress,
         )
-        first, donors_of_first = job(seeds[0])
-        forget_large_caches(first)
-        if isinstance(first, CoefficientFit):
-            covariates = first.encoding.covariates
-            for part in covariates.parts:
-                part.imputed_columns = [
-                    name for name in self.columns if name in part.formula.columns
-                ]
-            numbers = [target.name for target in equations.targets if not target.categorical]
-            log.add(chain(*(imputed_as_straight(part, numbers) for part in covariates.parts)))
+        first_fit, first_donors = job(seeds[0])
+        forget_large_caches(first_fit)
+        if isinstance(first_fit, CoefficientFit):
+            covariates = first_fit.encoding.covariates
+            self._record_imputed_columns(covariates)
+            numeric = [target.name for target in equations.targets if not target.categorical]
+            findings = [imputed_as_straight(part, numeric) for part in covariates.parts]
+            log.add(chain.from_iterable(findings))
             # Knots, cut points and scales must be the same in every imputation.
             job = replace(job, analysis=replace(job.analysis, learnt=covariates))
-        fits, donors = [first], [donors_of_first]
-        for fit, of_fit in map_in_order(job, seeds[1:], self.n_jobs):
-            share_with(fit, first)
+        fits = [first_fit]
+        donors_by_imputation = [first_donors]
+        for fit, donors in map_in_order(job, seeds[1:], self.n_jobs):
+            share_with(fit, first_fit)
             fits.append(fit)
-            donors.append(of_fit)
+            donors_by_imputation.append(donors)
         log.add(merged([fit.findings for fit in fits], "imputations"))
-        return pool_fits(analysis, fits, _in_users_frame(study, equations, donors))
+        return pool_fits(analysis, fits, _in_users_frame(study, equations, donors_by_imputation))
+
+    def _record_imputed_columns(self, covariates: Covariates) -> None:
+        """Tell the recipes which columns may have gaps when the fit ranks or scores people."""
+        for part in covariates.parts:
+            part.imputed_columns = [name for name in self.columns if name in part.formula.columns]
 
     def _equations(self, analysis: Analysis, study: Study) -> ChainedEquations:
-        # A curve's groups are its exposure, where a regression's strata only have baselines.
-        used, strata = list(analysis.strata), []
+        """Return the imputation models that suit an analysis."""
         if analysis.formulas:
-            used, strata = analysis.term_columns, list(analysis.strata)
+            covariates = analysis.term_columns
+            baseline_strata = list(analysis.strata)
+        else:  # the groups of a Kaplan-Meier fit are its exposure, so they count as covariates
+            covariates = list(analysis.strata)
+            baseline_strata = []
         return ChainedEquations(
-            study, list(self.columns), used, analysis.formulas, strata, list(self.predictors)
+            study,
+            list(self.columns),
+            covariates,
+            analysis.formulas,
+            baseline_strata,
+            list(self.predictors),
         )
 
 
 @dataclass(frozen=True)
-class _Job:
-    """Imputes once, and fits."""
+class _ImputeAndFit:
+    """Imputes once and fits, given a seed. It returns the fit, and each target's donors."""
 
     analysis: Analysis
     study: Study
@@ -129,17 +156,19 @@ class _Job:
         fit = solve(analysis, study, estimator, log, self.show_progress)
         fit = replace(fit, findings=tuple(log.findings), skipped_checks=switched_off())
         if isinstance(fit, CoefficientFit) and fit.converged:
-            _ = fit.reliability  # it is small, and needs the influence that is about to be dropped
+            # Cache this now: it is small, and needs the influence that is about to be dropped.
+            _ = fit.reliability
         return fit, donors
 
 
 def _in_users_frame(
-    study: Study, equations: ChainedEquations, donors: list[list[Ints]]
-) -> list[dict[Any, tuple[Ints, Ints]]]:
+    study: Study, equations: ChainedEquations, donors_by_imputation: list[list[Ints]]
+) -> Fills:
     """Return each imputation's gaps and donors, as rows of the frame that the user gave."""
     rows = np.arange(len(study.frame)) if study.in_use is None else np.flatnonzero(study.in_use)
     gaps = {target.name: rows[~target.known] for target in equations.targets}
-    return [
-        {name: (gaps[name], rows[chosen]) for name, chosen in zip(gaps, of_one, strict=True)}
-        for of_one in donors
-    ]
+    fills = []
+    for donors in donors_by_imputation:
+        by_column = zip(gaps, donors, strict=True)
+        fills.append({name: (gaps[name], rows[donor_rows]) for name, donor_rows in by_column})
+    return fills

@@ -1,5 +1,6 @@
-"""The public class of multiple imputation."""
+"""`MultiplyImputed`, which wraps a fitter and passes on the answers of its pooled fit."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import wraps
@@ -9,11 +10,19 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import estimator_html_repr, get_tags
+from sklearn.utils import Tags, estimator_html_repr, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from cc_survival._messages import check_whole_number
+from cc_survival._types import (
+    ColumnName,
+    ColumnNames,
+    Frame,
+    Rows,
+    Seed,
+    Target,
+)
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.pooled import Imputed
 from cc_survival.fitters.base import Fitter, forget_fit, lacking, result_of
@@ -23,6 +32,7 @@ from cc_survival.imputing.procedure import ChainedImputation
 from cc_survival.inputs.frames import as_frame, as_list
 from cc_survival.variance.streams import fix_seed
 
+# Every imputation's fit is kept, so this bounds the time and memory that a slip can cost.
 _MOST_IMPUTATIONS = 10_000
 
 
@@ -41,10 +51,11 @@ def _answer(wrapper: "MultiplyImputed", name: str) -> Any:
     """Return an answer of the pooled fit. Methods exist before fitting, for scikit-learn."""
     if "pooled_" in vars(wrapper):
         return getattr(wrapper.pooled_, name)
-    kind = type(vars(wrapper).get("fitter"))
-    if not hasattr(kind, name) and not name.endswith("_"):
-        raise lacking(kind, name)
-    if not callable(method := getattr(kind, name, None)):
+    fitter_class = type(vars(wrapper).get("fitter"))
+    if not hasattr(fitter_class, name) and not name.endswith("_"):
+        raise lacking(fitter_class, name)
+    method = getattr(fitter_class, name, None)
+    if not callable(method):
         raise NotFittedError("This MultiplyImputed is not fitted yet. Call fit first.")
 
     @wraps(method)
@@ -59,39 +70,72 @@ class MultiplyImputed(BaseEstimator):
     """Fit to several imputations of missing covariates, and pool the fits by Rubin's rules.
 
     The values must be missing at random, given the outcome, the design, the model's other
-    covariates and the `predictors`. They are imputed for the people whom the design samples: under
-    `FullCohort`, for the whole roster. It gives every answer that the fitter does.
-    Estimates and tests are pooled, and what has no error, such as a residual, is averaged.
-    `predict` and `score` take gaps in the `columns`; curves need complete subjects.
+    covariates and the `predictors`. They are imputed by chained equations, for the people whom the
+    design samples: under `FullCohort`, for the whole roster.
+
+    It gives every answer that the fitter does, with the same parameters and columns. Estimates and
+    tests are pooled, and what has no error, such as a residual, is averaged. `predict` and `score`
+    take gaps in the `columns`; curves need complete subjects.
 
     Parameters
     ----------
     fitter : fitter
-        Unfitted.
+        One of this package's fitters, unfitted. It is copied, and not changed.
     columns : str or list of str
         The numbers and categories to impute, as they are before the formula is applied.
     predictors : list of str, optional
         Complete columns, outside the model, that predict them or their being missing.
     n_imputations : int, default 20
+        The number of imputations, at least 2.
     n_jobs : int, optional
         Parallel jobs, through joblib. The results do not depend on it.
     random_state : int or numpy.random.Generator, optional
+        The seed of the imputations, and of the fits if the fitter has no seed.
 
     Attributes
     ----------
     fitters_ : list
         The fit to each imputation.
+
+    Notes
+    -----
+    Each imputation model has the event indicator and the cohort's cumulative hazard [2]_, and all
+    that the sampling depended on. With m imputations, the variance is the mean of the m variances
+    plus 1 + 1/m times the variance of the m estimates [3]_. Limits and tests are Student's, with
+    the degrees of freedom of [1]_.
+
+    References
+    ----------
+    .. [1] Barnard and Rubin (1999). Biometrika 86, 948-955.
+    .. [2] White and Royston (2009). Statistics in Medicine 28, 1982-1998.
+    .. [3] Rubin (1987).
+
+    Examples
+    --------
+    Lose the histology of one child in ten, and impute it:
+
+    >>> from cc_survival import CaseCohort, CaseCohortCoxFitter, MultiplyImputed
+    >>> from cc_survival.datasets import load_wilms
+    >>> roster = load_wilms()
+    >>> roster["unfavourable"] = roster["unfavourable"].mask(roster["id"] % 10 == 0)
+    >>> cox = CaseCohortCoxFitter(CaseCohort("subcohort"))
+    >>> imputed = MultiplyImputed(cox, "unfavourable", n_imputations=5, random_state=0)
+    >>> imputed = imputed.fit(roster, "time", "event", formula="unfavourable + age")
+    >>> round(float(imputed.params_["unfavourable"]), 1)
+    1.4
+    >>> len(imputed.fitters_)
+    5
     """
 
     def __init__(
         self,
-        fitter: Any,
-        columns: Any,
+        fitter: Fitter,
+        columns: ColumnNames,
         *,
-        predictors: Any = None,
+        predictors: ColumnNames | None = None,
         n_imputations: int = 20,
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed | None = None,
     ) -> None:
         self.fitter = fitter
         self.columns = columns
@@ -100,8 +144,24 @@ class MultiplyImputed(BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any = None, y: Any = None, *args: Any, **kwargs: Any) -> Self:
-        """Impute, fit and pool. The arguments are those of the wrapped fitter's `fit`."""
+    def fit(
+        self, X: Rows | None = None, y: ColumnName | Target | None = None, *args: Any, **kwargs: Any
+    ) -> Self:
+        """Impute the missing values, fit each imputation, and pool the fits.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The data, as for the wrapped fitter's `fit`. The `columns` may have gaps.
+        y : str or DataFrame, optional
+            The first column of the outcome, or the target that the design's `to_xy` makes.
+        *args, **kwargs
+            The other arguments of the wrapped fitter's `fit`.
+
+        Returns
+        -------
+        self
+        """
         forget_fit(self)
         pooled = self._as_fitter().fit(X, y, *args, **kwargs)
         del pooled._imputation  # the fit's record has it
@@ -109,7 +169,7 @@ class MultiplyImputed(BaseEstimator):
         assert isinstance(fit, Imputed)
         self.pooled_ = pooled
         self.fills_ = fit.fills
-        self.fitters_ = [_fitter_of_one(pooled, each) for each in fit.completed]
+        self.fitters_ = [_fitter_holding(completed, pooled) for completed in fit.completed]
         self._fit_ = fit
         return self
 
@@ -134,21 +194,24 @@ class MultiplyImputed(BaseEstimator):
         return fitter
 
     def __getattr__(self, name: str) -> Any:
-        kind = type(vars(self).get("fitter"))
+        """Pass on the fitter's answers that are not listed below, or say why one is missing."""
+        fitter_class = type(vars(self).get("fitter"))
         if name == "score":  # scikit-learn hid it, with an error that gives no reason
-            raise lacking(kind, name)
+            raise lacking(fitter_class, name)
         if hasattr(type(self), name):  # a property raised, and its own error says why
             return object.__getattribute__(self, name)
-        if name.startswith("fit_") and hasattr(kind, name):
-            return self._other_way_of_fitting(kind, name)
-        is_fitted_attribute = name in vars(vars(self).get("pooled_", self)) and name.endswith("_")
+        if name.startswith("fit_") and hasattr(fitter_class, name):
+            return self._other_way_of_fitting(fitter_class, name)
+        holder = vars(self).get("pooled_", self)
+        is_fitted_attribute = name in vars(holder) and name.endswith("_")
         is_answer = is_fitted_attribute or name in _answers_of_any_fitter()
         if name.startswith("_") or not is_answer:
             raise AttributeError(f"'MultiplyImputed' object has no attribute {name!r}")
         return _answer(self, name)
 
-    def _other_way_of_fitting(self, kind: Any, name: str) -> Any:
-        if getattr(kind, name) is kind.fit:
+    def _other_way_of_fitting(self, fitter_class: type, name: str) -> Callable[..., Self]:
+        """Return `fit` if the fitter's method `name` is only another name for it."""
+        if getattr(fitter_class, name) is getattr(fitter_class, "fit", None):
             return self.fit
         raise AttributeError(f"MultiplyImputed has no {name}: it imputes only for fit.")
 
@@ -159,7 +222,7 @@ class MultiplyImputed(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return "pooled_" in vars(self)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         is_fitter = isinstance(self.fitter, Fitter)
         tags = get_tags(self.fitter) if is_fitter else super().__sklearn_tags__()
         tags.target_tags.required = True
@@ -171,7 +234,8 @@ class MultiplyImputed(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if state.pop("_storage_format", 2) < 3 and "pooled_" in state:
+        storage_format = state.pop("_storage_format", 2)  # format 2 did not record its number here
+        if storage_format < 3 and "pooled_" in state:
             _record_imputation(state)
         super().__setstate__(state)
 
@@ -181,8 +245,20 @@ class MultiplyImputed(BaseEstimator):
             return self.pooled_._repr_html_inner()
         return estimator_html_repr(self)
 
-    def imputed(self, df: Any) -> list[pd.DataFrame]:
-        """Return the frame that was fitted, completed by each imputation, as for checking them."""
+    def imputed(self, df: Frame) -> list[pd.DataFrame]:
+        """Return the data as each imputation completed them, for instance to check the values.
+
+        Parameters
+        ----------
+        df : DataFrame
+            The frame that was fitted, with its rows in the same order.
+
+        Returns
+        -------
+        list of DataFrame
+            A frame for each imputation, with the columns of `df`. Only the gaps of sampled people
+            are filled.
+        """
         check_is_fitted(self)
         return list(self._fit_.completed_frames(as_frame(df, "df")))
 
@@ -199,7 +275,18 @@ class MultiplyImputed(BaseEstimator):
 
     @available_if(lambda self: hasattr(type(self.fitter), "score"))
     def score(self, *args: Any, **kwargs: Any) -> float:
-        """Score the pooled fit, as the fitter's `score` does. The `columns` may have gaps."""
+        """Score the pooled fit. The `columns` may have gaps.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As for the wrapped fitter's `score`.
+
+        Returns
+        -------
+        float
+            The score. Higher is better.
+        """
         return _answer(self, "score")(*args, **kwargs)
 
     findings_ = _Pooled("findings_", "The warnings")
@@ -211,13 +298,13 @@ class MultiplyImputed(BaseEstimator):
     confidence_intervals_ = _Pooled("confidence_intervals_", "The confidence limits")
     design_summary_ = _Pooled("design_summary_", "The design")
     weights_ = _Pooled("weights_", "The weights")
-    reliability_ = _Pooled("reliability_", "The self-check")
+    reliability_ = _Pooled("reliability_", "Whether the intervals can be trusted")
     print_summary = _Pooled("print_summary", "Print the fit")
     wald_test = _Pooled("wald_test", "Test terms")
     contrast = _Pooled("contrast", "Hazard ratios of profiles")
     dose_response = _Pooled("dose_response", "A dose-response curve")
-    dose_response_test = _Pooled("dose_response_test", "Its tests")
-    plot_dose_response = _Pooled("plot_dose_response", "Its plot")
+    dose_response_test = _Pooled("dose_response_test", "Tests of a dose-response curve")
+    plot_dose_response = _Pooled("plot_dose_response", "Plot a dose-response curve")
     plot = _Pooled("plot", "Plot the fit")
     causes_ = _Pooled("causes_", "The causes")
     event_of_interest_ = _Pooled("event_of_interest_", "The cause of interest")
@@ -237,7 +324,7 @@ class MultiplyImputed(BaseEstimator):
 
 def _answers_of_any_fitter() -> set[str]:
     """Return the public attributes that some fitter has, beyond scikit-learn's own."""
-    names = {name for kind in Fitter.__subclasses__() for name in dir(kind)}
+    names = {name for fitter_class in Fitter.__subclasses__() for name in dir(fitter_class)}
     return {
         name
         for name in names - set(dir(BaseEstimator))
@@ -245,8 +332,8 @@ def _answers_of_any_fitter() -> set[str]:
     }
 
 
-def _fitter_of_one(pooled: Fitter, fit: Fit) -> Fitter:
-    """Return a fitter that holds one imputation's fit."""
+def _fitter_holding(fit: Fit, pooled: Fitter) -> Fitter:
+    """Return a copy of the `pooled` fitter that holds one imputation's fit."""
     fitter = copy(pooled)
     fitter.__dict__.update(_fit_=fit, _intervals_unchecked_=False)
     if fitter.random_state is None:
