@@ -51,7 +51,7 @@ class SieveFit(RegressionFit[SieveModel]):
     aic_table : DataFrame
         The baselines that were tried, with the AIC of each.
     baseline_fits_badly : bool
-        Whether the baseline was judged too stiff. Only fits stored by earlier versions set it.
+        Whether the degree or knots that the user stated fit much worse than the default's.
     """
 
     aic_table: pd.DataFrame
