@@ -74,9 +74,8 @@ def test_a_design_checks_without_fitting_or_warning(untidy):
     assert set(findings["code"]) == {"missing-code", "lookalike-labels"}
     wrong_design = cc.CaseCohort("subcohort", cohort_size=40_000)
     sampled = untidy.query("subcohort == 1 or event == 1")
-    assert list(wrong_design.check(sampled, "time", "event", columns=[])["category"]) == [
-        "DesignWarning"
-    ]
+    findings = wrong_design.check(sampled, "time", "event", columns=[])
+    assert list(findings["category"]) == ["DesignWarning"]
 
 
 @pytest.mark.parametrize("curves", [False, True])
@@ -169,12 +168,13 @@ def test_fits_in_threads_leave_the_warning_filters_alone(wilms):
             predictors=["stratum", "age"],
         )
 
-    before = [entry for entry in warnings.filters if issubclass(entry[2], StatisticalWarning)]
+    def statistical_filters():
+        return [entry for entry in warnings.filters if issubclass(entry[2], StatisticalWarning)]
+
+    before = statistical_filters()
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(fit, range(8)))
-    assert [
-        entry for entry in warnings.filters if issubclass(entry[2], StatisticalWarning)
-    ] == before
+    assert statistical_filters() == before
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,9 @@ def test_fits_and_strategies(cohort, design):
     assert_same_fit(cox(cohort, design), cox(cohort, SIMPLE))
     refitted = cox(cohort, design, MultiplierBootstrap(500))
     assert_allclose(refitted.standard_errors_, cox(cohort, SIMPLE).standard_errors_, rtol=0.1)
-    curves = (kaplan_meier(cohort, own, HybridBootstrap(20)) for own in (design, SIMPLE))
-    assert_allclose(*(own.confidence_band() for own in curves))
+    curves = kaplan_meier(cohort, design, HybridBootstrap(20))
+    expected = kaplan_meier(cohort, SIMPLE, HybridBootstrap(20))
+    assert_allclose(curves.confidence_band(), expected.confidence_band())
     with pytest.raises(ValueError, match="'prentice' needs a subcohort"):
         cox(cohort, design, method="prentice")
 

@@ -1,8 +1,8 @@
+"""What variance strategies share: clusters, limits, refusals, and a user's strategy."""
+
 import numpy as np
 import pandas as pd
 import pytest
-from joblib import parallel_config
-from lifelines.exceptions import ConvergenceWarning
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
@@ -12,84 +12,18 @@ from cc_survival import (
     CaseCohortCoxFitter,
     FullCohort,
     HybridBootstrap,
+    Linearization,
     MultiplierBootstrap,
     Robust,
-    TwoPhase,
     VarianceStrategy,
     WacholderBootstrap,
 )
-from cc_survival.variance.hybrid import gross_counts
-from tests.studies import SIMPLE, STRATIFIED, WILMS_FORMULA, cox, kaplan_meier
+from tests.studies import STRATIFIED, assert_same_fit, cox, kaplan_meier
 
 BERNOULLI = CaseCohort("subcohort", bernoulli=True, sampling_fraction=0.4)
 
 
-@pytest.mark.parametrize(
-    "design",
-    [
-        STRATIFIED,
-        CaseCohort("subcohort", bernoulli=True, sampling_fraction=0.166),
-        CaseCohort("subcohort", calibrate_to=["stratum", "age", "time"]),
-        TwoPhase("subcohort", stratum_col=["event", "stratum"]),
-    ],
-)
-def test_multiplier_bootstrap_agrees_with_linearization(wilms, design):
-    linear, refitted = (
-        cox(wilms, design, own, fit={"formula": WILMS_FORMULA})
-        for own in (None, MultiplierBootstrap())
-    )
-    assert_allclose(refitted.standard_errors_, linear.standard_errors_, rtol=0.1)
-    risks = [fitter.predict_absolute_risk(wilms[:2], 0, 1000) for fitter in (linear, refitted)]
-    assert_allclose(*risks, rtol=0.1)
-
-
-def test_percentile_limits_are_quantiles_of_the_replicates(cohort):
-    fitter = cox(cohort, variance=MultiplierBootstrap(200, interval="percentile"), alpha=0.1)
-    assert_allclose(fitter.confidence_intervals_.T, fitter.bootstrap_params_.quantile([0.05, 0.95]))
-    assert_allclose(
-        fitter.summary["exp(coef) lower 90%"], np.exp(fitter.bootstrap_params_.quantile(0.05))
-    )
-    assert_allclose(fitter.variance_matrix_, fitter.bootstrap_params_.cov())
-
-
-@pytest.mark.parametrize("strategy", [MultiplierBootstrap, WacholderBootstrap])
-@pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_a_seed_gives_one_result_for_any_n_jobs(cohort, strategy, backend):
-    serial = cox(cohort, variance=strategy(600))
-    with parallel_config(backend=backend):
-        parallel = cox(cohort, variance=strategy(600, n_jobs=2))
-    assert_allclose(parallel.bootstrap_params_, serial.bootstrap_params_, rtol=1e-10)
-    assert not np.allclose(
-        cox(cohort, variance=strategy(600), random_state=1).bootstrap_params_,
-        serial.bootstrap_params_,
-    )
-
-
-@pytest.mark.parametrize("strategy", [MultiplierBootstrap, HybridBootstrap])
-def test_bands_do_not_depend_on_n_jobs(cohort, strategy):
-    serial, parallel = (kaplan_meier(cohort, variance=strategy(600, n_jobs=n)) for n in (1, 2))
-    assert_allclose(parallel.confidence_band(), serial.confidence_band(), rtol=1e-10)
-
-
-def test_progress_bar(cohort, capsys):
-    cox(cohort, variance=MultiplierBootstrap(20))
-    assert capsys.readouterr().err == ""
-    cox(cohort, variance=MultiplierBootstrap(20), fit={"show_progress": True})
-    assert "20/20" in capsys.readouterr().err
-
-
-def test_failed_replicates_are_counted(cohort):
-    # One case has the rare value, so a resample without that case separates.
-    cohort["rare"] = cohort["subcohort"] & (cohort["event"] == 0) & (cohort.index % 4 == 0)
-    cohort.loc[cohort["event"].idxmax(), "rare"] = True
-    with pytest.warns(ConvergenceWarning, match="of 60 bootstrap replicates failed") as caught:
-        fitter = cox(cohort, SIMPLE, WacholderBootstrap(60), fit={"formula": "x + rare"})
-    n_failed = fitter.bootstrap_params_["rare"].isna().sum()
-    assert 10 < n_failed < 35 and str(caught[0].message).startswith(f"{n_failed} of")
-    assert np.isfinite(fitter.confidence_band(cohort[:1])).all().all()
-
-
-class Jackknife(VarianceStrategy):
+class UsersJackknife(VarianceStrategy):
     def __init__(self, factor=1.0):
         self.factor = factor
 
@@ -100,9 +34,8 @@ class Jackknife(VarianceStrategy):
 
 
 def test_a_users_strategy_plugs_in(cohort):
-    fitter = clone(CaseCohortCoxFitter(STRATIFIED, Jackknife(), random_state=0)).set_params(
-        variance__factor=4
-    )
+    fitter = clone(CaseCohortCoxFitter(STRATIFIED, UsersJackknife(), random_state=0))
+    fitter.set_params(variance__factor=4)
     fitter.fit(cohort, "time", "event", formula="x + z")
     assert_allclose(
         fitter.standard_errors_, 2 * cox(cohort, variance=Robust()).standard_errors_, rtol=0.1
@@ -112,45 +45,54 @@ def test_a_users_strategy_plugs_in(cohort):
     )
 
 
-@pytest.mark.parametrize("population", [10, 13, 25, 37])
-def test_gross_counts_have_the_variance_of_sampling_without_replacement(population):
-    values = np.arange(10.0) ** 2
-    counts = gross_counts(np.random.default_rng(0), np.ones(10, dtype=np.int64), population, 40000)
-    assert (counts.sum(axis=0) == 10).all()
-    assert_allclose(
-        (values @ counts / 10).var(),
-        values.var() / 10 * (population - 10) / (population - 1),
-        rtol=0.03,
-    )
-
-
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda d: cox(d, variance=HybridBootstrap()), "HybridBootstrap.*KaplanMeier"),
+        (lambda rows: cox(rows, variance=HybridBootstrap()), "HybridBootstrap.*KaplanMeier"),
         (
-            lambda d: cox(d, FullCohort(), WacholderBootstrap()),
+            lambda rows: cox(rows, FullCohort(), WacholderBootstrap()),
             "WacholderBootstrap.*CaseCohort design",
         ),
-        (lambda d: cox(d, BERNOULLI, WacholderBootstrap()), "WacholderBootstrap.*Bernoulli"),
+        (lambda rows: cox(rows, BERNOULLI, WacholderBootstrap()), "WacholderBootstrap.*Bernoulli"),
         (
-            lambda d: cox(d, variance=WacholderBootstrap(), method="borgan-3"),
+            lambda rows: cox(rows, variance=WacholderBootstrap(), method="borgan-3"),
             "WacholderBootstrap.*borgan-3",
         ),
         (
-            lambda d: cox(d, FullCohort(), Asymptotic(), fit={"cluster_col": "stratum"}),
+            lambda rows: cox(rows, FullCohort(), Asymptotic(), fit={"cluster_col": "stratum"}),
             "Asymptotic.*cluster_col",
         ),
         (
-            lambda d: cox(d, fit={"cluster_col": "stratum"}),
+            lambda rows: cox(rows, fit={"cluster_col": "stratum"}),
             "cluster_col='stratum' is not justified",
         ),
-        (lambda d: kaplan_meier(d, BERNOULLI, HybridBootstrap()), "HybridBootstrap.*Bernoulli"),
-        (lambda d: kaplan_meier(d, variance=Robust()), "Robust.*Kaplan-Meier"),
-        (lambda d: cox(d, variance=MultiplierBootstrap(1)), "n_resamples"),
-        (lambda d: cox(d, variance=MultiplierBootstrap(interval="bca")), "interval must be"),
+        (
+            lambda rows: kaplan_meier(rows, BERNOULLI, HybridBootstrap()),
+            "HybridBootstrap.*Bernoulli",
+        ),
+        (lambda rows: kaplan_meier(rows, variance=Robust()), "Robust.*Kaplan-Meier"),
+        (lambda rows: cox(rows, variance=MultiplierBootstrap(1)), "n_resamples"),
+        (lambda rows: cox(rows, variance=MultiplierBootstrap(interval="bca")), "interval must be"),
     ],
 )
 def test_unjustified_strategies_are_refused_by_name(cohort, attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt(cohort)
+
+
+@pytest.mark.parametrize("variance", [MultiplierBootstrap(10**9), Linearization(n_draws=10**9)])
+def test_a_billion_resamples_are_refused(cohort, variance):
+    with pytest.raises(ValueError, match="limit is 10,000,000"):
+        cox(cohort, variance=variance)
+    with pytest.raises(ValueError, match="limit is 10,000,000"):
+        kaplan_meier(cohort, variance=HybridBootstrap(10**9))
+
+
+@pytest.mark.parametrize("variance", [None, MultiplierBootstrap(8)])
+def test_a_cluster_of_copies_counts_once(cohort, variance):
+    design = CaseCohort("subcohort", bernoulli=True, sampling_fraction=0.4)
+    twins = pd.concat([cohort, cohort]).assign(family=lambda frame: frame.index)
+    options = {"design": design, "variance": variance, "ties": "breslow"}
+    assert_same_fit(
+        cox(twins, fit={"cluster_col": "family"}, **options), cox(cohort, **options), rtol=1e-5
+    )

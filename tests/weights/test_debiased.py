@@ -16,23 +16,29 @@ DEBIASED = {"method": "ipw-debiased", "fit": {"entry_col": "entry"}}
 
 def literal_fit(data, weights, as_control, efron):
     """Return the coefficients, and the cumulative hazard at time 3."""
-    X, time, entry = data[["x", "z"]].to_numpy(), data["time"].to_numpy(), data["entry"].to_numpy()
+    X = data[["x", "z"]].to_numpy()
+    time = data["time"].to_numpy()
+    entry = data["entry"].to_numpy()
     case = data["event"].to_numpy() == 1
     cases = np.flatnonzero(case & (weights > 0))
     at_risk = (entry < time[cases, None]) & (time >= time[cases, None])
     tied = case & (time == time[cases, None]) & (weights > 0)
     survivors = weights * at_risk
     survivors[np.arange(len(cases)), cases] = 0
-    later = survivors[:, case].sum() / survivors.sum()
-    sets = weights * at_risk * (1 - efron * tied * (1 - 1 / tied.sum(axis=1, keepdims=True)) / 2)
-    sets[np.arange(len(cases)), cases] += (1 - later) * (as_control - weights)[cases]
+    share_of_cases = survivors[:, case].sum() / survivors.sum()
+    efron_discount = efron * tied * (1 - 1 / tied.sum(axis=1, keepdims=True)) / 2
+    risk_set_weights = weights * at_risk * (1 - efron_discount)
+    risk_set_weights[np.arange(len(cases)), cases] += (1 - share_of_cases) * (as_control - weights)[
+        cases
+    ]
 
     def score(coef):
-        risk = sets * np.exp(X @ coef)
+        risk = risk_set_weights * np.exp(X @ coef)
         return weights[cases] @ (X[cases] - risk @ X / risk.sum(axis=1, keepdims=True))
 
     coef = root(score, np.zeros(2), tol=1e-12).x
-    return coef, (weights[cases] / (sets @ np.exp(X @ coef))) @ (time[cases] <= 3)
+    jumps = weights[cases] / (risk_set_weights @ np.exp(X @ coef))
+    return coef, jumps @ (time[cases] <= 3)
 
 
 def assert_is_literal(fitter, *arguments):
@@ -75,7 +81,10 @@ def test_it_is_ipw_where_an_event_does_not_change_the_chance_of_being_sampled():
     data = small_cohort(tied=True)
     assert_same_fit(cox(data, FullCohort(), method="ipw-debiased"), cox(data, FullCohort()))
     blind = TwoPhase("subcohort", stratum_col="stratum")
-    assert_same_fit(*(cox(data, blind, method=m, ties="breslow") for m in ("ipw-debiased", "ipw")))
+    assert_same_fit(
+        cox(data, blind, method="ipw-debiased", ties="breslow"),
+        cox(data, blind, method="ipw", ties="breslow"),
+    )
 
 
 def test_calibration_keeps_the_correction(cohort):
@@ -89,17 +98,20 @@ def test_calibration_keeps_the_correction(cohort):
 
 def test_sparse_risk_sets_no_longer_bias_the_fit():
     # Hundreds of small strata have the bias of one, and little variance.
-    rng, n = np.random.default_rng(0), 120_000
+    rng = np.random.default_rng(0)
+    n = 120_000
     x = rng.normal(size=n)
     time = rng.exponential(40 * np.exp(-0.5 * x))
     data = pd.DataFrame(
         {"x": x, "time": time.clip(max=1), "event": time < 1, "site": np.arange(n) % 800}
     )
     rows = sampled_rows(data.assign(subcohort=rng.permutation(n) < 4000))
-    plain, debiased = (
-        CaseCohortCoxFitter(CaseCohort("subcohort", cohort_size=n), method=method)
-        .fit(rows, "time", "event", formula="x", strata="site")
-        .params_.item()
-        for method in ("ipw", "ipw-debiased")
-    )
-    assert plain > 0.6 and abs(debiased - 0.5) < 0.04
+
+    def coefficient(method):
+        fitter = CaseCohortCoxFitter(CaseCohort("subcohort", cohort_size=n), method=method)
+        return fitter.fit(rows, "time", "event", formula="x", strata="site").params_.item()
+
+    plain = coefficient("ipw")
+    debiased = coefficient("ipw-debiased")
+    assert plain > 0.6
+    assert abs(debiased - 0.5) < 0.04

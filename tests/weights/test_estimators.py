@@ -14,14 +14,17 @@ from tests.studies import (
     METHODS,
     SIMPLE,
     STRATIFIED,
+    assert_same_fit,
     cox,
     design_for,
     ipw,
     sampled_rows,
     small_cohort,
+    split_rows,
 )
 
 ENTRY = {"entry_col": "entry"}
+BY_PERSON = {"entry_col": "entry", "id_col": "id"}
 
 
 def subcohort_weights(data):
@@ -75,12 +78,13 @@ def test_huangs_three_estimators_and_baselines(method):
 @pytest.mark.parametrize("tied", [False, True])
 @pytest.mark.parametrize("varying", [False, True])
 def test_borgan_3(monkeypatch, tied, varying):
-    data, chosen = small_cohort(tied=tied), {}
+    data = small_cohort(tied=tied)
+    swapper_of = {}
 
     def recording(study, *arguments):
         swappers = choose_swappers(study, *arguments)
         rows = sampled_rows(data).index
-        chosen.update({rows[i]: rows[j] for i, j in enumerate(swappers) if j >= 0})
+        swapper_of.update({rows[i]: rows[j] for i, j in enumerate(swappers) if j >= 0})
         return swappers
 
     monkeypatch.setattr("cc_survival.weights.subcohort_estimators.choose_swappers", recording)
@@ -88,40 +92,43 @@ def test_borgan_3(monkeypatch, tied, varying):
     fitter = cox(
         data, STRATIFIED, variance, method="borgan-3", time_varying_weights=varying, fit=ENTRY
     )
-    member, stratum = data["subcohort"].to_numpy(), data["stratum"].to_numpy()
+    member = data["subcohort"].to_numpy()
+    stratum = data["stratum"].to_numpy()
 
     def weights(i):
-        counted = (data["entry"] < data["time"][i]) & (data["time"] >= data["time"][i]) | (
-            not varying
-        )
+        at_risk = (data["entry"] < data["time"][i]) & (data["time"] >= data["time"][i])
+        counted = at_risk if varying else np.ones(len(data), dtype=bool)
         factor = np.bincount(stratum, counted) / np.bincount(stratum, counted & member)
         inside = member.copy()
         if not member[i]:
             inside[i] = True
-            if i in chosen:
-                assert member[chosen[i]] and stratum[chosen[i]] == stratum[i] and counted[chosen[i]]
-                inside[chosen[i]] = False
+            if i in swapper_of:
+                assert member[swapper_of[i]]
+                assert stratum[swapper_of[i]] == stratum[i]
+                assert counted[swapper_of[i]]
+                inside[swapper_of[i]] = False
         return inside * factor[stratum]
 
     assert_allclose(fitter.params_, literal.solve_cox(data, np.ones(len(data)), weights), atol=1e-8)
     if varying:
-        assert len(chosen) == ((data["event"] == 1) & ~member).sum()
+        assert len(swapper_of) == ((data["event"] == 1) & ~member).sum()
     else:
-        assert len(set(chosen.values())) == 2
+        assert len(set(swapper_of.values())) == 2
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 @pytest.mark.parametrize("method", METHODS)
 def test_influence_is_the_derivative_in_the_weights(method, ties):
-    data = small_cohort(tied=True).assign(site=lambda d: np.arange(len(d)) % 2)
-    fit = cox(
-        data, design_for(method), method=method, ties=ties, fit=ENTRY | {"strata": "site"}
-    )._fitted
-    model, weights = fit.model, fit.weighting.weights
+    data = small_cohort(tied=True).assign(site=lambda frame: np.arange(len(frame)) % 2)
+    options = ENTRY | {"strata": "site"}
+    fit = cox(data, design_for(method), method=method, ties=ties, fit=options)._fitted
+    model = fit.model
+    weights = fit.weighting.weights
     direction = weights[:, None] * np.random.default_rng(1).normal(size=(len(weights), 3))
-    curve, step = model.curve(np.array([0.3, -0.2]), 1, np.array([0.9, 2.0, 4.5]), 0.5), 1e-4
+    curve = model.curve(np.array([0.3, -0.2]), 1, np.array([0.9, 2.0, 4.5]), 0.5)
+    step = 1e-4
     moved = [weights[:, None] + sign * step * direction for sign in (1, -1)]
-    coefs = [model.refit(own) for own in moved]
+    coefs = [model.refit(moved_weights) for moved_weights in moved]
     assert_allclose((coefs[0] - coefs[1]) / (2 * step), direction.T @ model.influence(), atol=1e-6)
     slope = (curve.replicate(moved[0], coefs[0]) - curve.replicate(moved[1], coefs[1])) / (2 * step)
     assert_allclose(slope, curve.tangent(direction), atol=1e-6)
@@ -152,36 +159,33 @@ def test_curve_variance_equals_that_of_the_full_influence_matrix(method, design)
 
 @pytest.mark.parametrize("method", ["self-prentice", "chen-lo-1", "chen-lo-2"])
 def test_huangs_bootstrap_one_replicate_at_a_time(method):
-    data, size = small_cohort(tied=True), 6
-    fitter = cox(data, SIMPLE, MultiplierBootstrap(size), method=method, ties="breslow", fit=ENTRY)
-    sampled, rng = (
-        data.index.isin(sampled_rows(data).index),
-        Block(0, 0, size).rng(Stream.RESAMPLES),
+    data = small_cohort(tied=True)
+    n_resamples = 6
+    fitter = cox(
+        data, SIMPLE, MultiplierBootstrap(n_resamples), method=method, ties="breslow", fit=ENTRY
     )
-    multipliers = np.empty((len(data), size))
-    multipliers[sampled] = rng.standard_exponential((sampled.sum(), size))
-    multipliers[~sampled] = rng.standard_gamma((~sampled).sum(), size) / (~sampled).sum()
+    sampled = data.index.isin(sampled_rows(data).index)
+    rng = Block(0, 0, n_resamples).rng(Stream.RESAMPLES)
+    multipliers = np.empty((len(data), n_resamples))
+    multipliers[sampled] = rng.standard_exponential((sampled.sum(), n_resamples))
+    multipliers[~sampled] = rng.standard_gamma((~sampled).sum(), n_resamples) / (~sampled).sum()
     curve = fitter._fitted.subjects({"x": 0, "z": 0})[0].curve_at(np.array([3.0]))
     hazards = next(fitter._fitted.uncertainty.curves.replicates(curve))[0]
-    for own, coef, hazard in zip(
+    for replicate, coef, hazard in zip(
         multipliers.T, fitter.bootstrap_params_.to_numpy(), hazards, strict=True
     ):
-        weights = literal.huang_weights(data, method, own)
-        expected = literal.solve_cox(data, own, lambda i, weights=weights: weights)
+        weights = literal.huang_weights(data, method, replicate)
+        expected = literal.solve_cox(data, replicate, lambda i, weights=weights: weights)
         assert_allclose(coef, expected, atol=2e-6)
-        assert_allclose(hazard, literal.breslow(data, expected, own, weights, 3.0), rtol=1e-5)
+        assert_allclose(hazard, literal.breslow(data, expected, replicate, weights, 3.0), rtol=1e-5)
 
 
 def test_wacholder_keeps_the_numbers_of_cases(cohort):
     fit = cox(cohort, SIMPLE, WacholderBootstrap(4), method="self-prentice")._fitted
-    sample, weights = (
-        fit.weighting.sample,
-        fit.uncertainty.curves.draw(np.random.default_rng(0), 20),
-    )
-    in_subcohort, as_event = (
-        weights[: len(sample)] * cohort["subcohort"].mean(),
-        weights[len(sample) :],
-    )
+    sample = fit.weighting.sample
+    weights = fit.uncertainty.curves.draw(np.random.default_rng(0), 20)
+    in_subcohort = weights[: len(sample)] * cohort["subcohort"].mean()
+    as_event = weights[len(sample) :]
     assert_allclose(as_event.sum(axis=0), cohort["event"].sum())
     assert_allclose(in_subcohort.sum(axis=0), cohort["subcohort"].sum())
     assert_allclose(
@@ -192,7 +196,8 @@ def test_wacholder_keeps_the_numbers_of_cases(cohort):
 
 
 def test_linearization_is_phase_one_plus_phase_two(cohort):
-    fitter, rows = cox(cohort), sampled_rows(cohort)
+    fitter = cox(cohort)
+    rows = sampled_rows(cohort)
     weights = ipw(cohort)[rows.index]
     influence = fitter.compute_residuals(kind="delta_beta").div(weights, axis=0)
     phase_two = 0
@@ -205,9 +210,16 @@ def test_linearization_is_phase_one_plus_phase_two(cohort):
     assert (cox(cohort, FullCohort()).sampling_share_ == 0).all()
 
 
-def test_events_with_no_member_at_risk_are_left_out(cohort):
-    late = pd.DataFrame({"time": [8, 9], "event": 1, "x": [1.0, -2.0], "z": 1, "subcohort": False})
-    with pytest.warns(Warning, match="2 events have no subcohort member at risk"):
-        fitter = cox(pd.concat([cohort, late]), SIMPLE, method="self-prentice")
-    assert_allclose(fitter.params_, cox(cohort, SIMPLE, method="self-prentice").params_)
-    assert np.isfinite(fitter.baseline_cumulative_hazard_).all().all()
+@pytest.mark.parametrize("method", ["prentice", "self-prentice", "barlow", "borgan-1", "borgan-3"])
+def test_an_outside_case_needs_only_its_last_row(cohort, method):
+    rows = split_rows(cohort).assign(x=lambda frame: frame["x"] + frame["entry"])
+    earlier = (
+        ~rows["subcohort"] & (rows["event"] == 0) & rows["id"].isin(rows["id"][rows["event"] == 1])
+    )
+    expected = cox(rows, SIMPLE, method=method, fit=BY_PERSON)
+    assert_same_fit(cox(rows[~earlier], SIMPLE, method=method, fit=BY_PERSON), expected)
+    assert_same_fit(
+        cox(rows.assign(x=rows["x"].mask(earlier)), SIMPLE, method=method, fit=BY_PERSON), expected
+    )
+    with pytest.warns(Warning, match="needs each case's whole follow-up"):
+        cox(rows[~earlier], SIMPLE, fit=BY_PERSON)

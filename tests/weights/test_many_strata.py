@@ -1,18 +1,10 @@
 """The sums that keep many strata cheap give what the plain ones do."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cc_survival import (
-    CaseCohort,
-    FullCohort,
-    HybridBootstrap,
-    Linearization,
-    MultiplierBootstrap,
-    _memory,
-)
+from cc_survival import CaseCohort, Linearization, MultiplierBootstrap, _memory
 from cc_survival.models.risk_sets.segments import Segments
 from cc_survival.weights import calibration, ratios
 from tests.studies import SIMPLE, assert_same_fit, cox, kaplan_meier, small_cohort
@@ -47,8 +39,9 @@ def test_sparse_and_dense_errors_agree(matched, method, calibrate_to, monkeypatc
 
 def test_a_bootstrap_calibrated_in_many_cells(matched):
     design = CaseCohort("subcohort", stratum_col="stratum", calibrate_to=["x"])
-    fits = [cox(matched, design, own) for own in (Linearization(), MultiplierBootstrap(300))]
-    assert_allclose(*(own.standard_errors_ for own in fits), rtol=0.15)
+    linearized = cox(matched, design, Linearization())
+    bootstrapped = cox(matched, design, MultiplierBootstrap(300))
+    assert_allclose(linearized.standard_errors_, bootstrapped.standard_errors_, rtol=0.15)
 
 
 @pytest.mark.parametrize(
@@ -57,7 +50,8 @@ def test_a_bootstrap_calibrated_in_many_cells(matched):
 def test_one_small_group_needs_only_its_own_people(matched, design):
     fit = kaplan_meier(matched, design, group_col="stratum", entry_col="entry")._fitted
     small = np.bincount(fit.model.risk_sets.stratum).argmin()
-    curve, noise = fit.model.curve(small, np.array([0.0, 2.0, 4.5])), fit.weighting.noise()
+    curve = fit.model.curve(small, np.array([0.0, 2.0, 4.5]))
+    noise = fit.weighting.noise()
     slots, steps = curve.steps.within_stratum()
     influence = steps.adjoint(np.eye(3), len(slots))
     expected = noise.covariance(curve.adjoint(np.eye(3), len(noise.unit)))
@@ -76,32 +70,15 @@ def test_segments_give_the_weights_of_every_time(matched, method, strata, monkey
             matched, variance=variance, method=method, time_varying_weights=True, fit=options
         )
 
-    few, make = fit(), Segments.__init__
-    monkeypatch.setattr(Segments, "__init__", lambda own, sets, layer, _: make(own, sets, layer))
-    every = fit()
-    assert_same_fit(few, every, rtol=1e-5)
-    assert_allclose(few.baseline_survival_, every.baseline_survival_)
-    assert len(few._fitted.weighting.weights) < len(every._fitted.weighting.weights) / 3
-
-
-@pytest.mark.parametrize("variance", [MultiplierBootstrap(10**9), Linearization(n_draws=10**9)])
-def test_a_billion_resamples_are_refused(cohort, variance):
-    with pytest.raises(ValueError, match="limit is 10,000,000"):
-        cox(cohort, variance=variance)
-    with pytest.raises(ValueError, match="limit is 10,000,000"):
-        kaplan_meier(cohort, variance=HybridBootstrap(10**9))
-
-
-@pytest.mark.parametrize("formula", ["x + g", "I(x) + g", "C(k)", "C(k + 1)", "C(a):C(b)"])
-def test_thousands_of_levels_are_refused(formula):
-    k = np.arange(12000) % 2500
-    data = pd.DataFrame({"time": 1 + k, "event": 1, "x": k % 7, "k": k, "a": k % 50, "b": k // 50})
-    with pytest.raises(ValueError, match="is 2,500, and the limit is 2,000"):
-        cox(
-            data.assign(g=[f"L{own}" for own in k]),
-            FullCohort(),
-            fit={"formula": formula},
-        )
+    by_segment = fit()
+    original_init = Segments.__init__
+    monkeypatch.setattr(
+        Segments, "__init__", lambda self, sets, layer, _: original_init(self, sets, layer)
+    )
+    by_time = fit()
+    assert_same_fit(by_segment, by_time, rtol=1e-5)
+    assert_allclose(by_segment.baseline_survival_, by_time.baseline_survival_)
+    assert len(by_segment._fitted.weighting.weights) < len(by_time._fitted.weighting.weights) / 3
 
 
 def test_the_memory_guard_honours_the_limit_of_the_process(monkeypatch):

@@ -1,0 +1,25 @@
+"""Warnings about what a fit had to leave out or could not estimate."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.inputs.remedies import ROSTER, provoke
+from tests.studies import SIMPLE, cox, kaplan_meier
+
+
+def test_a_group_without_events_is_merged():
+    event_free = (ROSTER["event"] == 0) & (ROSTER["z"] == 1) & (ROSTER.index % 3 == 0)
+    data = ROSTER.assign(z=ROSTER["z"].mask(event_free, 2))
+    provoke("Merge it with another group", kaplan_meier, data)
+    merged = kaplan_meier(data.replace({"z": {2: 1}}))
+    assert_allclose(merged.survival_function_, kaplan_meier(ROSTER).survival_function_)
+
+
+def test_events_with_no_member_at_risk_are_left_out(cohort):
+    late = pd.DataFrame({"time": [8, 9], "event": 1, "x": [1.0, -2.0], "z": 1, "subcohort": False})
+    with pytest.warns(Warning, match="2 events have no subcohort member at risk"):
+        fitter = cox(pd.concat([cohort, late]), SIMPLE, method="self-prentice")
+    assert_allclose(fitter.params_, cox(cohort, SIMPLE, method="self-prentice").params_)
+    assert np.isfinite(fitter.baseline_cumulative_hazard_).all().all()
