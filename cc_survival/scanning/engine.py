@@ -33,7 +33,7 @@ from cc_survival.scanning.score_test import Background, ScoreTest
 from cc_survival.variance import Asymptotic, Linearization, Robust, VarianceStrategy
 from cc_survival.variance.strategy import estimate_uncertainty
 from cc_survival.variance.streams import Stream, split_into_blocks
-from cc_survival.weights.noise import WeightNoise
+from cc_survival.weights.noise import Noise
 
 STATUSES = ("ok", "constant", "collinear", "separated", "too few measured", "infinite", "failed")
 _OK, _CONSTANT, _COLLINEAR, _SEPARATED, _TOO_FEW, _INFINITE, _FAILED = range(len(STATUSES))
@@ -184,7 +184,7 @@ class Engine:
         for j in np.flatnonzero(np.isnan(results["coef"]) & ~block.collinear):
             self._estimate_separately(null, markers[:, j], results[j : j + 1])
 
-    def _influence_noise(self, null: NullModel) -> WeightNoise | None:
+    def _influence_noise(self, null: NullModel) -> Noise | None:
         """Return the noise that the strategy applies to the influence, if that is all it does."""
         strategy_class = type(self.strategy)  # a subclass may do more, so it does not count
         weighting = null.weighting
