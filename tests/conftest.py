@@ -1,3 +1,5 @@
+"""Settings and fixtures for every test."""
+
 import os
 
 # The tests are many and small, so threads only get in one another's way.

@@ -161,20 +161,24 @@ def _cohort(delayed, competing):
     rng = np.random.default_rng(3)
     x = rng.normal(size=n)
     z = rng.integers(2, size=n)
-    entry = rng.uniform(0, 1, n) * (rng.random(n) < 0.5) * delayed
+    # The numbers are drawn even if they go unused, so that every cohort has the same later draws.
+    entry = rng.uniform(0, 1, n) * (rng.random(n) < 0.5)
+    if not delayed:
+        entry = np.zeros(n)
     # The hazard rises with time, since a constant one does not identify accelerated hazards.
     failure = entry + 7 * rng.exponential(np.exp(-0.4 * x - 0.5 * z)) ** (1 / 3)
     censoring = np.minimum(rng.uniform(2, 12, n), 5.0)
     case = failure <= censoring
     time = np.minimum(failure, censoring)
     second_cause = rng.random(n) < 0.4
+    cause = np.where(second_cause & competing, 2, 1)
     chance = np.where(case, 0.9, 0.5)
     cohort = pd.DataFrame(
         {
             "id": np.arange(n),
             "entry": entry,
             "time": time,
-            "event": case * (1 + second_cause * competing),
+            "event": np.where(case, cause, 0),
             "case": case.astype(int),
             "lower": np.where(case, np.maximum(time - rng.uniform(0, 1, n), entry), time),
             "upper": np.where(case, time + rng.uniform(0, 1, n), np.inf),
@@ -237,9 +241,8 @@ def study_of(cell):
     frame = sets if "set_col" in design.arguments else cohort
     sizes = {}
     if cell.imputed:
-        frame = frame.assign(
-            **{_imputed_column(kind): frame[_imputed_column(kind)].mask(frame.gap)}
-        )
+        name = _imputed_column(kind)
+        frame = frame.assign(**{name: frame[name].mask(frame["gap"])})
     if design.measured is not None:
         sampled = frame[design.measured]
         measured = sampled & frame["assayed"] if "measured_col" in design.arguments else sampled
@@ -267,7 +270,8 @@ class NoSuchArgumentError(Exception):
 
 
 def _call(method, signature_of, *args, **kwargs):
-    if absent := kwargs.keys() - inspect.signature(signature_of).parameters.keys():
+    absent = kwargs.keys() - inspect.signature(signature_of).parameters.keys()
+    if absent:
         raise NoSuchArgumentError(f"There is no argument {sorted(absent)[0]}.")
     return method(*args, **kwargs)
 
@@ -312,7 +316,8 @@ def _fit(cell):
     data = (study.frame, *study.outcome)
     if way == "calibrated":
         arguments |= {"impute": {"x": LinearRegression()}, "predictors": ["proxy"]}
-        data = (*_xy(study, {}), None) if cell.layout == "X and y" else data
+        if cell.layout == "X and y":
+            data = (*_xy(study, {}), None)
         _call(model.fit_calibrated, kind.fit_calibrated, *data, formula="x + z", **arguments)
         return Fitted(model, study, data)
     if cell.layout == "X and y" or way == "pipeline":
@@ -513,8 +518,10 @@ def _is_deliberate(error):
 @cache
 def refusal(cell):
     """Return the message with which a cell is refused, or None if it works. Faults are raised."""
-    if cell.tool != "fit" and (of_fit := refusal(cell._replace(tool="fit"))) is not None:
-        return of_fit
+    if cell.tool != "fit":
+        refusal_of_fit = refusal(cell._replace(tool="fit"))
+        if refusal_of_fit is not None:
+            return refusal_of_fit
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         warnings.simplefilter("ignore", StatisticalWarning)
@@ -656,7 +663,8 @@ def advised(cell, message):
     advice = message.partition(". ")[2]
     cells = []
     for name in re.findall(r"(\w+)\(\)", advice):
-        cells += [cell._replace(strategy=name)] if name in STRATEGIES else []
+        if name in STRATEGIES:
+            cells.append(cell._replace(strategy=name))
     for name in re.findall(r"CaseCohort\w+Fitter", advice):
         cells.append(cell._replace(fitter=_FITTER_OF_CLASS[name]))
     for option, value in re.findall(r"(method|model)='([\w-]+)'", advice):

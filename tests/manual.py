@@ -42,7 +42,8 @@ def checks_table():
 
 def current_checks_page():
     """Return the text of the page on checks, with the table that the code now makes."""
-    start, end = "<!-- checks -->", "<!-- end -->"
+    start = "<!-- checks -->"
+    end = "<!-- end -->"
     before, rest = CHECKS_PAGE.read_text(encoding="utf-8").split(start)
     after = rest.split(end, 1)[1]
     return f"{before}{start}\n\n{checks_table()}\n\n{end}{after}"
@@ -51,5 +52,5 @@ def current_checks_page():
 if __name__ == "__main__":
     CHECKS_PAGE.write_text(current_checks_page(), encoding="utf-8")
     mpl.use("agg")
-    for each in PAGES:
-        run(each, TOP / "docs" / "figures")
+    for manual_page in PAGES:
+        run(manual_page, TOP / "docs" / "figures")

@@ -31,13 +31,15 @@ def reference(name):
 def small_cohort(seed=0, n=240, tied=False):
     """Return a roster in which enough subcohort members last to the end of follow-up."""
     rng = np.random.default_rng(seed)
-    x, z = rng.normal(size=n), rng.integers(2, size=n)
+    x = rng.normal(size=n)
+    z = rng.integers(2, size=n)
     entry = rng.uniform(0, 1, n) * (rng.random(n) < 0.5)
     failure = entry + rng.exponential(14 * np.exp(-0.5 * x - 0.6 * z))
     censoring = np.minimum(rng.uniform(2, 10, n), 5.0)
     time = np.minimum(failure, censoring)
     if tied:
-        entry, time = np.floor(entry * 2) / 2, np.ceil(time * 2) / 2
+        entry = np.floor(entry * 2) / 2
+        time = np.ceil(time * 2) / 2
     return pd.DataFrame(
         {
             "entry": entry,
@@ -58,8 +60,10 @@ def sampled_rows(roster):
 def ipw(roster, by="stratum"):
     """Return the design's weights by the book: zero for the unsampled."""
     sampled = roster["subcohort"].astype(bool) | roster["event"].astype(bool)
-    cells = [roster["event"]] + ([roster[by]] if by else [])
-    return (sampled / sampled.groupby(cells).transform("mean")).to_numpy()
+    cell_keys = [roster["event"]]
+    if by:
+        cell_keys.append(roster[by])
+    return (sampled / sampled.groupby(cell_keys).transform("mean")).to_numpy()
 
 
 def cox(data, design=STRATIFIED, variance=None, *, fit=None, **options):
@@ -89,5 +93,7 @@ def split_rows(roster, seed=0):
 def competing_cohort(seed=0, n=160, tied=True):
     """Return `small_cohort` with a second cause that takes some of the censored."""
     cohort = small_cohort(seed, n, tied)
-    second = (cohort["event"] == 0) & (cohort["time"] < 5) | (cohort.index % 9 == 0)
-    return cohort.assign(event=np.where(second & (cohort.index % 4 > 0), 2, cohort["event"]))
+    censored_early = (cohort["event"] == 0) & (cohort["time"] < 5)
+    is_candidate = censored_early | (cohort.index % 9 == 0)
+    has_second_cause = is_candidate & (cohort.index % 4 > 0)
+    return cohort.assign(event=np.where(has_second_cause, 2, cohort["event"]))

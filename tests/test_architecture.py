@@ -42,13 +42,13 @@ def test_few_modules_use_the_private_names_of_another():
 
 
 def folders_that_import(*modules):
-    found = set()
+    folders = set()
     for path in SOURCES:
         names = {alias.name for node in nodes_of(path, ast.Import) for alias in node.names}
         names |= {node.module for node in nodes_of(path, ast.ImportFrom)}
         if names & set(modules):
-            found.add(path.relative_to(PACKAGE).parts[0])
-    return found
+            folders.add(path.relative_to(PACKAGE).parts[0])
+    return folders
 
 
 def test_no_tool_or_result_parses_text():

@@ -1,3 +1,5 @@
+"""Linear maps and sums by group, against dense arithmetic."""
+
 import pickle
 
 import numpy as np
@@ -21,19 +23,22 @@ ENTRIES = {
 @pytest.mark.parametrize("kind", ENTRIES)
 def test_a_linear_map_is_its_dense_matrix_by_every_route(kind, width):
     rows, columns, values = map(np.array, ENTRIES[kind], (int, int, float))
-    dense, rng = np.zeros((4, 3)), np.random.default_rng(0)
+    dense = np.zeros((4, 3))
+    rng = np.random.default_rng(0)
     np.add.at(dense, (rows, columns), values)
-    right, left = rng.normal(size=(3, *width)), rng.normal(size=(4, *width))
+    right = rng.normal(size=(3, *width))
+    left = rng.normal(size=(4, *width))
     linear = LinearMap([(rows, columns, values)], dense.shape)
-    unused = pickle.dumps(linear)
+    pickled_before_use = pickle.dumps(linear)
     assert_allclose(linear.apply(right), dense @ right, atol=1e-14)
     assert_allclose(linear.apply_transposed(left), dense.T @ left, atol=1e-14)
-    assert pickle.dumps(linear) == unused
+    assert pickle.dumps(linear) == pickled_before_use
 
 
 @pytest.mark.parametrize("group", [[2, 0, 1], [0, 1, 2], [2, 2, 0]])
 def test_as_many_groups_as_rows_give_new_sums_as_floats(group):
-    values, expected = np.arange(6).reshape(3, 2), np.zeros((3, 2))
+    values = np.arange(6).reshape(3, 2)
+    expected = np.zeros((3, 2))
     np.add.at(expected, group, values)
     sums = group_sums(values, np.array(group), 3)
     assert_array_equal(sums, expected, strict=True)

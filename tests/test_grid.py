@@ -15,7 +15,9 @@ COLUMNS = [(table, column) for table in grid.TABLES for column in grid.COLUMNS[t
 
 def assert_advice_works(cell):
     message = refusal(cell)
-    for other in advised(cell, message) if message else []:
+    if not message:
+        return
+    for other in advised(cell, message):
         assert refusal(other) is None, f"{cell} was told {message!r}, but {other} is refused."
 
 
@@ -101,7 +103,7 @@ def test_the_page_gives_every_reason():
 
 
 def test_the_grid_has_every_public_fitter_design_strategy_and_tool():
-    kinds = [each.kind for each in [*grid.FITTERS.values(), *grid.DESIGNS.values()]]
+    kinds = [entry.kind for entry in [*grid.FITTERS.values(), *grid.DESIGNS.values()]]
     covered = {kind.__name__ for kind in kinds} | set(grid.STRATEGIES) | set(grid.TOOLS)
     covered |= {"MultiplyImputed", "MarkerScan"}
     public = {*cc.__all__, *statistics.__all__, *reporting.__all__}

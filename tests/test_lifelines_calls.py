@@ -21,33 +21,34 @@ from cc_survival import (
 )
 from tests.studies import SIMPLE, assert_same_fit, cox, kaplan_meier
 
-T, E = load_waltons()["T"], load_waltons()["E"]
+T = load_waltons()["T"]
+E = load_waltons()["E"]
 GRID = np.arange(0, 70, 5.0)
 
 CURVE_FITS = [
-    lambda own: own.fit(T, E),
-    lambda own: own.fit(list(T)),
-    lambda own: own.fit(durations=T.to_numpy(), event_observed=E, label="flies"),
-    lambda own: own.fit(T, E, GRID),
-    lambda own: own.fit(T, event_observed=E, timeline=GRID, alpha=0.1, ci_labels=["a", "b"]),
-    lambda own: own.fit(T, E, entry=np.arange(len(T)) % 5 + 0.5, timeline=GRID[1:]),
-    lambda own: own.fit_right_censoring(T, E, weights=np.arange(len(T)) % 3 + 1),
+    lambda model: model.fit(T, E),
+    lambda model: model.fit(list(T)),
+    lambda model: model.fit(durations=T.to_numpy(), event_observed=E, label="flies"),
+    lambda model: model.fit(T, E, GRID),
+    lambda model: model.fit(T, event_observed=E, timeline=GRID, alpha=0.1, ci_labels=["a", "b"]),
+    lambda model: model.fit(T, E, entry=np.arange(len(T)) % 5 + 0.5, timeline=GRID[1:]),
+    lambda model: model.fit_right_censoring(T, E, weights=np.arange(len(T)) % 3 + 1),
 ]
 CURVE_ANSWERS = [
-    lambda own: own.survival_function_,
-    lambda own: own.cumulative_density_,
-    lambda own: own.timeline,
-    lambda own: own.durations,
-    lambda own: own.event_observed,
-    lambda own: own.weights,
-    lambda own: own.confidence_interval_.loc[10:60],
-    lambda own: own.confidence_interval_survival_function_.loc[10:60],
-    lambda own: own.confidence_interval_cumulative_density_.loc[10:60],
-    lambda own: own.predict(20),
-    lambda own: own.predict([12.5, 21], interpolate=True),
-    lambda own: own.survival_function_at_times([10, 20], label="two"),
-    lambda own: own.cumulative_density_at_times([10, 20]),
-    lambda own: median_survival_times(own.confidence_interval_),
+    lambda model: model.survival_function_,
+    lambda model: model.cumulative_density_,
+    lambda model: model.timeline,
+    lambda model: model.durations,
+    lambda model: model.event_observed,
+    lambda model: model.weights,
+    lambda model: model.confidence_interval_.loc[10:60],
+    lambda model: model.confidence_interval_survival_function_.loc[10:60],
+    lambda model: model.confidence_interval_cumulative_density_.loc[10:60],
+    lambda model: model.predict(20),
+    lambda model: model.predict([12.5, 21], interpolate=True),
+    lambda model: model.survival_function_at_times([10, 20], label="two"),
+    lambda model: model.cumulative_density_at_times([10, 20]),
+    lambda model: median_survival_times(model.confidence_interval_),
 ]
 
 
@@ -58,25 +59,25 @@ def curves():
 @pytest.mark.filterwarnings("ignore:Approximating")
 @pytest.mark.parametrize("fit", CURVE_FITS)
 def test_kaplan_meier_answers(fit):
-    ours, theirs = fit(curves()), fit(KaplanMeierFitter())
+    fitter = fit(curves())
+    lifelines_fitter = fit(KaplanMeierFitter())
     for answer in CURVE_ANSWERS:
-        assert_allclose(answer(ours), answer(theirs), atol=1e-9)
-    assert list(ours.confidence_interval_) == list(theirs.confidence_interval_)
-    assert ours.label == theirs.label
+        assert_allclose(answer(fitter), answer(lifelines_fitter), atol=1e-9)
+    assert list(fitter.confidence_interval_) == list(lifelines_fitter.confidence_interval_)
+    assert fitter.label == lifelines_fitter.label
 
 
 def test_medians_and_differences():
-    ours, theirs, other = (
-        curves().fit(T, E),
-        KaplanMeierFitter().fit(T, E),
-        KaplanMeierFitter().fit(T[50:]),
-    )
-    assert ours.median_survival_time_ == theirs.median_survival_time_
+    fitter = curves().fit(T, E)
+    lifelines_fitter = KaplanMeierFitter().fit(T, E)
+    other = KaplanMeierFitter().fit(T[50:])
+    assert fitter.median_survival_time_ == lifelines_fitter.median_survival_time_
     assert_allclose(
-        ours.conditional_time_to_event_.iloc[:-1], theirs.conditional_time_to_event_.iloc[:-1]
+        fitter.conditional_time_to_event_.iloc[:-1],
+        lifelines_fitter.conditional_time_to_event_.iloc[:-1],
     )
-    assert_allclose(ours.subtract(other), theirs.subtract(other), atol=1e-12)
-    assert_allclose(ours.divide(other).iloc[:-1], theirs.divide(other).iloc[:-1])
+    assert_allclose(fitter.subtract(other), lifelines_fitter.subtract(other), atol=1e-12)
+    assert_allclose(fitter.divide(other).iloc[:-1], lifelines_fitter.divide(other).iloc[:-1])
 
 
 @pytest.mark.parametrize(
@@ -121,23 +122,22 @@ def rossi():
     ],
 )
 def test_cox_answers(rossi, options):
-    ours, theirs = (
-        own.fit(rossi, duration_col="week", event_col="arrest", **options)
-        for own in (CaseCohortCoxFitter(FullCohort(), Asymptotic()), CoxPHFitter())
-    )
+    arguments = {"duration_col": "week", "event_col": "arrest", **options}
+    fitter = CaseCohortCoxFitter(FullCohort(), Asymptotic()).fit(rossi, **arguments)
+    lifelines_fitter = CoxPHFitter().fit(rossi, **arguments)
     for answer in (
-        lambda own: own.summary,
-        lambda own: [own.log_likelihood_, own.AIC_partial_],
-        lambda own: own.log_likelihood_ratio_test().p_value,
-        lambda own: own.durations.sort_index(),
-        lambda own: own.event_observed.sort_index(),
-        lambda own: own.weights,
-        lambda own: own.predict_partial_hazard(rossi),
-        lambda own: own.score(rossi, scoring_method="concordance_index"),
+        lambda model: model.summary,
+        lambda model: [model.log_likelihood_, model.AIC_partial_],
+        lambda model: model.log_likelihood_ratio_test().p_value,
+        lambda model: model.durations.sort_index(),
+        lambda model: model.event_observed.sort_index(),
+        lambda model: model.weights,
+        lambda model: model.predict_partial_hazard(rossi),
+        lambda model: model.score(rossi, scoring_method="concordance_index"),
     ):
-        assert_allclose(answer(ours), answer(theirs), rtol=2e-3, atol=1e-4)
-    assert ours.concordance_index_ == ours.score(rossi, "concordance_index")
-    assert len(ours.plot_covariate_groups("prio", [0, 5]).lines) == 3 * (1 + bool(ours.strata))
+        assert_allclose(answer(fitter), answer(lifelines_fitter), rtol=2e-3, atol=1e-4)
+    assert fitter.concordance_index_ == fitter.score(rossi, "concordance_index")
+    assert len(fitter.plot_covariate_groups("prio", [0, 5]).lines) == (6 if fitter.strata else 3)
 
 
 def test_a_timeline_and_robust_errors(rossi):
@@ -189,9 +189,10 @@ def test_labels_stay_text(cohort, capsys):
     ax = kaplan_meier(data).plot(at_risk_counts=True)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == labels
     fitter = cox(data.rename(columns={"x": "$_$"}), fit={"formula": "`$_$` + z"})
-    for own in (ax, fitter.plot(ax=pyplot.subplots()[1])):
-        own.figure.savefig(io.BytesIO())
+    for axes in (ax, fitter.plot(ax=pyplot.subplots()[1])):
+        axes.figure.savefig(io.BytesIO())
     html = fitter._repr_html_()
-    assert "_low &lt;b&gt;" in html and "<cc_survival" not in html
+    assert "_low &lt;b&gt;" in html
+    assert "<cc_survival" not in html
     fitter.print_summary(style="latex")
     assert r"\_low $<$b$>$\textbackslash{}\textasciicircum{}" in capsys.readouterr().out

@@ -1,3 +1,5 @@
+"""The manual's examples run, and its figures and table of checks are current."""
+
 import re
 import subprocess
 import sys
@@ -15,9 +17,9 @@ def test_the_examples_run_and_draw_the_figures_shown(page, tmp_path):
     checks = dict(CHECKS)
     manual.run(page, tmp_path)
     assert checks == CHECKS, "an example left its own check in the table"
-    shown = re.findall(r"\]\(figures/(.*?)\)", page.read_text(encoding="utf-8"))
-    shown = [name for name in shown if name != "realistic.png"]  # a benchmark draws that one
-    assert {path.name for path in tmp_path.iterdir()} == set(shown)
+    linked = re.findall(r"\]\(figures/(.*?)\)", page.read_text(encoding="utf-8"))
+    figures = set(linked) - {"realistic.png"}  # a benchmark draws that one
+    assert {path.name for path in tmp_path.iterdir()} == figures
 
 
 def test_the_table_of_checks_is_current():
@@ -27,6 +29,6 @@ def test_the_table_of_checks_is_current():
 
 def test_the_wilms_command(tmp_path):
     command = [sys.executable, "-W", "error::RuntimeWarning", "-m", "cc_survival.example"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert re.search(r"unfavourable +1\.498 +0\.133", done.stdout)
+    process = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert re.search(r"unfavourable +1\.498 +0\.133", process.stdout)
     assert (tmp_path / "wilms_survival.png").read_bytes().startswith(b"\x89PNG")

@@ -24,7 +24,8 @@ PUBLIC = [
 
 def bare_signature(function):
     parameters = inspect.signature(function).parameters.values()
-    text = str(inspect.Signature([own.replace(annotation=own.empty) for own in parameters]))
+    unannotated = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+    text = str(inspect.Signature(unannotated))
     return re.sub(r"<function (\w+) at \w+>", r"\1", text)
 
 
@@ -33,27 +34,22 @@ def public_objects():
         for name in module.__all__:
             value = getattr(module, name)
             yield f"{module.__name__}.{name}", value
-            owners = [
-                own
-                for own in getattr(value, "__mro__", [])
-                if own.__module__.startswith("cc_survival")
-            ]
-            for member in sorted({key for own in owners for key in vars(own)}):
+            bases = getattr(value, "__mro__", [])
+            owners = [base for base in bases if base.__module__.startswith("cc_survival")]
+            for member in sorted({key for owner in owners for key in vars(owner)}):
                 if not member.startswith(("_", "set_")):
                     yield f"{module.__name__}.{name}.{member}", getattr(value, member)
 
 
 def public_api():
     # A pipeline's arguments are scikit-learn's, and a plan is made by its class methods.
-    return [
-        name
-        + (
-            bare_signature(value)
-            if callable(value) and not name.endswith(("Pipeline", "Plan", "Warning"))
-            else ""
-        )
-        for name, value in public_objects()
-    ]
+    lines = []
+    for name, value in public_objects():
+        if callable(value) and not name.endswith(("Pipeline", "Plan", "Warning")):
+            lines.append(name + bare_signature(value))
+        else:
+            lines.append(name)
+    return lines
 
 
 def test_the_public_names_are_those_listed():
@@ -63,10 +59,11 @@ def test_the_public_names_are_those_listed():
 def arguments(line):
     """Return the names that go by position, and every name's default or None."""
     args = ast.parse(f"def f({line.partition('(')[2] or ')'}: ...").body[0].args
-    ordered = [own.arg for own in args.posonlyargs + args.args]
+    ordered = [argument.arg for argument in args.posonlyargs + args.args]
     defaults = [None] * (len(ordered) - len(args.defaults)) + args.defaults + args.kw_defaults
-    names = ordered + [own.arg for own in args.kwonlyargs]
-    return ordered, {n: d and ast.unparse(d) for n, d in zip(names, defaults, strict=True)}
+    names = ordered + [argument.arg for argument in args.kwonlyargs]
+    texts = [None if default is None else ast.unparse(default) for default in defaults]
+    return ordered, dict(zip(names, texts, strict=True))
 
 
 def test_every_call_that_a_release_took_still_works():
@@ -84,8 +81,7 @@ def test_every_public_name_is_documented():
 
 
 def test_no_other_module_exports_anything():
-    for found in pkgutil.iter_modules(cc_survival.__path__):
-        if not found.name.startswith("_") and f".{found.name}" not in PUBLIC:
-            assert set(importlib.import_module(f"cc_survival.{found.name}").__all__) <= set(
-                cc_survival.__all__
-            )
+    for submodule in pkgutil.iter_modules(cc_survival.__path__):
+        if not submodule.name.startswith("_") and f".{submodule.name}" not in PUBLIC:
+            module = importlib.import_module(f"cc_survival.{submodule.name}")
+            assert set(module.__all__) <= set(cc_survival.__all__)

@@ -94,11 +94,15 @@ def test_scikit_learns_checks_that_need_no_target(fitter, check):
 def test_the_other_checks_with_a_survival_target(case):
     fitter, X, y, _ = case
     parameters = fitter.get_params()
-    assert fitter.fit(X, y) is fitter and fitter.get_params() == parameters
+    assert fitter.fit(X, y) is fitter
+    assert fitter.get_params() == parameters
     assert all(name.endswith("_") for name in vars(fitter).keys() - parameters.keys())
-    assert list(fitter.feature_names_in_) == ["z1", "z2"] and fitter.n_features_in_ == 2
-    risk, state = fitter.predict(X), dict(vars(fitter))
-    assert risk.shape == (len(X),) and vars(fitter).keys() == state.keys()
+    assert list(fitter.feature_names_in_) == ["z1", "z2"]
+    assert fitter.n_features_in_ == 2
+    risk = fitter.predict(X)
+    state = dict(vars(fitter))
+    assert risk.shape == (len(X),)
+    assert vars(fitter).keys() == state.keys()
     assert_allclose(fitter.predict(X[::-3]), risk[::-3])
     assert_allclose(fitter.predict(X[["z2", "z1"]]), risk)
     read_only = np.asfortranarray(X)
@@ -125,17 +129,17 @@ def test_pickle_and_notebook_repr(case):
     assert type(fitter).__name__ in fitter._repr_html_()
     restored = pickle.loads(pickle.dumps(fitter.set_params(random_state=None).fit(X, y)))
     pd.testing.assert_frame_equal(restored.confidence_band(X[:2]), fitter.confidence_band(X[:2]))
-    assert (
-        "se(coef)" in restored._repr_html_()
-        and "se(coef)" in restored._repr_mimebundle_()["text/html"]
-    )
+    assert "se(coef)" in restored._repr_html_()
+    assert "se(coef)" in restored._repr_mimebundle_()["text/html"]
 
 
 @pytest.mark.parametrize("routing", [False, True])
 def test_cross_validation_and_search(case, routing):
     fitter, X, y, grid = case
-    model, folds = Pipeline([("scale", scaling()), ("model", fitter)]), CaseCohortKFold(3)
-    by_hand, risk = [], np.empty(len(X))
+    model = Pipeline([("scale", scaling()), ("model", fitter)])
+    folds = CaseCohortKFold(3)
+    by_hand = []
+    risk = np.empty(len(X))
     for train, test in folds.split(X, y):
         fitted = clone(fitter).fit(X.iloc[train], y.iloc[train])
         by_hand.append(fitted.score(X.iloc[test], y.iloc[test]))
@@ -145,7 +149,7 @@ def test_cross_validation_and_search(case, routing):
         assert_allclose(cross_val_predict(model, X, y, cv=folds), risk, atol=1e-5)
         search = GridSearchCV(
             model,
-            {f"model__{k}": v for k, v in grid.items()},
+            {f"model__{name}": values for name, values in grid.items()},
             cv=folds,
             n_jobs=2,
             error_score="raise",
@@ -155,12 +159,8 @@ def test_cross_validation_and_search(case, routing):
 
 def test_permutation_importance(case):
     fitter, X, y, _ = case
-    assert (
-        permutation_importance(
-            fitter.fit(X, y), X, y, n_repeats=2, random_state=0
-        ).importances_mean[1]
-        > 0.01
-    )
+    importances = permutation_importance(fitter.fit(X, y), X, y, n_repeats=2, random_state=0)
+    assert importances.importances_mean[1] > 0.01
 
 
 def test_survival_pipeline_forwards_curves_and_bands(case):
@@ -193,15 +193,10 @@ def test_lifelines_cross_validation(wilms):
     }
     by_fraction = CaseCohort("subcohort", sampling_fraction=668 / 4028)
     for data, design in ((wilms, STRATIFIED), (sampled_rows(wilms), by_fraction)):
-        assert_allclose(
-            np.mean(
-                k_fold_cross_validation(
-                    CaseCohortCoxFitter(design), data, "time", "event", **options
-                )
-            ),
-            0.71,
-            atol=0.02,
+        scores = k_fold_cross_validation(
+            CaseCohortCoxFitter(design), data, "time", "event", **options
         )
+        assert_allclose(np.mean(scores), 0.71, atol=0.02)
     with pytest.warns(Warning, match="cohort_size.*any fold"):
         k_fold_cross_validation(
             CaseCohortCoxFitter(CaseCohort("subcohort", cohort_size=4028)),
@@ -214,7 +209,7 @@ def test_lifelines_cross_validation(wilms):
 
 def test_lifelines_cross_validation_of_the_other_fitters():
     trial = simulate_ding(6000, 1200, random_state=1)
-    scores = k_fold_cross_validation(
+    concordances = k_fold_cross_validation(
         clone(FITTERS["accelerated"]).set_params(treatment="z1"),
         trial,
         "time",
@@ -223,17 +218,14 @@ def test_lifelines_cross_validation_of_the_other_fitters():
         "concordance_index",
         seed=0,
     )
-    assert min(scores) > 0.6
+    assert min(concordances) > 0.6
     # lifelines passes its two columns by these names, whatever the fitter.
     visits = simulate_zhou(1200, random_state=0)
-    scores = k_fold_cross_validation(
+    likelihoods = k_fold_cross_validation(
         clone(FITTERS["interval"]), visits, "lower", "upper", 3, seed=0
     )
-    assert_allclose(
-        np.mean(scores),
-        clone(FITTERS["interval"]).fit(visits, "lower", "upper").score(visits),
-        rtol=0.03,
-    )
+    fitted_to_all = clone(FITTERS["interval"]).fit(visits, "lower", "upper")
+    assert_allclose(np.mean(likelihoods), fitted_to_all.score(visits), rtol=0.03)
 
 
 @pytest.mark.parametrize("shuffle", [{}, {"shuffle": True, "random_state": 0}])

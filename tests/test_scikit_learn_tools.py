@@ -59,11 +59,11 @@ def test_recursive_elimination_scores_as_cross_validation_does(xy):
         "cv": CaseCohortKFold(3),
         "scoring": metrics.make_survival_scorer("concordance_index"),
     }
-    found = RFECV(CaseCohortCoxFitter(SIMPLE), **options).fit(*xy).cv_results_["mean_test_score"]
+    scores = RFECV(CaseCohortCoxFitter(SIMPLE), **options).fit(*xy).cv_results_["mean_test_score"]
     by_hand = cross_val_score(
         CaseCohortCoxFitter(SIMPLE), xy[0].drop(columns="noise"), xy[1], **options
     )
-    assert_allclose(found[1], by_hand.mean())
+    assert_allclose(scores[1], by_hand.mean())
 
 
 def test_coef_follows_the_columns():
@@ -79,19 +79,16 @@ def test_every_kind_of_target_survives_becoming_an_array(cohort):
         CaseCohort("subcohort", calibrate_to=["x", "z"]).to_xy(data, "time", "event"),
         TwoPhase("subcohort").to_xy(data, lower_bound_col="time", upper_bound_col="upper"),
     ):
-        assert_allclose(
-            *(
-                make_target(read_target(own)).drop(columns="stratum").astype(float)
-                for own in (y.to_numpy(), y)
-            )
-        )
+        from_array = make_target(read_target(y.to_numpy())).drop(columns="stratum")
+        from_frame = make_target(read_target(y)).drop(columns="stratum")
+        assert_allclose(from_array.astype(float), from_frame.astype(float))
 
 
 def test_partial_dependence(xy):
     X, y = xy
     fitter = CaseCohortCoxFitter(SIMPLE).fit(X, y)
-    found = partial_dependence(fitter, X * 1.0, ["stage4"], sample_weight=y["weight"])
-    assert_allclose(np.diff(found["average"][0]), fitter.params_["stage4"])
+    dependence = partial_dependence(fitter, X * 1.0, ["stage4"], sample_weight=y["weight"])
+    assert_allclose(np.diff(dependence["average"][0]), fitter.params_["stage4"])
 
 
 def test_nested_pipelines_searches_and_polars_keep_the_labels(xy):
@@ -101,8 +98,8 @@ def test_nested_pipelines_searches_and_polars_keep_the_labels(xy):
     search = GridSearchCV(inner, {"casecohortcoxfitter__alpha": [0.1]}, cv=CaseCohortKFold(2))
     for last in (inner, search, CaseCohortCoxFitter(SIMPLE)):
         pipeline = make_survival_pipeline(StandardScaler().set_output(transform="polars"), last)
-        found = pipeline.fit(X, y).predict_survival_function(X[:2], [365])
-        pd.testing.assert_frame_equal(found, expected)
+        survival = pipeline.fit(X, y).predict_survival_function(X[:2], [365])
+        pd.testing.assert_frame_equal(survival, expected)
 
 
 def test_metadata_routing_and_text_display(wilms):
@@ -140,7 +137,8 @@ def test_a_later_set_params_leaves_the_summary_alone(cohort):
     ],
 )
 def test_forests_and_boosters_describe_the_cohort(xy, model):
-    X, y = xy[0].drop(columns="noise"), xy[1]
+    X = xy[0].drop(columns="noise")
+    y = xy[1]
     weighted = DesignWeighted(model).fit(X, y)
     survival = weighted.predict_survival_function(X, [0, 1000])
     cohort = kaplan_meier(load_wilms(), SIMPLE, group_col=None).predict([0, 1000])

@@ -1,3 +1,5 @@
+"""The real data sets and the papers' simulators."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,8 @@ from cc_survival import datasets
 
 
 def test_real_data():
-    wilms, burn = datasets.load_wilms(), datasets.load_burn()
+    wilms = datasets.load_wilms()
+    burn = datasets.load_burn()
     assert (len(wilms), wilms["event"].sum(), wilms["subcohort"].sum()) == (4028, 571, 668)
     assert (len(burn), burn["Z1"].sum(), burn["D1"].sum()) == (154, 84, 99)
 

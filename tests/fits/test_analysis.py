@@ -30,12 +30,12 @@ def roster():
     return data.assign(w=noise, half=data.index % 2, cheap=data["x"] + noise)
 
 
-def to_frame(fitter, data=None, outcome=OUTCOME, **options):
+def fit_to_frame(fitter, data=None, outcome=OUTCOME, **options):
     data = roster() if data is None else data
     return fitter.fit(data, *outcome, **{"formula": "x + z"} | options), data, outcome
 
 
-def to_xy():
+def fit_to_xy():
     X, y = STRATIFIED.to_xy(roster(), *OUTCOME, "entry")
     return cox().fit(X, y, formula="x + z"), X, (y, None)
 
@@ -44,7 +44,7 @@ def with_names():
     limit = 0.3
     tilt = lambda values: values + (values > limit)  # noqa: E731
     formula = "x + I(w > limit) + tilt(cheap)"
-    return to_frame(cox(), formula=formula, context={"limit": limit, "tilt": tilt})
+    return fit_to_frame(cox(), formula=formula, context={"limit": limit, "tilt": tilt})
 
 
 def calibrated():
@@ -57,7 +57,7 @@ def imputed(n_jobs):
     data = roster()
     data["w"] = data["w"].mask(data.index % 7 == 0)
     fitter = cc.MultiplyImputed(cox(), "w", n_imputations=3, n_jobs=n_jobs)
-    return to_frame(
+    return fit_to_frame(
         fitter, data, formula="x + w + square(cheap)", context={"square": lambda v: v**2}
     )
 
@@ -67,49 +67,49 @@ def with_sampling_model():
         drawn=lambda data: data["subcohort"] | (data["event"] == 1) & data["half"]
     )
     design = cc.TwoPhase("drawn", sampling_model="event + I(w > limit)")
-    return to_frame(cox(design), data, context={"limit": 0.2})
+    return fit_to_frame(cox(design), data, context={"limit": 0.2})
 
 
 def matched():
     sets = planning.draw_nested_case_control(roster(), *OUTCOME, 2, random_state=0)
-    return to_frame(cox(cc.NestedCaseControl(set_col="set", at_risk_col="at_risk")), sets)
+    return fit_to_frame(cox(cc.NestedCaseControl(set_col="set", at_risk_col="at_risk")), sets)
 
 
 def competing(model, formula):
     data = competing_cohort(n=400).assign(half=lambda data: data.index % 2)
     fitter = cc.CaseCohortCompetingRisksFitter(SIMPLE, model=model)
-    return to_frame(fitter, data, formula=formula, event_of_interest=2)
+    return fit_to_frame(fitter, data, formula=formula, event_of_interest=2)
 
 
 def interval():
     data = simulate_zhou(400, random_state=0).rename(columns={"z": "x"})
     fitter = cc.CaseCohortIntervalCoxFitter(SIMPLE, cc.MultiplierBootstrap(10))
-    return to_frame(fitter, data.assign(half=data.index % 2), ("lower", "upper"), formula="x")
+    return fit_to_frame(fitter, data.assign(half=data.index % 2), ("lower", "upper"), formula="x")
 
 
 def accelerated():
     data = simulate_ding(2500, 300, random_state=1).rename(columns={"z2": "x"})
     fitter = cc.CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1")
-    return to_frame(fitter, data.assign(half=data.index % 2), formula="x")
+    return fit_to_frame(fitter, data.assign(half=data.index % 2), formula="x")
 
 
 WAYS = {
-    "frame": lambda: to_frame(cox(), entry_col="entry", strata="stratum"),
-    "every column": lambda: to_frame(cox(), roster().drop(columns="cheap"), formula=None),
-    "X and y": to_xy,
-    "start-stop": lambda: to_frame(cox(), split_rows(roster()), entry_col="entry", id_col="id"),
+    "frame": lambda: fit_to_frame(cox(), entry_col="entry", strata="stratum"),
+    "every column": lambda: fit_to_frame(cox(), roster().drop(columns="cheap"), formula=None),
+    "X and y": fit_to_xy,
+    "start-stop": lambda: fit_to_frame(cox(), split_rows(roster()), entry_col="entry", id_col="id"),
     "names": with_names,
     "calibrated": calibrated,
     "sampling model": with_sampling_model,
-    "swapper": lambda: to_frame(cox(method="borgan-3")),
-    "bootstrap": lambda: to_frame(cox(variance=cc.MultiplierBootstrap(10, n_jobs=2))),
-    "robust": lambda: to_frame(
+    "swapper": lambda: fit_to_frame(cox(method="borgan-3")),
+    "bootstrap": lambda: fit_to_frame(cox(variance=cc.MultiplierBootstrap(10, n_jobs=2))),
+    "robust": lambda: fit_to_frame(
         cox(cc.FullCohort()), roster().assign(n=2), robust=True, weights_col="n"
     ),
-    "clusters": lambda: to_frame(
+    "clusters": lambda: fit_to_frame(
         cox(cc.FullCohort()), roster().assign(family=np.arange(400) // 4), cluster_col="family"
     ),
-    "penalty": lambda: to_frame(cox(penalizer=0.01, l1_ratio=0.5)),
+    "penalty": lambda: fit_to_frame(cox(penalizer=0.01, l1_ratio=0.5)),
     "imputed": lambda: imputed(None),
     "imputed by workers": lambda: imputed(2),
     "matched": matched,
@@ -124,10 +124,10 @@ WAYS = {
 def test_a_refit_with_nothing_changed_is_the_same_fit(way):
     fitter, data, outcome = WAYS[way]()
     fit = result_of(fitter)
-    again = run_analysis(pickle.loads(pickle.dumps(fit.analysis)), data, outcome[0])
-    assert list(again.names) == list(fit.names)
-    assert_allclose(again.model.coef, fit.model.coef, rtol=1e-10)
-    assert_allclose(again.uncertainty.covariance, fit.uncertainty.covariance, rtol=1e-8)
+    refit = run_analysis(pickle.loads(pickle.dumps(fit.analysis)), data, outcome[0])
+    assert list(refit.names) == list(fit.names)
+    assert_allclose(refit.model.coef, fit.model.coef, rtol=1e-10)
+    assert_allclose(refit.uncertainty.covariance, fit.uncertainty.covariance, rtol=1e-8)
 
     overall = reporting.subgroups(fitter, data, *outcome, "x", []).iloc[0]
     expected = fitter.summary.loc[(2, "x") if fit.names.nlevels > 1 else "x"]
@@ -139,8 +139,8 @@ def test_a_refit_with_nothing_changed_is_the_same_fit(way):
 def test_so_is_that_of_curves(kind):
     data = roster()
     fitter = kind(STRATIFIED).fit(data, *OUTCOME, group_col="z", entry_col="entry")
-    again = run_analysis(result_of(fitter).analysis, data)
-    assert again.limits().equals(result_of(fitter).limits())
+    refit = run_analysis(result_of(fitter).analysis, data)
+    assert refit.limits().equals(result_of(fitter).limits())
 
 
 def test_later_changes_to_a_name_or_a_parameter_do_not_reach_a_refit():
@@ -155,7 +155,7 @@ def test_later_changes_to_a_name_or_a_parameter_do_not_reach_a_refit():
 
 
 def test_the_entry_of_a_target_is_not_lost_in_a_refit_to_the_frame():
-    fitter, _, _ = to_xy()
+    fitter, _, _ = fit_to_xy()
     with pytest.raises(ValueError, match="Give entry_col= here too"):
         reporting.subgroups(fitter, roster(), *OUTCOME, "x", "half")
     table = reporting.subgroups(fitter, roster(), *OUTCOME, "x", "half", entry_col="entry")
@@ -169,7 +169,8 @@ def test_an_option_that_fit_lacks_is_refused():
 
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_draws_in_workers_have_the_callers_names(backend):
-    data, limit = roster(), 0.5  # noqa: F841
+    data = roster()
+    limit = 0.5  # noqa: F841
     arguments = data.assign(high=data["x"] > 0.5), *OUTCOME, {"simple": {"size": 150}}
     options = {"n_draws": 26, "random_state": 0}
     with parallel_config(backend=backend):

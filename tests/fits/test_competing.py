@@ -23,10 +23,9 @@ def regression(model="cause-specific", data=DATA):
 
 @pytest.mark.parametrize("cause", [1, 2])
 def test_a_causes_test_of_proportional_hazards_is_that_of_its_cox_model(cause):
-    alone = DATA.assign(case=DATA["event"] > 0, event=DATA["event"] == cause)
-    expected = cox(alone, cc.CaseCohort("subcohort", case_col="case")).proportional_hazard_test(
-        "km"
-    )
+    one_cause = DATA.assign(case=DATA["event"] > 0, event=DATA["event"] == cause)
+    cox_fitter = cox(one_cause, cc.CaseCohort("subcohort", case_col="case"))
+    expected = cox_fitter.proportional_hazard_test("km")
     assert_allclose(regression().proportional_hazard_test("km").loc[cause], expected)
 
 
@@ -38,8 +37,8 @@ def test_fine_and_grays_trend_has_the_influence_of_its_numerical_derivative():
     direction = weights * np.random.default_rng(0).normal(size=len(weights))
 
     def score_at(step):
-        moved = FineGrayModel(model._data, weights + step * direction, fit.parts[0].model.scale)
-        return trend_score(moved, scale)[0]
+        perturbed = FineGrayModel(model._data, weights + step * direction, fit.parts[0].model.scale)
+        return trend_score(perturbed, scale)[0]
 
     slope = (score_at(1e-5) - score_at(-1e-5)) / 2e-5
     influence = trend_score(model, scale)[1]
@@ -74,12 +73,9 @@ def test_the_band_of_event_free_survival(model):
     fitter = regression(model)
     band = fitter.confidence_band(SUBJECT, [2, 4], event_free=True)[0]
     assert_allclose(band["survival"], fitter.predict_survival_function(SUBJECT, [2, 4])[0])
-    any_event = cox(DATA.assign(event=DATA["event"] > 0), SIMPLE).confidence_band(SUBJECT, [2, 4])[
-        0
-    ]
-    assert_allclose(
-        band["upper"] - band["lower"], any_event["upper"] - any_event["lower"], rtol=0.2
-    )
+    any_event = cox(DATA.assign(event=DATA["event"] > 0), SIMPLE)
+    expected = any_event.confidence_band(SUBJECT, [2, 4])[0]
+    assert_allclose(band["upper"] - band["lower"], expected["upper"] - expected["lower"], rtol=0.2)
     with pytest.raises(ValueError, match="Leave out cause="):
         fitter.confidence_band(SUBJECT, event_free=True, cause=1)
 
@@ -95,17 +91,28 @@ def test_aalen_johansens_event_free_band_is_kaplan_meiers():
 @pytest.mark.parametrize("cause", [1, 2])
 def test_aalen_johansen_takes_lifelines_call_and_attributes(cause):
     rows = DATA[DATA["time"] < 5]  # lifelines jitters ties
-    ours = cc.CaseCohortAalenJohansenFitter(cc.FullCohort()).fit(rows["time"], rows["event"], cause)
-    theirs = AalenJohansenFitter().fit(rows["time"], rows["event"], cause)
-    assert_allclose(ours.timeline, theirs.timeline)
-    assert_allclose(ours.cumulative_density_, theirs.cumulative_density_, atol=1e-12)
-    assert ours.label_cmprisk == theirs.label_cmprisk
-    counts = ["removed", "observed", theirs.label_cmprisk, "censored", "entrance", "at_risk"]
-    assert_allclose(ours.event_table[counts], theirs.event_table[counts])
-    assert_allclose(ours.variance_.iloc[1:-5], theirs.variance_.iloc[1:-5], rtol=0.05, atol=1e-9)
-    assert_allclose(ours.durations, rows["time"])
-    assert_allclose(ours.event_observed, rows["event"])
-    assert_allclose(ours.subtract(theirs), 0, atol=1e-12)
+    fitter = cc.CaseCohortAalenJohansenFitter(cc.FullCohort()).fit(
+        rows["time"], rows["event"], cause
+    )
+    lifelines_fitter = AalenJohansenFitter().fit(rows["time"], rows["event"], cause)
+    assert_allclose(fitter.timeline, lifelines_fitter.timeline)
+    assert_allclose(fitter.cumulative_density_, lifelines_fitter.cumulative_density_, atol=1e-12)
+    assert fitter.label_cmprisk == lifelines_fitter.label_cmprisk
+    counts = [
+        "removed",
+        "observed",
+        lifelines_fitter.label_cmprisk,
+        "censored",
+        "entrance",
+        "at_risk",
+    ]
+    assert_allclose(fitter.event_table[counts], lifelines_fitter.event_table[counts])
+    assert_allclose(
+        fitter.variance_.iloc[1:-5], lifelines_fitter.variance_.iloc[1:-5], rtol=0.05, atol=1e-9
+    )
+    assert_allclose(fitter.durations, rows["time"])
+    assert_allclose(fitter.event_observed, rows["event"])
+    assert_allclose(fitter.subtract(lifelines_fitter), 0, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from cc_survival.model_selection import CaseCohortKFold
 from tests.studies import SIMPLE, competing_cohort, small_cohort
 
 OUTCOME = ("time", "event")
-M = 4
+N_IMPUTATIONS = 4
 
 
 def with_gaps(data, name, every=4):
@@ -28,14 +28,14 @@ def with_gaps(data, name, every=4):
 
 
 def imputed(fitter, name):
-    return cc.MultiplyImputed(fitter, name, n_imputations=M, random_state=0)
+    return cc.MultiplyImputed(fitter, name, n_imputations=N_IMPUTATIONS, random_state=0)
 
 
 def rubin(estimates, errors):
     """Return the pooled estimate, its standard error, and Rubin's (1987) degrees of freedom."""
-    between = (1 + 1 / M) * np.var(estimates, axis=0, ddof=1)
+    between = (1 + 1 / N_IMPUTATIONS) * np.var(estimates, axis=0, ddof=1)
     total = np.mean(np.square(errors), axis=0) + between
-    return np.mean(estimates, axis=0), np.sqrt(total), (M - 1) * (total / between) ** 2
+    return np.mean(estimates, axis=0), np.sqrt(total), (N_IMPUTATIONS - 1) * (total / between) ** 2
 
 
 def assert_pools_z_tests(result, estimates, statistics_of_each):
@@ -68,8 +68,8 @@ def regression():
     ],
 )
 def test_comparisons_of_curves(curves, answer):
-    each = np.array([answer(fitter) for fitter in curves.fitters_])
-    estimate, error, freedom = rubin(each[..., 0], each[..., 1])
+    answers = np.array([answer(fitter) for fitter in curves.fitters_])
+    estimate, error, freedom = rubin(answers[..., 0], answers[..., 1])
     pooled = answer(curves)
     assert_allclose(pooled[:, 0], estimate)
     assert_allclose(pooled[:, 1], error)
@@ -84,9 +84,9 @@ def test_the_logrank_test(curves):
     scores = [
         observed_less_expected(data) for data in curves.imputed(with_gaps(small_cohort(), "z"))
     ]
-    each = [statistics.logrank_test(fitter).test_statistic for fitter in curves.fitters_]
+    chi_squares = [statistics.logrank_test(fitter).test_statistic for fitter in curves.fitters_]
     result = statistics.logrank_test(curves)
-    assert_pools_z_tests((result.test_statistic, result.p_value), scores, each)
+    assert_pools_z_tests((result.test_statistic, result.p_value), scores, chi_squares)
 
 
 def test_the_test_of_incidences():
@@ -98,16 +98,18 @@ def test_the_test_of_incidences():
         return np.log(areas[1] / areas[0])
 
     ratios = [log_ratio_of_areas(single) for single in fitter.fitters_]
-    each = [statistics.incidence_test(single, t=4).test_statistic for single in fitter.fitters_]
+    chi_squares = [
+        statistics.incidence_test(single, t=4).test_statistic for single in fitter.fitters_
+    ]
     result = statistics.incidence_test(fitter, t=4)
-    assert_pools_z_tests((result.test_statistic, result.p_value), ratios, each)
+    assert_pools_z_tests((result.test_statistic, result.p_value), ratios, chi_squares)
 
 
 def test_the_test_of_proportional_hazards(regression):
     scores = [result_of(fitter).trend_scores("rank").values[0] for fitter in regression.fitters_]
-    each = [fitter.proportional_hazard_test().iloc[0, 0] for fitter in regression.fitters_]
+    chi_squares = [fitter.proportional_hazard_test().iloc[0, 0] for fitter in regression.fitters_]
     result = regression.proportional_hazard_test().loc["x"]
-    assert_pools_z_tests(result[["test_statistic", "p"]].to_numpy(), scores, each)
+    assert_pools_z_tests(result[["test_statistic", "p"]].to_numpy(), scores, chi_squares)
     assert f"{result['test_statistic']:.3f}" in reporting.report(regression)
 
 
@@ -127,19 +129,17 @@ def test_the_likelihood_ratio_test_agrees_with_walds():
 
 @pytest.mark.parametrize("kind", ["martingale", "schoenfeld", "delta_beta"])
 def test_residuals_are_averaged(regression, kind):
-    each = [fitter.compute_residuals(kind=kind) for fitter in regression.fitters_]
-    assert_allclose(regression.compute_residuals(kind=kind), np.mean(each, axis=0))
+    residuals = [fitter.compute_residuals(kind=kind) for fitter in regression.fitters_]
+    assert_allclose(regression.compute_residuals(kind=kind), np.mean(residuals, axis=0))
 
 
 def test_an_imputed_groups_event_table_is_the_mean_of_the_counts(curves):
     table = curves.event_table.loc[1]
-    each = [fitter.event_table.loc[1] for fitter in curves.fitters_]
-    assert table["observed"].sum() == pytest.approx(
-        np.mean([one["observed"].sum() for one in each])
-    )
-    assert table["at_risk"].iloc[0] == pytest.approx(
-        np.mean([one["at_risk"].iloc[0] for one in each])
-    )
+    tables = [fitter.event_table.loc[1] for fitter in curves.fitters_]
+    n_events = [single["observed"].sum() for single in tables]
+    n_at_risk = [single["at_risk"].iloc[0] for single in tables]
+    assert table["observed"].sum() == pytest.approx(np.mean(n_events))
+    assert table["at_risk"].iloc[0] == pytest.approx(np.mean(n_at_risk))
 
 
 CASES = {
@@ -162,16 +162,16 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_it_has_every_attribute_that_its_fitter_has(case):
-    fitter, make, name = CASES[case]
+    fitter, make_data, name = CASES[case]
     outcome = ("lower", "upper") if case == "interval" else OUTCOME
     options = {"formula": name} if hasattr(fitter, "contrast") else {"group_col": name}
-    single = clone(fitter).fit(make(), *outcome, **options)
-    pooled = imputed(fitter, name).fit(with_gaps(make(), name, 9), *outcome, **options)
+    single = clone(fitter).fit(make_data(), *outcome, **options)
+    pooled = imputed(fitter, name).fit(with_gaps(make_data(), name, 9), *outcome, **options)
     parameters = set(single.get_params())
-    answers = [name for name in dir(single) if not name.startswith(("_", "fit", "set_"))]
-    answers = [name for name in answers if name not in parameters and hasattr(single, name)]
+    public = [member for member in dir(single) if not member.startswith(("_", "fit", "set_"))]
+    answers = [member for member in public if member not in parameters and hasattr(single, member)]
     assert len(answers) > 20
-    assert [name for name in answers if not hasattr(pooled, name)] == []
+    assert [member for member in answers if not hasattr(pooled, member)] == []
 
 
 def test_it_meets_scikit_learns_contract():
@@ -195,9 +195,8 @@ def test_the_imputations_share_their_rows():
     fitter = cc.MultiplyImputed(clone(single), "x", n_imputations=10, random_state=0)
     fitter.fit(with_gaps(data, "x", 10), *OUTCOME, formula="x + z + entry")
     assert len(pickle.dumps(fitter)) < 10 * len(pickle.dumps(single)) / 4
-    last = clone(single).fit(
-        fitter.imputed(with_gaps(data, "x", 10))[-1], *OUTCOME, formula="x + z + entry"
-    )
+    last_frame = fitter.imputed(with_gaps(data, "x", 10))[-1]
+    last = clone(single).fit(last_frame, *OUTCOME, formula="x + z + entry")
     restored = pickle.loads(pickle.dumps(fitter)).fitters_[-1]
     assert_allclose(
         restored.compute_residuals(kind="score"), last.compute_residuals(kind="score"), atol=1e-9

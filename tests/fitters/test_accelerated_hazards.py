@@ -1,3 +1,5 @@
+"""The accelerated hazards fitter, against its paper and the truth of simulations."""
+
 import warnings
 
 import numpy as np
@@ -48,16 +50,17 @@ def test_the_estimate_is_where_the_papers_fixed_point_changes_sign(trial, method
         return cox(stretched, SIMPLE, method=method, fit={"formula": "z1 + z2"}).params_
 
     theta = fitter.params_["z1"]
-    assert (working_model(theta - 2e-4)["z1"] + theta - 2e-4) * (
-        working_model(theta + 2e-4)["z1"] + theta + 2e-4
-    ) < 0
+    below = working_model(theta - 2e-4)["z1"] + theta - 2e-4
+    above = working_model(theta + 2e-4)["z1"] + theta + 2e-4
+    assert below * above < 0
     assert_allclose(working_model(theta)["z2"], fitter.params_["z2"], atol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["ipw", "prentice"])
 def test_curves_recover_the_truth_in_both_arms(method):
     fitter = accelerated(simulate_ding(60000, 9000, random_state=0), method=method)
-    times, subjects = np.array([0.2, 0.35]), pd.DataFrame({"z1": [0, 1], "z2": [0.5, 0.5]})
+    times = np.array([0.2, 0.35])
+    subjects = pd.DataFrame({"z1": [0, 1], "z2": [0.5, 0.5]})
     truth = -log_ndtr(-np.log(np.outer(times, [1, 2]))) / [1, 2] * np.exp(0.25)
     assert_allclose(fitter.predict_cumulative_hazard(subjects, times), truth, rtol=0.07)
     band = fitter.confidence_band(subjects, times)
@@ -69,14 +72,17 @@ def test_curves_recover_the_truth_in_both_arms(method):
 def test_block_refits_are_close_to_exact_roots(trial):
     fit = accelerated(trial)._fitted
     weights = fit.weighting.multiplier_weights(np.random.default_rng(0), 10)
-    for own, coef in zip(weights.T, fit.model.refit(weights), strict=True):
-        profile = Profile(fit.model.data, own, np.ones(2), fit.weighting.noise().covariance)
+    for replicate_weights, coef in zip(weights.T, fit.model.refit(weights), strict=True):
+        profile = Profile(
+            fit.model.data, replicate_weights, np.ones(2), fit.weighting.noise().covariance
+        )
         root = profile.roots([profile(-1.0), profile(2.5)], LOG_RANK)[0].point
         assert_allclose(coef, [root.theta, *root.coef], atol=0.04)
 
 
 def test_strategies_agree_and_bands_carry_the_time_scale(trial):
-    linear, subject = accelerated(trial), {"z1": 0, "z2": 0.0}
+    linear = accelerated(trial)
+    subject = {"z1": 0, "z2": 0.0}
     for variance in (Asymptotic(), MultiplierBootstrap(300)):
         other = accelerated(trial, variance=variance)
         assert_allclose(other.standard_errors_, linear.standard_errors_, rtol=0.15)
@@ -105,16 +111,13 @@ def test_ways_to_name_the_treatment(trial):
     for formula in (None, "z2 + z1", "I(z2) + C(z1)"):
         assert_same_fit(accelerated(trial, formula=formula), expected)
     for labels in (["no", "yes"], ["control", "drug"]):
-        assert_same_fit(
-            accelerated(trial.assign(z1=np.array(labels)[trial["z1"]]), formula="I(z2)"), expected
-        )
+        labelled = trial.assign(z1=np.array(labels)[trial["z1"]])
+        assert_same_fit(accelerated(labelled, formula="I(z2)"), expected)
     X, y = SIMPLE.to_xy(trial, "time", "event")
-    assert_same_fit(
-        CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment=1).fit(X[["z2", "z1"]].to_numpy(), y),
-        expected,
-    )
-    alone = accelerated(trial, variance=MultiplierBootstrap(20), formula="z1")
-    assert_allclose(alone.params_, expected.params_[:1], atol=0.2)
+    by_position = CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment=1)
+    assert_same_fit(by_position.fit(X[["z2", "z1"]].to_numpy(), y), expected)
+    treatment_only = accelerated(trial, variance=MultiplierBootstrap(20), formula="z1")
+    assert_allclose(treatment_only.params_, expected.params_[:1], atol=0.2)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -136,9 +139,9 @@ def test_several_roots_are_reported():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"z1": lambda d: d["z1"] + (d["z2"] > 1)}, {}, "'z1' must be binary"),
-        ({"z1": lambda d: d["z1"] + 1}, {}, "'z1' must be binary"),
-        ({"event": lambda d: d["event"] * d["z1"]}, {}, "'z1' = 0 has no events"),
+        ({"z1": lambda data: data["z1"] + (data["z2"] > 1)}, {}, "'z1' must be binary"),
+        ({"z1": lambda data: data["z1"] + 1}, {}, "'z1' must be binary"),
+        ({"event": lambda data: data["event"] * data["z1"]}, {}, "'z1' = 0 has no events"),
         ({}, {"formula": "z1 * z2"}, "inside another term"),
         ({}, {"method": "barlow"}, "method must be one of"),
         ({}, {"treatment": "arm"}, "no column 'arm'"),

@@ -28,8 +28,9 @@ from tests.studies import (
     reference,
 )
 
-DATA, R = reference("competing")
-SUBJECT, TIMES = pd.DataFrame({"x": [0.5], "z": 1, "stratum": 0}), np.array([1.0, 2.2, 4.0])
+DATA, R_RESULTS = reference("competing")
+SUBJECT = pd.DataFrame({"x": [0.5], "z": 1, "stratum": 0})
+TIMES = np.array([1.0, 2.2, 4.0])
 MODELS = ["cause-specific", "fine-gray"]
 FIRST_ONLY = cc.CaseCohort("subcohort", stratum_col="stratum", case_col="first")
 
@@ -49,30 +50,31 @@ def curves(data, design=STRATIFIED, variance=None, **fit):
 )
 def test_curves_and_cause_specific_coefficients_match_r(study, design):
     data = DATA.assign(first=DATA["event"] == 1)
-    fitter = curves(data, design, entry_col="entry")
-    states = [fitter.predict_survival_function(R["times"]), fitter.predict(R["times"])]
-    states.append(fitter.predict_cumulative_incidence(R["times"], cause=2))
-    assert_allclose(np.transpose(states), R[study]["curves"], atol=1e-10)
+    aalen_johansen = curves(data, design, entry_col="entry")
+    states = [
+        aalen_johansen.predict_survival_function(R_RESULTS["times"]),
+        aalen_johansen.predict(R_RESULTS["times"]),
+        aalen_johansen.predict_cumulative_incidence(R_RESULTS["times"], cause=2),
+    ]
+    assert_allclose(np.transpose(states), R_RESULTS[study]["curves"], atol=1e-10)
     fitter = regress(data, design, fit={"entry_col": "entry", "strata": "stratum"})
-    assert_allclose(fitter.params_, R[study]["coef"], atol=1e-7)
+    assert_allclose(fitter.params_, R_RESULTS[study]["coef"], atol=1e-7)
     assert list(fitter.summary.index) == [(1, "x"), (1, "z"), (2, "x"), (2, "z")]
 
 
 def test_fine_and_gray_match_crr():
     fitter = regress(DATA, cc.FullCohort(), model="fine-gray", ties="breslow")
-    for cause, expected in enumerate(R["fine_gray"], start=1):
+    for cause, expected in enumerate(R_RESULTS["fine_gray"], start=1):
         assert_allclose(fitter.params_[cause], expected["coef"], atol=1e-7)
         assert_allclose(fitter.standard_errors_[cause], expected["se"], rtol=2e-3)
-        incidence = fitter.predict_cumulative_incidence(SUBJECT, R["times"], cause=cause)
+        incidence = fitter.predict_cumulative_incidence(SUBJECT, R_RESULTS["times"], cause=cause)
         assert_allclose(incidence[0], expected["incidence"], atol=1e-7)
 
 
 def test_weighted_fine_and_gray_with_entry_solves_the_literal_score():
     cohort = competing_cohort()
-    weights, (entry, time, event) = (
-        ipw(cohort.assign(event=cohort["event"] > 0)),
-        cohort[["entry", "time", "event"]].to_numpy().T,
-    )
+    weights = ipw(cohort.assign(event=cohort["event"] > 0))
+    entry, time, event = cohort[["entry", "time", "event"]].to_numpy().T
     X = cohort[["x", "z"]].to_numpy()
 
     def at_risk(t):
@@ -80,19 +82,20 @@ def test_weighted_fine_and_gray_with_entry_solves_the_literal_score():
 
     def observed(t):
         earlier = np.unique(time[(event > 0) & (time < t)])
-        return at_risk(t).sum() / np.prod(
-            [1 - weights @ ((time == u) & (event > 0)) / at_risk(u).sum() for u in earlier]
-        )
+        hazards = [weights @ ((time == u) & (event > 0)) / at_risk(u).sum() for u in earlier]
+        event_free = np.prod(1 - np.array(hazards))
+        return at_risk(t).sum() / event_free
 
-    then = np.array([observed(t) for t in time])
-    sets = {
-        i: at_risk(time[i]) + weights * (event == 2) * (time < time[i]) * then[i] / then
-        for i in np.flatnonzero(event == 1)
-    }
+    observed_at_exit = np.array([observed(t) for t in time])
+    risk_sets = {}
+    for i in np.flatnonzero(event == 1):
+        had_other_cause = (event == 2) & (time < time[i])
+        carried_on = weights * had_other_cause * observed_at_exit[i] / observed_at_exit
+        risk_sets[i] = at_risk(time[i]) + carried_on
 
     def score(coef):
         risk = np.exp(X @ coef)
-        return sum(X[i] - (w * risk) @ X / (w @ risk) for i, w in sets.items())
+        return sum(X[i] - (w * risk) @ X / (w @ risk) for i, w in risk_sets.items())
 
     fitter = regress(cohort, model="fine-gray", ties="breslow", fit={"entry_col": "entry"})
     assert_allclose(fitter.params_[1], root(score, [0, 0], tol=1e-12).x, atol=1e-7)
@@ -111,11 +114,12 @@ def test_influences_are_the_derivatives_of_refits(model, entry):
         curve = fit.model.curve(np.array([0.4, -0.2, 0.1, 0.3]), 1, TIMES)
     weights = fit.weighting.weights
     change = np.random.default_rng(0).normal(size=(len(weights), 2)) * weights[:, None]
-    up, down = (weights[:, None] + step * change for step in (1e-3, -1e-3))
+    up = weights[:, None] + 1e-3 * change
+    down = weights[:, None] + -1e-3 * change
     refits = fit.model.refit(up), fit.model.refit(down)
     assert_allclose((refits[0] - refits[1]) / 2e-3, change.T @ fit.model.influence(), atol=2e-4)
-    moved = (curve.replicate(up, refits[0]) - curve.replicate(down, refits[1])) / 2e-3
-    assert_allclose(curve.tangent(change), moved, atol=2e-4)
+    slope = (curve.replicate(up, refits[0]) - curve.replicate(down, refits[1])) / 2e-3
+    assert_allclose(curve.tangent(change), slope, atol=2e-4)
     influence = curve.adjoint(np.eye(3), len(weights))
     assert_allclose(influence.T @ change, curve.tangent(change), atol=1e-10)
     assert_allclose(
@@ -126,34 +130,35 @@ def test_influences_are_the_derivatives_of_refits(model, entry):
 @pytest.mark.parametrize("model", MODELS)
 def test_incidences_and_survival_add_up_to_one(model):
     fitter = regress(DATA, model=model)
-    parts = [fitter.predict_cumulative_incidence(DATA[:5], TIMES, cause=cause) for cause in (1, 2)]
-    assert_allclose(sum(parts) + fitter.predict_survival_function(DATA[:5], TIMES), 1.0)
+    incidences = [
+        fitter.predict_cumulative_incidence(DATA[:5], TIMES, cause=cause) for cause in (1, 2)
+    ]
+    assert_allclose(sum(incidences) + fitter.predict_survival_function(DATA[:5], TIMES), 1.0)
     band = fitter.confidence_band(DATA[:5], TIMES)
-    assert_allclose(band.xs("incidence", axis=1, level=1), parts[0])
-    assert (band[0]["lower"] < band[0]["incidence"]).all() and (
-        band[0]["incidence"] < band[0]["upper"]
-    ).all()
+    assert_allclose(band.xs("incidence", axis=1, level=1), incidences[0])
+    assert (band[0]["lower"] < band[0]["incidence"]).all()
+    assert (band[0]["incidence"] < band[0]["upper"]).all()
     survived = fitter.predict_survival_function(DATA[:5], TIMES).iloc[0]
     later = fitter.predict_absolute_risk(DATA[:5], TIMES[0], TIMES[2])["risk"]
-    assert_allclose(later, (parts[0].iloc[2] - parts[0].iloc[0]) / survived)
+    assert_allclose(later, (incidences[0].iloc[2] - incidences[0].iloc[0]) / survived)
 
 
 def test_pooling_the_event_times_barely_changes_a_prediction(monkeypatch):
     fitter = regress(competing_cohort(n=1500, tied=False), cc.FullCohort())
     exact = fitter.predict_cumulative_incidence(DATA, TIMES)
     monkeypatch.setattr(regression, "_EXACT_UP_TO", 100)
-    assert (
-        0 < np.abs(fitter.predict_cumulative_incidence(DATA, TIMES) - exact).max(axis=None) < 1e-5
-    )
+    pooled = fitter.predict_cumulative_incidence(DATA, TIMES)
+    assert 0 < np.abs(pooled - exact).max(axis=None) < 1e-5
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_one_cause_gives_the_existing_fitters(cohort, model):
-    ours, plain = regress(cohort, model=model), cox(cohort)
-    assert_same_fit(ours, plain)
+    competing = regress(cohort, model=model)
+    cox_fitter = cox(cohort)
+    assert_same_fit(competing, cox_fitter)
     assert_allclose(
-        ours.confidence_band(SUBJECT),
-        1 - plain.confidence_band(SUBJECT).iloc[:, [0, 2, 1]],
+        competing.confidence_band(SUBJECT),
+        1 - cox_fitter.confidence_band(SUBJECT).iloc[:, [0, 2, 1]],
         atol=5e-4,
     )
     assert_allclose(
@@ -167,12 +172,10 @@ def test_one_cause_gives_the_existing_fitters(cohort, model):
 @given(st.integers(0, 100), st.sampled_from(MODELS))
 def test_row_order_time_units_and_labels_do_not_matter(seed, model):
     cohort = competing_cohort()
-    other = cohort.sample(frac=1, random_state=seed).assign(time=lambda own: own["time"] * 7)
-    other["event"] = other["event"].map({0: 0, 1: "cancer", 2: "other"})
-    first, second = (
-        regress(cohort, model=model),
-        regress(other, model=model, fit={"event_of_interest": "cancer"}),
-    )
+    rewritten = cohort.sample(frac=1, random_state=seed).assign(time=lambda rows: rows["time"] * 7)
+    rewritten["event"] = rewritten["event"].map({0: 0, 1: "cancer", 2: "other"})
+    first = regress(cohort, model=model)
+    second = regress(rewritten, model=model, fit={"event_of_interest": "cancer"})
     assert_same_fit(first, second)
     assert_allclose(
         first.predict_absolute_risk(SUBJECT, 0, 3), second.predict_absolute_risk(SUBJECT, 0, 21)
@@ -195,10 +198,13 @@ def test_every_strategy_agrees_or_refuses_by_name(variance):
             with pytest.raises(ValueError, match=type(variance).__name__):
                 regress(DATA, variance=variance, model=model)
             continue
-        ours, plain = regress(DATA, variance=variance, model=model), regress(DATA, model=model)
-        assert_allclose(ours.standard_errors_, plain.standard_errors_, rtol=0.25)
+        fitter = regress(DATA, variance=variance, model=model)
+        linearized = regress(DATA, model=model)
+        assert_allclose(fitter.standard_errors_, linearized.standard_errors_, rtol=0.25)
         assert_allclose(
-            ours.confidence_band(SUBJECT, TIMES), plain.confidence_band(SUBJECT, TIMES), atol=0.04
+            fitter.confidence_band(SUBJECT, TIMES),
+            linearized.confidence_band(SUBJECT, TIMES),
+            atol=0.04,
         )
 
 
@@ -215,12 +221,12 @@ def test_curves_take_every_strategy(variance):
 
 def test_each_cause_may_have_its_own_formula():
     fitter = regress(DATA, fit={"formula": {1: "x", 2: "1"}})
-    alone = cox(
+    first_cause = cox(
         DATA.assign(case=DATA["event"] > 0, event=DATA["event"] == 1),
         cc.CaseCohort("subcohort", stratum_col="stratum", case_col="case"),
         fit={"formula": "x"},
     )
-    assert_same_fit(fitter, alone)
+    assert_same_fit(fitter, first_cause)
     assert fitter.confidence_band(SUBJECT, TIMES).notna().all(axis=None)
 
 
@@ -229,13 +235,11 @@ def test_the_test_between_groups_compares_log_areas():
     grid = np.arange(0, 6, 0.25)
     areas = fitter.predict(grid).sum()
     fit = result_of(fitter).of_cause()
-    changes = [
-        np.exp(-fit.model.curve(k, grid).values)
-        @ fit.model.curve(k, grid).tangent(np.eye(500))
-        / areas[k]
-        for k in (0, 1)
-    ]
-    z = np.log(areas[1] / areas[0]) / np.linalg.norm(changes[1] - changes[0])
+    influences = []
+    for group in (0, 1):
+        curve = fit.model.curve(group, grid)
+        influences.append(np.exp(-curve.values) @ curve.tangent(np.eye(500)) / areas[group])
+    z = np.log(areas[1] / areas[0]) / np.linalg.norm(influences[1] - influences[0])
     assert statistics.incidence_test(fitter, t=6).p_value == pytest.approx(
         2 * stats.norm.sf(abs(z))
     )
@@ -245,10 +249,8 @@ def test_metrics_count_competing_events_as_known_outcomes():
     data = DATA[DATA["event"] > 0].copy()
     data.loc[data["time"] > 5, ["time", "event"]] = [5.0, 0]
     X, y = cc.FullCohort().to_xy(data, "time", "event")
-    happened, risk = (
-        ((y["cause"] == 1) & (y["duration"] <= 3)).to_numpy(),
-        stats.norm.cdf(X["x"] - 0.6),
-    )
+    happened = ((y["cause"] == 1) & (y["duration"] <= 3)).to_numpy()
+    risk = stats.norm.cdf(X["x"] - 0.6)
     options = {"event_of_interest": 1}
     assert metrics.brier_score(y, risk, 3, **options) == pytest.approx(
         np.mean((happened - risk) ** 2)
@@ -257,9 +259,8 @@ def test_metrics_count_competing_events_as_known_outcomes():
     assert metrics.time_dependent_auc(y, risk, 3, **options) == pytest.approx(
         wins / happened.sum() / (~happened).sum()
     )
-    assert metrics.calibration_curve(y, risk, 3, n_bins=1, **options)["observed"][
-        0
-    ] == pytest.approx(happened.mean())
+    calibration = metrics.calibration_curve(y, risk, 3, n_bins=1, **options)
+    assert calibration["observed"][0] == pytest.approx(happened.mean())
     with pytest.raises(ValueError, match="Name one as event_of_interest"):
         metrics.brier_score(y, risk, 3)
 
@@ -318,11 +319,9 @@ def test_mistakes_get_a_clear_error(call, message):
 
 
 def test_a_group_without_the_cause_and_a_column_without_censoring_are_warned_of():
+    is_relabelled = (DATA["z"] == 1) & (DATA["event"] == 1)
     with pytest.warns(StatisticalWarning, match="Group 1 has no events"):
-        curves(
-            DATA.assign(event=DATA["event"].mask((DATA["z"] == 1) & (DATA["event"] == 1), 2)),
-            cc.FullCohort(),
-        )
+        curves(DATA.assign(event=DATA["event"].mask(is_relabelled, 2)), cc.FullCohort())
     with pytest.warns(StatisticalWarning, match="Nobody is censored"):
         curves(DATA.assign(event=1 + (DATA["event"] > 0)), cc.FullCohort())
 
@@ -332,14 +331,13 @@ def test_summaries_and_plots_name_the_causes(capsys):
     fitter.print_summary()
     curves(DATA).print_summary()
     printed = capsys.readouterr().out
-    assert "Fine and Gray's" in printed and "incidence by" in printed
+    assert "Fine and Gray's" in printed
+    assert "incidence by" in printed
     assert "subdistribution" in fitter.plot(columns=["1: x"]).get_xlabel()
-    line = (
-        curves(DATA)
-        .plot(ax=fitter.plot_cumulative_incidence(SUBJECT).figure.add_subplot())
-        .lines[0]
-    )
-    assert line.get_ydata()[0] == 0 and list(fitter.wald_test().index)[-1] == "2: z"
+    ax = fitter.plot_cumulative_incidence(SUBJECT).figure.add_subplot()
+    line = curves(DATA).plot(ax=ax).lines[0]
+    assert line.get_ydata()[0] == 0
+    assert list(fitter.wald_test().index)[-1] == "2: z"
 
 
 def test_failed_assays_are_weighted_within_each_cause():

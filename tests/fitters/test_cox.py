@@ -13,91 +13,107 @@ from cc_survival import Asymptotic, CaseCohortCoxFitter, FullCohort
 from tests.studies import STRATIFIED, assert_same_fit, cox, ipw
 
 
-def both(penalty=None, tied=True, **fit):
-    rossi, penalty = load_rossi(), penalty or {}
+def fit_with_lifelines(penalty=None, tied=True, **fit):
+    """Return Rossi's data, and the fits of this package and of lifelines to them."""
+    rossi = load_rossi()
+    penalty = penalty or {}
     if not tied:  # under Efron's ties lifelines keeps Breslow's jumps, where we follow R
         rossi["week"] -= rossi["arrest"] * (rossi.index + 1) / 1000
-    ours = CaseCohortCoxFitter(FullCohort(), Asymptotic(), **penalty).fit(
+    fitter = CaseCohortCoxFitter(FullCohort(), Asymptotic(), **penalty).fit(
         rossi, "week", "arrest", **fit
     )
-    theirs = CoxPHFitter(**penalty).fit(
+    lifelines_fitter = CoxPHFitter(**penalty).fit(
         rossi, "week", "arrest", fit_options={"precision": 1e-12, "r_precision": 1e-14}, **fit
     )
-    return rossi, ours, theirs
+    return rossi, fitter, lifelines_fitter
 
 
 @pytest.mark.parametrize(
     "fit", [{}, {"strata": ["wexp", "mar"]}, {"formula": "fin * age + C(paro) + bs(prio, df=3)"}]
 )
 def test_whole_cohort_is_lifelines(fit):
-    _, ours, theirs = both(**fit)
-    pd.testing.assert_frame_equal(ours.summary, theirs.summary, atol=1e-5, check_like=True)
-    rossi, ours, theirs = both(tied=False, **fit)
-    assert list(ours.summary.columns) == list(theirs.summary.columns)
-    pd.testing.assert_frame_equal(ours.summary, theirs.summary, atol=1e-5, check_like=True)
+    _, fitter, lifelines_fitter = fit_with_lifelines(**fit)
     pd.testing.assert_frame_equal(
-        ours.confidence_intervals_, theirs.confidence_intervals_, atol=1e-5, check_like=True
+        fitter.summary, lifelines_fitter.summary, atol=1e-5, check_like=True
+    )
+    rossi, fitter, lifelines_fitter = fit_with_lifelines(tied=False, **fit)
+    assert list(fitter.summary.columns) == list(lifelines_fitter.summary.columns)
+    pd.testing.assert_frame_equal(
+        fitter.summary, lifelines_fitter.summary, atol=1e-5, check_like=True
     )
     pd.testing.assert_frame_equal(
-        ours.variance_matrix_, theirs.variance_matrix_, atol=1e-5, check_like=True
+        fitter.confidence_intervals_,
+        lifelines_fitter.confidence_intervals_,
+        atol=1e-5,
+        check_like=True,
+    )
+    pd.testing.assert_frame_equal(
+        fitter.variance_matrix_, lifelines_fitter.variance_matrix_, atol=1e-5, check_like=True
     )
     for name in ("baseline_hazard_", "baseline_cumulative_hazard_", "baseline_survival_"):
-        assert list(getattr(ours, name).columns) == list(getattr(theirs, name).columns)
-        assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-6)
+        assert list(getattr(fitter, name).columns) == list(getattr(lifelines_fitter, name).columns)
+        assert_allclose(getattr(fitter, name), getattr(lifelines_fitter, name), atol=1e-6)
     subjects = rossi.iloc[[5, 2, 9]]
-    curves = ours.predict_survival_function(subjects)
-    assert_allclose(curves, theirs.predict_survival_function(subjects)[curves.columns], atol=1e-6)
+    curves = fitter.predict_survival_function(subjects)
     assert_allclose(
-        ours.predict_partial_hazard(subjects), theirs.predict_partial_hazard(subjects), rtol=1e-5
+        curves, lifelines_fitter.predict_survival_function(subjects)[curves.columns], atol=1e-6
+    )
+    assert_allclose(
+        fitter.predict_partial_hazard(subjects),
+        lifelines_fitter.predict_partial_hazard(subjects),
+        rtol=1e-5,
     )
 
 
 def test_scores_percentiles_and_residuals_are_lifelines():
-    rossi, ours, theirs = both()
+    rossi, fitter, lifelines_fitter = fit_with_lifelines()
     for method in ("log_likelihood", "concordance_index"):
-        assert_allclose(ours.score(rossi, method), theirs.score(rossi, method), rtol=1e-6)
-    rossi, ours, theirs = both(tied=False)
-    assert_allclose(ours.predict_percentile(rossi, 0.8), theirs.predict_percentile(rossi, 0.8))
+        assert_allclose(
+            fitter.score(rossi, method), lifelines_fitter.score(rossi, method), rtol=1e-6
+        )
+    rossi, fitter, lifelines_fitter = fit_with_lifelines(tied=False)
+    assert_allclose(
+        fitter.predict_percentile(rossi, 0.8), lifelines_fitter.predict_percentile(rossi, 0.8)
+    )
     first, second = np.sort(rossi["week"])[[10, 60]]  # lifelines interpolates between events
     conditional = {"times": [0, second - first + 1e-9], "conditional_after": [first, first]}
     assert_allclose(
-        ours.predict_survival_function(rossi[:2], **conditional),
-        theirs.predict_survival_function(rossi[:2], **conditional),
+        fitter.predict_survival_function(rossi[:2], **conditional),
+        lifelines_fitter.predict_survival_function(rossi[:2], **conditional),
         atol=1e-6,
     )
-    rossi, ours, theirs = both()
+    rossi, fitter, lifelines_fitter = fit_with_lifelines()
     for kind in ("schoenfeld", "scaled_schoenfeld"):
         assert_allclose(
-            ours.compute_residuals(rossi, kind).sort_index(),
-            theirs.compute_residuals(rossi, kind).sort_index(),
+            fitter.compute_residuals(rossi, kind).sort_index(),
+            lifelines_fitter.compute_residuals(rossi, kind).sort_index(),
             atol=1e-4,
         )
 
 
 def test_curves_are_steps_from_one_at_the_weighted_mean(cohort):
     fitter = cox(cohort)
-    first = cohort.loc[cohort["event"] == 1, "time"].min()
-    assert fitter.predict_survival_function(cohort[:1], [0, first * 0.999]).to_numpy().tolist() == [
-        [1],
-        [1],
-    ]
+    first_event = cohort.loc[cohort["event"] == 1, "time"].min()
+    survival = fitter.predict_survival_function(cohort[:1], [0, first_event * 0.999])
+    assert survival.to_numpy().tolist() == [[1], [1]]
     average = cohort[["x", "z"]].apply(np.average, weights=ipw(cohort))
     assert_allclose(fitter.predict_survival_function(average), fitter.baseline_survival_)
 
 
 @pytest.mark.parametrize("after", [None, [1.0, 0.3]])
 def test_median_and_expectation_follow_from_the_curve(cohort, after):
-    fitter, subjects = cox(cohort), pd.DataFrame({"x": [2.0, -2.0], "z": [1, 0]})
-    median, area = (
-        fitter.predict_median(subjects, after),
-        fitter.predict_expectation(subjects, after),
-    )
+    fitter = cox(cohort)
+    subjects = pd.DataFrame({"x": [2.0, -2.0], "z": [1, 0]})
+    median = fitter.predict_median(subjects, after)
+    area = fitter.predict_expectation(subjects, after)
     for k, start in enumerate(after or [0, 0]):
         times = np.linspace(0, 5 - start, 20001)
-        curve = fitter.predict_survival_function(subjects[k : k + 1], times, after and [start])[k]
+        conditional_after = [start] if after else None
+        curve = fitter.predict_survival_function(subjects[k : k + 1], times, conditional_after)[k]
         assert_allclose(area[k], curve.mean() * times[-1], atol=1e-3)
         assert_allclose(median[k], np.append(times[curve <= 0.5], np.inf)[0], atol=1e-3)
-    assert np.isfinite(median[0]) and np.isinf(median[1])
+    assert np.isfinite(median[0])
+    assert np.isinf(median[1])
 
 
 def test_formulas_encode_new_rows_as_they_did_in_fitting(cohort):
@@ -112,9 +128,9 @@ def test_formulas_encode_new_rows_as_they_did_in_fitting(cohort):
     )
     for formula in ("site", "C(site)"):
         assert_same_fit(cox(cohort, fit={"formula": formula}), by_hand)
-    test = cox(cohort, fit={"formula": "C(site)"}).wald_test("site").iloc[0]
+    wald_test = cox(cohort, fit={"formula": "C(site)"}).wald_test("site").iloc[0]
     statistic = by_hand.params_ @ np.linalg.solve(by_hand.variance_matrix_, by_hand.params_)
-    assert_allclose(test, [statistic, 2, chi2.sf(statistic, 2)])
+    assert_allclose(wald_test, [statistic, 2, chi2.sf(statistic, 2)])
     assert_allclose(fitter.wald_test().loc["z", "p"], fitter.summary.loc["z", "p"])
 
 
@@ -123,10 +139,8 @@ def test_keyword_call_and_default_covariates(cohort):
         df=cohort, duration_col="time", event_col="event", entry_col="entry"
     )
     assert_same_fit(fitter, cox(cohort, fit={"entry_col": "entry"}))
-    assert list(cox(cohort, fit={"formula": "x + C(stratum)"}).params_.index) == [
-        "x",
-        "C(stratum)[T.1]",
-    ]
+    by_stratum = cox(cohort, fit={"formula": "x + C(stratum)"})
+    assert list(by_stratum.params_.index) == ["x", "C(stratum)[T.1]"]
 
 
 @pytest.mark.parametrize(("style", "mark"), [("html", "<table"), ("latex", r"coef lower 95\%")])
@@ -137,12 +151,13 @@ def test_summary_styles(cohort, capsys, style, mark):
 
 @pytest.mark.parametrize("column", ["no events", "all events", "ordered"])
 def test_separation_is_named(cohort, column):
-    some = np.arange(len(cohort)) % 4 == 0
-    cohort["bad"] = {
-        "no events": some & (cohort["event"] == 0),
+    every_fourth = np.arange(len(cohort)) % 4 == 0
+    separating = {
+        "no events": every_fourth & (cohort["event"] == 0),
         "all events": cohort["event"] == 1,
         "ordered": cohort["time"] < 1,
-    }[column]
+    }
+    cohort["bad"] = separating[column]
     with pytest.warns(ConvergenceWarning, match="coefficient of 'bad' is heading for infinity"):
         cox(cohort, fit={"formula": "x + bad"})
 
@@ -153,14 +168,14 @@ def test_separation_is_named(cohort, column):
         ({"k": 3.7}, {"formula": "x + k"}, "'k' is constant"),
         ({"k": "a"}, {"formula": "x + k"}, "'k' is constant"),
         (
-            {"k": lambda d: 2 * d["x"] - d["z"]},
+            {"k": lambda data: 2 * data["x"] - data["z"]},
             {"formula": "x + entry + z + k"},
             "'x', 'z', 'k' are collinear",
         ),
         ({}, {"strata": "z"}, "'z' is constant among those at risk"),
         ({"event": 0}, {}, "no events"),
         ({"entry": 9.0}, {"entry_col": "entry"}, "'entry' is not before 'time'"),
-        ({"time": lambda d: d["time"] - 1}, {}, "'time' has negative times"),
+        ({"time": lambda data: data["time"] - 1}, {}, "'time' has negative times"),
         ({}, {"formula": "x + agee:z"}, "no column 'agee'"),
         ({}, {"formula": "np.log(x)"}, "NaN or infinite values in 'np.log"),
         ({}, {"formula": "time ~ x"}, "covariates only"),
@@ -179,39 +194,40 @@ def test_a_prediction_too_large_for_memory_is_refused(cohort):
 
 
 def test_ridge_is_on_lifelines_scale():
-    _, ours, theirs = both({"penalizer": 0.1})
-    assert_allclose(ours.params_, theirs.params_, atol=1e-6)
+    _, fitter, lifelines_fitter = fit_with_lifelines({"penalizer": 0.1})
+    assert_allclose(fitter.params_, lifelines_fitter.params_, atol=1e-6)
 
 
 def test_lasso_is_lifelines_with_exact_zeros():
     rossi = load_rossi()
     penalty = {"penalizer": 0.03, "l1_ratio": 0.8}
-    ours = CaseCohortCoxFitter(FullCohort(), **penalty).fit(rossi, "week", "arrest")
-    theirs = CoxPHFitter(**penalty).fit(rossi, "week", "arrest").params_
-    assert_allclose(ours.params_, theirs, atol=1e-3)
-    assert list(ours.params_ == 0) == list(theirs.abs() < 1e-4)
-    assert (
-        ours.standard_errors_[ours.params_ == 0].isna().tolist()
-        == [True] * (ours.params_ == 0).sum()
-        != []
-    )
+    fitter = CaseCohortCoxFitter(FullCohort(), **penalty).fit(rossi, "week", "arrest")
+    expected = CoxPHFitter(**penalty).fit(rossi, "week", "arrest").params_
+    assert_allclose(fitter.params_, expected, atol=1e-3)
+    assert list(fitter.params_ == 0) == list(expected.abs() < 1e-4)
+    is_zero = fitter.params_ == 0
+    assert fitter.standard_errors_[is_zero].isna().tolist() == [True] * is_zero.sum() != []
 
 
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5, 1.0])
 def test_penalised_optimum_with_more_covariates_than_cases(cohort, l1_ratio, capsys):
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(cohort), 150))).add_prefix("g")
-    data, weights = pd.concat([cohort.drop(columns="entry"), noise], axis=1), ipw(cohort)
+    data = pd.concat([cohort.drop(columns="entry"), noise], axis=1)
+    weights = ipw(cohort)
     fitter = cox(data, penalizer=0.03, l1_ratio=l1_ratio, fit={"formula": None})
-    X, coef = data[fitter.params_.index].to_numpy(), fitter.params_.to_numpy()
+    X = data[fitter.params_.index].to_numpy()
+    coef = fitter.params_.to_numpy()
     assert len(coef) > data["event"].sum()
-    risk, score = weights * np.exp(X @ coef), 0
+    risk = weights * np.exp(X @ coef)
+    score = 0
     for i in np.flatnonzero(data["event"]):
         at_risk = risk * (data["time"] >= data["time"][i]).to_numpy()
         score += X[i] - at_risk @ X / at_risk.sum()
-    spread = np.sqrt(np.diag(np.cov(X.T, aweights=weights, ddof=0)) * len(data) / (len(data) - 1))
-    pull = score / (0.03 * len(data) * spread) - (1 - l1_ratio) * coef * spread
-    assert_allclose(pull[coef != 0], l1_ratio * np.sign(coef[coef != 0]), atol=1e-6)
-    assert (np.abs(pull[coef == 0]) <= l1_ratio).all() and (coef == 0).any() == (l1_ratio > 0)
+    sd = np.sqrt(np.diag(np.cov(X.T, aweights=weights, ddof=0)) * len(data) / (len(data) - 1))
+    subgradient = score / (0.03 * len(data) * sd) - (1 - l1_ratio) * coef * sd
+    assert_allclose(subgradient[coef != 0], l1_ratio * np.sign(coef[coef != 0]), atol=1e-6)
+    assert (np.abs(subgradient[coef == 0]) <= l1_ratio).all()
+    assert (coef == 0).any() == (l1_ratio > 0)
     fitter.print_summary()
     assert "p-values are not valid tests" in capsys.readouterr().out
 

@@ -1,3 +1,5 @@
+"""The Cox fitter for interval-censored times, against its paper's likelihood."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,7 @@ from lifelines.exceptions import ConvergenceWarning
 from numpy.testing import assert_allclose
 from scipy.interpolate import BPoly
 from scipy.optimize import approx_fprime, minimize
+from scipy.stats import binom
 
 from cc_survival import (
     CaseCohort,
@@ -36,21 +39,26 @@ def visits():
 
 def literal_likelihood(data, weights, support):
     """Return the paper's likelihood as a function of the coefficient and the increments."""
-    data, weights = data[weights > 0], weights[weights > 0]
-    lower, upper, z = data["lower"].to_numpy(), data["upper"].to_numpy(), data["z"].to_numpy()
+    data = data[weights > 0]
+    weights = weights[weights > 0]
+    lower = data["lower"].to_numpy()
+    upper = data["upper"].to_numpy()
+    z = data["z"].to_numpy()
 
-    def value(point):
-        hazard, risk = BPoly(np.cumsum(point[1:])[:, None], support), np.exp(point[0] * z)
-        before = np.where(lower == 0, 1.0, np.exp(-hazard(np.maximum(lower, support[0])) * risk))
-        after = np.where(
+    def log_likelihood(point):
+        hazard = BPoly(np.cumsum(point[1:])[:, None], support)
+        risk = np.exp(point[0] * z)
+        survival_at_lower = np.where(
+            lower == 0, 1.0, np.exp(-hazard(np.maximum(lower, support[0])) * risk)
+        )
+        survival_at_upper = np.where(
             np.isinf(upper), 0.0, np.exp(-hazard(np.minimum(upper, support[1])) * risk)
         )
-        density = hazard.derivative()(lower) * risk * before
-        return weights @ np.log(
-            np.maximum(np.where(lower == upper, density, before - after), 1e-300)
-        )
+        density = hazard.derivative()(lower) * risk * survival_at_lower
+        likelihood = np.where(lower == upper, density, survival_at_lower - survival_at_upper)
+        return weights @ np.log(np.maximum(likelihood, 1e-300))
 
-    return value
+    return log_likelihood
 
 
 def study(name):
@@ -60,10 +68,8 @@ def study(name):
     data = simulate_zhou(800, random_state=2)
     if name == "current status":
         rng = np.random.default_rng(0)
-        visit, failure = (
-            rng.uniform(0.2, 1.5, 800),
-            np.sqrt(rng.exponential(5 * np.exp(-0.7 * data["z"]))),
-        )
+        visit = rng.uniform(0.2, 1.5, 800)
+        failure = np.sqrt(rng.exponential(5 * np.exp(-0.7 * data["z"])))
         data = data.assign(
             lower=visit * (failure > visit), upper=np.where(failure > visit, np.inf, visit)
         )
@@ -76,15 +82,15 @@ def study(name):
 def test_the_optimum_against_a_general_optimiser_and_its_conditions(name, degree):
     data, design, weights = study(name)
     fitter = sieve(data, design, degree=degree)
-    value = literal_likelihood(data, weights, fitter.support_)
+    log_likelihood = literal_likelihood(data, weights, fitter.support_)
     at_zero = fitter.predict_partial_hazard({"z": 0}).item()
     point = np.append(fitter.params_, np.diff(fitter.bernstein_coefficients_ * at_zero, prepend=0))
-    assert_allclose(value(point), fitter.log_likelihood_)
-    assert_allclose(fitter.AIC_, 2 * (degree + 2) - 2 * value(point))
-    assert_allclose(fitter.score(data), value(point) / weights.sum())
+    assert_allclose(log_likelihood(point), fitter.log_likelihood_)
+    assert_allclose(fitter.AIC_, 2 * (degree + 2) - 2 * log_likelihood(point))
+    assert_allclose(fitter.score(data), log_likelihood(point) / weights.sum())
     bounds = [(None, None)] + [(0, None)] * (degree + 1)
     best = minimize(
-        lambda p: -value(p),
+        lambda p: -log_likelihood(p),
         np.full(len(point), 0.05),
         method="SLSQP",
         bounds=bounds,
@@ -92,8 +98,9 @@ def test_the_optimum_against_a_general_optimiser_and_its_conditions(name, degree
     )
     assert -best.fun <= fitter.log_likelihood_ + 1e-7
     assert_allclose(best.x[0], point[0], atol=1e-4)
-    gradient = approx_fprime(point, value, 1e-9)
-    assert np.abs(gradient[point != 0]).max() < 0.02 and (gradient[point == 0] < 0.02).all()
+    gradient = approx_fprime(point, log_likelihood, 1e-9)
+    assert np.abs(gradient[point != 0]).max() < 0.02
+    assert (gradient[point == 0] < 0.02).all()
 
 
 @pytest.mark.filterwarnings("ignore:The baseline of this degree")
@@ -101,30 +108,30 @@ def test_the_optimum_against_a_general_optimiser_and_its_conditions(name, degree
 def test_derivatives_and_influence_against_finite_differences(name):
     data, design, _ = study(name)
     model = sieve(data, design)._fitted.model
-    likelihood, weights, point = model.likelihood, model.weights[None], model.point + 0.02
-    gradient, information = (own[0] for own in likelihood.derivatives(point[None], weights))
-    assert_allclose(
-        gradient,
-        approx_fprime(point, lambda p: likelihood.value(p[None], weights)[0]),
-        rtol=1e-4,
-        atol=1e-3,
-    )
+    likelihood = model.likelihood
+    weights = model.weights[None]
+    point = model.point + 0.02
+    gradients, informations = likelihood.derivatives(point[None], weights)
+    gradient = approx_fprime(point, lambda p: likelihood.value(p[None], weights)[0])
+    assert_allclose(gradients[0], gradient, rtol=1e-4, atol=1e-3)
     hessian = approx_fprime(point, lambda p: likelihood.derivatives(p[None], weights)[0][0])
-    assert_allclose(-information, hessian, rtol=1e-4, atol=1e-3)
+    assert_allclose(-informations[0], hessian, rtol=1e-4, atol=1e-3)
     direction = weights.T * np.random.default_rng(0).normal(size=(weights.size, 6))
-    moved = [model.refit(weights.T + sign * 1e-4 * direction) for sign in (1, -1)]
-    assert_allclose((moved[0] - moved[1])[:, :1] / 2e-4, direction.T @ model.influence(), atol=1e-5)
+    refits = [model.refit(weights.T + sign * 1e-4 * direction) for sign in (1, -1)]
+    assert_allclose(
+        (refits[0] - refits[1])[:, :1] / 2e-4, direction.T @ model.influence(), atol=1e-5
+    )
     curve = model.curve(np.array([0.5]), 0, model.grid[::50])
-    slope = (curve.replicate(direction, moved[0]) - curve.replicate(direction, moved[1])) / 2e-4
+    slope = (curve.replicate(direction, refits[0]) - curve.replicate(direction, refits[1])) / 2e-4
     assert_allclose(slope, curve.tangent(direction), atol=1e-4)
 
 
 def test_replicates_solved_in_a_block_equal_those_solved_alone(visits):
     fit = sieve(visits)._fitted
     weights = fit.weighting.multiplier_weights(np.random.default_rng(0), 12)
-    alone = np.vstack([fit.model.refit(weights[:, [column]]) for column in range(12)])
-    assert_allclose(fit.model.refit(weights), alone, atol=1e-7)
-    assert (alone[:, 1:] == 0).any()
+    one_at_a_time = np.vstack([fit.model.refit(weights[:, [column]]) for column in range(12)])
+    assert_allclose(fit.model.refit(weights), one_at_a_time, atol=1e-7)
+    assert (one_at_a_time[:, 1:] == 0).any()
 
 
 def test_a_tiny_interval_acts_as_an_exact_time(visits):
@@ -136,7 +143,6 @@ def test_a_tiny_interval_acts_as_an_exact_time(visits):
 
 
 def test_the_basis_is_the_binomial_upper_tail():
-    from scipy.stats import binom
 
     times = np.linspace(2, 6, 9)
     assert_allclose(
@@ -181,15 +187,16 @@ def test_aic_chooses_the_degree(visits):
 
 def test_a_chosen_degree_widens_the_band_a_little(visits):
     chosen = sieve(visits, degree="aic", knots=0)
-    bands = (
-        own.confidence_band({"z": 0})[0] for own in (chosen, sieve(visits, degree=chosen.degree_))
-    )
-    wider, fixed = (band["upper"] - band["lower"] for band in bands)
-    assert_allclose(wider / fixed, 1.035, atol=0.015)
+    chosen_band = chosen.confidence_band({"z": 0})[0]
+    fixed_band = sieve(visits, degree=chosen.degree_).confidence_band({"z": 0})[0]
+    chosen_width = chosen_band["upper"] - chosen_band["lower"]
+    fixed_width = fixed_band["upper"] - fixed_band["lower"]
+    assert_allclose(chosen_width / fixed_width, 1.035, atol=0.015)
 
 
 def test_predictions_stay_within_the_support(visits):
-    fitter, subject = sieve(visits), pd.DataFrame({"z": [3.0]})
+    fitter = sieve(visits)
+    subject = pd.DataFrame({"z": [3.0]})
     start, end = fitter.support_
     assert_allclose(
         fitter.predict_survival_function(subject, [0, fitter.predict_median(subject)])[0], [1, 0.5]
@@ -211,18 +218,18 @@ def test_separation_is_named(visits):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"lower": lambda d: d["lower"] + 0.5}, {}, "are reversed"),
-        ({"lower": lambda d: d["lower"] - 0.1}, {}, "'lower' has negative times"),
+        ({"lower": lambda data: data["lower"] + 0.5}, {}, "are reversed"),
+        ({"lower": lambda data: data["lower"] - 0.1}, {}, "'lower' has negative times"),
         ({"upper": np.inf}, {}, "no cases"),
         (
-            {"lower": np.nan, "upper": lambda d: d["upper"].replace(np.inf, np.nan)},
+            {"lower": np.nan, "upper": lambda data: data["upper"].replace(np.inf, np.nan)},
             {},
             "both missing",
         ),
         (
             {
-                "lower": lambda d: np.floor(d["lower"] * 3),
-                "upper": lambda d: np.ceil(d["upper"] * 3),
+                "lower": lambda data: np.floor(data["lower"] * 3),
+                "upper": lambda data: np.ceil(data["upper"] * 3),
             },
             {},
             "3 distinct visit times, too few for degree 3",

@@ -53,15 +53,15 @@ def exact():
 
 def late_entrants(n):
     rng = np.random.default_rng(0)
-    z, group = rng.normal(size=n), rng.integers(2, size=n)
+    z = rng.normal(size=n)
+    group = rng.integers(2, size=n)
     time = (rng.exponential(size=n) / (0.05 * np.exp(0.5 * z))) ** np.where(group, 0.5, 1.0)
     entry = rng.uniform(0, 3, n) * (rng.random(n) < 0.7)
-    seen = entry[:, None] + rng.uniform(0.3, 1, (n, 4)).cumsum(axis=1)
+    visit_times = entry[:, None] + rng.uniform(0.3, 1, (n, 4)).cumsum(axis=1)
     data = pd.DataFrame({"z": z, "group": group, "entry": entry, "subcohort": rng.random(n) < 0.4})
-    return data.assign(
-        lower=np.where(seen < time[:, None], seen, entry[:, None]).max(axis=1),
-        upper=np.where(seen >= time[:, None], seen, np.inf).min(axis=1),
-    )[time > entry]
+    lower = np.where(visit_times < time[:, None], visit_times, entry[:, None]).max(axis=1)
+    upper = np.where(visit_times >= time[:, None], visit_times, np.inf).min(axis=1)
+    return data.assign(lower=lower, upper=upper)[time > entry]
 
 
 def test_an_early_peak_is_followed(clinic):
@@ -77,11 +77,14 @@ def test_a_stated_degree_warns_when_it_does_not_fit(clinic):
 
 
 def test_exact_times_give_the_cox_fitters_risks(exact):
-    formula, who = "unfavourable + age", pd.DataFrame({"unfavourable": [0, 1], "age": 3})
-    fitter, reference = sieve(exact, formula), cox(exact, SIMPLE, fit={"formula": formula})
+    formula = "unfavourable + age"
+    subjects = pd.DataFrame({"unfavourable": [0, 1], "age": 3})
+    fitter = sieve(exact, formula)
+    cox_fitter = cox(exact, SIMPLE, fit={"formula": formula})
     for day in (90, 180, 365, 730, 1825, 5000):
-        ours, right = (own.predict_absolute_risk(who, 0, day) for own in (fitter, reference))
-        assert (abs(ours["risk"] - right["risk"]) < right["se"]).all()
+        risks = fitter.predict_absolute_risk(subjects, 0, day)
+        expected = cox_fitter.predict_absolute_risk(subjects, 0, day)
+        assert (abs(risks["risk"] - expected["risk"]) < expected["se"]).all()
 
 
 @pytest.mark.parametrize("degree", ["aic", 3])
@@ -96,18 +99,20 @@ def test_exact_times_have_a_hazard_from_time_zero(degree):
 @settings(max_examples=5)
 @given(st.floats(1e-4, 1e4), st.integers(0, 99))
 def test_neither_the_unit_of_time_nor_the_order_of_rows_matters(visits, unit, seed):
-    moved = visits.assign(lower=visits["lower"] * unit, upper=visits["upper"] * unit)
-    ours, expected = sieve(moved.sample(frac=1, random_state=seed)), sieve(visits)
-    assert_same_fit(ours, expected, rtol=1e-5)
-    assert_allclose(ours.knots_, expected.knots_ * unit)
+    rescaled = visits.assign(lower=visits["lower"] * unit, upper=visits["upper"] * unit)
+    fitter = sieve(rescaled.sample(frac=1, random_state=seed))
+    expected = sieve(visits)
+    assert_same_fit(fitter, expected, rtol=1e-5)
+    assert_allclose(fitter.knots_, expected.knots_ * unit)
 
 
 def test_one_very_late_censoring_time_changes_nothing(visits):
-    moved, expected = visits.copy(), sieve(visits)
+    with_outlier = visits.copy()
+    expected = sieve(visits)
     last = visits.query("subcohort == 1 and upper == inf")["lower"].idxmax()
-    moved.loc[last, "lower"] *= 1000
+    with_outlier.loc[last, "lower"] *= 1000
     assert_allclose(
-        sieve(moved).params_, expected.params_, atol=0.01 * expected.standard_errors_["z"]
+        sieve(with_outlier).params_, expected.params_, atol=0.01 * expected.standard_errors_["z"]
     )
 
 
@@ -118,22 +123,24 @@ def test_strata_and_entry_against_a_literal_likelihood():
     )
     bases = fitter._fitted.model.bases
 
-    def value(point):
+    def log_likelihood(point):
         total = 0.0
-        for (_, own), basis, steps in zip(
+        for (_, rows), basis, steps in zip(
             data.groupby("group"), bases, np.split(point[1:], 2), strict=True
         ):
             first, last = basis.breaks[[0, -1]]
             spline = BSpline(np.r_[first, first, basis.breaks, last, last], np.cumsum(steps), 2)
-            times = own[["entry", "lower", "upper"]].to_numpy()
+            times = rows[["entry", "lower", "upper"]].to_numpy()
             hazard = spline(np.clip(times, first, last)) * np.minimum(times / first, 1)
-            hazard = (hazard - hazard[:, :1]) * np.exp(point[0] * own[["z"]].to_numpy())
+            hazard = (hazard - hazard[:, :1]) * np.exp(point[0] * rows[["z"]].to_numpy())
             alive = np.exp(-hazard) * np.isfinite(times)
             total += np.log(np.maximum(alive[:, 1] - alive[:, 2], 1e-300)).sum()
         return total
 
     bounds = [(-2, 2)] + [(0, 3)] * 10
-    best = minimize(lambda p: -value(p), np.full(11, 0.1), method="SLSQP", bounds=bounds, tol=1e-9)
+    best = minimize(
+        lambda p: -log_likelihood(p), np.full(11, 0.1), method="SLSQP", bounds=bounds, tol=1e-9
+    )
     assert_allclose(fitter.log_likelihood_, -best.fun, atol=1e-4)
     assert_allclose(fitter.params_, best.x[0], atol=1e-3)
     assert_allclose(fitter.score(data), -best.fun / len(data), atol=1e-6)
@@ -141,7 +148,8 @@ def test_strata_and_entry_against_a_literal_likelihood():
 
 @pytest.mark.parametrize("variance", [Linearization(), MultiplierBootstrap(50), Jackknife()])
 def test_strata_and_entry_recover_the_truth(variance):
-    data, fit = late_entrants(4000), {"strata": "group", "entry_col": "entry"}
+    data = late_entrants(4000)
+    fit = {"strata": "group", "entry_col": "entry"}
     fitter = sieve(data, variance=variance, fit=fit)
     assert abs(fitter.params_["z"] - 0.5) < 2.5 * fitter.standard_errors_["z"]
     risks = fitter.predict_absolute_risk(pd.DataFrame({"z": 0, "group": [0, 1]}), 0, 3)
@@ -174,7 +182,7 @@ def test_the_spline_is_richer_than_aic_prefers(exact):
 def test_turnbulls_estimate_of_exact_times_is_the_weighted_product_limit(exact):
     data = exact.assign(entry=np.where(exact.index % 3, 0, 200.5)).query("time > entry")
     fitter = sieve(data, "unfavourable", fit={"entry_col": "entry"})
-    fitted, free = fitter.plot_baseline_fit().lines
+    fitted, turnbull = fitter.plot_baseline_fit().lines
     sample = data.query("subcohort + event > 0")
     controls = data.query("event == 0")["subcohort"]
     weights = np.where(sample["event"] == 1, 1, 1 / controls.mean())
@@ -183,5 +191,5 @@ def test_turnbulls_estimate_of_exact_times_is_the_weighted_product_limit(exact):
             sample["time"], sample["event"], entry=sample["entry"], weights=weights
         )
     times = np.array([100.25, 365.25, 1000.25, 3000.25])
-    assert_allclose(np.interp(times, *free.get_data()), reference.predict(times), atol=1e-4)
+    assert_allclose(np.interp(times, *turnbull.get_data()), reference.predict(times), atol=1e-4)
     assert_allclose(np.interp(times, *fitted.get_data()), reference.predict(times), atol=0.006)

@@ -44,14 +44,13 @@ def test_cox_ignores_row_order_and_units(seed, method, time_unit, x_unit):
         entry=data["entry"] * time_unit,
         x=(data["x"] + 1000) * x_unit,
     )
-    first, second = (
-        cox(own, design_for(method), method=method, fit=ENTRY) for own in (data, changed)
-    )
-    assert_allclose(second.params_ * [x_unit, 1], first.params_, rtol=1e-6)
-    assert_allclose(second.standard_errors_ * [x_unit, 1], first.standard_errors_, rtol=1e-6)
+    original = cox(data, design_for(method), method=method, fit=ENTRY)
+    rewritten = cox(changed, design_for(method), method=method, fit=ENTRY)
+    assert_allclose(rewritten.params_ * [x_unit, 1], original.params_, rtol=1e-6)
+    assert_allclose(rewritten.standard_errors_ * [x_unit, 1], original.standard_errors_, rtol=1e-6)
     assert_allclose(
-        second.confidence_band(changed.loc[[0]], [3 * time_unit], kind="pointwise"),
-        first.confidence_band(data.loc[[0]], [3], kind="pointwise"),
+        rewritten.confidence_band(changed.loc[[0]], [3 * time_unit], kind="pointwise"),
+        original.confidence_band(data.loc[[0]], [3], kind="pointwise"),
         rtol=1e-6,
     )
 
@@ -82,10 +81,8 @@ def test_whole_number_weights_equal_repeated_rows(seed, method, variance):
 def test_splitting_rows_changes_nothing(seed, method, variance):
     data = small_cohort(seed)
     options = {"design": design_for(method), "variance": variance, "method": method}
-    whole, pieces = (
-        cox(data, fit=ENTRY, **options),
-        cox(split_rows(data, seed), fit=ENTRY | {"id_col": "id"}, **options),
-    )
+    whole = cox(data, fit=ENTRY, **options)
+    pieces = cox(split_rows(data, seed), fit=ENTRY | {"id_col": "id"}, **options)
     assert_same_fit(pieces, whole, rtol=1e-6)
     assert_allclose(
         pieces.confidence_band(data[:1], [1, 4]), whole.confidence_band(data[:1], [1, 4]), rtol=1e-6
@@ -95,7 +92,8 @@ def test_splitting_rows_changes_nothing(seed, method, variance):
 @pytest.mark.parametrize("scoring", ["log_likelihood", "concordance_index"])
 @pytest.mark.parametrize("method", METHODS)
 def test_splitting_rows_changes_no_score(cohort, method, scoring):
-    options, pieces = {"design": design_for(method), "method": method}, split_rows(cohort)
+    options = {"design": design_for(method), "method": method}
+    pieces = split_rows(cohort)
     assert_allclose(
         cox(pieces, fit=ENTRY | {"id_col": "id"}, **options).score(pieces, scoring),
         cox(cohort, fit=ENTRY, **options).score(cohort, scoring),
@@ -106,7 +104,8 @@ def test_without_the_cases_earlier_rows_the_concordance_compares_with_the_subcoh
     pieces = split_rows(cohort).query("subcohort or event == 1")
     design = CaseCohort("subcohort", cohort_size=len(cohort))
     fitter = cox(pieces, design, method="prentice", fit=ENTRY | {"id_col": "id"})
-    time, risk = cohort["time"].to_numpy(), fitter.predict(cohort)
+    time = cohort["time"].to_numpy()
+    risk = fitter.predict(cohort)
     pairs = (time > time[:, None]) & (cohort["entry"].to_numpy() < time[:, None])
     pairs = pairs * np.outer(cohort["event"], cohort["subcohort"])
     expected = np.average(risk[:, None] > risk, weights=pairs)
@@ -125,11 +124,12 @@ def test_kaplan_meier_ignores_order_units_and_splits(seed, unit):
     data = small_cohort(seed)
     pieces = split_rows(data, seed)
     pieces[["entry", "time"]] *= unit
-    first, second = kaplan_meier(data, **ENTRY), kaplan_meier(pieces, id_col="id", **ENTRY)
+    original = kaplan_meier(data, **ENTRY)
+    rewritten = kaplan_meier(pieces, id_col="id", **ENTRY)
     times = np.array([1.0, 2.5, 4.0])
     assert_allclose(
-        second.confidence_band(times * unit, kind="pointwise"),
-        first.confidence_band(times, kind="pointwise"),
+        rewritten.confidence_band(times * unit, kind="pointwise"),
+        original.confidence_band(times, kind="pointwise"),
     )
 
 
@@ -137,12 +137,14 @@ def test_kaplan_meier_ignores_order_units_and_splits(seed, unit):
 def test_sieve_ignores_row_order_and_units(seed, time_unit, z_unit):
     data = simulate_zhou(600, random_state=seed)
     changed = (data * [time_unit, time_unit, z_unit, 1]).sample(frac=1, random_state=seed)
-    first, second = (
-        CaseCohortIntervalCoxFitter(SIMPLE, Linearization(), degree=4).fit(own, "lower", "upper")
-        for own in (data, changed)
+    original = CaseCohortIntervalCoxFitter(SIMPLE, Linearization(), degree=4).fit(
+        data, "lower", "upper"
     )
-    assert_allclose(second.params_ * z_unit, first.params_, rtol=1e-5)
-    assert_allclose(second.standard_errors_ * z_unit, first.standard_errors_, rtol=1e-4)
+    rewritten = CaseCohortIntervalCoxFitter(SIMPLE, Linearization(), degree=4).fit(
+        changed, "lower", "upper"
+    )
+    assert_allclose(rewritten.params_ * z_unit, original.params_, rtol=1e-5)
+    assert_allclose(rewritten.standard_errors_ * z_unit, original.standard_errors_, rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:.*several roots")
@@ -150,12 +152,12 @@ def test_sieve_ignores_row_order_and_units(seed, time_unit, z_unit):
 def test_accelerated_hazards_ignores_row_order_and_units(seed, time_unit, z_unit):
     data = simulate_ding(subcohort_size=900, random_state=seed)
     changed = (data * [time_unit, 1, 1, z_unit, 1]).sample(frac=1, random_state=seed)
-    first, second = (
-        CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1").fit(own, "time", "event")
-        for own in (data, changed)
+    original = CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1").fit(data, "time", "event")
+    rewritten = CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1").fit(
+        changed, "time", "event"
     )
-    assert_allclose(second.params_ * [1, z_unit], first.params_, rtol=1e-6)
-    assert_allclose(second.standard_errors_ * [1, z_unit], first.standard_errors_, rtol=1e-6)
+    assert_allclose(rewritten.params_ * [1, z_unit], original.params_, rtol=1e-6)
+    assert_allclose(rewritten.standard_errors_ * [1, z_unit], original.standard_errors_, rtol=1e-6)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,3 +1,5 @@
+"""The Kaplan-Meier fitter, against lifelines and numerical derivatives."""
+
 import lifelines
 import numpy as np
 import pandas as pd
@@ -28,46 +30,49 @@ STRATEGIES = [None, HybridBootstrap(200), MultiplierBootstrap(200)]
 @pytest.mark.filterwarnings("ignore:Approximating using")
 def test_whole_cohort_is_lifelines_with_greenwoods_variance(entry):
     data = small_cohort(tied=True)
-    outcome = (data["time"], data["event"]), {"entry": entry and data["entry"]}
-    ours = kaplan_meier(data, FullCohort(), group_col=None, entry_col=entry)
-    theirs = lifelines.KaplanMeierFitter().fit(*outcome[0], **outcome[1])
+    outcome = (data["time"], data["event"])
+    entry_times = data["entry"] if entry else None
+    km = kaplan_meier(data, FullCohort(), group_col=None, entry_col=entry)
+    lifelines_km = lifelines.KaplanMeierFitter().fit(*outcome, entry=entry_times)
     for name in ("survival_function_", "cumulative_density_", "confidence_interval_"):
-        pd.testing.assert_frame_equal(getattr(ours, name), getattr(theirs, name), check_names=False)
+        pd.testing.assert_frame_equal(
+            getattr(km, name), getattr(lifelines_km, name), check_names=False
+        )
     assert_allclose(
-        ours.standard_errors_.squeeze(),
-        theirs.survival_function_.squeeze() * np.sqrt(theirs._cumulative_sq_),
+        km.standard_errors_.squeeze(),
+        lifelines_km.survival_function_.squeeze() * np.sqrt(lifelines_km._cumulative_sq_),
     )
-    assert_allclose(ours.event_table[theirs.event_table.columns], theirs.event_table)
-    assert ours.percentile(0.8) == theirs.percentile(0.8) and ours.median_survival_time_ == np.inf
-    assert_allclose(ours.predict(2.2), theirs.predict(2.2))
+    assert_allclose(km.event_table[lifelines_km.event_table.columns], lifelines_km.event_table)
+    assert km.percentile(0.8) == lifelines_km.percentile(0.8)
+    assert km.median_survival_time_ == np.inf
+    assert_allclose(km.predict(2.2), lifelines_km.predict(2.2))
     hazard = lifelines.NelsonAalenFitter(nelson_aalen_smoothing=False).fit(
-        *outcome[0], **outcome[1]
+        *outcome, entry=entry_times
     )
-    assert_allclose(ours.cumulative_hazard_, hazard.cumulative_hazard_)
-    assert_allclose(ours.confidence_interval_cumulative_hazard_, hazard.confidence_interval_)
+    assert_allclose(km.cumulative_hazard_, hazard.cumulative_hazard_)
+    assert_allclose(km.confidence_interval_cumulative_hazard_, hazard.confidence_interval_)
 
 
 def test_subsampled_cases_and_their_variance_by_numerical_derivatives():
     data = small_cohort(tied=True).assign(entry=0.0)
     km = kaplan_meier(data, TwoPhase("subcohort", stratum_col=["event", "stratum"]))
-    cells, rows = data.groupby(["event", "stratum"]), data[data["subcohort"]]
+    cells = data.groupby(["event", "stratum"])
+    rows = data[data["subcohort"]]
     weights = 1 / cells["subcohort"].transform("mean")[rows.index].to_numpy()
 
     def difference(weights):
-        first, second = (
-            literal.product_limit(rows, weights * (rows["z"] == z).to_numpy() + 1e-14, 3.0)
-            for z in (0, 1)
-        )
+        first = literal.product_limit(rows, weights * (rows["z"] == 0).to_numpy() + 1e-14, 3.0)
+        second = literal.product_limit(rows, weights * (rows["z"] == 1).to_numpy() + 1e-14, 3.0)
         return first - second
 
-    influence = pd.Series(
-        [(difference(weights + 1e-6 * e) - difference(weights)) / 1e-6 for e in np.eye(len(rows))],
-        rows.index,
-    )
+    changes = [
+        difference(weights + 1e-6 * unit) - difference(weights) for unit in np.eye(len(rows))
+    ]
+    influence = pd.Series(changes, rows.index) / 1e-6
     variance = weights @ influence**2
-    for _, own in influence.groupby(cells.ngroup()):
-        weight = weights[rows.index.get_loc(own.index[0])]
-        variance += len(own) * weight * (weight - 1) * own.var()
+    for _, cell_influence in influence.groupby(cells.ngroup()):
+        weight = weights[rows.index.get_loc(cell_influence.index[0])]
+        variance += len(cell_influence) * weight * (weight - 1) * cell_influence.var()
     result = statistics.survival_difference(km, 0, 1, [3.0]).iloc[0]
     assert_allclose(
         result[["difference", "se"]], [difference(weights), np.sqrt(variance)], rtol=1e-4
@@ -87,9 +92,8 @@ def test_bootstraps_agree_with_linearization(wilms, design, variance):
             *(km.confidence_band([500, 1825]).diff(axis=1).iloc[-1, 2::3]),
         ]
 
-    linear, resampled = (
-        kaplan_meier(wilms, design, own, group_col="unfavourable") for own in (None, variance)
-    )
+    linear = kaplan_meier(wilms, design, None, group_col="unfavourable")
+    resampled = kaplan_meier(wilms, design, variance, group_col="unfavourable")
     assert_allclose(errors(resampled), errors(linear), rtol=0.1)
 
 
@@ -114,11 +118,11 @@ def test_lifelines_helpers_accept_the_curves():
         restricted_mean_survival_time(first, 4.2),
         statistics.restricted_mean_survival_time(km, 4.2).loc[0, "rmst"],
     )
-    survival, errors = km.predict(3.2), km.standard_errors_.loc[3.0]
-    expected = (
-        np.log(-np.log(survival)).diff()[1] ** 2
-        / ((errors / survival / np.log(survival)) ** 2).sum()
-    )
+    survival = km.predict(3.2)
+    errors = km.standard_errors_.loc[3.0]
+    log_log_difference = np.log(-np.log(survival)).diff()[1]
+    variance = ((errors / survival / np.log(survival)) ** 2).sum()
+    expected = log_log_difference**2 / variance
     assert_allclose(
         survival_difference_at_fixed_point_in_time_test(3.2, first, second).test_statistic, expected
     )
@@ -127,22 +131,22 @@ def test_lifelines_helpers_accept_the_curves():
 
 
 def test_logrank_of_a_whole_cohort_is_lifelines():
-    data = small_cohort(tied=True).assign(z=lambda d: d["z"] + (d["x"] > 1))
-    ours = statistics.logrank_test(kaplan_meier(data, FullCohort()))
-    theirs = multivariate_logrank_test(data["time"], data["z"], data["event"])
-    assert_allclose([ours.test_statistic, ours.p_value], [theirs.test_statistic, theirs.p_value])
-    two = data[data["z"] < 2]
+    data = small_cohort(tied=True).assign(z=lambda rows: rows["z"] + (rows["x"] > 1))
+    result = statistics.logrank_test(kaplan_meier(data, FullCohort()))
+    expected = multivariate_logrank_test(data["time"], data["z"], data["event"])
+    assert_allclose(
+        [result.test_statistic, result.p_value], [expected.test_statistic, expected.p_value]
+    )
+    two_groups = data[data["z"] < 2]
     assert_allclose(
         statistics.logrank_test(kaplan_meier(data, FullCohort()), [1, 0]).p_value,
-        multivariate_logrank_test(two["time"], two["z"], two["event"]).p_value,
+        multivariate_logrank_test(two_groups["time"], two_groups["z"], two_groups["event"]).p_value,
     )
 
 
 def test_sampling_weakens_the_logrank_test(wilms):
-    whole, sampled = (
-        statistics.logrank_test(kaplan_meier(wilms, d, group_col="stage3"))
-        for d in (FullCohort(), STRATIFIED)
-    )
+    whole = statistics.logrank_test(kaplan_meier(wilms, FullCohort(), group_col="stage3"))
+    sampled = statistics.logrank_test(kaplan_meier(wilms, STRATIFIED, group_col="stage3"))
     assert 0.1 < sampled.test_statistic / whole.test_statistic < 0.7
 
 
@@ -150,10 +154,10 @@ def test_restricted_mean_of_uncensored_times_is_their_mean():
     times = np.array([1.0, 2, 2, 5, 9])
     km = kaplan_meier(pd.DataFrame({"time": times, "event": 1}), FullCohort(), group_col=None)
     for t in (4, 20):
-        cut = np.minimum(times, t)
+        restricted = np.minimum(times, t)
         assert_allclose(
             statistics.restricted_mean_survival_time(km, t).iloc[0, :2],
-            [cut.mean(), cut.std() / np.sqrt(5)],
+            [restricted.mean(), restricted.std() / np.sqrt(5)],
         )
 
 
@@ -164,25 +168,22 @@ def test_a_group_with_no_events(cohort, variance):
         km = kaplan_meier(cohort, variance=variance)
     with pytest.warns(Warning, match="no events for 'safe'"):
         band = km.confidence_band()
-    assert (band["safe"] == [1, 0, 1]).all().all() and band["rest", "lower"].min() > 0.3
+    assert (band["safe"] == [1, 0, 1]).all().all()
+    assert band["rest", "lower"].min() > 0.3
     assert statistics.logrank_test(km).p_value < 0.01
 
 
 @pytest.mark.parametrize("variance", STRATEGIES)
 @pytest.mark.parametrize("kind", ["equal-precision", "equal-width", "pointwise"])
 def test_a_curve_that_reaches_zero(cohort, variance, kind):
-    cohort.loc[cohort.index[cohort["event"] == 1][:6], ["time", "z"]] = [
-        [6, 0],
-        [7, 0],
-        [8, 0],
-        [6, 1],
-        [7, 1],
-        [8, 1],
-    ]
+    six_cases = cohort.index[cohort["event"] == 1][:6]
+    cohort.loc[six_cases, ["time", "z"]] = [[6, 0], [7, 0], [8, 0], [6, 1], [7, 1], [8, 1]]
     km = kaplan_meier(cohort, variance=variance)
     band = km.confidence_band(span=(0, 8), kind=kind)[1]
-    assert band.iloc[-1].tolist()[:2] == [0, 0] and 0 < band["upper"].iloc[-1] < 1
-    assert np.isfinite(band).all().all() and np.isfinite(km.confidence_interval_).all().all()
+    assert band.iloc[-1].tolist()[:2] == [0, 0]
+    assert 0 < band["upper"].iloc[-1] < 1
+    assert np.isfinite(band).all().all()
+    assert np.isfinite(km.confidence_interval_).all().all()
     assert (km.standard_errors_.iloc[-1] == 0).all()
 
 

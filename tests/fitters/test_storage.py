@@ -36,8 +36,8 @@ def test_stored_fits_open_whole():
 @pytest.mark.parametrize("version", range(1, STORAGE_FORMAT + 1))
 def test_summaries_curves_and_bands_survive_opening_and_storing_again(version):
     for fitter, expected in load(f"format_{version}_full"):
-        for own in (fitter, pickle.loads(pickle.dumps(fitter)), copy.deepcopy(fitter)):
-            assert_allclose(full_answers(own), expected, rtol=1e-6, atol=1e-12)
+        for restored in (fitter, pickle.loads(pickle.dumps(fitter)), copy.deepcopy(fitter)):
+            assert_allclose(full_answers(restored), expected, rtol=1e-6, atol=1e-12)
 
 
 @pytest.mark.parametrize("version", range(2, STORAGE_FORMAT + 1))
@@ -76,8 +76,8 @@ def test_a_stored_cox_model_is_still_at_its_maximum(version):
 def test_a_stored_fit_gains_a_record_that_fits_again():
     fitter = load("format_2_kinds")[9][0]
     cohort = small_cohort(n=120, seed=1)
-    again = run_analysis(result_of(fitter).analysis, cohort)
-    assert list(again.names) == list(fitter.params_.index)
-    assert "rcs(x, 3)" in again.encoding.covariates.terms
-    assert_allclose(again.model.coef, fitter.params_)
+    refit = run_analysis(result_of(fitter).analysis, cohort)
+    assert list(refit.names) == list(fitter.params_.index)
+    assert "rcs(x, 3)" in refit.encoding.covariates.terms
+    assert_allclose(refit.model.coef, fitter.params_)
     assert "kept no record of its warnings" in report(fitter)

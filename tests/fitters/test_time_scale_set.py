@@ -18,7 +18,9 @@ from tests.studies import assert_same_fit
 def past_the_hump(seed, n=4000, level=1.0):
     """Return a trial whose log-normal hazard rises and falls. The coefficient is 0.5."""
     rng = np.random.default_rng(seed)
-    z1, z2, end = rng.integers(2, size=n), rng.normal(size=n), rng.uniform(1.25, 2.5, n)
+    z1 = rng.integers(2, size=n)
+    z2 = rng.normal(size=n)
+    end = rng.uniform(1.25, 2.5, n)
     speed = np.exp(0.5 * z1)
     time = np.exp(-ndtri_exp(-rng.exponential(size=n) * speed / np.exp(0.5 * z2) / level)) / speed
     data = pd.DataFrame({"time": np.minimum(time, end), "event": time <= end, "z1": z1, "z2": z2})
@@ -32,18 +34,20 @@ def humped():
 
 def test_the_three_scores_against_a_loop_over_the_events():
     fit = accelerated(simulate_ding(1500, 300, random_state=1), formula="z1")._fitted
-    data, theta = fit.model.data, 0.3
+    data = fit.model.data
+    theta = 0.3
     weights = fit.model.weights[data.layout.risk_slot]
     treated = data.X[:, 0]
-    time, risk = data.exit * np.exp(theta * treated), weights * np.exp(-theta * treated)
+    time = data.exit * np.exp(theta * treated)
+    risk = weights * np.exp(-theta * treated)
     cases = np.flatnonzero(data.event)[np.argsort(time[data.event])]
     mean = np.array([np.average(treated, weights=risk * (time >= time[i])) for i in cases])
-    held = mean * (1 - mean)
-    u = 2 * (held.cumsum() - held / 2) / held.sum() - 1
+    variances = mean * (1 - mean)
+    u = 2 * (variances.cumsum() - variances / 2) / variances.sum() - 1
     scores = np.array([u**0, 3**0.5 * u, 5**0.5 * (3 * u**2 - 1) / 2]) @ (treated[cases] - mean)
     point = Profile(data, fit.model.weights, np.ones(1), fit.weighting.noise().covariance)(theta)
     assert_allclose(point.scores, scores)
-    assert_allclose(point.information, held.sum())
+    assert_allclose(point.information, variances.sum())
 
 
 def test_the_set_ends_where_a_test_rejects():
@@ -72,8 +76,8 @@ def test_a_weight_in_time_finds_what_log_rank_cannot(humped):
 
 def test_the_weighted_fit_ignores_units_order_and_which_arm_is_treated(humped):
     expected = accelerated(humped)
-    moved = humped.assign(time=humped["time"] * 365).sample(frac=1, random_state=0)
-    assert_same_fit(accelerated(moved), expected, rtol=1e-3)
+    rewritten = humped.assign(time=humped["time"] * 365).sample(frac=1, random_state=0)
+    assert_same_fit(accelerated(rewritten), expected, rtol=1e-3)
     swapped = accelerated(humped.assign(z1=1 - humped["z1"]))
     assert_allclose(swapped.params_ * [-1, 1], expected.params_, atol=0.005)
 

@@ -97,9 +97,8 @@ def test_residuals_are_widened_for_the_many_predictors_that_shrank_them(rng):
         cc.CaseCohortCoxFitter(cc.FullCohort()), "x", predictors=names, random_state=0
     )
     frames = fitter.fit(roster, "time", "event", formula="x").imputed(roster)
-    predictors = np.column_stack([np.ones(400), roster[[*names, "event", "time"]].astype(float)])[
-        60:
-    ]
+    columns = roster[[*names, "event", "time"]].astype(float)
+    predictors = np.column_stack([np.ones(400), columns])[60:]
     squares = [np.linalg.lstsq(predictors, frame["x"][60:], rcond=None)[1] for frame in frames]
     unexplained = np.mean(squares) / (340 - predictors.shape[1])
     assert unexplained / roster["x"].var() == pytest.approx(1, abs=0.25)

@@ -44,47 +44,48 @@ def imputed(data, columns="x", fitter=None, n=4, outcome=("time", "event"), opti
 
 
 def test_pooling_matches_mice():
-    R = json.loads((REFERENCE / "pooling.json").read_text())
+    mice = json.loads((REFERENCE / "pooling.json").read_text())
     coef, total, freedom, missing = pool(
-        np.array(R["each"]), np.array(R["covariances"]), R["events"][0] - 2
+        np.array(mice["each"]), np.array(mice["covariances"]), mice["events"][0] - 2
     )
     assert_allclose(
-        [coef, np.diag(total), freedom, missing], [R[k] for k in ("estimate", "t", "df", "fmi")]
+        [coef, np.diag(total), freedom, missing],
+        [mice[name] for name in ("estimate", "t", "df", "fmi")],
     )
 
 
 def test_the_result_is_rubins_rules_on_fits_to_the_imputed_frames(cohort):
     data = with_gaps(cohort, "x", "z")
-    before, fitter = data.copy(), imputed(data, ["x", "z"])
-    fits = [cox(own) for own in fitter.imputed(data)]
+    before = data.copy()
+    fitter = imputed(data, ["x", "z"])
+    fits = [cox(frame) for frame in fitter.imputed(data)]
     expected = pool(
-        np.array([own.params_ for own in fits]),
-        np.array([own.variance_matrix_ for own in fits]),
+        np.array([fit.params_ for fit in fits]),
+        np.array([fit.variance_matrix_ for fit in fits]),
         cohort["event"].sum() - 2,
     )
-    found = (
+    attributes = (
         fitter.params_,
         fitter.variance_matrix_,
         fitter.degrees_of_freedom_,
         fitter.fraction_missing_information_,
     )
-    for own, right in zip(found, expected, strict=True):
-        assert_allclose(own, right)
-    risks = np.array([own.predict_absolute_risk(SUBJECTS, 0, 4).to_numpy().T for own in fits])
+    for attribute, expected_value in zip(attributes, expected, strict=True):
+        assert_allclose(attribute, expected_value)
+    risks = np.array([fit.predict_absolute_risk(SUBJECTS, 0, 4).to_numpy().T for fit in fits])
     hazard = -np.log1p(-risks[:, 0])
-    variance = ((risks[:, 1] / (1 - risks[:, 0])) ** 2 / hazard**2).mean(axis=0) + 1.25 * np.log(
-        hazard
-    ).var(axis=0, ddof=1)
-    pooled, level = (
-        fitter.predict_absolute_risk(SUBJECTS, 0, 4),
-        np.exp(np.log(hazard).mean(axis=0)),
-    )
-    assert_allclose(pooled["risk"], 1 - np.exp(-level))
+    within = ((risks[:, 1] / (1 - risks[:, 0])) ** 2 / hazard**2).mean(axis=0)
+    between = np.log(hazard).var(axis=0, ddof=1)
+    variance = within + 1.25 * between
+    pooled = fitter.predict_absolute_risk(SUBJECTS, 0, 4)
+    pooled_hazard = np.exp(np.log(hazard).mean(axis=0))
+    assert_allclose(pooled["risk"], 1 - np.exp(-pooled_hazard))
     assert_allclose(1 - fitter.predict_survival_function(SUBJECTS, [4]).iloc[0], pooled["risk"])
-    critical = np.log(-np.log1p(-pooled["upper"]) / level) / np.sqrt(variance)
+    critical = np.log(-np.log1p(-pooled["upper"]) / pooled_hazard) / np.sqrt(variance)
     assert critical.between(1.96, 2.6).all()
     band = fitter.confidence_band(SUBJECTS, span=(1, 4))[0].iloc[-1]
-    assert band["lower"] < 1 - pooled["upper"][0] and band["upper"] > 1 - pooled["lower"][0]
+    assert band["lower"] < 1 - pooled["upper"][0]
+    assert band["upper"] > 1 - pooled["lower"][0]
     pd.testing.assert_frame_equal(data, before)
     assert_allclose(pickle.loads(pickle.dumps(fitter)).summary, fitter.summary)
 
@@ -95,10 +96,8 @@ def test_imputations_use_the_outcome_and_vary_their_parameters():
     fitter = imputed(data, fitter=cc.CaseCohortCoxFitter(cc.FullCohort()), n=12)
     # Without the outcome the effect would be a fifth; with fixed parameters, the error half.
     assert fitter.params_["x"] == pytest.approx(0.5, abs=0.12)
-    assert (
-        fitter.standard_errors_["x"]
-        > 0.75 * cox(data.dropna(), cc.FullCohort()).standard_errors_["x"]
-    )
+    complete_cases = cox(data.dropna(), cc.FullCohort())
+    assert fitter.standard_errors_["x"] > 0.75 * complete_cases.standard_errors_["x"]
 
 
 def test_labels_positive_numbers_and_interactions_are_imputed_before_the_formula():
@@ -107,7 +106,8 @@ def test_labels_positive_numbers_and_interactions_are_imputed_before_the_formula
         level=np.exp(cohort["x"] * (2 * cohort["z"] - 1)),
         kind=pd.Categorical(np.resize(["b", "a", "c"], 2500), ["c", "b", "a"]),
     )
-    formula, whole = "np.log(level) * z + kind", cc.FullCohort()
+    formula = "np.log(level) * z + kind"
+    whole = cc.FullCohort()
     fitter = imputed(
         with_gaps(cohort, "level", "kind", every=2),
         ["level", "kind"],
@@ -116,10 +116,8 @@ def test_labels_positive_numbers_and_interactions_are_imputed_before_the_formula
     )
     complete = cox(cohort, whole, fit={"formula": formula}).params_
     assert fitter.params_.index.equals(complete.index)
-    assert (
-        fitter.params_.iloc[-1] == pytest.approx(complete.iloc[-1], abs=0.2)
-        and complete.iloc[-1] > 0.8
-    )
+    assert fitter.params_.iloc[-1] == pytest.approx(complete.iloc[-1], abs=0.2)
+    assert complete.iloc[-1] > 0.8
 
 
 def test_only_the_sampled_are_imputed_and_n_jobs_changes_nothing(cohort):
@@ -134,61 +132,23 @@ def test_only_the_sampled_are_imputed_and_n_jobs_changes_nothing(cohort):
 
 
 def test_every_fitter_is_wrapped(cohort):
-    causes, trial, visits = (
-        competing_cohort(n=300),
-        simulate_ding(2500, 300, random_state=1),
-        simulate_zhou(600, random_state=0),
-    )
+    causes = competing_cohort(n=300)
+    trial = simulate_ding(2500, 300, random_state=1)
+    visits = simulate_zhou(600, random_state=0)
     subject = {"x": 0.5, "z": 1, "z1": 1, "z2": 0.0}
+    exact = ("time", "event")
+    interval = ("lower", "upper")
+    by_group = {"group_col": "z"}
+    by_formula = {"formula": "x + z"}
+    sieve = cc.CaseCohortIntervalCoxFitter(SIMPLE, cc.Linearization())
+    accelerated = cc.CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1")
     for fitter, data, name, outcome, fit, time in (
-        (
-            cc.CaseCohortKaplanMeierFitter(SIMPLE),
-            cohort,
-            "z",
-            ("time", "event"),
-            {"group_col": "z"},
-            3,
-        ),
-        (
-            cc.CaseCohortAalenJohansenFitter(SIMPLE),
-            causes,
-            "z",
-            ("time", "event"),
-            {"group_col": "z"},
-            3,
-        ),
-        (
-            cc.CaseCohortCompetingRisksFitter(SIMPLE),
-            causes,
-            "x",
-            ("time", "event"),
-            {"formula": "x + z"},
-            3,
-        ),
-        (
-            cc.CaseCohortCoxFitter(SIMPLE, cc.Jackknife()),
-            cohort,
-            "x",
-            ("time", "event"),
-            {"formula": "x + z"},
-            3,
-        ),
-        (
-            cc.CaseCohortIntervalCoxFitter(SIMPLE, cc.Linearization()),
-            visits,
-            "z",
-            ("lower", "upper"),
-            {"formula": "z"},
-            0.3,
-        ),
-        (
-            cc.CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1"),
-            trial,
-            "z2",
-            ("time", "event"),
-            {"formula": "z2"},
-            0.3,
-        ),
+        (cc.CaseCohortKaplanMeierFitter(SIMPLE), cohort, "z", exact, by_group, 3),
+        (cc.CaseCohortAalenJohansenFitter(SIMPLE), causes, "z", exact, by_group, 3),
+        (cc.CaseCohortCompetingRisksFitter(SIMPLE), causes, "x", exact, by_formula, 3),
+        (cc.CaseCohortCoxFitter(SIMPLE, cc.Jackknife()), cohort, "x", exact, by_formula, 3),
+        (sieve, visits, "z", interval, {"formula": "z"}, 0.3),
+        (accelerated, trial, "z2", exact, {"formula": "z2"}, 0.3),
     ):
         pooled = imputed(with_gaps(data, name, every=12), name, fitter, 3, outcome, **fit)
         expected = fitter.fit(data, *outcome, **fit).confidence_band(subject, [time])
@@ -197,10 +157,8 @@ def test_every_fitter_is_wrapped(cohort):
 
 def test_standardised_risks_are_pooled(cohort):
     data = with_gaps(cohort, "x")
-    pooled, complete = (
-        standardized_risk(imputed(data), data, "z", [0, 1], 4),
-        standardized_risk(cox(cohort), cohort, "z", [0, 1], 4),
-    )
+    pooled = standardized_risk(imputed(data), data, "z", [0, 1], 4)
+    complete = standardized_risk(cox(cohort), cohort, "z", [0, 1], 4)
     assert_allclose(pooled, complete, atol=0.04)
 
 

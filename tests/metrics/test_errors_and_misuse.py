@@ -1,4 +1,4 @@
-"""The metrics' errors, and their notice of a wrong kind of prediction."""
+"""The standard errors and limits of the metrics, and of their differences."""
 
 import numpy as np
 import pytest
@@ -18,14 +18,12 @@ def test_the_metrics_errors_are_the_designs(cohort):
     X, y = STRATIFIED.to_xy(cohort, "time", "event")
     survival = stats.norm.cdf(0.8 - 0.3 * X["x"].to_numpy())
     # With no censoring, the Brier score is a weighted mean, whose linearised error is known.
-    loss, weighting = (
-        (survival - (y["duration"] > 4).to_numpy()) ** 2,
-        result_of(cox(cohort)).weighting,
-    )
+    loss = (survival - (y["duration"] > 4).to_numpy()) ** 2
+    weighting = result_of(cox(cohort)).weighting
     mean = np.average(loss, weights=y["weight"])
     error = weighting.noise().covariance((loss - mean)[:, None] / len(cohort)).item() ** 0.5
-    found = metrics.confidence_interval(y, survival, metrics.brier_score, times=4)
-    assert_allclose(found[["estimate", "se"]], [mean, error], rtol=0.12)
+    interval = metrics.confidence_interval(y, survival, metrics.brier_score, times=4)
+    assert_allclose(interval[["estimate", "se"]], [mean, error], rtol=0.12)
     gain = metrics.compare(y, X["x"] + X["z"], X["z"], n_resamples=100)
     assert gain["difference"] == pytest.approx(
         metrics.concordance_index(y, X["x"] + X["z"]) - metrics.concordance_index(y, X["z"])
@@ -34,4 +32,5 @@ def test_the_metrics_errors_are_the_designs(cohort):
     same = metrics.compare(
         y, X["x"], 2 * X["x"], "time_dependent_auc", times=[2, 4], n_resamples=10
     )
-    assert same.shape == (2, 5) and not same[["difference", "se"]].any(axis=None)
+    assert same.shape == (2, 5)
+    assert not same[["difference", "se"]].any(axis=None)

@@ -1,3 +1,5 @@
+"""The metrics, against other libraries and literal formulas."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,9 +16,8 @@ from tests.studies import REFERENCE, STRATIFIED, ipw, kaplan_meier, small_cohort
 
 
 def predictions(data, times):
-    return pd.DataFrame(
-        np.exp(-np.outer(times, np.exp(0.5 * data["x"] + 0.6 * data["z"]) / 14)), times
-    )
+    hazard = np.exp(0.5 * data["x"] + 0.6 * data["z"]) / 14
+    return pd.DataFrame(np.exp(-np.outer(times, hazard)), times)
 
 
 def test_harrell_of_a_whole_cohort_is_lifelines():
@@ -30,11 +31,10 @@ def test_harrell_of_a_whole_cohort_is_lifelines():
 
 
 def test_a_whole_cohort_is_scikit_survival():
-    data, expected = (
-        pd.read_csv(REFERENCE / "scored.csv"),
-        pd.read_json(REFERENCE / "scored.json", typ="series", precise_float=True),
-    )
-    y, times = FullCohort().to_xy(data, "time", "event")[1], expected["times"]
+    data = pd.read_csv(REFERENCE / "scored.csv")
+    expected = pd.read_json(REFERENCE / "scored.json", typ="series", precise_float=True)
+    y = FullCohort().to_xy(data, "time", "event")[1]
+    times = expected["times"]
     survival = np.exp(-np.outer(times, np.exp(data["risk"])))
     assert_allclose(
         metrics.concordance_index(y, data["risk"], method="uno", tau=times[-1]), expected["uno"]
@@ -49,9 +49,10 @@ def test_a_whole_cohort_is_scikit_survival():
 @pytest.mark.parametrize("tied", [False, True])
 def test_weighted_concordance_with_delayed_entry_pair_by_pair(tied):
     X, y = STRATIFIED.to_xy(small_cohort(tied=tied), "time", "event", "entry")
-    time, event, entry, weight = (
-        y[name].to_numpy() for name in ("duration", "event", "entry", "weight")
-    )
+    time = y["duration"].to_numpy()
+    event = y["event"].to_numpy()
+    entry = y["entry"].to_numpy()
+    weight = y["weight"].to_numpy()
     risk = X["x"].round(1).to_numpy()
     outlives = (time > time[:, None]) | ((time == time[:, None]) & ~event)
     pairs = np.outer(weight * event, weight) * (outlives & (entry < time[:, None]))
@@ -62,7 +63,8 @@ def test_weighted_concordance_with_delayed_entry_pair_by_pair(tied):
 def test_without_censoring_the_metrics_are_the_weighted_binary_ones(cohort):
     X, y = STRATIFIED.to_xy(cohort, "time", "event")
     assert y.loc[~y["event"], "duration"].min() > 2
-    failed, survival = y["duration"] <= 2, predictions(X, [2.0])
+    failed = y["duration"] <= 2
+    survival = predictions(X, [2.0])
     assert_allclose(
         metrics.time_dependent_auc(y, X["x"], 2.0),
         roc_auc_score(failed, X["x"], sample_weight=y["weight"]),
@@ -82,10 +84,8 @@ def test_delayed_entry_is_undone():
         }
     )
     seen = (data["time"] > data["entry"]).to_numpy()
-    whole, truncated = (
-        FullCohort().to_xy(data, "time", "event")[1],
-        FullCohort().to_xy(data[seen], "time", "event", "entry")[1],
-    )
+    whole = FullCohort().to_xy(data, "time", "event")[1]
+    truncated = FullCohort().to_xy(data[seen], "time", "event", "entry")[1]
     survival = np.exp(-0.5 * np.exp(risk))[None]
     assert_allclose(
         metrics.time_dependent_auc(truncated, risk[seen], 0.5),
@@ -129,11 +129,9 @@ def test_calibration_bins_hold_weighted_kaplan_meier_risks(cohort):
 )
 def test_each_metric_is_a_scorer(cohort, name, options):
     X, y = STRATIFIED.to_xy(cohort, "time", "event")
-    metric, fitter, folds = (
-        getattr(metrics, name),
-        CaseCohortCoxFitter(STRATIFIED),
-        CaseCohortKFold(2),
-    )
+    metric = getattr(metrics, name)
+    fitter = CaseCohortCoxFitter(STRATIFIED)
+    folds = CaseCohortKFold(2)
     scoring = metrics.make_survival_scorer(metric, **options)
     score = cross_val_score(
         make_pipeline(StandardScaler(), fitter), X, y, cv=folds, scoring=scoring
@@ -147,14 +145,8 @@ def test_each_metric_is_a_scorer(cohort, name, options):
             cross_val_score(fitter, X, y, cv=folds, scoring=make_scorer(metric, **options))[0],
         )
     else:
-        assert_allclose(
-            -score,
-            metric(
-                y.iloc[test],
-                fitter.predict_survival_function(X.iloc[test], options["times"]),
-                **options,
-            ),
-        )
+        survival = fitter.predict_survival_function(X.iloc[test], options["times"])
+        assert_allclose(-score, metric(y.iloc[test], survival, **options))
 
 
 def test_bad_arguments(cohort):
@@ -174,16 +166,20 @@ def test_bad_arguments(cohort):
 
 
 def test_a_true_model_is_calibrated_under_delayed_entry():
-    rng, n = np.random.default_rng(0), 200_000
-    rate, entry = 0.1 * np.exp(rng.normal(size=n)), rng.uniform(-1, 6, n).clip(0)
-    failure, end = rng.exponential(1 / rate), entry + rng.uniform(1, 8, n)
+    rng = np.random.default_rng(0)
+    n = 200_000
+    rate = 0.1 * np.exp(rng.normal(size=n))
+    entry = rng.uniform(-1, 6, n).clip(0)
+    failure = rng.exponential(1 / rate)
+    end = entry + rng.uniform(1, 8, n)
     data = pd.DataFrame({"entry": entry, "time": np.minimum(failure, end), "event": failure <= end})
     seen = failure > entry
     y = FullCohort().to_xy(data[seen], "time", "event", "entry")[1]
     for n_bins in (1, 5):
         curve = metrics.calibration_curve(y, np.exp(-5 * rate[seen])[None], 5.0, n_bins=n_bins)
-        reach = curve["upper"] - curve["lower"]  # about four standard errors
-        assert ((curve["predicted"] - curve["observed"]).abs() < reach).all() and reach.max() < 0.02
+        width = curve["upper"] - curve["lower"]  # about four standard errors
+        assert ((curve["predicted"] - curve["observed"]).abs() < width).all()
+        assert width.max() < 0.02
         assert_allclose(
             curve["share"] @ curve["predicted"], 1 - np.exp(-5 * rate).mean(), atol=0.005
         )

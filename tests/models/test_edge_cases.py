@@ -28,7 +28,8 @@ def test_interval_sums_equal_the_full_matrix(kind, size):
     rng = np.random.default_rng(size)
     start, stop = rng.integers(size + 1, size=(2, 60))
     covers = (start[:, None] <= np.arange(size)) & (np.arange(size) < stop[:, None])
-    values, increments = rng.normal(size=(60, 2)), rng.normal(size=size)
+    values = rng.normal(size=(60, 2))
+    increments = rng.normal(size=size)
     assert_allclose(kind(start, stop, size).total(values), covers.T @ values, atol=1e-12)
     assert_allclose(kind(start, stop, size).accumulate(increments), covers @ increments, atol=1e-12)
 
@@ -38,11 +39,12 @@ def test_interval_sums_equal_the_full_matrix(kind, size):
 def test_a_covariate_on_very_different_levels_in_each_baseline_stratum(cohort, method, shift):
     fit = {"formula": "x", "strata": "z", "entry_col": "entry"}
     shifted = cohort.assign(x=cohort["x"] + shift * cohort["z"])
-    moved, plain = (cox(own, method=method, fit=fit) for own in (shifted, cohort))
-    assert_same_fit(moved, plain, rtol=1e-6)
+    shifted_fit = cox(shifted, method=method, fit=fit)
+    plain_fit = cox(cohort, method=method, fit=fit)
+    assert_same_fit(shifted_fit, plain_fit, rtol=1e-6)
     assert_allclose(
-        moved.confidence_band(shifted[:4], [2, 4]),
-        plain.confidence_band(cohort[:4], [2, 4]),
+        shifted_fit.confidence_band(shifted[:4], [2, 4]),
+        plain_fit.confidence_band(cohort[:4], [2, 4]),
         rtol=1e-5,
     )
 
@@ -52,7 +54,7 @@ def test_a_covariate_on_very_different_levels_in_each_baseline_stratum(cohort, m
 )
 def test_a_covariate_that_jumps_for_everyone_at_once(cohort, options):
     cohort["id"] = cohort.index
-    late = cohort[cohort["time"] > 2].assign(entry=2.0, x=lambda d: d["x"] + 90)
+    late = cohort[cohort["time"] > 2].assign(entry=2.0, x=lambda rows: rows["x"] + 90)
     early = cohort.assign(
         time=cohort["time"].clip(upper=2), event=cohort["event"] * (cohort["time"] <= 2)
     )
@@ -70,10 +72,8 @@ def test_a_covariate_that_jumps_for_everyone_at_once(cohort, options):
 def test_one_extreme_risk_leaves_the_curves_errors_intact(cohort, outlier, entry):
     cohort.loc[cohort["time"].idxmin(), "x"] = outlier
     fitter = cox(cohort, fit={"entry_col": entry})
-    fit, curve = (
-        fitter._fitted,
-        fitter._fitted.subjects({"x": 0, "z": 0})[0].curve_at(np.array([1.0, 4.0])),
-    )
+    fit = fitter._fitted
+    curve = fit.subjects({"x": 0, "z": 0})[0].curve_at(np.array([1.0, 4.0]))
     dense = fit.weighting.noise().covariance(curve.tangent(np.eye(len(fit.weighting.weights))).T)
     errors = fit.uncertainty.curves.errors(curve, IDENTITY).standard_error
     assert_allclose(errors**2, np.diag(dense), rtol=1e-6)
@@ -84,25 +84,21 @@ def test_one_extreme_risk_leaves_the_curves_errors_intact(cohort, outlier, entry
 @pytest.mark.filterwarnings("ignore:Column .x. has the value 999")
 def test_one_extreme_risk_leaves_the_jackknife_intact(cohort, entry):
     first = cohort["time"].idxmin()
-    extreme, without = (
-        cox(own, FullCohort(), Jackknife(), fit={"entry_col": entry})
-        for own in (
-            cohort.assign(x=cohort["x"].mask(cohort.index == first, 999)),
-            cohort.drop(first),
-        )
-    )
+    with_outlier = cohort.assign(x=cohort["x"].mask(cohort.index == first, 999))
+    extreme = cox(with_outlier, FullCohort(), Jackknife(), fit={"entry_col": entry})
+    without = cox(cohort.drop(first), FullCohort(), Jackknife(), fit={"entry_col": entry})
     assert_allclose(extreme.standard_errors_, without.standard_errors_, rtol=0.01)
     assert_allclose(
-        *(own.predict_absolute_risk(cohort[:1], 1, 4) for own in (extreme, without)), rtol=0.03
+        extreme.predict_absolute_risk(cohort[:1], 1, 4),
+        without.predict_absolute_risk(cohort[:1], 1, 4),
+        rtol=0.03,
     )
 
 
 def test_measuring_all_but_one_gives_nearly_the_whole_cohorts_band(cohort):
     cohort = cohort.assign(few=cohort.index < 3, measured=cohort.index > 0)
-    nearly, whole = (
-        kaplan_meier(cohort, own, group_col=None)
-        for own in (TwoPhase("measured", stratum_col="few"), FullCohort())
-    )
+    nearly = kaplan_meier(cohort, TwoPhase("measured", stratum_col="few"), group_col=None)
+    whole = kaplan_meier(cohort, FullCohort(), group_col=None)
     assert_allclose(nearly.confidence_band([1, 4]), whole.confidence_band([1, 4]), atol=0.015)
 
 
@@ -120,10 +116,8 @@ def test_a_stratum_of_cases_alone(cohort):
 @pytest.mark.filterwarnings("ignore:.*where a random one would hold about")
 def test_counts_give_the_band_of_repeated_rows():
     data = small_cohort(tied=True).assign(count=5)
-    counted, repeated = (
-        kaplan_meier(data, weights_col="count"),
-        kaplan_meier(data.loc[data.index.repeat(5)]),
-    )
+    counted = kaplan_meier(data, weights_col="count")
+    repeated = kaplan_meier(data.loc[data.index.repeat(5)])
     assert_allclose(counted.confidence_band([1, 4]), repeated.confidence_band([1, 4]), atol=0.004)
     with pytest.raises(ValueError, match="worked out from rows"):
         CaseCohortCoxFitter(STRATIFIED).fit(
@@ -140,7 +134,8 @@ def test_a_split_is_no_censoring_in_the_event_table(cohort):
 
 def test_a_large_fit_equals_the_small_one_it_repeats(cohort):
     options = {"design": FullCohort(), "ties": "breslow", "fit": {"entry_col": "entry"}}
-    large, small = cox(pd.concat([cohort] * 100), **options), cox(cohort, **options)
+    large = cox(pd.concat([cohort] * 100), **options)
+    small = cox(cohort, **options)
     assert_allclose(large.params_, small.params_, rtol=1e-8)
     assert_allclose(large.standard_errors_ * 10, small.standard_errors_, rtol=1e-8)
     with pytest.warns(Warning, match="'z' is heading for infinity"):
@@ -162,5 +157,5 @@ def test_events_at_time_zero_are_as_any_other(wilms, method):
     expected = cox(rows.assign(time=rows["time"] + 1), SIMPLE, **options)
     noise = np.resize([0, 1, -1], len(rows)) * (0.1 + 0.2 - 0.3)
     options["fit"]["entry_col"] = "entry"
-    for own in (rows, rows.assign(time=rows["time"] + noise), rows.assign(entry=100 * noise)):
-        assert_allclose(cox(own, SIMPLE, **options).summary, expected.summary)
+    for data in (rows, rows.assign(time=rows["time"] + noise), rows.assign(entry=100 * noise)):
+        assert_allclose(cox(data, SIMPLE, **options).summary, expected.summary)

@@ -1,3 +1,5 @@
+"""Planning a study, against Borgan's tables and the errors of real fits."""
+
 from itertools import product
 
 import numpy as np
@@ -69,9 +71,8 @@ def test_borgans_table_2(censoring, mean, sd):
         censoring=censoring,
     )
     fractions = plan.allocate(10**7) / plan.stratum_sizes
-    assert [*(100 * plan.efficiency(10**7)).round(1), *fractions.round(3)] == TABLE_2[
-        censoring, mean, sd
-    ]
+    percentages = (100 * plan.efficiency(10**7)).round(1)
+    assert [*percentages, *fractions.round(3)] == TABLE_2[censoring, mean, sd]
 
 
 def test_the_general_formula_tends_to_the_binary_one():
@@ -89,7 +90,8 @@ def test_the_general_formula_tends_to_the_binary_one():
 
 
 def test_any_covariates_predict_the_errors_of_a_fit():
-    rng, n = np.random.default_rng(0), 60000
+    rng = np.random.default_rng(0)
+    n = 60000
     x = rng.normal(size=n)
     data = pd.DataFrame(
         {"x": x, "z": x + rng.normal(size=n) > 0, "stratum": x + rng.normal(size=n) > 1}
@@ -123,9 +125,17 @@ def test_allocation_is_the_best_in_whole_people(strata, share):
     least = np.minimum(sizes, 2)
     size = int(least.sum() + share * (sizes - least).sum())
     counts = apportion(shares, sizes, size)
-    assert counts.sum() == size and (least <= counts).all() and (counts <= sizes).all()
-    options = [own for own in product(*map(range, least, sizes + 1)) if sum(own) == size]
-    assert (shares**2 / counts).sum() <= min((shares**2 / own).sum() for own in options) + 1e-9
+    assert counts.sum() == size
+    assert (least <= counts).all()
+    assert (counts <= sizes).all()
+    allocations = [
+        allocation
+        for allocation in product(*map(range, least, sizes + 1))
+        if sum(allocation) == size
+    ]
+    assert (shares**2 / counts).sum() <= min(
+        (shares**2 / allocation).sum() for allocation in allocations
+    ) + 1e-9
 
 
 @pytest.mark.parametrize("allocation", ["simple", "proportional", "optimal"])
@@ -158,12 +168,15 @@ def test_drawing(wilms):
 
     def counts(**options):
         drawn = draw_subcohort(wilms, 400, stratum_col="stratum", random_state=0, **options)
-        assert drawn.dtype == bool and drawn.index.equals(wilms.index)
+        assert drawn.dtype == bool
+        assert drawn.index.equals(wilms.index)
         return drawn.groupby(wilms["stratum"]).sum().tolist()
 
-    assert counts() == [360, 40] and counts(allocation="equal") == [200, 200]
+    assert counts() == [360, 40]
+    assert counts(allocation="equal") == [200, 200]
     assert counts(allocation={2: 150, 1: 250}) == [250, 150]
-    assert counts(bernoulli=True) != [360, 40] and abs(sum(counts(bernoulli=True)) - 400) < 60
+    assert counts(bernoulli=True) != [360, 40]
+    assert abs(sum(counts(bernoulli=True)) - 400) < 60
     chances = np.mean(
         [draw_subcohort(wilms[:10], 3, random_state=seed) for seed in range(600)], axis=0
     )
@@ -180,16 +193,13 @@ def test_drawing(wilms):
 
 def test_emulating_and_comparing_designs(cohort):
     roster = emulate_case_cohort(cohort, 100, "event", "x", stratum_col="stratum", random_state=0)
-    assert (
-        roster["x"].notna().equals(roster["subcohort"] | (roster["event"] == 1))
-        and cohort["x"].notna().all()
-    )
+    assert roster["x"].notna().equals(roster["subcohort"] | (roster["event"] == 1))
+    assert cohort["x"].notna().all()
     assert_same_fit(cox(roster), cox(cohort.assign(subcohort=roster["subcohort"])))
     designs = {"small": {"size": 40}, "large": {"size": 160, "stratum_col": "stratum"}}
     table = compare_designs(
         cohort, "time", "event", designs, formula="x + z", n_draws=30, random_state=0
     )
-    assert (table.loc["small", "efficiency"] < 0.7).all() and (
-        table.loc["large", "efficiency"] > 0.75
-    ).all()
+    assert (table.loc["small", "efficiency"] < 0.7).all()
+    assert (table.loc["large", "efficiency"] > 0.75).all()
     assert_allclose(table.loc["large", "mean coef"], table.loc["large", "cohort coef"], atol=0.06)

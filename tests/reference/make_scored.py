@@ -8,13 +8,16 @@ import pandas as pd
 from sksurv import metrics
 from sksurv.util import Surv
 
-rng, times = np.random.default_rng(0), [0.2, 0.5, 1.0, 1.5]
+rng = np.random.default_rng(0)
+times = [0.2, 0.5, 1.0, 1.5]
 risk = rng.normal(size=150).round(1)
-failure, censoring = rng.exponential(np.exp(-risk)).round(6), rng.uniform(0, 3, 150).round(6)
+failure = rng.exponential(np.exp(-risk)).round(6)
+censoring = rng.uniform(0, 3, 150).round(6)
 data = pd.DataFrame(
     {"time": np.minimum(failure, censoring), "event": failure < censoring, "risk": risk}
 )
-y, survival = Surv.from_dataframe("event", "time", data), np.exp(-np.outer(np.exp(risk), times))
+y = Surv.from_dataframe("event", "time", data)
+survival = np.exp(-np.outer(np.exp(risk), times))
 values = {
     "times": times,
     "uno": metrics.concordance_index_ipcw(y, y, risk, tau=times[-1])[0],

@@ -7,7 +7,8 @@ from tests.studies import (
     cox,
 )
 
-FITTER, WHOLE = cc.CaseCohortCoxFitter(STRATIFIED), cc.FullCohort()
+FITTER = cc.CaseCohortCoxFitter(STRATIFIED)
+WHOLE = cc.FullCohort()
 
 
 def fit(data, formula, design=SIMPLE, **options):

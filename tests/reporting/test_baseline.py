@@ -21,14 +21,14 @@ def test_table_one_describes_the_cohort(thirds):
         "subcohort": roster[roster["subcohort"]],
         "cases": census[census["event"] == 1],
     }
-    for name, own in groups.items():
+    for name, rows in groups.items():
         expected = [
-            len(own),
-            own["x"].mean(),
-            own["x"].std(),
-            *own["x"].quantile([0.5, 0.25, 0.75]),
+            len(rows),
+            rows["x"].mean(),
+            rows["x"].std(),
+            *rows["x"].quantile([0.5, 0.25, 0.75]),
             0,
-            100 * own["z"].mean(),
+            100 * rows["z"].mean(),
         ]
         assert_allclose(table[name].drop(("people", "sampled"))[:8], expected)
     assert table.loc[("site", "missing"), "cohort"] == roster["site"].isna().sum() > 0
@@ -43,9 +43,8 @@ def test_table_one_describes_the_cohort(thirds):
 def test_table_one_takes_from_the_roster_what_it_has(cohort):
     sampled = ipw(cohort) > 0
     data = cohort.assign(assay=cohort["x"].where(sampled), filled=cohort["x"] * sampled)
-    means = reporting.table_one(STRATIFIED, data, "event", ["x", "assay", "filled"])["cohort"][
-        :, "mean"
-    ]
+    table = reporting.table_one(STRATIFIED, data, "event", ["x", "assay", "filled"])
+    means = table["cohort"][:, "mean"]
     assert_allclose(
         means, [cohort["x"].mean(), *[np.average(cohort["x"], weights=ipw(cohort))] * 2]
     )
@@ -55,10 +54,10 @@ def test_table_one_weights_the_non_cases_of_a_two_phase_study(cohort):
     cohort["measured"] = (cohort["event"] + cohort["z"] > 0) | (cohort.index % 3 == 0)
     data = cohort.assign(x=cohort["x"].where(cohort["measured"]))
     design = cc.TwoPhase("measured", stratum_col=["event", "z"])
-    found = reporting.table_one(design, data, "event", ["x", "z"])["non-cases"]
-    others = data[data["event"] == 0]
-    mean = others.groupby("z")["x"].transform("mean").mean()
+    column = reporting.table_one(design, data, "event", ["x", "z"])["non-cases"]
+    non_cases = data[data["event"] == 0]
+    mean = non_cases.groupby("z")["x"].transform("mean").mean()
     assert_allclose(
-        found[[("people", "n"), ("z", "%"), ("x", "mean")]],
-        [len(others), 100 * others["z"].mean(), mean],
+        column[[("people", "n"), ("z", "%"), ("x", "mean")]],
+        [len(non_cases), 100 * non_cases["z"].mean(), mean],
     )

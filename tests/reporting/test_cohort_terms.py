@@ -37,12 +37,10 @@ def test_terms_follow_the_cohort_and_are_frozen(thirds):
 
 
 def test_the_spline_is_that_of_rms():
-    R, data = (
-        json.loads((REFERENCE / "spline.json").read_text()),
-        pd.read_csv(REFERENCE / "competing.csv"),
-    )
+    rms = json.loads((REFERENCE / "spline.json").read_text())
+    data = pd.read_csv(REFERENCE / "competing.csv")
     fitted = result_of(fit(data.assign(event=data["event"] == 1), "rcs(x, 5)", WHOLE))
-    assert_allclose(fitted.encoding.covariates.transform(data[:40]), R["basis"], atol=1e-9)
+    assert_allclose(fitted.encoding.covariates.transform(data[:40]), rms["basis"], atol=1e-9)
 
 
 @pytest.mark.parametrize(

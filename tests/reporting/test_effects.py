@@ -56,42 +56,29 @@ def test_subgroups_are_one_model_with_an_interaction(cohort, options):
     )
     assert table.loc["z", "cases"].tolist() == cohort.groupby("z")["event"].sum().tolist()
     labels = reporting.plot_subgroups(table).get_yticklabels()
-    assert [own.get_text() for own in labels[:-3:-1]] == ["Overall", "site: $c$"] and not labels[
-        -2
-    ].get_parse_math()
+    assert [label.get_text() for label in labels[:-3:-1]] == ["Overall", "site: $c$"]
+    assert not labels[-2].get_parse_math()
 
 
 def test_the_tables_take_imputations_and_causes(cohort):
     gappy = cohort.assign(x=cohort["x"].mask(cohort.index % 15 == 0))
     imputing = cc.MultiplyImputed(FITTER, "x", n_imputations=2, random_state=0)
-    found, complete = (
-        reporting.subgroups(own, data, "time", "event", "x", "z")
-        for own, data in ((imputing, gappy), (FITTER, cohort))
-    )
-    assert_allclose(found["coef"], complete["coef"], atol=0.15)
+    imputed = reporting.subgroups(imputing, gappy, "time", "event", "x", "z")
+    complete = reporting.subgroups(FITTER, cohort, "time", "event", "x", "z")
+    assert_allclose(imputed["coef"], complete["coef"], atol=0.15)
     causes = competing_cohort(n=300)
-    table = reporting.by_quantile(
-        cc.CaseCohortCompetingRisksFitter(WHOLE),
-        causes,
-        "time",
-        "event",
-        "x",
-        2,
-        event_of_interest=2,
+    competing = cc.CaseCohortCompetingRisksFitter(WHOLE)
+    table = reporting.by_quantile(competing, causes, "time", "event", "x", 2, event_of_interest=2)
+    second_cause = causes.assign(event=causes["event"] == 2)
+    expected = reporting.by_quantile(
+        cc.CaseCohortCoxFitter(WHOLE), second_cause, "time", "event", "x", 2
     )
-    alone = reporting.by_quantile(
-        cc.CaseCohortCoxFitter(WHOLE),
-        causes.assign(event=causes["event"] == 2),
-        "time",
-        "event",
-        "x",
-        2,
-    )
-    assert_allclose(table, alone)
+    assert_allclose(table, expected)
 
 
 def test_the_tables_keep_a_fitted_models_adjustment_but_not_its_terms_of_the_exposure(cohort):
-    options, outcome = {"entry_col": "entry", "strata": "stratum"}, ("time", "event")
+    options = {"entry_col": "entry", "strata": "stratum"}
+    outcome = ("time", "event")
     fitted = cox(cohort, fit=options | {"formula": "rcs(x, 3) + I(z + 1)"})
     adjusted = reporting.by_quantile(FITTER, cohort, *outcome, "x", formula="z", **options)
     assert_allclose(reporting.by_quantile(fitted, cohort, *outcome, "x"), adjusted, atol=1e-7)
@@ -119,8 +106,8 @@ def test_subgroups_that_the_adjustment_already_holds(cohort, adjusting, by, span
     table = reporting.subgroups(FITTER, cohort, "time", "event", "x", by, formula=adjusting)
     slopes = {f"x{k}": cohort["x"] * (cohort[by] == k) for k in sorted(set(cohort[by]))}
     separate = fit(cohort.assign(**slopes), " + ".join([spanning, *slopes]), STRATIFIED)
-    wanted = ["coef", "se(coef)"]
-    assert_allclose(table.loc[by, wanted], separate.summary.loc[list(slopes), wanted], rtol=1e-6)
+    columns = ["coef", "se(coef)"]
+    assert_allclose(table.loc[by, columns], separate.summary.loc[list(slopes), columns], rtol=1e-6)
 
 
 def test_subgroups_of_a_matching_variable():
@@ -129,10 +116,11 @@ def test_subgroups_of_a_matching_variable():
     )
     fitter = cc.CaseCohortCoxFitter(cc.NestedCaseControl(set_col="set"))
     table = reporting.subgroups(fitter, sets, "time", "event", "x", "z")
-    apart = [
-        fitter.fit(own, "time", "event", formula="x").params_.item() for _, own in sets.groupby("z")
+    separate_coefs = [
+        fitter.fit(rows, "time", "event", formula="x").params_.item()
+        for _, rows in sets.groupby("z")
     ]
-    assert_allclose(table.loc["z", "coef"], apart, rtol=1e-6)
+    assert_allclose(table.loc["z", "coef"], separate_coefs, rtol=1e-6)
 
 
 @pytest.mark.parametrize("exposure", ["label", "up"])
@@ -163,14 +151,14 @@ def test_the_subgroups_messages_name_the_users_levels(cohort):
 
 
 def test_a_subgroup_with_a_handful_of_cases_warns(cohort):
-    place = cohort.groupby("event").cumcount()
+    position = cohort.groupby("event").cumcount()
 
     def messages(n_cases):
-        rare = place < np.where(cohort["event"], n_cases, 50)
+        rare = position < np.where(cohort["event"], n_cases, 50)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             reporting.subgroups(FITTER, cohort.assign(rare=rare), "time", "event", "x", "rare")
-        return " ".join(str(own.message) for own in caught)
+        return " ".join(str(warning.message) for warning in caught)
 
     assert "In 'rare', the subgroup True has under 5 sampled cases" in messages(4)
     assert "sampled cases" not in messages(5)

@@ -21,7 +21,9 @@ from tests.studies import (
 class Text(HTMLParser):
     def __init__(self, page):
         super().__init__()
-        self.text, self.tags, self.sources = "", set(), []
+        self.text = ""
+        self.tags = set()
+        self.sources = []
         self.feed(page)
 
     def handle_data(self, data):
@@ -34,9 +36,8 @@ class Text(HTMLParser):
 
 def test_the_report_tells_what_was_fitted_and_keeps_text_as_text(cohort, tmp_path):
     label = "<script>$a$&</script>"
-    cohort = cohort.assign(
-        kind=np.where(cohort["z"], label, "0ther"), ok=cohort.index % 10 > 0
-    ).rename(columns={"stratum": label})
+    cohort = cohort.assign(kind=np.where(cohort["z"], label, "0ther"), ok=cohort.index % 10 > 0)
+    cohort = cohort.rename(columns={"stratum": label})
     design = cc.CaseCohort("subcohort", stratum_col=label, measured_col="ok")
     fitter = cox(
         cohort,
@@ -47,15 +48,16 @@ def test_the_report_tells_what_was_fitted_and_keeps_text_as_text(cohort, tmp_pat
         fit={"formula": "per_sd(x) + kind"},
     )
     table = reporting.subgroups(fitter, cohort, "time", "event", "x", "kind")
-    more = {f"<h>{label}": [table, reporting.plot_subgroups(table), "words & more"]}
-    page = reporting.report(fitter, tmp_path / "report.html", title=label, sections=more)
-    shown = Text((tmp_path / "report.html").read_text("utf-8"))
-    assert "script" not in shown.tags and all(own.startswith("data:") for own in shown.sources)
-    lost = ((ipw(cohort, label) > 0) & ~cohort["ok"]).sum()
+    sections = {f"<h>{label}": [table, reporting.plot_subgroups(table), "words & more"]}
+    page = reporting.report(fitter, tmp_path / "report.html", title=label, sections=sections)
+    parsed = Text((tmp_path / "report.html").read_text("utf-8"))
+    assert "script" not in parsed.tags
+    assert all(source.startswith("data:") for source in parsed.sources)
+    n_unmeasured = ((ipw(cohort, label) > 0) & ~cohort["ok"]).sum()
     for expected in (
         f"kind[T.{label}]",
         f"strata of {label}",
-        f"{lost} (",
+        f"{n_unmeasured} (",
         "jackknife",
         "Breslow (1974)",
         "GLOBAL",
@@ -64,15 +66,14 @@ def test_the_report_tells_what_was_fitted_and_keeps_text_as_text(cohort, tmp_pat
         "words & more",
         f"{fitter.hazard_ratios_.iloc[0]:.3f}",
     ):
-        assert expected in shown.text
-    assert "Efron" not in shown.text and "<html" not in page._repr_html_()
+        assert expected in parsed.text
+    assert "Efron" not in parsed.text
+    assert "<html" not in page._repr_html_()
 
 
 def test_every_kind_of_fit_has_a_report(cohort):
-    causes, sets = (
-        competing_cohort(),
-        draw_nested_case_control(cohort, "time", "event", 1, random_state=0),
-    )
+    causes = competing_cohort()
+    sets = draw_nested_case_control(cohort, "time", "event", 1, random_state=0)
     gappy = cohort.assign(z=cohort["z"].mask(cohort.index % 9 == 0))
     for fitter, data, options, cited in (
         (
@@ -103,16 +104,16 @@ def test_every_kind_of_fit_has_a_report(cohort):
     ):
         assert cited in reporting.report(fitter.fit(data, "time", "event", **options))
     sieve = cc.CaseCohortIntervalCoxFitter(SIMPLE, cc.Linearization())
-    assert "Cai (2017)" in reporting.report(
-        sieve.fit(simulate_zhou(400, random_state=0), "lower", "upper", formula="z")
-    )
+    sieve.fit(simulate_zhou(400, random_state=0), "lower", "upper", formula="z")
+    assert "Cai (2017)" in reporting.report(sieve)
 
 
 def test_added_tables_and_their_plots_say_what_they_show(cohort):
     fitter = cox(cohort, fit={"formula": "x + z"})
     risks = statistics.standardized_risk(fitter, cohort, "z", [0, 1], [1, 2, 3], band="time")
     groups = reporting.subgroups(fitter, cohort, "time", "event", "per_sd(x)", "z")
-    dose, gain = fitter.dose_response("x", [1], reference=0.25), pd.Series({"gain": 0.5})
+    dose = fitter.dose_response("x", [1], reference=0.25)
+    gain = pd.Series({"gain": 0.5})
     page = reporting.report(fitter, sections={"More": [risks, groups, dose, gain]})
     for expected in (
         "<th>time</th>",

@@ -1,3 +1,5 @@
+"""Confidence bands and absolute risks of a regression."""
+
 import math
 
 import numpy as np
@@ -32,14 +34,16 @@ def test_shape_and_order_of_every_kind(cohort, variance, kind, span):
     fitter = cox(cohort, variance=variance, random_state=None)
     band = fitter.confidence_band(PATIENTS, kind=kind, span=span)
     assert list(band.columns) == [
-        (who, part) for who in PATIENTS.index for part in ("survival", "lower", "upper")
+        (patient, part) for patient in PATIENTS.index for part in ("survival", "lower", "upper")
     ]
     assert_allclose(
         band.xs("survival", axis=1, level=1), fitter.predict_survival_function(PATIENTS, band.index)
     )
-    assert ((band >= 0) & (band <= 1)).all().all() and (band.diff().iloc[1:] <= 0).all().all()
+    assert ((band >= 0) & (band <= 1)).all().all()
+    assert (band.diff().iloc[1:] <= 0).all().all()
     high = band["high"]
-    assert (high["lower"] <= high["survival"]).all() and (high["survival"] <= high["upper"]).all()
+    assert (high["lower"] <= high["survival"]).all()
+    assert (high["survival"] <= high["upper"]).all()
     assert (high["upper"] - high["lower"]).iloc[-1] > 0.1
     pd.testing.assert_frame_equal(fitter.confidence_band(PATIENTS, kind=kind, span=span), band)
 

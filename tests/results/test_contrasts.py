@@ -19,25 +19,23 @@ from tests.studies import (
 @pytest.mark.parametrize("variance", [None, cc.Jackknife()])
 def test_a_contrast_is_a_coefficient_of_the_recoded_model(cohort, variance):
     fitter = cox(cohort, variance=variance, fit={"formula": "x * z + entry"})
-    found = fitter.contrast({"x": 1, "z": 0}, {"x": 0, "z": 0}).iloc[0]
-    assert_allclose(found, fitter.summary.loc["x"].iloc[[1, 5, 6, 0, 2, 9]])
+    contrast = fitter.contrast({"x": 1, "z": 0}, {"x": 0, "z": 0}).iloc[0]
+    assert_allclose(contrast, fitter.summary.loc["x"].iloc[[1, 5, 6, 0, 2, 9]])
     recoded = cox(
         cohort.assign(z=1 - cohort["z"]), variance=variance, fit={"formula": "x * z + entry"}
     )
-    found = fitter.contrast({"x": 1, "z": 1}, {"x": 0, "z": 1}).iloc[0]
-    assert_allclose(found, recoded.summary.loc["x"].iloc[[1, 5, 6, 0, 2, 9]], rtol=1e-6)
-    both = ["x", "x:z"]
-    assert_allclose(fitter.wald_test(both), recoded.wald_test(both), rtol=1e-6)
+    contrast = fitter.contrast({"x": 1, "z": 1}, {"x": 0, "z": 1}).iloc[0]
+    assert_allclose(contrast, recoded.summary.loc["x"].iloc[[1, 5, 6, 0, 2, 9]], rtol=1e-6)
+    terms = ["x", "x:z"]
+    assert_allclose(fitter.wald_test(terms), recoded.wald_test(terms), rtol=1e-6)
     with pytest.raises(ValueError, match="depends on 'z', through an interaction"):
         fitter.contrast({"x": 1}, {"x": 0})
 
 
 def test_the_dose_response_band_and_tests(cohort):
     fitter = cox(cohort, fit={"formula": "rcs(x, 4) + z"})
-    band, points = (
-        fitter.dose_response("x", reference=0, kind=kind)
-        for kind in ("equal-precision", "pointwise")
-    )
+    band = fitter.dose_response("x", reference=0, kind="equal-precision")
+    points = fitter.dose_response("x", reference=0, kind="pointwise")
     assert_allclose(points, fitter.contrast(pd.DataFrame({"x": points.index}), {"x": 0}))
     assert band.loc[0].iloc[:3].tolist() == [1, 1, 1]
     critical = (np.log(band["upper"]) - band["coef"]) / band["se(coef)"]
@@ -54,18 +52,14 @@ def test_the_dose_response_band_and_tests(cohort):
 
 
 def test_contrasts_know_causes_and_time_scales():
-    fitter = cc.CaseCohortCompetingRisksFitter(SIMPLE).fit(
-        competing_cohort(), "time", "event", formula="x + z"
-    )
-    assert fitter.contrast({"x": 1}, {"x": 0}, cause=2)["coef"].item() == pytest.approx(
-        fitter.params_[2, "x"]
-    )
-    trial = simulate_ding(2500, 300, random_state=1)
-    fitter = cc.CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1").fit(
-        trial, "time", "event"
-    )
+    competing = cc.CaseCohortCompetingRisksFitter(SIMPLE)
+    competing.fit(competing_cohort(), "time", "event", formula="x + z")
+    contrast = competing.contrast({"x": 1}, {"x": 0}, cause=2)
+    assert contrast["coef"].item() == pytest.approx(competing.params_[2, "x"])
+    accelerated = cc.CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1")
+    accelerated.fit(simulate_ding(2500, 300, random_state=1), "time", "event")
     with pytest.raises(ValueError, match="rescales time"):
-        fitter.contrast({"z1": 1}, {"z1": 0})
+        accelerated.contrast({"z1": 1}, {"z1": 0})
 
 
 def test_a_plot_for_a_paper_is_not_drawn_over_the_last(cohort):

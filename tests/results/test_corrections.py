@@ -41,7 +41,8 @@ def event_times(rows):
 def span_of(rows):
     """From the fifth event, for as long as ten controls (or, of a few, ten people) are at risk."""
     controls = rows[rows["event"] == 0]
-    return event_times(rows)[4], np.sort((controls if len(controls) >= 20 else rows)["time"])[-10]
+    counted = controls if len(controls) >= 20 else rows
+    return event_times(rows)[4], np.sort(counted["time"])[-10]
 
 
 def grid_of(rows, start, end):
@@ -60,11 +61,13 @@ def one_event(rows, weights, grid):
 
 
 def literal_band(hazard_of, rows, weights, last_jump):
-    hazard, influence = hazard_of(weights), literal.derivatives(hazard_of, weights)
+    hazard = hazard_of(weights)
+    influence = literal.derivatives(hazard_of, weights)
     covariance = literal.two_phase_covariance(influence, weights, rows["event"].to_numpy())
     critical = literal.critical_value(covariance, freedom=(rows["event"] == 0).sum() - 1)
-    half = critical * np.sqrt(np.diag(covariance)) / (3 * hazard ** (2 / 3))
-    low, high = (np.cbrt(hazard) - half) ** 3, (np.cbrt(hazard) + half) ** 3 + last_jump
+    half_width = critical * np.sqrt(np.diag(covariance)) / (3 * hazard ** (2 / 3))
+    low = (np.cbrt(hazard) - half_width) ** 3
+    high = (np.cbrt(hazard) + half_width) ** 3 + last_jump
     return np.maximum.accumulate(low), np.minimum.accumulate(high[::-1])[::-1]
 
 
@@ -92,7 +95,8 @@ def test_the_default_span_ends_while_ten_controls_are_at_risk(cohort):
 
 def test_the_cox_band(study):
     roster, rows, weights = study
-    grid, times = grid_of(rows, *span_of(rows)), event_times(rows)
+    grid = grid_of(rows, *span_of(rows))
+    times = event_times(rows)
 
     def at_events(w):
         coef = literal.solve_cox(rows, w, lambda i: w)
@@ -108,36 +112,49 @@ def test_the_cox_band(study):
 def test_the_band_of_a_difference(study):
     roster, rows, weights = study
     groups = [(rows[rows["z"] == z], (rows["z"] == z).to_numpy()) for z in (0, 1)]
-    start = max(span_of(own)[0] for own, _ in groups)
+    start = max(span_of(group_rows)[0] for group_rows, _ in groups)
     grid = grid_of(rows, start, 4.0)
 
     def curves(w):
-        return np.exp([-minus_log_survival(own, w[chosen], grid) for own, chosen in groups])
+        return np.exp(
+            [-minus_log_survival(group_rows, w[in_group], grid) for group_rows, in_group in groups]
+        )
 
     influence = literal.derivatives(lambda w: np.subtract(*curves(w)), weights)
     covariance = literal.two_phase_covariance(influence, weights, rows["event"].to_numpy())
-    steps = curves(weights) * [one_event(own, weights[chosen], grid) for own, chosen in groups]
-    half = literal.critical_value(covariance, 21) * np.sqrt(np.diag(covariance)) + steps.max(axis=0)
+    steps = curves(weights) * [
+        one_event(group_rows, weights[in_group], grid) for group_rows, in_group in groups
+    ]
+    half_width = literal.critical_value(covariance, 21) * np.sqrt(np.diag(covariance)) + steps.max(
+        axis=0
+    )
     km = kaplan_meier(roster, SIMPLE, MANY_DRAWS)
     band = statistics.survival_difference(km, 0, 1, grid)
-    assert_allclose(band["upper"] - band["difference"], half, rtol=0.01)
+    assert_allclose(band["upper"] - band["difference"], half_width, rtol=0.01)
     # Before each group's fifth event, the band is no narrower than there.
     early = statistics.survival_difference(km, 0, 1, span=(0, 4)).eval("upper - difference")
-    assert (early.loc[:start] >= early.loc[start] - 1e-12).all() and early.index[1] < start
+    assert (early.loc[:start] >= early.loc[start] - 1e-12).all()
+    assert early.index[1] < start
 
 
 def test_the_logrank_test(study):
     roster, rows, weights = study
-    time, z, case = (rows[name].to_numpy() for name in ("time", "z", "event"))
-    score, whole_cohort, influence = 0.0, 0.0, np.zeros(len(rows))
+    time = rows["time"].to_numpy()
+    z = rows["z"].to_numpy()
+    case = rows["event"].to_numpy()
+    score = 0.0
+    whole_cohort = 0.0
+    influence = np.zeros(len(rows))
     for i in np.flatnonzero(case):
         at_risk = weights * (time >= time[i])
-        total, share = at_risk.sum(), at_risk @ z / at_risk.sum()
+        total = at_risk.sum()
+        share = at_risk @ z / at_risk.sum()
         inflation = 1 / (1 - at_risk @ at_risk / total**2)
         score += z[i] - share
         whole_cohort += inflation * share * (1 - share) * (1 - 1 / total)
         influence -= inflation * (at_risk > 0) * (z - share) / total
-    weight, controls = weights.max(), influence[case == 0]
+    weight = weights.max()
+    controls = influence[case == 0]
     statistic = score**2 / (whole_cohort + 22 * weight * (weight - 1) * controls.var(ddof=1))
     result = statistics.logrank_test(kaplan_meier(roster, SIMPLE))
     assert_allclose(
@@ -145,11 +162,11 @@ def test_the_logrank_test(study):
     )
 
 
-def reach(fitter, subject, time):
-    """Return how many standard errors a band at one time reaches, and its largest draws."""
+def critical_values(fitter, subject, time):
+    """Return a band's half-width at one time in standard errors, and its draws' 95% point."""
     fit = fitter._fitted
-    own = fit.subject(0) if subject is None else fit.subjects(subject)[0]
-    estimate = fit.estimate(own.curve_at(np.array([time])))
+    fitted_subject = fit.subject(0) if subject is None else fit.subjects(subject)[0]
+    estimate = fit.estimate(fitted_subject.curve_at(np.array([time])))
     error = estimate.standard_error()[0]
     normal = np.quantile(np.abs(np.hstack(list(estimate.errors().draws()))), 0.95) / error
     return estimate.half_widths(0.05, kind="equal-precision")[0] / error, max(normal, 1.959964)
@@ -162,20 +179,20 @@ def student(normal, freedom):
 @pytest.mark.parametrize("seed", range(3))
 def test_monte_carlo_error_never_takes_a_band_inside_the_pointwise_limits(study, seed):
     fitter = cox(study[0], SIMPLE, Linearization(n_draws=20), random_state=seed)
-    assert reach(fitter, {"x": 0, "z": 0}, 3.0)[0] >= stats.t.isf(0.025, 21) - 1e-9
+    assert critical_values(fitter, {"x": 0, "z": 0}, 3.0)[0] >= stats.t.isf(0.025, 21) - 1e-9
 
 
 def test_the_hybrid_band_has_students_correction(study):
     km = kaplan_meier(study[0], SIMPLE, HybridBootstrap(200), group_col=None)
-    found, normal = reach(km, None, 3.0)
-    assert_allclose(found, student(normal, 21), rtol=1e-6)
+    critical, normal = critical_values(km, None, 3.0)
+    assert_allclose(critical, student(normal, 21), rtol=1e-6)
 
 
 def test_students_correction_fades_as_sampling_does():
     roster = small_cohort(n=200).assign(few=lambda d: d.index < 30, seen=lambda d: d.index >= 20)
     km = kaplan_meier(roster, TwoPhase("seen", stratum_col="few"), group_col=None)
-    found, normal = reach(km, None, 3.0)
-    assert_allclose(found, student(normal, (10 - 1) / (4 * 20 / 200) ** 2), rtol=1e-6)
+    critical, normal = critical_values(km, None, 3.0)
+    assert_allclose(critical, student(normal, (10 - 1) / (4 * 20 / 200) ** 2), rtol=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -193,27 +210,31 @@ def test_an_estimated_slope_costs_the_accelerated_band_degrees_of_freedom(trial,
     noisiness = 1 / (4 * np.sqrt(trial["event"].sum()))
     if variance is None:
         noisiness += 1 / ((trial["subcohort"] & (trial["event"] == 0)).sum() - 1)
-    found, normal = reach(accelerated(trial, variance), {"z1": 0}, 0.3)
-    assert_allclose(found, student(normal, 1 / noisiness), rtol=1e-6)
+    critical, normal = critical_values(accelerated(trial, variance), {"z1": 0}, 0.3)
+    assert_allclose(critical, student(normal, 1 / noisiness), rtol=1e-6)
 
 
 def test_the_accelerated_slope_is_taken_across_a_confidence_interval(trial):
-    fitter, rows = accelerated(trial), sampled_rows(trial)
-    weights, z = ipw(trial, by=None)[rows.index], rows["z1"].to_numpy()
-    case, theta = rows["event"].to_numpy() == 1, fitter.params_.item()
+    fitter = accelerated(trial)
+    rows = sampled_rows(trial)
+    weights = ipw(trial, by=None)[rows.index]
+    z = rows["z1"].to_numpy()
+    case = rows["event"].to_numpy() == 1
+    theta = fitter.params_.item()
 
     def residuals(theta):
-        time, risk = rows["time"].to_numpy() * np.exp(theta * z), np.exp(-theta * z)
+        time = rows["time"].to_numpy() * np.exp(theta * z)
+        risk = np.exp(-theta * z)
         at_risk = (time >= time[case, None]) * risk
         total = at_risk @ weights
         centered = z - (at_risk @ (weights * z) / total)[:, None]
-        own = -(at_risk * centered / total[:, None]).sum(axis=0)
-        own[case] += centered[:, case].diagonal()
-        return own
+        score_residuals = -(at_risk * centered / total[:, None]).sum(axis=0)
+        score_residuals[case] += centered[:, case].diagonal()
+        return score_residuals
 
     spread = fitter._fitted.model.spread
     shifts = 1.5 * spread * stats.norm.ppf((np.arange(12) + 0.5) / 12)
-    slope = np.polyfit(shifts, [weights @ residuals(theta + s) for s in shifts], 1)[0]
+    slope = np.polyfit(shifts, [weights @ residuals(theta + shift) for shift in shifts], 1)[0]
     variance = literal.two_phase_covariance(residuals(theta)[:, None], weights, case).item()
     assert_allclose(fitter.standard_errors_.item(), np.sqrt(variance) / abs(slope), rtol=2e-3)
     assert_allclose(spread, fitter.standard_errors_.item(), rtol=0.15)
@@ -222,23 +243,28 @@ def test_the_accelerated_slope_is_taken_across_a_confidence_interval(trial):
 def test_the_jackknifes_band(study):
     roster, rows, weights = study
     fit = cox(roster, SIMPLE, Jackknife(n_draws=60_000))._fitted
-    grid, times, subject = grid_of(rows, *span_of(rows)), event_times(rows), {"x": 1.5, "z": 1}
+    grid = grid_of(rows, *span_of(rows))
+    times = event_times(rows)
+    subject = {"x": 1.5, "z": 1}
     curve = fit.subjects(subject)[0].curve_at(grid)
     deleted = curve.under_deletion(
         fit.uncertainty.curves.deletion, fit.uncertainty.curves.influence
     )
     influence = deleted.tangent(np.eye(len(rows))).T
     covariance = literal.two_phase_covariance(influence, weights, rows["event"].to_numpy())
-    variance, controls = np.diag(covariance), influence[rows["event"] == 0] * weights.max()
+    variance = np.diag(covariance)
+    controls = influence[rows["event"] == 0] * weights.max()
     fourth = ((controls - controls.mean(axis=0) * (1 - 1 / weights.max())) ** 4).sum(axis=0)
     freedom = np.minimum(2 * variance**2 / fourth, (len(rows) - 1) / 1.5)
-    half = literal.critical_value(covariance, stats.hmean(freedom)) * np.sqrt(variance)
+    half_width = literal.critical_value(covariance, stats.hmean(freedom)) * np.sqrt(variance)
 
     jumps = np.diff(cumulative_hazards(fit, subject, times)[0], prepend=0)
-    latest, hazard = times.searchsorted(grid, "right") - 1, curve.values
-    power, top = np.cumsum(jumps**2)[latest] / variance / 3, hazard + jumps[latest]
-    low = hazard * (1 - power * half / hazard) ** (1 / power)
-    high = top * (1 + power * half / np.sqrt(top * hazard)) ** (1 / power)
+    latest = times.searchsorted(grid, "right") - 1
+    hazard = curve.values
+    power = np.cumsum(jumps**2)[latest] / variance / 3
+    top = hazard + jumps[latest]
+    low = hazard * (1 - power * half_width / hazard) ** (1 / power)
+    high = top * (1 + power * half_width / np.sqrt(top * hazard)) ** (1 / power)
     band = band_frame(
         fit.subjects(subject), fit.uncertainty.curves, None, None, "equal-precision", 0.05
     )[0]

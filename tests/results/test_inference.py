@@ -49,8 +49,9 @@ def test_a_function_of_a_curve_the_coefficients_and_the_weights(expected, varian
     assert_allclose(risk.values, expected[0])
     assert_allclose(risk.standard_error(), expected[1], rtol=rtol)
     assert_allclose(risk.limits(0.05)[1], risk.values + 1.959964 * risk.standard_error())
-    reach = (risk.limits(0.05, kind="equal-precision")[1] - risk.values) / risk.standard_error()
-    assert (reach > 2.1).all() and (reach < 2.5).all()  # between one time's and Bonferroni's
+    critical = (risk.limits(0.05, kind="equal-precision")[1] - risk.values) / risk.standard_error()
+    assert (critical > 2.1).all()
+    assert (critical < 2.5).all()  # between one time's and Bonferroni's
 
 
 @pytest.mark.parametrize(("variance", "rtol"), [(None, 1e-4), (HybridBootstrap(2000), 0.04)])

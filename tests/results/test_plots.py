@@ -19,7 +19,8 @@ def test_coefficients(cohort):
 
 def test_curves_with_bands(cohort):
     fitter = cox(cohort)
-    ax, band = fitter.plot_survival_function(cohort[:2]), fitter.confidence_band(cohort[:2])
+    ax = fitter.plot_survival_function(cohort[:2])
+    band = fitter.confidence_band(cohort[:2])
     for subject in (0, 1):
         assert_allclose(
             ax.lines[subject].get_ydata()[[0, -1]], [1, band[subject, "survival"].iloc[-1]]
@@ -33,9 +34,8 @@ def test_curves_with_bands(cohort):
 def test_partial_effects_hold_the_rest_at_the_cohorts_median(cohort):
     fitter = cox(cohort)
     ax = fitter.plot_partial_effects_on_outcome("z", [0, 1])
-    median = np.quantile(
-        np.repeat(cohort["x"], np.round(1000 * ipw(cohort)).astype(int)), 0.5, method="inverted_cdf"
-    )
+    repeated_by_weight = np.repeat(cohort["x"], np.round(1000 * ipw(cohort)).astype(int))
+    median = np.quantile(repeated_by_weight, 0.5, method="inverted_cdf")
     expected = fitter.predict_survival_function(pd.DataFrame({"x": median, "z": [0, 1]})).iloc[-1]
     assert_allclose([line.get_ydata()[-1] for line in ax.lines[1:]], expected)
     assert [line.get_label().strip() for line in ax.lines] == ["baseline", "z=0", "z=1"]
@@ -47,10 +47,8 @@ def test_partial_effects_hold_the_rest_at_the_cohorts_median(cohort):
 
 
 def test_at_risk_table_tells_observed_from_weighted(cohort):
-    texts = [
-        text.get_text()
-        for text in kaplan_meier(cohort).plot_survival_function(at_risk_counts=True).texts
-    ]
+    ax = kaplan_meier(cohort).plot_survival_function(at_risk_counts=True)
+    texts = [text.get_text() for text in ax.texts]
     assert texts[texts.index("1: observed") + 1] == str(sampled_rows(cohort)["z"].sum())
     assert texts[texts.index("1: weighted") + 1] == f"{ipw(cohort) @ cohort['z']:.0f}"
 

@@ -39,7 +39,8 @@ REMEDY = {"variance": Jackknife(), "method": "ipw-debiased"}
 def sparse_study(seed=0, n=10_000):
     """Return a study on the age scale with 20 centres, in which the effect of x is 0.5."""
     rng = np.random.default_rng(seed)
-    x, z, entry = *rng.normal(size=(2, n)), rng.uniform(40, 70, n)
+    x, z = rng.normal(size=(2, n))
+    entry = rng.uniform(40, 70, n)
     failure = (entry**6 + 1.6e12 * rng.exponential(np.exp(-0.5 * x - 0.5 * z))) ** (1 / 6)
     end = entry + rng.uniform(5, 15, n)
     data = {
@@ -63,12 +64,16 @@ def test_sparse_risk_sets_are_named_with_the_remedy(capsys):
         ReliabilityWarning, match="'x'.*likely bias it.*'ipw-debiased' and variance=Jackknife"
     ) as caught:
         plain = cox(data, SIMPLE, fit=SPARSE)
-    assert len(caught) == 1 and ". " not in str(caught[0].message)
-    mended, table = cox(data, SIMPLE, fit=SPARSE, **REMEDY), plain.reliability_
-    assert mended.reliability_["trusted"].all() and not table["trusted"].any()
+    assert len(caught) == 1
+    assert ". " not in str(caught[0].message)
+    mended = cox(data, SIMPLE, fit=SPARSE, **REMEDY)
+    table = plain.reliability_
+    assert mended.reliability_["trusted"].all()
+    assert not table["trusted"].any()
     assert_allclose(table["likely bias"], plain.params_ - mended.params_, rtol=0.2)
     rows = sampled_rows(data)
-    controls, cases = rows[~rows["event"]], rows[rows["event"]]
+    controls = rows[~rows["event"]]
+    cases = rows[rows["event"]]
     at_risk = [
         controls.eval(f"centre == {case.centre} and entry < {case.time} <= time").sum()
         for case in cases[::8].itertuples()
@@ -81,14 +86,16 @@ def test_sparse_risk_sets_are_named_with_the_remedy(capsys):
 def test_the_remedy_covers_where_the_default_does_not():
     estimates = []
     for seed in range(25):
+        data = sparse_study(seed)
         with pytest.warns(ReliabilityWarning):
-            plain = cox(data := sparse_study(seed), SIMPLE, fit=SPARSE)
+            plain = cox(data, SIMPLE, fit=SPARSE)
         mended = cox(data, SIMPLE, fit=SPARSE, **REMEDY)
         estimates.append(
             [plain.params_.mean(), mended.params_.mean(), mended.standard_errors_.mean()]
         )
-    plain, mended, error = np.mean(estimates, axis=0)
-    assert plain - 0.5 > error and abs(mended - 0.5) < 0.4 * error
+    plain_coef, mended_coef, error = np.mean(estimates, axis=0)
+    assert plain_coef - 0.5 > error
+    assert abs(mended_coef - 0.5) < 0.4 * error
 
 
 def test_the_jackknife_alone_still_warns_of_the_bias():
@@ -97,7 +104,8 @@ def test_the_jackknife_alone_still_warns_of_the_bias():
 
 
 def test_a_very_skewed_marker_is_beyond_the_remedy_until_it_is_transformed():
-    rng, n = np.random.default_rng(3), 10_000
+    rng = np.random.default_rng(3)
+    n = 10_000
     x = np.exp(0.7 * rng.normal(size=n))
     time = rng.exponential(110 * np.exp(-0.5 * x))
     data = pd.DataFrame({"x": x, "time": time.clip(max=1), "event": time < 1})
@@ -108,7 +116,11 @@ def test_a_very_skewed_marker_is_beyond_the_remedy_until_it_is_transformed():
 
 
 def test_the_most_influential_person_is_found_by_label():
-    data = small_cohort(1, 120).assign(x=lambda d: np.exp(0.6 * d["x"])).rename(index="p{}".format)
+    data = (
+        small_cohort(1, 120)
+        .assign(x=lambda rows: np.exp(0.6 * rows["x"]))
+        .rename(index="p{}".format)
+    )
     with pytest.warns(ReliabilityWarning, match="'x'.*a few people carry"):
         fitter = cox(data, SIMPLE)
     changes = fitter.compute_residuals(kind="delta_beta") / fitter.standard_errors_
@@ -117,17 +129,17 @@ def test_the_most_influential_person_is_found_by_label():
     assert_allclose(table["influence / se"].abs(), changes.abs().max())
     freedom = 3 * (changes**2).sum() ** 2 / (changes**4).sum()
     assert_allclose(table["degrees of freedom"], freedom.clip(upper=len(changes) - 1))
+    mended = cox(data, SIMPLE, Jackknife(), method="ipw-debiased")
     assert_allclose(
-        table["true se / se"],
-        cox(data, SIMPLE, Jackknife(), method="ipw-debiased").standard_errors_
-        / fitter.standard_errors_,
-        rtol=0.3,
+        table["true se / se"], mended.standard_errors_ / fitter.standard_errors_, rtol=0.3
     )
 
 
 @pytest.mark.parametrize("variance", [None, MultiplierBootstrap(50)])
 def test_matched_pairs(variance):
-    rng, pair, x = np.random.default_rng(0), np.arange(400) // 2, np.arange(400) % 2
+    rng = np.random.default_rng(0)
+    pair = np.arange(400) // 2
+    x = np.arange(400) % 2
     time = rng.exponential(np.exp(-0.5 * x - rng.normal(size=200)[pair]))
     data = pd.DataFrame({"time": time.clip(max=1), "event": time < 1, "x": x, "pair": pair})
     fit = {"formula": "x", "strata": "pair"}
@@ -136,39 +148,47 @@ def test_matched_pairs(variance):
     # Each pair with an event is one trial of which of the two fails first.
     first = data.sort_values("time").groupby("pair").head(1).query("event")["x"]
     exact = np.sqrt(1 / first.sum() + 1 / (1 - first).sum())
-    for own, more in ((Jackknife(), {}), (Asymptotic(), {}), (None, {"cluster_col": "pair"})):
+    for strategy, options in (
+        (Jackknife(), {}),
+        (Asymptotic(), {}),
+        (None, {"cluster_col": "pair"}),
+    ):
         assert_allclose(
-            cox(data, FullCohort(), own, fit=fit | more).standard_errors_, exact, rtol=0.02
+            cox(data, FullCohort(), strategy, fit=fit | options).standard_errors_, exact, rtol=0.02
         )
 
 
 def test_prentice_under_heavy_ties():
-    rng, n = np.random.default_rng(7), 20_000
+    rng = np.random.default_rng(7)
+    n = 20_000
     x = (rng.random(n) < 0.3) * 1.0
     time = rng.exponential(np.exp(-x) / 0.017)
     data = pd.DataFrame({"time": np.ceil(5 * time.clip(max=1)), "event": time <= 1, "x": x})
-    data["subcohort"], fit = rng.permutation(n) < 400, {"formula": "x"}
+    data["subcohort"] = rng.permutation(n) < 400
+    fit = {"formula": "x"}
     with pytest.warns(ReliabilityWarning, match="heavily tied"):
         biased = cox(data, SIMPLE, method="prentice", fit=fit)
-    right = cox(data, SIMPLE, fit=fit, **REMEDY).params_
-    assert_allclose(biased.reliability_["likely bias"], biased.params_ - right, rtol=0.25)
+    debiased = cox(data, SIMPLE, fit=fit, **REMEDY).params_
+    assert_allclose(biased.reliability_["likely bias"], biased.params_ - debiased, rtol=0.25)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_wilms_study_is_trusted(wilms, method):
     fitter = cox(wilms, design_for(method), method=method, fit={"formula": WILMS_FORMULA})
-    assert (
-        fitter.reliability_["trusted"].all()
-        and (fitter.reliability_["bias / se"].abs() < 0.15).all()
-    )
+    assert fitter.reliability_["trusted"].all()
+    assert (fitter.reliability_["bias / se"].abs() < 0.15).all()
 
 
 @pytest.mark.filterwarnings("ignore:.*people are counted twice")
 def test_the_same_people_written_in_other_ways(cohort):
-    options, columns = (
-        {"ties": "breslow"},
-        ["likely bias", "true se / se", "degrees of freedom", "influence / se", "controls at risk"],
-    )
+    options = {"ties": "breslow"}
+    columns = [
+        "likely bias",
+        "true se / se",
+        "degrees of freedom",
+        "influence / se",
+        "controls at risk",
+    ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)
         whole = cox(cohort, fit={"entry_col": "entry"})
@@ -198,7 +218,8 @@ def test_a_curve_with_few_controls(wilms):
     table = kaplan_meier(wilms, STRATIFIED, group_col="unfavourable").reliability_
     controls = wilms.query("subcohort == 1 and event == 0")
     assert table["controls"].tolist() == controls["unfavourable"].value_counts().tolist()
-    assert table["trusted"].all() and (table["degrees of freedom"] > 50).all()
+    assert table["trusted"].all()
+    assert (table["degrees of freedom"] > 50).all()
     wilms["z"] = (wilms["age"] > 13) & (wilms["stage4"] == 1)
     with pytest.warns(ReliabilityWarning, match="True should not be trusted.*sampled controls"):
         kaplan_meier(wilms, CaseCohort("subcohort"))
@@ -212,4 +233,5 @@ def test_the_warning_names_every_doubtful_interval():
         fitter = cox(data, fit={"formula": " + ".join(f"m{k}" for k in range(10))})
     doubtful = fitter.reliability_.query("not trusted").index
     message = str(caught.pop(ReliabilityWarning).message)
-    assert len(doubtful) > 3 and all(repr(name) in message for name in doubtful)
+    assert len(doubtful) > 3
+    assert all(repr(name) in message for name in doubtful)

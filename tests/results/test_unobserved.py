@@ -12,7 +12,8 @@ from cc_survival.datasets import simulate_ding
 from cc_survival.models.risk_sets.observed import ObservedTime
 from tests.studies import SIMPLE, cox, kaplan_meier, small_cohort
 
-SUBJECT, ENTRY = {"x": 0.0, "z": 0}, {"entry_col": "entry"}
+SUBJECT = {"x": 0.0, "z": 0}
+ENTRY = {"entry_col": "entry"}
 NOBODY = "Nobody was at risk"
 
 
@@ -26,14 +27,15 @@ def aged():
 @given(st.integers(0, 100))
 def test_the_unobserved_share_against_a_fine_grid(seed):
     rng = np.random.default_rng(seed)
-    entry, stratum = rng.uniform(1, 9, 12), np.arange(12) % 3
-    exit, (start, end) = entry + rng.uniform(0, 2, 12), np.sort(rng.uniform(0, 12, (2, 3)), axis=0)
+    entry = rng.uniform(1, 9, 12)
+    stratum = np.arange(12) % 3
+    exit = entry + rng.uniform(0, 2, 12)
+    start, end = np.sort(rng.uniform(0, 12, (2, 3)), axis=0)
     grid = np.linspace(start, end, 4000)
-    covered = (
-        ((entry < grid[:, stratum]) & (grid[:, stratum] <= exit)).reshape(-1, 4, 3).any(axis=1)
-    )
-    found = ObservedTime(exit, entry, stratum).share_missing(np.arange(3), start, end)
-    assert_allclose(found, 1 - covered.mean(axis=0), atol=2e-3)
+    at_risk = (entry < grid[:, stratum]) & (grid[:, stratum] <= exit)
+    covered = at_risk.reshape(-1, 4, 3).any(axis=1)
+    share = ObservedTime(exit, entry, stratum).share_missing(np.arange(3), start, end)
+    assert_allclose(share, 1 - covered.mean(axis=0), atol=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -30,12 +30,14 @@ from tests.studies import (
     split_rows,
 )
 
-NAMES, MODEL = ["x", "skewed", "gappy"], {"formula": "z", "entry_col": "entry", "strata": "centre"}
+NAMES = ["x", "skewed", "gappy"]
+MODEL = {"formula": "z", "entry_col": "entry", "strata": "centre"}
 
 
 @pytest.fixture(scope="module")
 def data():
-    cohort, rng = small_cohort(n=400, tied=True), np.random.default_rng(0)
+    cohort = small_cohort(n=400, tied=True)
+    rng = np.random.default_rng(0)
     gappy = np.where(rng.random(400) < 0.2, np.nan, rng.normal(size=400) + cohort["z"])
     return cohort.assign(
         skewed=np.exp(rng.normal(size=400)),
@@ -53,16 +55,16 @@ def scan(data, fitter=None, markers=NAMES, model=MODEL, **options):
 def assert_equals_single_fits(data, fitter, names=NAMES, model=MODEL, rtol=1e-6):
     table = scan(data, fitter, names, model, standardize=False).summary
     for name in names:
-        alone = clone(fitter).set_params(
-            **({"design__measured_col": "ok"} if name == "gappy" else {})
-        )
+        single = clone(fitter)
+        if name == "gappy":
+            single.set_params(design__measured_col="ok")
         formula = " + ".join(filter(None, [model.get("formula"), name]))
-        alone.fit(data, "time", "event", **model | {"formula": formula})
+        single.fit(data, "time", "event", **model | {"formula": formula})
         columns = table.columns[3:8]
         assert_allclose(
-            table.loc[name, columns].astype(float), alone.summary.loc[name, columns], rtol=rtol
+            table.loc[name, columns].astype(float), single.summary.loc[name, columns], rtol=rtol
         )
-        assert table.loc[name, "n"] == len(alone.weights_) or "id_col" in model
+        assert table.loc[name, "n"] == len(single.weights_) or "id_col" in model
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -100,7 +102,8 @@ def test_varying_weights_start_stop_rows_and_no_covariates(data):
 
 
 def test_effects_are_per_cohort_sd_and_q_is_benjamini_and_hochbergs(data):
-    table, weights = scan(data).summary, cox(data).weights_
+    table = scan(data).summary
+    weights = cox(data).weights_
     sd = np.sqrt(np.cov(data.loc[weights.index, "x"], aweights=weights, ddof=0) * 400 / 399)
     assert table.loc["x", "coef"] == pytest.approx(
         sd * scan(data, standardize=False).summary.loc["x", "coef"]
@@ -111,23 +114,24 @@ def test_effects_are_per_cohort_sd_and_q_is_benjamini_and_hochbergs(data):
 
 @given(st.integers(0, 100), st.floats(0.01, 100))
 def test_row_order_and_units_do_not_matter(data, seed, unit):
-    other = data.sample(frac=1, random_state=seed).assign(x=lambda own: own["x"] * unit + 5)
+    rewritten = data.sample(frac=1, random_state=seed).assign(x=lambda rows: rows["x"] * unit + 5)
     columns = ["coef", "se(coef)", "p"]
-    assert_allclose(scan(other).summary[columns], scan(data).summary[columns], rtol=1e-5)
+    assert_allclose(scan(rewritten).summary[columns], scan(data).summary[columns], rtol=1e-5)
 
 
 def test_the_saddlepoint_has_the_tail_of_a_gamma():
     residuals = stats.expon.ppf((np.arange(20000) + 0.5) / 20000)
     loadings = (np.arange(20000) < 12)[:, None] * np.ones(3)
     observed = np.array([13.0, 18.0, 22.0])
-    found = ResidualSum(residuals, np.zeros(20000, int)).log_p(observed, loadings, np.zeros(3))
-    assert_allclose(np.exp(found), stats.gamma.sf(12 + observed, 12), rtol=0.12)
+    log_p = ResidualSum(residuals, np.zeros(20000, int)).log_p(observed, loadings, np.zeros(3))
+    assert_allclose(np.exp(log_p), stats.gamma.sf(12 + observed, 12), rtol=0.12)
 
 
 @pytest.mark.parametrize("kind", ["rare", "skewed", "spread by stratum", "follows entry"])
 @pytest.mark.filterwarnings("ignore:.*markers have no estimate")
 def test_null_markers_are_rejected_at_the_nominal_rate(kind):
-    cohort, rng = small_cohort(n=2000), np.random.default_rng(1)
+    cohort = small_cohort(n=2000)
+    rng = np.random.default_rng(1)
     cohort["subcohort"] = rng.random(2000) < np.where(cohort["stratum"], 0.3, 0.04)
     cohort["event"] &= rng.random(2000) < 0.3
     if kind == "follows entry":
@@ -135,17 +139,19 @@ def test_null_markers_are_rejected_at_the_nominal_rate(kind):
     sizes = cohort["stratum"].value_counts()
     rows = sampled_rows(cohort)
     noise = rng.normal(size=(len(rows), 2000))
-    markers = {
+    markers_by_kind = {
         "rare": noise > 1.75,
         "skewed": np.exp(noise),
         "spread by stratum": noise * np.where(rows[["stratum"]], 1, 4),
         "follows entry": noise + rows[["entry"]].to_numpy() / 3,
-    }[kind]
+    }
+    markers = markers_by_kind[kind]
     fitter = cc.CaseCohortCoxFitter(
         cc.CaseCohort("subcohort", stratum_col="stratum", cohort_size=sizes)
     )
     p = scan(rows, fitter, markers, {"formula": "x + z", "entry_col": "entry"}).summary["p"]
-    assert 0.025 < (p < 0.05).mean() < 0.075 and (p < 0.001).sum() <= 7
+    assert 0.025 < (p < 0.05).mean() < 0.075
+    assert (p < 0.001).sum() <= 7
 
 
 def test_bad_markers_get_a_status_and_one_warning(data):
@@ -169,7 +175,8 @@ def test_bad_markers_get_a_status_and_one_warning(data):
         "infinite",
         "too few measured",
     ]
-    assert table["coef"][1:].isna().all() and list(table["p"].dropna().index) == ["x", "apart"]
+    assert table["coef"][1:].isna().all()
+    assert list(table["p"].dropna().index) == ["x", "apart"]
     assert 0 < table.loc["apart", "p"] < 0.001
 
 
@@ -182,11 +189,11 @@ def test_a_file_on_disk_parallel_jobs_and_storage_give_the_same(
     monkeypatch.setattr(reading, "_TASK_LIMITS", (16, 16))
     with parallel_config(backend="threading"):
         on_disk = np.load(tmp_path / "markers.npy", mmap_mode="r")
-        found = scan(
+        from_disk = scan(
             data, markers=on_disk, model=MODEL | {"show_progress": True}, family_wise=True, n_jobs=2
         )
     pd.testing.assert_frame_equal(
-        pickle.loads(pickle.dumps(found)).summary, expected.summary, rtol=1e-6
+        pickle.loads(pickle.dumps(from_disk)).summary, expected.summary, rtol=1e-6
     )
     assert "70/70" in capsys.readouterr().err
 
@@ -194,10 +201,10 @@ def test_a_file_on_disk_parallel_jobs_and_storage_give_the_same(
 def test_copies_of_a_marker_cost_no_family_wise_adjustment(data):
     copies = scan(data, markers=data[["skewed"] * 30].to_numpy(), family_wise=True).summary
     assert_allclose(copies["family-wise p"], copies["p"], atol=0.03)
-    apart = scan(
+    independent = scan(
         data, markers=np.random.default_rng(0).normal(size=(400, 10)), family_wise=True
     ).summary
-    assert_allclose(apart["family-wise p"], 1 - (1 - apart["p"]) ** 10, atol=0.04)
+    assert_allclose(independent["family-wise p"], 1 - (1 - independent["p"]) ** 10, atol=0.04)
 
 
 def test_screening_happens_inside_each_fold(data):
@@ -210,40 +217,31 @@ def test_screening_happens_inside_each_fold(data):
     assert list(pipeline.fit(X, y, markerscan__formula="z")[-1].params_.index) == ["x", "z"]
     pipeline.set_params(markerscan__fdr=None, markerscan__k=8)
     assert pipeline.fit(X.to_numpy(), y)[0].transform(X.to_numpy()).shape[1] == 8
-    scores = cross_val_score(
-        pipeline,
-        X.filter(like="n"),
-        y,
-        cv=CaseCohortKFold(3),
-        scoring=lambda own, X, y: own.score(X, y, scoring_method="concordance_index"),
-    )
-    assert (
-        scores.mean()
-        < 0.56
-        < pipeline.fit(X.filter(like="n"), y).score(
-            X.filter(like="n"), y, scoring_method="concordance_index"
-        )
-    )
+
+    def concordance(model, X, y):
+        return model.score(X, y, scoring_method="concordance_index")
+
+    X_noise = X.filter(like="n")
+    scores = cross_val_score(pipeline, X_noise, y, cv=CaseCohortKFold(3), scoring=concordance)
+    training_score = concordance(pipeline.fit(X_noise, y), X_noise, y)
+    assert scores.mean() < 0.56 < training_score
 
 
 def test_the_plots_show_the_table(data):
     from matplotlib import pyplot
 
-    fitted, axes = (
-        scan(data.rename(columns={"x": "$x$"}), markers=["$x$", "skewed"]),
-        pyplot.subplots(3)[1],
-    )
+    fitted = scan(data.rename(columns={"x": "$x$"}), markers=["$x$", "skewed"])
+    axes = pyplot.subplots(3)[1]
     table = fitted.summary
     assert_allclose(
         fitted.plot_volcano(ax=axes[0]).collections[1].get_offsets(),
         [[table["exp(coef)"].iloc[0], -np.log10(table["p"].iloc[0])]],
     )
-    assert (
-        f"{fitted.inflation_:.2f}"
-        in fitted.plot_qq(ax=axes[1]).get_legend().get_texts()[0].get_text()
-    )
+    legend = fitted.plot_qq(ax=axes[1]).get_legend()
+    assert f"{fitted.inflation_:.2f}" in legend.get_texts()[0].get_text()
     label = fitted.plot_forest(ax=axes[2]).get_yticklabels()[-1]
-    assert label.get_text() == "$x$" and not label.get_parse_math()
+    assert label.get_text() == "$x$"
+    assert not label.get_parse_math()
 
 
 @pytest.mark.parametrize(
@@ -266,12 +264,15 @@ def test_tasks_can_be_hashed_as_dask_needs(cohort):
 
     class Hashing(parallel.ThreadingBackend):
         def __getattribute__(self, name):
-            found = super().__getattribute__(name)
+            attribute = super().__getattribute__(name)
             if name not in ("submit", "apply_async"):
-                return found
-            return lambda batch, callback: (
-                hashes.append(hash(batch.items[0][0])) or found(batch, callback)
-            )
+                return attribute
+
+            def hash_and_submit(batch, callback):
+                hashes.append(hash(batch.items[0][0]))
+                return attribute(batch, callback)
+
+            return hash_and_submit
 
     fitter = cc.CaseCohortCoxFitter(cc.CaseCohort("subcohort"))
     with parallel.parallel_config(backend=Hashing()):

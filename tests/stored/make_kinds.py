@@ -29,16 +29,13 @@ def kind_answers(fitter):
 
 
 def incomplete(cohort):
-    weights, outcome = ipw(cohort), ("time", "event")
+    weights = ipw(cohort)
+    outcome = ("time", "event")
     data = cohort.assign(
         ok=cohort.index % 7 > 0, sampled=weights > 0, w=weights, case=cohort["event"]
     )
     gappy = cohort.assign(x=cohort["x"].mask(cohort.index % 9 == 0))
-    imputed = (
-        (cc.CaseCohortCoxFitter(SIMPLE), "x", {"formula": "x + z"}),
-        (cc.CaseCohortKaplanMeierFitter(SIMPLE), "z", {"group_col": "z"}),
-    )
-    return [
+    fits = [
         cox(data, cc.CaseCohort("subcohort", measured_col="ok")),
         cox(data, cc.CaseCohort("subcohort", measured_col="ok", measured_model="event + z")),
         cox(data, cc.TwoPhase("sampled", sampling_model="event + z")),
@@ -47,15 +44,15 @@ def incomplete(cohort):
             data.assign(event=data["event"] * data["ok"]),
             cc.CaseCohort("subcohort", case_col="case"),
         ),
-        *(
-            cc.MultiplyImputed(fitter, name, n_imputations=2, random_state=0).fit(
-                gappy.assign(z=cohort["z"].mask((cohort.index % 9 == 1) & (name == "z"))),
-                *outcome,
-                **options,
-            )
-            for fitter, name, options in imputed
-        ),
     ]
+    for fitter, name, options in (
+        (cc.CaseCohortCoxFitter(SIMPLE), "x", {"formula": "x + z"}),
+        (cc.CaseCohortKaplanMeierFitter(SIMPLE), "z", {"group_col": "z"}),
+    ):
+        lacks_z = (cohort.index % 9 == 1) & (name == "z")
+        imputing = cc.MultiplyImputed(fitter, name, n_imputations=2, random_state=0)
+        fits.append(imputing.fit(gappy.assign(z=cohort["z"].mask(lacks_z)), *outcome, **options))
+    return fits
 
 
 def nested(cohort):
@@ -68,7 +65,9 @@ def nested(cohort):
 
 
 def kinds():
-    cohort, causes, outcome = small_cohort(n=120, seed=1), competing_cohort(), ("time", "event")
+    cohort = small_cohort(n=120, seed=1)
+    causes = competing_cohort()
+    outcome = ("time", "event")
     markers = np.random.default_rng(0).normal(size=(120, 4))
     return [
         *incomplete(cohort),

@@ -37,19 +37,18 @@ def full_answers(fitter):
 
 
 def fits():
-    cohort, refits = small_cohort(n=120, seed=1), cc.MultiplierBootstrap(10)
+    cohort = small_cohort(n=120, seed=1)
+    refits = cc.MultiplierBootstrap(10)
     tied = small_cohort(n=120, seed=2, tied=True)
     measured = tied.assign(measured=tied.index.isin(sampled_rows(tied).index), w=tied["x"] ** 2 + 1)
     two_phase = cc.TwoPhase("measured", stratum_col=["event", "stratum"])
     known = cc.CaseCohort("subcohort", sampling_fraction=0.4, bernoulli=True)
     by_person = {"id_col": "id", "entry_col": "entry"}
-    later = (
-        [cox(tied, variance=cc.Jackknife(), method="ipw-debiased")]
-        if hasattr(cc, "Jackknife")
-        else []
-    )
+    jackknifed = []
+    if hasattr(cc, "Jackknife"):  # the first release has none
+        jackknifed.append(cox(tied, variance=cc.Jackknife(), method="ipw-debiased"))
     return [
-        *later,
+        *jackknifed,
         cox(measured, two_phase, cc.Robust(), fit={"weights_col": "w"}),
         cox(tied.assign(family=tied.index // 2), known, fit={"cluster_col": "family"}),
         cox(split_rows(tied), method="barlow", fit=by_person),
