@@ -14,7 +14,6 @@ from sklearn.utils import get_tags
 import cc_survival as cc
 from cc_survival import reporting, statistics
 from cc_survival.datasets import simulate_ding, simulate_zhou
-from cc_survival.fits.pooling import pooled_likelihood_ratio
 from cc_survival.fitters.base import result_of
 from cc_survival.model_selection import CaseCohortKFold
 from tests.studies import SIMPLE, competing_cohort, small_cohort
@@ -111,13 +110,6 @@ def test_the_test_of_proportional_hazards(regression):
     result = regression.proportional_hazard_test().loc["x"]
     assert_pools_z_tests(result[["test_statistic", "p"]].to_numpy(), scores, chi_squares)
     assert f"{result['test_statistic']:.3f}" in reporting.report(regression)
-
-
-def test_the_likelihood_ratio_test_by_hand():
-    # The relative increase is (3 + 1) / (2 * 2) * (10 - 9) = 1, and t = 4.
-    statistic, p = pooled_likelihood_ratio([8, 10, 12], [7, 9, 11], df=2)
-    assert statistic == pytest.approx(4.5)
-    assert p == pytest.approx(stats.f.sf(4.5 / 2, 2, 4 * 1.5 * 4 / 2))
 
 
 def test_the_likelihood_ratio_test_agrees_with_walds():

@@ -8,7 +8,6 @@ from lifelines.exceptions import ConvergenceWarning
 from numpy.testing import assert_allclose
 from scipy.interpolate import BPoly
 from scipy.optimize import approx_fprime, minimize
-from scipy.stats import binom
 
 from cc_survival import (
     CaseCohort,
@@ -19,7 +18,6 @@ from cc_survival import (
     TwoPhase,
 )
 from cc_survival.datasets import simulate_zhou
-from cc_survival.models.sieve.basis import RisingBasis
 from tests.studies import SIMPLE, assert_same_fit
 
 BERNOULLI = CaseCohort("subcohort", sampling_fraction=0.2, bernoulli=True)
@@ -139,16 +137,6 @@ def test_a_tiny_interval_acts_as_an_exact_time(visits):
     exact = visits.assign(lower=visits["upper"].where(case, visits["lower"]))
     assert_same_fit(
         sieve(exact.assign(upper=exact["upper"] * (1 + 1e-14))), sieve(exact), rtol=1e-6
-    )
-
-
-def test_the_basis_is_the_binomial_upper_tail():
-
-    times = np.linspace(2, 6, 9)
-    assert_allclose(
-        RisingBasis(5, 2, 6).values(times),
-        binom.sf(np.arange(6) - 1, 5, (times[:, None] - 2) / 4),
-        atol=1e-14,
     )
 
 

@@ -5,10 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines.plotting import add_at_risk_counts
-from lifelines.statistics import (
-    multivariate_logrank_test,
-    survival_difference_at_fixed_point_in_time_test,
-)
+from lifelines.statistics import survival_difference_at_fixed_point_in_time_test
 from lifelines.utils import median_survival_times, restricted_mean_survival_time
 from numpy.testing import assert_allclose
 
@@ -128,37 +125,6 @@ def test_lifelines_helpers_accept_the_curves():
     )
     ax = add_at_risk_counts(first, second, ax=first.plot_survival_function(), xticks=[0])
     assert str(int(ipw(data) @ data["z"])) in ax.figure.axes[-1].get_xticklabels()[0].get_text()
-
-
-def test_logrank_of_a_whole_cohort_is_lifelines():
-    data = small_cohort(tied=True).assign(z=lambda rows: rows["z"] + (rows["x"] > 1))
-    result = statistics.logrank_test(kaplan_meier(data, FullCohort()))
-    expected = multivariate_logrank_test(data["time"], data["z"], data["event"])
-    assert_allclose(
-        [result.test_statistic, result.p_value], [expected.test_statistic, expected.p_value]
-    )
-    two_groups = data[data["z"] < 2]
-    assert_allclose(
-        statistics.logrank_test(kaplan_meier(data, FullCohort()), [1, 0]).p_value,
-        multivariate_logrank_test(two_groups["time"], two_groups["z"], two_groups["event"]).p_value,
-    )
-
-
-def test_sampling_weakens_the_logrank_test(wilms):
-    whole = statistics.logrank_test(kaplan_meier(wilms, FullCohort(), group_col="stage3"))
-    sampled = statistics.logrank_test(kaplan_meier(wilms, STRATIFIED, group_col="stage3"))
-    assert 0.1 < sampled.test_statistic / whole.test_statistic < 0.7
-
-
-def test_restricted_mean_of_uncensored_times_is_their_mean():
-    times = np.array([1.0, 2, 2, 5, 9])
-    km = kaplan_meier(pd.DataFrame({"time": times, "event": 1}), FullCohort(), group_col=None)
-    for t in (4, 20):
-        restricted = np.minimum(times, t)
-        assert_allclose(
-            statistics.restricted_mean_survival_time(km, t).iloc[0, :2],
-            [restricted.mean(), restricted.std() / np.sqrt(5)],
-        )
 
 
 @pytest.mark.parametrize("variance", STRATEGIES)

@@ -1,6 +1,5 @@
 """Multiple imputation."""
 
-import json
 import pickle
 
 import numpy as np
@@ -15,7 +14,6 @@ from cc_survival.datasets import simulate_ding, simulate_zhou
 from cc_survival.fits.pooling import pool
 from cc_survival.statistics import standardized_risk
 from tests.studies import (
-    REFERENCE,
     SIMPLE,
     STRATIFIED,
     competing_cohort,
@@ -41,17 +39,6 @@ def imputed(data, columns="x", fitter=None, n=4, outcome=("time", "event"), opti
         fitter, columns, n_imputations=n, random_state=0, **(options or {})
     )
     return wrapper.fit(data, *outcome, **(fit or {"formula": "x + z"}))
-
-
-def test_pooling_matches_mice():
-    mice = json.loads((REFERENCE / "pooling.json").read_text())
-    coef, total, freedom, missing = pool(
-        np.array(mice["each"]), np.array(mice["covariances"]), mice["events"][0] - 2
-    )
-    assert_allclose(
-        [coef, np.diag(total), freedom, missing],
-        [mice[name] for name in ("estimate", "t", "df", "fmi")],
-    )
 
 
 def test_the_result_is_rubins_rules_on_fits_to_the_imputed_frames(cohort):

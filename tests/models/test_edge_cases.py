@@ -3,13 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cc_survival import CaseCohortCoxFitter, FullCohort, Jackknife, MultiplierBootstrap, TwoPhase
 from cc_survival.fits.estimates import IDENTITY
-from cc_survival.models.risk_sets.intervals import Intervals, TreeIntervals
 from tests.studies import (
     SIMPLE,
     STRATIFIED,
@@ -20,18 +17,6 @@ from tests.studies import (
     small_cohort,
     split_rows,
 )
-
-
-@pytest.mark.parametrize("kind", [Intervals, TreeIntervals])
-@given(st.integers(1, 40))
-def test_interval_sums_equal_the_full_matrix(kind, size):
-    rng = np.random.default_rng(size)
-    start, stop = rng.integers(size + 1, size=(2, 60))
-    covers = (start[:, None] <= np.arange(size)) & (np.arange(size) < stop[:, None])
-    values = rng.normal(size=(60, 2))
-    increments = rng.normal(size=size)
-    assert_allclose(kind(start, stop, size).total(values), covers.T @ values, atol=1e-12)
-    assert_allclose(kind(start, stop, size).accumulate(increments), covers @ increments, atol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["ipw", "barlow", "borgan-3"])

@@ -1,11 +1,7 @@
 """Fits that the tests of the tables share."""
 
 import cc_survival as cc
-from tests.studies import (
-    SIMPLE,
-    STRATIFIED,
-    cox,
-)
+from tests.studies import SIMPLE, STRATIFIED, cox
 
 FITTER = cc.CaseCohortCoxFitter(STRATIFIED)
 WHOLE = cc.FullCohort()

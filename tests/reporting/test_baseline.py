@@ -5,11 +5,7 @@ from numpy.testing import assert_allclose
 
 import cc_survival as cc
 from cc_survival import reporting
-from tests.studies import (
-    SIMPLE,
-    STRATIFIED,
-    ipw,
-)
+from tests.studies import SIMPLE, STRATIFIED, ipw
 
 
 def test_table_one_describes_the_cohort(thirds):

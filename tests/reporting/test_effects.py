@@ -11,13 +11,7 @@ import cc_survival as cc
 from cc_survival import reporting
 from cc_survival.planning import draw_nested_case_control
 from tests.reporting.fits import FITTER, WHOLE, fit
-from tests.studies import (
-    SIMPLE,
-    STRATIFIED,
-    competing_cohort,
-    cox,
-    small_cohort,
-)
+from tests.studies import SIMPLE, STRATIFIED, competing_cohort, cox, small_cohort
 
 
 def test_hazard_ratios_by_quantile(thirds):

@@ -10,12 +10,7 @@ from cc_survival import reporting, statistics
 from cc_survival.datasets import simulate_zhou
 from cc_survival.planning import draw_nested_case_control
 from tests.reporting.fits import FITTER, WHOLE
-from tests.studies import (
-    SIMPLE,
-    competing_cohort,
-    cox,
-    ipw,
-)
+from tests.studies import SIMPLE, competing_cohort, cox, ipw
 
 
 class Text(HTMLParser):

@@ -9,11 +9,7 @@ from scipy import stats
 
 import cc_survival as cc
 from cc_survival.datasets import simulate_ding
-from tests.studies import (
-    SIMPLE,
-    competing_cohort,
-    cox,
-)
+from tests.studies import SIMPLE, competing_cohort, cox
 
 
 @pytest.mark.parametrize("variance", [None, cc.Jackknife()])

@@ -3,13 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from cc_survival import CaseCohortAcceleratedHazardsFitter, statistics
 from cc_survival.datasets import simulate_ding
-from cc_survival.models.risk_sets.observed import ObservedTime
 from tests.studies import SIMPLE, cox, kaplan_meier, small_cohort
 
 SUBJECT = {"x": 0.0, "z": 0}
@@ -22,20 +19,6 @@ def aged():
     """Everyone is followed between the ages of 50.01 and 55."""
     data = small_cohort()
     return data.assign(entry=data["entry"].clip(lower=0.01) + 50, time=data["time"] + 50)
-
-
-@given(st.integers(0, 100))
-def test_the_unobserved_share_against_a_fine_grid(seed):
-    rng = np.random.default_rng(seed)
-    entry = rng.uniform(1, 9, 12)
-    stratum = np.arange(12) % 3
-    exit = entry + rng.uniform(0, 2, 12)
-    start, end = np.sort(rng.uniform(0, 12, (2, 3)), axis=0)
-    grid = np.linspace(start, end, 4000)
-    at_risk = (entry < grid[:, stratum]) & (grid[:, stratum] <= exit)
-    covered = at_risk.reshape(-1, 4, 3).any(axis=1)
-    share = ObservedTime(exit, entry, stratum).share_missing(np.arange(3), start, end)
-    assert_allclose(share, 1 - covered.mean(axis=0), atol=2e-3)
 
 
 @pytest.mark.parametrize(

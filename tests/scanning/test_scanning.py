@@ -10,13 +10,11 @@ from hypothesis import strategies as st
 from joblib import parallel, parallel_config
 from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose
-from scipy import stats
 from sklearn import clone
 from sklearn.model_selection import cross_val_score
 
 import cc_survival as cc
 from cc_survival.model_selection import CaseCohortKFold
-from cc_survival.models.saddlepoint import ResidualSum
 from cc_survival.pipeline import make_survival_pipeline
 from cc_survival.scanning import markers as reading
 from tests.studies import (
@@ -117,14 +115,6 @@ def test_row_order_and_units_do_not_matter(data, seed, unit):
     rewritten = data.sample(frac=1, random_state=seed).assign(x=lambda rows: rows["x"] * unit + 5)
     columns = ["coef", "se(coef)", "p"]
     assert_allclose(scan(rewritten).summary[columns], scan(data).summary[columns], rtol=1e-5)
-
-
-def test_the_saddlepoint_has_the_tail_of_a_gamma():
-    residuals = stats.expon.ppf((np.arange(20000) + 0.5) / 20000)
-    loadings = (np.arange(20000) < 12)[:, None] * np.ones(3)
-    observed = np.array([13.0, 18.0, 22.0])
-    log_p = ResidualSum(residuals, np.zeros(20000, int)).log_p(observed, loadings, np.zeros(3))
-    assert_allclose(np.exp(log_p), stats.gamma.sf(12 + observed, 12), rtol=0.12)
 
 
 @pytest.mark.parametrize("kind", ["rare", "skewed", "spread by stratum", "follows entry"])

@@ -7,10 +7,7 @@ from scipy import stats
 
 from cc_survival import metrics
 from cc_survival.fitters.base import result_of
-from tests.studies import (
-    STRATIFIED,
-    cox,
-)
+from tests.studies import STRATIFIED, cox
 
 
 def test_the_metrics_errors_are_the_designs(cohort):

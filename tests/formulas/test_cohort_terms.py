@@ -11,10 +11,7 @@ from numpy.testing import assert_allclose
 from cc_survival import reporting
 from cc_survival.fitters.base import result_of
 from tests.reporting.fits import FITTER, WHOLE, fit
-from tests.studies import (
-    REFERENCE,
-    assert_same_fit,
-)
+from tests.studies import REFERENCE, assert_same_fit
 
 
 def test_terms_follow_the_cohort_and_are_frozen(thirds):
