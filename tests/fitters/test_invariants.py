@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from cc_survival import (
     Asymptotic,
@@ -137,12 +138,9 @@ def test_kaplan_meier_ignores_order_units_and_splits(seed, unit):
 def test_sieve_ignores_row_order_and_units(seed, time_unit, z_unit):
     data = simulate_zhou(600, random_state=seed)
     changed = (data * [time_unit, time_unit, z_unit, 1]).sample(frac=1, random_state=seed)
-    original = CaseCohortIntervalCoxFitter(SIMPLE, Linearization(), degree=4).fit(
-        data, "lower", "upper"
-    )
-    rewritten = CaseCohortIntervalCoxFitter(SIMPLE, Linearization(), degree=4).fit(
-        changed, "lower", "upper"
-    )
+    fitter = CaseCohortIntervalCoxFitter(SIMPLE, Linearization(), degree=4)
+    original = clone(fitter).fit(data, "lower", "upper")
+    rewritten = clone(fitter).fit(changed, "lower", "upper")
     assert_allclose(rewritten.params_ * z_unit, original.params_, rtol=1e-5)
     assert_allclose(rewritten.standard_errors_ * z_unit, original.standard_errors_, rtol=1e-4)
 
@@ -152,10 +150,9 @@ def test_sieve_ignores_row_order_and_units(seed, time_unit, z_unit):
 def test_accelerated_hazards_ignores_row_order_and_units(seed, time_unit, z_unit):
     data = simulate_ding(subcohort_size=900, random_state=seed)
     changed = (data * [time_unit, 1, 1, z_unit, 1]).sample(frac=1, random_state=seed)
-    original = CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1").fit(data, "time", "event")
-    rewritten = CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1").fit(
-        changed, "time", "event"
-    )
+    fitter = CaseCohortAcceleratedHazardsFitter(SIMPLE, treatment="z1")
+    original = clone(fitter).fit(data, "time", "event")
+    rewritten = clone(fitter).fit(changed, "time", "event")
     assert_allclose(rewritten.params_ * [1, z_unit], original.params_, rtol=1e-6)
     assert_allclose(rewritten.standard_errors_ * [1, z_unit], original.standard_errors_, rtol=1e-6)
 

@@ -7,7 +7,6 @@ from lifelines.statistics import multivariate_logrank_test
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import cc_survival as cc
 from cc_survival import FullCohort, statistics
 from cc_survival.fitters.base import result_of
 from tests.fitters.test_competing import DATA, curves
@@ -46,7 +45,7 @@ def test_restricted_mean_of_uncensored_times_is_their_mean():
 
 
 def test_the_test_between_groups_compares_log_areas():
-    fitter = curves(DATA, cc.FullCohort())
+    fitter = curves(DATA, FullCohort())
     grid = np.arange(0, 6, 0.25)
     areas = fitter.predict(grid).sum()
     fit = result_of(fitter).of_cause()
