@@ -140,7 +140,9 @@ def _settings(fit: Fit, state: dict[str, Any]) -> ModelSettings:
     if isinstance(fit, SieveFit):
         return SieveSettings(state["degree"], state["knots"], state["support"])
     if isinstance(fit, AcceleratedFit):
-        return AcceleratedSettings(fit.encoding.covariates.formula.treatment, fit.method, fit.ties)
+        treatment = fit.encoding.covariates.formula.treatment
+        assert treatment is not None
+        return AcceleratedSettings(treatment, fit.method, fit.ties)
     if isinstance(fit, CompetingFit):
         model = "fine-gray" if fit.model.subdistribution else "cause-specific"
         return CompetingSettings(model, fit.parts[0].method, fit.parts[0].ties)

@@ -27,7 +27,7 @@ RENAMED: dict[str, dict[str, str]] = {
 
 
 def rename_attributes(fit: Any) -> None:
-    """Rename them in place, and drop each baseline hazard, which is made again when it is needed."""
+    """Rename them in place, and drop each baseline hazard, which is made again when needed."""
     for part in objects_within(fit):
         attributes = vars(part)
         if type(attributes.get("baseline")).__name__ == "Breslow":

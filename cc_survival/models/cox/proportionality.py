@@ -29,8 +29,11 @@ TIME_TRANSFORMS = ("rank", "km", "identity", "log")
 class HasTrend(Protocol):
     """A proportional-hazards model whose score can be weighted in time."""
 
-    likelihood: PartialLikelihood
     coef: Floats
+
+    @property
+    def likelihood(self) -> PartialLikelihood:
+        """The partial likelihood at `coef`."""
 
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight."""
