@@ -143,7 +143,7 @@ class WeightedCohort:
         cohort.observation = ObservationWeights(self.outcome, cohort.weights)
         return cohort
 
-    def _check_order(self, labels: pd.Index | None, name: str) -> None:
+    def check_order(self, labels: pd.Index | None, name: str) -> None:
         """Warn if a prediction's labels are those of the target's rows in another order."""
         warn_of(misaligned_rows(labels, self.study.frame.index, name, may_be_positions=True))
 
@@ -155,7 +155,7 @@ class WeightedCohort:
                 f"risk must hold one number for each of the {len(self.weights)} rows of y; got "
                 f"shape {values.shape}. Predict for the same rows."
             )
-        self._check_order(getattr(risk, "index", None), "risk")
+        self.check_order(getattr(risk, "index", None), "risk")
         return read_numbers(pd.Series(values.ravel(), name="risk"), "Score every row of y.")
 
     def read_survival(self, survival: Prediction, times: Times | None) -> tuple[Floats, Floats]:
@@ -184,7 +184,7 @@ class WeightedCohort:
                 f"survival must hold probabilities, as times by subjects {expected_shape}, as "
                 f"predict_survival_function gives them; got shape {values.shape}."
             )
-        self._check_order(getattr(survival, "columns", None), "survival")
+        self.check_order(getattr(survival, "columns", None), "survival")
         if self.is_incidence:
             values = 1 - values
         return points, values

@@ -102,6 +102,8 @@ def time_dependent_auc(
     points = read_time_points(times)
     scores = np.asarray(risk)
     varies_with_time = scores.ndim == 2 and len(scores) == len(points)
+    subject_labels = getattr(risk, "columns" if varies_with_time else "index", None)
+    cohort.check_order(subject_labels, "risk")
 
     areas = []
     ranks: Ints | None = None

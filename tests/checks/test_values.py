@@ -120,6 +120,8 @@ def test_rows_in_different_orders(xy):
     for attempt in (
         lambda: fitter.fit(shuffled, y),
         lambda: metrics.concordance_index(y, shuffled["age"]),
+        lambda: metrics.time_dependent_auc(y, shuffled["age"], 365),
+        lambda: metrics.time_dependent_auc(y, fitter.predict_cumulative_hazard(shuffled, [9]), 365),
         lambda: metrics.brier_score(y, fitter.predict_survival_function(shuffled, [365])),
     ):
         with pytest.warns(Warning, match="labels of y in another order"):
