@@ -149,9 +149,9 @@ class ScanPlotsMixin:
         matplotlib.axes.Axes
         """
         table = self.summary
-        if isinstance(markers, int):
+        if isinstance(markers, int | np.integer):
             check_whole_number("markers", markers, 1)
-            table = table.dropna(subset="coef").nsmallest(markers, "p")
+            table = table.dropna(subset="coef").nsmallest(int(markers), "p")
         else:
             names = as_list(markers)
             check_among("markers", names, table.index)

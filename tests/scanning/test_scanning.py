@@ -232,6 +232,8 @@ def test_the_plots_show_the_table(data):
     label = fitted.plot_forest(ax=axes[2]).get_yticklabels()[-1]
     assert label.get_text() == "$x$"
     assert not label.get_parse_math()
+    axes[2].clear()
+    assert len(fitted.plot_forest(np.int64(1), ax=axes[2]).get_yticklabels()) == 1
 
 
 @pytest.mark.parametrize(
