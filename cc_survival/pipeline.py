@@ -19,7 +19,7 @@ from cc_survival.checks.runner import warn_of
 from cc_survival.checks.values import misaligned_rows
 from cc_survival.designs.target import read_target
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fitters.base import forget_fit, lacking
+from cc_survival.fitters.base import forget_fit, missing_attribute_error
 from cc_survival.fitters.lookup import unwrap
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_frame
@@ -218,7 +218,7 @@ class SurvivalPipeline(Pipeline):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         last_step = steps[-1][1]
         if not hasattr(type(last_step), name):
-            raise lacking(type(self), name)
+            raise missing_attribute_error(type(self), name)
         raise AttributeError(
             f"{type(self).__name__} has no {name}. Ask its last step, as pipeline[-1].{name}, "
             "which knows the columns as they were transformed."

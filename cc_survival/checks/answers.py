@@ -106,7 +106,7 @@ def baseline_of_cases_alone(
     fit: RegressionFit, X: Floats, baseline_stratum: Ints, start: Floats | None, times: Floats
 ) -> Faults:
     """A subcohort estimator's curve passes events at which no member was at risk."""
-    n_times = fit.completed[0].n_deserted_times(X, baseline_stratum, start, times)
+    n_times = fit.completed[0].n_times_with_only_the_case(X, baseline_stratum, start, times)
     if n_times:
         message = (
             f"At {n_times} event times of this curve no subcohort member was at risk, so under "

@@ -238,7 +238,7 @@ def cut_histories(study: Study, estimator: Estimator) -> Faults:
 
 
 @check("weighted-twice", DesignWarning)
-def sampling_weights(sample: Sample, weights: Floats, name: Hashable, argument: str) -> Faults:
+def weighted_twice(sample: Sample, weights: Floats, name: Hashable, argument: str) -> Faults:
     """The user's weights are sampling weights, which the design makes itself.
 
     They may equal the design's, once rounded or to within 1% of a common factor. Or they may take

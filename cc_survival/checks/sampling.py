@@ -62,13 +62,13 @@ def two_sided_p(count: float, mean: float, variance: float) -> float:
 
 
 @check("roster-mismatch", DesignWarning)
-def unlike_roster(
-    study: Study, names: Sequence[Hashable], with_outcome: bool = True, picked_from: int = 1
+def roster_mismatch(
+    study: Study, names: Sequence[Hashable], with_outcome: bool = True, n_candidates: int = 1
 ) -> Faults:
     """The weighted sample is further from the roster than sampling explains.
 
     It compares the means of the columns with these `names` and, if `with_outcome`, of the outcome.
-    The level of 0.05% is shared among the columns, and among the `picked_from` that one was chosen
+    The level of 0.05% is shared among the columns, and among the `n_candidates` that one was chosen
     from. It needs 20 people who were sampled at random. If only some cases were measured, the cases
     are compared separately too.
     """
@@ -94,7 +94,7 @@ def unlike_roster(
                 name == event_col or not balance.is_placeholder(values)
             )
             z_scores[name, prefix + label] = balance.least_z(values) if is_tested else 0.0
-    critical = critical_z(len(z_scores) * picked_from)
+    critical = critical_z(len(z_scores) * n_candidates)
     unlike = {key: abs(z) for key, z in z_scores.items() if abs(z) > critical}
     if not unlike:
         return

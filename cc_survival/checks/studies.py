@@ -89,7 +89,7 @@ def _check_frame(
         *nested.close_matching(study),
         *nested.sets_without_controls(study),
         *nested.constant_numbers_at_risk(study),
-        *sampling.unlike_roster(study, columns),
+        *sampling.roster_mismatch(study, columns),
     ]
 
 
@@ -110,7 +110,7 @@ def _check_for_estimator(
     # In a whole cohort, sampling weights do no harm if the variance takes each row as one person.
     rows_are_people = source.rows_are_units or sample.analysis_weight is not None
     if source.weights_col is not None and (sample.sampled_at_random.any() or not rows_are_people):
-        findings += people.sampling_weights(
+        findings += people.weighted_twice(
             sample, sample.base_weights, source.weights_col, "weights_col"
         )
     return findings

@@ -20,7 +20,7 @@ from cc_survival._arrays import Floats
 from cc_survival._messages import check_choice
 from cc_survival._types import Seed
 from cc_survival.planning import StudyPlan, draw_subcohort
-from cc_survival.planning.approximations import FollowUp, check_between, normal_mixture
+from cc_survival.planning.approximations import AssumedFollowUp, check_between, normal_mixture
 from cc_survival.variance.streams import fix_seed
 
 # Two of the papers take a ratio of 2 as their main scenario.
@@ -109,7 +109,7 @@ def simulate_huang(
 
 
 @cache
-def _borgan_setting(n: int, mean: float, sd: float) -> tuple[FollowUp, StudyPlan]:
+def _borgan_setting(n: int, mean: float, sd: float) -> tuple[AssumedFollowUp, StudyPlan]:
     """Return the rates of failure and censoring, and the plan that allocates the subcohort."""
     shares = np.array([1 - _BORGAN_POSITIVE_SHARE, _BORGAN_POSITIVE_SHARE])
     means = np.array([0.0, mean])
@@ -125,7 +125,9 @@ def _borgan_setting(n: int, mean: float, sd: float) -> tuple[FollowUp, StudyPlan
         censoring=_BORGAN_CENSORED_SHARE,
     )
     relative_risk = np.exp(_BORGAN_COEF * exposures)
-    follow_up = FollowUp.solve(relative_risk, mass, _BORGAN_EVENT_SHARE, _BORGAN_CENSORED_SHARE)
+    follow_up = AssumedFollowUp.solve(
+        relative_risk, mass, _BORGAN_EVENT_SHARE, _BORGAN_CENSORED_SHARE
+    )
     return follow_up, plan
 
 

@@ -22,7 +22,7 @@ from cc_survival.designs.drawn import DrawnSample, target_column
 from cc_survival.designs.sizes import ByStratum, Strata, surplus_of_cases
 from cc_survival.designs.stratified import Draw, StratifiedDesign
 from cc_survival.designs.study import Declaration, Selection
-from cc_survival.inputs.columns import locate, read_any, read_indicator, read_numbers
+from cc_survival.inputs.columns import describe_rows, read_any, read_indicator, read_numbers
 from cc_survival.inputs.frames import as_list, column, in_words
 from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.ratios import RatioWeighting, Slots
@@ -354,8 +354,8 @@ def _refuse_stray_rows(flag: pd.Series, member: Bools, case: Bools, strata: Stra
     share_of_controls = (strata.count @ (member & ~case)) / max(strata.count @ ~case, 1.0)
     if share_of_controls > _NEARLY_ALL and surplus_of_cases(member, case, strata) < -_BEYOND_DOUBT:
         raise ValueError(
-            f"Only {locate(flag, ~member & ~case)} are censored and outside the subcohort by "
-            f"column {flag.name!r}, though far more cases are outside it. So these look like "
+            f"Only {describe_rows(flag, ~member & ~case)} are censored and outside the subcohort "
+            f"by column {flag.name!r}, though far more cases are outside it. So these look like "
             "sampled rows, not a roster. Correct or remove those rows and give cohort_size=. If "
             "this is the whole cohort, confirm it by giving its own size as cohort_size=."
         )

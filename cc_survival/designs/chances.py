@@ -14,7 +14,7 @@ from cc_survival.designs.records import FittedChances
 from cc_survival.formulas.covariates import Covariates
 from cc_survival.formulas.reading import read_formula
 from cc_survival.formulas.terms import Formula
-from cc_survival.inputs.columns import locate, read_numbers
+from cc_survival.inputs.columns import describe_rows, read_numbers
 from cc_survival.inputs.identifiability import center_and_scale
 from cc_survival.weights.logistic import fit_logistic
 from cc_survival.weights.stages import Stage
@@ -63,7 +63,7 @@ def fit_stage(
     has_no_chance = chance < _NO_CHANCE
     if has_no_chance.any():
         raise ValueError(
-            f"{argument}={formula!r} gives {locate(people.iloc[:, 0], has_no_chance)} no "
+            f"{argument}={formula!r} gives {describe_rows(people.iloc[:, 0], has_no_chance)} no "
             f"chance of being {verb}: nobody like them was, so nobody stands for them. Merge their "
             "category with another, or remove the term."
         )
@@ -91,8 +91,8 @@ def read_supplied_weights(series: pd.Series) -> Floats:
     if too_small.any():
         raise ValueError(
             f"Column {series.name!r} (sampling_weight_col) is below 1 in "
-            f"{locate(series, too_small)}, but each person stands for at least themselves. If it "
-            "holds probabilities, give it as sampling_fraction. If it was normalised, scale it to "
-            "add up to the size of the cohort."
+            f"{describe_rows(series, too_small)}, but each person stands for at least themselves. "
+            "If it holds probabilities, give it as sampling_fraction. If it was normalised, scale "
+            "it to add up to the size of the cohort."
         )
     return np.maximum(weights, 1.0)

@@ -18,7 +18,7 @@ from cc_survival._arrays import Bools, Floats, Ints, open_start, ratio
 from cc_survival._messages import quote
 from cc_survival.designs.drawn import DrawnSample, target_column
 from cc_survival.designs.eligibility import Matching
-from cc_survival.inputs.columns import locate, read_numbers
+from cc_survival.inputs.columns import describe_rows, read_numbers
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.matched import ThomasEstimator
@@ -228,7 +228,7 @@ def check_sets(
     def refuse(bad: Bools, fault: str, remedy: str) -> None:
         if bad.any():
             where = f"set {quote(set_column[bad].unique(), 3)} of column {set_column.name!r}"
-            raise ValueError(f"In {where}, {fault}: see {locate(set_column, bad)}. {remedy}")
+            raise ValueError(f"In {where}, {fault}: see {describe_rows(set_column, bad)}. {remedy}")
 
     n_cases = np.bincount(sets, case)
     refuse(

@@ -18,7 +18,13 @@ from cc_survival.designs.matched_sets import CALIPER, NO_SIZES, MatchedSample, c
 from cc_survival.designs.records import SetsRead
 from cc_survival.designs.samuelsen import NestedSample, nested_sample
 from cc_survival.designs.study import Declaration, Selection
-from cc_survival.inputs.columns import locate, read_any, read_indicator, read_labels, read_numbers
+from cc_survival.inputs.columns import (
+    describe_rows,
+    read_any,
+    read_indicator,
+    read_labels,
+    read_numbers,
+)
 from cc_survival.inputs.frames import as_list, column, in_words
 from cc_survival.inputs.outcomes import RightCensored, RightCensoredColumns
 
@@ -281,9 +287,9 @@ class NestedCaseControl(Design):
         ):
             if bad.any():
                 raise ValueError(
-                    f"Column {series.name!r} (at_risk_col) {fault} in {locate(series, bad)}. It is "
-                    "the number at risk, with the case. If sets were counter-matched, give "
-                    "counter_match_on."
+                    f"Column {series.name!r} (at_risk_col) {fault} in "
+                    f"{describe_rows(series, bad)}. It is the number at risk, with the case. If "
+                    "sets were counter-matched, give counter_match_on."
                 )
         return at_risk
 

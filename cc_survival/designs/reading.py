@@ -13,7 +13,7 @@ from cc_survival.designs.chances import fit_stage
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.designs.study import Declaration, Roster, Selection, Study, StudyColumns
 from cc_survival.formulas.covariates import Covariates
-from cc_survival.inputs.columns import locate, read_indicator, read_labels, read_numbers
+from cc_survival.inputs.columns import describe_rows, read_indicator, read_labels, read_numbers
 from cc_survival.inputs.frames import check_is_name, column
 from cc_survival.inputs.outcomes import Outcome, RightCensored, RightCensoredColumns
 from cc_survival.inputs.people import People
@@ -59,8 +59,8 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
 
     named = [*columns.outcome.names, *design.columns, *extras, columns.id]
     reserved = [name for name in dict.fromkeys(named) if name is not None]
-    in_use = sampled[everyone.of_row]
-    study = Study(rows, outcome, people, sample, reserved, roster, in_use, records)
+    sampled_rows = sampled[everyone.of_row]
+    study = Study(rows, outcome, people, sample, reserved, roster, sampled_rows, records)
     # Weights that count people are in the sample already.
     weights_col = columns.weights if stated_counts is None else None
     return with_extras(study, columns.cluster, weights_col)
@@ -166,8 +166,8 @@ def _read_weights(series: pd.Series) -> Floats:
     if (weights <= 0).any():
         raise ValueError(
             f"Column {series.name!r} (weights_col) is not positive in "
-            f"{locate(series, weights <= 0)}. Remove the rows that should not count from the "
-            "roster; with sampled rows, give the design sampling_fraction=, not cohort_size=."
+            f"{describe_rows(series, weights <= 0)}. Remove the rows that should not count from "
+            "the roster; with sampled rows, give the design sampling_fraction=, not cohort_size=."
         )
     return weights
 

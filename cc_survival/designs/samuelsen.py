@@ -25,7 +25,7 @@ from cc_survival.designs.drawn import DrawnSample, target_column
 from cc_survival.designs.eligibility import Eligibility, Matching
 from cc_survival.designs.records import ControlsDrawn
 from cc_survival.designs.study import Selection
-from cc_survival.inputs.columns import locate, read_indicator, read_numbers
+from cc_survival.inputs.columns import describe_rows, read_indicator, read_numbers
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.weights.stages import Stage
@@ -201,8 +201,8 @@ def _refuse_impossible_controls(
     matched_on = [*matching.exact, *matching.widths]
     and_matched = f", and matched on {quote(matched_on)}" if matched_on else ""
     raise ValueError(
-        f"Column {flag.name!r} marks {locate(flag[sampled], impossible)} as controls, but they "
-        f"were never at risk when a case occurred{and_matched}. Check the entry times and the "
+        f"Column {flag.name!r} marks {describe_rows(flag[sampled], impossible)} as controls, but "
+        f"they were never at risk when a case occurred{and_matched}. Check the entry times and the "
         "matching, and that case_col has every case for whom controls were drawn."
     )
 

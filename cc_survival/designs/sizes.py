@@ -15,7 +15,13 @@ import pandas as pd
 
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._messages import quote
-from cc_survival.inputs.columns import distinct, locate, missing_marks, read_numbers, to_floats
+from cc_survival.inputs.columns import (
+    describe_rows,
+    distinct,
+    missing_marks,
+    read_numbers,
+    to_floats,
+)
 from cc_survival.inputs.frames import column
 
 # One number, or a number for each label of the sampling strata.
@@ -138,7 +144,7 @@ def _read_probability_column(
     if unstated.any():
         raise ValueError(
             f"Column {name!r} (sampling_fraction) is missing (NaN) or 0 for cases outside the "
-            f"subcohort, in {locate(series, unstated)}. Fill in the chance that each had of "
+            f"subcohort, in {describe_rows(series, unstated)}. Fill in the chance that each had of "
             "being drawn into it, which is that of others like them, not 1."
         )
     sampled = drawn | certain
@@ -150,7 +156,8 @@ def _read_probability_column(
     if out_of_range.any():
         raise ValueError(
             f"Column {name!r} (sampling_fraction) lies outside (0, 1] in "
-            f"{locate(series, out_of_range)}. Give probabilities, not weights or percentages."
+            f"{describe_rows(series, out_of_range)}. Give probabilities, not weights or "
+            "percentages."
         )
     return chance
 

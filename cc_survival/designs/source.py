@@ -18,7 +18,7 @@ from cc_survival.designs.base import Design, declaration_of
 from cc_survival.designs.reading import read_study, with_extras
 from cc_survival.designs.study import Study, StudyColumns
 from cc_survival.designs.target import has_sampling_facts, read_target
-from cc_survival.formulas.covariates import lightened
+from cc_survival.formulas.covariates import without_unused_columns
 from cc_survival.formulas.reading import read_formula
 from cc_survival.inputs.columns import read_numbers
 
@@ -65,7 +65,7 @@ class Source:
             text = getattr(design, argument)
             if isinstance(text, str):
                 formula = read_formula(text, frame.columns, context)
-                setattr(design, argument, lightened(formula, frame))
+                setattr(design, argument, without_unused_columns(formula, frame))
         return replace(self, design=design)
 
     def read_for_fit(self, frame: pd.DataFrame, y: Target | None = None) -> Study:
@@ -122,8 +122,8 @@ def read_sample_weight(study: Study, sample_weight: ArrayLike, n_rows: int) -> F
     by_row = read_numbers(pd.Series(np.ravel(sample_weight), name="sample_weight"))
     if len(by_row) != n_rows or (by_row < 0).any():
         raise ValueError("sample_weight must hold one non-negative number for each row of X.")
-    if study.in_use is not None:
-        by_row = by_row[study.in_use]
+    if study.sampled_rows is not None:
+        by_row = by_row[study.sampled_rows]
     return by_row[study.people.first_row]
 
 

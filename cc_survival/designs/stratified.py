@@ -26,7 +26,7 @@ from cc_survival.designs.sizes import (
     read_probabilities,
 )
 from cc_survival.designs.study import Declaration, Select
-from cc_survival.inputs.columns import locate, read_labels
+from cc_survival.inputs.columns import describe_rows, read_labels
 from cc_survival.inputs.frames import as_list, in_words
 
 # A target's fraction may differ from the stated one by this over the root of the number sampled,
@@ -187,10 +187,10 @@ class StratifiedDesign(Design):
         if chances_vary:  # without them, the sample would pass for a simple random one
             remedy = "correct the probabilities, which the weights cannot do without"
         raise ValueError(
-            f"{locate(flag, ~sampled)} {self._unsampled_rows} by column {flag.name!r}, so the "
-            f"data are not just the sampled rows; but as a roster they disagree with {argument}. "
-            f"If they are only some of the unsampled, correct or remove those rows. Only if "
-            f"every member of the cohort has a row, {remedy}."
+            f"{describe_rows(flag, ~sampled)} {self._unsampled_rows} by column {flag.name!r}, so "
+            "the data are not just the sampled rows; but as a roster they disagree with "
+            f"{argument}. If they are only some of the unsampled, correct or remove those rows. "
+            f"Only if every member of the cohort has a row, {remedy}."
         )
 
     def _check_sizes(

@@ -217,7 +217,7 @@ class Study:
         The columns of `frame` that are not covariates unless a formula names them.
     roster : Roster, optional
         The whole cohort, if the user's frame had unsampled people too.
-    in_use : ndarray, optional
+    sampled_rows : ndarray, optional
         Which rows of the user's frame these are, if it was not a target's.
     records : tuple
         What the design read on the way, for the checks.
@@ -229,7 +229,7 @@ class Study:
     sample: DrawnSample
     reserved: list[Any]
     roster: Roster | None = None
-    in_use: Bools | None = None
+    sampled_rows: Bools | None = None
     records: tuple[Record, ...] = ()
 
     def records_of(self, kind: type[RecordT]) -> list[RecordT]:

@@ -130,7 +130,7 @@ class CompetingFit(RegressionFit[CompetingModel]):
         code = self.interest if cause is None else find_cause(cause, self.causes, "cause")
         return replace(self, model=self.model.of_cause(code), interest=code)
 
-    def ranked(self, outcome: RightCensored) -> RightCensored:
+    def outcome_of_interest(self, outcome: RightCensored) -> RightCensored:
         """Return the follow-up of the cause of interest."""
         return outcome.of_cause(self.causes[self.interest])
 

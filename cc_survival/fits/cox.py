@@ -70,7 +70,7 @@ class PseudoLikelihoodFit(RegressionFit[CoxModel | AcceleratedHazardsModel]):
         empty = self.model.likelihood.empty
         return 0 if empty is None else int(empty.sum())
 
-    def n_deserted_times(
+    def n_times_with_only_the_case(
         self, X: Floats, stratum: Ints, start: Floats | None, times: Floats
     ) -> int:
         """Return the most event times, in any subject's period, with only the case at risk."""

@@ -171,7 +171,9 @@ class CurvesFit(Fit[ProductLimit]):
         groups = f", by {in_words(self.group_cols)}" if self.group_cols else ""
         return [f"We estimated {self.completed[0].name_estimator(weighted)}{groups}."]
 
-    def chosen(self, X: Rows | Times | None, times: Times | None) -> tuple[pd.Index, Any, Any]:
+    def subjects_and_times(
+        self, X: Rows | Times | None, times: Times | None
+    ) -> tuple[pd.Index, Any, Any]:
         """Return the labels and group codes of the subjects of a prediction, and its times.
 
         As in lifelines, the times may come first, in the place of `X`. Without subjects, there is

@@ -219,9 +219,9 @@ class PooledFit(Imputed, RegressionFit[PooledModel]):
         """As for each imputation."""
         return self.fits[0].for_scoring(study)
 
-    def ranked(self, outcome: RightCensored) -> RightCensored:
+    def outcome_of_interest(self, outcome: RightCensored) -> RightCensored:
         """As for each imputation."""
-        return self.fits[0].ranked(outcome)
+        return self.fits[0].outcome_of_interest(outcome)
 
     def axis_key(self, x: Floats, stratum: Ints) -> Ints:
         """As for each imputation."""

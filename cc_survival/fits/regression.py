@@ -159,7 +159,7 @@ class RegressionFit(CoefficientFit[HazardModelT], ABC):
         """Whether its curves add up separate models' risks, so that the total may exceed one."""
         return False
 
-    def n_deserted_times(
+    def n_times_with_only_the_case(
         self, X: Floats, stratum: Ints, start: Floats | None, times: Floats
     ) -> int:
         """Return the most event times, in any subject's period, with only the case at risk."""
@@ -177,7 +177,7 @@ class RegressionFit(CoefficientFit[HazardModelT], ABC):
         # A matrix product may round equal rows differently, which would break their ties.
         return (X * self.model.coef)[:, self.ranking_columns].sum(axis=1)
 
-    def ranked(self, outcome: RightCensored) -> RightCensored:
+    def outcome_of_interest(self, outcome: RightCensored) -> RightCensored:
         """Return the follow-up that the risk score is meant to order."""
         return outcome
 

@@ -145,7 +145,7 @@ class SieveFit(RegressionFit[SieveModel]):
         hazard_ratio = np.exp((center - self.encoding.center) @ model.coef)
         return hazard_ratio * np.concatenate([np.cumsum(increments) for increments in by_stratum])
 
-    def beside_turnbull(self) -> list[tuple[Label, pd.Series, pd.Series]]:
+    def fitted_and_turnbull_curves(self) -> list[tuple[Label, pd.Series, pd.Series]]:
         """Return each baseline stratum's label, mean fitted survival, and Turnbull's estimate."""
         model = self.model
         hazard_ratio = np.exp(model.likelihood.X @ model.coef)

@@ -12,7 +12,7 @@ from cc_survival.fits.accelerated import time_scale_profile, time_scale_set
 from cc_survival.fits.pooling import average
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.accelerated_settings import OFFERED_METHODS, AcceleratedSettings
-from cc_survival.fitters.base import Fitter, one_of
+from cc_survival.fitters.base import Fitter, positional_or_keyword
 from cc_survival.fitters.steps import check_method
 from cc_survival.models.accelerated.time_scale import StretchedData
 from cc_survival.models.risk_sets.sets import RiskSets
@@ -137,8 +137,8 @@ class CaseCohortAcceleratedHazardsFitter(
         self
         """
         return self._fit(
-            one_of("the data", X, df),
-            one_of("duration_col", y, duration_col),
+            positional_or_keyword("the data", X, df),
+            positional_or_keyword("duration_col", y, duration_col),
             event_col,
             show_progress,
             entry_col=entry_col,

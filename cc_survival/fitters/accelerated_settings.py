@@ -35,8 +35,8 @@ from cc_survival.models.accelerated.identification import (
 )
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.accelerated.time_scale import (
-    FULL_REACH,
     LOG_RANK,
+    MAX_THETA,
     Profile,
     Root,
     StretchedData,
@@ -168,7 +168,7 @@ def _solve_time_scale(
     if solution is None:
         raise ConvergenceError(
             f"The estimating function of {problem.names[0]!r} has no root for time-scale factors "
-            f"from 1/{np.exp(FULL_REACH):.0f} to {np.exp(FULL_REACH):.0f}, so no change of time "
+            f"from 1/{np.exp(MAX_THETA):.0f} to {np.exp(MAX_THETA):.0f}, so no change of time "
             f"scale makes the arms' hazards agree. {NOT_IDENTIFIED}"
         )
     return solution, _profile_table(profile, solution.root.shape)

@@ -54,7 +54,7 @@ _ADVICE_ON_LIFELINES_ARGUMENTS = {
 }
 
 
-def one_of(name: str, positional: Any, keyword: Any) -> Any:
+def positional_or_keyword(name: str, positional: Any, keyword: Any) -> Any:
     """Return whichever of an argument's two spellings was given."""
     if positional is not None and keyword is not None:
         raise TypeError(f"fit() got {name} twice: by position (or as X or y) and by keyword.")
@@ -104,7 +104,7 @@ def record_features(estimator: BaseEstimator, columns: list[ColumnName], data: R
         estimator.feature_names_in_ = np.array(columns, dtype=object)
 
 
-def lacking(kind: type, name: str) -> AttributeError:
+def missing_attribute_error(kind: type, name: str) -> AttributeError:
     """Return the error for an attribute that a kind of fitter lacks, naming those that have it."""
     others = [other.__name__ for other in Fitter.__subclasses__() if hasattr(other, name)]
     if name.startswith("_") or not others:
@@ -144,7 +144,7 @@ class Fitter(BaseEstimator):
     def __getattr__(self, name: str) -> Any:
         if hasattr(type(self), name):  # a property raised, and its own error says why
             return object.__getattribute__(self, name)
-        raise lacking(type(self), name)
+        raise missing_attribute_error(type(self), name)
 
     def __dir__(self) -> list[str]:
         # scikit-learn's version computes every property, and a design may refuse some of them.
@@ -274,7 +274,7 @@ class Fitter(BaseEstimator):
         log = FindingLog()
         log.add(findings)
         fit = run_analysis(analysis, frame, first, log, show_progress)
-        adopt(self, fit, data)
+        attach_fit(self, fit, data)
         # Nobody reads the intervals of a fold, so after fit(X, y) their checks wait.
         self._intervals_unchecked_ = True
         if analysis.source.columns is not None:
@@ -308,7 +308,7 @@ class Fitter(BaseEstimator):
         return Linearization()
 
 
-def adopt(fitter: Fitter, fit: Fit, data: Rows | None) -> None:
+def attach_fit(fitter: Fitter, fit: Fit, data: Rows | None) -> None:
     """Give a fitter its result, and the attributes that follow from it."""
     # scikit-learn wants the name of fitted state to end in an underscore.
     fitter.__dict__["_fit_"] = fit

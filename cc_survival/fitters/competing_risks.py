@@ -7,7 +7,7 @@ from cc_survival._messages import check_choice
 from cc_survival._types import ColumnName, ColumnNames, Context, Frame, Label, Rows, Seed, Target
 from cc_survival.designs.base import Design
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fitters.base import Fitter, one_of
+from cc_survival.fitters.base import Fitter, positional_or_keyword
 from cc_survival.fitters.competing_settings import OFFERED_METHODS, CompetingSettings
 from cc_survival.fitters.steps import check_method
 from cc_survival.results.contrasts import ContrastMixin
@@ -144,8 +144,8 @@ class CaseCohortCompetingRisksFitter(
         self
         """
         return self._fit(
-            one_of("the data", X, df),
-            one_of("duration_col", y, duration_col),
+            positional_or_keyword("the data", X, df),
+            positional_or_keyword("duration_col", y, duration_col),
             event_col,
             show_progress,
             event_of_interest=event_of_interest,

@@ -13,7 +13,7 @@ from cc_survival._messages import check_flag
 from cc_survival._types import ColumnName, ColumnNames, Context, Frame, Rows, Seed, Target, Times
 from cc_survival.designs.base import Design
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fitters.base import Fitter, one_of
+from cc_survival.fitters.base import Fitter, positional_or_keyword
 from cc_survival.fitters.calibration import InfluenceCalibration
 from cc_survival.fitters.cox_settings import CoxSettings
 from cc_survival.fitters.steps import check_method
@@ -198,8 +198,8 @@ class CaseCohortCoxFitter(
         self
         """
         return self._fit(
-            one_of("the data", X, df),
-            one_of("duration_col", y, duration_col),
+            positional_or_keyword("the data", X, df),
+            positional_or_keyword("duration_col", y, duration_col),
             event_col,
             show_progress,
             entry_col=entry_col,

@@ -13,7 +13,7 @@ from cc_survival._types import ColumnName, ColumnNames, Context, Frame, Label, R
 from cc_survival.designs.base import Design
 from cc_survival.fits.pooling import average, stacked
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.fitters.base import Fitter, one_of
+from cc_survival.fitters.base import Fitter, positional_or_keyword
 from cc_survival.fitters.sieve_settings import Degree, Knots, SieveSettings
 from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.plotting import plot_against_turnbull
@@ -154,12 +154,12 @@ class CaseCohortIntervalCoxFitter(
             raise ValueError(
                 "There is no event flag here: equal bounds are an exact time. Leave out event_col."
             )
-        data = one_of("the data", X, df)
-        lower_bound_col = one_of("lower_bound_col", duration_col, lower_bound_col)
+        data = positional_or_keyword("the data", X, df)
+        lower_bound_col = positional_or_keyword("lower_bound_col", duration_col, lower_bound_col)
         return self._fit(
             data,
-            one_of("lower_bound_col", y, lower_bound_col),
-            one_of("upper_bound_col", event_col, upper_bound_col),
+            positional_or_keyword("lower_bound_col", y, lower_bound_col),
+            positional_or_keyword("upper_bound_col", event_col, upper_bound_col),
             show_progress,
             formula=formula,
             context=context,
@@ -249,7 +249,7 @@ class CaseCohortIntervalCoxFitter(
         -------
         matplotlib.axes.Axes
         """
-        by_imputation = [each.beside_turnbull() for each in self._fitted.completed]
+        by_imputation = [each.fitted_and_turnbull_curves() for each in self._fitted.completed]
         curves = []
         for of_baseline_stratum in zip(*by_imputation, strict=True):
             labels, fitted, turnbull = zip(*of_baseline_stratum, strict=True)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from cc_survival._types import ColumnName, ColumnNames, Frame, Rows, Seed, Target, Times
 from cc_survival.designs.base import Design
 from cc_survival.fits.groups import CurvesFit
-from cc_survival.fitters.base import Fitter, one_of
+from cc_survival.fitters.base import Fitter, positional_or_keyword
 from cc_survival.fitters.curve_settings import CurveSettings
 from cc_survival.fitters.lifelines_arrays import (
     frame_of_arrays,
@@ -134,12 +134,14 @@ class CaseCohortKaplanMeierFitter(GroupSurvivalMixin, FollowUpMixin, Fitter):
         -------
         self
         """
-        data = one_of("the data", X, df)
-        data = one_of("durations", data, durations)
-        y = one_of("duration_col", y, duration_col)
-        y = one_of("event_observed", y, event_observed)
+        data = positional_or_keyword("the data", X, df)
+        data = positional_or_keyword("durations", data, durations)
+        y = positional_or_keyword("duration_col", y, duration_col)
+        y = positional_or_keyword("event_observed", y, event_observed)
         if is_call_with_arrays(data, y):
-            timeline = one_of("timeline", event_col, timeline)  # lifelines' third argument
+            timeline = positional_or_keyword(
+                "timeline", event_col, timeline
+            )  # lifelines' third argument
             arrays = {"duration": data, "event": y, "entry": entry, "weights": weights}
             data, column_names = frame_of_arrays(self.design, arrays)
             y, event_col, entry_col, weights_col = column_names

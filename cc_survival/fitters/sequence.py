@@ -23,7 +23,7 @@ from cc_survival.designs.study import Study
 from cc_survival.fits.analysis import Analysis
 from cc_survival.fits.findings import Log
 from cc_survival.fits.fit import Fit
-from cc_survival.formulas.covariates import lightened
+from cc_survival.formulas.covariates import without_unused_columns
 from cc_survival.weights.estimators import Estimator
 
 
@@ -79,9 +79,11 @@ def _settle_terms(analysis: Analysis, study: Study) -> Analysis:
     terms = analysis.settings.complete_terms(analysis, study)
     if isinstance(terms, Mapping):
         # Causes that share a formula must go on sharing it, so that it is encoded once.
-        lighter = {formula: lightened(formula, study.frame) for formula in set(terms.values())}
+        lighter = {
+            formula: without_unused_columns(formula, study.frame) for formula in set(terms.values())
+        }
         terms = {cause: lighter[formula] for cause, formula in terms.items()}
     elif terms is not None:
-        terms = lightened(terms, study.frame)
+        terms = without_unused_columns(terms, study.frame)
     source = replace(analysis.source, follow_up_arguments=study.follow_up_arguments)
     return replace(analysis, terms=terms, source=source)

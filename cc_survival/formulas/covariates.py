@@ -384,7 +384,7 @@ class StackedCovariates(Covariates):
         return {name: term for part in self.parts for name, term in part.cohort_terms.items()}
 
 
-def lightened(formula: Formula, frame: pd.DataFrame) -> Formula:
+def without_unused_columns(formula: Formula, frame: pd.DataFrame) -> Formula:
     """Return a formula whose frozen frames have lost the columns that it does not need.
 
     A function may read columns that it never names, so the result is tried on the `frame`.

@@ -165,7 +165,11 @@ def _in_users_frame(
     study: Study, equations: ChainedEquations, donors_by_imputation: list[list[Ints]]
 ) -> Fills:
     """Return each imputation's gaps and donors, as rows of the frame that the user gave."""
-    rows = np.arange(len(study.frame)) if study.in_use is None else np.flatnonzero(study.in_use)
+    rows = (
+        np.arange(len(study.frame))
+        if study.sampled_rows is None
+        else np.flatnonzero(study.sampled_rows)
+    )
     gaps = {target.name: rows[~target.known] for target in equations.targets}
     fills = []
     for donors in donors_by_imputation:

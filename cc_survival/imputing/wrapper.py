@@ -25,7 +25,7 @@ from cc_survival._types import (
 )
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.pooled import Imputed
-from cc_survival.fitters.base import Fitter, forget_fit, lacking, result_of
+from cc_survival.fitters.base import Fitter, forget_fit, missing_attribute_error, result_of
 from cc_survival.fitters.lookup import unsupported
 from cc_survival.fitters.storage import STORAGE_FORMAT
 from cc_survival.imputing.procedure import ChainedImputation
@@ -53,7 +53,7 @@ def _answer(wrapper: "MultiplyImputed", name: str) -> Any:
         return getattr(wrapper.pooled_, name)
     fitter_class = type(vars(wrapper).get("fitter"))
     if not hasattr(fitter_class, name) and not name.endswith("_"):
-        raise lacking(fitter_class, name)
+        raise missing_attribute_error(fitter_class, name)
     method = getattr(fitter_class, name, None)
     if not callable(method):
         raise NotFittedError("This MultiplyImputed is not fitted yet. Call fit first.")
@@ -197,7 +197,7 @@ class MultiplyImputed(BaseEstimator):
         """Pass on the fitter's answers that are not listed below, or say why one is missing."""
         fitter_class = type(vars(self).get("fitter"))
         if name == "score":  # scikit-learn hid it, with an error that gives no reason
-            raise lacking(fitter_class, name)
+            raise missing_attribute_error(fitter_class, name)
         if hasattr(type(self), name):  # a property raised, and its own error says why
             return object.__getattribute__(self, name)
         if name.startswith("fit_") and hasattr(fitter_class, name):

@@ -55,7 +55,7 @@ _BLANK_FLAG = (
 )
 
 
-def locate(series: pd.Series, bad: Bools) -> str:
+def describe_rows(series: pd.Series, bad: Bools) -> str:
     """Say how many rows are at fault, and which."""
     count = int(bad.sum())
     rows = "rows" if count > 1 else "row"
@@ -72,7 +72,7 @@ def refuse_missing(series: pd.Series, missing: Bools, remedy: str = FILL_IN) -> 
         )
     if missing.any():
         raise ValueError(
-            f"Column {series.name!r} has missing values (NaN) in {locate(series, missing)}. "
+            f"Column {series.name!r} has missing values (NaN) in {describe_rows(series, missing)}. "
             f"{remedy}"
         )
 
@@ -187,7 +187,8 @@ def read_numbers(series: pd.Series, remedy: str = FILL_IN) -> Floats:
         refuse_missing(series, np.isnan(values), remedy)
         raise ValueError(
             f"Column {series.name!r} has infinite values (inf) in "
-            f"{locate(series, np.isinf(values))}. Look for a division by zero or a log of zero."
+            f"{describe_rows(series, np.isinf(values))}. Look for a division by zero or a log of "
+            "zero."
         )
     return values
 
@@ -196,8 +197,9 @@ def refuse_negative_times(series: pd.Series, times: Floats) -> None:
     """Raise if any time is below zero."""
     if (times < 0).any():
         raise ValueError(
-            f"Column {series.name!r} has negative times in {locate(series, times < 0)}. Measure "
-            "time from an origin that comes before all follow-up, and recode missing values."
+            f"Column {series.name!r} has negative times in {describe_rows(series, times < 0)}. "
+            "Measure time from an origin that comes before all follow-up, and recode missing "
+            "values."
         )
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival.inputs.causes import USE_COMPETING_FITTERS, read_causes
 from cc_survival.inputs.columns import (
-    locate,
+    describe_rows,
     read_indicator,
     read_times,
     refuse_negative_times,
@@ -177,9 +177,9 @@ class RightCensoredColumns:
         if never_at_risk.any():
             raise ValueError(
                 f"Column {self.entry!r} is not before {self.duration!r} in "
-                f"{locate(series, never_at_risk)}. A person is at risk after entry and up to the "
-                "duration, so both must be on one time scale, such as age, and entry must be "
-                "first. For events on the day of entry, add half a day to every duration, and "
+                f"{describe_rows(series, never_at_risk)}. A person is at risk after entry and up "
+                "to the duration, so both must be on one time scale, such as age, and entry must "
+                "be first. For events on the day of entry, add half a day to every duration, and "
                 "to the entry of each later start-stop row."
             )
         return RightCensored(duration, event, entry)
@@ -239,8 +239,9 @@ class IntervalCensoredColumns:
         if too_late.any():
             raise ValueError(
                 f"Column {self.entry!r} is after the bounds {self.lower!r} and {self.upper!r} in "
-                f"{locate(series, too_late)}. People are event-free at entry, so put all three on "
-                "one time scale, such as age, and remove those who had the event before entry."
+                f"{describe_rows(series, too_late)}. People are event-free at entry, so put all "
+                "three on one time scale, such as age, and remove those who had the event before "
+                "entry."
             )
         return IntervalCensored(np.maximum(lower, entry), upper, entry)
 
@@ -265,7 +266,7 @@ class IntervalCensoredColumns:
             if bad.any():
                 raise ValueError(
                     f"The bounds {self.lower!r} and {self.upper!r} {fault} in "
-                    f"{locate(lower_column, bad)}. {remedy}"
+                    f"{describe_rows(lower_column, bad)}. {remedy}"
                 )
         return lower, upper
 

@@ -109,7 +109,7 @@ def binary_exposure_efficiency(
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class AssumedFollowUp:
     """The assumed follow-up of a cohort, which closes at time 1.
 
     Attributes
@@ -126,7 +126,7 @@ class FollowUp:
     @classmethod
     def solve(
         cls, relative_risk: Floats, mass: Floats, event_probability: float, censoring: float
-    ) -> "FollowUp":
+    ) -> "AssumedFollowUp":
         """Find the follow-up under which these shares fail, and are censored, before the end.
 
         A share `mass` of the cohort has each `relative_risk`.
@@ -175,7 +175,7 @@ def variance_parts(
     mass: Floats,
     sampling_stratum: Ints,
     coef: Floats,
-    follow_up: FollowUp,
+    follow_up: AssumedFollowUp,
     target: int,
 ) -> tuple[float, Floats, float]:
     """Apply equations (20) and (21) to a distribution that has `mass` at each row of `Z`.

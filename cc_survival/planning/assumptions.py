@@ -17,7 +17,7 @@ from cc_survival.inputs.columns import read_labels, read_numbers
 from cc_survival.inputs.frames import as_list, column
 from cc_survival.inputs.identifiability import center_and_scale, refuse_collinear, refuse_constant
 from cc_survival.planning.allocation import whole_people
-from cc_survival.planning.approximations import FollowUp, check_between, variance_parts
+from cc_survival.planning.approximations import AssumedFollowUp, check_between, variance_parts
 from cc_survival.planning.pilot import Components
 
 
@@ -49,7 +49,7 @@ def components_from_covariates(
     sampling_stratum, labels = read_labels(frame, stratum_columns, "stratum_col")
 
     relative_risk = np.exp(Z @ coef)
-    follow_up = FollowUp.solve(relative_risk, mass, event_probability, censoring)
+    follow_up = AssumedFollowUp.solve(relative_risk, mass, event_probability, censoring)
     cohort_variance, within_strata, unstratified = variance_parts(
         Z, mass, sampling_stratum, coef, follow_up, target
     )

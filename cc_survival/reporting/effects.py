@@ -22,7 +22,7 @@ from cc_survival._messages import check_whole_number
 from cc_survival._types import ColumnName, ColumnNames, Frame, Label, Target
 from cc_survival.checks.reliability import few_cases
 from cc_survival.checks.runner import warn_of
-from cc_survival.checks.sampling import unlike_roster
+from cc_survival.checks.sampling import roster_mismatch
 from cc_survival.checks.values import check_labels
 from cc_survival.designs.study import Study
 from cc_survival.fits.combinations import Combination
@@ -31,16 +31,16 @@ from cc_survival.fits.pooling import average
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.formulas.covariates import Covariates
 from cc_survival.formulas.terms import Subgroups, Term
-from cc_survival.inputs.columns import distinct, locate, match_labels, read_numbers
+from cc_survival.inputs.columns import describe_rows, distinct, match_labels, read_numbers
 from cc_survival.inputs.frames import as_list, column
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.reporting.refits import Refits
 from cc_survival.results.plotting import (
     SMALLEST_P_PRINTED,
     empty_axes,
-    log_ticks,
-    noted,
     plot_intervals,
+    use_log_scale,
+    with_note,
 )
 
 if TYPE_CHECKING:
@@ -194,7 +194,7 @@ def subgroups(
     refits.warn_of_findings()
     # The fit has already compared its model's columns with the roster.
     outside_model = [name for name in as_list(by) if name not in overall_fit.analysis.model_columns]
-    warn_of(unlike_roster(study, outside_model, with_outcome=False))
+    warn_of(roster_mismatch(study, outside_model, with_outcome=False))
 
     coefficient = overall_fit.encoding.covariates.names[slope.argmax()]
     table = pd.concat(tables, names=["variable", "level"]).rename_axis(columns=coefficient)
@@ -245,8 +245,8 @@ def _groups_needing_main_effects(
     """
     study = refits.study
     frame = next(overall_fit.completed_frames(refits.frame))
-    if study.in_use is not None:
-        frame = frame[study.in_use]
+    if study.sampled_rows is not None:
+        frame = frame[study.sampled_rows]
     covariates = _covariates_of_interest(overall_fit)
     other_positions = []
     for term in covariates.formula.terms:
@@ -275,8 +275,8 @@ def _read_groups(series: pd.Series) -> tuple[Ints, list[Label]]:
     missing = group < 0
     if missing.any():
         raise ValueError(
-            f"Column {series.name!r} (by) is missing in {locate(series, missing)}. Give them a "
-            "label of their own, with fillna('unknown'), or impute it with MultiplyImputed."
+            f"Column {series.name!r} (by) is missing in {describe_rows(series, missing)}. Give "
+            "them a label of their own, with fillna('unknown'), or impute it with MultiplyImputed."
         )
     if not 2 <= len(levels) <= _MOST_SUBGROUPS:
         raise ValueError(
@@ -318,8 +318,12 @@ def _counts(
     def totals(by_row: Floats) -> Floats:
         return average(np.bincount(group, by_row, n_groups) for group in group_by_imputation)
 
-    # With competing events, `ranked` keeps only the event of interest.
-    event = fit.ranked(outcome).event if isinstance(outcome, RightCensored) else outcome.event
+    # With competing events, `outcome_of_interest` keeps only the event of interest.
+    event = (
+        fit.outcome_of_interest(outcome).event
+        if isinstance(outcome, RightCensored)
+        else outcome.event
+    )
     people_in_row = sample.count[study.person]
     cases = totals(people_in_row * event)
     counts = {"cases": cases if (cases % 1).any() else cases.astype(int)}
@@ -335,7 +339,7 @@ def _counts(
 def _with_counts_explained(table: pd.DataFrame, study: Study) -> pd.DataFrame:
     """Attach a note to a table whose person-time is an estimate."""
     is_estimated = "person-time" in table and study.sample.sampled_at_random.any()
-    return noted(table, _COUNTS_NOTE) if is_estimated else table
+    return with_note(table, _COUNTS_NOTE) if is_estimated else table
 
 
 def plot_subgroups(
@@ -370,7 +374,7 @@ def plot_subgroups(
     ratios = table[["hazard ratio", "lower", "upper"]].set_axis(row_labels)
     # The first row is drawn at the bottom, so the rows and their notes are reversed.
     ax = plot_intervals(ratios[::-1], 1.0, axis_label, empty_axes(ax), **errorbar_kwargs)
-    log_ticks(ax, "x")
+    use_log_scale(ax, "x")
 
     variables = [variable for variable, _ in variables_and_levels]
     notes = _margin_notes(ratios, table.filter(like="p for"), variables)

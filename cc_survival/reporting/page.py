@@ -23,7 +23,7 @@ from cc_survival.fitters.lookup import fitter_in, unwrap
 from cc_survival.formulas.cohort_terms import RestrictedSpline
 from cc_survival.reporting.methods import methods_paragraph
 from cc_survival.results.follow_up import last_supported_time
-from cc_survival.results.plotting import log_ticks
+from cc_survival.results.plotting import use_log_scale
 from cc_survival.results.printing import checks_not_made, design_entries, design_facts, formatted
 from cc_survival.results.proportionality import ProportionalityMixin, terms_with_trends
 
@@ -225,7 +225,7 @@ def _coefficient_estimates(fitter: Fitter, fit: RegressionFit) -> str:
         return _paragraph("The fit did not converge: see the warning above.", warning=True) + table
 
     def draw_forest(ax: "Axes") -> None:
-        log_ticks(fitter.plot(covariates.names, hazard_ratios=True, ax=ax), "x")
+        use_log_scale(fitter.plot(covariates.names, hazard_ratios=True, ax=ax), "x")
 
     height = _FOREST_AXIS_HEIGHT + _FOREST_ROW_HEIGHT * len(estimates)
     return table + notes + _figure(draw_forest, height, "A forest plot of the table")

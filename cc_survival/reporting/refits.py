@@ -132,7 +132,7 @@ class Refits:
 
         The `role` is the argument that named the column, for messages.
         """
-        rows = slice(None) if self.study.in_use is None else self.study.in_use
+        rows = slice(None) if self.study.sampled_rows is None else self.study.sampled_rows
         return [column(frame, name, role).iloc[rows] for frame in fit.completed_frames(self.frame)]
 
     def warn_of_findings(self) -> None:

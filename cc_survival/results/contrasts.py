@@ -28,9 +28,9 @@ from cc_survival.results.plotting import (
     SMALLEST_P_PRINTED,
     band_label,
     empty_axes,
-    log_ticks,
-    noted,
     plot_curves,
+    use_log_scale,
+    with_note,
 )
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ class ContrastMixin:
         reference_dose = _reference_dose(fit, covariate, reference)
         quantity = f"Hazard ratios against {covariate} = {reference_dose:.4g}"
         note = f"{band_label(quantity, kind, level)}. The p-values are pointwise."
-        return noted(pd.DataFrame(ratios, pd.Index(doses, name=covariate)), note)
+        return with_note(pd.DataFrame(ratios, pd.Index(doses, name=covariate)), note)
 
     def dose_response_test(
         self,
@@ -199,7 +199,7 @@ class ContrastMixin:
         p_values = self.dose_response_test(covariate, at=at, cause=cause)["p"].dropna()
         title = "\n".join(f"{test}: {_p_as_text(p)}" for test, p in p_values.items())
         ax.set_title(title, loc="right", fontsize="small")
-        return log_ticks(ax, "y")
+        return use_log_scale(ax, "y")
 
 
 def _p_as_text(p: float) -> str:

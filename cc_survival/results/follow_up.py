@@ -177,7 +177,7 @@ class FollowUpMixin:
 
 def group_survival(fit: CurvesFit, X: Rows | None, times: Times | None) -> pd.DataFrame:
     """Return the curve of each group, or of each subject's group."""
-    labels, codes, times = fit.chosen(X, times)
+    labels, codes, times = fit.subjects_and_times(X, times)
     warn_of(check_group_times(fit, codes, times))
     survival = np.exp(-fit.cumulative_hazards(times))
     check_fits_in_memory(len(survival), len(labels), "The prediction", "Pass fewer times=.")
@@ -229,7 +229,7 @@ def group_bands(
     alpha: float | None,
 ) -> pd.DataFrame:
     """Return the curve of each group, or of each subject's group, with its band."""
-    labels, codes, times = fit.chosen(X, times)
+    labels, codes, times = fit.subjects_and_times(X, times)
     subjects = [fit.subject(code, label) for code, label in zip(codes, labels, strict=True)]
     bands = band_frame(subjects, fit.uncertainty.curves, times, span, kind, fit.level(alpha))
     warn_of(bands_without_events(subjects))

@@ -89,7 +89,7 @@ def _add_legend(ax: "Axes", title: str | None = None) -> None:
             text.set(text=text.get_text().removeprefix(_INVISIBLE_PREFIX), parse_math=False)
 
 
-def log_ticks(ax: "Axes", which: str) -> "Axes":
+def use_log_scale(ax: "Axes", which: str) -> "Axes":
     """Put the ``"x"`` or ``"y"`` axis on the log scale, with plain numbers at its ticks."""
     from matplotlib import ticker
 
@@ -231,7 +231,7 @@ def band_label(quantity: str, kind: Kind, alpha: float) -> str:
     return f"{quantity}, with {100 * (1 - alpha):g}% {shading}"
 
 
-def noted(table: pd.DataFrame, note: str) -> pd.DataFrame:
+def with_note(table: pd.DataFrame, note: str) -> pd.DataFrame:
     """Attach what a reader must be told of a table, for its plot and the report to print."""
     table.attrs["note"] = note
     return table

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from cc_survival._messages import check_choice
 from cc_survival._types import Rows, Target
 from cc_survival.checks.answers import visits_outside_support
-from cc_survival.checks.people import sampling_weights
+from cc_survival.checks.people import weighted_twice
 from cc_survival.checks.runner import warn_of
 from cc_survival.checks.sampling import size_of_other_rows
 from cc_survival.checks.values import misaligned_rows
@@ -65,7 +65,7 @@ class ScoreMixin:
             return float(fit.log_likelihood(scored, estimator) / sample.weights.sum())
 
         sample.require_size("The concordance")
-        outcome = fit.ranked(scored.follow_up)
+        outcome = fit.outcome_of_interest(scored.follow_up)
         covariates, baseline_stratum = fit.encode_for_ranks(scored.frame)
         risk = fit.risk_score(covariates, baseline_stratum)
         at_risk_weights = estimator.weighting().weights[scored.person]
@@ -90,5 +90,5 @@ def _read_study(
     if sample_weight is None:
         return study
     multipliers = read_sample_weight(study, sample_weight, len(frame))
-    warn_of(sampling_weights(study.sample, multipliers, None, "sample_weight"))
+    warn_of(weighted_twice(study.sample, multipliers, None, "sample_weight"))
     return reweighted(study, multipliers)

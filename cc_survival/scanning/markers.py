@@ -81,7 +81,11 @@ class Markers:
         if not len(names) or not names.is_unique:
             fault = f"names {quote(names[names.duplicated()])} twice" if len(names) else "is empty"
             raise ValueError(f"markers {fault}. List each column to scan once.")
-        rows = np.arange(len(frame)) if study.in_use is None else np.flatnonzero(study.in_use)
+        rows = (
+            np.arange(len(frame))
+            if study.sampled_rows is None
+            else np.flatnonzero(study.sampled_rows)
+        )
         return cls(
             table, columns, names.rename("marker"), rows, study.people.first_row, study.person
         )

@@ -10,7 +10,7 @@ from scipy import stats
 from cc_survival._messages import check_among, check_whole_number
 from cc_survival._types import ColumnName
 from cc_survival.inputs.frames import as_list
-from cc_survival.results.plotting import empty_axes, log_ticks, plot_intervals
+from cc_survival.results.plotting import empty_axes, plot_intervals, use_log_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,7 +91,7 @@ class ScanPlotsMixin:
             )
         ax.axvline(1, color="grey", linestyle="--", linewidth=1)
         ax.set(xlabel=self._effect_label, ylabel=_LOG_P)
-        log_ticks(ax, "x")
+        use_log_scale(ax, "x")
         ax.legend(loc="upper center")
         return ax
 
@@ -160,4 +160,4 @@ class ScanPlotsMixin:
         label = f"{self._effect_label} ({100 * (1 - self._alpha):g}% CI)"
         null_ratio = 1.0
         ax = plot_intervals(ratios_and_limits, null_ratio, label, empty_axes(ax), **errorbar_kwargs)
-        return log_ticks(ax, "x")
+        return use_log_scale(ax, "x")

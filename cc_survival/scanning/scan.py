@@ -22,7 +22,7 @@ from cc_survival._types import ColumnName, ColumnNames, Context, Frame, Rows, Ta
 from cc_survival.checks.registry import CHECKS
 from cc_survival.checks.reliability import unreliable_intervals
 from cc_survival.checks.runner import FindingLog, warn_of
-from cc_survival.checks.sampling import unlike_roster
+from cc_survival.checks.sampling import roster_mismatch
 from cc_survival.checks.scans import markers_with_fixed_weights, markers_without_estimates
 from cc_survival.checks.values import coded_as_missing
 from cc_survival.designs.study import Study
@@ -31,8 +31,8 @@ from cc_survival.fits.findings import Finding, findings_table
 from cc_survival.fitters.base import (
     analysis_of,
     forget_fit,
-    lacking,
-    one_of,
+    missing_attribute_error,
+    positional_or_keyword,
     read_data,
     record_features,
 )
@@ -168,8 +168,8 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
         """
         forget_fit(self)
         self._check_options()
-        data = one_of("the data", X, df)
-        outcome = one_of("duration_col", y, duration_col)
+        data = positional_or_keyword("the data", X, df)
+        outcome = positional_or_keyword("duration_col", y, duration_col)
         frame, data_findings = read_data(data, outcome)
         analysis = analysis_of(clone(self.cox)).for_call(
             frame,
@@ -218,7 +218,7 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
     def __getattr__(self, name: str) -> Any:
         if hasattr(type(self), name):  # a property raised, and its own error says why
             return object.__getattribute__(self, name)
-        raise lacking(type(self), name)
+        raise missing_attribute_error(type(self), name)
 
     def _warn_of_intervals(self) -> None:
         """Give any warning about the intervals that is still due, once."""
@@ -388,7 +388,7 @@ def _compare_best_with_roster(table: pd.DataFrame, markers: Markers, study: Stud
     frame = roster.frame.copy(deep=False)
     frame[name] = markers.of_every_row(best)
     with_marker = replace(study, roster=replace(roster, frame=frame))
-    return unlike_roster(with_marker, [name], with_outcome=False, picked_from=len(p))
+    return roster_mismatch(with_marker, [name], with_outcome=False, n_candidates=len(p))
 
 
 def _check_best_interval(

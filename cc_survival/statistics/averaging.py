@@ -127,7 +127,7 @@ class _BaselineStratum:
     def jacobians(self) -> list[Floats]:
         """Return, for each hazard, the risks' derivatives in its baseline, as risks by steps."""
         n_steps = len(self.steps.ends)
-        step_has_passed = np.arange(n_steps) < self.steps.reached[:, None]
+        step_has_passed = np.arange(n_steps) < self.steps.n_steps_passed[:, None]
         # This is hazards by values by times by steps.
         by_jump = (self.direct[:, :, None, :] - self.through_survival[..., None]) * step_has_passed
         # Raising the cumulative hazard at one step raises that jump, and lowers the next.
@@ -240,7 +240,7 @@ class MeanRisks:
     ) -> Floats:
         """Do the work of `_add_people` for a block of people from one baseline stratum."""
         coef = self._fit.model.coef
-        steps_passed = stratum.steps.reached
+        steps_passed = stratum.steps.n_steps_passed
         hazard_ratios = np.exp(
             [X[:, hazard.columns] @ coef[hazard.columns] for hazard in self._hazards]
         )

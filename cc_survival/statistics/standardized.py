@@ -35,7 +35,7 @@ from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.lookup import fit_in
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_list
-from cc_survival.results.plotting import empty_axes, noted, plot_curves, plot_intervals
+from cc_survival.results.plotting import empty_axes, plot_curves, plot_intervals, with_note
 from cc_survival.statistics.averaging import PROPORTIONAL_FITTERS, MeanRisks, hazards_of
 from cc_survival.statistics.population import AS_OBSERVED, Population
 
@@ -360,7 +360,7 @@ def _with_note_on_limits(table: pd.DataFrame, band: str | None, alpha: float) ->
     """Record in a table what kind of limits it has, for its plot and the report."""
     over = "time and exposure" if band == "both" else band
     limits = "pointwise limits" if band is None else f"band over {over}"
-    return noted(table, f"With {100 * (1 - alpha):g}% {limits}.")
+    return with_note(table, f"With {100 * (1 - alpha):g}% {limits}.")
 
 
 def plot_standardized(

@@ -21,7 +21,7 @@ from scipy.special import chdtri
 from cc_survival._arrays import Floats
 from cc_survival.models.accelerated.time_scale import (
     ALWAYS_SCANNED,
-    FULL_REACH,
+    MAX_THETA,
     N_SCORES,
     SCAN_STEP,
     Profile,
@@ -61,11 +61,11 @@ def find_roots(profile: Profile, shape: Floats) -> list[Root]:
 
     The time scales with little information are searched only if the others have no root.
     """
-    informative_scan = profile.scan(FULL_REACH, least_information(profile))
+    informative_scan = profile.scan(MAX_THETA, least_information(profile))
     roots = profile.roots(informative_scan, shape)
     if roots:
         return roots
-    return profile.roots(profile.scan(FULL_REACH), shape)
+    return profile.roots(profile.scan(MAX_THETA), shape)
 
 
 def efficient_shape(profile: Profile) -> Floats | None:
@@ -74,7 +74,7 @@ def efficient_shape(profile: Profile) -> Floats | None:
     It is the inverse of the scores' covariance times their slopes in theta, scaled to unit length.
     Both are taken at a pilot theta, where the whole curves agree best.
     """
-    scan = profile.scan(FULL_REACH, least_information(profile))
+    scan = profile.scan(MAX_THETA, least_information(profile))
     if not scan:
         return None
     pilot = min(scan, key=lambda point: point.schwarz_criterion)
@@ -106,10 +106,10 @@ def unrejected(profile: Profile, shape: Floats, roots: Floats, alpha: float) -> 
         return excess(theta) < 0
 
     grid = _informative_grid(profile, roots)
-    while grid[0] > -FULL_REACH and is_allowed(grid[0]):
+    while grid[0] > -MAX_THETA and is_allowed(grid[0]):
         next_below = SCAN_STEP * (np.ceil(grid[0] / SCAN_STEP) - 1)
         grid = np.append(next_below, grid)
-    while grid[-1] < FULL_REACH and is_allowed(grid[-1]):
+    while grid[-1] < MAX_THETA and is_allowed(grid[-1]):
         next_above = SCAN_STEP * (np.floor(grid[-1] / SCAN_STEP) + 1)
         grid = np.append(grid, next_above)
 
@@ -125,7 +125,7 @@ def unrejected(profile: Profile, shape: Floats, roots: Floats, alpha: float) -> 
 def _informative_grid(profile: Profile, roots: Floats) -> Floats:
     """Return the scanned theta with enough information, the roots among them, and the estimate."""
     least = least_information(profile)
-    scan = profile.scan(FULL_REACH, least)
+    scan = profile.scan(MAX_THETA, least)
     informative = [point.theta for point in scan if point.information >= least]
     roots_inside = [theta for theta in roots if informative[0] < theta < informative[-1]]
     return np.unique([*informative, *roots_inside, roots[0]])

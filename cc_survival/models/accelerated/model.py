@@ -22,8 +22,8 @@ from scipy.special import ndtri
 
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival.models.accelerated.time_scale import (
-    FULL_REACH,
     LOG_RANK,
+    MAX_THETA,
     Root,
     StretchedData,
     profile_block,
@@ -233,7 +233,7 @@ class AcceleratedHazardsModel:
             columns = np.flatnonzero(root_is_this_way & has_score)
             previous = at_fit[columns]
             theta = self.coef[0]
-            while len(columns) and abs(theta) < FULL_REACH:
+            while len(columns) and abs(theta) < MAX_THETA:
                 theta += direction * step
                 current = self._profile_replicates(theta, weights[:, columns])
                 crossed = current[:, 0] * previous[:, 0] <= 0

@@ -43,7 +43,7 @@ SCAN_STEP = 0.25
 # Every scan covers theta up to this size: time-scale factors from about 1/7 to 7.
 ALWAYS_SCANNED = 2.0
 # No search goes beyond theta of this size: time-scale factors from about 1/55 to 55.
-FULL_REACH = 4.0
+MAX_THETA = 4.0
 # The treatment has a score for a constant, a linear and a quadratic difference between the arms.
 N_SCORES = 3
 # The shape of the paper's estimating function, which takes only the first of the scores.

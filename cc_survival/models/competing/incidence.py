@@ -200,7 +200,7 @@ class PooledSteps:
     ----------
     ends : ndarray
         The time at which each step ends. One ends at the last knot up to each of the `times`.
-    reached : ndarray
+    n_steps_passed : ndarray
         How many steps have passed at each of the `times`.
     """
 
@@ -210,7 +210,7 @@ class PooledSteps:
         cuts = _step_boundaries(hazards, n_passed, most)
         cumulative = np.vstack([np.zeros(n_causes), hazards])
         self.ends = knots[cuts[1:] - 1]
-        self.reached = cuts.searchsorted(n_passed)
+        self.n_steps_passed = cuts.searchsorted(n_passed)
         self._jumps = np.diff(cumulative[cuts], axis=0)
 
         n_steps = len(cuts) - 1

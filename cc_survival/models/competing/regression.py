@@ -205,7 +205,7 @@ class CompetingModel:
             n_blocks = 1 + len(people) * len(steps.ends) // _ELEMENTS_AT_ONCE
             for block in np.array_split(people, n_blocks):
                 by_step = incidence_of(steps.jumps(hazard_ratios[:, block]), cause, slopes=False)
-                incidence[:, block] = by_step.incidence[steps.reached]
+                incidence[:, block] = by_step.incidence[steps.n_steps_passed]
         return incidence
 
     def _baseline_steps(self, stratum: int, times: Floats) -> PooledSteps:
