@@ -1,4 +1,8 @@
-"""Checks of a scan's table, which has a row for each marker, with its ``status`` and its ``n``."""
+"""Checks of the table of a `MarkerScan`, which fits one model for each marker.
+
+The table has a row for each marker. Its ``n`` is the number of sampled people in whom the marker
+was measured, and its ``status`` is ``"ok"`` or says why there is no estimate.
+"""
 
 import pandas as pd
 
@@ -8,7 +12,11 @@ from cc_survival.checks.registry import Faults, check
 
 @check("marker-without-estimate", DataWarning)
 def markers_without_estimates(table: pd.DataFrame) -> Faults:
-    """Some markers of a scan have no estimate."""
+    """Some markers of a scan have no estimate.
+
+    A separated marker has an infinite coefficient. Its p-value is from the score test, which needs
+    no estimate.
+    """
     failed = table["status"][table["status"] != "ok"]
     if len(failed):
         causes = [
@@ -23,9 +31,12 @@ def markers_without_estimates(table: pd.DataFrame) -> Faults:
 
 
 @check("marker-with-fixed-weights", DataWarning)
-def markers_with_fixed_weights(table: pd.DataFrame) -> Faults:
-    """A scan was asked for weights that vary with time, which markers with gaps cannot have."""
-    with_gaps = table.index[table["n"] < table["n"].max()]
-    if len(with_gaps):
+def markers_with_fixed_weights(table: pd.DataFrame, n_sampled: int) -> Faults:
+    """Markers with missing values cannot have the time-varying weights that were asked for.
+
+    It is called only for a scan whose weights vary with time.
+    """
+    incomplete = table.index[table["n"] < n_sampled]
+    if len(incomplete):
         message = "Markers with missing values were fitted with fixed weights, not varying ones."
-        yield with_gaps, message
+        yield incomplete, message

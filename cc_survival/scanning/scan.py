@@ -203,7 +203,8 @@ class MarkerScan(ScanPlotsMixin, SelectorMixin, BaseEstimator):
         log.add(coded_as_missing(list(candidates.names), results["missing_code"], remedy))
         log.add(markers_without_estimates(self.table_))
         if engine.time_varying_null is not None:
-            log.add(markers_with_fixed_weights(self.table_))
+            n_sampled = round(problem.study.sample.count.sum())
+            log.add(markers_with_fixed_weights(self.table_, n_sampled))
         log.add(_compare_best_with_roster(self.table_, candidates, study))
         # Nobody reads the intervals of a fold. So after fit(X, y), as in a fitter, any warning
         # about them waits until the summary is read.

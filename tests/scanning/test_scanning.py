@@ -99,6 +99,16 @@ def test_varying_weights_start_stop_rows_and_no_covariates(data):
     )
 
 
+@pytest.mark.parametrize("names", [["x", "gappy"], ["gappy"]])
+def test_every_marker_that_falls_back_on_fixed_weights_is_named(data, names):
+    varying = cc.CaseCohortCoxFitter(SIMPLE, time_varying_weights=True)
+    scanned = cc.MarkerScan(varying)
+    with pytest.warns(cc.DataWarning, match="fitted with fixed weights"):
+        scanned.fit(data, "time", "event", markers=names)
+    findings = scanned.findings_.set_index("code")
+    assert list(findings.loc["marker-with-fixed-weights", "columns"]) == ["gappy"]
+
+
 def test_effects_are_per_cohort_sd_and_q_is_benjamini_and_hochbergs(data):
     table = scan(data).summary
     weights = cox(data).weights_
