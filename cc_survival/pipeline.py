@@ -98,7 +98,7 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
         study = read_target(y)
         outcome = study.follow_up
         sample = study.sample
-        sample.require_size("Training with the design's weights")
+        sample.require_cohort_size("Training with the design's weights")
         sample.check_is_a_fold()
         study.require_one_cause()
         warn_of(misaligned_rows(getattr(X, "index", None), getattr(y, "index", None), "X"))

@@ -106,7 +106,7 @@ def baseline_of_cases_alone(
     fit: RegressionFit, X: Floats, baseline_stratum: Ints, start: Floats | None, times: Floats
 ) -> Faults:
     """A subcohort estimator's curve passes events at which no member was at risk."""
-    n_times = fit.completed[0].n_times_with_only_the_case(X, baseline_stratum, start, times)
+    n_times = fit.completed_fits[0].n_times_with_only_the_case(X, baseline_stratum, start, times)
     if n_times:
         message = (
             f"At {n_times} event times of this curve no subcohort member was at risk, so under "
@@ -121,7 +121,7 @@ def incidences_above_one(
     fit: RegressionFit, X: Floats, baseline_stratum: Ints, times: Floats
 ) -> Faults:
     """Under Fine and Gray's models, a subject's incidences of the causes add up to more than 1."""
-    if not fit.completed[0].may_exceed_one:
+    if not fit.completed_fits[0].may_exceed_one:
         return
     last_time = times.max(axis=0, keepdims=True)
     cumulative_hazard = fit.model.cumulative_hazard(X, baseline_stratum, last_time)
@@ -138,7 +138,7 @@ def incidences_above_one(
 @check("before-first-visit", DataWarning)
 def before_first_visit(fit: RegressionFit, times: Floats) -> Faults:
     """An interval-censored fit's curve is read before the support of its baseline."""
-    start = fit.completed[0].interpolated_until
+    start = fit.completed_fits[0].interpolated_until
     if ((times > 0) & (times < start)).any():
         message = (
             f"Some times lie before the support of the baseline hazard, which starts at {start:g}; "

@@ -132,7 +132,7 @@ def baseline_misfit(fit: Fit) -> Faults:
 
     It is a likelihood-ratio test against a spline with knots at the cases, at the 0.2% level.
     """
-    if any(isinstance(each, SieveFit) and each.baseline_fits_badly for each in fit.completed):
+    if any(isinstance(each, SieveFit) and each.baseline_fits_badly for each in fit.completed_fits):
         message = (
             "The baseline of this degree and these knots does not fit these data, so its curves, "
             "and perhaps its coefficients, are biased (see plot_baseline_fit): leave both at their "

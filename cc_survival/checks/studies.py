@@ -117,7 +117,7 @@ def _check_for_estimator(
 
 
 class DesignChecker:
-    """The checks behind a design's `to_xy` and `check`. It meets `StudyChecker`."""
+    """The checks behind a design's `to_xy` and `check`. It implements `StudyChecker`."""
 
     def warn(self, design: Design, study: Study, named: StudyColumns) -> None:
         """Warn of what only the whole frame shows."""

@@ -196,7 +196,7 @@ def check_variable(
 
 
 def check_column(series: pd.Series, categorical: bool = False) -> list[Finding]:
-    """Check a column that may have gaps. One that could be no covariate has no findings."""
+    """Check a column that may be incomplete. One that could be no covariate has no findings."""
     with suppress(ValueError, TypeError):
         codes, _ = distinct(series)  # -1 is missing
         known = series[codes >= 0]

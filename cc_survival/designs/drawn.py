@@ -134,7 +134,7 @@ class DrawnSample(WeightedSample):
 
     def weighting(self) -> Weighting:
         """Return the design's own weights, one slot for each person, and how they vary."""
-        self.require_size("Inverse-probability weighting")
+        self.require_cohort_size("Inverse-probability weighting")
         if self.calibration is not None:
             return CalibratedWeighting(self, self.calibration)
         return through_stages(self, type(self)._uncalibrated_weighting)

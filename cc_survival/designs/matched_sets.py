@@ -132,7 +132,7 @@ class MatchedSample(DrawnSample):
         """False: they depend on the size of the set."""
         return False
 
-    def require_size(self, purpose: str, alternative: str = "") -> None:
+    def require_cohort_size(self, purpose: str, alternative: str = "") -> None:
         """Refuse what needs weights for people."""
         raise ValueError(
             f"{purpose} needs weights for people, which matched sets lack. {_BY_ROSTER}"

@@ -160,10 +160,10 @@ class Roster:
     columns: StudyColumns
     design: Declaration
 
-    def knows(self, name: Hashable, gaps: bool = False) -> bool:
+    def knows(self, name: Hashable, allow_missing: bool = False) -> bool:
         """Tell whether the unsampled have real values in a column, and not blanks or placeholders.
 
-        With `gaps`, some values may be missing, but not much more often than in the sampled.
+        With `allow_missing`, some may be missing, but not much more often than in the sampled.
         """
         series = self.frame[name]
         sampled = self.sampled[self.people.of_row]
@@ -173,7 +173,7 @@ class Roster:
         else:
             values, _ = distinct(series)
             known = values >= 0
-        if gaps:
+        if allow_missing:
             enough_known = known[~sampled].mean() > known[sampled].mean() - _MOST_EXTRA_MISSING
         else:
             enough_known = known.all()

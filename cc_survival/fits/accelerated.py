@@ -171,9 +171,9 @@ def time_scale_profile(fit: CoefficientFit) -> pd.DataFrame:
 
     Each imputation's profile is interpolated, over the time scales that all of them tried.
     """
-    if len(fit.completed) == 1:
-        return fit.completed[0].profile
-    profiles = [completed.profile.dropna() for completed in fit.completed]
+    if len(fit.completed_fits) == 1:
+        return fit.completed_fits[0].profile
+    profiles = [completed.profile.dropna() for completed in fit.completed_fits]
     grid = np.unique(np.concatenate([profile.index for profile in profiles]))
     lowest = max(profile.index[0] for profile in profiles)
     highest = min(profile.index[-1] for profile in profiles)
@@ -205,7 +205,7 @@ def _pooled_normal_score(z: Floats) -> Floats:
 
 def time_scale_set(fit: CoefficientFit) -> Ranges:
     """Return the ranges of the log time scale that are not rejected, pooled if imputed."""
-    sets = [completed.time_scale_set for completed in fit.completed]
+    sets = [completed.time_scale_set for completed in fit.completed_fits]
     if len(sets) == 1:
         return list(sets[0])
     profile = time_scale_profile(fit)

@@ -80,7 +80,7 @@ class Imputation(ABC):
 
     @abstractmethod
     def check_columns(self, analysis: "Analysis", frame: pd.DataFrame) -> None:
-        """Refuse columns that cannot be imputed, before their gaps are blamed on the data."""
+        """Refuse columns that cannot be imputed, before their missing values are refused."""
 
     @abstractmethod
     def check_study(self, analysis: "Analysis", study: Study) -> None:
@@ -122,7 +122,7 @@ class Analysis:
     calibration : Calibration, optional
         A calibration of the weights that is done before the fit.
     imputation : Imputation, optional
-        How gaps in the covariates are imputed.
+        How missing values in the covariates are imputed.
     learnt : Covariates, optional
         What an earlier fit learnt of the terms, such as knots, if this one must use the same.
     """

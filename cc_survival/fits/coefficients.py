@@ -101,7 +101,7 @@ class CoefficientFit(Fit[ModelT], ABC):
     @cached_property
     def reliability(self) -> Reliability:
         """The measures of whether the intervals can be trusted."""
-        (fit,) = self.completed  # a pooled fit, whose model has no influence, overrides this
+        (fit,) = self.completed_fits  # a pooled fit, whose model has no influence, overrides this
         return Reliability.of(fit, self.small_sample_effects())
 
     def remedy(self) -> str:

@@ -60,7 +60,7 @@ class Fit(Generic[ModelT]):
     skipped_checks: tuple[str, ...] | None = field(default=(), kw_only=True)
 
     @property
-    def completed(self) -> Sequence[Any]:
+    def completed_fits(self) -> Sequence[Any]:
         """The fits to complete data that this one pools: itself, or one for each imputation.
 
         A tool works out its answer for each of them, and pools those with `fits.pooling`.
@@ -68,7 +68,7 @@ class Fit(Generic[ModelT]):
         return [self]
 
     def completed_frames(self, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
-        """Yield the frame that was fitted as each of the `completed` fits had it."""
+        """Yield the frame that was fitted as each of the `completed_fits` had it."""
         yield frame
 
     @property
@@ -107,7 +107,7 @@ class Fit(Generic[ModelT]):
 
     def sampling_variance(self) -> Floats | None:
         """Return the part of each coefficient's variance that is due to sampling, if known."""
-        calculators = [fit.uncertainty.sampling_variance for fit in self.completed]
+        calculators = [fit.uncertainty.sampling_variance for fit in self.completed_fits]
         if calculators[0] is None or not self.weighting.separates_phases:
             return None
         return np.mean([calculate() for calculate in calculators], axis=0)
@@ -139,7 +139,7 @@ class Fit(Generic[ModelT]):
 
     def _replicates(self) -> list[Floats]:
         """Return the bootstrap's parameters for each completed fit, a row for each replicate."""
-        sources = [fit.uncertainty.curves for fit in self.completed]
+        sources = [fit.uncertainty.curves for fit in self.completed_fits]
         refitted = [source.parameters for source in sources if isinstance(source, RefittedCurves)]
         return [rows for rows in refitted if rows.size]
 

@@ -103,7 +103,10 @@ class CurvesFit(Fit[ProductLimit]):
         """Return one group's cumulative hazard with its errors, by default at the `table_times`."""
         times = self.table_times if times is None else times
         return pool_estimates(
-            [fit.estimate(fit.model.curve(code, times, nelson_aalen)) for fit in self.completed]
+            [
+                fit.estimate(fit.model.curve(code, times, nelson_aalen))
+                for fit in self.completed_fits
+            ]
         )
 
     def limits(self, nelson_aalen: bool = False) -> pd.DataFrame:
@@ -131,7 +134,7 @@ class CurvesFit(Fit[ProductLimit]):
             first_row = np.unique(model.slot, return_index=True)[1]
             return np.bincount(model.risk_sets.stratum[first_row], values)
 
-        return average(totals(fit.model) for fit in self.completed)
+        return average(totals(fit.model) for fit in self.completed_fits)
 
     @property
     def controls(self) -> Floats:
@@ -148,7 +151,7 @@ class CurvesFit(Fit[ProductLimit]):
         weights = self.weighting.weights
         count = self.sample.count
         end = self.subject(code).axis.supported[1]
-        curves = (fit.model.curve(code, np.array([end])) for fit in self.completed)
+        curves = (fit.model.curve(code, np.array([end])) for fit in self.completed_fits)
         # The squares of the contributions add up to the variance, with the weights held fixed.
         contribution = average(curve.adjoint(np.ones((1, 1)), len(weights)) for curve in curves)
         contribution *= (weights / np.sqrt(count))[:, None]
@@ -169,7 +172,7 @@ class CurvesFit(Fit[ProductLimit]):
         """Return the sentences of a methods paragraph on the model and its estimation."""
         weighted = "weighted " if self.sample.sampled_at_random.any() else ""
         groups = f", by {in_words(self.group_cols)}" if self.group_cols else ""
-        return [f"We estimated {self.completed[0].name_estimator(weighted)}{groups}."]
+        return [f"We estimated {self.completed_fits[0].name_estimator(weighted)}{groups}."]
 
     def subjects_and_times(
         self, X: Rows | Times | None, times: Times | None

@@ -43,13 +43,13 @@ Fills: TypeAlias = Sequence[dict[ColumnName, tuple[Ints, Ints]]]
 
 
 class Imputed:
-    """What every pooled fit has: a fit to each imputation, and how each filled the gaps."""
+    """What every pooled fit has: a fit to each imputation, and the values that each imputed."""
 
     fits: Sequence[Any]
     fills: Fills
 
     @property
-    def completed(self) -> Sequence[Any]:
+    def completed_fits(self) -> Sequence[Any]:
         """The fit to each imputation."""
         return self.fits
 

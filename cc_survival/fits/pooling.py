@@ -114,7 +114,7 @@ class PooledSource:
 
     def errors(self, curve: Curve | PooledCurve, scale: Scale) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``."""
-        assert isinstance(curve, PooledCurve), "Work out a curve for each of fit.completed."
+        assert isinstance(curve, PooledCurve), "Work out a curve for each of fit.completed_fits."
         by_imputation = [
             source.errors(imputed_curve, scale)
             for source, imputed_curve in zip(self.sources, curve.curves, strict=True)

@@ -133,7 +133,7 @@ class RegressionFit(CoefficientFit[HazardModelT], ABC):
         """Encode a frame for a criterion that needs no baseline, so its strata may be new ones."""
         encoding = self.encoding
         stratum = read_labels(frame, encoding.strata, "strata")[0]
-        X = encoding.covariates.transform_with_gaps(frame, self.rows.weights)
+        X = encoding.covariates.transform_incomplete(frame, self.rows.weights)
         return X - encoding.center, stratum
 
     def check_times(self, times: Floats) -> None:
@@ -221,7 +221,7 @@ class RegressionFit(CoefficientFit[HazardModelT], ABC):
         self, X: Floats, strata: Ints, start: float, end: float
     ) -> Iterator[tuple[Ints, Curve | PooledCurve]]:
         """Yield the positions of some encoded subjects, with their hazards over a period."""
-        (fit,) = self.completed  # a pooled fit overrides this method
+        (fit,) = self.completed_fits  # a pooled fit overrides this method
         return hazards_in_batches(fit, X, strata, start, end)
 
     def start_times(self, conditional_after: Times | None, n_subjects: int) -> Floats | None:

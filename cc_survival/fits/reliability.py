@@ -12,6 +12,8 @@ move it by about d_i / (1 - h_i), so r^2 = sum (d_i / (1 - h_i))^2 / sum d_i^2. 
 strata make people dependent, r is multiplied by the ratio of the error with those strata as units
 to the error with people as units. T has 1.5 (sum d_i^2)^2 / sum d_i^4 degrees of freedom, with the
 last sum over the people who are not cases.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from collections.abc import Sequence

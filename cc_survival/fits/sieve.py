@@ -111,7 +111,7 @@ class SieveFit(RegressionFit[SieveModel]):
         model = self.model
         encoding = self.encoding
         X = (
-            encoding.covariates.transform_with_gaps(study.frame, self.rows.weights)
+            encoding.covariates.transform_incomplete(study.frame, self.rows.weights)
             - encoding.center
         )
         visits = visits_of(study, encoding.stratum_of(study.frame))

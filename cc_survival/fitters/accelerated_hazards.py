@@ -178,7 +178,7 @@ class CaseCohortAcceleratedHazardsFitter(
     @property
     def horizon_(self) -> float:
         """The time at which `predict` ranks people: the last that both arms support."""
-        return min(each.horizon for each in self._fitted.completed)
+        return min(each.horizon for each in self._fitted.completed_fits)
 
     def score(
         self,
@@ -245,7 +245,7 @@ class CaseCohortAcceleratedHazardsFitter(
         matplotlib.axes.Axes
         """
         fit = self._fitted
-        fit.sample.require_size("A hazard")
+        fit.sample.require_cohort_size("A hazard")
         labels = pd.Index([0, 1], name=fit.names[0])
         weights = fit.sample.weights[fit.rows.person]
 
@@ -254,5 +254,5 @@ class CaseCohortAcceleratedHazardsFitter(
             risk_sets = RiskSets(data.exit, data.event, data.entry, arm)
             return smoothed_hazards(risk_sets, weights, labels, bandwidth)
 
-        hazards = average(hazards_by_arm(each.model.data) for each in fit.completed)
+        hazards = average(hazards_by_arm(each.model.data) for each in fit.completed_fits)
         return plot_curves(hazards, None, ("Time", "Smoothed hazard"), False, ax, **kwargs)

@@ -313,7 +313,7 @@ def attach_fit(fitter: Fitter, fit: Fit, data: Rows | None) -> None:
     # scikit-learn wants the name of fitted state to end in an underscore.
     fitter.__dict__["_fit_"] = fit
     # All the imputations of a pooled fit have the same columns and causes.
-    first_fit = fit.completed[0]
+    first_fit = fit.completed_fits[0]
     if isinstance(first_fit, CoefficientFit):
         record_features(fitter, first_fit.encoding.input_columns, data)
     if isinstance(first_fit, CompetingFit | IncidenceFit):

@@ -8,6 +8,8 @@ With a penalty, the log pseudo-likelihood is reduced by::
     N sum_j penalizer_j (l1_ratio |s_j b_j| + (1 - l1_ratio) (s_j b_j)^2 / 2)
 
 where ``N`` is the cohort's size and ``s_j`` is the standard deviation of covariate ``j``.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from dataclasses import dataclass
@@ -51,7 +53,7 @@ class CoxSettings(ModelSettings):
         """Return the estimator, if the design and the strategy justify it."""
         # This comes first, since no other method would do without a size either.
         if np.any(np.asarray(self.penalizer) != 0) and not self.time_varying:
-            study.sample.require_size("A penalty")
+            study.sample.require_cohort_size("A penalty")
         return choose_estimator(analysis, study, self.method, tuple(METHODS), self.time_varying)
 
     def lay_out(

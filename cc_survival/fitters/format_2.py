@@ -87,7 +87,7 @@ def _upgrade(fit: Fit, state: dict[str, Any]) -> None:
         parts = parts_of_stored_labels(fit.sample.stratum_labels, fit.sample.sampling_stratum)
         vars(fit.sample)["stratum_parts"] = parts
 
-    first_fit = fit.completed[0]
+    first_fit = fit.completed_fits[0]
     if isinstance(fit, CurvesFit):
         strata_cols = fit.group_cols
     else:
@@ -115,7 +115,7 @@ def _upgrade(fit: Fit, state: dict[str, Any]) -> None:
 
     # The checks of the data cannot be made again, but those of the solution can.
     if isinstance(fit, Imputed):
-        findings = merged([each.findings for each in fit.completed], "imputations")
+        findings = merged([each.findings for each in fit.completed_fits], "imputations")
         _record_imputed_columns(fit)
     else:
         with configured(Config()):

@@ -181,18 +181,18 @@ class CaseCohortIntervalCoxFitter(
         The columns are the weighted ``log_likelihood``, the ``AIC``, whether the fit ``converged``,
         and the number of ``knots``.
         """
-        return stacked([each.aic_table for each in self._fitted.completed])
+        return stacked([each.aic_table for each in self._fitted.completed_fits])
 
     @property
     def degree_(self) -> int:
         """The degree that was used: the highest, if strata or imputations differ."""
-        return max(each.degree for each in self._fitted.completed)
+        return max(each.degree for each in self._fitted.completed_fits)
 
     @property
     def knots_(self) -> Floats | dict[Label, Floats]:
         """The times at which the baseline's pieces join; with strata, a dict of them by label."""
         fit = self._fitted
-        bases_by_imputation = [each.model.bases for each in fit.completed]
+        bases_by_imputation = [each.model.bases for each in fit.completed_fits]
         knots_by_stratum = []
         for bases in zip(*bases_by_imputation, strict=True):
             knots_by_imputation = [basis.knots.copy() for basis in bases]
@@ -204,18 +204,18 @@ class CaseCohortIntervalCoxFitter(
     @property
     def support_(self) -> tuple[float, float]:
         """The times that the baseline covers."""
-        starts, ends = zip(*(each.support for each in self._fitted.completed), strict=True)
+        starts, ends = zip(*(each.support for each in self._fitted.completed_fits), strict=True)
         return max(starts), min(ends)
 
     @property
     def log_likelihood_(self) -> float:
         """The design-weighted log-likelihood."""
-        return average(each.model.log_likelihood for each in self._fitted.completed)
+        return average(each.model.log_likelihood for each in self._fitted.completed_fits)
 
     @property
     def AIC_(self) -> float:
         """The paper's criterion for the degree. It counts every coefficient of the baseline."""
-        return average(each.model.aic for each in self._fitted.completed)
+        return average(each.model.aic for each in self._fitted.completed_fits)
 
     @property
     def bernstein_coefficients_(self) -> Floats:
@@ -225,14 +225,16 @@ class CaseCohortIntervalCoxFitter(
         """
         fit = self._fitted
         degrees_and_knots = []
-        for each in fit.completed:
+        for each in fit.completed_fits:
             degrees_and_knots.append([(basis.degree, *basis.knots) for basis in each.model.bases])
         if any(choice != degrees_and_knots[0] for choice in degrees_and_knots):
             raise AttributeError(
                 "The imputations chose different degrees or knots, so bernstein_coefficients_ "
                 "cannot be pooled. Give the fitter one degree."
             )
-        return average(each.baseline_coefficients(fit.encoding.center) for each in fit.completed)
+        return average(
+            each.baseline_coefficients(fit.encoding.center) for each in fit.completed_fits
+        )
 
     def plot_baseline_fit(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the cohort's fitted survival against the design-weighted Turnbull estimate.
@@ -249,7 +251,7 @@ class CaseCohortIntervalCoxFitter(
         -------
         matplotlib.axes.Axes
         """
-        by_imputation = [each.fitted_and_turnbull_curves() for each in self._fitted.completed]
+        by_imputation = [each.fitted_and_turnbull_curves() for each in self._fitted.completed_fits]
         curves = []
         for of_baseline_stratum in zip(*by_imputation, strict=True):
             labels, fitted, turnbull = zip(*of_baseline_stratum, strict=True)

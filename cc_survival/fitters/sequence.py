@@ -68,7 +68,7 @@ def prepare(
 def solve(
     analysis: Analysis, study: Study, estimator: Estimator, log: Log, show_progress: bool = False
 ) -> Fit:
-    """Fit the model to a study with no gaps, and check the solution."""
+    """Fit the model to a study with no missing values, and check the solution."""
     fit: Fit = analysis.settings.solve(analysis, study, estimator, log, show_progress)
     log.add(check_fit(fit))
     return fit

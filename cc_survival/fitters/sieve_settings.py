@@ -63,7 +63,7 @@ class SieveSettings(ModelSettings):
 
     def estimator(self, analysis: Analysis, study: Study) -> Estimator:
         """Return the design's own way of weighting, if it has weights for people."""
-        study.sample.require_size(analysis.fitter_name)
+        study.sample.require_cohort_size(analysis.fitter_name)
         return super().estimator(analysis, study)
 
     def solve(

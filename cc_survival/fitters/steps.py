@@ -158,7 +158,7 @@ def choose_estimator(
     """Return a pseudo-likelihood estimator, if the design and the strategy justify it."""
     estimator = study.sample.estimator(method)
     if estimator.name not in offered:  # the design has an estimator of its own, as matched sets do
-        study.sample.require_size(analysis.fitter_name)
+        study.sample.require_cohort_size(analysis.fitter_name)
     if time_varying:
         estimator = estimator.varying_with_time(study.roster_follow_up)
     estimator.check(offered)

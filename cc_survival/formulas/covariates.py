@@ -46,7 +46,7 @@ class Covariates:
     comparisons : sequence of Comparison
         The tests of a column for equality that the formula makes.
     imputed_columns : sequence
-        The columns whose gaps were imputed in fitting.
+        The columns whose missing values were imputed in fitting.
     """
 
     comparisons: Sequence[Comparison] = ()
@@ -89,7 +89,7 @@ class Covariates:
     ) -> tuple["Covariates", Floats]:
         """Return the recipe of a formula, and the matrix of the rows that it was learnt from.
 
-        The `weights` make those rows into the cohort, and `remedy` says what to do about gaps.
+        The `weights` make those rows into the cohort. `remedy` is the advice for missing values.
         """
         weights = np.ones(len(frame)) if weights is None else weights
         first_variables = []
@@ -207,13 +207,13 @@ class Covariates:
         subgroups = self.formula.subgroups
         return matrix if subgroups is None else self._with_subgroups(subgroups, frame, matrix)
 
-    def transform_with_gaps(self, frame: pd.DataFrame, weights: Floats) -> Floats:
-        """Return the model matrix of a frame whose `imputed_columns` may have gaps.
+    def transform_incomplete(self, frame: pd.DataFrame, weights: Floats) -> Floats:
+        """Return the model matrix of a frame whose `imputed_columns` may be incomplete.
 
         Each entry that depends on a gap is replaced by its best linear prediction from the rest of
         the row, in the cohort that the fitted rows' `weights` describe. The outcome is not used.
         """
-        gaps = self._gaps_in(frame)
+        gaps = self._missing_in(frame)
         if not gaps:
             return self.transform(frame)
         # Typical values only let the formula be evaluated. What they give is then overwritten.
@@ -228,7 +228,7 @@ class Covariates:
         self._predict_unknown_entries(matrix, is_unknown, weights)
         return matrix
 
-    def _gaps_in(self, frame: pd.DataFrame) -> dict[ColumnName, Bools]:
+    def _missing_in(self, frame: pd.DataFrame) -> dict[ColumnName, Bools]:
         """Return which rows are missing, for each imputed column that has a gap."""
         gaps = {}
         for name in self.imputed_columns:
@@ -354,9 +354,9 @@ class StackedCovariates(Covariates):
         matrices = {part: part.transform(frame, remedy) for part in self.parts}
         return np.hstack([matrices[part] for part in self.by_label.values()])
 
-    def transform_with_gaps(self, frame: pd.DataFrame, weights: Floats) -> Floats:
-        """Return the parts' matrices, side by side, where the imputed columns may have gaps."""
-        matrices = {part: part.transform_with_gaps(frame, weights) for part in self.parts}
+    def transform_incomplete(self, frame: pd.DataFrame, weights: Floats) -> Floats:
+        """Return the parts' matrices, side by side, where the imputed columns may be incomplete."""
+        matrices = {part: part.transform_incomplete(frame, weights) for part in self.parts}
         return np.hstack([matrices[part] for part in self.by_label.values()])
 
     @property

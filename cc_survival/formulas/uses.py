@@ -12,7 +12,7 @@ from cc_survival.formulas.cohort_terms import COHORT_TERMS
 from cc_survival.formulas.views import Use
 
 _VIEW_PLACEHOLDER = re.compile(r"_cc\d+_")
-# These functions and methods are meant for a column that has gaps.
+# These functions and methods are meant for a column that has missing values.
 _MAY_BE_MISSING = {"isna", "isnull", "notna", "notnull", "fillna", "isnan"}
 # These attributes need a column in the type that the user gave it.
 _NEED_ORIGINAL_TYPE = {"str", "dt", "astype"}

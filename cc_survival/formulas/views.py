@@ -23,7 +23,7 @@ Use: TypeAlias = Literal[
     "truth",  # before a method, or in the user's function, where booleans stay booleans
     "labels",  # compared with text, or looked up
     "unchanged",  # in the type that the user gave it
-    "incomplete",  # the same, and it may have gaps
+    "incomplete",  # the same, and it may have missing values
 ]
 
 
@@ -42,7 +42,7 @@ class View:
 
     @classmethod
     def of(cls, series: pd.Series, use: Use, remedy: str) -> "View":
-        """Decide how a column is to be seen. The `remedy` says what to do about gaps."""
+        """Decide how a column is to be seen. The `remedy` is the advice for missing values."""
         name = series.name
         dtype = series.dtype
         may_be_missing = use == "incomplete"

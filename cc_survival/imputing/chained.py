@@ -47,7 +47,7 @@ _LOGISTIC_TOLERANCE = 1e-6
 _RIDGE_PENALTY = 1e-3
 # A feature whose SD is below this share of its size is constant but for rounding.
 _NEGLIGIBLE_SPREAD = 1e-12
-_REMEDY_FOR_GAPS = "Name it among the columns of MultiplyImputed, or leave it out."
+_REMEDY_FOR_MISSING = "Name it among the columns of MultiplyImputed, or leave it out."
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class IncompleteColumn:
         return cls(name, values, known, categorical, interacts_with)
 
     def as_features(self, donors: Ints) -> Floats:
-        """Return the column, with its gaps filled from `donors`, as other regressions take it."""
+        """Return the column, completed from `donors`, as other regressions take it."""
         values = self.values.copy()
         values[~self.known] = values[donors]
         if not self.categorical:
@@ -196,10 +196,10 @@ def _outcome_features(study: Study, baseline_stratum: Ints) -> Floats:
 
 
 def _complete_features(frame: pd.DataFrame, name: ColumnName, is_grouping: bool) -> Floats:
-    """Return a column with no gaps as the regressions take it."""
-    variable = Variable.infer(column(frame, name, "a covariate"), _REMEDY_FOR_GAPS, is_grouping)
+    """Return a column with no missing values as the regressions take it."""
+    variable = Variable.infer(column(frame, name, "a covariate"), _REMEDY_FOR_MISSING, is_grouping)
     covariates = Covariates(Formula.of_columns([name]), [variable])
-    return covariates.transform(frame, _REMEDY_FOR_GAPS)
+    return covariates.transform(frame, _REMEDY_FOR_MISSING)
 
 
 def _stratum_features(stratum: Ints, n_known: int) -> Floats:
@@ -232,7 +232,7 @@ class ChainedEquations:
     Attributes
     ----------
     targets : list of IncompleteColumn
-        The `columns` that have gaps.
+        The `columns` that have missing values.
     """
 
     def __init__(

@@ -77,7 +77,7 @@ class ChainedImputation(Imputation):
                 "MultiplyImputed needs one row for each person, so it cannot take start-stop rows "
                 f"or counts in weights_col. In its place, use {remedy}."
             )
-        study.sample.require_size("MultiplyImputed")
+        study.sample.require_cohort_size("MultiplyImputed")
 
     def fit(self, analysis: Analysis, study: Study, log: Log, show_progress: bool) -> Fit:
         """Return the pooled fit."""
@@ -111,7 +111,7 @@ class ChainedImputation(Imputation):
         return pool_fits(analysis, fits, _in_users_frame(study, equations, donors_by_imputation))
 
     def _record_imputed_columns(self, covariates: Covariates) -> None:
-        """Tell the recipes which columns may have gaps when the fit ranks or scores people."""
+        """Tell the recipes which columns may be incomplete when the fit ranks or scores people."""
         for part in covariates.parts:
             part.imputed_columns = [name for name in self.columns if name in part.formula.columns]
 
@@ -164,7 +164,7 @@ class _ImputeAndFit:
 def _in_users_frame(
     study: Study, equations: ChainedEquations, donors_by_imputation: list[list[Ints]]
 ) -> Fills:
-    """Return each imputation's gaps and donors, as rows of the frame that the user gave."""
+    """Return each imputation's imputed rows and donors, as rows of the user's frame."""
     rows = (
         np.arange(len(study.frame))
         if study.sampled_rows is None

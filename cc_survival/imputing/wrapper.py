@@ -75,7 +75,7 @@ class MultiplyImputed(BaseEstimator):
 
     It gives every answer that the fitter does, with the same parameters and columns. Estimates and
     tests are pooled, and what has no error, such as a residual, is averaged. `predict` and `score`
-    take gaps in the `columns`; curves need complete subjects.
+    take missing values in the `columns`; curves need complete subjects.
 
     Parameters
     ----------
@@ -152,7 +152,7 @@ class MultiplyImputed(BaseEstimator):
         Parameters
         ----------
         X : DataFrame or array
-            The data, as for the wrapped fitter's `fit`. The `columns` may have gaps.
+            The data, as for the wrapped fitter's `fit`. The `columns` may have missing values.
         y : str or DataFrame, optional
             The first column of the outcome, or the target that the design's `to_xy` makes.
         *args, **kwargs
@@ -169,7 +169,7 @@ class MultiplyImputed(BaseEstimator):
         assert isinstance(fit, Imputed)
         self.pooled_ = pooled
         self.fills_ = fit.fills
-        self.fitters_ = [_fitter_holding(completed, pooled) for completed in fit.completed]
+        self.fitters_ = [_fitter_holding(completed, pooled) for completed in fit.completed_fits]
         self._fit_ = fit
         return self
 
@@ -275,7 +275,7 @@ class MultiplyImputed(BaseEstimator):
 
     @available_if(lambda self: hasattr(type(self.fitter), "score"))
     def score(self, *args: Any, **kwargs: Any) -> float:
-        """Score the pooled fit. The `columns` may have gaps.
+        """Score the pooled fit. The `columns` may have missing values.
 
         Parameters
         ----------

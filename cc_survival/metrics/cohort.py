@@ -112,7 +112,7 @@ class WeightedCohort:
 
     def __init__(self, y: Target, event_of_interest: Label | None = None) -> None:
         self.study = read_target(y)
-        self.study.sample.require_size("A design-weighted metric")
+        self.study.sample.require_cohort_size("A design-weighted metric")
         self.study.require_events()
         warn_of(shifted_entries(self.study, "entry"))
         self.outcome = self.study.follow_up

@@ -7,6 +7,9 @@ By the chain rule, its influence is::
 
 `ModelCurve` keeps the three derivatives on the right apart, as `steps`, `gradient` and `influence`,
 so that the matrix of times by slots on the left is never formed.
+
+A *slot* is a position in the vector of weights. A *unit* is the slots of one person, or of one
+cluster. `models.protocols` describes `Curve`, `PhaseOne` and `Deletion`.
 """
 
 from collections.abc import Callable
@@ -22,7 +25,7 @@ from cc_survival.models.steps import CombinedSteps, StepInfluence
 
 @dataclass(frozen=True)
 class IndependentIncrements:
-    """A Gaussian process that is a sum of independent jumps. It meets `PhaseOne`.
+    """A Gaussian process that is a sum of independent jumps. It implements `PhaseOne`.
 
     Attributes
     ----------
@@ -59,7 +62,7 @@ class Family:
     coef : ndarray
         The log hazard ratios.
     shared : dict
-        A cache, in which a strategy keeps by name what it has worked out for the whole family.
+        A cache, in which a variance strategy keeps by name its results for the whole family.
     """
 
     base: "ModelCurve"
@@ -92,14 +95,14 @@ class Family:
 class ModelCurve:
     """An estimate that depends on the weights directly, through parameters, or both.
 
-    It meets `Curve`, where the arguments of its methods are described.
+    It implements `Curve`, where the arguments of its methods are described.
 
     Attributes
     ----------
     values : ndarray
         The estimate at each time.
     replicate : callable
-        As in `Curve.replicate`.
+        Gives the curve under other weights and their refitted parameters, for a bootstrap.
     steps : StepInfluence or CombinedSteps, optional
         The direct dependence on the weights.
     gradient : ndarray, optional
@@ -126,11 +129,14 @@ class ModelCurve:
 
     @property
     def event_size(self) -> Floats | float:
-        """How much the latest single event moved the curve; zero for a smooth curve."""
+        """At each time, how much the last event before it moved the curve; zero if it is smooth."""
         return 0.0 if self.steps is None else self.steps.event_size()
 
     def under_deletion(self, deletion: Deletion, influence: Floats) -> "ModelCurve":
-        """Return the curve with the response to deleting people in place of its derivative."""
+        """Return a copy for the jackknife, whose influences are changes on deleting each unit.
+
+        They take the place of the derivatives. `influence` holds those of the parameters.
+        """
         if self.member_of is not None:
             family, x = self.member_of
             if "deleted" not in family.shared:
@@ -145,7 +151,7 @@ class ModelCurve:
         return replace(self, steps=steps, influence=lambda: parameter_influence)
 
     def tangent(self, change: Floats) -> Floats:
-        """Return the first-order response to each column of weight changes."""
+        """Return ``(dH / dw) @ change``: the response to each column of weight changes."""
         shape = (len(self.values), change.shape[1])
         response = np.zeros(shape) if self.steps is None else self.steps.tangent(change)
         if self.gradient is not None and self.influence is not None:
@@ -153,7 +159,7 @@ class ModelCurve:
         return response
 
     def adjoint(self, mix: Floats, n_slots: int) -> Floats:
-        """Return the influence of each slot on linear combinations of the values."""
+        """Return ``(dH / dw)' @ mix``: each slot's influence on combinations of the values."""
         shape = (n_slots, mix.shape[1])
         influence = np.zeros(shape) if self.steps is None else self.steps.adjoint(mix, n_slots)
         if self.gradient is not None and self.influence is not None:
@@ -162,6 +168,9 @@ class ModelCurve:
 
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
         """Return the sum over the units of their squared influence, at each time.
+
+        `unit` is each slot's unit. A unit's influence is the sum of ``scale_j dH / dw_j`` over its
+        slots j, where `scale` is the standard deviation of a weight's change.
 
         If s is a unit's direct influence, p its influence on the parameters, and g the gradient,
         then its square is ``s^2 + (g'p p' + 2 s p') g``.

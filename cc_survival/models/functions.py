@@ -7,6 +7,8 @@ This is the delta method. If F = f(H_1, ..., H_K) is a function of curves of one
 where J_k is the Jacobian of f in its k-th argument. A bootstrap replicate of F needs no Jacobian:
 it is f of the curves' replicates. The curves may be a model's, its `coefficients`, or
 `weighted_totals`.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from collections.abc import Callable, Sequence
@@ -79,7 +81,7 @@ def _as_matrix(jacobian: Floats) -> Floats:
 class SmoothFunction:
     """A function of other curves of one fit.
 
-    It meets `Curve`, where the arguments of its methods are described.
+    It implements `Curve`, where the arguments of its methods are described.
 
     Attributes
     ----------
@@ -215,7 +217,7 @@ class SmoothFunction:
 
 @dataclass(frozen=True)
 class _IndependentSum:
-    """A sum of independent whole-cohort errors, each times a slope. It meets `PhaseOne`."""
+    """A sum of independent whole-cohort errors, each times a slope. It implements `PhaseOne`."""
 
     errors: list[tuple[Floats, PhaseOne]]
 

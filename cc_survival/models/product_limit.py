@@ -9,6 +9,8 @@ kept as a cumulative hazard, which is a sum over t_k <= t of::
 The first has, in a whole cohort, Greenwood's variance: the sum of d_k / {Y_k (Y_k - d_k)}. With
 weighted counts, that is the phase-one variance of Saegusa and Nandori. The second has the sum of
 d_k (Y_k - d_k) / Y_k^3.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from collections.abc import Callable

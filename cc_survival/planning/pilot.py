@@ -69,8 +69,8 @@ def components_from_pilot(
     fit = fit_in(fitter, "from_pilot", RegressionFit, wanted, reads_frame=True)
     drawn = _drawn_into_risk_sets(fit)
     sample = fit.sample
-    sample.require_size("A plan")
-    if len(fit.completed) > 1:
+    sample.require_cohort_size("A plan")
+    if len(fit.completed_fits) > 1:
         instead = "one of its fitters_, which plans for a study with no missing values"
         raise unsupported("from_pilot", instead, "MultiplyImputed")
     names = list(fit.names)
@@ -114,7 +114,7 @@ def components_from_pilot(
 def _drawn_into_risk_sets(fit: RegressionFit) -> Bools:
     """Return who is in the risk sets by the luck of the draw. Refuse a fit with other weights."""
     sample = fit.sample
-    first_fit = fit.completed[0]
+    first_fit = fit.completed_fits[0]
     method = first_fit.method if isinstance(first_fit, PseudoLikelihoodFit) else "ipw"
     risk_sets = METHODS[method].risk_sets
     varies_with_time = isinstance(first_fit, CoxFit) and first_fit.varies_with_time

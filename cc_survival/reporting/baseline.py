@@ -81,7 +81,7 @@ def table_one(
     study_columns = StudyColumns(outcome_in(frame, duration_col, event_col, entry_col), id_col)
     study = read_study(declaration, frame, study_columns)
     sample = study.sample
-    sample.require_size("Table 1")
+    sample.require_cohort_size("Table 1")
     present = [name for name in as_list(columns) if name in frame]
     warn_of(check_study(study, Source(design, study_columns), present))
 
@@ -98,7 +98,7 @@ def table_one(
         series = column(people, name, "columns")
         group_weights = sample_weights
         count = sample.count
-        if roster and roster_weights and roster.knows(name, gaps=True):
+        if roster and roster_weights and roster.knows(name, allow_missing=True):
             series = frame[name]
             group_weights = roster_weights
             count = roster.count

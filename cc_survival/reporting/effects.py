@@ -288,7 +288,7 @@ def _read_groups(series: pd.Series) -> tuple[Ints, list[Label]]:
 
 def _covariates_of_interest(fit: RegressionFit) -> Covariates:
     """Return a fit's covariates or, with competing events, those of the event of interest."""
-    first = fit.completed[0]
+    first = fit.completed_fits[0]
     if isinstance(first, CompetingFit):
         return first.parts[first.interest].encoding.covariates
     return first.encoding.covariates
@@ -302,7 +302,7 @@ def _selection_matrix(fit: RegressionFit, term: Term) -> Floats:
             f"The exposure must be one term with a hazard ratio; got {term.label!r}, which "
             "rescales time."
         )
-    first = fit.completed[0]
+    first = fit.completed_fits[0]
     # With competing events, other causes' coefficients may come before these.
     offset = first.ranking_columns.start if isinstance(first, CompetingFit) else 0
     return np.eye(len(fit.names))[offset + np.array(covariates.positions_of(term))]

@@ -46,7 +46,7 @@ class Refits:
     frame : DataFrame
         The data, as a pandas frame.
     study : Study
-        The sampled rows, with any gaps still in them.
+        The sampled rows, with any missing values still in them.
     """
 
     def __init__(

@@ -69,7 +69,7 @@ class FollowUpMixin:
     @property
     def event_observed(self) -> Floats:
         """Each row's event: 0 for censoring, and otherwise 1 or its cause."""
-        fit = self._fitted.completed[0]
+        fit = self._fitted.completed_fits[0]
         events = fit.model.risk_sets.event.astype(int)
         for cause, has_cause in fit.rows_by_cause().items():
             # As an object, a cause that is text leaves the zeros as numbers.
@@ -161,7 +161,7 @@ class FollowUpMixin:
     def _aligned_curves(self, other: FittedCurve) -> tuple[pd.Series, pd.Series]:
         """Return this fitter's curve and the other's, at the times of both."""
         fit = self._fitted
-        is_incidence = bool(fit.completed[0].rows_by_cause())
+        is_incidence = bool(fit.completed_fits[0].rows_by_cause())
         attribute = "cumulative_density_" if is_incidence else "survival_function_"
         other_table = getattr(other, attribute)
         if fit.group_cols or other_table.shape[1] > 1:

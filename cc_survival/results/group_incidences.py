@@ -56,7 +56,7 @@ class GroupIncidenceMixin:
     @property
     def label_cmprisk(self) -> str:
         """The column of `event_table` that counts the event of interest."""
-        fit = self._fitted.completed[0]
+        fit = self._fitted.completed_fits[0]
         return f"observed_{fit.causes[fit.interest]}"
 
     @property

@@ -372,7 +372,7 @@ class GroupSurvivalMixin:
         matplotlib.axes.Axes
         """
         fit = self._fitted
-        models = [completed.model for completed in fit.completed]
+        models = [completed.model for completed in fit.completed_fits]
         hazards = average(
             smoothed_hazards(model.risk_sets, model.weights[model.slot], fit.groups, bandwidth)
             for model in models

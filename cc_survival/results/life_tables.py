@@ -49,11 +49,13 @@ def event_table(fit: CurvesFit, group: int) -> pd.DataFrame:
 
     If the groups were imputed, the counts are means over the imputations.
     """
-    tables = [_completed_event_table(completed, group) for completed in fit.completed]
+    tables = [_completed_event_table(completed, group) for completed in fit.completed_fits]
     if len(tables) > 1:
         # The tables can be averaged only at the same times.
         times = np.unique(np.concatenate([table.index for table in tables]))
-        tables = [_completed_event_table(completed, group, times) for completed in fit.completed]
+        tables = [
+            _completed_event_table(completed, group, times) for completed in fit.completed_fits
+        ]
     return average(tables)
 
 
@@ -116,7 +118,7 @@ def at_risk_rows(fit: CurvesFit, ticks: Floats) -> dict[str, list[str]]:
     """Return, for each group, the people observed at risk at each tick and their weighted total."""
     rows = {}
     for code, label in enumerate(fit.labels):
-        totals = average(_at_risk(completed.model, code, ticks) for completed in fit.completed)
+        totals = average(_at_risk(completed.model, code, ticks) for completed in fit.completed_fits)
         for name, at_ticks in zip(("observed", "weighted"), totals, strict=True):
             rows[f"{label}: {name}"] = [f"{total:,.0f}" for total in at_ticks]
     return rows

@@ -25,12 +25,12 @@ class LifelinesCoxMixin:
     @property
     def durations(self) -> pd.Series:
         """Each row's duration."""
-        return self._by_row(self._fitted.completed[0].outcome.duration, "duration")
+        return self._by_row(self._fitted.completed_fits[0].outcome.duration, "duration")
 
     @property
     def event_observed(self) -> pd.Series:
         """Whether each row ends in an event."""
-        return self._by_row(self._fitted.completed[0].outcome.event, "event")
+        return self._by_row(self._fitted.completed_fits[0].outcome.event, "event")
 
     @property
     def weights(self) -> pd.Series:
@@ -52,7 +52,7 @@ class LifelinesCoxMixin:
         """Harrell's concordance of the fitted rows, with the design's weights."""
         if not self._fitted.sample.size_known:
             raise AttributeError("concordance_index_ needs cohort_size= or the whole roster.")
-        return average(_concordance(completed) for completed in self._fitted.completed)
+        return average(_concordance(completed) for completed in self._fitted.completed_fits)
 
     def _log_likelihoods(self, coef: Floats | None, purpose: str, error: type[Exception]) -> Floats:
         """Return each imputation's partial log-likelihood, at `coef` or else at its estimate.
@@ -73,7 +73,7 @@ class LifelinesCoxMixin:
                 "cross-validated score()."
             )
         log_likelihoods = []
-        for completed in fit.completed:
+        for completed in fit.completed_fits:
             model = completed.model
             terms = model.likelihood.terms(model.coef if coef is None else coef)
             log_likelihoods.append(terms.log_likelihood)

@@ -95,7 +95,7 @@ class PredictionMixin:
         """
         fit = self._fitted
         frame = fit.subject_frame(X)
-        encoded = fit.encoding.covariates.transform_with_gaps(frame, fit.rows.weights)
+        encoded = fit.encoding.covariates.transform_incomplete(frame, fit.rows.weights)
         centered = encoded - fit.encoding.center
         log_ratios = centered[:, fit.proportional] @ fit.model.coef[fit.proportional]
         return pd.Series(log_ratios, frame.index)

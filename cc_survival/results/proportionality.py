@@ -57,7 +57,7 @@ class ProportionalityMixin:
             rows, which test its cause-specific or its subdistribution hazard.
         """
         check_choice("time_transform", time_transform, TIME_TRANSFORMS)
-        fits = self._fitted.completed
+        fits = self._fitted.completed_fits
         scores = pool_jointly([fit.trend_scores(time_transform) for fit in fits])
         labels, positions_by_test = fits[0].trend_tests()
         tests = [scores.take(positions).test() for positions in positions_by_test]
@@ -112,7 +112,7 @@ class ProportionalityMixin:
         elif advice:
             print(
                 f"\nThe effect of {quote(failing)} changes with time, so its hazard ratio is an "
-                f"average over follow-up.\n{_advice(fit.completed[0])}"
+                f"average over follow-up.\n{_advice(fit.completed_fits[0])}"
             )
         return _plot_trends(fit, chosen) if show_plots else []
 
@@ -139,16 +139,16 @@ def _advice(fit: RegressionFit) -> str:
 
 def _plot_trends(fit: RegressionFit, terms: list[str]) -> list["Axes"]:
     """Plot the coefficients of some terms over time, in a figure for each cause."""
-    first = fit.completed[0]
+    first = fit.completed_fits[0]
     if _is_fine_gray(first):
         raise ValueError(
             "show_plots needs residuals, which model='fine-gray' does not have. Leave it out."
         )
     if not isinstance(first, CompetingFit):
-        return _plot_cox_trends(list(fit.completed), terms, "")
+        return _plot_cox_trends(list(fit.completed_fits), terms, "")
     axes = []
     for position, cause in enumerate(first.causes):
-        cox_fits = [completed.parts[position] for completed in fit.completed]
+        cox_fits = [completed.parts[position] for completed in fit.completed_fits]
         axes += _plot_cox_trends(cox_fits, terms, f"{cause}: ")
     return axes
 

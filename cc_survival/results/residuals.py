@@ -8,10 +8,11 @@ of events::
     schoenfeld         s_i = Z_i - E(t_i), for each event (Schoenfeld 1982)
     scaled_schoenfeld  D I^-1 s_i (Grambsch and Therneau 1994)
     score              d_i s_i - integral of Y_i r_i (Z_i - E) dA
-    delta_beta         I^-1 times the score residual, with each of its two parts weighted
+    delta_beta         I^-1 (v_i d_i s_i - integral of w_i Y_i r_i (Z_i - E) dA)
     martingale         m_i = d_i - e_i, where e_i = integral of Y_i r_i dA
     deviance           sign(m_i) sqrt(-2 (m_i + d_i log e_i))
 
+Here ``v_i`` is the row's weight as an event, and ``w_i`` its weight in the risk sets.
 The last two follow Therneau, Grambsch and Fleming (1990). The model may split a row of the data
 into several of its own; ``model.rows.source`` gives the row that each came from.
 """
@@ -44,7 +45,7 @@ class ResidualsMixin:
     ) -> pd.DataFrame:
         """Return residuals of the sampled rows, measured against the weighted fit.
 
-        Weight them by the design when you sum or smooth them.
+        Weight them by ``weights_`` when you sum or smooth them, except for ``"delta_beta"``.
 
         Parameters
         ----------
@@ -68,7 +69,7 @@ class ResidualsMixin:
         check_choice("kind", kind, _KINDS)
         fit = self._fitted
         require_fitted_rows(fit, training_dataframe)
-        return mean_residuals(fit.completed, kind)
+        return mean_residuals(fit.completed_fits, kind)
 
 
 def require_fitted_rows(fit: RegressionFit, data: Frame | None) -> None:
@@ -139,7 +140,7 @@ def _score_residuals(fit: CoxFit, as_delta_beta: bool) -> pd.DataFrame:
 def _martingale_residuals(fit: CoxFit, kind: str) -> pd.DataFrame:
     """Return the martingale or the deviance residuals, beside the design's weights."""
     sample = fit.sample
-    sample.require_size(f"A {kind} residual")
+    sample.require_cohort_size(f"A {kind} residual")
     if fit.varies_with_time:
         raise ValueError(f"A {kind} residual needs a fit with time_varying_weights=False.")
     observed = np.bincount(_event_rows(fit), minlength=len(fit.rows.index))
@@ -157,10 +158,11 @@ def _expected_events(fit: CoxFit) -> Floats:
     """Return the cumulative hazard of each row of the data over its time at risk."""
     model = fit.model
     rows = model.rows
-    if (rows.risk_slot == rows.baseline_slot).all():
+    baseline_has_same_weights = (rows.risk_slot == rows.baseline_slot).all()
+    if baseline_has_same_weights:
         by_model_row = model.likelihood.expected_events(model.coef)
     else:
-        # The baseline hazard has other weights than the likelihood's risk sets.
+        # Prentice's estimator, for one, adds a case to its own risk set, but not to the baseline's.
         baseline = model.baseline
         intervals = rows.denominators.risk_sets.intervals
         by_model_row = baseline.relative_risk * intervals.accumulate(baseline.jumps)

@@ -56,7 +56,7 @@ class ScoreMixin:
         sample = study.sample
         scored, estimator = fit.for_scoring(study)
         if fit.sample.size_known:
-            sample.require_size("The score")
+            sample.require_cohort_size("The score")
 
         if method == "log_likelihood":
             if fit.scoring_support is not None:
@@ -64,7 +64,7 @@ class ScoreMixin:
                 warn_of(visits_outside_support(fit.scoring_support, visits))
             return float(fit.log_likelihood(scored, estimator) / sample.weights.sum())
 
-        sample.require_size("The concordance")
+        sample.require_cohort_size("The concordance")
         outcome = fit.outcome_of_interest(scored.follow_up)
         covariates, baseline_stratum = fit.encode_for_ranks(scored.frame)
         risk = fit.risk_score(covariates, baseline_stratum)

@@ -124,10 +124,12 @@ class SummaryMixin:
         fit = self._fitted
         reliability = fit.reliability
         _, first_row_of_person = np.unique(fit.rows.person, return_index=True)
-        influence = average(influence_of_people(completed) for completed in fit.completed)
+        influence = average(influence_of_people(completed) for completed in fit.completed_fits)
         most_influential = np.abs(influence).argmax(axis=0)
         largest_influence = influence[most_influential, np.arange(len(most_influential))]
-        degrees_of_freedom = average(freedom_of_errors(completed) for completed in fit.completed)
+        degrees_of_freedom = average(
+            freedom_of_errors(completed) for completed in fit.completed_fits
+        )
         columns = {
             "likely bias": reliability.bias,
             "bias / se": reliability.bias / reliability.error,
@@ -147,7 +149,7 @@ class SummaryMixin:
         After imputation, one imputation's replicates follow another's.
         """
         fit = self._fitted_with_errors
-        replicates = [completed.uncertainty.replicates for completed in fit.completed]
+        replicates = [completed.uncertainty.replicates for completed in fit.completed_fits]
         if replicates[0] is None:
             raise AttributeError(
                 "bootstrap_params_ needs a bootstrap, as in MultiplierBootstrap()."
@@ -209,7 +211,7 @@ class SummaryMixin:
         facts = fit.facts()
         if fit.encoding.strata:
             facts["baseline strata"] = quote(fit.encoding.strata)
-        if fit.completed[0].uncertainty.replicates is not None:
+        if fit.completed_fits[0].uncertainty.replicates is not None:
             facts["failed replicates"] = fit.n_failed_replicates
         check_among("columns", as_list(columns), table.columns)
         if columns is not None:

@@ -23,6 +23,8 @@ weights, with derivative (F_i - R) / sum_i w_i. If they are a roster of N people
 error is added, whose covariance is that of the F_i over N.
 
 A vector of risks runs over the values of the exposure and, within each value, over the times.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from collections.abc import Callable, Iterator

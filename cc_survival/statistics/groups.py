@@ -18,6 +18,8 @@ The groups share sampling strata, so their estimates are correlated; all of thes
 Each takes a `MultiplyImputed` fitter too, and pools by Rubin's rules.
 
 In this module a group's *code* is its position in the fit's `labels`.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from collections.abc import Callable, Iterable
@@ -101,7 +103,7 @@ def logrank_test(
         With ``test_statistic``, ``degrees_of_freedom`` and ``p_value``.
     """
     fit, codes = _read_groups(fitter, "logrank_test", groups, at_least=2)
-    scores = [_logrank_score(completed, codes) for completed in fit.completed]
+    scores = [_logrank_score(completed, codes) for completed in fit.completed_fits]
     return _test_result(scores, "design-based logrank_test")
 
 
@@ -219,7 +221,7 @@ def incidence_test(
     else:
         end = read_time_points(t, "t")[0]
     check_followed(subjects, end, "t")
-    differences = [_log_area_differences(completed, codes, end) for completed in fit.completed]
+    differences = [_log_area_differences(completed, codes, end) for completed in fit.completed_fits]
     return _test_result(differences, "design-based incidence_test")
 
 
@@ -314,7 +316,7 @@ def survival_difference(
 
 def _pooled_estimate(fit: CurvesFit, curve_of: Callable[[CurvesFit], Curve]) -> Estimate:
     """Return a function of the curves with its errors, pooled over any imputations."""
-    estimates = [completed.estimate(curve_of(completed)) for completed in fit.completed]
+    estimates = [completed.estimate(curve_of(completed)) for completed in fit.completed_fits]
     return pool_estimates(estimates, linear=True)
 
 

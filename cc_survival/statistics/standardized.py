@@ -248,15 +248,15 @@ def _estimate(
     if not exposure_values:
         raise ValueError("Give at least one value of the exposure.")
     fit = fit.of_cause(cause)
-    hazards_of(fit.completed[0])  # to refuse a model whose hazards are not proportional
-    fit.sample.require_size("A standardised risk")
+    hazards_of(fit.completed_fits[0])  # to refuse a model whose hazards are not proportional
+    fit.sample.require_cohort_size("A standardised risk")
     fit.require_baseline()
     fit.check_times(times)
 
     frames = fit.completed_frames(fit.subject_frame(df))
     log = FindingLog()
     estimates = []
-    for completed, frame in zip(fit.completed, frames, strict=True):
+    for completed, frame in zip(fit.completed_fits, frames, strict=True):
         population = Population.read(completed, frame, exposure, exposure_values, log)
         mean_risks = MeanRisks(completed, population, exposure, exposure_values, times)
         risks = mean_risks.values.reshape(len(exposure_values), -1)

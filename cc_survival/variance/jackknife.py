@@ -8,6 +8,8 @@ enters as it does there (see `weights.noise`). With d_u for the resulting change
 
 plus a term for the unsampled. An estimate's limits and tests have 3 (sum d^2)^2 / sum d^4 degrees
 of freedom, which is about n for n normal changes; see `effective_freedom`.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from dataclasses import dataclass, replace

@@ -10,6 +10,8 @@ are
     3 (sum d^2)^2 / sum d^4,
 
 which is about n for n normal terms of one variance, and less if a few terms dominate.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from collections.abc import Callable, Iterable

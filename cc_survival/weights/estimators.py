@@ -11,6 +11,8 @@ which each line of `METHODS` describes.
 `Estimator` is inverse-probability weighting (Binder 1992). There R(t) is the whole sample, and w is
 the design's weight. If cases were sampled too, each term is raised to the power of its case's
 weight. `subcohort_estimators` and `matched` have the others.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from abc import ABC, abstractmethod

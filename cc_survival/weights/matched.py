@@ -7,6 +7,8 @@ Each set has one case, and contributes
 The weight w_k is the number at risk that the member stands for (Langholz and Borgan 1995). Under
 simple random sampling of controls it is the same throughout a set, and cancels. Under
 counter-matching it differs between the sampling strata.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from dataclasses import dataclass, replace

@@ -14,6 +14,8 @@ probabilities, their inverses take the place of n / m and n0 / m0.
 
 Each count is a sum over people. So the bootstrap recomputes it from their multipliers (Huang 2014,
 section 3), and the linearisation differentiates the log of each ratio with respect to the counts.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from copy import copy

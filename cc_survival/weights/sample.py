@@ -328,7 +328,7 @@ class Sample:
         """Sum over the sampled people of each sampling stratum."""
         return np.bincount(self.sampling_stratum, self.count * values, self.n_strata)
 
-    def require_size(self, purpose: str, alternative: str = "") -> None:
+    def require_cohort_size(self, purpose: str, alternative: str = "") -> None:
         """Raise if the cohort's size is unknown, with any sentence on an `alternative`."""
         if self.size_known:
             return
@@ -342,7 +342,7 @@ class Sample:
 
     def require_baseline(self, purpose: str, strata: list[Any]) -> None:
         """Raise if a baseline hazard cannot be estimated for each of these baseline `strata`."""
-        self.require_size(purpose)
+        self.require_cohort_size(purpose)
 
     def table(self) -> pd.DataFrame:
         """Return the counts and sampling fraction of each sampling stratum, and any losses."""

@@ -19,6 +19,8 @@ constant n / m leaves their coefficients as they are, and scales the baseline ha
 
 The class first says which samples justify a method, then which rows it reads, and then lays out its
 weights. The choice of the swappers comes last.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 import heapq
@@ -73,9 +75,11 @@ class SubcohortEstimator(Estimator):
         sample = self.sample
         purpose = f"method={self.name!r}"
         if sample.n_strata > 1:
-            sample.require_size(purpose if self.method.needs_size else f"{purpose} with strata")
+            sample.require_cohort_size(
+                purpose if self.method.needs_size else f"{purpose} with strata"
+            )
         if self.method.needs_size and not sample.size_known:
-            sample.require_size(purpose, self._advice_without_size(offered))
+            sample.require_cohort_size(purpose, self._advice_without_size(offered))
 
     def _advice_without_size(self, offered: tuple[str, ...]) -> str:
         """Return a sentence on the methods that need no cohort size, if any would work here."""

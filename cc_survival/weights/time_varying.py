@@ -9,6 +9,8 @@ numbers leave out the cases, whose weight stays 1.
 
 The paper gives no variance for these weights. Here the multiplier bootstrap draws a multiplier for
 everyone in the roster, and recomputes both numbers at every time.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 import numpy as np

@@ -62,7 +62,7 @@ def _as_cox(coef: Floats) -> Floats:
 
 
 class AcceleratedHazardsModel:
-    """The fitted accelerated hazards model. It meets `RegressionModel`.
+    """The fitted accelerated hazards model. It implements `RegressionModel`.
 
     It has one baseline, so its methods ignore their baseline `stratum`.
 

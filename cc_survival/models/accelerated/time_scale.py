@@ -22,6 +22,8 @@ difference between the arms over time, so a hazard that rises and then falls can
 more scores, for a linear and a quadratic trend in the difference, therefore compare the whole
 curves. A `shape` is a vector of three numbers that combines the scores into one estimating
 function.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from collections.abc import Callable

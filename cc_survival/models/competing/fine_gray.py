@@ -13,6 +13,8 @@ where G is the chance of being under observation (see `observation`). So that pe
 row*, which starts at s. Its weight splits into a factor w / G(s-) for the row and a factor G(t-)
 for the time, which keeps the sums linear in the rows. G is estimated from the same weights, and the
 influence allows for that.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from dataclasses import replace

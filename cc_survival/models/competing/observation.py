@@ -12,6 +12,8 @@ With delayed entry, it is the number at risk over the Kaplan-Meier curve of any 
     G(t-) = Y(t) / product over u < t of {1 - d(u) / Y(u)},
 
 which equals the product of the curves of censoring and of entry that Geskus (2011) gives.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from dataclasses import replace

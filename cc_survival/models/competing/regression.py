@@ -48,7 +48,7 @@ _ELEMENTS_AT_ONCE = 2**16
 
 
 class CompetingModel:
-    """The causes' models, with their covariates side by side. It meets `RegressionModel`.
+    """The causes' models, with their covariates side by side. It implements `RegressionModel`.
 
     Parameters
     ----------

@@ -26,6 +26,8 @@ take the person's place in the risk sets. So I - J is taken to be
 where a group sums the parts of its people. A unit that is a whole matched set or baseline stratum
 takes its risk sets with it. Its score needs no correction, and it loses a a' with only the terms
 of first order in p.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from collections.abc import Iterator

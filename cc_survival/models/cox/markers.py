@@ -17,6 +17,8 @@ I = [X m]' W [X m], and is not formed either. The work has three steps.
    row k.
 
 The weights must not vary with time. Arrays have a column for each marker.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from collections.abc import Callable

@@ -17,6 +17,8 @@ take off the score by being at risk. `leverage` gives
 
 The first part is roughly their share of the information, and the second is their mean share of the
 risk sets.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 import numpy as np

@@ -42,7 +42,7 @@ _FREEDOM_AFTER_CHOICE = 60.0
 
 
 class SieveModel:
-    """The weighted fit, with a basis for each baseline stratum. It meets `RegressionModel`.
+    """The weighted fit, with a basis for each baseline stratum. It implements `RegressionModel`.
 
     Parameters
     ----------

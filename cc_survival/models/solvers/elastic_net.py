@@ -10,6 +10,8 @@ problem.
 A Cox fit penalises standardised coefficients, in proportion to the cohort's size N. So lasso_i is
 proportional to N s_i, and ridge_i to N s_i^2, where s_i is the standard deviation of covariate i in
 the cohort. N and s_i are estimated with the weights, and so the penalty is a function of them too.
+
+A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from dataclasses import dataclass
