@@ -203,11 +203,8 @@ class SurvivalPipeline(Pipeline):
     Each method transforms `X` and calls the fitter's method of the same name, keeping the index
     of `X` as the subjects' labels. Bands take the fitted transformers as fixed.
 
-    Parameters
-    ----------
-    steps : list of (str, estimator)
-        Named transformers, then a fitter. The other parameters are also those of
-        `sklearn.pipeline.Pipeline`.
+    Its parameters are those of `sklearn.pipeline.Pipeline`. The `steps` are pairs of a name and an
+    estimator: transformers, then a fitter.
     """
 
     def __getattr__(self, name: str) -> Any:
