@@ -12,6 +12,7 @@ from benchmarks.harness import (
     main,
     mean,
     percent,
+    percents,
     report,
     simulate,
     sized,
@@ -27,8 +28,11 @@ from cc_survival import (
 from cc_survival.datasets import simulate_borgan
 from cc_survival.planning import draw_nested_case_control
 
+COEF = 0.2  # the true coefficient in `simulate_borgan`
+# The `mean` and `sd` that `simulate_borgan` takes, in the order of the paper's columns.
 SETTINGS = ((2.0, 1.0), (4.0, 1.0), (4.0, 2.0))
-SIMPLE, STRATIFIED = CaseCohort("simple_subcohort"), CaseCohort("subcohort", stratum_col="stratum")
+SIMPLE = CaseCohort("simple_subcohort")
+STRATIFIED = CaseCohort("subcohort", stratum_col="stratum")
 # The design, method and time-varying weights; then the paper's mean and SD, times 1000.
 ESTIMATORS = {
     "Whole cohort": (FullCohort(), "ipw", False, [(198, 82), (200, 53), (200, 45)]),
@@ -49,7 +53,8 @@ NESTED = {
 
 
 def paper_run(seed, center, sd):
-    cohort, result = simulate_borgan(mean=center, sd=sd, random_state=seed), {}
+    cohort = simulate_borgan(mean=center, sd=sd, random_state=seed)
+    result = {}
     for name, (design, method, varying, _) in ESTIMATORS.items():
         variance = MultiplierBootstrap(sized(200, tiny=20)) if varying else None
         cox = CaseCohortCoxFitter(
@@ -60,7 +65,8 @@ def paper_run(seed, center, sd):
 
 
 def nested_run(seed, center, sd):
-    cohort, result = simulate_borgan(mean=center, sd=sd, random_state=seed), {}
+    cohort = simulate_borgan(mean=center, sd=sd, random_state=seed)
+    result = {}
     for name, (options, _) in NESTED.items():
         sets = draw_nested_case_control(
             cohort, "time", "event", 1, **options, random_state=seed + 1
@@ -75,16 +81,14 @@ def nested_run(seed, center, sd):
 def paper_table(runs, one_run=paper_run, estimators=ESTIMATORS | NESTED):
     rows = {name: {"Estimator": name} for name in estimators}
     for position, (center, sd) in each(enumerate(SETTINGS)):
-        results, label = (
-            simulate(one_run, runs, center=center, sd=sd),
-            f"Mean {center:g}, SD {sd:g}",
-        )
+        results = simulate(one_run, runs, center=center, sd=sd)
         for name, (*_, published) in estimators.items():
-            own, (average, spread) = 1000 * results[name], published[position]
-            rows[name][f"{label}: mean, SD"] = (
-                f"{own.mean():.0f} ({average}), {own.std():.0f} ({spread})"
+            thousandths = 1000 * results[name]
+            paper_mean, paper_sd = published[position]
+            rows[name][f"Mean {center:g}, SD {sd:g}: mean, SD"] = (
+                f"{thousandths.mean():.0f} ({paper_mean}), {thousandths.std():.0f} ({paper_sd})"
             )
-            rows[name][f"Coverage {position + 1}"] = percent(wald_covers(results, name, 0.2))
+            rows[name][f"Coverage {position + 1}"] = percent(wald_covers(results, name, COEF))
     note = (
         f"A mean's Monte Carlo error is its SD over {np.sqrt(runs):.0f}, "
         f"and an SD's is {100 / np.sqrt(2 * runs):.1f}%."
@@ -95,13 +99,12 @@ def paper_table(runs, one_run=paper_run, estimators=ESTIMATORS | NESTED):
 def calibration_run(seed, size):
     rng = np.random.default_rng(seed + 1)
     cohort = simulate_borgan(3000, size, random_state=seed)
-    cohort["proxy"], cohort["w"] = (
-        cohort["z"] + rng.normal(0, 0.7, len(cohort)),
-        rng.standard_normal(len(cohort)),
-    )
+    cohort["proxy"] = cohort["z"] + rng.normal(0, 0.7, len(cohort))
+    cohort["w"] = rng.standard_normal(len(cohort))
     raked = CaseCohort("subcohort", stratum_col="stratum", calibrate_to=["proxy", "w", "time"])
     recipe = {"impute": {"z": LinearRegression()}, "predictors": ["proxy", "stratum"]}
-    data, formula = (cohort, "time", "event"), "z + w"
+    data = (cohort, "time", "event")
+    formula = "z + w"
     fits = {
         "Uncalibrated": CaseCohortCoxFitter(STRATIFIED).fit(*data, formula=formula),
         "`calibrate_to`": CaseCohortCoxFitter(raked).fit(*data, formula=formula),
@@ -112,21 +115,21 @@ def calibration_run(seed, size):
             STRATIFIED, MultiplierBootstrap(sized(200, tiny=20)), random_state=seed
         ).fit_calibrated(*data, formula=formula, **recipe),
     }
-    return {
-        k: v
-        for name, fit in fits.items()
-        for c in "zw"
-        for k, v in estimates(fit, f"{name} {c}", c).items()
-    }
+    result = {}
+    for name, fit in fits.items():
+        for covariate in ("z", "w"):
+            result |= estimates(fit, f"{name} {covariate}", covariate)
+    return result
 
 
 def calibration_table(runs):
     rows = []
     for size in each((300, 600)):
         results = simulate(calibration_run, runs, size=size)
-        for name in [column[:-2] for column in results if column.endswith(" z")]:
+        names = [column.removesuffix(" z") for column in results if column.endswith(" z")]
+        for name in names:
             row = {"Subcohort": size, "Weights": name}
-            for label, covariate, truth in (("Expensive", "z", 0.2), ("Cheap", "w", 0.0)):
+            for label, covariate, truth in (("Expensive", "z", COEF), ("Cheap", "w", 0.0)):
                 key = f"{name} {covariate}"
                 row[f"{label}: bias"] = mean(results[key] - truth)
                 row[f"{label}: SD"] = f"{results[key].std():.3f}"
@@ -138,10 +141,8 @@ def calibration_table(runs):
 def bands_run(seed):
     cohort = simulate_borgan(random_state=seed)
     cohort["proxy"] = cohort["z"] + np.random.default_rng(seed + 1).normal(0, 0.7, len(cohort))
-    data, recipe = (
-        (cohort, "time", "event"),
-        {"impute": {"z": LinearRegression()}, "predictors": ["proxy"]},
-    )
+    data = (cohort, "time", "event")
+    recipe = {"impute": {"z": LinearRegression()}, "predictors": ["proxy"]}
     varying = CaseCohortCoxFitter(
         STRATIFIED,
         MultiplierBootstrap(sized(500, tiny=50)),
@@ -153,7 +154,7 @@ def bands_run(seed):
         "Time-varying weights, 500 refits": varying.fit(*data, formula="z"),
         "`fit_calibrated`": calibrated.fit_calibrated(*data, formula="z", **recipe),
     }
-    hazard = cohort.attrs["baseline_hazard"] * np.exp(0.2)
+    hazard = cohort.attrs["baseline_hazard"] * np.exp(COEF)
     return {
         name: covers(fit.confidence_band({"z": 1.0})[0], lambda t: np.exp(-hazard * t))
         for name, fit in fits.items()
@@ -161,7 +162,7 @@ def bands_run(seed):
 
 
 def bands_table(runs):
-    return report([simulate(bands_run, runs).drop(columns="warned").apply(percent).to_dict()], runs)
+    return report([percents(simulate(bands_run, runs))], runs)
 
 
 TABLES = {

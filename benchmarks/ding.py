@@ -28,7 +28,7 @@ from cc_survival import (
 )
 from cc_survival.datasets import simulate_ding
 
-L = 0.693
+L = 0.693  # log 2, to the paper's three decimals
 CUMULATIVE = {
     "log-normal": lambda t: -log_ndtr(-np.log(t)),
     "log-logistic": lambda t: np.log1p(t**2),
@@ -81,13 +81,13 @@ def setting_of(row):
 
 
 def describe(row):
-    table, setting = ROWS[row][0], setting_of(row)
-    extra = (
-        f"{setting['censoring']:.0%} censored, subcohort {setting['subcohort_size']}"
-        if table == 3
-        else ""
-    )
-    return {"Table": table, "Setting": extra or ", ".join(f"{b:g}" for b in setting["coef"])}
+    table = ROWS[row][0]
+    setting = setting_of(row)
+    if table == 3:
+        text = f"{setting['censoring']:.0%} censored, subcohort {setting['subcohort_size']}"
+    else:
+        text = ", ".join(f"{coef:g}" for coef in setting["coef"])
+    return {"Table": table, "Setting": text}
 
 
 def fit(cohort, design=DESIGN, variance=None, **options):
@@ -102,42 +102,48 @@ def fit(cohort, design=DESIGN, variance=None, **options):
 
 def paper_run(seed, row):
     cohort = simulate_ding(**setting_of(row), random_state=seed)
-    same_size = cohort.sample(
-        int((cohort["subcohort"] | cohort["event"]).sum()), random_state=seed % 2**32
-    )
+    n_sampled = int((cohort["subcohort"] | cohort["event"]).sum())
+    same_size = cohort.sample(n_sampled, random_state=seed % 2**32)
     fits = {
-        "F": fit(cohort, FullCohort()),
-        "N": fit(same_size, FullCohort()),
-        "P": fit(cohort, variance=Asymptotic(), method="prentice"),
+        "whole": fit(cohort, FullCohort()),
+        "simple": fit(same_size, FullCohort()),
+        "sample": fit(cohort, variance=Asymptotic(), method="prentice"),
     }
     result = {}
     for name, fitter in fits.items():
         if fitter is not None:
-            result |= estimates(fitter, name, "z1") | estimates(fitter, f"{name}2", "z2")
+            result |= estimates(fitter, name, "z1") | estimates(fitter, f"{name} b2", "z2")
     return result
 
 
 def paper_table(runs):
     rows = []
-    for row, (_, _, (full, simple, average, sd, coverage, second)) in each(
-        enumerate(ROWS), tiny=[-1]
-    ):
-        results, truth = simulate(paper_run, runs, row=row), setting_of(row)["coef"]
+    for row, (_, _, published) in each(enumerate(ROWS), tiny=[-1]):
+        whole_sd, simple_sd, paper_mean, paper_sd, coverage, b2_sd = published
+        results = simulate(paper_run, runs, row=row)
+        truth = setting_of(row)["coef"]
+        failures = results[["sample", "whole", "simple"]].isna().sum()
         rows.append(
             describe(row)
             | {
-                "Mean": f"{mean(results['P'])} ({average})",
-                "SD": f"{results['P'].std():.3f} ({sd})",
-                "Mean SE": f"{results['P se'].mean():.3f}",
-                "Coverage": f"{percent(wald_covers(results, 'P', truth[0]))} ({coverage})",
-                "Bias of b2": mean(results["P2"] - truth[1]),
-                "SD of b2": f"{results['P2'].std():.3f} ({second})",
-                "SD, whole cohort": f"{results['F'].std():.3f} ({full})",
-                "SD, simple sample": f"{results['N'].std():.3f} ({simple})",
-                "No root": "/".join(str(results[name].isna().sum()) for name in "PFN"),
+                "Mean": f"{mean(results['sample'])} ({paper_mean})",
+                "SD": f"{results['sample'].std():.3f} ({paper_sd})",
+                "Mean SE": f"{results['sample se'].mean():.3f}",
+                "Coverage": f"{percent(wald_covers(results, 'sample', truth[0]))} ({coverage})",
+                "Bias of b2": mean(results["sample b2"] - truth[1]),
+                "SD of b2": f"{results['sample b2'].std():.3f} ({b2_sd})",
+                "SD, whole cohort": f"{results['whole'].std():.3f} ({whole_sd})",
+                "SD, simple sample": f"{results['simple'].std():.3f} ({simple_sd})",
+                "No root": "/".join(map(str, failures)),
             }
         )
     return report(rows, runs, "'No root' counts case-cohort, whole-cohort and simple-sample fits.")
+
+
+def true_survival(setting, arm):
+    speed = np.exp(setting["coef"][0] * arm)
+    cumulative_hazard = CUMULATIVE[setting["baseline"]]
+    return lambda t: np.exp(-cumulative_hazard(t * speed) / speed)
 
 
 def default_run(seed, row, variance=None):
@@ -148,12 +154,9 @@ def default_run(seed, row, variance=None):
     result = estimates(fitter, "b1", "z1") | estimates(fitter, "b2", "z2")
     result["set"] = any(low <= setting["coef"][0] <= high for low, high in fitter.time_scale_set_)
     result["doubted"] = "time-scale-unidentified" in set(fitter.findings_["code"])
-    band = fitter.confidence_band(pd.DataFrame({"z1": [0, 1], "z2": 0.0, "z3": 0.0}))
+    bands = fitter.confidence_band(pd.DataFrame({"z1": [0, 1], "z2": 0.0, "z3": 0.0}))
     for arm in (0, 1):
-        stretch, hazard = np.exp(setting["coef"][0] * arm), CUMULATIVE[setting["baseline"]]
-        result[f"arm {arm}"] = covers(
-            band[arm], lambda t, s=stretch, h=hazard: np.exp(-h(t * s) / s)
-        )
+        result[f"arm {arm}"] = covers(bands[arm], true_survival(setting, arm))
     return result
 
 
@@ -164,7 +167,8 @@ def refit_run(seed, row):
 def default_table(runs, one_run=default_run, chosen=(0, 4, 8, 9, 11, 12, 14)):
     rows = []
     for row in each(chosen):
-        results, truth = simulate(one_run, runs, row=row), setting_of(row)["coef"]
+        results = simulate(one_run, runs, row=row)
+        truth = setting_of(row)["coef"]
         rows.append(
             describe(row)
             | {
@@ -185,14 +189,13 @@ def default_table(runs, one_run=default_run, chosen=(0, 4, 8, 9, 11, 12, 14)):
 
 
 def baseline_run(seed, size, method):
-    fitter, times = (
-        fit(simulate_ding(subcohort_size=size, random_state=seed), method=method),
-        np.array([0.15, 0.25, 0.35]),
-    )
+    fitter = fit(simulate_ding(subcohort_size=size, random_state=seed), method=method)
     if fitter is None:
         return {}
+    times = np.array([0.15, 0.25, 0.35])
     hazard = fitter.predict_cumulative_hazard({"z1": 0, "z2": 0.0}, times)[0]
-    return {f"t = {t}": ratio for t, ratio in (hazard / CUMULATIVE["log-normal"](times)).items()}
+    ratios = hazard / CUMULATIVE["log-normal"](times)
+    return {f"t = {time}": ratio for time, ratio in ratios.items()}
 
 
 def baseline_table(runs):

@@ -5,7 +5,13 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import each, main, percent, report, simulate
+from benchmarks.harness import (
+    each,
+    main,
+    percent,
+    report,
+    simulate,
+)
 from cc_survival import CaseCohort, CaseCohortCoxFitter, NestedCaseControl, TwoPhase
 from cc_survival.planning import draw_nested_case_control
 
@@ -32,7 +38,8 @@ def nested_rows(cohort, drawn, in_sets, rng):
 
 
 def alarm_run(seed, design, drawn):
-    rng, n = np.random.default_rng(seed), 3000
+    rng = np.random.default_rng(seed)
+    n = 3000
     cohort = pd.DataFrame(
         {
             "skewed": rng.lognormal(0, 1.2, n),
@@ -43,16 +50,16 @@ def alarm_run(seed, design, drawn):
     )
     years = np.ceil(rng.exponential(150, n) / cohort["skewed"] ** 0.4)
     followed = np.where(rng.random(n) < 0.1, rng.integers(1, 10, n), 10)
-    cohort["time"], cohort["event"] = (
-        cohort["entry"] + np.minimum(years, followed),
-        years <= followed,
-    )
+    cohort["time"] = cohort["entry"] + np.minimum(years, followed)
+    cohort["event"] = years <= followed
     cohort["high"] = cohort["skewed"] > 2
-    chance = {
-        "stratified": 1 + 2 * cohort["high"],
-        "unequal probabilities": cohort["skewed"].clip(0.5, 4),
-    }.get(design, np.ones(n))
-    cohort["p"] = chance * drawn / chance.sum()
+    if design == "stratified":
+        relative_chance = 1 + 2 * cohort["high"]
+    elif design == "unequal probabilities":
+        relative_chance = cohort["skewed"].clip(0.5, 4)
+    else:
+        relative_chance = np.ones(n)
+    cohort["p"] = relative_chance * drawn / relative_chance.sum()
     if design == "half the cases":
         cohort.loc[cohort["event"], "p"] = 0.5
     cohort["drawn"] = rng.random(n) < cohort["p"]

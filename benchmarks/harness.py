@@ -9,6 +9,7 @@ process, and needs neither R, Dask nor the git history.
 """
 
 import argparse
+import math
 import re
 import warnings
 import zlib
@@ -23,10 +24,12 @@ from joblib import Parallel, delayed, parallel_config
 
 DOCS = Path(__file__).parent.parent / "docs"
 Z = 1.959964  # the normal quantile of a 95% interval
+LEVEL = 0.05  # of the tests whose rejections are counted
 TINY_RUNS = 2  # the fewest that have a standard deviation
 _RUNS_PER_TASK = 20  # so that a task outweighs the cost of sending it to a worker
 # The list of checks, which is no benchmark's table, has the same marker on another page.
 _PAGES_OF_SHARED_NAMES = {"checks": "performance.md"}
+_ROUNDING = 1e-12  # a limit that equals the truth up to this holds it
 _TINY = ContextVar("tiny", default=False)
 
 
@@ -91,22 +94,26 @@ def _run_some(one_run, seeds, setting):
 
 
 def simulate(one_run, runs, n_jobs=-1, **setting):
-    """Return a row for each run. The seeds depend on the setting alone, never on the workers."""
+    """Return a row for each run: what `one_run(seed, **setting)` gave, and whether it "warned".
+
+    The seeds come from the function's name and the setting's names and values, never from the
+    workers. So to rename any of those changes the numbers in the manual.
+    """
     runs = sized(runs, tiny=TINY_RUNS)
     key = zlib.crc32(f"{one_run.__name__} {sorted(setting.items())}".encode())
     seeds = np.random.default_rng(key).integers(2**62, size=runs)
-    batches = np.array_split(seeds, -(-runs // _RUNS_PER_TASK))
+    batches = np.array_split(seeds, math.ceil(runs / _RUNS_PER_TASK))
     done = Parallel(n_jobs)(delayed(_run_some)(one_run, batch, setting) for batch in batches)
     return pd.DataFrame([row for batch in done for row in batch])
 
 
 def covers(band, truth):
     """Tell whether a step band holds a falling curve on both sides of every jump."""
-    true = truth(band.index.to_numpy())
-    before_next = np.append(true[1:], true[-1])
-    return bool(
-        (band["lower"] <= before_next + 1e-12).all() and (true <= band["upper"] + 1e-12).all()
-    )
+    at_jump = truth(band.index.to_numpy())
+    before_next_jump = np.append(at_jump[1:], at_jump[-1])
+    above_lower = band["lower"] <= before_next_jump + _ROUNDING
+    below_upper = at_jump <= band["upper"] + _ROUNDING
+    return bool(above_lower.all() and below_upper.all())
 
 
 def mean_width(band):
@@ -118,6 +125,16 @@ def percent(hits):
     """Format a rate with its Monte Carlo standard error."""
     hits = pd.Series(hits).dropna().astype(float)
     return f"{100 * hits.mean():.1f} ± {100 * np.sqrt(hits.var(ddof=0) / len(hits)):.1f}"
+
+
+def covers_at_rows(band, true_values):
+    """Tell whether each row's limits hold its true value."""
+    return bool(((band["lower"] <= true_values) & (true_values <= band["upper"])).all())
+
+
+def percents(results):
+    """Format the rate of each result of a simulation, other than "warned"."""
+    return results.drop(columns="warned").apply(percent).to_dict()
 
 
 def mean(values, digits=3):

@@ -22,6 +22,8 @@ from cc_survival import (
 from cc_survival.datasets import simulate_huang
 
 N_RESAMPLES = 300
+PAPER_RUNS = 2000  # behind each of the paper's coverages
+# The subcohort's size, and the baseline hazard.
 SCENARIOS = {
     "90% censored, subcohort 200": (200, 0.08),
     "90% censored, subcohort 100": (100, 0.08),
@@ -86,32 +88,36 @@ PUBLISHED = {
 
 
 def bootstrap_figures(cox, truth, hazard):
-    """Return standard errors and percentile hits, and whether the paper's band covers.
+    """Return the estimates, their standard errors, and which of the percentile limits cover.
 
-    That band has equal precision on the log scale, from the first event to time 1.25.
+    The estimates are the two coefficients and the log cumulative hazard at times 0.5 and 1. The
+    last of the hits is the paper's band, which has equal precision on the log scale, from the
+    first event to time 1.25.
     """
     subject = cox._fitted.subjects({"z1": 0.0, "z2": 0.0})[0]
     knots = subject.axis.knots
     times = np.union1d(knots[knots < 1.25], [0.5, 1.0, 1.25])
-    curve, at = subject.curve_at(times), times.searchsorted([0.5, 1.0])
+    curve = subject.curve_at(times)
+    reported = times.searchsorted([0.5, 1.0])
     with np.errstate(all="ignore"):
         draws = np.log(np.hstack(list(cox._fitted.uncertainty.curves.replicates(curve))))
         center = np.log(curve.values)
         errors = draws - center[:, None]
         spread = errors.std(axis=1, ddof=1)
-        half = np.quantile(np.abs(errors / spread[:, None]).max(axis=0), 0.95) * spread
-        band = pd.DataFrame(
-            {"lower": np.exp(-np.exp(center + half)), "upper": np.exp(-np.exp(center - half))},
-            times,
-        )
-    replicates = np.column_stack([cox.bootstrap_params_.dropna(), draws[at].T])
+        largest_errors = np.abs(errors / spread[:, None]).max(axis=0)
+        half_width = np.quantile(largest_errors, 0.95) * spread
+        lower = np.exp(-np.exp(center + half_width))
+        upper = np.exp(-np.exp(center - half_width))
+    band = pd.DataFrame({"lower": lower, "upper": upper}, times)
+    replicates = np.column_stack([cox.bootstrap_params_.dropna(), draws[reported].T])
     low, high = np.quantile(replicates, [0.025, 0.975], axis=0, method="weibull")
     hits = [*((low <= truth) & (truth <= high)), covers(band, lambda t: np.exp(-hazard * t))]
-    return np.append(cox.params_, center[at]), replicates.std(axis=0, ddof=1), hits
+    return np.append(cox.params_, center[reported]), replicates.std(axis=0, ddof=1), hits
 
 
 def one_run(seed, size, hazard):
-    cohort, result = simulate_huang(1000, size, hazard, random_state=seed), {}
+    cohort = simulate_huang(1000, size, hazard, random_state=seed)
+    result = {}
     truth = np.array([1, 1, np.log(hazard / 2), np.log(hazard)])
     for method in METHODS:
         cox = CaseCohortCoxFitter(
@@ -127,52 +133,74 @@ def one_run(seed, size, hazard):
                 cohort, "time", "event"
             )
             estimate, error, hits = bootstrap_figures(cox, truth, hazard)
-            figures[f"{name} SE"], figures[f"{name} Wald"] = (
-                error,
-                np.abs(estimate - truth) <= Z * error,
-            )
+            figures[f"{name} SE"] = error
+            figures[f"{name} Wald"] = np.abs(estimate - truth) <= Z * error
             # A resample that misses the first event has no log hazard there, so no such band.
             figures[f"{name} percentile"] = hits if name == "Multiplier" else hits[:4]
-        figures["Bias"] = figures["SD"] = estimate - truth
+        figures["Bias"] = estimate - truth
+        figures["SD"] = figures["Bias"]
         result |= {
             f"{method} {name}": np.array(values, dtype=float) for name, values in figures.items()
         }
     return result
 
 
+def is_coverage(line):
+    return line.endswith(("Wald", "percentile"))
+
+
+def our_figures(results, method, line):
+    """Return one cell's figures in the paper's units: percent, or else thousandths."""
+    values = np.vstack(results[f"{method} {line}"])
+    figures = values.std(axis=0, ddof=1) if line == "SD" else values.mean(axis=0)
+    return figures * (100 if is_coverage(line) else 1000)
+
+
+def agreement_note(comparisons, runs):
+    """Say how near we are to the paper. A comparison has a line, a place, and the two figures."""
+    relative_gaps = []
+    distances = []
+    far_places = set()
+    for line, place, ours, paper in comparisons:
+        if is_coverage(line):
+            error = np.sqrt(ours * (100 - ours) / runs + paper * (100 - paper) / PAPER_RUNS)
+            distance = abs(ours - paper) / error
+            distances.append(distance)
+            if distance > 3:
+                far_places.add(place)
+        elif line != "Bias":
+            relative_gaps.append((abs(ours / paper - 1), place))
+    largest_gap, its_place = max(relative_gaps)
+    listed = ": " + "; ".join(sorted(far_places)) if far_places else ""
+    return (
+        f"{runs:,} runs for each scenario, with {N_RESAMPLES} resamples. "
+        f"The Monte Carlo error is {100 / np.sqrt(2 * runs):.1f}% of an SD, "
+        f"and {100 * np.sqrt(0.0475 / runs):.1f} points of a coverage. "
+        f"The largest gap in an SD or SE is {largest_gap:.1%} ({its_place}). "
+        f"Of {len(distances)} coverages, "
+        f"{sum(distance > 2 for distance in distances)} lie more than two standard errors "
+        "of the difference from the paper's, and "
+        f"{sum(distance > 3 for distance in distances)} more than three{listed}."
+    )
+
+
 def table(runs):
-    rows, gaps, distances = [], [], []
+    rows = []
+    comparisons = []
     for position, (scenario, (size, hazard)) in each(enumerate(SCENARIOS.items())):
         results = simulate(one_run, runs, size=size, hazard=hazard)
         for line, published in PUBLISHED.items():
             row = {"Scenario": scenario if line == "Bias" else "", "": line}
-            is_rate = line.endswith(("Wald", "percentile"))
-            for method, papers in zip(METHODS, published[position].split("|"), strict=True):
-                values = np.vstack(results[f"{method} {line}"])
-                ours = (values.std(axis=0, ddof=1) if line == "SD" else values.mean(axis=0)) * (
-                    100 if is_rate else 1000
-                )
-                pairs = list(zip(ours, papers.split(), strict=True))
-                row[method] = ", ".join(f"{own:.{int(is_rate)}f} ({paper})" for own, paper in pairs)
-                for own, paper in [(own, float(paper)) for own, paper in pairs if paper != "?"]:
-                    where = f"{scenario}, {line}, {method}"
-                    if is_rate:
-                        error = np.sqrt(own * (100 - own) / runs + paper * (100 - paper) / 2000)
-                        distances.append((abs(own - paper) / error, where))
-                    elif line != "Bias":
-                        gaps.append((abs(own / paper - 1), where))
+            digits = 1 if is_coverage(line) else 0
+            for method, cell in zip(METHODS, published[position].split("|"), strict=True):
+                pairs = list(zip(our_figures(results, method, line), cell.split(), strict=True))
+                row[method] = ", ".join(f"{ours:.{digits}f} ({paper})" for ours, paper in pairs)
+                place = f"{scenario}, {line}, {method}"
+                for ours, paper in pairs:
+                    if paper != "?":
+                        comparisons.append((line, place, ours, float(paper)))
             rows.append(row)
-    far = sorted({where for distance, where in distances if distance > 3})
-    return (
-        f"{markdown(rows)}\n\n{runs:,} runs for each scenario, with {N_RESAMPLES} resamples. "
-        f"The Monte Carlo error is {100 / np.sqrt(2 * runs):.1f}% of an SD, "
-        f"and {100 * np.sqrt(0.0475 / runs):.1f} points of a coverage. "
-        f"The largest gap in an SD or SE is {max(gaps)[0]:.1%} ({max(gaps)[1]}). "
-        f"Of {len(distances)} coverages, "
-        f"{sum(d > 2 for d, _ in distances)} lie more than two standard errors "
-        "of the difference from the paper's, and "
-        f"{sum(d > 3 for d, _ in distances)} more than three{': ' * bool(far)}{'; '.join(far)}."
-    )
+    return f"{markdown(rows)}\n\n{agreement_note(comparisons, runs)}"
 
 
 TABLES = {"huang": (table, 1000)}

@@ -5,7 +5,14 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
-from benchmarks.harness import each, main, percent, report, simulate, sized
+from benchmarks.harness import (
+    each,
+    main,
+    percent,
+    report,
+    simulate,
+    sized,
+)
 from cc_survival import (
     CaseCohort,
     CaseCohortCoxFitter,
@@ -15,7 +22,11 @@ from cc_survival import (
     TwoPhase,
 )
 
-RATE, HORIZON = 0.006, 8.0
+RATE = 0.006  # the baseline hazard
+HORIZON = 8.0  # the time of the absolute risk
+FORMULA = "x + g + z"
+# For each share of failed assays, the log odds of failure in a young non-case that gives it.
+FAILURE_LOG_ODDS = {0.1: -2.9, 0.4: -1.0}
 COEF = pd.Series({"x": 0.4, "g": 0.5, "z": 0.3})
 SUBJECT = pd.DataFrame({"x": [0.5], "g": 1, "z": 0.0})
 TRUTH = {**COEF, "risk": -np.expm1(-RATE * HORIZON * np.exp(SUBJECT.iloc[0] @ COEF))}
@@ -25,30 +36,35 @@ def draw_cohort(rng, n=5000, subcohort=600, curved_proxy=False):
     """Return a roster with about 350 cases. x and g are expensive; z and the proxy are cheap."""
     z = rng.standard_normal(n)
     x = 0.3 * z + 0.954 * rng.standard_normal(n)
-    g = (rng.random(n) < expit(-0.8 + 0.3 * z)) * 1
+    g = (rng.random(n) < expit(-0.8 + 0.3 * z)).astype(int)
     noise = 0.6 * rng.standard_normal(n)
-    cohort = pd.DataFrame({"x": x, "g": g, "z": z, "old": (z > 0.5) * 1})
+    cohort = pd.DataFrame({"x": x, "g": g, "z": z, "old": (z > 0.5).astype(int)})
     failure = rng.exponential(size=n) / (RATE * np.exp(cohort[COEF.index] @ COEF))
     end = rng.uniform(5, 12, n)
     return cohort.assign(
         proxy=np.exp(1.5 * (x + noise)) if curved_proxy else x + noise,
         time=np.minimum(failure, end),
-        event=(failure < end) * 1,
+        event=(failure < end).astype(int),
         subcohort=rng.permutation(n) < subcohort,
     )
 
 
-def answers(name, fitter, formula="x + g + z", data=None, outcome=("time", "event")):
-    """Fit, and return each estimate, its error, and whether its limits hold the truth."""
-    if data is not None:
-        fitter.fit(data, *outcome, formula=formula)
+def judged(name, fitter):
+    """Return each estimate's error and standard error, and whether its limits hold the truth."""
     table = fitter.summary.iloc[:, [0, 2, 3, 4]].T.to_dict("list")
     table["risk"] = fitter.predict_absolute_risk(SUBJECT, 0, HORIZON).iloc[0].tolist()
     result = {}
-    for key, (value, error, lower, upper) in table.items():
-        result |= {(name, key): value - TRUTH[key], (name, key, "se"): error}
+    for key, (value, standard_error, lower, upper) in table.items():
+        result[name, key] = value - TRUTH[key]
+        result[name, key, "se"] = standard_error
         result[name, key, "covers"] = lower <= TRUTH[key] <= upper
     return result
+
+
+def answers(name, fitter, data):
+    """Fit the true model, and judge it."""
+    fitter.fit(data, "time", "event", formula=FORMULA)
+    return judged(name, fitter)
 
 
 def cox(design, variance=None, seed=0):
@@ -57,13 +73,17 @@ def cox(design, variance=None, seed=0):
 
 def missing_run(seed, share, refits=True):
     rng = np.random.default_rng(seed)
-    cohort, offset = draw_cohort(rng), {0.1: -2.9, 0.4: -1.0}[share]
+    cohort = draw_cohort(rng)
     sampled = cohort["subcohort"] | (cohort["event"] == 1)
     # Assays fail more often in cases, and in the old; most of all in old cases.
-    odds = offset + 0.5 * cohort["event"] + cohort["old"] * (0.3 + 0.6 * cohort["event"])
-    cohort["measured"] = sampled & (rng.random(len(cohort)) > expit(odds))
+    log_odds = (
+        FAILURE_LOG_ODDS[share]
+        + 0.5 * cohort["event"]
+        + cohort["old"] * (0.3 + 0.6 * cohort["event"])
+    )
+    cohort["measured"] = sampled & (rng.random(len(cohort)) > expit(log_odds))
     cohort[["x", "g"]] = cohort[["x", "g"]].where(cohort["measured"], axis=0)
-    chance = np.where(cohort["event"], 1.0, 0.12) * (1 - expit(odds))
+    chance = np.where(cohort["event"], 1.0, 0.12) * (1 - expit(log_odds))
     cohort["weight"] = 1 / chance
     by_model = CaseCohort("subcohort", measured_col="measured", measured_model="event * old")
     fitters = {
@@ -129,18 +149,20 @@ def repeat_table(runs):
 def whole_run(seed, curved_proxy):
     cohort = draw_cohort(np.random.default_rng(seed), curved_proxy=curved_proxy)
     roster = cohort.assign(x=cohort["x"].where(cohort["subcohort"] | (cohort["event"] == 1)))
-    design, model = (
-        CaseCohort("subcohort"),
-        {"formula": "x + g + z", "predictors": ["proxy", "g", "z"]},
-    )
+    design = CaseCohort("subcohort")
     calibrated = cox(design).fit_calibrated(
-        roster, "time", "event", impute={"x": LinearRegression()}, **model
+        roster,
+        "time",
+        "event",
+        impute={"x": LinearRegression()},
+        formula=FORMULA,
+        predictors=["proxy", "g", "z"],
     )
     imputed = MultiplyImputed(cox(FullCohort()), "x", predictors="proxy", random_state=seed)
     return (
         answers("Whole cohort", cox(FullCohort()), data=cohort)
         | answers("Weights alone", cox(design), data=roster)
-        | answers("`fit_calibrated`", calibrated)
+        | judged("`fit_calibrated`", calibrated)
         | answers("`MultiplyImputed`", imputed, data=roster)
     )
 
@@ -176,8 +198,8 @@ def shared_table(runs):
     for size in each((300, 600)):
         results = simulate(shared_run, runs, subcohort=size)
         for row in rows_of(results, ["x", "g", "risk"], Subcohort=size):
-            spread = [results[row["Analysis"], key].std() for key in ("x", "g", "risk")]
-            rows.append(row | {"SDs": ", ".join(f"{own:.4f}" for own in spread)})
+            sds = [results[row["Analysis"], key].std() for key in ("x", "g", "risk")]
+            rows.append(row | {"SDs": ", ".join(f"{sd:.4f}" for sd in sds)})
     return report(rows, runs, error_note(runs))
 
 

@@ -6,6 +6,7 @@ R's survival package and the `dask` extra are optional.
 import tempfile
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,13 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 from benchmarks import competing, nested
-from benchmarks.harness import can_use_dask, dask_cluster, main, markdown, sized
+from benchmarks.harness import (
+    can_use_dask,
+    dask_cluster,
+    main,
+    markdown,
+    sized,
+)
 from benchmarks.random_studies import omics_study
 from benchmarks.timing import (
     duration,
@@ -163,22 +170,25 @@ def subjects_table(repeats):
 
 
 def competing_works(n):
+    """Return a label for a cohort of n, and the work to time on it. Each fit precedes its uses."""
     rng = np.random.default_rng(0)
-    cohort = competing.draw(rng, "cause-specific", False, True, n=n)[0]
+    cohort, _ = competing.draw(rng, "cause-specific", stratified=False, one_cause=True, n=n)
     cohort = cohort.assign(x=rng.standard_normal(n), subcohort=rng.random(n) < 0.03)
-    data, design = (cohort, "time", "event"), CaseCohort("subcohort", case_col="case")
+    data = (cohort, "time", "event")
+    design = CaseCohort("subcohort", case_col="case")
     curves = CaseCohortAalenJohansenFitter(design)
     works = {
         "Aalen-Johansen, with bands": lambda: curves.fit(*data, group_col="g").confidence_band()
     }
     for model in ("cause-specific", "fine-gray"):
-        own = CaseCohortCompetingRisksFitter(design, model=model)
-        works[f"`{model}`: fit"] = lambda own=own: own.fit(*data, formula="x + g")
-        works[f"`{model}`: a band"] = lambda own=own: own.confidence_band(competing.SUBJECT)
-        works[f"`{model}`: two risks, standardised to the roster"] = lambda own=own: (
-            standardized_risk(own, cohort, "g", [0, 1], 8)
+        fitter = CaseCohortCompetingRisksFitter(design, model=model)
+        works[f"`{model}`: fit"] = partial(fitter.fit, *data, formula="x + g")
+        works[f"`{model}`: a band"] = partial(fitter.confidence_band, competing.SUBJECT)
+        works[f"`{model}`: two risks, standardised to the roster"] = partial(
+            standardized_risk, fitter, cohort, "g", [0, 1], 8
         )
-    return f"{(cohort['case'] | cohort['subcohort']).sum():,} sampled of {n:,}", works
+    n_sampled = (cohort["case"] | cohort["subcohort"]).sum()
+    return f"{n_sampled:,} sampled of {n:,}", works
 
 
 def competing_table(repeats):
@@ -195,12 +205,12 @@ def competing_table(repeats):
 
 
 def nested_study(matching):
-    cohort, options = (
-        nested.draw_cohort(np.random.default_rng(0), True, sized(1_000_000, tiny=10_000)),
-        nested.MATCHING[matching],
-    )
+    """Return the seconds that each step of a nested case-control study takes."""
+    n = sized(1_000_000, tiny=10_000)
+    cohort = nested.draw_cohort(np.random.default_rng(0), age_scale=True, n=n)
     cohort["event"] &= cohort["event"].cumsum() <= 20_000
     cohort = cohort.sample(frac=1, random_state=0)
+    options = nested.MATCHING[matching]
     outcome = {"duration_col": "time", "event_col": "event", "entry_col": "entry"}
     drawing, sets = timed_once(
         lambda: draw_nested_case_control(cohort, **outcome, n_controls=2, **options)
@@ -208,23 +218,23 @@ def nested_study(matching):
     weighted = CaseCohortCoxFitter(NestedCaseControl("drawn", n_controls=2, **options))
     by_sets = CaseCohortCoxFitter(NestedCaseControl(set_col="set", at_risk_col="at_risk"))
     roster = cohort.assign(drawn=cohort.index.isin(sets.index))
+    weighting, _ = timed_once(lambda: weighted.fit(roster, **outcome, formula="x + sex + m"))
+    fitting_sets, _ = timed_once(lambda: by_sets.fit(sets, **outcome, formula="x + m"))
     return {
         "Drawing": drawing,
-        "Weighting and fitting": timed_once(
-            lambda: weighted.fit(roster, **outcome, formula="x + sex + m")
-        )[0],
-        "Fitting the sets": timed_once(lambda: by_sets.fit(sets, **outcome, formula="x + m"))[0],
+        "Weighting and fitting": weighting,
+        "Fitting the sets": fitting_sets,
     }
 
 
 def nested_table(repeats):
     rows = []
     for matching in ("none", "exact", "exact and caliper"):
-        seconds, peak = in_fresh_process(nested_study, matching)
-        times = {name: duration(own) for name, own in seconds.items()}
-        rows.append(
-            {"Matching": matching} | times | {"Peak memory of the process": f"{peak / 1e9:.2f} GB"}
-        )
+        steps, peak = in_fresh_process(nested_study, matching)
+        row = {"Matching": matching}
+        row |= {step: duration(seconds) for step, seconds in steps.items()}
+        row["Peak memory of the process"] = f"{peak / 1e9:.2f} GB"
+        rows.append(row)
     return markdown(rows)
 
 

@@ -16,7 +16,8 @@ from benchmarks.harness import (
 from cc_survival import CaseCohortCoxFitter, NestedCaseControl
 from cc_survival.planning import draw_nested_case_control
 
-SUBJECT, COEF = pd.DataFrame({"x": [0.5], "sex": 1, "m": 0.0}), 0.4
+SUBJECT = pd.DataFrame({"x": [0.5], "sex": 1, "m": 0.0})
+COEF = 0.4
 MATCHING = {
     "none": {},
     "exact": {"match_on": "sex"},
@@ -26,18 +27,24 @@ MATCHING = {
 
 
 def clock(times, age_scale):
+    """Return the baseline's cumulative hazard."""
     return 0.1 * ((times / 70) ** 6 - (40 / 70) ** 6) / 2 if age_scale else 0.005 * times
+
+
+def time_at(hazard, age_scale):
+    """Invert `clock`."""
+    return 70 * (hazard / 0.05 + (40 / 70) ** 6) ** (1 / 6) if age_scale else hazard / 0.005
 
 
 def draw_cohort(rng, age_scale, n=5000):
     """Return a cohort with about 350 cases, in which the matching variables confound x."""
-    sex, m = rng.integers(2, size=n), rng.standard_normal(n)
+    sex = rng.integers(2, size=n)
+    m = rng.standard_normal(n)
     x = 0.3 * m + 0.3 * (sex - 0.5) + 0.94 * rng.standard_normal(n)
     entry = rng.uniform(40, 70, n) if age_scale else np.zeros(n)
-    reached = clock(entry, age_scale) + rng.exponential(size=n) / np.exp(
-        COEF * x + 0.4 * sex + 0.3 * m
-    )
-    failure = 70 * (reached / 0.05 + (40 / 70) ** 6) ** (1 / 6) if age_scale else reached / 0.005
+    relative_risk = np.exp(COEF * x + 0.4 * sex + 0.3 * m)
+    hazard_at_failure = clock(entry, age_scale) + rng.exponential(size=n) / relative_risk
+    failure = time_at(hazard_at_failure, age_scale)
     end = entry + rng.uniform(5, 15, n)
     outcome = {"entry": entry, "time": np.minimum(failure, end), "event": failure < end}
     return pd.DataFrame({"x": x, "sex": sex, "m": m} | outcome)
@@ -50,7 +57,8 @@ def judged(name, fitter, age_scale, curves=True):
         (name, "coefficient"): lower <= COEF <= upper,
     }
     if curves:
-        ratio, (start, end) = np.exp(COEF * 0.5 + 0.4), (55.0, 70.0) if age_scale else (0.0, 8.0)
+        ratio = np.exp(COEF * 0.5 + 0.4)
+        start, end = (55.0, 70.0) if age_scale else (0.0, 8.0)
         risk = fitter.predict_absolute_risk(SUBJECT, start, end).iloc[0]
         truth = -np.expm1(-ratio * (clock(end, age_scale) - clock(start, age_scale)))
         result[name, "risk"] = risk["lower"] <= truth <= risk["upper"]
@@ -60,7 +68,8 @@ def judged(name, fitter, age_scale, curves=True):
 
 
 def one_run(seed, n_controls, age_scale, matching):
-    cohort, options = draw_cohort(np.random.default_rng(seed), age_scale), MATCHING[matching]
+    cohort = draw_cohort(np.random.default_rng(seed), age_scale)
+    options = MATCHING[matching]
     outcome = {
         "duration_col": "time",
         "event_col": "event",
@@ -69,24 +78,18 @@ def one_run(seed, n_controls, age_scale, matching):
     sets = draw_nested_case_control(
         cohort, **outcome, n_controls=n_controls, **options, random_state=seed + 1
     )
-    by_sets = CaseCohortCoxFitter(
-        NestedCaseControl(set_col="set", at_risk_col="at_risk", **options), random_state=seed
-    )
-    by_sets.fit(
-        sets,
-        **outcome,
-        **({"formula": "x + m", "strata": "sex"} if options else {"formula": "x + sex + m"}),
-    )
-    roster, design = (
-        cohort.assign(drawn=cohort.index.isin(sets.index)),
-        NestedCaseControl("drawn", n_controls=n_controls, **options),
-    )
-    weighted = CaseCohortCoxFitter(design, random_state=seed).fit(
-        roster, **outcome, formula="x + sex + m"
-    )
-    return judged("sets", by_sets, age_scale, "caliper" not in options) | judged(
-        "weights", weighted, age_scale
-    )
+    sets_design = NestedCaseControl(set_col="set", at_risk_col="at_risk", **options)
+    sets_model = {"formula": "x + m", "strata": "sex"} if options else {"formula": "x + sex + m"}
+    by_sets = CaseCohortCoxFitter(sets_design, random_state=seed)
+    by_sets.fit(sets, **outcome, **sets_model)
+
+    roster = cohort.assign(drawn=cohort.index.isin(sets.index))
+    weighted_design = NestedCaseControl("drawn", n_controls=n_controls, **options)
+    weighted = CaseCohortCoxFitter(weighted_design, random_state=seed)
+    weighted.fit(roster, **outcome, formula="x + sex + m")
+
+    result = judged("sets", by_sets, age_scale, curves="caliper" not in options)
+    return result | judged("weights", weighted, age_scale)
 
 
 def coverage_table(runs, settings=None):
@@ -104,8 +107,9 @@ def coverage_table(runs, settings=None):
         for name in ("sets", "weights"):
             errors = results[name, "error"]
             row[f"{name.capitalize()}: bias / SD"] = f"{errors.mean() / errors.std():.2f}"
-            kinds = [own for own in ("coefficient", "risk", "band") if (name, own) in results]
-            row |= {f"{name.capitalize()}: {own}": percent(results[name, own]) for own in kinds}
+            for target in ("coefficient", "risk", "band"):
+                if (name, target) in results:
+                    row[f"{name.capitalize()}: {target}"] = percent(results[name, target])
         rows.append(row | {"Warned": percent(results["warned"])})
     return report(rows, runs, f"A bias / SD has a Monte Carlo error of {runs**-0.5:.2f}.")
 

@@ -50,17 +50,18 @@ def coverages(name, columns, left_out):
     table = published(name)
     if left_out:
         table = table[~table.apply(" ".join, axis=1).str.contains(left_out)]
-    return [
-        float(cell.split()[0]) for cell in table.filter(regex=columns).to_numpy().ravel() if cell
-    ]
+    cells = table.filter(regex=columns).to_numpy().ravel()
+    return [float(cell.split()[0]) for cell in cells if cell]
 
 
 def draw(path=DOCS / "figures" / "coverage.png"):
-    figure, rng, labels = Figure((9, 5), layout="constrained"), np.random.default_rng(0), []
+    figure = Figure((9, 5), layout="constrained")
+    rng = np.random.default_rng(0)
+    labels = []
     ax = figure.add_subplot()
     ax.axvspan(93, 97, color="grey", alpha=0.2, linewidth=0)
     for line, (label, tables) in enumerate(LINES.items()):
-        values = np.concatenate([coverages(*own) for own in tables])
+        values = np.concatenate([coverages(*table) for table in tables])
         ax.plot(
             values,
             line + rng.uniform(-0.25, 0.25, len(values)),

@@ -68,8 +68,10 @@ def rust_calls(rows, design):
 
     def kernel():
         arrays = [rows[name].to_numpy() for name in ("event", "subcohort", "id")]
-        X, stop = rows[names].to_numpy(float), rows["time"].to_numpy(float)
-        sizes, stratum = list(design.cohort_size.values()), rows["stratum"].to_numpy() - 1
+        X = rows[names].to_numpy(float)
+        stop = rows["time"].to_numpy(float)
+        sizes = list(design.cohort_size.values())
+        stratum = rows["stratum"].to_numpy() - 1
         return answer(
             survival.regression.cch_borgan_fit(
                 stop, arrays[0], X, *arrays[1:], stratum, sizes, method="II.Borgan"
@@ -108,24 +110,30 @@ def lifelines_fit(rows, weights, start=None):
 
 
 def lines(work, ours, peers):
-    """Lay out one comparison. `peers` maps a name to its time, answer and tolerances, or None."""
+    """Lay out one comparison, and check that the answers agree.
+
+    `ours` is a time and an answer. `peers` maps a name to such a pair (or None, if that peer is
+    not installed) and the relative tolerances of its answer.
+    """
+    our_seconds, our_answer = ours
     rows = []
     for name, (result, tolerance) in peers.items():
+        is_first = not rows
         row = {
-            "Work": "" if rows else work,
-            "cc_survival": "" if rows else duration(ours[0]),
+            "Work": work if is_first else "",
+            "cc_survival": duration(our_seconds) if is_first else "",
             "Peer": name,
         }
         if result is None:
-            rows.append(row | {"Peer's time": "not installed"})
-            continue
-        gap = np.abs(np.asarray(result[1]) / ours[1] - 1)
-        if (gap > tolerance).any():
-            raise AssertionError(f"{name} disagrees on {work}: {result[1]} against {ours[1]}")
-        rows.append(
-            row
-            | {"Peer's time": duration(result[0]), "Times faster": f"{result[0] / ours[0]:,.1f}"}
-        )
+            row["Peer's time"] = "not installed"
+        else:
+            seconds, answer = result
+            gap = np.abs(np.asarray(answer) / our_answer - 1)
+            if (gap > tolerance).any():
+                raise AssertionError(f"{name} disagrees on {work}: {answer} against {our_answer}")
+            row["Peer's time"] = duration(seconds)
+            row["Times faster"] = f"{seconds / our_seconds:,.1f}"
+        rows.append(row)
     return rows
 
 
@@ -134,11 +142,11 @@ def tolerances(n_coef, of_coef, of_errors):
 
 
 def cox_fit(work, rows, design, turns, small):
-    weighted, p, default = with_weights(rows, design), len(names_of(rows)), our_cox(rows, design)
-    calls, exact = (
-        rust_calls(rows, design) | surpyval_calls(rows, design),
-        tolerances(p, 1e-5, 1e-4),
-    )
+    weighted = with_weights(rows, design)
+    p = len(names_of(rows))
+    default = our_cox(rows, design)
+    calls = rust_calls(rows, design) | surpyval_calls(rows, design)
+    exact = tolerances(p, 1e-5, 1e-4)
     allowed = dict.fromkeys(calls, exact)
     if small:
         name = "lifelines (its errors ignore the design)"
@@ -148,7 +156,8 @@ def cox_fit(work, rows, design, turns, small):
         {"ours": lambda: answer_of(default()), **calls}, turns, 5 if small else 1
     )
     # The default variance is timed. The peers have the model-based one, so that is checked.
-    ours = results.pop("ours")[0], answer_of(our_cox(rows, design, Asymptotic())())
+    our_seconds, _ = results.pop("ours")
+    ours = (our_seconds, answer_of(our_cox(rows, design, Asymptotic())()))
     peers = {name: (result, allowed[name]) for name, result in results.items()}
     if small:
         peers["R `cch`"] = timed_in_r("cch", weighted, turns), exact
@@ -168,22 +177,24 @@ def cox_fits(repeats):
 
 def bootstraps(repeats):
     rows, design = wilms_rows()
-    weighted, rng = with_weights(rows, design), np.random.default_rng(0)
+    weighted = with_weights(rows, design)
     start = our_cox(rows, design)().params_.to_numpy()
-    draws = iter(
-        rng.standard_exponential((10 * repeats + 1, len(rows))) * weighted["weight"].to_numpy()
-    )
-    one_refit = timed(
-        lambda: lifelines_fit(rows, next(draws), start * rows[names_of(rows)].std().to_numpy()),
-        10 * repeats,
-    )[0]
+    n_timed = 10 * repeats
+    multipliers = np.random.default_rng(0).standard_exponential((n_timed + 1, len(rows)))
+    draws = iter(multipliers * weighted["weight"].to_numpy())
+
+    def refit():
+        # lifelines starts from the coefficients of standardised covariates.
+        return lifelines_fit(rows, next(draws), start * rows[names_of(rows)].std().to_numpy())
+
+    refit_seconds, _ = timed(refit, n_timed)
     peers = {
         "R `coxph.fit` loop, no band": (
             timed_in_r("refits", weighted, repeats),
             tolerances(5, 1e-5, 0.25),
         ),
         "lifelines loop, no band (1,000 times one refit)": (
-            (1000 * one_refit, answer_of(lifelines_fit(rows, weighted["weight"]))),
+            (1000 * refit_seconds, answer_of(lifelines_fit(rows, weighted["weight"]))),
             tolerances(5, 1e-3, np.inf),
         ),
     }
@@ -193,46 +204,49 @@ def bootstraps(repeats):
 
 def kaplan_meier(repeats):
     svykm = timed_in_r("svykm", load_wilms(), 3)
-    return lines(
-        "Wilms Kaplan-Meier with design errors",
-        timed(our_kaplan_meier(), 4 * repeats),
-        {"R `svykm`": (svykm, 0.02)},
-    ) + lines(
-        "The same, with 3,000-draw hybrid bands",
-        timed(our_kaplan_meier(HybridBootstrap(3000)), repeats),
-        {"R `svykm`, no band": (svykm, 0.04)},
+    with_errors = timed(our_kaplan_meier(), 4 * repeats)
+    with_bands = timed(our_kaplan_meier(HybridBootstrap(3000)), repeats)
+    rows = lines("Wilms Kaplan-Meier with design errors", with_errors, {"R `svykm`": (svykm, 0.02)})
+    rows += lines(
+        "The same, with 3,000-draw hybrid bands", with_bands, {"R `svykm`, no band": (svykm, 0.04)}
     )
+    return rows
 
 
 def bfgs_bootstrap(rows, support):
     """The authors' method for the sieve: BFGS on exponential parameters, refit by refit."""
-    lower, upper, z = (rows[name].to_numpy() for name in ("lower", "upper", "z"))
-    case, weights = np.isfinite(upper), np.where(np.isfinite(upper), 1.0, 5.0)
-    at_lower, at_upper = (
-        binom.pmf(np.arange(4), 3, ((np.clip(t, *support) - support[0]) / np.ptp(support))[:, None])
-        for t in (lower, upper)
-    )
+
+    def bernstein_basis(times):
+        fraction = (np.clip(times, *support) - support[0]) / np.ptp(support)
+        return binom.pmf(np.arange(4), 3, fraction[:, None])
+
+    lower = rows["lower"].to_numpy()
+    upper = rows["upper"].to_numpy()
+    z = rows["z"].to_numpy()
+    is_case = np.isfinite(upper)
+    design_weights = np.where(is_case, 1.0, 5.0)
+    at_lower = bernstein_basis(lower)
+    at_upper = bernstein_basis(upper)
 
     def deviance(point, weights):
-        hazard, risk = np.cumsum(np.exp(point[1:])), np.exp(point[0] * z)
-        chance = np.exp(-(lower > 0).astype(float) * (at_lower @ hazard) * risk) - case * np.exp(
-            -(at_upper @ hazard) * risk
-        )
-        return -weights @ np.log(chance)
+        hazard = np.cumsum(np.exp(point[1:]))
+        risk = np.exp(point[0] * z)
+        survival_at_lower = np.exp(-(lower > 0).astype(float) * (at_lower @ hazard) * risk)
+        survival_at_upper = is_case * np.exp(-(at_upper @ hazard) * risk)
+        return -weights @ np.log(survival_at_lower - survival_at_upper)
+
+    def coefficient(weights):
+        start = np.append(0.0, np.full(4, -4.0))
+        return minimize(deviance, start, (weights,), "BFGS").x[0]
 
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        best = minimize(deviance, np.append(0.0, np.full(4, -4.0)), (weights,), "BFGS").x
+        estimate = coefficient(design_weights)
         refits = [
-            minimize(
-                deviance,
-                np.append(0.0, np.full(4, -4.0)),
-                (weights * rng.standard_exponential(len(z)),),
-                "BFGS",
-            ).x[0]
+            coefficient(design_weights * rng.standard_exponential(len(z)))
             for _ in range(sized(200, tiny=10))
         ]
-    return np.array([best[0], np.std(refits, ddof=1)])
+    return np.array([estimate, np.std(refits, ddof=1)])
 
 
 def sieve(repeats):

@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from benchmarks.harness import each, main, percent, report, simulate, sized
+from benchmarks.harness import (
+    LEVEL,
+    each,
+    main,
+    percent,
+    report,
+    simulate,
+    sized,
+)
 from cc_survival import CaseCohort, CaseCohortCoxFitter
 from cc_survival.datasets import load_wilms
 from cc_survival.planning import StudyPlan, compare_designs, draw_subcohort
@@ -23,7 +31,9 @@ SETTINGS = [
     (0.1, 0.5, 10000, 0.015, 0.0, 300, "optimal"),
     (0.3, 1.5, 1000, 0.4, 0.0, 150, "simple"),
 ]
-FORMULA, SIZE = "stage2 + stage3 + stage4 + unfavourable + age", 668
+HEADINGS = ["Exposure", "Hazard ratio", "Cohort", "Failing", "Censored", "Subcohort", "Allocation"]
+FORMULA = "stage2 + stage3 + stage4 + unfavourable + age"
+SIZE = 668  # of the Wilms subcohort
 
 
 def plan_of(row):
@@ -37,9 +47,10 @@ def plan_of(row):
 
 
 def draw_exposure(rng, exposure, n):
+    """Return everyone's exposure and sampling stratum."""
     if exposure == "normal":
-        stratum = (rng.random(n) < 0.1).astype(int)
-        return rng.normal(2 * stratum), stratum
+        sampling_stratum = (rng.random(n) < 0.1).astype(int)
+        return rng.normal(2 * sampling_stratum), sampling_stratum
     z = (rng.random(n) < exposure).astype(int)
     return z, np.where(rng.random(n) < 0.8, z, 1 - z)
 
@@ -64,45 +75,37 @@ def follow_up_of(row):
 def power_run(seed, row, hazard, dropout, counts):
     exposure, ratio, n, _, _, size, _ = SETTINGS[row]
     rng = np.random.default_rng(seed)
-    z, stratum = draw_exposure(rng, exposure, n)
-    failure, censoring = (
-        rng.standard_exponential(n) / (hazard * ratio**z),
-        np.minimum(rng.random(n) / max(dropout, 1e-12), 1),
-    )
+    z, sampling_stratum = draw_exposure(rng, exposure, n)
+    failure = rng.standard_exponential(n) / (hazard * ratio**z)
+    censoring = np.minimum(rng.random(n) / max(dropout, 1e-12), 1)
     cohort = pd.DataFrame(
         {
             "time": np.minimum(failure, censoring),
             "event": failure < censoring,
             "z": z,
-            "stratum": stratum,
+            "stratum": sampling_stratum,
         }
     )
     options = {} if counts is None else {"stratum_col": "stratum", "allocation": counts}
     cohort["subcohort"] = draw_subcohort(cohort, size, random_state=rng, **options)
     cox = CaseCohortCoxFitter(CaseCohort("subcohort", stratum_col=options.get("stratum_col")))
-    return {"rejects": cox.fit(cohort, "time", "event", formula="z").summary.loc["z", "p"] < 0.05}
+    cox.fit(cohort, "time", "event", formula="z")
+    return {"rejects": cox.summary.loc["z", "p"] < LEVEL}
 
 
 def power_table(runs):
     rows = []
     for row, setting in each(enumerate(SETTINGS), tiny=[0, 5]):
-        plan, (hazard, dropout), (size, allocation) = plan_of(row), follow_up_of(row), setting[-2:]
+        *_, size, allocation = setting
+        plan = plan_of(row)
+        hazard, dropout = follow_up_of(row)
         counts = None if allocation == "simple" else plan.allocate(size, allocation).to_dict()
         results = simulate(power_run, runs, row=row, hazard=hazard, dropout=dropout, counts=counts)
-        names = [
-            "Exposure",
-            "Hazard ratio",
-            "Cohort",
-            "Failing",
-            "Censored",
-            "Subcohort",
-            "Allocation",
-        ]
         powers = {
             "Predicted": f"{100 * plan.power(size, allocation):.1f}",
             "Simulated": percent(results["rejects"]),
         }
-        rows.append(dict(zip(names, setting, strict=True)) | powers)
+        rows.append(dict(zip(HEADINGS, setting, strict=True)) | powers)
     return report(rows, runs)
 
 
@@ -113,6 +116,7 @@ def pilot_plan(roster):
 
 
 def gain(plan):
+    """Return the sampling variance of the optimal allocation, over the proportional one's."""
     return plan.sampling_variance(SIZE) / plan.sampling_variance(SIZE, "proportional")
 
 
@@ -124,26 +128,30 @@ def other_pilot_run(seed):
 
 def pilot_table(runs):
     wilms = load_wilms()
-    plan, informed = pilot_plan(wilms), pilot_plan(wilms.assign(subcohort=1))
-    counts = {name: plan.allocate(SIZE, name) for name in ("proportional", "optimal")}
+    plan = pilot_plan(wilms)
+    whole_cohort_plan = pilot_plan(wilms.assign(subcohort=1))
+    allocations = {name: plan.allocate(SIZE, name) for name in ("proportional", "optimal")}
     designs = {
-        name: {"size": SIZE, "stratum_col": "stratum", "allocation": own}
-        for name, own in counts.items()
+        name: {"size": SIZE, "stratum_col": "stratum", "allocation": counts}
+        for name, counts in allocations.items()
     }
     drawn = compare_designs(
         wilms, "time", "event", designs, formula=FORMULA, n_draws=runs, n_jobs=-1, random_state=0
     )
     observed = drawn.xs("unfavourable", level="covariate")["sampling variance"]
-    rows = [
-        {
-            "Allocation": name,
-            "Subcohort by stratum": ", ".join(map(str, own)),
-            "Predicted by the pilot": f"{plan.sampling_variance(SIZE, own):.5f}",
-            "Predicted from the whole cohort": f"{informed.sampling_variance(SIZE, own):.5f}",
-            "Variance over the draws": f"{observed[name]:.5f}",
-        }
-        for name, own in counts.items()
-    ]
+    rows = []
+    for name, counts in allocations.items():
+        by_pilot = plan.sampling_variance(SIZE, counts)
+        by_whole_cohort = whole_cohort_plan.sampling_variance(SIZE, counts)
+        rows.append(
+            {
+                "Allocation": name,
+                "Subcohort by stratum": ", ".join(map(str, counts)),
+                "Predicted by the pilot": f"{by_pilot:.5f}",
+                "Predicted from the whole cohort": f"{by_whole_cohort:.5f}",
+                "Variance over the draws": f"{observed[name]:.5f}",
+            }
+        )
     others = simulate(other_pilot_run, 200)["gain"]
     note = (
         f"A variance has a Monte Carlo error of {100 * np.sqrt(2 / runs):.0f}%. Optimal over "

@@ -8,10 +8,12 @@ import pandas as pd
 
 from benchmarks import competing
 from benchmarks.harness import (
+    LEVEL,
     covers,
+    covers_at_rows,
     each,
     main,
-    percent,
+    percents,
     report,
     simulate,
     sized,
@@ -29,7 +31,8 @@ from cc_survival import (
 
 DESIGN = CaseCohort("subcohort")
 N_IMPUTATIONS = 10
-COHORT, SUBCOHORT = 3000, 500
+COHORT = 3000
+SUBCOHORT = 500
 
 
 def draw(rng, age_scale):
@@ -44,14 +47,15 @@ def draw(rng, age_scale):
     if age_scale:
         x = rng.gamma(4, 0.5, COHORT) - 2 + (age - 55) / 10
         entry = np.round(age * 12) / 12
-    rate = 0.012 * np.exp(0.5 * x + 0.06 * (entry - 55) * age_scale)
+    age_effect = 0.06 * (entry - 55) if age_scale else 0.0
+    rate = 0.012 * np.exp(0.5 * x + age_effect)
     wait = rng.exponential(size=COHORT) / rate
     if age_scale:
         wait = np.ceil(np.log1p(0.06 * wait) / 0.06 * 12) / 12
     end = rng.integers(48, 144, COHORT) / 12
     cohort = pd.DataFrame({"x": x, "g": rng.integers(2, size=COHORT), "entry": entry})
     cohort["time"] = entry + np.minimum(wait, end)
-    cohort["event"] = (wait <= end) * 1
+    cohort["event"] = (wait <= end).astype(int)
     cohort["cause"] = cohort["event"] * rng.integers(1, 3, COHORT)
     cohort["subcohort"] = rng.permutation(COHORT) < SUBCOHORT
     return cohort
@@ -85,31 +89,26 @@ def pooled_run(seed, age_scale):
     incidences.fit(groups, "time", "cause", group_col="g", **entry)
     difference = statistics.survival_difference(curves, 0, 1)
     return {
-        "Proportional hazards, the imputed term": trend["x"] < 0.05,
-        "Proportional hazards, overall": trend["GLOBAL"] < 0.05,
-        "Interaction with an imputed group": by_group["p for interaction"].iloc[-1] < 0.05,
-        "Log-rank test": statistics.logrank_test(curves).p_value < 0.05,
-        "Test of incidences": statistics.incidence_test(incidences).p_value < 0.05,
+        "Proportional hazards, the imputed term": trend["x"] < LEVEL,
+        "Proportional hazards, overall": trend["GLOBAL"] < LEVEL,
+        "Interaction with an imputed group": by_group["p for interaction"].iloc[-1] < LEVEL,
+        "Log-rank test": statistics.logrank_test(curves).p_value < LEVEL,
+        "Test of incidences": statistics.incidence_test(incidences).p_value < LEVEL,
         "Difference of restricted means": (
-            statistics.restricted_mean_difference(curves, 0, 1, horizon)["p"] < 0.05
+            statistics.restricted_mean_difference(curves, 0, 1, horizon)["p"] < LEVEL
         ),
-        "Band of the difference leaves 0": not (
-            (difference["lower"] <= 0) & (difference["upper"] >= 0)
-        ).all(),
+        "Band of the difference leaves 0": not covers_at_rows(difference, 0),
     }
 
 
 def pooled_table(runs):
     scales = {"Time in study": False, "Age, skewed and tied": True}
-    results = {
-        scale: simulate(pooled_run, runs, age_scale=age_scale).drop(columns="warned")
-        for scale, age_scale in each(scales.items(), tiny=[1])
-    }
-    rows = [
-        {"Test": test} | {scale: percent(result[test]) for scale, result in results.items()}
-        for test in next(iter(results.values()))
-    ]
-    return report(rows, runs)
+    rows = {}
+    for scale, age_scale in each(scales.items(), tiny=[1]):
+        results = simulate(pooled_run, runs, age_scale=age_scale)
+        for test, rate in percents(results).items():
+            rows.setdefault(test, {"Test": test})[scale] = rate
+    return report(list(rows.values()), runs)
 
 
 def event_free(times, x, g):
@@ -126,7 +125,7 @@ def competing_run(seed, model, stratified, one_cause):
     cohort, design = competing.draw(np.random.default_rng(seed), model, stratified, one_cause)
     fitter = CaseCohortCompetingRisksFitter(design, model=model, random_state=seed)
     fitter.fit(cohort, "time", "event", formula="x + g")
-    result = {"The test rejects": fitter.proportional_hazard_test().loc[(1, "GLOBAL"), "p"] < 0.05}
+    result = {"The test rejects": fitter.proportional_hazard_test().loc[(1, "GLOBAL"), "p"] < LEVEL}
     if model == "cause-specific":
         band = fitter.confidence_band(competing.SUBJECT, event_free=True)[0]
         result["Event-free band covers"] = covers(band, partial(event_free, x=0.5, g=1))
@@ -152,7 +151,7 @@ def competing_table(runs):
             {
                 "Model": model,
                 "Design": "stratified, first cause" if stratified else "simple, every cause",
-                **{name: percent(hits) for name, hits in results.drop(columns="warned").items()},
+                **percents(results),
             }
         )
     return report(rows, runs)

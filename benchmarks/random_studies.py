@@ -1,5 +1,6 @@
 """A space of case-cohort studies like real ones, with their true coefficients and curves."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +16,12 @@ EXPOSURES = {
     "normal": lambda u: u,
     "skewed": lambda u: (np.exp(0.4 * u) - 1.083) / 0.451,
     "very skewed": lambda u: (np.exp(0.7 * u) - 1.278) / 1.016,
-    "binary": lambda u: (u > ndtri(0.7)) * 1.0,
-    "rare": lambda u: (u > ndtri(0.96)) * 1.0,
+    "binary": lambda u: (u > ndtri(0.7)).astype(float),
+    "rare": lambda u: (u > ndtri(0.96)).astype(float),
 }
 LARGEST_EFFECT = {"normal": 0.8, "skewed": 0.5, "very skewed": 0.4, "binary": 1.0, "rare": 1.2}
+LARGEST_COHORT = 40_000  # bounds the time that one run takes
+FAMILY_SIZE = 4  # in the design with clusters
 DESIGNS = ("simple", "stratified", "Bernoulli", "subsampled cases", "clusters")
 # The steps in which time is recorded, as a share of the usual follow-up.
 TIES = {"none": 0.0, "light": 0.01, "heavy": 0.1}
@@ -26,6 +29,11 @@ TIES = {"none": 0.0, "light": 0.01, "heavy": 0.1}
 
 @dataclass(frozen=True)
 class Setting:
+    """One study: its sizes (`strata` counts baseline strata), and its kinds of data and design.
+
+    The seeds depend on this class's name and fields, through its repr.
+    """
+
     subcohort: int
     events: int
     cohort: int
@@ -44,7 +52,7 @@ class Setting:
 
     @property
     def subject(self):
-        """An exposed person of the largest stratum."""
+        """An exposed person of the largest baseline stratum."""
         return {"x": 1.0, "centre": 0} | {f"z{j}": 0.0 for j in range(self.covariates - 1)}
 
     @property
@@ -70,10 +78,13 @@ def draw_settings(seed, n_settings):
     def kinds(options):
         return [list(options)[k % len(options)] for k in rng.permutation(n_settings)]
 
-    subcohorts, events, exposures = sizes(60, 2000), sizes(40, 2000), kinds(EXPOSURES)
+    subcohorts = sizes(60, 2000)
+    events = sizes(40, 2000)
+    exposures = kinds(EXPOSURES)
+    multiples = sizes(8, 40)
     cohorts = [
-        min(int(max(pair) * k), 40_000)
-        for *pair, k in zip(subcohorts, events, sizes(8, 40), strict=True)
+        min(max(subcohort, n_events) * multiple, LARGEST_COHORT)
+        for subcohort, n_events, multiple in zip(subcohorts, events, multiples, strict=True)
     ]
     effects = [round(rng.uniform(0, LARGEST_EFFECT[name]), 2) for name in exposures]
     columns = (
@@ -92,18 +103,21 @@ def draw_settings(seed, n_settings):
 
 
 def _cohort(setting, rng, n):
-    """Return everyone's exposure and follow-up, relative risk, and luck (an exponential)."""
+    """Return everyone's exposure and follow-up, relative risk, and hazard at failure."""
 
-    def normal():  # in families of four, with a correlation of one half
+    def normal():  # in families, with a correlation of one half
         if setting.design != "clusters":
             return rng.standard_normal(n)
-        return (rng.standard_normal(n) + rng.standard_normal(-(-n // 4)).repeat(4)[:n]) / 2**0.5
+        personal = rng.standard_normal(n)
+        familial = rng.standard_normal(math.ceil(n / FAMILY_SIZE)).repeat(FAMILY_SIZE)[:n]
+        return (personal + familial) / 2**0.5
 
-    latent, step = normal(), 10 * TIES[setting.ties]
+    latent = normal()
+    step = 10 * TIES[setting.ties]
     shares = 1 / np.arange(1, setting.strata + 1)
     people = {
         "x": EXPOSURES[setting.exposure](latent),
-        "surrogate": (latent + 0.7 * rng.standard_normal(n) > 1) * 1,
+        "surrogate": (latent + 0.7 * rng.standard_normal(n) > 1).astype(int),
         "others": 0.3 * latent + 0.954 * rng.standard_normal(n),
         "centre": (shares.cumsum() / shares.sum()).searchsorted(rng.random(n)),
         "entry": rng.uniform(40, 70, n) if setting.age_scale else np.zeros(n),
@@ -115,14 +129,16 @@ def _cohort(setting, rng, n):
     effects = (
         setting.effect * people["x"] + np.linalg.norm(setting.other_effects) * people["others"]
     )
-    return people, np.exp(effects + 0.3 * np.sin(people["centre"])), -log_ndtr(normal())
+    relative_risk = np.exp(effects + 0.3 * np.sin(people["centre"]))
+    return people, relative_risk, -log_ndtr(normal())
 
 
 def baseline_rate(setting):
     """Return the factor on the clock that gives the wanted events: twice that, if half are used."""
     people, risk, _ = _cohort(setting, np.random.default_rng(0), sized(200_000, tiny=5000))
     exposure = risk * (setting.clock(people["end"]) - setting.clock(people["entry"]))
-    share = setting.events * (1 + (setting.design == "subsampled cases")) / setting.cohort
+    n_events = 2 * setting.events if setting.design == "subsampled cases" else setting.events
+    share = n_events / setting.cohort
     return brentq(lambda rate: -np.expm1(-rate * exposure).mean() - share, 0, 100)
 
 
@@ -136,13 +152,15 @@ def _draw(rng, cell, sizes):
 
 def _sample(setting, rng, surrogate, event):
     """Return who is drawn, who is measured, and the design."""
-    n, m = setting.cohort, setting.subcohort
+    n = setting.cohort
+    m = setting.subcohort
     if setting.design == "subsampled cases":
         drawn = _draw(rng, event, [m, setting.events])
         sizes = dict(enumerate(np.bincount(event).tolist()))
         return drawn, drawn, TwoPhase("drawn", stratum_col="event", cohort_size=sizes)
     if setting.design == "simple":
-        drawn, design = _draw(rng, np.zeros(n), [m]), CaseCohort("drawn", cohort_size=n)
+        drawn = _draw(rng, np.zeros(n), [m])
+        design = CaseCohort("drawn", cohort_size=n)
     elif setting.design == "stratified":
         drawn = _draw(rng, surrogate, [m - m // 2, m // 2])
         sizes = dict(enumerate(np.bincount(surrogate).tolist()))
@@ -155,16 +173,24 @@ def _sample(setting, rng, surrogate, event):
 
 def simulate_study(setting, rate, rng):
     """Return the sampled rows, their design, and the arguments of `fit`."""
-    people, risk, luck = _cohort(setting, rng, setting.cohort)
-    failure = setting.time_at(setting.clock(people["entry"]) + luck / (rate * risk))
-    end, step = people.pop("end"), 10 * TIES[setting.ties]
-    event = (failure <= end) * 1
-    time = np.minimum(np.ceil(failure / step) * step if step else failure, end)
+    people, risk, hazard_at_failure = _cohort(setting, rng, setting.cohort)
+    failure = setting.time_at(setting.clock(people["entry"]) + hazard_at_failure / (rate * risk))
+    end = people.pop("end")
+    step = 10 * TIES[setting.ties]
+    event = (failure <= end).astype(int)
+    recorded_failure = np.ceil(failure / step) * step if step else failure
+    time = np.minimum(recorded_failure, end)
     drawn, measured, design = _sample(setting, rng, people["surrogate"], event)
-    people |= {"time": time, "event": event, "drawn": drawn, "family": np.arange(len(time)) // 4}
+    people |= {
+        "time": time,
+        "event": event,
+        "drawn": drawn,
+        "family": np.arange(len(time)) // FAMILY_SIZE,
+    }
     rows = {name: values[measured] for name, values in people.items()}
     # Only one combination of the other covariates matters, so the rest is drawn for the sampled.
-    others, effects = rows.pop("others"), setting.other_effects
+    others = rows.pop("others")
+    effects = setting.other_effects
     if len(effects):
         direction = effects / np.linalg.norm(effects)
         Z = rng.standard_normal((len(others), len(effects)))

@@ -1,7 +1,6 @@
 """Coverage and warnings of the Cox fitter, in studies drawn at random from a stated space."""
 
 import warnings
-from dataclasses import asdict
 from functools import cache
 
 import numpy as np
@@ -11,6 +10,7 @@ from matplotlib.figure import Figure
 from benchmarks.harness import (
     DOCS,
     covers,
+    covers_at_rows,
     each,
     main,
     markdown,
@@ -21,7 +21,9 @@ from benchmarks.random_studies import baseline_rate, draw_settings, simulate_stu
 from cc_survival import CaseCohortCoxFitter, Jackknife, Linearization
 
 # The constants of the jackknife and of the warning were chosen on the settings of seed 1.
-REPORTED_SEED, N_SETTINGS, N_DRAWS = 2, 60, 300
+REPORTED_SEED = 2
+N_SETTINGS = 60
+N_DRAWS = 300  # for each band
 ANALYSES = {
     "default": {"variance": Linearization(n_draws=N_DRAWS)},
     "debiased": {"variance": Jackknife(n_draws=N_DRAWS), "method": "ipw-debiased"},
@@ -52,7 +54,7 @@ def band_covers(cox, setting, rate, subject):
     if setting.ties == "none":
         return covers(band, lambda times: np.exp(-true_hazard(setting, rate, times)))
     truth = np.exp(-true_hazard(setting, rate, band.index))  # no other times were recorded
-    return ((band["lower"] <= truth) & (truth <= band["upper"])).all()
+    return covers_at_rows(band, truth)
 
 
 def attempt(function, *arguments, **keywords):
@@ -67,19 +69,23 @@ def attempt(function, *arguments, **keywords):
 
 def one_run(seed, setting, rate):
     rows, design, arguments = simulate_study(setting, rate, np.random.default_rng(seed))
-    subject, result = pd.DataFrame([setting.subject]), {}
+    subject = pd.DataFrame([setting.subject])
+    checks = {"coefficient": coefficient_covers, "risk": risk_covers, "band": band_covers}
+    result = {}
     for name, options in ANALYSES.items():
         fitter = CaseCohortCoxFitter(design, random_state=seed, **options)
-        cox, warned = attempt(fitter.fit, rows, **arguments)
-        result[f"{name} warns"] = warned
-        for target, check in zip(
-            TARGETS, (coefficient_covers, risk_covers, band_covers), strict=True
-        ):
+        cox, fit_warned = attempt(fitter.fit, rows, **arguments)
+        result[f"{name} warns"] = fit_warned
+        for target, check in checks.items():
             # After a warning no miss is silent, and that is all that the default's curves are for.
-            skip = cox is None or (warned and name == "default" and target != "coefficient")
-            hit, told = (None, True) if skip else attempt(check, cox, setting, rate, subject)
+            is_default_curve = name == "default" and target != "coefficient"
+            if cox is None or (fit_warned and is_default_curve):
+                hit = None
+                check_warned = True
+            else:
+                hit, check_warned = attempt(check, cox, setting, rate, subject)
             result[f"{name} {target}"] = np.nan if hit is None else float(hit)
-            result[f"{name} {target} silent"] = not (warned or told or hit)
+            result[f"{name} {target} silent"] = not (fit_warned or check_warned or hit)
     return result
 
 
@@ -95,33 +101,35 @@ def results(runs, seed=REPORTED_SEED):
 
 
 def rates(runs):
-    return 100 * pd.DataFrame([own.mean() for own in results(runs)[1]])
+    """Return each result as a percentage, with a row for each setting."""
+    _, tables = results(runs)
+    return 100 * pd.DataFrame([table.mean() for table in tables])
 
 
 def summary_table(runs):
-    table, rows = rates(runs).round(1), []
+    table = rates(runs).round(1)
+    rows = []
     for name, label in (("default", "Defaults"), ("debiased", "Debiased jackknife")):
         for target in TARGETS:
-            covered, silent = table[f"{name} {target}"], table[f"{name} {target} silent"]
+            covered = table[f"{name} {target}"]
+            silent = table[f"{name} {target} silent"]
             row = {"Analysis": label, "Interval": target.capitalize()}
             if name == "debiased" or target == "coefficient":
-                spread = covered.median(), covered.min(), covered.max()
-                counts = (
-                    (covered < 93).sum(),
-                    covered.between(93, 97.5).sum(),
-                    (covered > 97.5).sum(),
+                n_under = (covered < 93).sum()
+                n_within = covered.between(93, 97.5).sum()
+                n_over = (covered > 97.5).sum()
+                row["Median coverage (range)"] = (
+                    f"{covered.median():.1f} ({covered.min():.1f} to {covered.max():.1f})"
                 )
-                row["Median coverage (range)"] = "{:.1f} ({:.1f} to {:.1f})".format(*spread)
-                row["Settings under 93 / to 97.5 / over"] = "{} / {} / {}".format(*counts)
-            rows.append(
-                row
-                | {
-                    "Most silent misses": f"{silent.max():.1f}",
-                    "Settings over 7": (silent > 7).sum(),
-                }
-            )
-    warns, covered = table["default warns"], table["default coefficient"]
-    sound, failing, error = warns[covered >= 94.5], warns[covered < 90], np.sqrt(95 * 5 / runs)
+                row["Settings under 93 / to 97.5 / over"] = f"{n_under} / {n_within} / {n_over}"
+            row["Most silent misses"] = f"{silent.max():.1f}"
+            row["Settings over 7"] = (silent > 7).sum()
+            rows.append(row)
+    warns = table["default warns"]
+    covered = table["default coefficient"]
+    sound = warns[covered >= 94.5]
+    failing = warns[covered < 90]
+    error = np.sqrt(95 * 5 / runs)
     return (
         f"{markdown(rows)}\n\n{N_SETTINGS} settings of {runs} runs; a coverage near 95 has a "
         f"Monte Carlo error of {error:.1f}. Where the default covers under 90 ({len(failing)} "
@@ -133,30 +141,30 @@ def summary_table(runs):
 
 def settings_table(runs):
     rows = []
-    for setting, own in zip(*results(runs), strict=True):
-        facts = asdict(setting)
-        sizes = "{subcohort}, {events}, {covariates}, {strata}".format(**facts)
-        rows.append(
-            {
-                "Subcohort, events, covariates, strata": sizes,
-                "Study": "{design}; {exposure}, {effect}; ties: {ties}".format(**facts)
-                + "; age" * setting.age_scale,
-                "Default: covers": percent(own["default coefficient"]),
-                "Default: warns": percent(own["default warns"]),
-                "Default: worst silent": percent(
-                    own[own.filter(regex="default.*silent").mean().idxmax()]
-                ),
-                **{f"Debiased: {target}": percent(own[f"debiased {target}"]) for target in TARGETS},
-            }
-        )
-    return markdown(
-        [rows[k] for k in np.argsort(rates(runs)["default coefficient"].to_numpy(), kind="stable")]
-    )
+    for setting, table in zip(*results(runs), strict=True):
+        sizes = f"{setting.subcohort}, {setting.events}, {setting.covariates}, {setting.strata}"
+        study = f"{setting.design}; {setting.exposure}, {setting.effect}; ties: {setting.ties}"
+        if setting.age_scale:
+            study += "; age"
+        worst_silent = table.filter(regex="default.*silent").mean().idxmax()
+        row = {
+            "Subcohort, events, covariates, strata": sizes,
+            "Study": study,
+            "Default: covers": percent(table["default coefficient"]),
+            "Default: warns": percent(table["default warns"]),
+            "Default: worst silent": percent(table[worst_silent]),
+        }
+        for target in TARGETS:
+            row[f"Debiased: {target}"] = percent(table[f"debiased {target}"])
+        rows.append(row)
+    by_coverage = np.argsort(rates(runs)["default coefficient"].to_numpy(), kind="stable")
+    return markdown([rows[position] for position in by_coverage])
 
 
 def plot(runs, path=DOCS / "figures" / "realistic.png"):
     table = rates(runs).sort_values("default coefficient", kind="stable")
-    figure, place = Figure(figsize=(10, 4), layout="constrained"), np.arange(len(table)) + 1
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    place = np.arange(len(table)) + 1
     left, right = figure.subplots(1, 2)
     left.axhspan(93, 97.5, color="grey", alpha=0.2, linewidth=0)
     left.plot(

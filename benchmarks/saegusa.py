@@ -6,7 +6,9 @@ import numpy as np
 from scipy.integrate import quad
 
 from benchmarks.harness import (
+    LEVEL,
     covers,
+    covers_at_rows,
     each,
     main,
     mean_width,
@@ -39,17 +41,19 @@ def fit(cohort, seed, variance=None):
 
 def paper_span(cohort, x):
     """Return [0, c - 0.2], cut at the group's last follow-up if that comes first."""
-    return 0, min(
-        cohort.attrs["end"] - 0.2, cohort["time"][cohort["sampled"] & (cohort["x"] == x)].max()
-    )
+    last_follow_up = cohort["time"][cohort["sampled"] & (cohort["x"] == x)].max()
+    return 0, min(cohort.attrs["end"] - 0.2, last_follow_up)
 
 
 def bands_run(seed, shape, n):
     cohort = simulate_saegusa_nandori(n, shape, random_state=seed)
-    hybrid, default, result = fit(cohort, seed, HybridBootstrap()), fit(cohort, seed), {}
+    hybrid = fit(cohort, seed, HybridBootstrap())
+    default = fit(cohort, seed)
+    result = {}
     default_bands = default.confidence_band()
     for x in (0, 1):
-        group, span = {"x": [x]}, paper_span(cohort, x)
+        group = {"x": [x]}
+        span = paper_span(cohort, x)
         bands = {
             "equal": hybrid.confidence_band(group, span=span, kind="equal-width")[0],
             "exp": hybrid.confidence_band(group, span=span, kind=np.exp)[0],
@@ -88,21 +92,23 @@ def bands_table(runs):
 
 def null_run(seed, shape, n):
     km = fit(simulate_saegusa_nandori(n, shape, 1.0, random_state=seed), seed)
-    return {"rejects": logrank_test(km).p_value < 0.05}
+    return {"rejects": logrank_test(km).p_value < LEVEL}
 
 
 def difference_run(seed, shape, n):
     cohort = simulate_saegusa_nandori(n, shape, random_state=seed)
-    km, horizon = fit(cohort, seed), 0.6 * cohort.attrs["end"]
+    km = fit(cohort, seed)
+    horizon = 0.6 * cohort.attrs["end"]
 
     def truth(t):
         return true_survival(0, shape)(t) - true_survival(1, shape)(t)
 
-    band, area = survival_difference(km, 0, 1), restricted_mean_difference(km, 0, 1, horizon)
-    true = truth(band.index.to_numpy())
-    sides = np.array([true, np.append(true[1:], true[-1])])
+    band = survival_difference(km, 0, 1)
+    area = restricted_mean_difference(km, 0, 1, horizon)
+    at_jump = truth(band.index.to_numpy())
+    before_next_jump = np.append(at_jump[1:], at_jump[-1])
     return {
-        "band": ((band["lower"].to_numpy() <= sides) & (sides <= band["upper"].to_numpy())).all(),
+        "band": covers_at_rows(band, at_jump) and covers_at_rows(band, before_next_jump),
         "area": area["lower"] <= quad(truth, 0, horizon)[0] <= area["upper"],
     }
 
@@ -110,14 +116,13 @@ def difference_run(seed, shape, n):
 def comparison_table(runs):
     rows = []
     for shape, n in each(SETTINGS):
+        null = simulate(null_run, runs, shape=shape, n=n)
         differences = simulate(difference_run, runs // 4, shape=shape, n=n)
         rows.append(
             {
                 "Shape": shape,
                 "n": n,
-                "Log-rank rejects under the null": percent(
-                    simulate(null_run, runs, shape=shape, n=n)["rejects"]
-                ),
+                "Log-rank rejects under the null": percent(null["rejects"]),
                 "Band of the difference covers": percent(differences["band"]),
                 "Restricted-mean difference covers": percent(differences["area"]),
             }

@@ -22,18 +22,18 @@ from cc_survival import (
 from cc_survival.datasets import simulate_ding, simulate_zhou
 
 COHORT = 20_000
-TINY_COHORT = 1500
+TINY_COHORT = 1500  # still enough for every fit to converge
 
 
 def works(n):
-    """Return each piece of work on a cohort of n, of which about a fifth is sampled."""
-    trial, visits = (
-        simulate_ding(n, n // 9, random_state=0),
-        simulate_zhou(n, event_share=0.1, sampling_fraction=0.11, random_state=0),
-    )
+    """Return each piece of work on a cohort of n, and the number sampled: about a fifth."""
+    trial = simulate_ding(n, n // 9, random_state=0)
+    visits = simulate_zhou(n, event_share=0.1, sampling_fraction=0.11, random_state=0)
     trial["high"] = trial["z2"] > 1
-    design, subject = CaseCohort("subcohort", stratum_col="high"), {"z1": 1, "z2": 0.0, "z": 0.0}
-    outcome, refits = (trial, "time", "event"), MultiplierBootstrap(sized(200, tiny=20))
+    design = CaseCohort("subcohort", stratum_col="high")
+    subject = {"z1": 1, "z2": 0.0, "z": 0.0}
+    outcome = (trial, "time", "event")
+    refits = MultiplierBootstrap(sized(200, tiny=20))
 
     def cox(design=design, variance=None, **options):
         return CaseCohortCoxFitter(design, variance, **options).fit(*outcome, formula="z1 + z2")
@@ -51,13 +51,13 @@ def works(n):
             *outcome, formula="z2"
         )
 
-    fitted, curves, times = cox(), km(), np.linspace(0.1, 0.35, 10)
+    fitted = cox()
+    curves = km()
+    times = np.linspace(0.1, 0.35, 10)
     X, y = design.to_xy(*outcome)
-    survival, raked = (
-        fitted.predict_survival_function(X, times),
-        CaseCohort("subcohort", calibrate_to=["z2", "time"]),
-    )
-    return {
+    survival = fitted.predict_survival_function(X, times)
+    raked = CaseCohort("subcohort", calibrate_to=["z2", "time"])
+    pieces = {
         "Cox fit": cox,
         "Cox band, linearised": partial(fitted.confidence_band, subject),
         "Cox, 200 refits and a band": lambda: cox(variance=refits).confidence_band(subject),
@@ -82,7 +82,8 @@ def works(n):
         "AUC at 10 times": partial(metrics.time_dependent_auc, y, X["z2"], times),
         "Integrated Brier score": partial(metrics.integrated_brier_score, y, survival),
         "Calibration curve": partial(metrics.calibration_curve, y, survival, times[-1]),
-    }, len(X)
+    }
+    return pieces, len(X)
 
 
 def refusal_time():
@@ -107,7 +108,8 @@ def table(repeats):
         for n, turns in sized([(COHORT, repeats), (10 * COHORT, 1)], tiny=[(TINY_COHORT, 1)]):
             pieces, n_rows = works(n)
             for name, work in pieces.items():
-                cost = f"{duration(timed(work, turns)[0])}, {peak_bytes(work) / 1e6:.1f} MB"
+                seconds, _ = timed(work, turns)
+                cost = f"{duration(seconds)}, {peak_bytes(work) / 1e6:.1f} MB"
                 rows.setdefault(name, {"Work": name})[f"{n_rows:,} sampled rows"] = cost
     refusal = (
         f"Curves for a million people at every time are refused in {duration(refusal_time())}."

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import (
+    covers_at_rows,
     each,
     estimates,
     main,
@@ -18,7 +19,8 @@ from benchmarks.harness import (
 )
 from cc_survival import CaseCohort, CaseCohortIntervalCoxFitter, MultiplierBootstrap
 
-END, COEF = 10.0, 0.7
+END = 10.0
+COEF = 0.7
 TIMES = np.append(0.0, np.geomspace(1e-9, 1.0, 4000)) * END
 
 
@@ -64,13 +66,15 @@ def baseline(study, hazard):
 
 def draw(rng, study, hazard, pattern):
     """Draw a cohort. Visits stray from their schedule, a tenth are missed, and people drop out."""
-    n, k = study["n"], study["visits"]
+    n = study["n"]
+    k = study["visits"]
     z = rng.standard_normal(n)
-    reached = rng.exponential(size=n) / np.exp(COEF * z)
-    time = np.interp(reached, baseline(study, hazard)(TIMES), TIMES, right=np.inf)
+    hazard_at_failure = rng.exponential(size=n) / np.exp(COEF * z)
+    time = np.interp(hazard_at_failure, baseline(study, hazard)(TIMES), TIMES, right=np.inf)
     leaves = np.minimum(rng.uniform(0.3 * END, 1.5 * END, n), END)
     if pattern == "exact":
-        lower, upper = np.minimum(time, leaves), np.where(time <= leaves, time, np.inf)
+        lower = np.minimum(time, leaves)
+        upper = np.where(time <= leaves, time, np.inf)
     else:
         if pattern == "current status":
             visits = rng.uniform(0.0, END, (n, 1))
@@ -94,7 +98,7 @@ def sieve_run(seed, study, hazard, pattern):
     band = fitter.confidence_band(pd.DataFrame({"z": [0.0]}))[0]
     truth = np.exp(-baseline(STUDIES[study], hazard)(band.index.to_numpy()))
     return estimates(fitter, "b", "z") | {
-        "band": ((band["lower"] <= truth) & (truth <= band["upper"])).all(),
+        "band": covers_at_rows(band, truth),
         "knots": len(fitter.knots_),
     }
 

@@ -42,12 +42,16 @@ from cc_survival.checks.reliability import check_intervals
 
 
 def large_fit(cohort_size, repeats, band):
+    """Return the number of sampled rows, and the time of a fit with its errors or with a band."""
     rows, design = biobank(cohort_size)
     fit = our_cox(rows, design)
     subject = pd.DataFrame(0.0, [0], COVARIATES)
-    return len(rows), timed(
-        lambda: fit().confidence_band(subject) if band else answer_of(fit()), repeats
-    )[0]
+
+    def work():
+        return fit().confidence_band(subject) if band else answer_of(fit())
+
+    seconds, _ = timed(work, repeats)
+    return len(rows), seconds
 
 
 def large_table(repeats):
@@ -74,21 +78,21 @@ def checks_table(repeats):
     def sparse(variance=None, method="ipw"):
         return CaseCohortCoxFitter(design, variance, method=method).fit(rows, **arguments)
 
-    table, fits = (
-        [],
-        {
-            "Wilms": our_cox(*wilms_rows()),
-            f"{len(rows):,} rows, 20 covariates, 20 strata, age": sparse,
-            "94,000 rows, 10 covariates": our_cox(*biobank(10**6)),
-        },
-    )
+    table = []
+    fits = {
+        "Wilms": our_cox(*wilms_rows()),
+        f"{len(rows):,} rows, 20 covariates, 20 strata, age": sparse,
+        "94,000 rows, 10 covariates": our_cox(*biobank(10**6)),
+    }
     for work, fit in fits.items():
         calls = {"fit": fit, "check": partial(check_intervals, fit()._fitted)}
         if fit is sparse:
             calls["jackknife"] = lambda: sparse(Jackknife(), "ipw-debiased")
-        seconds = {name: own[0] for name, own in timed_in_turns(calls, repeats, 1).items()}
+        timings = timed_in_turns(calls, repeats, 1)
+        seconds = {name: median for name, (median, _) in timings.items()}
         row = {"Study": work, "Default fit": duration(seconds["fit"])}
-        row["The self-check adds"] = f"{seconds['check'] / (seconds['fit'] - seconds['check']):.0%}"
+        without_check = seconds["fit"] - seconds["check"]
+        row["The self-check adds"] = f"{seconds['check'] / without_check:.0%}"
         if fit is sparse:
             row["Debiased jackknife, in default fits"] = (
                 f"{seconds['jackknife'] / seconds['fit']:.1f}"
@@ -101,28 +105,32 @@ def dask_table(repeats):
     if not can_use_dask():
         return "Dask is not installed."
     rows, design = wilms_rows()
-    works = {
-        "4,000 bootstrap refits": lambda n_jobs: (
-            our_cox(
-                rows, design, MultiplierBootstrap(sized(4000, tiny=20), n_jobs=n_jobs)
-            )().bootstrap_params_
-        ),
-        "200 simulated studies": lambda n_jobs: simulate(
-            trend_run, 200, n_jobs, stratified=True, effect=0.2
-        ).astype(float),
-    }
-    alone = {name: timed(lambda work=work: work(1), 1) for name, work in works.items()}
+
+    def refits(n_jobs):
+        variance = MultiplierBootstrap(sized(4000, tiny=20), n_jobs=n_jobs)
+        return our_cox(rows, design, variance)().bootstrap_params_
+
+    def studies(n_jobs):
+        return simulate(trend_run, 200, n_jobs, stratified=True, effect=0.2).astype(float)
+
+    works = {"4,000 bootstrap refits": refits, "200 simulated studies": studies}
+    in_one_process = {name: timed(partial(work, 1), 1) for name, work in works.items()}
     with dask_cluster():
-        shared = {name: timed(lambda work=work: work(-1), 1) for name, work in works.items()}
+        on_dask = {name: timed(partial(work, -1), 1) for name, work in works.items()}
     table = []
     for name in works:
-        assert_allclose(shared[name][1], alone[name][1], rtol=1e-10)
-        gap = (shared[name][1] - alone[name][1]).abs().max().max()
-        times = {
-            "One process": duration(alone[name][0]),
-            "Two Dask workers": duration(shared[name][0]),
-        }
-        table.append({"Work": name, **times, "Largest difference": f"{gap:.1g}"})
+        seconds, answer = in_one_process[name]
+        dask_seconds, dask_answer = on_dask[name]
+        assert_allclose(dask_answer, answer, rtol=1e-10)
+        gap = (dask_answer - answer).abs().max().max()
+        table.append(
+            {
+                "Work": name,
+                "One process": duration(seconds),
+                "Two Dask workers": duration(dask_seconds),
+                "Largest difference": f"{gap:.1g}",
+            }
+        )
     return markdown(table)
 
 

@@ -18,12 +18,15 @@ BASELINES = {
     "Weibull": lambda hazard: hazard ** (1 / 1.7),
     "Gompertz": lambda hazard: np.log1p(hazard / 0.05),
 }
-SIZE, SUBCOHORT, COEF = 3000, 500, -0.4
+SIZE = 3000
+SUBCOHORT = 500
+COEF = -0.4
 
 
 def draw(rng, baseline, censoring, n=SIZE, subcohort=SUBCOHORT, coef=COEF):
     """Draw a trial whose follow-up is scaled to censor the given share."""
-    x, z = rng.integers(2, size=n), rng.standard_normal(n)
+    x = rng.integers(2, size=n)
+    z = rng.standard_normal(n)
     speed = np.exp(coef * x)
     time = BASELINES[baseline](rng.exponential(size=n) * speed / np.exp(0.5 * z)) / speed
     end = rng.uniform(0.5, 1, n)

@@ -26,7 +26,7 @@ from cc_survival import (
 from cc_survival.datasets import load_wilms, simulate_ding, simulate_zhou
 
 COVARIATES = [f"x{j}" for j in range(10)]
-ICODS_SUPPORT = (0.0, 0.53)
+ICODS_SUPPORT = (0.0, 0.53)  # as in the example of R's ICODS package
 
 
 def timed_once(function):
@@ -62,7 +62,7 @@ def timed_in_turns(functions, turns, repeats):
         for _ in range(sized(turns, tiny=1))
     ]
     return {
-        name: (float(np.median([each[name][0] for each in rounds])), rounds[0][name][1])
+        name: (float(np.median([timings[name][0] for timings in rounds])), rounds[0][name][1])
         for name in functions
     }
 
@@ -116,20 +116,20 @@ def machine():
 def biobank(cohort_size):
     """Return the sampled 9.4% of a cohort with ten covariates and two strata, and its design."""
     cohort_size = sized(cohort_size, tiny=10_000)
-    rng, pieces, sizes = np.random.default_rng(0), [], np.zeros(2, dtype=int)
+    rng = np.random.default_rng(0)
+    pieces = []
+    sizes = np.zeros(2, dtype=int)
     for start in range(0, cohort_size, 100_000):
         n = min(100_000, cohort_size - start)
         X = rng.standard_normal((n, 10))
-        failure, censoring = (
-            rng.exponential(20 * np.exp(-0.15 * X.sum(axis=1))),
-            rng.uniform(0.2, 1.5, n),
-        )
+        failure = rng.exponential(20 * np.exp(-0.15 * X.sum(axis=1)))
+        censoring = rng.uniform(0.2, 1.5, n)
         piece = pd.DataFrame(X, columns=COVARIATES).assign(
             id=start + np.arange(n),
             time=np.minimum(failure, censoring),
-            event=(failure < censoring) * 1,
+            event=(failure < censoring).astype(int),
             stratum=1 + (X[:, 0] > 1),
-            subcohort=(rng.random(n) < 0.05) * 1,
+            subcohort=(rng.random(n) < 0.05).astype(int),
         )
         sizes += np.bincount(piece["stratum"] - 1)
         pieces.append(piece[piece["event"] + piece["subcohort"] > 0])
@@ -172,7 +172,8 @@ def our_refits_and_band(rows, design):
 
 
 def our_kaplan_meier(variance=None):
-    roster, design = load_wilms(), CaseCohort("subcohort", stratum_col="stratum")
+    roster = load_wilms()
+    design = CaseCohort("subcohort", stratum_col="stratum")
 
     def work():
         km = CaseCohortKaplanMeierFitter(design, variance, random_state=0).fit(

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import (
+    LEVEL,
     each,
     main,
     mean,
@@ -28,7 +29,8 @@ def with_design(cohort, stratified, size, seed):
 
 
 def all_metrics(X, y):
-    risk, times = X["z1"] + X["z2"], np.linspace(0.2, 1.0, 5)
+    risk = X["z1"] + X["z2"]
+    times = np.linspace(0.2, 1.0, 5)
     survival = pd.DataFrame(np.exp(-0.08 * np.outer(times, np.exp(risk))), times)
     return pd.Series(
         {
@@ -44,8 +46,10 @@ def all_metrics(X, y):
 def metrics_run(seed, stratified, weighted):
     cohort, design = with_design(simulate_huang(3000, random_state=seed), stratified, 400, seed)
     X, y = design.to_xy(cohort, "time", "event")
-    whole = all_metrics(*FullCohort().to_xy(cohort, "time", "event"))
-    return (all_metrics(X, y if weighted else y[["duration", "event"]]) - whole).to_dict()
+    if not weighted:
+        y = y[["duration", "event"]]
+    in_cohort = all_metrics(*FullCohort().to_xy(cohort, "time", "event"))
+    return (all_metrics(X, y) - in_cohort).to_dict()
 
 
 def metrics_table(runs):
@@ -63,29 +67,24 @@ def metrics_table(runs):
 
 
 def fold_run(seed):
-    wilms, design = (
-        load_wilms().drop(columns=["id", "entry"]),
-        CaseCohort("subcohort", stratum_col="stratum"),
-    )
-    X, y = design.to_xy(wilms, "time", "event")
-    train, _ = next(CaseCohortKFold(5, shuffle=True, random_state=seed).split(X, y))
-    sized = CaseCohort(
-        "subcohort", stratum_col="stratum", cohort_size=wilms["stratum"].value_counts()
-    )
+    """Return a training fold's five-year baseline hazard, over that of the whole sample."""
 
-    def hazard(cox):
+    def hazard(design, *data):
+        cox = CaseCohortCoxFitter(design).fit(*data)
         return cox.baseline_cumulative_hazard_.loc[:1825].iloc[-1, 0]
 
-    whole = hazard(CaseCohortCoxFitter(design).fit(X, y))
+    wilms = load_wilms().drop(columns=["id", "entry"])
+    design = CaseCohort("subcohort", stratum_col="stratum")
+    X, y = design.to_xy(wilms, "time", "event")
+    train, _ = next(CaseCohortKFold(5, shuffle=True, random_state=seed).split(X, y))
+    sizes = wilms["stratum"].value_counts()
+    fixed_design = CaseCohort("subcohort", stratum_col="stratum", cohort_size=sizes)
+    whole = hazard(design, X, y)
+    with_y = hazard(design, X.iloc[train], y.iloc[train])
+    with_fixed_size = hazard(fixed_design, wilms.loc[X.index[train]], "time", "event")
     return {
-        "With the `y` of `to_xy`": hazard(
-            CaseCohortCoxFitter(design).fit(X.iloc[train], y.iloc[train])
-        )
-        / whole,
-        "With a fixed `cohort_size`": hazard(
-            CaseCohortCoxFitter(sized).fit(wilms.loc[X.index[train]], "time", "event")
-        )
-        / whole,
+        "With the `y` of `to_xy`": with_y / whole,
+        "With a fixed `cohort_size`": with_fixed_size / whole,
     }
 
 
@@ -94,24 +93,32 @@ def fold_table(runs):
 
 
 def trend_run(seed, stratified, effect):
-    """Test z1, whose log hazard ratio is `effect` until time 0.5 and then its negative, or 0.5."""
-    rng, n = np.random.default_rng(seed), 3000
+    """Test z1, whose log hazard ratio is `effect` until time 0.5 and then its negative.
+
+    With no `effect`, the log hazard ratio is 0.5 throughout.
+    """
+    rng = np.random.default_rng(seed)
+    n = 3000
     z1, z2 = rng.uniform(-1, 1, (2, n))
-    early, late = (
-        0.12 * np.exp(b * z1 + 0.5 * z2) for b in ((effect, -effect) if effect else (0.5, 0.5))
+    early_coef = effect if effect else 0.5
+    late_coef = -effect if effect else 0.5
+    early_rate = 0.12 * np.exp(early_coef * z1 + 0.5 * z2)
+    late_rate = 0.12 * np.exp(late_coef * z1 + 0.5 * z2)
+    hazard_at_failure = rng.standard_exponential(n)
+    censoring = rng.uniform(0.5, 1.5, n)
+    hazard_at_change = early_rate / 2
+    failure = np.where(
+        hazard_at_failure < hazard_at_change,
+        hazard_at_failure / early_rate,
+        0.5 + (hazard_at_failure - hazard_at_change) / late_rate,
     )
-    exposure, censoring = rng.standard_exponential(n), rng.uniform(0.5, 1.5, n)
-    failure = np.where(exposure < early / 2, exposure / early, 0.5 + (exposure - early / 2) / late)
     cohort = pd.DataFrame(
         {"time": np.minimum(failure, censoring), "event": failure < censoring, "z1": z1, "z2": z2}
     )
     cohort, design = with_design(cohort, stratified, 400, seed)
-    p = (
-        CaseCohortCoxFitter(design)
-        .fit(cohort, "time", "event", formula="z1 + z2")
-        .proportional_hazard_test()["p"]
-    )
-    return {"term": p["z1"] < 0.05, "global": p["GLOBAL"] < 0.05}
+    cox = CaseCohortCoxFitter(design).fit(cohort, "time", "event", formula="z1 + z2")
+    p = cox.proportional_hazard_test()["p"]
+    return {"term": p["z1"] < LEVEL, "global": p["GLOBAL"] < LEVEL}
 
 
 def trend_table(runs):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import (
+    covers_at_rows,
     each,
     estimates,
     main,
@@ -80,6 +81,13 @@ def paper_table(runs):
         studies = product((500, 1000, 2000), (0.05, 0.15))
         for (n, share), paper in each(zip(studies, published, strict=True), tiny=[1]):
             results = simulate(paper_run, runs, n=n, share=share, coef=coef)
+            paper_sd, paper_se, paper_coverage, subcohort_sd, simple_sd = paper
+            failures = [
+                results["failed"],
+                results["failed replicates"],
+                results["sub"].isna(),
+                results["srs"].isna(),
+            ]
             scaled = 100 * results[["b", "b se", "sub", "srs"]]
             rows.append(
                 {
@@ -87,20 +95,12 @@ def paper_table(runs):
                     "n": n,
                     "Events": share,
                     "Bias": mean(scaled["b"] - 100 * coef, 1),
-                    "SD": f"{scaled['b'].std():.1f} ({paper[0]})",
-                    "Mean SE": f"{scaled['b se'].mean():.1f} ({paper[1]})",
-                    "Coverage": f"{percent(wald_covers(results, 'b', coef))} ({paper[2]})",
-                    "SD, subcohort": f"{scaled['sub'].std():.1f} ({paper[3]})",
-                    "SD, simple sample": f"{scaled['srs'].std():.1f} ({paper[4]})",
-                    "Failed": "/".join(
-                        str(int(count.sum()))
-                        for count in (
-                            results["failed"],
-                            results["failed replicates"],
-                            results["sub"].isna(),
-                            results["srs"].isna(),
-                        )
-                    ),
+                    "SD": f"{scaled['b'].std():.1f} ({paper_sd})",
+                    "Mean SE": f"{scaled['b se'].mean():.1f} ({paper_se})",
+                    "Coverage": f"{percent(wald_covers(results, 'b', coef))} ({paper_coverage})",
+                    "SD, subcohort": f"{scaled['sub'].std():.1f} ({subcohort_sd})",
+                    "SD, simple sample": f"{scaled['srs'].std():.1f} ({simple_sd})",
+                    "Failed": "/".join(str(int(failed.sum())) for failed in failures),
                 }
             )
     return report(
@@ -109,11 +109,11 @@ def paper_table(runs):
 
 
 def default_run(seed, share, stratified):
-    cohort, design = simulate_zhou(2000, LOG_2, share, random_state=seed), BERNOULLI
+    cohort = simulate_zhou(2000, LOG_2, share, random_state=seed)
+    design = BERNOULLI
     if stratified:
-        cohort["high"] = (
-            cohort["z"] + np.random.default_rng(seed + 1).standard_normal(len(cohort)) > 1
-        )
+        noise = np.random.default_rng(seed + 1).standard_normal(len(cohort))
+        cohort["high"] = cohort["z"] + noise > 1
         cohort["subcohort"] = draw_subcohort(
             cohort, 400, stratum_col="high", allocation="equal", random_state=seed + 2
         )
@@ -125,7 +125,7 @@ def default_run(seed, share, stratified):
         band = fitter.confidence_band(pd.DataFrame({"z": [0.0]}))[0]
         truth = np.exp(-0.2 * band.index**2)
         result |= estimates(fitter, name, "z")
-        result[f"{name} band"] = ((band["lower"] <= truth) & (truth <= band["upper"])).all()
+        result[f"{name} band"] = covers_at_rows(band, truth)
     return result
 
 
