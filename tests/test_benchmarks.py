@@ -1,6 +1,7 @@
 """Each benchmark runs at a tiny size, so that none can rot."""
 
 import pkgutil
+import re
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -35,7 +36,7 @@ def test_a_table_is_made_and_has_its_place_in_the_manual(name, make_table):
     in_manual = harness.published(name)
     assert 0 < len(table) <= len(in_manual)
     assert table.columns[0] == in_manual.columns[0]
-    assert table.iloc[:, 1:].stack().str.match(r"-?\d").any()
+    assert any(re.match(r"-?\d", cell) for cell in table.to_numpy().ravel())
 
 
 def test_every_script_lists_its_tables():
