@@ -8,9 +8,11 @@ from cc_survival._messages import DataWarning, DesignWarning, quote
 from cc_survival.checks.registry import Faults, check
 from cc_survival.fits.accelerated import AcceleratedFit, time_scale_doubt
 from cc_survival.fits.competing import CompetingFit
+from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.findings import Finding
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.groups import CurvesFit
+from cc_survival.models.cox.conditional import MOST_MEMBERS
 
 # Fine and Gray's weights ignore the covariates. That is reported only if all of these hold.
 # The log hazard ratios of censoring have an SD above this, so that the bias can matter.
@@ -28,6 +30,7 @@ def check_fit(fit: Fit) -> list[Finding]:
         *failed_replicates(fit),
         *time_scale_unidentified(fit),
         *events_left_out(fit),
+        *sets_too_large(fit),
         *stratum_unrepresented(fit),
         *dependent_censoring(fit),
         *groups_without_events(fit),
@@ -80,6 +83,19 @@ def events_left_out(fit: Fit) -> Faults:
         message = (
             f"{fit.n_events_left_out} events have no subcohort member at risk, so this method "
             "leaves them out. method='ipw' uses every event."
+        )
+        yield [], message
+
+
+@check("set-too-large", DesignWarning)
+def sets_too_large(fit: Fit) -> Faults:
+    """A matched set with several cases is too large for the exact conditional likelihood."""
+    if isinstance(fit, CoxFit) and fit.n_sets_too_large:
+        message = (
+            f"{fit.n_sets_too_large} matched sets have several cases and over {MOST_MEMBERS} "
+            "members, so they follow Efron's approximation, not the exact likelihood. It draws the "
+            "estimates towards zero unless the cases are a small share of the set. Split such a "
+            "set at random into smaller ones, each with cases and controls."
         )
         yield [], message
 

@@ -4,7 +4,7 @@ The likelihood and its solution are in `models.cox`. A fit adds what users and c
 a criterion for held-out data, measures of small-sample trouble, and words for a report.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -21,8 +21,8 @@ from cc_survival.fits.reliability import SmallSampleEffects
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.cox import small_samples
+from cc_survival.models.cox.conditional import MOST_MEMBERS, likelihood_of, set_sizes
 from cc_survival.models.cox.model import CoxModel
-from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.cox.proportionality import time_scale, trend_score
 from cc_survival.models.risk_sets.layout import Layout
 from cc_survival.models.risk_sets.observed import ObservedTime
@@ -30,7 +30,13 @@ from cc_survival.weights.estimators import METHODS, Estimator
 
 # With this many controls at risk, only very uneven risks make the debiasing large.
 _AMPLE_CONTROLS = 30
-_RULES_FOR_TIES = {"efron": "Efron's rule (Efron 1977)", "breslow": "Breslow's rule (Breslow 1974)"}
+_RULES_FOR_TIES = {
+    "efron": "Efron's rule (Efron 1977)",
+    "breslow": "Breslow's rule (Breslow 1974)",
+    "exact": "the exact conditional likelihood (Cox 1972)",
+    "exact or efron": "the exact conditional likelihood (Cox 1972), or in matched sets of over "
+    f"{MOST_MEMBERS} members Efron's rule (Efron 1977)",
+}
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,12 @@ class PseudoLikelihoodFit(RegressionFit[CoxModel | AcceleratedHazardsModel]):
 
     def facts(self) -> dict[str, Any]:
         """Describe the method, for a summary's heading."""
-        return {"method": self.method, "ties": self.ties}
+        return {"method": self.method, "ties": self.rule_for_ties}
+
+    @property
+    def rule_for_ties(self) -> str:
+        """The rule that the likelihood followed, as a key of `_RULES_FOR_TIES`."""
+        return self.ties
 
     def for_scoring(self, study: Study) -> tuple[Study, Estimator]:
         """Return the rows to score, and one criterion for all methods, so that searches compare.
@@ -94,7 +105,7 @@ class PseudoLikelihoodFit(RegressionFit[CoxModel | AcceleratedHazardsModel]):
         if self.sample.sampled_at_random.any() or not self.sample.size_known:
             varying = ", with time-varying weights" if self.weights_vary else ""
             sentences.append(f"Estimation used {METHODS[self.method].description}{varying}.")
-        return [*sentences, f"Ties followed {_RULES_FOR_TIES[self.ties]}."]
+        return [*sentences, f"Ties followed {_RULES_FOR_TIES[self.rule_for_ties]}."]
 
     def clock_speed(self, X: Floats) -> Floats:
         """Return how fast each encoded subject runs through the baseline hazard."""
@@ -266,7 +277,52 @@ class CoxFit(PseudoLikelihoodFit):
         layout, weights = self.scoring_weights(study, estimator)
         X, stratum = self.encode_for_ranks(study.frame)
         rows = layout.rows(X, outcome.duration, outcome.event, outcome.entry, stratum)
-        return PartialLikelihood(rows, weights).terms(self.model.coef).log_likelihood
+        if self.has_approximate_sets:  # as in fits that were stored before there were exact ones
+            rows = replace(rows, exact_sets=False)
+        return likelihood_of(rows, weights).terms(self.model.coef).log_likelihood
+
+    @property
+    def has_approximate_sets(self) -> bool:
+        """Whether the fit had tied events, and used an approximation for all of them."""
+        rows = self.model.rows
+        return rows.denominators.has_efron_ties and not rows.exact_sets
+
+    @property
+    def n_sets_too_large(self) -> int:
+        """How many matched sets of several cases were too large for the exact likelihood."""
+        rows = self.model.rows
+        if not rows.exact_sets:
+            return 0
+        n_members, n_cases = set_sizes(rows.denominators.risk_sets)
+        return int(((n_cases > 1) & (n_members > MOST_MEMBERS)).sum())
+
+    @property
+    def rule_for_ties(self) -> str:
+        """The rule that the likelihood followed, as a key of `_RULES_FOR_TIES`."""
+        if not self.model.rows.exact_sets:
+            return self.ties
+        return "exact or efron" if self.n_sets_too_large else "exact"
+
+    @property
+    def has_true_likelihood(self) -> bool:
+        """Whether the partial likelihood is one that tests and information criteria can use."""
+        sample = self.sample
+        if self.is_penalized or sample.analysis_weight is not None:
+            return False
+        if self.model.rows.denominators.risk_sets.are_matched:
+            return True
+        is_whole_cohort = sample.size_known and not sample.sampled_at_random.any()
+        return is_whole_cohort and sample.cluster is None
+
+    def true_log_likelihood(self, coef: Floats) -> float:
+        """Return the partial log-likelihood of the fitted rows at `coef`."""
+        likelihood = self.model.likelihood
+        log_likelihood = likelihood.terms(coef).log_likelihood
+        sets = likelihood.rows.denominators.risk_sets
+        if sets.are_matched:
+            # The cases' weights belong in the numerators, but are left out as free of `coef`.
+            log_likelihood += float(np.log(likelihood.risk_weight[sets.event_rows]).sum())
+        return log_likelihood
 
     def facts(self) -> dict[str, Any]:
         """Describe the method, for a summary's heading."""

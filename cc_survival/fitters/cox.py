@@ -70,7 +70,8 @@ class CaseCohortCoxFitter(
     time_varying_weights : bool, default False
         Recompute Borgan's weights at each event from those still at risk. It needs a roster.
     ties : {"efron", "breslow"}, default "efron"
-        The approximation for events at the same time.
+        The approximation for events at the same time. Matched sets with several cases need none:
+        they take the exact conditional likelihood, unless this is ``"breslow"``.
     penalizer : float or array, default 0
         The strength of an elastic-net penalty, on lifelines' scale. An array has one strength
         for each coefficient.

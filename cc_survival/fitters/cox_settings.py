@@ -24,8 +24,8 @@ from cc_survival.fits.analysis import Analysis, ModelSettings
 from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.findings import Log
 from cc_survival.fitters.steps import Problem, choose_estimator
+from cc_survival.models.cox.conditional import likelihood_of
 from cc_survival.models.cox.model import CoxModel
-from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.models.solvers.elastic_net import Penalty, Spread
 from cc_survival.variance.strategy import estimate_uncertainty
@@ -154,7 +154,7 @@ class CoxSettings(ModelSettings):
         """Return the model, having refused covariates that the data cannot tell apart."""
         study = problem.study
         sample = study.sample
-        likelihood = PartialLikelihood(rows, weights)
+        likelihood = likelihood_of(rows, weights)
         scale = np.where(problem.scale > 0, problem.scale, 1.0)
         penalty = self._penalty(problem, scale, layout, weights)
         is_unpenalized = np.broadcast_to(np.asarray(self.penalizer) == 0, scale.shape)

@@ -59,39 +59,30 @@ class LifelinesCoxMixin:
 
         If the fit has no true likelihood, raise an `error` that names the `purpose`.
         """
-        fit = self._fitted
-        sample = fit.sample
-        is_weighted = (
-            sample.sampled_at_random.any()
-            or not sample.size_known
-            or sample.analysis_weight is not None
-        )
-        if is_weighted or sample.cluster is not None or fit.is_penalized:
+        fits = self._fitted.completed_fits
+        if not fits[0].has_true_likelihood:
             raise error(
                 f"{purpose} needs a true likelihood, which a sampled, weighted, clustered or "
                 "penalised fit lacks. Test terms with wald_test(), and compare models by their "
                 "cross-validated score()."
             )
-        log_likelihoods = []
-        for completed in fit.completed_fits:
-            model = completed.model
-            terms = model.likelihood.terms(model.coef if coef is None else coef)
-            log_likelihoods.append(terms.log_likelihood)
-        return np.array(log_likelihoods)
+        return np.array(
+            [fit.true_log_likelihood(fit.model.coef if coef is None else coef) for fit in fits]
+        )
 
     @property
     def log_likelihood_(self) -> float:
-        """The partial log-likelihood, for an unweighted and unpenalised whole cohort only."""
+        """The partial log-likelihood, for a whole cohort or matched sets, with no penalty."""
         return float(self._log_likelihoods(None, "log_likelihood_", AttributeError).mean())
 
     @property
     def AIC_partial_(self) -> float:
-        """Akaike's criterion, for an unweighted and unpenalised whole cohort only."""
+        """Akaike's criterion, for a whole cohort or matched sets, with no penalty."""
         log_likelihood = self._log_likelihoods(None, "AIC_partial_", AttributeError).mean()
         return float(2 * len(self._fitted.names) - 2 * log_likelihood)
 
     def log_likelihood_ratio_test(self) -> StatisticalResult:
-        """Test that every coefficient is zero, for an unweighted and unpenalised whole cohort only.
+        """Test that every coefficient is zero, for a whole cohort or matched sets, with no penalty.
 
         After imputation it is Meng and Rubin's (1992) pooled test.
 

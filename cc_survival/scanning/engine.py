@@ -162,7 +162,7 @@ class Engine:
         """Fill in the `results` of some standardised markers with their estimates and limits."""
         block = MarkerBlock(null.model, markers.take(null.person, axis=0))
         noise = None
-        if self.time_varying_null is None and null.model.solution.converged:
+        if self.time_varying_null is None and block.can_solve:
             noise = self._influence_noise(null)
         if noise is not None:
             block.solve()

@@ -18,8 +18,8 @@ import numpy as np
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.fitters.cox_settings import CoxSettings
+from cc_survival.models.cox.conditional import likelihood_of
 from cc_survival.models.cox.model import CoxModel
-from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.weights.estimators import Estimator
 from cc_survival.weights.follow_up import FollowUp
@@ -123,7 +123,7 @@ class NullModel:
         sampled_at_random = self.sample.sampled_at_random[self.follow_up.person]
         penalty = None
         return CoxModel(
-            PartialLikelihood(rows, weights),
+            likelihood_of(rows, weights),
             weights,
             scale,
             count,

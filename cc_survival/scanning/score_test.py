@@ -32,7 +32,7 @@ from typing import Self
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, group_sums, ratio
-from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.models.cox.conditional import likelihood_of
 from cc_survival.models.saddlepoint import ResidualSum
 from cc_survival.scanning.null import NullModel
 
@@ -174,7 +174,7 @@ def _score_covariance(null: NullModel, predictors: Floats) -> Floats:
     if not n_predictors:
         return np.zeros((0, 0))
     rows = replace(model.rows, X=np.hstack([model.rows.X, predictors[null.person]]))
-    likelihood = PartialLikelihood(rows, model.weights)
+    likelihood = likelihood_of(rows, model.weights)
     null_coef = np.append(model.coef, np.zeros(n_predictors))
 
     influence = likelihood.score_influence(null_coef)

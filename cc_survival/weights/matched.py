@@ -1,12 +1,13 @@
 """The weights of the partial likelihood of matched sets (Thomas 1977).
 
-Each set has one case, and contributes
+A set with one case contributes
 
     w_case exp(Z_case' beta) / sum over the set's members k of w_k exp(Z_k' beta).
 
 The weight w_k is the number at risk that the member stands for (Langholz and Borgan 1995). Under
 simple random sampling of controls it is the same throughout a set, and cancels. Under
-counter-matching it differs between the sampling strata.
+counter-matching it differs between the sampling strata. For sets with several cases, see
+`models.cox.conditional`.
 
 A *slot* is a position in the vector of weights (see `models.protocols`).
 """
@@ -103,6 +104,7 @@ class ThomasEstimator(Estimator):
             efron=ties == "efron",
             matched_set=sample.cluster[person],
             center_in_sets=not self.has_baseline,
+            exact_sets=ties == "efron",
         )
 
     def _fixed_weighting(self) -> Weighting:

@@ -25,7 +25,7 @@ take the person's place in the risk sets. So I - J is taken to be
 
 where a group sums the parts of its people. A unit that is a whole matched set or baseline stratum
 takes its risk sets with it. Its score needs no correction, and it loses a a' with only the terms
-of first order in p.
+of first order in p. If the likelihood knows a set's information exactly, that is used.
 
 A *slot* is a position in the vector of weights (see `models.protocols`).
 """
@@ -234,6 +234,7 @@ def deletion_influence(
     """
     rows = likelihood.rows
     n_slots = len(deletion.weights)
+    exact_roots = likelihood.information_roots(coef)
     if rows.denominators.has_efron_ties:
         # The terms beyond the first order are taken under Breslow's rule.
         breslow_rows = replace(rows, denominators=rows.denominators.without_efron())
@@ -263,6 +264,8 @@ def deletion_influence(
     share_of_others = np.clip(1 - ratio(sum_p_squared, sum_p), 0, 1)
     was_at_risk = sum_p > _NEGLIGIBLE_EVENTS
     lost_root = score_shift * np.sqrt(ratio(share_of_others, sum_p * was_at_risk))[:, None]
+    for exact_rows, roots in exact_roots:
+        lost_root[person_of_row[exact_rows]] = roots
 
     unit_of_person = np.zeros(n_people, dtype=np.intp)
     unit_of_person[deletion.person] = deletion.unit

@@ -27,7 +27,7 @@ import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, group_sums, ratio
 from cc_survival.models.cox.model import WIDEST_LOG_RISK_RANGE, CoxModel
-from cc_survival.models.solvers.newton import solve_block
+from cc_survival.models.solvers.newton import invert, solve_block
 
 # Both iterations stop at this squared error, in standard errors.
 _TOLERANCE = 1e-14
@@ -107,7 +107,10 @@ class MarkerBlock:
         self._X = null.rows.X
         at_null = _RiskSums(null, (self._X @ null.coef)[:, None])
         w_markers, _ = at_null.information_times(markers)
-        slopes = null.bread @ (self._X.T @ w_markers)
+        inverse_information = null.bread
+        if null.rows.exact_sets:  # W is then Efron's, which still shows what is collinear
+            inverse_information = invert(self._X.T @ at_null.information_times(self._X)[0])
+        slopes = inverse_information @ (self._X.T @ w_markers)
         self._markers = markers - self._X @ slopes
 
         information = _column_dots(self._markers, w_markers)
@@ -120,6 +123,11 @@ class MarkerBlock:
 
         self._null_inverse = np.eye(len(null.coef) + 1)
         self._null_inverse[:-1, :-1] = null.bread
+
+    @property
+    def can_solve(self) -> bool:
+        """Whether `solve` applies: the null model converged, and its denominators are sums."""
+        return self._null.solution.converged and not self._null.rows.exact_sets
 
     def _design_times(self, markers: Floats, parameters: Floats) -> Floats:
         """Return [X m] times each column of `parameters`, whose last row is the marker's."""

@@ -19,6 +19,7 @@ import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, weighted_gram
 from cc_survival.models.cox.baseline import Breslow
+from cc_survival.models.cox.conditional import likelihood_of
 from cc_survival.models.cox.deletion import deletion_influence
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.curves import ModelCurve
@@ -39,7 +40,7 @@ TINY_STRATUM = 10
 
 
 class CoxModel:
-    """A maximised partial likelihood. It meets the protocol `RegressionModel`.
+    """A maximised partial likelihood. It implements `RegressionModel`.
 
     Parameters
     ----------
@@ -87,7 +88,7 @@ class CoxModel:
         if self._loses_precision():
             precise_denominators = self.rows.denominators.without_subtraction()
             self.rows = replace(self.rows, denominators=precise_denominators)
-            self.likelihood = PartialLikelihood(self.rows, weights)
+            self.likelihood = likelihood_of(self.rows, weights)
             self.solution = self._solve(self.likelihood, np.zeros(len(scale)))
         self.coef = self.solution.point
 
@@ -243,7 +244,7 @@ class CoxModel:
         """Return a row of coefficients for each column of `weights`, or of NaN if its fit fails."""
 
         def score_of(columns: Ints) -> Callable[[Floats], Floats]:
-            return PartialLikelihood(self.rows, weights.take(columns, axis=1)).score
+            return likelihood_of(self.rows, weights.take(columns, axis=1)).score
 
         n_problems = weights.shape[1]
         if self.penalty is None and self.solution.converged:
@@ -255,7 +256,7 @@ class CoxModel:
         for column in np.flatnonzero(np.isnan(refits[:, 0])):
             column_weights = weights[:, column]
             solution = self._solve(
-                PartialLikelihood(self.rows, column_weights), self.coef, column_weights
+                likelihood_of(self.rows, column_weights), self.coef, column_weights
             )
             if solution.converged:
                 refits[column] = solution.point

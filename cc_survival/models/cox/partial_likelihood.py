@@ -33,12 +33,13 @@ An event whose risk set has no weight, as can happen when only the subcohort is 
 out of all these sums.
 """
 
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, as_rows, group_sums, weighted_gram
+from cc_survival._arrays import Bools, Floats, Ints, as_rows, group_sums, weighted_gram
 from cc_survival.models.risk_sets.layout import CoxRows
 
 # A count of the rows in a denominator is fractional under Efron's rule. Below this it is zero.
@@ -162,8 +163,11 @@ class PartialLikelihood:
 
     def terms(self, coef: Floats) -> _Terms:
         """Return the risk-set sums and the log-likelihood, remembering them for the next call."""
-        if self._last is not None and self._last.coef.tobytes() == coef.tobytes():
-            return self._last
+        if self._last is None or self._last.coef.tobytes() != coef.tobytes():
+            self._last = self._evaluate(coef)
+        return self._last
+
+    def _evaluate(self, coef: Floats) -> _Terms:
         denominators = self.rows.denominators
         predictor = self._linear_predictor(coef)
         predictor -= predictor.max()  # the likelihood is unchanged, and exp cannot overflow
@@ -174,10 +178,9 @@ class PartialLikelihood:
         mean_covariate /= denominator[:, None]
         log_likelihood = self.event_weight @ predictor[denominators.risk_sets.event_rows]
         log_likelihood -= self.term_weight @ np.log(denominator)
-        self._last = _Terms(
+        return _Terms(
             coef.copy(), relative_risk, denominator, mean_covariate, float(log_likelihood)
         )
-        return self._last
 
     def balanced_risks(self, coef: Floats) -> tuple[Floats, Floats]:
         """Return each row's w r and each event's S0, on a scale at which they can be squared.
@@ -216,6 +219,10 @@ class PartialLikelihood:
         second_moments = weighted_gram(self.rows.X, expected)
         squared_means = weighted_gram(terms.mean_covariate, term_weight)
         return second_moments - squared_means
+
+    def information_roots(self, coef: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """Yield any rows whose part a a' in the information is known exactly, with their a."""
+        yield from ()
 
     def schoenfeld(self, coef: Floats) -> Floats:
         """Return dU/dv: each event's covariates, less the risk-set mean averaged over its tie."""

@@ -42,6 +42,8 @@ class CoxRows:
         Whether the baseline hazard follows the denominators' rule for ties, or always Breslow's.
     extra_case_weight, lone_case_weight : ndarray of shape (n_events,), optional
         As in `Layout`, but for each event.
+    exact_sets : bool
+        Whether matched sets with several cases take the exact conditional likelihood.
     """
 
     X: Floats
@@ -53,6 +55,7 @@ class CoxRows:
     efron_jumps: bool = False
     extra_case_weight: Floats | None = None
     lone_case_weight: Floats | None = None
+    exact_sets: bool = False
 
     def factors(self, weights: Floats) -> Floats | None:
         """Return the time-varying factors, which fill the last slots, if there are any."""
@@ -106,6 +109,8 @@ class Layout:
         Whether to centre the covariates in each matched set, which leaves no baseline. The
         coefficient of one that was closely matched on can be so large that the relative risks
         would otherwise overflow.
+    exact_sets : bool
+        As in `CoxRows`.
     """
 
     risk_slot: Ints
@@ -121,6 +126,7 @@ class Layout:
     changes: tuple[Ints, Floats] | None = None
     matched_set: Ints | None = None
     center_in_sets: bool = False
+    exact_sets: bool = False
 
     def rows(
         self,
@@ -171,6 +177,7 @@ class Layout:
             efron_jumps=self.efron_jumps,
             extra_case_weight=extra_case_weight,
             lone_case_weight=_take_if_given(self.lone_case_weight, event_source),
+            exact_sets=self.exact_sets and len(event_source) > len(risk_sets.times),
         )
 
     def _with_second_rows(self, exit: Floats, event: Bools, entry: Floats | None) -> _UnsortedRows:
