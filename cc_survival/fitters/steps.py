@@ -21,7 +21,11 @@ from cc_survival.formulas.encoding import Encoding
 from cc_survival.formulas.terms import Formula
 from cc_survival.inputs.causes import find_cause
 from cc_survival.inputs.columns import read_labels
-from cc_survival.inputs.identifiability import center_and_scale, refuse_collinear, refuse_constant
+from cc_survival.inputs.identifiability import (
+    center_and_any_spread,
+    refuse_collinear,
+    refuse_constant,
+)
 from cc_survival.variance import WacholderBootstrap
 from cc_survival.weights.estimators import Estimator
 
@@ -84,10 +88,7 @@ class Problem:
         log.add(matching_ignored(study, declared, [*formula.columns, *strata_cols]))
 
         with blas_threads_for(*X.shape):
-            center, scale = center_and_scale(X, rows.weights)
-            if len(X) > len(study.sample):  # a covariate may vary only before the last row
-                _, scale_over_all_rows = center_and_scale(X, np.ones(len(X)))
-                scale = np.where(scale > 0, scale, scale_over_all_rows)
+            center, scale = center_and_any_spread(X, rows.weights)
         if formula.treatment is not None:
             center[0] = 0.0
 

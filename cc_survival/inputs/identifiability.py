@@ -33,6 +33,19 @@ def center_and_scale(X: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return mean, np.where(varies, np.sqrt(variance), 0.0)
 
 
+def center_and_any_spread(X: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return `center_and_scale`, with a scale of 0 only for a column that is the same in every row.
+
+    The cases of matched sets have no weight, and nor have start-stop rows before a person's last.
+    A column that varies only through those takes its unweighted standard deviation.
+    """
+    mean, scale = center_and_scale(X, weights)
+    if scale.all() or weights.all():
+        return mean, scale
+    _, unweighted_scale = center_and_scale(X, np.ones(len(X)))
+    return mean, np.where(scale > 0, scale, unweighted_scale)
+
+
 def refuse_constant(scale: Floats, names: list[str]) -> None:
     """Raise if a covariate has no spread."""
     if not scale.all():

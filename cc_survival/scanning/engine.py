@@ -26,7 +26,7 @@ from scipy.special import ndtri, stdtrit
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival._threads import one_blas_thread
 from cc_survival.checks.values import missing_codes
-from cc_survival.inputs.identifiability import center_and_scale
+from cc_survival.inputs.identifiability import center_and_any_spread
 from cc_survival.models.cox.markers import MarkerBlock
 from cc_survival.scanning.null import NullModel
 from cc_survival.scanning.score_test import Background, ScoreTest
@@ -134,7 +134,7 @@ class Engine:
             if not measured.all():
                 markers = markers[people]
 
-            mean, sd = center_and_scale(markers, null.sample.weights)
+            mean, sd = center_and_any_spread(markers, null.sample.weights)
             status = np.where(sd > 0, _OK, _CONSTANT)
             status[~np.isfinite(mean)] = _INFINITE
             results["status"][block_columns] = status

@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines.exceptions import ConvergenceWarning
 from numpy.testing import assert_allclose
 
+import cc_survival as cc
 from tests.inputs.remedies import ROSTER, provoke
 from tests.studies import SIMPLE, cox, kaplan_meier
 
@@ -23,3 +25,15 @@ def test_events_with_no_member_at_risk_are_left_out(cohort):
         fitter = cox(pd.concat([cohort, late]), SIMPLE, method="self-prentice")
     assert_allclose(fitter.params_, cox(cohort, SIMPLE, method="self-prentice").params_)
     assert np.isfinite(fitter.baseline_cumulative_hazard_).all().all()
+
+
+@pytest.mark.parametrize("exposed_event", [1, 0], ids=["cases", "controls"])
+def test_an_exposure_on_one_side_of_matched_sets_is_separated_and_not_constant(exposed_event):
+    pairs = pd.DataFrame({"pair": np.arange(80) // 2, "time": 1.0, "event": [1, 0] * 40})
+    pairs["travel"] = ((pairs["pair"] < 3) & (pairs["event"] == exposed_event)).astype(float)
+    pairs["dose"] = np.random.default_rng(0).normal(size=80)
+    fitter = cc.CaseCohortCoxFitter(cc.NestedCaseControl(set_col="pair"))
+    with pytest.warns(ConvergenceWarning, match="'travel' is heading for infinity"):
+        fitter.fit(pairs, "time", "event", formula="dose + travel")
+    with pytest.warns(cc.DataWarning, match="1 separated"):
+        cc.MarkerScan(fitter).fit(pairs, "time", "event", markers=["dose", "travel"])
