@@ -1,5 +1,7 @@
 """Checks of how a model was solved."""
 
+from numbers import Real
+
 import numpy as np
 from lifelines.exceptions import ConvergenceWarning
 from scipy.special import chdtrc
@@ -7,7 +9,7 @@ from scipy.special import chdtrc
 from cc_survival._messages import DataWarning, DesignWarning, quote
 from cc_survival.checks.registry import Faults, check
 from cc_survival.fits.accelerated import AcceleratedFit, time_scale_doubt
-from cc_survival.fits.competing import CompetingFit
+from cc_survival.fits.competing import CompetingFit, IncidenceFit
 from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.findings import Finding
 from cc_survival.fits.fit import Fit
@@ -33,6 +35,7 @@ def check_fit(fit: Fit) -> list[Finding]:
         *sets_too_large(fit),
         *stratum_unrepresented(fit),
         *dependent_censoring(fit),
+        *default_cause_absent(fit),
         *groups_without_events(fit),
         *curves_that_end_early(fit),
     ]
@@ -149,6 +152,20 @@ def groups_without_events(fit: Fit) -> Faults:
             "useful limits. Merge it with another group for those."
         )
         yield fit.group_cols, message
+
+
+@check("default-cause-absent", DataWarning)
+def default_cause_absent(fit: Fit) -> Faults:
+    """No `event_of_interest` was given, and the only cause has another number than 1."""
+    if not isinstance(fit, CompetingFit | IncidenceFit):
+        return
+    cause = fit.causes[fit.interest]
+    if fit.analysis.event_of_interest is None and isinstance(cause, Real) and cause != 1:
+        message = (
+            f"Cause 1, the default event_of_interest, has no events, so these results are for cause "
+            f"{cause}. If you mean that cause, give event_of_interest={cause}."
+        )
+        yield [], message
 
 
 @check("curve-ends-early", DataWarning)

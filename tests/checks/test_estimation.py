@@ -37,3 +37,16 @@ def test_an_exposure_on_one_side_of_matched_sets_is_separated_and_not_constant(e
         fitter.fit(pairs, "time", "event", formula="dose + travel")
     with pytest.warns(cc.DataWarning, match="1 separated"):
         cc.MarkerScan(fitter).fit(pairs, "time", "event", markers=["dose", "travel"])
+
+
+@pytest.mark.parametrize(
+    "kind", [cc.CaseCohortAalenJohansenFitter, cc.CaseCohortCompetingRisksFitter]
+)
+def test_another_cause_does_not_silently_stand_in_for_the_default(cohort, kind):
+    only_deaths = cohort[["time", "x"]].assign(cause=2 * cohort["event"])
+    fitter = kind(cc.FullCohort())
+    with pytest.warns(cc.DataWarning, match="these results are for cause 2"):
+        fitter.fit(only_deaths, "time", "cause")
+    assert fitter.fit(only_deaths, "time", "cause", event_of_interest=2).findings_.empty
+    named = only_deaths.assign(cause=only_deaths["cause"].replace({2: "death"}))
+    assert fitter.fit(named, "time", "cause").findings_.empty
