@@ -162,8 +162,8 @@ def default_cause_absent(fit: Fit) -> Faults:
     cause = fit.causes[fit.interest]
     if fit.analysis.event_of_interest is None and isinstance(cause, Real) and cause != 1:
         message = (
-            f"Cause 1, the default event_of_interest, has no events, so these results are for cause "
-            f"{cause}. If you mean that cause, give event_of_interest={cause}."
+            f"Cause 1, the default event_of_interest, has no events, so these results are for "
+            f"cause {cause}. If you mean that cause, give event_of_interest={cause}."
         )
         yield [], message
 
