@@ -27,8 +27,6 @@ Z = 1.959964  # the normal quantile of a 95% interval
 LEVEL = 0.05  # of the tests whose rejections are counted
 TINY_RUNS = 2  # the fewest that have a standard deviation
 _RUNS_PER_TASK = 20  # so that a task outweighs the cost of sending it to a worker
-# The list of checks, which is no benchmark's table, has the same marker on another page.
-_PAGES_OF_SHARED_NAMES = {"checks": "performance.md"}
 _ROUNDING = 1e-12  # a limit that equals the truth up to this holds it
 _TINY = ContextVar("tiny", default=False)
 
@@ -166,7 +164,7 @@ def _between_markers(name):
 
 
 def _page_of(name):
-    candidates = DOCS.rglob(_PAGES_OF_SHARED_NAMES.get(name, "*.md"))
+    candidates = DOCS.rglob("*.md")
     pages = [page for page in candidates if f"<!-- {name} -->" in page.read_text("utf-8")]
     if len(pages) != 1:
         raise SystemExit(f"The manual needs one pair of markers for {name}.")

@@ -137,7 +137,7 @@ def dask_table(repeats):
 TABLES = {
     "peers": (peers_table, 5),
     "large": (large_table, 5),
-    "checks": (checks_table, 15),
+    "self-check": (checks_table, 15),
     "scaling": (scaling.table, 3),
     "dask": (dask_table, 1),
 }
