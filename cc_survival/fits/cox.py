@@ -22,6 +22,7 @@ from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.accelerated.model import AcceleratedHazardsModel
 from cc_survival.models.cox import small_samples
 from cc_survival.models.cox.conditional import MOST_MEMBERS, likelihood_of, set_sizes
+from cc_survival.models.cox.debiasing import Debiasing
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.proportionality import time_scale, trend_score
 from cc_survival.models.risk_sets.layout import Layout
@@ -138,20 +139,16 @@ class PseudoLikelihoodFit(RegressionFit[CoxModel | AcceleratedHazardsModel]):
     def _score_bias(self, coef: Floats, person: Ints) -> Floats:
         """Return the score less the debiased score. `person` is that of each likelihood row."""
         likelihood = self.model.likelihood
-        sample = self.sample
-        estimator = sample.estimator(self.method)
-        people_represented = sample.count / sample.fraction
-        share_of_cases = people_represented @ sample.case / people_represented.sum()
-        # At a typical event, about half of the cases are still to come.
-        extra_weight = estimator.extra_case_weight(share_of_cases / 2)
-        case_of_event = person[likelihood.rows.denominators.risk_sets.event_rows]
+        risk_sets = likelihood.rows.denominators.risk_sets
+        estimator = self.sample.estimator(self.method)
+        sampling = estimator.case_sampling(person, risk_sets.event)
         only_subcohort_at_risk = estimator.method.risk_sets == "subcohort"
+        if only_subcohort_at_risk:  # a later case would have weighed no less than a control
+            extra_weight = sampling.extra_as_control[risk_sets.event_rows]
+        else:
+            extra_weight = Debiasing(likelihood, sampling).extra_case_weight(coef)
         return small_samples.score_bias(
-            likelihood,
-            coef,
-            self.weighting.weights,
-            extra_weight[case_of_event],
-            only_subcohort_at_risk,
+            likelihood, coef, self.weighting.weights, extra_weight, only_subcohort_at_risk
         )
 
     def controls_at_risk(self) -> float:

@@ -22,8 +22,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints, open_start, running_total
-from cc_survival.models.risk_sets.layout import CoxRows, Layout
+from cc_survival._arrays import Bools, Floats, Ints
+from cc_survival.models.risk_sets.layout import CaseSampling, CoxRows, Layout
 from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.sample import Sample
 from cc_survival.weights.weighting import Weighting
@@ -207,40 +207,28 @@ class Estimator:
         layout = Layout(risk_slot=person, event_slot=person, efron=ties == "efron")
         if self.method.case_at_event != "control" or not self.sample.sampled_at_random.any():
             return layout
-        extra_weight = self.extra_case_weight(self._chance_of_failing_later(follow_up))
-        return replace(layout, extra_case_weight=extra_weight[person])
+        return replace(layout, case_sampling=self.case_sampling(person, follow_up.rows.event))
 
-    def extra_case_weight(self, fails_later: float) -> Floats:
-        """Return, by person, how many more times a case must count in its own risk set.
+    def case_sampling(self, person: Ints, event: Bools) -> CaseSampling:
+        """Return what debiasing must know of some rows, given each one's person and event."""
+        sample = self.sample
+        has_event = np.bincount(person, event, len(sample)) > 0
+        by_person = CaseSampling(
+            extra_as_control=self.extra_as_control(),
+            fails=sample.design_case & has_event,
+            sampled_for_other_event=sample.design_case & ~has_event,
+            count=sample.count,
+        )
+        return by_person.take(person)
 
-        The score is unbiased if the case has there the weight that it would have had, as one of
-        the sample, had it not failed then. With the chance `fails_later` it would have become a
-        case anyway, and kept its weight. Otherwise it would have had a control's. So the extra is
+    def extra_as_control(self) -> Floats:
+        """Return, by person, how many more times a case would count with a control's weight.
 
-            (1 - fails_later) * (weight as a control / weight as a case - 1).
+        That is its weight as a control over its weight as a case, less one.
         """
         sample = self.sample
-        control_to_case_weight = sample.weight_as_control() * sample.fraction
-        extra = (1 - fails_later) * (control_to_case_weight - 1)
+        extra = sample.weight_as_control() * sample.fraction - 1
         return np.maximum(extra, _LEAST_EXTRA_CASE_WEIGHT) / sample.count
-
-    def _chance_of_failing_later(self, follow_up: FollowUp) -> float:
-        """Return the share of later cases among the cohort at risk, pooled over the events."""
-        sample = self.sample
-        rows = follow_up.rows
-        person = follow_up.person
-        event_times = rows.duration[rows.event]
-        order = np.argsort(event_times)
-        event_times = event_times[order]
-        events_so_far = running_total(sample.count[person[rows.event]][order])
-
-        # For each row, the events of other people at which it was at risk.
-        n_survived = events_so_far[event_times.searchsorted(rows.duration, "right")] - rows.event
-        if rows.entry is not None:
-            n_survived -= events_so_far[event_times.searchsorted(open_start(rows.entry), "right")]
-        places_in_risk_sets = (sample.count / sample.fraction)[person] * n_survived
-        held_by_cases = places_in_risk_sets @ sample.design_case[person]
-        return float(held_by_cases / max(places_in_risk_sets.sum(), 1.0))
 
     def weighting(self, rows: CoxRows | None = None) -> Weighting:
         """Return the weights. Only those that vary with time need the `rows` of the layout."""

@@ -267,13 +267,13 @@ class SubcohortEstimator(Estimator):
             layout, efron=False, slot_at_event=member_slot, swapped=swapped, swapper=swapper
         )
 
-    def extra_case_weight(self, fails_later: float) -> Floats:
-        """Return, by person, how many more times a case must count in its own risk set.
+    def extra_as_control(self) -> Floats:
+        """Return, by person, how many more times a case would count with a control's weight.
 
         Where the subcohort alone is at risk, a case outside it must join it as a member.
         """
         if self.method.risk_sets != "subcohort":
-            return super().extra_case_weight(fails_later)
+            return super().extra_as_control()
         return self._weight_as_member() * ~self.subcohort.member
 
     def _weight_as_member(self) -> Floats:

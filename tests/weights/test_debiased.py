@@ -6,45 +6,59 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import root
+from scipy.optimize import approx_fprime, root
 
-from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, TwoPhase
+from cc_survival import CaseCohort, CaseCohortCoxFitter, FullCohort, MultiplierBootstrap, TwoPhase
+from cc_survival.fitters.base import result_of
+from cc_survival.models.cox.debiasing import Debiasing
+from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from tests.studies import STRATIFIED, assert_same_fit, cox, ipw, sampled_rows, small_cohort
 
 DEBIASED = {"method": "ipw-debiased", "fit": {"entry_col": "entry"}}
 
 
 def literal_fit(data, weights, as_control, efron):
-    """Return the coefficients, and the cumulative hazard at time 3."""
+    """Return the coefficients, the cumulative hazard at time 3, and the score function."""
     X = data[["x", "z"]].to_numpy()
     time = data["time"].to_numpy()
     entry = data["entry"].to_numpy()
     case = data["event"].to_numpy() == 1
     cases = np.flatnonzero(case & (weights > 0))
+    itself = np.arange(len(data)) == cases[:, None]
     at_risk = (entry < time[cases, None]) & (time >= time[cases, None])
     tied = case & (time == time[cases, None]) & (weights > 0)
-    survivors = weights * at_risk
-    survivors[np.arange(len(cases)), cases] = 0
-    share_of_cases = survivors[:, case].sum() / survivors.sum()
+    places = weights[cases] @ (weights * at_risk * ~itself)
     efron_discount = efron * tied * (1 - 1 / tied.sum(axis=1, keepdims=True)) / 2
-    risk_set_weights = weights * at_risk * (1 - efron_discount)
-    risk_set_weights[np.arange(len(cases)), cases] += (1 - share_of_cases) * (as_control - weights)[
-        cases
-    ]
+    if_later_case = weights * at_risk * (1 - efron_discount)
+    if_control = if_later_case + itself * (as_control - weights)
+
+    def terms(coef):
+        """Yield the chance of each of a case's two weights, and the risks under it."""
+        risk = np.exp(X @ coef)
+        odds = risk[cases] * places[case].sum() / (places * risk)[~case].sum()
+        yield odds / (1 + odds), if_later_case * risk
+        yield 1 / (1 + odds), if_control * risk
 
     def score(coef):
-        risk = risk_set_weights * np.exp(X @ coef)
-        return weights[cases] @ (X[cases] - risk @ X / risk.sum(axis=1, keepdims=True))
+        return sum(
+            (weights[cases] * chance) @ (X[cases] - risk @ X / risk.sum(axis=1, keepdims=True))
+            for chance, risk in terms(coef)
+        )
 
     coef = root(score, np.zeros(2), tol=1e-12).x
-    jumps = weights[cases] / (risk_set_weights @ np.exp(X @ coef))
-    return coef, jumps @ (time[cases] <= 3)
+    jumps = sum(weights[cases] * chance / risk.sum(axis=1) for chance, risk in terms(coef))
+    return coef, jumps @ (time[cases] <= 3), score
 
 
 def assert_is_literal(fitter, *arguments):
-    coef, hazard = literal_fit(*arguments)
-    assert_allclose(fitter.params_, coef, atol=1e-8)
-    assert_allclose(fitter.predict_cumulative_hazard({"x": 0, "z": 0}, [3]).iloc[0, 0], hazard)
+    coef, hazard, score = literal_fit(*arguments)
+    assert_allclose(fitter.params_, coef, atol=1e-7)
+    assert_allclose(
+        fitter.predict_cumulative_hazard({"x": 0, "z": 0}, [3]).iloc[0, 0], hazard, 1e-6
+    )
+    slope = approx_fprime(coef, score, 1e-7)
+    model = result_of(fitter).model
+    assert_allclose(model.score_slope(np.ones(len(model.rows.event_slot))), -slope, 1e-4)
 
 
 @pytest.mark.parametrize(("tied", "ties"), list(product([False, True], ["efron", "breslow"])))
@@ -96,22 +110,56 @@ def test_calibration_keeps_the_correction(cohort):
     assert_allclose(*shifts, rtol=0.3)
 
 
-def test_sparse_risk_sets_no_longer_bias_the_fit():
-    # Hundreds of small strata have the bias of one, and little variance.
-    rng = np.random.default_rng(0)
-    n = 120_000
-    x = rng.normal(size=n)
-    time = rng.exponential(40 * np.exp(-0.5 * x))
+def sparse_study(x, effect, mean_time, rng):
+    """Return a study of many small strata: they have the bias of one, and little variance."""
+    n = len(x)
+    time = rng.exponential(mean_time * np.exp(-effect * x))
     data = pd.DataFrame(
-        {"x": x, "time": time.clip(max=1), "event": time < 1, "site": np.arange(n) % 800}
+        {"x": x, "time": time.clip(max=1), "event": time < 1, "site": np.arange(n) % 2000}
     )
-    rows = sampled_rows(data.assign(subcohort=rng.permutation(n) < 4000))
+    rows = sampled_rows(data.assign(subcohort=rng.permutation(n) < 10_000))
+    return rows, CaseCohort("subcohort", cohort_size=n)
+
+
+@pytest.mark.parametrize(
+    ("marker", "mean_time"),
+    [(lambda rng, n: rng.normal(size=n), 40), (lambda rng, n: rng.gamma(2, 0.7, n), 30)],
+)
+def test_sparse_risk_sets_no_longer_bias_the_fit(marker, mean_time):
+    # With the skewed marker, one chance of failing later for all the cases would give 0.51.
+    rng = np.random.default_rng(0)
+    rows, design = sparse_study(marker(rng, 300_000), 0.6, mean_time, rng)
 
     def coefficient(method):
-        fitter = CaseCohortCoxFitter(CaseCohort("subcohort", cohort_size=n), method=method)
+        fitter = CaseCohortCoxFitter(design, method=method)
         return fitter.fit(rows, "time", "event", formula="x", strata="site").params_.item()
 
-    plain = coefficient("ipw")
-    debiased = coefficient("ipw-debiased")
-    assert plain > 0.6
-    assert abs(debiased - 0.5) < 0.04
+    assert coefficient("ipw") > 0.68
+    assert abs(coefficient("ipw-debiased") - 0.6) < 0.035
+
+
+def test_shifting_a_covariate_within_baseline_strata_changes_nothing(cohort):
+    options = {"method": "ipw-debiased", "fit": {"strata": "stratum"}}
+    shifted = cohort.assign(x=cohort["x"] + 5 * cohort["stratum"])
+    assert_same_fit(cox(shifted, **options), cox(cohort, **options))
+
+
+@pytest.mark.parametrize("penalizer", [0.0, 0.01])
+def test_a_replicate_finds_its_own_extra_weights(cohort, penalizer):
+    options = {"method": "ipw-debiased", "penalizer": penalizer, "random_state": 0}
+    fit = result_of(cox(cohort, STRATIFIED, MultiplierBootstrap(4), **options))
+    weights = fit.weighting.multiplier_weights(np.random.default_rng(0), 2)
+    for column, coef in zip(weights.T, fit.model.refit(weights), strict=True):
+        score = Debiasing(PartialLikelihood(fit.model.rows, column)).score(coef)
+        ridge = fit.model.penalty.under(column).ridge if penalizer else 0.0
+        assert_allclose(score, ridge * coef, atol=1e-3)
+
+
+def test_the_influence_allows_for_baseline_strata_and_other_endpoints(cohort):
+    cohort["any"] = (cohort["event"] == 1) | (cohort.index % 7 == 0)
+    design = CaseCohort("subcohort", case_col="any")
+    fit = result_of(cox(cohort, design, method="ipw-debiased", fit={"strata": "stratum"}))
+    weights = fit.weighting.weights[:, None]
+    change = weights * np.random.default_rng(0).normal(size=(len(weights), 3))
+    up, down = (fit.model.refit(weights + step * change) for step in (1e-3, -1e-3))
+    assert_allclose((up - down) / 2e-3, change.T @ fit.model.influence(), atol=2e-5)

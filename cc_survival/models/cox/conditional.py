@@ -114,7 +114,7 @@ class ConditionalLikelihood(PartialLikelihood):
     def _expected(self, predictor: Floats, term_weight: Floats) -> Floats:
         """Return w r H for each row: its expected part in the weighted events."""
         weighted_risk = np.exp(predictor) * self.risk_weight
-        denominator = self._denominator(weighted_risk)
+        denominator = self.denominator(weighted_risk)
         hazard = self._accumulated_hazard(self._of_other_sets(term_weight), denominator)
         expected = weighted_risk * hazard
         for batch, subsets in self._subsets(predictor):
@@ -124,7 +124,7 @@ class ConditionalLikelihood(PartialLikelihood):
 
     def _shifted_predictor(self, coef: Floats) -> Floats:
         """Return beta' Z less its largest value, on the scale of `terms`."""
-        predictor = self._linear_predictor(coef)
+        predictor = self.linear_predictor(coef)
         return predictor - predictor.max(axis=0)
 
     def score(self, coef: Floats) -> Floats:

@@ -126,8 +126,9 @@ class MarkerBlock:
 
     @property
     def can_solve(self) -> bool:
-        """Whether `solve` applies: the null model converged, and its denominators are sums."""
-        return self._null.solution.converged and not self._null.rows.exact_sets
+        """Whether `solve` applies: the null model converged, with fixed sums as denominators."""
+        rows = self._null.rows
+        return self._null.solution.converged and not rows.exact_sets and rows.case_sampling is None
 
     def _design_times(self, markers: Floats, parameters: Floats) -> Floats:
         """Return [X m] times each column of `parameters`, whose last row is the marker's."""

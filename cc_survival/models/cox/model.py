@@ -20,6 +20,7 @@ import numpy as np
 from cc_survival._arrays import Bools, Floats, Ints, weighted_gram
 from cc_survival.models.cox.baseline import Breslow
 from cc_survival.models.cox.conditional import likelihood_of
+from cc_survival.models.cox.debiasing import Debiasing
 from cc_survival.models.cox.deletion import deletion_influence
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.curves import ModelCurve
@@ -27,7 +28,7 @@ from cc_survival.models.protocols import Deletion, TimeAxis
 from cc_survival.models.risk_sets.denominators import Denominators
 from cc_survival.models.risk_sets.layout import CoxRows
 from cc_survival.models.solvers.elastic_net import Penalty, maximize_penalized
-from cc_survival.models.solvers.newton import Solution, invert, maximize, solve_block
+from cc_survival.models.solvers.newton import Solution, invert, maximize, solve_block, solve_one
 
 # From this many entries of X on, several gradients cost less than one Hessian.
 _LARGE_PROBLEM = 30_000
@@ -37,6 +38,10 @@ _WARM_START_TOLERANCE = 1e-14
 WIDEST_LOG_RISK_RANGE = 15.0
 # In a baseline stratum of this many people or fewer, their residuals are far from independent.
 TINY_STRATUM = 10
+# Debiasing has settled once a pass moves no coefficient by this much, in units of its scale.
+_DEBIASING_TOLERANCE = 1e-7
+# Each pass usually leaves under a third of the error, so this many suffice unless it diverges.
+_MOST_DEBIASING_PASSES = 100
 
 
 class CoxModel:
@@ -90,6 +95,9 @@ class CoxModel:
             self.rows = replace(self.rows, denominators=precise_denominators)
             self.likelihood = likelihood_of(self.rows, weights)
             self.solution = self._solve(self.likelihood, np.zeros(len(scale)))
+        if self._follows_debiasing:
+            self.likelihood, self.solution = self._debias(self.likelihood, weights, self.solution)
+            self.rows = self.likelihood.rows
         self.coef = self.solution.point
 
     def _loses_precision(self) -> bool:
@@ -108,15 +116,9 @@ class CoxModel:
         zeros = np.zeros(len(self.scale))
         if self.penalty is not None or self.rows.X.size < _LARGE_PROBLEM:
             return zeros
-
-        def score_as_column(coef: Floats) -> Floats:
-            return self.likelihood.score(coef[:, 0])[:, None]
-
         inverse_information = invert(self.likelihood.information(zeros))
-        block_of_one = solve_block(
-            lambda _columns: score_as_column, 1, zeros, inverse_information, _WARM_START_TOLERANCE
-        )
-        return np.nan_to_num(block_of_one[0])  # zeros again, if it did not converge
+        root = solve_one(self.likelihood.score, zeros, inverse_information, _WARM_START_TOLERANCE)
+        return np.nan_to_num(root)  # zeros again, if it did not converge
 
     def _solve(
         self, likelihood: PartialLikelihood, start: Floats, weights: Floats | None = None
@@ -128,6 +130,30 @@ class CoxModel:
             return maximize(likelihood.derivatives, start, self.scale)
         penalty = self.penalty if weights is None else self.penalty.under(weights)
         return maximize_penalized(likelihood.derivatives, start, self.scale, penalty)
+
+    def _debias(
+        self, likelihood: PartialLikelihood, weights: Floats, first: Solution
+    ) -> tuple[PartialLikelihood, Solution]:
+        """Return the likelihood whose extra case weights suit its own maximum, and that maximum.
+
+        Each pass takes the extra weights from the last solution, and maximises again. Without a
+        penalty, gradients alone usually find the answer first, so that one pass confirms it.
+        """
+        debiasing = Debiasing(likelihood)
+        coef = first.point
+        if self.penalty is None and len(coef):
+            inverse_information = invert(likelihood.information(coef))
+            root = solve_one(debiasing.score, coef, inverse_information, _WARM_START_TOLERANCE)
+            coef = root if np.isfinite(root).all() else coef
+        for _ in range(_MOST_DEBIASING_PASSES):
+            rows = likelihood.rows.with_extra_case_weight(debiasing.extra_case_weight(coef))
+            likelihood = likelihood_of(rows, weights)
+            solution = self._solve(likelihood, coef, weights)
+            still_moving = np.abs(solution.point - coef) * self.scale > _DEBIASING_TOLERANCE
+            if not (solution.converged and still_moving.any()):
+                return likelihood, solution
+            coef = solution.point
+        return likelihood, Solution(coef, still_moving)
 
     def _inverse_curvature(self, information: Floats) -> Floats:
         """Invert the information, with any ridge penalty added."""
@@ -144,6 +170,8 @@ class CoxModel:
     def _score_influence(self, likelihood: PartialLikelihood, coef: Floats) -> Floats:
         """Return the derivative of the penalised score with respect to each weight."""
         influence = likelihood.score_influence(coef)
+        if self._follows_debiasing:
+            influence += Debiasing(likelihood).added_influence(coef)
         if self.penalty is not None and self.penalty.spread is not None:
             influence[self.penalty.spread.slot] -= self.penalty.slope_influence(coef)
         return influence
@@ -153,9 +181,24 @@ class CoxModel:
         """The inverse of the (penalised) information: the outer factor of a sandwich variance."""
         return self._inverse_curvature(self.likelihood.information(self.coef))
 
+    @property
+    def _follows_debiasing(self) -> bool:
+        """Whether the cases' extra weights move with the coefficients and the other weights."""
+        return self.rows.case_sampling is not None and self.solution.converged
+
+    def with_feedback(self, changes: Floats) -> Floats:
+        """Return changes of the coefficients, a row for each, once the extra weights have followed.
+
+        If those add F to the information, a change d becomes (I + F)^-1 I d.
+        """
+        if not self._follows_debiasing:
+            return changes
+        added = Debiasing(self.likelihood).added_information(self.coef)
+        return changes @ np.linalg.inv(np.eye(len(added)) + self.bread @ added).T
+
     @cached_property
     def _influence(self) -> Floats:
-        return self._score_influence(self.likelihood, self.coef) @ self.bread
+        return self.with_feedback(self._score_influence(self.likelihood, self.coef) @ self.bread)
 
     @cached_property
     def baseline(self) -> Breslow:
@@ -173,12 +216,24 @@ class CoxModel:
 
     def score_influence(self, time: Floats) -> Floats:
         """Return each weight's influence on the score, with each event's part times its `time`."""
-        return self.likelihood.score_influence(self.coef, time)
+        influence = self.likelihood.score_influence(self.coef, time)
+        if self._follows_debiasing:
+            influence += Debiasing(self.likelihood).added_influence(self.coef, time)
+        return influence
+
+    def score_slope(self, time: Floats) -> Floats:
+        """Return minus the score's slope in `coef`, with each event's part times its `time`."""
+        slope = self.likelihood.information(self.coef, time)
+        if self._follows_debiasing:
+            slope += Debiasing(self.likelihood).added_information(self.coef, time)
+        return slope
 
     def deletion_influence(self, deletion: Deletion) -> Floats:
         """Return what a jackknife puts in the place of the influence: slots by coefficients."""
         score_influence = self._score_influence(self.likelihood, self.coef)
-        return deletion_influence(self.likelihood, self.coef, score_influence, self.bread, deletion)
+        return self.with_feedback(
+            deletion_influence(self.likelihood, self.coef, score_influence, self.bread, deletion)
+        )
 
     def dependent_groups(self, person: Ints) -> Ints | None:
         """Return, for each slot, its person's matched set or tiny baseline stratum, or else -1.
@@ -232,7 +287,8 @@ class CoxModel:
                 + weighted_gram(with_estimated_scale, weights)
                 - weighted_gram(with_fixed_scale, weights)
             )
-        return bread @ score_variance @ bread, score_influence @ bread
+        response = self.with_feedback(bread)
+        return response.T @ score_variance @ response, score_influence @ response
 
     def _subcohort_likelihood(self) -> PartialLikelihood:
         """Return the likelihood with the baseline's risk sets, Breslow's ties and no swaps."""
@@ -244,7 +300,8 @@ class CoxModel:
         """Return a row of coefficients for each column of `weights`, or of NaN if its fit fails."""
 
         def score_of(columns: Ints) -> Callable[[Floats], Floats]:
-            return likelihood_of(self.rows, weights.take(columns, axis=1)).score
+            block = likelihood_of(self.rows, weights.take(columns, axis=1))
+            return block.score if self.rows.case_sampling is None else Debiasing(block).score
 
         n_problems = weights.shape[1]
         if self.penalty is None and self.solution.converged:
@@ -255,9 +312,10 @@ class CoxModel:
         # Whatever is still unsolved goes to the slower and safer solver, one problem at a time.
         for column in np.flatnonzero(np.isnan(refits[:, 0])):
             column_weights = weights[:, column]
-            solution = self._solve(
-                likelihood_of(self.rows, column_weights), self.coef, column_weights
-            )
+            likelihood = likelihood_of(self.rows, column_weights)
+            solution = self._solve(likelihood, self.coef, column_weights)
+            if self.rows.case_sampling is not None and solution.converged:
+                _, solution = self._debias(likelihood, column_weights, solution)
             if solution.converged:
                 refits[column] = solution.point
         return refits

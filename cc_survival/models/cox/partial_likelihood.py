@@ -134,12 +134,12 @@ class PartialLikelihood:
         weighted.forget_terms()
         return weighted
 
-    def _denominator(self, weighted_risk: Floats) -> Floats:
+    def denominator(self, weighted_risk: Floats) -> Floats:
         """Return S0 for each event, with a harmless 1 for an event that is left out."""
         denominator = self.rows.denominators.forward(weighted_risk, self.factors)
         return denominator if self.empty is None else np.where(self.empty, 1.0, denominator)
 
-    def _linear_predictor(self, coef: Floats) -> Floats:
+    def linear_predictor(self, coef: Floats) -> Floats:
         """Return beta' Z for each row, plus any offset."""
         predictor = self.rows.X @ coef
         return predictor if self.offset is None else predictor + as_rows(self.offset, predictor)
@@ -155,9 +155,9 @@ class PartialLikelihood:
         `coef` and the result are covariates by problems.
         """
         # A block's arrays are large, so they are overwritten in place.
-        predictor = self._linear_predictor(coef)
+        predictor = self.linear_predictor(coef)
         weighted_risk = np.exp(predictor, out=predictor) * self.risk_weight
-        hazard = self._accumulated_hazard(self.term_weight, self._denominator(weighted_risk))
+        hazard = self._accumulated_hazard(self.term_weight, self.denominator(weighted_risk))
         expected = np.multiply(weighted_risk, hazard, out=weighted_risk)
         return self._observed - self.rows.X.T @ expected
 
@@ -169,11 +169,11 @@ class PartialLikelihood:
 
     def _evaluate(self, coef: Floats) -> _Terms:
         denominators = self.rows.denominators
-        predictor = self._linear_predictor(coef)
+        predictor = self.linear_predictor(coef)
         predictor -= predictor.max()  # the likelihood is unchanged, and exp cannot overflow
         relative_risk = np.exp(predictor)
         weighted_risk = relative_risk * self.risk_weight
-        denominator = self._denominator(weighted_risk)
+        denominator = self.denominator(weighted_risk)
         mean_covariate = denominators.forward(self.rows.X * weighted_risk[:, None], self.factors)
         mean_covariate /= denominator[:, None]
         log_likelihood = self.event_weight @ predictor[denominators.risk_sets.event_rows]

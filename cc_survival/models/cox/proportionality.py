@@ -41,6 +41,9 @@ class HasTrend(Protocol):
     def score_influence(self, time: Floats) -> Floats:
         """Return each weight's influence on the score, with each event's part times its `time`."""
 
+    def score_slope(self, time: Floats) -> Floats:
+        """Return minus the score's slope in `coef`, with each event's part times its `time`."""
+
 
 def _transformed_times(model: CoxModel, transform: str) -> Floats:
     """Return g at each event, in the order of the likelihood's terms."""
@@ -78,5 +81,5 @@ def trend_score(model: HasTrend, time: Floats) -> tuple[Floats, Floats]:
     """Return U_g, and its influence (slots by covariates). `time` is g, from `time_scale`."""
     likelihood = model.likelihood
     score = (likelihood.event_weight * time) @ likelihood.schoenfeld(model.coef)
-    through_coef = model.influence() @ likelihood.information(model.coef, time)
+    through_coef = model.influence() @ model.score_slope(time).T
     return score, model.score_influence(time) - through_coef

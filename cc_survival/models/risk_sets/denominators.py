@@ -110,6 +110,12 @@ class Denominators:
         return swaps
 
     @property
+    def layer(self) -> Ints:
+        """Which of the time-varying factors each row takes: 0 for all, if there are none."""
+        _efron, _swaps, layer, _changes = self._options
+        return np.zeros(len(self.risk_sets.exit), dtype=np.intp) if layer is None else layer
+
+    @property
     def has_efron_ties(self) -> bool:
         """Whether there are tied events, and they follow Efron's rule."""
         efron, _swaps, _layer, _changes = self._options
@@ -134,6 +140,11 @@ class Denominators:
         """Return the same map, with sums that are slower but keep their precision."""
         return Denominators(self.risk_sets.without_subtraction(), *self._options)
 
+    def with_swaps(self, swaps: Entries) -> "Denominators":
+        """Return the same map, with other entries of s."""
+        efron, _swaps, layer, changes = self._options
+        return Denominators(self.risk_sets, efron, swaps, layer, changes)
+
     def term_weights(self, event_weights: Floats) -> Floats:
         """Return the weight of each denominator, given the weight of each event.
 
@@ -151,6 +162,12 @@ class Denominators:
         if factors is None or self.segments is None:
             return self._intervals.total(values)
         return self.segments.total(values, factors)
+
+    def accumulate(self, increments: Floats, factors: Floats | None) -> Floats:
+        """Sum the increments at the times of each row's risk sets: the adjoint of `at_risk`."""
+        if factors is None or self.segments is None:
+            return self._intervals.accumulate(increments)
+        return self.segments.accumulate(increments, factors)
 
     def forward(self, values: Floats, factors: Floats | None) -> Floats:
         """Return A v: for each event, the sum of the row values in its denominator."""

@@ -8,7 +8,7 @@ The rows of the likelihood are not those of the data. They are sorted by time, a
 weight is different at its event time, as in Prentice (1986), has a second row for that instant.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,31 @@ from cc_survival._arrays import Bools, Floats, Ints, SharableMatrix, group_sums
 from cc_survival.models.risk_sets.denominators import Denominators, Entries
 from cc_survival.models.risk_sets.matched import MatchedSets
 from cc_survival.models.risk_sets.sets import RiskSets
+
+
+class CaseSampling(NamedTuple):
+    """What debiasing must know of how each row's person was sampled. See `cox.debiasing`.
+
+    Attributes
+    ----------
+    extra_as_control : ndarray
+        How many more times a case would count in its own risk set, with a control's weight.
+    fails : ndarray
+        Whether the person has the event, and was sampled as a case.
+    sampled_for_other_event : ndarray
+        Whether the person does not have it, but was sampled as a case of another.
+    count : ndarray
+        How many people the row holds.
+    """
+
+    extra_as_control: Floats
+    fails: Bools
+    sampled_for_other_event: Bools
+    count: Floats
+
+    def take(self, rows: Ints) -> "CaseSampling":
+        """Return the entries of some rows."""
+        return CaseSampling(*(values[rows] for values in self))
 
 
 @dataclass(frozen=True)
@@ -40,10 +65,14 @@ class CoxRows:
         The row of the data that each row came from.
     efron_jumps : bool
         Whether the baseline hazard follows the denominators' rule for ties, or always Breslow's.
-    extra_case_weight, lone_case_weight : ndarray of shape (n_events,), optional
+    extra_case_weight : ndarray of shape (n_events,), optional
+        How many more times each case counts in its own risk set.
+    lone_case_weight : ndarray of shape (n_events,), optional
         As in `Layout`, but for each event.
     exact_sets : bool
         Whether matched sets with several cases take the exact conditional likelihood.
+    case_sampling : CaseSampling, optional
+        Present if `extra_case_weight` is to follow the coefficients.
     """
 
     X: Floats
@@ -56,6 +85,13 @@ class CoxRows:
     extra_case_weight: Floats | None = None
     lone_case_weight: Floats | None = None
     exact_sets: bool = False
+    case_sampling: CaseSampling | None = None
+
+    def with_extra_case_weight(self, extra: Floats) -> "CoxRows":
+        """Return the rows with another `extra_case_weight`."""
+        swaps = _joining_own_risk_sets(self.denominators.risk_sets, extra)
+        denominators = self.denominators.with_swaps(swaps)
+        return replace(self, denominators=denominators, extra_case_weight=extra)
 
     def factors(self, weights: Floats) -> Floats | None:
         """Return the time-varying factors, which fill the last slots, if there are any."""
@@ -97,8 +133,8 @@ class Layout:
         The row that such a case displaces from that risk set, or -1.
     layer, changes : optional
         For time-varying weights, as in `Segments`.
-    extra_case_weight : ndarray, optional
-        How many more times a case counts in its own risk set.
+    case_sampling : CaseSampling, optional
+        Present if each case is to count in its own risk set as it would have without its event.
     lone_case_weight : ndarray, optional
         How many people a case stands for in the baseline hazard, if nobody else is at risk.
     efron_jumps : bool
@@ -120,7 +156,7 @@ class Layout:
     swapped: Bools | None = None
     swapper: Ints | None = None
     layer: Ints | None = None
-    extra_case_weight: Floats | None = None
+    case_sampling: CaseSampling | None = None
     lone_case_weight: Floats | None = None
     efron_jumps: bool = True
     changes: tuple[Ints, Floats] | None = None
@@ -158,11 +194,14 @@ class Layout:
                 X = _centered_within(X, self.matched_set)
 
         event_source = source[risk_sets.event_rows]
-        extra_case_weight = _take_if_given(self.extra_case_weight, event_source)
+        case_sampling = None
+        extra_case_weight = None
         swaps: Entries | None = None
-        if extra_case_weight is not None:
-            # Each case joins its own risk set that many more times.
-            swaps = (np.arange(len(event_source)), risk_sets.event_rows, extra_case_weight)
+        if self.case_sampling is not None:
+            case_sampling = self.case_sampling.take(source)
+            # The solver starts from a control's whole weight.
+            extra_case_weight = case_sampling.extra_as_control[risk_sets.event_rows]
+            swaps = _joining_own_risk_sets(risk_sets, extra_case_weight)
         elif self.swapped is not None:
             swaps = self._swaps(risk_sets, source, sorted_row=np.argsort(order))
 
@@ -178,6 +217,7 @@ class Layout:
             extra_case_weight=extra_case_weight,
             lone_case_weight=_take_if_given(self.lone_case_weight, event_source),
             exact_sets=self.exact_sets and len(event_source) > len(risk_sets.times),
+            case_sampling=case_sampling,
         )
 
     def _with_second_rows(self, exit: Floats, event: Bools, entry: Floats | None) -> _UnsortedRows:
@@ -229,6 +269,11 @@ class Layout:
             np.append(joining_row, swapper_row[leaves]),
             np.append(np.ones(len(events)), -np.ones(leaves.sum())),
         )
+
+
+def _joining_own_risk_sets(risk_sets: RiskSets, times_more: Floats) -> Entries:
+    """Return the swaps by which each case joins its own risk set so many more times."""
+    return np.arange(len(times_more)), risk_sets.event_rows, times_more
 
 
 def _take_if_given(values: Floats | None, rows: Ints) -> Floats | None:

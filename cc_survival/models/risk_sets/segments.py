@@ -101,8 +101,24 @@ class Segments:
 
     def accumulate(self, increments: Floats, factors: Floats) -> Floats:
         """Sum, for each row, the increments at its times times its factor: `total`'s adjoint."""
-        if self._is_grid:
-            by_segment = increments.take(self.first, axis=0)
-        else:
-            by_segment = self.over_times.accumulate(increments)
+        by_segment = self._over_its_times(increments)
         return self._rows.accumulate(by_segment * as_rows(factors, by_segment))
+
+    def per_factor(self, values: Floats, increments: Floats) -> Floats:
+        """Return the derivative in each segment's factor of the sum of `increments` times `total`.
+
+        Both arguments are matrices, and the result has a column for each of theirs.
+        """
+        return self._rows.total(values) * self._over_its_times(increments)
+
+    def _over_its_times(self, increments: Floats) -> Floats:
+        """Sum, for each segment, the increments at its times."""
+        if self._is_grid:
+            return increments.take(self.first, axis=0)
+        return self.over_times.accumulate(increments)
+
+    def holding(self, layer: Ints, position: Ints) -> Ints:
+        """Return the segment of each of some layers at the matching position in the times."""
+        n_times = self.over_times.size
+        first_cells = self.layer * n_times + self.first
+        return first_cells.searchsorted(layer * n_times + position, "right") - 1

@@ -193,6 +193,20 @@ def solve_block(
     return solutions
 
 
+def solve_one(
+    gradient: Callable[[Floats], Floats],
+    start: Floats,
+    inverse_information: Floats,
+    tolerance: float,
+) -> Floats:
+    """Return `solve_block`'s solution of a single problem, whose `gradient` takes a vector."""
+
+    def as_column(point: Floats) -> Floats:
+        return gradient(point[:, 0])[:, None]
+
+    return solve_block(lambda _problems: as_column, 1, start, inverse_information, tolerance)[0]
+
+
 def _bfgs_update(inverse: Floats, step: Floats, gradient_fall: Floats) -> Floats:
     """Return each problem's new B, given its B, s and y.
 
