@@ -4,7 +4,7 @@ from numbers import Real
 
 import numpy as np
 from lifelines.exceptions import ConvergenceWarning
-from scipy.special import chdtrc
+from scipy.special import ndtri
 
 from cc_survival._messages import DataWarning, DesignWarning, quote
 from cc_survival.checks.registry import Faults, check
@@ -16,13 +16,10 @@ from cc_survival.fits.fit import Fit
 from cc_survival.fits.groups import CurvesFit
 from cc_survival.models.cox.conditional import MOST_MEMBERS
 
-# Fine and Gray's weights ignore the covariates. That is reported only if all of these hold.
-# The log hazard ratios of censoring have an SD above this, so that the bias can matter.
-_CENSORING_SPREAD = 0.3
-# The score test that censoring depends on no covariate has a p-value below this.
-_CENSORING_LEVEL = 0.001
-# At least this share of the cohort has a competing event, since only they get those weights.
-_COMPETING_SHARE = 0.05
+# A bias of this many standard errors takes the coverage of a 95% interval down to 93%.
+MATERIAL_BIAS = 0.4
+# The chance that a fit with independent entry and censoring has any bias that is significant.
+_DEPENDENCE_LEVEL = 0.01
 
 
 def check_fit(fit: Fit) -> list[Finding]:
@@ -118,25 +115,30 @@ def stratum_unrepresented(fit: Fit) -> Faults:
 
 @check("dependent-censoring", DataWarning)
 def dependent_censoring(fit: Fit) -> Faults:
-    """Censoring depends strongly on a covariate of Fine and Gray's model, at the 0.1% level.
+    """Entry or censoring biases a coefficient of Fine and Gray's model by over 0.4 standard errors.
 
-    Its log hazard ratios must have an SD of over 0.3, and at least 5% of the cohort must have a
-    competing event.
+    The bias must also differ from zero at the 1% level, over all the coefficients of interest.
     """
-    if not isinstance(fit, CompetingFit) or not fit.model.subdistribution:
+    if not isinstance(fit, CompetingFit):
         return
-    if fit.competing_share < _COMPETING_SHARE:
+    bias = fit.bias_from_observation()
+    if bias is None:
         return
-    effect = fit.effect_on_censoring()
-    if effect is None:
-        return
-    p_value = chdtrc(effect.df, effect.statistic)
-    if effect.spread > _CENSORING_SPREAD and p_value < _CENSORING_LEVEL:
+    size = np.abs(bias.values)
+    error = np.sqrt(np.diag(fit.uncertainty.covariance))[fit.ranking_columns]
+    critical = -ndtri(_DEPENDENCE_LEVEL / (2 * len(size)))
+    is_significant = size > critical * np.sqrt(np.diag(bias.covariance))
+    is_biased = is_significant & (size > MATERIAL_BIAS * error)
+    if is_biased.any():
+        names = list(fit.parts[fit.interest].names[is_biased])
+        largest = (size / error)[is_biased].max()
         message = (
-            f"Censoring depends on {effect.strongest!r}, which biases Fine and Gray's model. Use "
-            "model='cause-specific', which allows that, or put groups of it in strata."
+            "Entry or censoring depends on the covariates, which biases Fine and Gray's "
+            f"coefficient of {quote(names)} by about {largest:.1f} standard errors. Give "
+            "censoring_groups= a column of its groups, such as quartiles, or use "
+            "model='cause-specific', which allows that."
         )
-        yield [effect.strongest], message
+        yield names, message
 
 
 @check("group-without-events", DataWarning)

@@ -125,6 +125,8 @@ class Analysis:
         How missing values in the covariates are imputed.
     learnt : Covariates, optional
         What an earlier fit learnt of the terms, such as knots, if this one must use the same.
+    censoring_groups : tuple
+        For Fine and Gray's model, the columns whose groups differ in entry or censoring.
     """
 
     fitter_name: str
@@ -141,6 +143,7 @@ class Analysis:
     calibration: Calibration | None = None
     imputation: Imputation | None = None
     learnt: Covariates | None = None
+    censoring_groups: tuple[ColumnName, ...] = ()
 
     @property
     def formulas(self) -> list[Formula]:
@@ -156,8 +159,8 @@ class Analysis:
 
     @property
     def model_columns(self) -> list[ColumnName]:
-        """The columns that the terms and the strata read."""
-        return list(dict.fromkeys([*self.term_columns, *self.strata]))
+        """The columns that the terms, the strata and the censoring groups read."""
+        return list(dict.fromkeys([*self.term_columns, *self.strata, *self.censoring_groups]))
 
     def with_terms(self, terms: Terms) -> Self:
         """Return the analysis of other terms."""
@@ -183,6 +186,8 @@ class Analysis:
         changes: dict[str, Any] = {}
         if self.settings.strata_argument in given:
             changes["strata"] = tuple(as_list(given[self.settings.strata_argument]))
+        if "censoring_groups" in given:
+            changes["censoring_groups"] = tuple(as_list(given["censoring_groups"]))
         if "event_of_interest" in given:
             changes["event_of_interest"] = given["event_of_interest"]
         if "timeline" in given:

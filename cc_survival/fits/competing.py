@@ -7,7 +7,7 @@ limits, bands and predictions of a survival curve serve it too.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ import pandas as pd
 from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._types import Label
 from cc_survival.designs.study import Study
+from cc_survival.fits.analysis import Analysis
 from cc_survival.fits.bands import Subject
 from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.estimates import JointEstimate
@@ -22,19 +23,17 @@ from cc_survival.fits.groups import CurvesFit
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fits.reliability import SmallSampleEffects
 from cc_survival.inputs.causes import find_cause
+from cc_survival.inputs.columns import read_labels
+from cc_survival.inputs.frames import in_words
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.competing.aalen_johansen import AalenJohansen
-from cc_survival.models.competing.fine_gray import SubdistributionRows
+from cc_survival.models.competing.fine_gray import FineGrayModel, SubdistributionRows
 from cc_survival.models.competing.incidence import as_hazard, event_free_axis
 from cc_survival.models.competing.regression import CompetingModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.cox.proportionality import time_scale, trend_score
-from cc_survival.models.risk_sets.layout import Layout
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.weights.estimators import Estimator
-
-# The score test ignores directions whose variance is below this share of the largest.
-_RANK_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -149,7 +148,8 @@ class CompetingFit(RegressionFit[CompetingModel]):
             has_competing_events = (outcome.event & ~event).any()
             if self.model.subdistribution and has_competing_events:
                 follow_up = (outcome.duration, outcome.event, outcome.entry)
-                extended = SubdistributionRows(layout, X, follow_up, event, stratum)
+                group = read_censoring_groups(self.analysis, study)
+                extended = SubdistributionRows(layout, X, follow_up, event, stratum, group)
                 rows = extended.rows
                 weights = extended.extend(weights)
             total += PartialLikelihood(rows, weights).terms(model.coef).log_likelihood
@@ -189,12 +189,6 @@ class CompetingFit(RegressionFit[CompetingModel]):
     def converged(self) -> bool:
         """Whether every cause's solver settled."""
         return all(part.solution.converged for part in self.model.parts)
-
-    def remedy(self) -> str:
-        """Say what would make the intervals hold."""
-        if not self.model.subdistribution:
-            return replace(self.parts[0], uncertainty=self.uncertainty).remedy()
-        return "use model='cause-specific', with method='ipw-debiased' and variance=Jackknife()"
 
     @property
     def unsettled(self) -> list[str]:
@@ -258,40 +252,20 @@ class CompetingFit(RegressionFit[CompetingModel]):
                     positions.append([columns.start + position for position in within_cause])
         return pd.MultiIndex.from_tuples(labels, names=["cause", "term"]), positions
 
-    @property
-    def competing_share(self) -> float:
-        """The share of the cohort that had an event of some other cause than that of interest."""
-        competing = self.model.any_event.event & ~self.parts[self.interest].outcome.event
-        return float(self.person_weights[self.rows.person] @ competing / self.person_weights.sum())
+    def bias_from_observation(self) -> JointEstimate | None:
+        """Return the bias of Fine and Gray's coefficients of interest, from entry and censoring.
 
-    def effect_on_censoring(self) -> "CensoringEffect | None":
-        """Test the covariates of interest against the hazard of censoring, if there is any.
-
-        It is a score test, and the effects are estimated by one Newton step from zero.
+        It is None for a model that allows those to depend on its covariates.
         """
-        part = self.parts[self.interest]
-        sets = self.model.any_event
-        if sets.event.all() or not len(part.names):
+        model = self.model.parts[self.interest]
+        if not isinstance(model, FineGrayModel) or not len(model.coef) or not self.converged:
             return None
-        X = np.empty((len(sets.exit), len(part.names)))
-        X[part.model.rows.source] = part.model.rows.X
-        censored = ~sets.event & (sets.exit > (0 if sets.entry is None else sets.entry))
-        person = self.rows.person
-        weights = self.weighting.weights
-        layout = Layout(person, person, efron=False)
-        rows = layout.rows(X, sets.exit, censored, sets.entry, sets.stratum)
-        likelihood = PartialLikelihood(rows, weights)
-        no_effects = np.zeros(X.shape[1])
-        _, score, information = likelihood.derivatives(no_effects)
-        noise = self.weighting.for_comparisons().noise()
-        covariance = noise.covariance(likelihood.score_influence(no_effects))
-        effects = np.linalg.lstsq(information, score, rcond=None)[0]
-        return CensoringEffect(
-            statistic=float(score @ np.linalg.lstsq(covariance, score, rcond=_RANK_TOLERANCE)[0]),
-            df=len(no_effects),
-            spread=np.sqrt(np.average((X @ effects) ** 2, weights=weights[person])),
-            strongest=part.names[np.abs(effects * part.model.scale).argmax()],
-        )
+        bias, influence = model.bias_from_observation()
+        return JointEstimate(bias, self.weighting.for_comparisons().noise().covariance(influence))
+
+    def remedy(self) -> str:
+        """Say what would make the intervals hold."""
+        return replace(self.parts[0], uncertainty=self.uncertainty).remedy()
 
     def name_model(self) -> str:
         """Return what a methods paragraph calls the model."""
@@ -303,24 +277,15 @@ class CompetingFit(RegressionFit[CompetingModel]):
 
     def describe_estimation(self) -> list[str]:
         """Return the sentences of a methods paragraph on how the model was solved."""
-        return self.parts[0].describe_estimation()
+        sentences = self.parts[0].describe_estimation()
+        if self.analysis.censoring_groups:
+            groups = in_words(self.analysis.censoring_groups)
+            sentences.append(f"The chance of being under observation was estimated by {groups}.")
+        return sentences
 
 
-class CensoringEffect(NamedTuple):
-    """A score test of the covariates against the hazard of censoring.
-
-    Attributes
-    ----------
-    statistic : float
-        Chi-squared, on `df` degrees of freedom.
-    df : int
-    spread : float
-        The standard deviation, in the cohort, of the log hazard ratio of censoring.
-    strongest : str
-        The covariate with the largest effect for each standard deviation.
-    """
-
-    statistic: float
-    df: int
-    spread: float
-    strongest: str
+def read_censoring_groups(analysis: Analysis, study: Study) -> Ints | None:
+    """Return each row's censoring group, or None if those are the baseline strata."""
+    if not analysis.censoring_groups:
+        return None
+    return read_labels(study.frame, list(analysis.censoring_groups), "censoring_groups")[0]

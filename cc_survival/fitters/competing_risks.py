@@ -47,10 +47,11 @@ class CaseCohortCompetingRisksFitter(
     design : Design
         In a `CaseCohort`, every event is a sampled case unless `case_col` says otherwise.
     variance : VarianceStrategy, optional
-        By default `Linearization`. Fine and Gray's model refuses `Jackknife` and `Asymptotic`.
+        By default `Linearization`. Fine and Gray's model refuses `Asymptotic`.
     model : {"cause-specific", "fine-gray"}, default "cause-specific"
         Cox models of each cause's hazard among the event-free, or of its subdistribution hazard.
-        The second takes censoring to be independent of the covariates within `strata`.
+        The second takes entry and censoring to be independent of the covariates within the
+        `censoring_groups` of `fit`, and warns if that biases a coefficient.
     method : {"ipw", "ipw-debiased"}, default "ipw"
         The design's weights. The second removes their bias in sparse risk sets.
     ties, alpha, random_state
@@ -123,6 +124,7 @@ class CaseCohortCompetingRisksFitter(
         weights_col: ColumnName | None = None,
         show_progress: bool = False,
         context: Context | None = None,
+        censoring_groups: ColumnNames | None = None,
     ) -> Self:
         """Fit the models, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 
@@ -138,6 +140,10 @@ class CaseCohortCompetingRisksFitter(
             One for all the causes, or one for each. ``"1"`` gives a cause no covariates.
         context : mapping, optional
             The values and functions that a formula names, in the place of the caller's variables.
+        censoring_groups : str or list of str, optional
+            For Fine and Gray's model, columns whose groups differ in entry or censoring, such as an
+            arm or the quartiles of a marker. Each group has its own chance of being under
+            observation, as with ``cengroup`` in R's ``crr``. By default, the `strata`.
 
         Returns
         -------
@@ -156,6 +162,7 @@ class CaseCohortCompetingRisksFitter(
             cluster_col=cluster_col,
             id_col=id_col,
             weights_col=weights_col,
+            censoring_groups=censoring_groups,
         )
 
     def _settings(self) -> CompetingSettings:

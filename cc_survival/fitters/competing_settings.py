@@ -11,11 +11,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from cc_survival._arrays import Ints
 from cc_survival._messages import quote
 from cc_survival._types import ColumnName, Label
 from cc_survival.designs.study import Study
 from cc_survival.fits.analysis import Analysis, ModelSettings, Terms
-from cc_survival.fits.competing import CompetingFit
+from cc_survival.fits.competing import CompetingFit, read_censoring_groups
 from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.findings import Log
 from cc_survival.fitters.cox_settings import CoxSettings
@@ -78,6 +79,11 @@ class CompetingSettings(ModelSettings):
                 "model='fine-gray' cannot take start-stop rows, since it needs the covariates "
                 "after a competing event. Use model='cause-specific'."
             )
+        if analysis.censoring_groups and self.model != "fine-gray":
+            raise ValueError(
+                "censoring_groups is for model='fine-gray'. The cause-specific model allows entry "
+                "and censoring to depend on its covariates, so leave it out."
+            )
         return choose_estimator(analysis, study, self.method, OFFERED_METHODS)
 
     def solve(
@@ -94,7 +100,10 @@ class CompetingSettings(ModelSettings):
         subdistribution = self.model == "fine-gray" and len(causes) > 1
         models: list[Any]
         if subdistribution:
-            models = [self._fine_gray(study, problem, estimator) for problem in problems.values()]
+            group = read_censoring_groups(analysis, study)
+            models = [
+                self._fine_gray(study, problem, estimator, group) for problem in problems.values()
+            ]
         else:
             models = [fit.model for fit in cox_fits]
 
@@ -131,7 +140,9 @@ class CompetingSettings(ModelSettings):
         except ValueError as error:
             raise ValueError(f"For cause {cause!r}: {error}") from error
 
-    def _fine_gray(self, study: Study, problem: Problem, estimator: Estimator) -> FineGrayModel:
+    def _fine_gray(
+        self, study: Study, problem: Problem, estimator: Estimator, censoring_group: Ints | None
+    ) -> FineGrayModel:
         """Return Fine and Gray's model of the one cause that is an event in the `problem`."""
         study_of_cause = problem.study
         # The offered methods draw nothing at random, so the seed has no effect.
@@ -144,8 +155,10 @@ class CompetingSettings(ModelSettings):
             (any_event.duration, any_event.event, any_event.entry),
             study_of_cause.follow_up.event,
             problem.baseline_stratum,
+            censoring_group,
         )
-        return FineGrayModel(rows, estimator.weighting().weights, problem.scale)
+        count = study.sample.count[study.person]
+        return FineGrayModel(rows, estimator.weighting().weights, problem.scale, count)
 
 
 def _encode_by_cause(

@@ -158,6 +158,8 @@ class StepInfluence:
         sets = self.risk_sets
         if sets.are_matched:  # a matched set is deleted whole, and takes exactly its jump
             return self
+        if not self.jumps.any():  # these are the steps of a nuisance curve, which stay linear
+            return self
         share = deletion.share[self.risk_slot]
         deleted_risk = deletion.weights[self.risk_slot] * self.relative_risk * share
         with np.errstate(all="ignore"):  # the cube of an extreme risk may overflow
@@ -167,6 +169,8 @@ class StepInfluence:
             leverage = np.nan_to_num(typical_risk * self.per_risk / self.jumps)
             leverage = np.clip(leverage, 0, _MAX_LEVERAGE)
         per_risk = self.per_risk / (1 - leverage)
+        if not self.per_event.any():  # another term has the part of the events
+            return replace(self, per_risk=per_risk)
 
         event_weight = sets.over_events(deletion.weights[self.event_slot])
         jump_per_weight = (self.jumps / event_weight)[sets.event_time]

@@ -37,7 +37,9 @@ def test_fine_and_grays_trend_has_the_influence_of_its_numerical_derivative():
     direction = weights * np.random.default_rng(0).normal(size=len(weights))
 
     def score_at(step):
-        perturbed = FineGrayModel(model._data, weights + step * direction, fit.parts[0].model.scale)
+        perturbed = FineGrayModel(
+            model._data, weights + step * direction, fit.parts[0].model.scale, np.ones(len(weights))
+        )
         return trend_score(perturbed, scale)[0]
 
     slope = (score_at(1e-5) - score_at(-1e-5)) / 2e-5

@@ -56,47 +56,58 @@ def test_curves_and_cause_specific_coefficients_match_r(study, design):
     assert list(fitter.summary.index) == [(1, "x"), (1, "z"), (2, "x"), (2, "z")]
 
 
-def test_fine_and_gray_match_crr():
-    fitter = regress(DATA, cc.FullCohort(), model="fine-gray", ties="breslow")
-    for cause, expected in enumerate(R_RESULTS["fine_gray"], start=1):
+@pytest.mark.parametrize(
+    ("name", "groups"), [("fine_gray", None), ("fine_gray_by_group", ["z", "stratum"])]
+)
+def test_fine_and_gray_match_crr(name, groups):
+    options = {"model": "fine-gray", "ties": "breslow", "fit": {"censoring_groups": groups}}
+    fitter = regress(DATA, cc.FullCohort(), **options)
+    for cause, expected in enumerate(R_RESULTS[name], start=1):
         assert_allclose(fitter.params_[cause], expected["coef"], atol=1e-7)
         assert_allclose(fitter.standard_errors_[cause], expected["se"], rtol=2e-3)
         incidence = fitter.predict_cumulative_incidence(SUBJECT, R_RESULTS["times"], cause=cause)
         assert_allclose(incidence[0], expected["incidence"], atol=1e-7)
 
 
-def test_weighted_fine_and_gray_with_entry_solves_the_literal_score():
+@pytest.mark.parametrize("groups", [None, "z"])
+def test_weighted_fine_and_gray_with_entry_solves_the_literal_score(groups):
     cohort = competing_cohort()
     weights = ipw(cohort.assign(event=cohort["event"] > 0))
     entry, time, event = cohort[["entry", "time", "event"]].to_numpy().T
     X = cohort[["x", "z"]].to_numpy()
+    group = cohort[groups].to_numpy() if groups else np.zeros(len(cohort), dtype=int)
 
     def at_risk(t):
         return weights * ((entry < t) & (time >= t))
 
-    def observed(t):
-        earlier = np.unique(time[(event > 0) & (time < t)])
-        hazards = [weights @ ((time == u) & (event > 0)) / at_risk(u).sum() for u in earlier]
+    def observed(t, code):
+        fails = (event > 0) & (group == code)
+        earlier = np.unique(time[fails & (time < t)])
+        hazards = [
+            weights @ (fails & (time == u)) / (at_risk(u) @ (group == code)) for u in earlier
+        ]
         event_free = np.prod(1 - np.array(hazards))
-        return at_risk(t).sum() / event_free
+        return at_risk(t) @ (group == code) / event_free
 
-    observed_at_exit = np.array([observed(t) for t in time])
+    observed_at_exit = np.array([observed(t, code) for t, code in zip(time, group, strict=True)])
     risk_sets = {}
     for i in np.flatnonzero(event == 1):
         had_other_cause = (event == 2) & (time < time[i])
-        carried_on = weights * had_other_cause * observed_at_exit[i] / observed_at_exit
+        observed_now = np.array([observed(time[i], code) for code in (0, 1)])[group]
+        carried_on = weights * had_other_cause * observed_now / observed_at_exit
         risk_sets[i] = at_risk(time[i]) + carried_on
 
     def score(coef):
         risk = np.exp(X @ coef)
         return sum(X[i] - (w * risk) @ X / (w @ risk) for i, w in risk_sets.items())
 
-    fitter = regress(cohort, model="fine-gray", ties="breslow", fit={"entry_col": "entry"})
+    options = {"entry_col": "entry", "censoring_groups": groups}
+    fitter = regress(cohort, model="fine-gray", ties="breslow", fit=options)
     assert_allclose(fitter.params_[1], root(score, [0, 0], tol=1e-12).x, atol=1e-7)
 
 
 @pytest.mark.parametrize("entry", [None, "entry"])
-@pytest.mark.parametrize("model", [*MODELS, "curves"])
+@pytest.mark.parametrize("model", [*MODELS, "curves", "censoring groups"])
 def test_influences_are_the_derivatives_of_refits(model, entry):
     cohort = competing_cohort()
     if model == "curves":
@@ -104,6 +115,10 @@ def test_influences_are_the_derivatives_of_refits(model, entry):
         curve = fit.model.curve(1, TIMES)
     else:
         options = {"entry_col": entry, "strata": "stratum"}
+        if model == "censoring groups":
+            cohort["third"] = cohort.index % 3 * cohort["stratum"]  # one stratum has fewer
+            options["censoring_groups"] = "third"
+            model = "fine-gray"
         fit = result_of(regress(cohort, model=model, method="ipw-debiased", fit=options)).of_cause()
         curve = fit.model.curve(np.array([0.4, -0.2, 0.1, 0.3]), 1, TIMES)
     weights = fit.weighting.weights
@@ -188,7 +203,7 @@ def test_row_order_time_units_and_labels_do_not_matter(seed, model):
 )
 def test_every_strategy_agrees_or_refuses_by_name(variance):
     for model in MODELS:
-        if model == "fine-gray" and isinstance(variance, cc.Jackknife | cc.Asymptotic):
+        if model == "fine-gray" and isinstance(variance, cc.Asymptotic):
             with pytest.raises(ValueError, match=type(variance).__name__):
                 regress(DATA, variance=variance, model=model)
             continue
@@ -222,15 +237,6 @@ def test_each_cause_may_have_its_own_formula():
     )
     assert_same_fit(fitter, first_cause)
     assert fitter.confidence_band(SUBJECT, TIMES).notna().all(axis=None)
-
-
-def test_dependent_censoring_is_warned_of_for_fine_and_gray_alone():
-    cut = DATA["z"].eq(1) & (DATA["time"] > 2) & (DATA.index % 3 > 0)
-    data = DATA.assign(time=DATA["time"].mask(cut, 2.0), event=DATA["event"].mask(cut, 0))
-    with pytest.warns(StatisticalWarning, match="Censoring depends on 'z'"):
-        regress(data, cc.FullCohort(), model="fine-gray")
-    regress(data, cc.FullCohort())
-    regress(data, cc.FullCohort(), model="fine-gray", fit={"formula": "x", "strata": "z"})
 
 
 @pytest.mark.parametrize(

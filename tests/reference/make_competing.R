@@ -29,14 +29,15 @@ study <- function(s) {
   })
   list(curves = curves, coef = as.vector(coefs))
 }
-fine_gray <- lapply(1:2, function(cause) {
-  fit <- crr(d$time, d$event, d[c("x", "z")], failcode = cause, gtol = 1e-10)
+fine_gray <- function(...) lapply(1:2, function(cause) {
+  fit <- crr(d$time, d$event, d[c("x", "z")], failcode = cause, gtol = 1e-10, ...)
   curve <- predict(fit, cbind(0.5, 1))
   at <- findInterval(times, curve[, 1])
   list(coef = unname(fit$coef), se = sqrt(diag(fit$var)), incidence = curve[at, 2])
 })
 results <- list(
   times = times, every_cause = study(weighted(d$event > 0)),
-  first_cause = study(weighted(d$event == 1)), fine_gray = fine_gray
+  first_cause = study(weighted(d$event == 1)), fine_gray = fine_gray(),
+  fine_gray_by_group = fine_gray(cengroup = d$z + 2 * d$stratum)
 )
 writeLines(jsonlite::toJSON(results, digits = NA), "competing.json")

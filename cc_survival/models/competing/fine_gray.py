@@ -14,6 +14,10 @@ row*, which starts at s. Its weight splits into a factor w / G(s-) for the row a
 for the time, which keeps the sums linear in the rows. G is estimated from the same weights, and the
 influence allows for that.
 
+G may differ between *censoring groups*, which by default are the baseline strata. The added rows of
+one group share their factor for the time, so each group of a baseline stratum is a *layer* of its
+own (see `risk_sets.segments`).
+
 A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
@@ -24,7 +28,9 @@ from typing import NoReturn
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, group_sums, ratio, running_total
+from cc_survival.models.competing.drift import drift_in_score
 from cc_survival.models.competing.observation import Observation
+from cc_survival.models.cox.deletion import deletion_influence
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.curves import ModelCurve
@@ -32,10 +38,6 @@ from cc_survival.models.protocols import Deletion
 from cc_survival.models.risk_sets.layout import Layout
 from cc_survival.models.steps import CombinedSteps, StepInfluence, Term
 
-_NO_THEORY = (
-    "Jackknife and Asymptotic have no theory for model='fine-gray'. Use Linearization() or "
-    "MultiplierBootstrap()."
-)
 # An entry at exactly 0 takes in events at 0, at which the person's first row is still at risk.
 _JUST_AFTER_ZERO = 1e-300
 
@@ -44,7 +46,8 @@ class SubdistributionRows:
     """The rows of the likelihood: those of the data, and an added one for each competing event.
 
     The likelihood has more slots than the design. First come the design's, then one for each added
-    row, and then each event time's factor: 1 for the data's rows, and G(t-) for the added rows.
+    row, and then each event time's factors: 1 for the data's rows, and G(t-) for each layer of
+    added rows.
 
     Parameters
     ----------
@@ -58,6 +61,8 @@ class SubdistributionRows:
         Whether each row ends in the cause that is modelled.
     stratum : ndarray
         Each row's baseline stratum.
+    censoring_group : ndarray, optional
+        Each row's censoring group. By default, its baseline stratum.
 
     Attributes
     ----------
@@ -76,7 +81,8 @@ class SubdistributionRows:
     added : ndarray
         Whether each of `rows` is an added one.
     row_of_time : ndarray
-        For each event time of the cause, a row of the data that fails then.
+        For each layer of added rows in turn, and each event time of the cause, a row of
+        `observation` that is in the layer's censoring group and ends then.
     """
 
     def __init__(
@@ -86,26 +92,28 @@ class SubdistributionRows:
         follow_up: tuple[Floats, Bools, Floats | None],
         is_cause: Bools,
         stratum: Ints,
+        censoring_group: Ints | None = None,
     ) -> None:
         exit, event, entry = follow_up
         n_rows = len(exit)
         self.slot = layout.risk_slot
         self.n_people = int(self.slot.max()) + 1
-        self.observation = Observation(exit, event, entry, stratum, self.slot)
+        group = stratum if censoring_group is None else censoring_group
+        layer, group_of_layer = _layers(stratum, group)
         self.competing = np.flatnonzero(event & ~is_cause)
         self.origin = np.append(np.arange(n_rows), self.competing)
         is_added = np.arange(len(self.origin)) >= n_rows
 
         slots = np.append(self.slot, self.n_people + np.arange(len(self.competing)))
-        extra_case_weight = layout.extra_case_weight
-        if extra_case_weight is not None:
-            extra_case_weight = extra_case_weight[self.origin]
+        case_sampling = layout.case_sampling
+        if case_sampling is not None:
+            case_sampling = case_sampling.take(self.origin)
         extended_layout = Layout(
             risk_slot=slots,
             event_slot=slots,
             efron=layout.efron,
-            layer=is_added.astype(int),
-            extra_case_weight=extra_case_weight,
+            layer=np.append(np.zeros(n_rows, dtype=np.intp), 1 + layer[self.competing]),
+            case_sampling=case_sampling,
         )
         data_entry = np.zeros(n_rows) if entry is None else entry
         added_entry = np.maximum(exit[self.competing], _JUST_AFTER_ZERO)
@@ -120,16 +128,55 @@ class SubdistributionRows:
 
         sets = self.rows.denominators.risk_sets
         first_event_of_time = sets.event_time.searchsorted(np.arange(len(sets.times)))
-        self.row_of_time = self.rows.source[sets.event_rows[first_event_of_time]]
+        case_of_time = self.rows.source[sets.event_rows[first_event_of_time]]
+        n_layers = self.rows.denominators.layer.max()
+        wanted_group = group_of_layer[:n_layers, stratum[case_of_time]].ravel()
+        self.row_of_time = np.tile(case_of_time, n_layers)
+
+        # Where the case is of another group, a probe copies its follow-up into the one wanted.
+        needs_probe = wanted_group != group[self.row_of_time]
+        copied = np.append(np.arange(n_rows), self.row_of_time[needs_probe])
+        self.row_of_time[needs_probe] = np.arange(n_rows, len(copied))
+        self.observation = Observation(
+            exit[copied],
+            event[copied],
+            None if entry is None else entry[copied],
+            np.append(group, wanted_group[needs_probe]),
+            self.slot[copied],
+            is_probe=np.arange(len(copied)) >= n_rows,
+        )
+
+    @property
+    def n_times(self) -> int:
+        """The number of the cause's event times."""
+        return self.rows.denominators.n_times
 
     def extend(self, weights: Floats) -> Floats:
         """Return the weights of the likelihood's slots, from a vector or matrix of the design's."""
         chance = self.observation.chance(weights, np.append(self.competing, self.row_of_time))
         at_competing_events, at_event_times = np.split(chance, [len(self.competing)])
         added_weights = ratio(weights[self.slot[self.competing]], at_competing_events)
-        return np.concatenate(
-            [weights, added_weights, np.ones_like(at_event_times), at_event_times]
-        )
+        ones = np.ones((self.n_times, *weights.shape[1:]))
+        return np.concatenate([weights, added_weights, ones, at_event_times])
+
+    def design_slot(self) -> Ints:
+        """Return the design's slot that each of the likelihood's belongs to, or 0 for a factor."""
+        for_factors = np.zeros(self.n_times + len(self.row_of_time), dtype=np.intp)
+        return np.concatenate([np.arange(self.n_people), self.slot[self.competing], for_factors])
+
+
+def _layers(stratum: Ints, group: Ints) -> tuple[Ints, Ints]:
+    """Number the censoring groups within each baseline stratum.
+
+    Return each row's number, and a table of numbers by baseline strata that holds the group. Where
+    a stratum has fewer groups than the table has rows, its last group fills the rest.
+    """
+    n_groups = int(group.max()) + 1
+    pairs, pair_of_row = np.unique(stratum * n_groups + group, return_inverse=True)
+    bounds = (pairs // n_groups).searchsorted(np.arange(stratum.max() + 2))
+    numbers = np.arange(np.diff(bounds).max())[:, None]
+    pair_in_table = np.minimum(bounds[:-1] + numbers, bounds[1:] - 1)
+    return pair_of_row - bounds[stratum], pairs[pair_in_table] % n_groups
 
 
 class FineGrayModel:
@@ -143,6 +190,8 @@ class FineGrayModel:
         The weight of each of the design's slots.
     scale : ndarray
         The spread of each covariate.
+    count : ndarray
+        How many people each row of the data holds.
 
     Attributes
     ----------
@@ -152,20 +201,23 @@ class FineGrayModel:
         Where the solver stopped.
     """
 
-    def __init__(self, data: SubdistributionRows, weights: Floats, scale: Floats) -> None:
+    def __init__(
+        self, data: SubdistributionRows, weights: Floats, scale: Floats, count: Floats
+    ) -> None:
         self._data = data
         self._weights = weights
         extended_weights = data.extend(weights)
         likelihood = PartialLikelihood(data.rows, extended_weights)
-        count = np.ones(len(data.origin))
         sampled_at_random = np.ones(len(data.origin), dtype=bool)
-        self._cox = CoxModel(likelihood, extended_weights, scale, count, sampled_at_random)
+        self._cox = CoxModel(
+            likelihood, extended_weights, scale, count[data.origin], sampled_at_random
+        )
         self.coef = self._cox.coef
         self.solution = self._cox.solution
 
     @cached_property
     def _now(self) -> Floats:
-        """G(t-) at each event time t of the cause."""
+        """G(t-) at each event time t of the cause, for one layer after another."""
         return self._data.observation.chance(self._weights, self._data.row_of_time)
 
     @property
@@ -175,7 +227,8 @@ class FineGrayModel:
 
     @cached_property
     def _influence(self) -> Floats:
-        return self.score_influence(np.ones(len(self.likelihood.event_weight))) @ self._cox.bread
+        score_influence = self.score_influence(np.ones(len(self.likelihood.event_weight)))
+        return self._cox.with_feedback(score_influence @ self._cox.bread)
 
     def score_influence(self, time: Floats) -> Floats:
         """Return the derivative of the score in each weight: slots by coefficients.
@@ -183,39 +236,86 @@ class FineGrayModel:
         Each event's part of the score is multiplied by its entry of `time`. A person's weight acts
         directly, through their added row, and through the estimate of G.
         """
+        by_slot = self._score_influence_by_slot(time)
+        return self._for_design_slots(by_slot)
+
+    def score_slope(self, time: Floats) -> Floats:
+        """Return minus the score's slope in `coef`, with each event's part times its `time`."""
+        return self._cox.score_slope(time)
+
+    def _score_influence_by_slot(self, time: Floats) -> Floats:
+        """Return `score_influence` for the likelihood's slots, with G's part in the design's."""
         data = self._data
-        by_slot = self.likelihood.score_influence(self.coef, time)
-        direct = by_slot[: data.n_people]
-
-        # An added row's weight is w / G(s-), so this is the derivative in log w and in -log G(s-).
-        added_slots = slice(data.n_people, data.n_people + len(data.competing))
-        per_log_weight = by_slot[added_slots] * self._cox.weights[added_slots, None]
-        slots = data.slot[data.competing]
-        per_weight = per_log_weight / self._weights[slots, None]
-        through_added_rows = group_sums(per_weight, slots, data.n_people)
-
-        through_chance = data.observation.influence(
+        by_slot = self._cox.score_influence(time)
+        per_log_weight = by_slot * self._cox.weights[:, None]
+        # An added row's weight is w / G(s-), so its log falls as log G(s-) rises.
+        per_log_chance_then = -per_log_weight[data.n_people :][: len(data.competing)]
+        per_log_chance_now = per_log_weight[-len(self._now) :] + self._score_per_log_chance(time)
+        by_slot[: data.n_people] += data.observation.influence(
             self._weights,
             rows=np.append(data.row_of_time, data.competing),
-            effects=np.vstack([self._score_per_log_chance(time), -per_log_weight]),
+            effects=np.vstack([per_log_chance_now, per_log_chance_then]),
         )
-        return direct + through_added_rows + through_chance
+        return by_slot
+
+    def _for_design_slots(self, by_slot: Floats) -> Floats:
+        """Add the influence of each added row's weight, w / G(s-), to that of its person's w."""
+        data = self._data
+        slots = data.slot[data.competing]
+        added = slice(data.n_people, data.n_people + len(slots))
+        per_weight = by_slot[added] * (self._cox.weights[added] / self._weights[slots])[:, None]
+        return by_slot[: data.n_people] + group_sums(per_weight, slots, data.n_people)
 
     def _score_per_log_chance(self, time: Floats) -> Floats:
-        """Return the score's derivative in log G(t-), as event times by coefficients.
+        """Return the score's derivative in each log G(t-) of `_now`, by coefficients.
 
-        G(t-) multiplies all the added rows in the risk set at t, and so moves its mean covariates.
+        G(t-) multiplies a layer's added rows in the risk set at t, and so moves its mean
+        covariates.
+        """
+        rows = self.likelihood.rows
+        segments = rows.denominators.segments
+        assert segments is not None
+        terms = self.likelihood.terms(self.coef)
+        risk = (terms.relative_risk * self.likelihood.risk_weight)[:, None]
+        jump = (self.likelihood.term_weight * time / terms.denominator)[:, None]
+        over_events = rows.denominators.risk_sets.over_events
+        per_factor = segments.per_factor(risk, over_events(jump * terms.mean_covariate))
+        per_factor -= segments.per_factor(risk * rows.X, over_events(jump))
+        return per_factor[self._data.n_times :] * self._now[:, None]
+
+    def _expected_of_added_rows(self) -> tuple[Ints, Floats]:
+        """Return the events that the added rows expect, by when their G is read.
+
+        The first array has rows of `observation`. The second has what each layer expects at each
+        event time, and then minus what each added row expects in all, so it adds up to zero.
         """
         data = self._data
         likelihood = self.likelihood
-        sets = data.rows.denominators.risk_sets
+        rows = likelihood.rows
+        segments = rows.denominators.segments
+        assert segments is not None
         terms = likelihood.terms(self.coef)
-        added_risk = terms.relative_risk * likelihood.risk_weight * data.added
-        sums = sets.at_risk(np.column_stack([added_risk, data.rows.X * added_risk[:, None]]))
-        sums = sums[sets.event_time]
-        by_event = terms.mean_covariate * sums[:, :1] - sums[:, 1:]
-        by_event *= (likelihood.term_weight * time / terms.denominator)[:, None]
-        return sets.over_events(by_event) * self._now[:, None]
+        risk = terms.relative_risk * likelihood.risk_weight
+        jumps = rows.denominators.risk_sets.over_events(likelihood.term_weight / terms.denominator)
+        by_time = segments.per_factor(risk[:, None], jumps[:, None])[data.n_times :, 0] * self._now
+        expected = risk * rows.denominators.accumulate(jumps, likelihood.factors)
+        by_added_row = np.bincount(rows.source, expected)[len(data.slot) :]
+        return np.append(data.row_of_time, data.competing), np.append(by_time, -by_added_row)
+
+    def bias_from_observation(self) -> tuple[Floats, Floats]:
+        """Return the bias of `coef` if entry or censoring depends on the covariates (see `drift`).
+
+        The second array is that estimate's influence: slots by coefficients.
+        """
+        observation = self._data.observation
+        rows = self.likelihood.rows
+        X = np.zeros((len(observation.slot), len(self.coef)))
+        is_data = ~self._data.added
+        X[rows.source[is_data]] = rows.X[is_data]
+        drift, influence = drift_in_score(
+            observation, X, self._weights, *self._expected_of_added_rows()
+        )
+        return self._cox.bread @ drift, influence @ self._cox.bread
 
     def influence(self) -> Floats:
         """Return the derivative of `coef` with respect to each weight."""
@@ -225,16 +325,36 @@ class FineGrayModel:
         """Return the coefficients for each column of `weights`, with G estimated again."""
         return self._cox.refit(self._data.extend(weights))
 
-    def deletion_influence(self, deletion: Deletion) -> NoReturn:
-        """Raise an error, since there is no jackknife for this model."""
-        raise ValueError(_NO_THEORY)
+    def deletion_influence(self, deletion: Deletion) -> Floats:
+        """Return what a jackknife puts in the place of the influence.
+
+        A person's added row is deleted with them. Their effect on G is taken to first order.
+        """
+        slot = self._data.design_slot()
+        with_added_rows = Deletion(
+            self._cox.weights,
+            deletion.person[slot],
+            deletion.unit[slot],
+            deletion.share[slot],
+            deletion.whole_stratum[slot],
+        )
+        score_influence = self._score_influence_by_slot(np.ones(len(self.likelihood.event_weight)))
+        changes = deletion_influence(
+            self.likelihood, self.coef, score_influence, self._cox.bread, with_added_rows
+        )
+        return self._cox.with_feedback(self._for_design_slots(changes))
 
     def model_based(self) -> NoReturn:
         """Raise an error, since the weighted likelihood's information is not a variance."""
-        raise ValueError(_NO_THEORY)
+        raise ValueError(
+            "Asymptotic has no theory for model='fine-gray'. Use Linearization(), Jackknife() or "
+            "MultiplierBootstrap()."
+        )
 
-    def dependent_groups(self, person: Ints) -> None:
-        """Return None, since no groups are needed without a jackknife."""
+    def dependent_groups(self, person: Ints) -> Ints | None:
+        """Return, for each slot, its person's tiny baseline stratum or -1; or None if none is."""
+        groups = self._cox.dependent_groups(person[self._data.design_slot()])
+        return None if groups is None else groups[: len(person)]
 
     def cumulative_hazard(self, X: Floats, stratum: Ints, times: Floats) -> Floats:
         """Return -log(1 - F), as times by subjects."""
@@ -263,23 +383,36 @@ class FineGrayModel:
         relative_risk = cox_steps.relative_risk
         direct = replace(cox_steps, risk_slot=slot, relative_risk=relative_risk * ~data.added)
 
-        added_risk = relative_risk * self._cox.weights[data.rows.risk_slot] * data.added
-        through_added_rows = replace(
-            direct,
-            relative_risk=added_risk / self._weights[slot],
-            per_risk=cox_steps.per_risk * self._now,
-            per_event=np.zeros_like(direct.per_event),
-        )
-        through_chance = self._steps_through_chance(through_added_rows, added_risk, stratum, times)
-
         ones = np.ones(len(times))
-        terms = [(direct, ones), (through_added_rows, ones), *through_chance]
+        terms = [(direct, ones)]
+
+        risk = relative_risk * self._cox.weights[data.rows.risk_slot]
+        layer = data.rows.denominators.layer
+        in_stratum = direct.risk_sets.stratum == stratum
+        for code in np.unique(layer[data.added & in_stratum]):
+            added_risk = risk * (layer == code) * in_stratum
+            of_layer = slice((code - 1) * data.n_times, code * data.n_times)
+            through_added_rows = replace(
+                direct,
+                relative_risk=added_risk / self._weights[slot],
+                per_risk=cox_steps.per_risk * self._now[of_layer],
+                per_event=np.zeros_like(direct.per_event),
+            )
+            terms.append((through_added_rows, ones))
+            terms += self._steps_through_chance(
+                through_added_rows, added_risk, data.row_of_time[of_layer], stratum, times
+            )
         return CombinedSteps(terms, leading=[(direct, ones)])
 
     def _steps_through_chance(
-        self, added_steps: StepInfluence, added_risk: Floats, stratum: int, times: Floats
+        self,
+        added_steps: StepInfluence,
+        added_risk: Floats,
+        row_of_time: Ints,
+        stratum: int,
+        times: Floats,
     ) -> list[Term]:
-        """Return the two terms by which a curve responds to the estimate of G.
+        """Return the two terms by which a curve responds to one censoring group's G.
 
         Let B(t) be the running sum of `added_steps.per_risk`, and R(u) the total `added_risk` of
         those whose competing event came by time u. A jump of log G at u scales the weights of just
@@ -298,17 +431,18 @@ class FineGrayModel:
             """Sum values at the time of `observation.sets` that is at or next after each exit."""
             return np.bincount(observation.before[data_rows], values, n_times + 1)[:-1]
 
-        in_stratum = cause_sets.stratum == stratum
-        new_risk = total_by_time(data.origin[data.rows.source], added_risk * in_stratum)
-        R = np.cumsum(new_risk) * observation.sets.window(stratum)
+        origin = data.origin[data.rows.source]
+        group = observation.sets.stratum[origin[added_risk.argmax()]]
+        new_risk = total_by_time(origin, added_risk)
+        R = np.cumsum(new_risk) * observation.sets.window(group)
         B = running_total(added_steps.per_risk)
         B_at_u = B[cause_sets.position(stratum, observation.sets.times)]
         B_at_t = B[added_steps.position]
         fall_per_log_chance = total_by_time(
-            data.row_of_time, added_steps.per_risk * cause_sets.at_risk(added_risk)
+            row_of_time, added_steps.per_risk * cause_sets.at_risk(added_risk)
         )
 
-        position = observation.sets.position(stratum, times)
+        position = observation.sets.position(group, times)
         fixed = observation.steps(
             self._weights,
             per_log_jump=R * B_at_u,

@@ -1,7 +1,7 @@
 """The chance of being under observation, by which Fine and Gray keep competing events at risk.
 
 Fine and Gray (1999) need only ratios of this chance, G, so it is computed up to a factor for each
-baseline stratum. Write Y(u) for the weight at risk at time u, c(u) for the weight that is censored
+censoring group. Write Y(u) for the weight at risk at time u, c(u) for the weight that is censored
 then, and d(u) for the weight with an event of any cause. Without delayed entry, G is the
 Kaplan-Meier curve of censoring::
 
@@ -20,7 +20,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints, ratio, running_total
+from cc_survival._arrays import Bools, Floats, Ints, as_rows, ratio, running_total
 from cc_survival.models.product_limit import NEGLIGIBLE_WEIGHT
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.models.steps import StepInfluence
@@ -33,10 +33,13 @@ class Observation:
     ----------
     exit, event, entry : ndarray
         Each row's follow-up, for an event of any cause. `entry` may be None.
-    stratum : ndarray
-        Each row's baseline stratum.
+    group : ndarray
+        Each row's censoring group, which has a G of its own.
     slot : ndarray
         The slot of each row's weight.
+    is_probe : ndarray
+        Whether the row is nobody, and only marks a time at which its group's G is wanted. Such a
+        row ends in an event, and has no weight.
 
     Attributes
     ----------
@@ -49,25 +52,50 @@ class Observation:
         position of its exit, or of the next time after it.
     """
 
+    # 0 for a probe and 1 for any other row. A stored fit may be older than probes.
+    _presence: Floats | None = None
+
     def __init__(
-        self, exit: Floats, event: Bools, entry: Floats | None, stratum: Ints, slot: Ints
+        self,
+        exit: Floats,
+        event: Bools,
+        entry: Floats | None,
+        group: Ints,
+        slot: Ints,
+        is_probe: Bools,
     ) -> None:
+        self._presence = 1.0 - is_probe
         self.truncated = entry is not None and bool(entry.any())
         if self.truncated:
-            self.sets = RiskSets(exit, event, entry, stratum)
+            self.sets = RiskSets(exit, event, entry, group)
             self._sign = 1.0  # the sign in log G of minus the log of the Kaplan-Meier curve
         else:
-            self.sets = RiskSets(exit, ~event, None, stratum)
+            self.sets = RiskSets(exit, ~event, None, group)
             self._sign = -1.0
         self._slot = slot
         exit_rank = np.unique(exit, return_inverse=True)[1]
-        stratum_then_exit = stratum * len(exit) + exit_rank
-        self.before = np.unique(stratum_then_exit[self.sets.event]).searchsorted(stratum_then_exit)
-        self._first = self.sets.bounds[stratum]  # where each row's baseline stratum starts
+        group_then_exit = group * len(exit) + exit_rank
+        self.before = np.unique(group_then_exit[self.sets.event]).searchsorted(group_then_exit)
+        self._first = self.sets.bounds[group]  # where each row's censoring group starts
+
+    @property
+    def slot(self) -> Ints:
+        """The slot of each row's weight."""
+        return self._slot
+
+    @property
+    def any_event(self) -> Bools:
+        """Whether each row ends in an event of any cause."""
+        return self.sets.event if self.truncated else ~self.sets.event
+
+    @property
+    def presence(self) -> Floats:
+        """The share of its slot's weight that each row has: all, or for a probe none."""
+        return np.ones(len(self._slot)) if self._presence is None else self._presence
 
     def _counts(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the weight at risk at each time of `sets`, the part that leaves, and the rest."""
-        row_weights = weights.take(self._slot, axis=0)
+        row_weights = weights.take(self._slot, axis=0) * as_rows(self.presence, weights)
         at_risk = self.sets.at_risk(row_weights)
         leaving = self.sets.over_events(row_weights[self.sets.event_rows])
         staying = at_risk - leaving
@@ -106,8 +134,8 @@ class Observation:
             risk_sets=sets,
             event_slot=self._slot[sets.event_rows],
             risk_slot=self._slot,
-            relative_risk=np.ones(len(self._slot)),
-            per_event=per_event[sets.event_time],
+            relative_risk=self.presence,
+            per_event=per_event[sets.event_time] * self.presence[sets.event_rows],
             per_risk=ratio(per_log_risk, at_risk),
             position=position,
             event_step=no_jumps,

@@ -115,6 +115,8 @@ class _RiskShares:
     ) -> None:
         self.X = likelihood.rows.X
         self.risk_sets = likelihood.rows.denominators.risk_sets
+        self.denominators = likelihood.rows.denominators
+        self.factors = likelihood.factors
         self.swaps = likelihood.rows.denominators.swaps
         self.deleted_fraction = deleted_fraction
         self.event_weight = likelihood.event_weight
@@ -124,14 +126,23 @@ class _RiskShares:
 
     def _share(self, row: Ints, event: Ints) -> Floats:
         """Return p for each pair of a row and an event."""
-        return self.deleted_risk[row] / self.denominator[event]
+        factor = self._factor(self.denominators.layer[row], event)
+        return self.deleted_risk[row] * factor / self.denominator[event]
+
+    def _factor(self, layer: Ints, event: Ints) -> Floats | float:
+        """Return the time-varying part of a weight, for each pair of a layer and an event."""
+        segments = self.denominators.segments
+        if segments is None or self.factors is None:
+            return 1.0
+        return self.factors[segments.holding(layer, self.risk_sets.event_time[event])]
 
     def _power_sums(self, power: int) -> tuple[Floats, Floats]:
         """Return each row's sums of p**power, and of p**power d, over all its events."""
         risk_sets = self.risk_sets
         by_event = self.event_weight / self.denominator**power
         summands = np.column_stack([by_event, by_event[:, None] * self.mean_covariate])
-        sums = risk_sets.intervals.accumulate(risk_sets.over_events(summands))
+        factors = None if self.factors is None else self.factors**power
+        sums = self.denominators.accumulate(risk_sets.over_events(summands), factors)
         sums *= (self.deleted_risk**power)[:, None]
         of_powers = sums[:, 0]
         of_powers_times_mean = sums[:, 1:]
@@ -146,7 +157,13 @@ class _RiskShares:
         stop = first_event[risk_sets.intervals.stop]
         n_events = stop - start
 
-        largest_share = self.deleted_risk * _largest_within(1 / self.denominator, start, stop)
+        largest_share = self.deleted_risk.copy()
+        layer = self.denominators.layer
+        events = np.arange(len(self.denominator))
+        for code in range(layer.max() + 1):
+            per_risk = self._factor(np.full(len(events), code), events) / self.denominator
+            rows = layer == code
+            largest_share[rows] *= _largest_within(per_risk, start[rows], stop[rows])
         candidates = np.flatnonzero(largest_share > _LARGE_SHARE)
         batch_number = np.cumsum(n_events[candidates]) * self.X.shape[1] // _ELEMENTS_AT_ONCE
         for batch in np.split(candidates, np.flatnonzero(np.diff(batch_number)) + 1):
@@ -154,7 +171,7 @@ class _RiskShares:
             n_pairs = n_events[batch]
             row = np.repeat(batch, n_pairs)
             event = np.arange(len(row)) + np.repeat(stop[batch] - np.cumsum(n_pairs), n_pairs)
-            is_large = self.deleted_risk[row] > _LARGE_SHARE * self.denominator[event]
+            is_large = self._share(row, event) > _LARGE_SHARE
             yield row[is_large], event[is_large]
 
     def _sum_distances(self, row: Ints, event: Ints, factor: Floats) -> Floats:
