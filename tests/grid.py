@@ -565,11 +565,14 @@ REASONS = {
         "Prentice's estimator needs a simple random subcohort, with no calibration.",
     ),
     "e": (
-        r"^time_varying_weights=True (counts those at risk|needs the roster)",
-        "Time-varying weights need the roster of a `CaseCohort`, with no calibration or losses.",
+        r"^time_varying_weights=True (counts those at risk|needs the roster)"
+        r"|^For this design, time_varying_weights=True is defined for method='ipw'"
+        r"|^cluster_col is not justified with time-varying weights",
+        'Time-varying weights need the roster of a `CaseCohort` or, with `method="ipw"`, of a '
+        "`TwoPhase`; and no calibration, losses or clusters.",
     ),
     "f": (
-        r"^.*Jackknife.* have no theory for (time-varying weights|model='fine-gray')",
+        r"^.* ha(ve|s) no theory for (time-varying weights|model='fine-gray')",
         "The strategy has no theory for this model.",
     ),
     "g": (
@@ -589,7 +592,7 @@ REASONS = {
     ),
     "j": (
         r"^cluster_col='family' is not justified",
-        "Clusters need `FullCohort`, or Bernoulli sampling with known probabilities.",
+        "Clusters need known probabilities, or a roster with no calibration, models or losses.",
     ),
     "k": (
         r"^A nested design draws (controls at .* interval-censored|single people, so weights_col)",

@@ -51,6 +51,8 @@ def _check_outcome(study: Study, source: Source) -> list[Finding]:
         if source.columns is None or not outcome.event.all():
             return []
         return values.check_numbers(names[1], outcome.upper, "no event, make it inf")
+    if source.columns is not None and len(names) == 1:
+        names = [names[0], names[0]]  # the one column is the time, or for matched sets the event
     findings = values.check_numbers(names[0], outcome.duration, "missing, look up the time")
     if len(outcome.causes) > 1:
         findings += values.nobody_censored(names[1], outcome.event, outcome.causes)

@@ -20,6 +20,7 @@ from cc_survival.weights.ratios import RatioWeighting, Slots
 from cc_survival.weights.sample import Calibration, codes_by_column
 from cc_survival.weights.staged import through_stages
 from cc_survival.weights.stages import Stage
+from cc_survival.weights.stratified_estimator import StratifiedEstimator
 from cc_survival.weights.weighting import Weighting
 
 # The prefixes of a target's numbered columns: the variables calibrated to, and the codes of each
@@ -145,7 +146,7 @@ class DrawnSample(WeightedSample):
 
     def estimator(self, name: str) -> Estimator:
         """Return the way in which a Cox `method` weights this sample."""
-        return Estimator(name, self)
+        return StratifiedEstimator(name, self)
 
     def among_measured(self, measured: Bools, stage: Stage | None = None) -> Self:
         """Return the people whose assay succeeded, weighted to stand for those whose did not.
@@ -191,6 +192,10 @@ class DrawnSample(WeightedSample):
                 "are strata, pool them with a measured_model that names the event column."
             )
         return Stage.within_cells("measured", share[measured], cell[measured], self.count[measured])
+
+    def without_times(self) -> Self:
+        """Return the sample as it is when the outcome has no times, if its design allows that."""
+        raise NotImplementedError
 
     def check_is_a_fold(self) -> None:
         """Catch rows of a target that were not chosen at random or by covariates."""

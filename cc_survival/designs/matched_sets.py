@@ -27,7 +27,8 @@ from cc_survival.weights.stages import Stage
 # The remedy for whatever matched sets cannot estimate.
 _BY_ROSTER = "Pass the roster to NestedCaseControl(sampled_col, n_controls=...)."
 # These are listed in `matched_on` when no choice of baseline strata would give a baseline hazard:
-# the numbers at risk are unknown, or the sets were matched within a caliper.
+# the times or the numbers at risk are unknown, or the sets were matched within a caliper.
+NO_TIMES = "<no duration_col>"
 NO_SIZES = "<no at_risk_col>"
 CALIPER = "<caliper>"
 
@@ -46,7 +47,7 @@ class MatchedSample(DrawnSample):
     group, n_cases : ndarray
         The member's group of exact matches, and how many cases it had in the whole study.
     matched_on : tuple of str
-        The columns that were matched exactly, and then `CALIPER` and `NO_SIZES` if they apply.
+        The columns that were matched exactly, and any of `CALIPER`, `NO_SIZES` and `NO_TIMES`.
     """
 
     draw: Ints
@@ -141,6 +142,8 @@ class MatchedSample(DrawnSample):
     def require_baseline(self, purpose: str, strata: Sequence[Hashable]) -> None:
         """Raise unless the sets were drawn from the whole of each baseline stratum."""
         unstratified = [name for name in self.matched_on if name not in map(str, strata)]
+        if NO_TIMES in unstratified:
+            raise ValueError(f"{purpose} needs the time of each set. Give fit its duration_col.")
         if NO_SIZES in unstratified:
             raise ValueError(
                 f"{purpose} needs the number at risk that each set was drawn from. Give the "
@@ -156,9 +159,13 @@ class MatchedSample(DrawnSample):
                 f"with strata=[{quote(self.matched_on, 20)}]."
             )
 
+    def without_times(self) -> Self:
+        """Return the sample with a note that its times are only placeholders."""
+        return replace(self, matched_on=(*self.matched_on, NO_TIMES))
+
     def estimator(self, name: str) -> Estimator:
         """Return Thomas's estimator, which is the only one."""
-        has_baseline = NO_SIZES not in self.matched_on and CALIPER not in self.matched_on
+        has_baseline = {NO_TIMES, NO_SIZES, CALIPER}.isdisjoint(self.matched_on)
         return ThomasEstimator("thomas", self, name, self.set_weight, has_baseline)
 
     def among_measured(self, measured: Bools, stage: Stage | None = None) -> Self:

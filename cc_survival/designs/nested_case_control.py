@@ -41,7 +41,8 @@ class NestedCaseControl(Design):
     each control serves in every risk set, and every right-censored fitter works. With `set_col`,
     pass a row for each member of each set, with the event marking the set's case. The Cox fitter
     then uses Thomas's partial likelihood, and by default its model-based variance, as
-    ``clogit`` does.
+    ``clogit`` does. Sets need a time column only for curves: without one, call
+    ``fit(df, event_col=...)``.
 
     Parameters
     ----------
@@ -66,6 +67,10 @@ class NestedCaseControl(Design):
         `entry_col`, everyone was at risk of being drawn from time 0.
     measured_col : str, optional
         Marks the sampled people whose assay succeeded.
+    calibrate_to : list of str, optional
+        With a roster, columns to whose totals the weights are raked, as in `CaseCohort`. People
+        who matched no case had no chance of being drawn, and Samuelsen's weights leave them out.
+        Raking to the matching variables and the follow-up time puts them back.
 
     References
     ----------
@@ -116,6 +121,7 @@ class NestedCaseControl(Design):
         duration_col: ColumnName | None = None,
         entry_col: ColumnName | None = None,
         measured_col: ColumnName | None = None,
+        calibrate_to: ColumnNames | None = None,
     ) -> None:
         self.sampled_col = sampled_col
         self.set_col = set_col
@@ -128,6 +134,7 @@ class NestedCaseControl(Design):
         self.duration_col = duration_col
         self.entry_col = entry_col
         self.measured_col = measured_col
+        self.calibrate_to = calibrate_to
 
     def _declare(self) -> Declaration:
         self._check_arguments()
@@ -147,6 +154,8 @@ class NestedCaseControl(Design):
         return Declaration(
             self._select_sets if by_sets else self._select_people,
             [name for name in named if name is not None],
+            auxiliary=as_list(self.calibrate_to),
+            needs_times=not by_sets,
             sample_type=MatchedSample if by_sets else NestedSample,
             takes_all_cases=self.case_col is None,
             case_cols=as_list(self.case_col),
@@ -168,7 +177,7 @@ class NestedCaseControl(Design):
         by_sets = self.set_col is not None
         if by_sets:
             other_form = "sampled_col"
-            arguments_of_other_form = ["case_col", "duration_col", "entry_col"]
+            arguments_of_other_form = ["case_col", "duration_col", "entry_col", "calibrate_to"]
         else:
             other_form = "set_col"
             arguments_of_other_form = ["counter_match_on", "at_risk_col"]

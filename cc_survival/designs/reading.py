@@ -18,6 +18,7 @@ from cc_survival.inputs.frames import check_is_name, column
 from cc_survival.inputs.outcomes import Outcome, RightCensored, RightCensoredColumns
 from cc_survival.inputs.people import People
 from cc_survival.weights.calibration import calibrate
+from cc_survival.weights.sample import UnsampledInClusters
 
 
 def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) -> Study:
@@ -44,6 +45,8 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
     roster = None if sampled.all() else Roster(frame, everyone, sampled, count, columns, design)
     rows, people, outcome = _rows_of(frame, everyone, sampled, columns)
     sample = replace(sample, case=people.any_row(outcome.event), cause=people.causes(outcome))
+    if _lacks_times(columns):
+        sample = sample.without_times()
     if design.auxiliary:
         sample = _calibrated(design, sample, persons, sampled, count)
     if design.measured_col is not None:
@@ -66,11 +69,22 @@ def read_study(design: Declaration, frame: pd.DataFrame, columns: StudyColumns) 
     return with_extras(study, columns.cluster, weights_col)
 
 
+def _lacks_times(columns: StudyColumns) -> bool:
+    """Tell whether a call names an event, but no time."""
+    return isinstance(columns.outcome, RightCensoredColumns) and columns.outcome.duration is None
+
+
 def _check_named_columns(design: Declaration, columns: StudyColumns) -> None:
     """Refuse a call that lacks a column which the design needs, or has one that does not apply."""
     for name in columns.outcome.names:
         check_is_name(name, "Each outcome argument")
-    if design.takes_all_cases and len(columns.outcome.names) == 1:
+    if _lacks_times(columns):
+        if design.needs_times or columns.outcome.entry is not None:
+            raise ValueError(
+                "Name the column of times with duration_col. Only matched sets without an "
+                "entry_col can do without it."
+            )
+    elif design.takes_all_cases and len(columns.outcome.names) == 1:
         raise ValueError("A case-cohort design needs event_col, to know who the cases are.")
     given = {"id_col": columns.id, "cluster_col": columns.cluster, "weights_col": columns.weights}
     arguments = [argument for argument, name in given.items() if name is not None]
@@ -203,18 +217,40 @@ def with_extras(study: Study, cluster_col: Hashable, weights_col: Hashable) -> S
                 "whole numbers on every row, or repeat the rows before to_xy."
             )
     if cluster_col is not None:
-        if not sample.has_fixed_weights:
-            raise ValueError(
-                f"cluster_col={cluster_col!r} is not justified for a fixed-size, modelled or "
-                "calibrated sample of individuals, whose weights tie the clusters together. "
-                "With time-fixed weights it works with FullCohort(), and with bernoulli=True and a "
-                "sampling_fraction; for a fixed-size sample that errs on the safe side."
-            )
-        cluster, labels = read_labels(persons, [cluster_col], "cluster_col")
-        if len(labels) < 2:
-            raise ValueError(f"Column {cluster_col!r} has one cluster; a variance needs many.")
-        sample = replace(sample, cluster=cluster)
+        sample = _with_clusters(sample, persons, study.roster, cluster_col)
     return replace(study, sample=sample, reserved=list(dict.fromkeys(study.reserved + names)))
+
+
+def _with_clusters(
+    sample: DrawnSample, persons: pd.DataFrame, roster: Roster | None, name: Hashable
+) -> DrawnSample:
+    """Return the sample with the cluster of each of its `persons`, from the column `name`."""
+    cluster, labels = read_labels(persons, [name], "cluster_col")
+    if len(labels) < 2:
+        raise ValueError(f"Column {name!r} has one cluster; a variance needs many.")
+    if sample.has_fixed_weights:
+        return replace(sample, cluster=cluster)
+    if roster is None or not sample.has_counted_weights:
+        raise ValueError(
+            f"cluster_col={name!r} is not justified for these weights, which tie the clusters "
+            "together. It works with FullCohort(); with a whole roster, if there is no "
+            "calibration, model of the chances or failed assay; and with bernoulli=True and a "
+            "sampling_fraction, which for a fixed-size sample errs on the safe side."
+        )
+
+    # The weights count the unsampled, so those move with their clusters too.
+    everyone = roster.people.one_row_each(roster.frame, [name])
+    in_roster, roster_labels = read_labels(everyone, [name], "cluster_col")
+    renumbered = np.full(len(roster_labels), -1)
+    renumbered[in_roster[roster.sampled]] = cluster
+    has_nobody = renumbered < 0
+    renumbered[has_nobody] = len(labels) + np.arange(has_nobody.sum())
+    unsampled = ~roster.sampled
+    pair = renumbered[in_roster] * sample.n_strata + roster.design.stratum_codes(everyone)
+    pairs, pair_of_person = np.unique(pair[unsampled], return_inverse=True)
+    counts = np.bincount(pair_of_person, roster.count[unsampled])
+    in_clusters = UnsampledInClusters(*np.divmod(pairs, sample.n_strata), counts)
+    return replace(sample, cluster=cluster, unsampled_in_clusters=in_clusters)
 
 
 def _calibrated(

@@ -60,11 +60,15 @@ class NestedSample(DrawnSample):
         For those, the mean weight that the cohort at risk at their event would have as controls.
     passed_over : tuple of ndarray, optional
         The positions in the roster of a random few of its unsampled people, and their chances.
+    share_without_chance : float
+        The share of the cohort's places in the risk sets that is held by people who matched no
+        case. They could not be drawn, so the weights leave them out. A target does not keep it.
     """
 
     sampled_as_case: Bools
     control_weight: Floats
     passed_over: tuple[Ints, Floats] | None = None
+    share_without_chance: float = 0.0
 
     mark: ClassVar[str] = "control_weight"
     drawn_people: ClassVar[str] = "controls"
@@ -73,6 +77,16 @@ class NestedSample(DrawnSample):
     def design_case(self) -> Bools:
         """Whom the design knows as cases, whichever event is analysed."""
         return self.sampled_as_case
+
+    @property
+    def cell(self) -> Ints:
+        """The groups that are calibrated apart: the controls, and the cases."""
+        return self.sampled_as_case.astype(np.intp)
+
+    @property
+    def share_left_out(self) -> float:
+        """The share of the risk sets that nobody stands for, unless calibration has put it back."""
+        return self.share_without_chance if self.calibration is None else 0.0
 
     @property
     def covers_roster(self) -> bool:
@@ -138,7 +152,15 @@ def nested_sample(
     rates = eligibility.sums(_rates(eligibility, n_wanted), batch, people)  # people by batches
     chance = np.where(sampled_as_case, 1.0, -np.expm1(-rates.sum(axis=1)))
     _refuse_impossible_controls(flag, sampled, chance, matching)
-    record, passed_over = _record_draw(flag, eligibility, follow_up, case, drawn, n_wanted)
+    checked = np.sort(_random_few(np.flatnonzero(~case), _PEOPLE_CHECKED))
+    record, passed_over = _record_draw(flag, eligibility, follow_up, case, drawn, n_wanted, checked)
+    places = RiskSets(follow_up.duration, case, follow_up.entry).intervals
+    n_places = places.stop - places.start
+    share_of_controls = n_places @ ~case / n_places.sum()
+    has_no_chance = record.chance < _NO_CHANCE
+    share_without_chance = float(
+        share_of_controls * ratio(n_places[checked] @ has_no_chance, n_places[checked].sum())
+    )
 
     # A rate over the chance is about the number of times that a batch drew a sampled person. The
     # root of the batch's draws scales its equation as `Stage` asks.
@@ -159,6 +181,7 @@ def nested_sample(
         sampled_as_case=sampled_as_case,
         control_weight=control_weight,
         passed_over=passed_over,
+        share_without_chance=share_without_chance,
     )
     return Selection(sampled, sample, (record,))
 
@@ -231,13 +254,14 @@ def _record_draw(
     case: Bools,
     drawn: Bools,
     n_wanted: Floats,
+    checked: Ints,
 ) -> tuple[ControlsDrawn, tuple[Ints, Floats] | None]:
     """Set the controls beside what the design implies, and refuse more than it allows.
 
-    It also returns some of the unsampled with their chances, for the comparison with the roster.
+    Chances are worked out for the non-cases who are `checked`. It also returns some of the
+    unsampled with their chances, for the comparison with the roster.
     """
     non_cases = np.flatnonzero(~case)
-    checked = np.sort(_random_few(non_cases, _PEOPLE_CHECKED))
     matching = eligibility.matching
 
     def chances_under(rule: Eligibility) -> Floats:

@@ -86,6 +86,8 @@ class Declaration:
         Columns of labels that the design groups people by, beside its strata.
     prefers_model_variance : bool
         Whether the default strategy is `Asymptotic`.
+    needs_times : bool
+        Whether the outcome must have a time. Matched sets can do without.
     description : str
         For a methods paragraph.
     """
@@ -109,6 +111,7 @@ class Declaration:
     adjust_for: list[Any] = field(default_factory=list)
     label_cols: Sequence[Any] = ()
     prefers_model_variance: bool = False
+    needs_times: bool = True
     description: str = ""
 
     def stratum_codes(self, people: pd.DataFrame) -> Ints:
@@ -365,7 +368,7 @@ def outcome_columns(
     upper: Hashable = None,
 ) -> OutcomeColumns:
     """Tell which kind of outcome a call names."""
-    if duration is not None and lower is None and upper is None:
+    if (duration is not None or event is not None) and lower is None and upper is None:
         return RightCensoredColumns(duration, event, entry)
     if lower is not None and upper is not None and duration is None and event is None:
         return IntervalCensoredColumns(lower, upper, entry)

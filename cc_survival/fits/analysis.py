@@ -39,7 +39,7 @@ class ModelSettings(ABC):
     strata_argument: ClassVar[str] = "strata"
 
     def outcome_columns(
-        self, first: ColumnName, second: ColumnName | None, entry: ColumnName | None
+        self, first: ColumnName | None, second: ColumnName | None, entry: ColumnName | None
     ) -> OutcomeColumns:
         """Return the outcome's columns. By default `first` is the duration, `second` the event."""
         return RightCensoredColumns(first, second, entry)
@@ -202,7 +202,7 @@ class Analysis:
         self, first: ColumnName | Target | None, second: ColumnName | None, given: Mapping[str, Any]
     ) -> Source:
         """Return the source with the outcome and the other columns that a call names."""
-        if first is None:
+        if first is None and second is None:
             raise ValueError(
                 f"{self.fitter_name} requires y to be passed, but the target y is None. Name the "
                 "outcome's columns, or pass the y that design.to_xy makes."
@@ -216,7 +216,7 @@ class Analysis:
             name for name in source.follow_up_arguments if name not in given
         )
         columns = None
-        if isinstance(first, ColumnName):
+        if first is None or isinstance(first, ColumnName):
             entry_col = given.get("entry_col", None if earlier is None else earlier.outcome.entry)
             id_col = given.get("id_col", None if earlier is None else earlier.id)
             outcome = self.settings.outcome_columns(first, second, entry_col)

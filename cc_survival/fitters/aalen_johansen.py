@@ -103,6 +103,7 @@ class CaseCohortAalenJohansenFitter(GroupIncidenceMixin, FollowUpMixin, Fitter):
         event_observed: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        cluster_col: ColumnName | None = None,
     ) -> Self:
         """Estimate the curves, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 
@@ -111,7 +112,7 @@ class CaseCohortAalenJohansenFitter(GroupIncidenceMixin, FollowUpMixin, Fitter):
 
         Parameters
         ----------
-        X, y, df, duration_col, group_col, entry_col, id_col, weights_col, timeline
+        X, y, df, duration_col, group_col, entry_col, id_col, weights_col, cluster_col, timeline
             As for `CaseCohortKaplanMeierFitter.fit`.
         event_col : str
             0 for censoring, and any other number or label for a cause.
@@ -152,6 +153,7 @@ class CaseCohortAalenJohansenFitter(GroupIncidenceMixin, FollowUpMixin, Fitter):
             entry_col=entry_col,
             id_col=id_col,
             weights_col=weights_col,
+            cluster_col=cluster_col,
             timeline=timeline,
             alpha=alpha,
         )

@@ -50,7 +50,7 @@ class CompetingSettings(ModelSettings):
     takes_causes: ClassVar[bool] = True
 
     def outcome_columns(
-        self, first: ColumnName, second: ColumnName | None, entry: ColumnName | None
+        self, first: ColumnName | None, second: ColumnName | None, entry: ColumnName | None
     ) -> CompetingColumns:
         """Return the outcome whose columns are the duration, the cause and the entry."""
         return CompetingColumns(first, second, entry)

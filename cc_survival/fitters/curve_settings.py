@@ -72,7 +72,7 @@ class CurveSettings(ModelSettings):
             weighting.weights,
             sample.count[person],
             sample.sampled_at_random[person],
-            greenwood=sample.analysis_weight is None,
+            greenwood=sample.analysis_weight is None and sample.cluster is None,
         )
         uncertainty = estimate_uncertainty(
             analysis.strategy, model, weighting, analysis.seed, False
@@ -108,7 +108,7 @@ class IncidenceSettings(CurveSettings):
     takes_causes: ClassVar[bool] = True
 
     def outcome_columns(
-        self, first: ColumnName, second: ColumnName | None, entry: ColumnName | None
+        self, first: ColumnName | None, second: ColumnName | None, entry: ColumnName | None
     ) -> CompetingColumns:
         """Return the outcome whose columns are the duration, the cause and the entry."""
         return CompetingColumns(first, second, entry)

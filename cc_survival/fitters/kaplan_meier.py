@@ -102,6 +102,7 @@ class CaseCohortKaplanMeierFitter(GroupSurvivalMixin, FollowUpMixin, Fitter):
         event_observed: ArrayLike | None = None,
         entry: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        cluster_col: ColumnName | None = None,
     ) -> Self:
         """Estimate the curves, as ``fit(df, duration_col, event_col)`` or as ``fit(X, y)``.
 
@@ -117,7 +118,7 @@ class CaseCohortKaplanMeierFitter(GroupSurvivalMixin, FollowUpMixin, Fitter):
             1 for an event, and 0 for censoring. Without it, every row ends in an event.
         group_col : str or list of str, optional
             A curve is estimated for each value. It may be missing for the unsampled.
-        entry_col, id_col, weights_col : str, optional
+        entry_col, id_col, weights_col, cluster_col : str, optional
             As for `CaseCohortCoxFitter.fit`.
         label : str, default "KM_estimate"
             The name of the curve if there are no groups.
@@ -157,6 +158,7 @@ class CaseCohortKaplanMeierFitter(GroupSurvivalMixin, FollowUpMixin, Fitter):
             entry_col=entry_col,
             id_col=id_col,
             weights_col=weights_col,
+            cluster_col=cluster_col,
             timeline=timeline,
             alpha=alpha,
         )

@@ -56,7 +56,7 @@ class SieveSettings(ModelSettings):
     support: tuple[float, float] | None
 
     def outcome_columns(
-        self, first: ColumnName, second: ColumnName | None, entry: ColumnName | None
+        self, first: ColumnName | None, second: ColumnName | None, entry: ColumnName | None
     ) -> OutcomeColumns:
         """Return the outcome whose columns are the lower bound, the upper bound and the entry."""
         return outcome_columns(entry=entry, lower=first, upper=second)

@@ -162,7 +162,10 @@ class RightCensoredColumns:
         A roster's near ties are rounded `upwards`, so that nobody leaves just before an event time
         of the sample with which they are tied.
         """
-        duration = read_times(column(frame, self.duration, "duration_col"))
+        if self.duration is None:  # matched sets need no times, so all are given the same
+            duration = np.ones(len(frame))
+        else:
+            duration = read_times(column(frame, self.duration, "duration_col"))
         event = self.read_cases(frame) if event is None else event
         if self.entry is None:
             return RightCensored(_merge_near_ties(duration, upwards=upwards)[0], event)

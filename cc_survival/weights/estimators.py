@@ -180,8 +180,8 @@ class Estimator:
         """Return the estimator with weights recomputed at each event, if that is defined."""
         raise ValueError(
             "time_varying_weights=True counts those at risk in each stratum, so it needs a "
-            "CaseCohort design with a roster and every event sampled, and without known "
-            "probabilities, measured_col or calibrate_to."
+            "roster, and a TwoPhase design or a CaseCohort with every event sampled. The design "
+            "cannot have known or modelled probabilities, measured_col or calibrate_to."
         )
 
     @property
@@ -217,7 +217,7 @@ class Estimator:
             extra_as_control=self.extra_as_control(),
             fails=sample.design_case & has_event,
             sampled_for_other_event=sample.design_case & ~has_event,
-            count=sample.count,
+            n_people=sample.count,
         )
         return by_person.take(person)
 

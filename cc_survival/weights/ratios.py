@@ -25,7 +25,17 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from cc_survival._arrays import Bools, Floats, Ints, Matrix, group_sums, one_hot, ratio
+from cc_survival._arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Matrix,
+    as_dense,
+    group_sums,
+    matrix_root,
+    one_hot,
+    ratio,
+)
 from cc_survival.weights.noise import FEW_STRATA, Adjustment, WeightNoise
 from cc_survival.weights.sample import Sample, Subcohort
 from cc_survival.weights.weighting import ShockSizes, Weighting, shock_sizes
@@ -186,6 +196,8 @@ class RatioWeighting(Weighting):
         """Return the variation from both phases."""
         shock = self._shock_sizes().both_phases
         slopes = self._log_factor_slopes()
+        if self.sample.unsampled_in_clusters is not None:
+            return self._noise_of_clusters(shock, slopes)
         size_error = 0.0 if self._size_error is None else self._size_error
         # A sum of k multipliers has the variance k.
         of_unsampled = slopes[:, _UNSAMPLED:] * np.sqrt(self._n_unsampled + size_error**2)
@@ -193,6 +205,39 @@ class RatioWeighting(Weighting):
         unit, n_units = self._independent_units()
         scale = self.weights * shock[self.person]
         return WeightNoise(unit[self.person], n_units, scale, adjustment)
+
+    def _unsampled_by_cluster(self) -> sparse.csr_array:
+        """Return the number of unsampled people: the roster's clusters by sampling strata."""
+        assert self.sample.unsampled_in_clusters is not None
+        cluster, sampling_stratum, count = self.sample.unsampled_in_clusters
+        _, n_sampled_clusters = self._independent_units()
+        shape = (max(cluster.max() + 1, n_sampled_clusters), self.sample.n_strata)
+        return sparse.csr_array((count, (cluster, sampling_stratum)), shape=shape)
+
+    def _noise_of_clusters(self, shock: Floats, slopes: Floats) -> WeightNoise:
+        """Return `noise` where a cluster's shock moves all its members, sampled or not."""
+        cluster, n_clusters = self._independent_units()
+        n_strata = self.sample.n_strata
+        unsampled = self._unsampled_by_cluster()
+        sampled = sparse.csr_array(
+            (self.sample.count * shock, (cluster, self._kind)),
+            shape=(n_clusters, _UNSAMPLED * n_strata),
+        )
+        totals = sparse.hstack([sampled, unsampled[:n_clusters]], format="csr")
+        outside = unsampled[n_clusters:]
+        of_outside = matrix_root((outside.T @ outside).toarray())
+        response = _as_matrix(slopes)
+        formula_of_factor = np.arange(len(self._formulas)).repeat(n_strata)
+        as_response = sparse.csr_array if sparse.issparse(response) else as_dense
+        adjustment = Adjustment(
+            totals=as_response(totals),
+            response=response,
+            unsampled=as_response(_as_matrix(slopes[:, _UNSAMPLED:]) @ of_outside),
+            loadings=one_hot(self._group, len(formula_of_factor), self.weights),
+            batch=formula_of_factor,
+        )
+        scale = self.weights * shock[self.person]
+        return WeightNoise(cluster[self.person], n_clusters, scale, adjustment)
 
     def phase_two_noise(self, ddof: int = 1) -> WeightNoise:
         """Return the variation from sampling alone."""
@@ -245,7 +290,12 @@ class RatioWeighting(Weighting):
 
     def multiplier_weights(self, rng: np.random.Generator, size: int) -> Floats:
         """Return the weights under exponential multipliers, with every count recomputed."""
-        return self.under_multipliers(self._draw_multipliers(rng, size), rng)
+        if self.sample.unsampled_in_clusters is None:
+            return self.under_multipliers(self._draw_multipliers(rng, size), rng)
+        unsampled = self._unsampled_by_cluster()
+        cluster, _ = self._independent_units()
+        multipliers = rng.standard_exponential((unsampled.shape[0], size))
+        return self.given_multipliers(multipliers[cluster], unsampled.T @ multipliers)
 
     def under_multipliers(self, multipliers: Floats, rng: np.random.Generator) -> Floats:
         """Return the weights for the sampled people's multipliers, drawing the others'."""

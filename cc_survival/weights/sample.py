@@ -50,6 +50,17 @@ class Calibration(NamedTuple):
     factor: Floats
 
 
+class UnsampledInClusters(NamedTuple):
+    """The number of unsampled people in each pair of a cluster and a sampling stratum.
+
+    The clusters are numbered as in the sample. Those with nobody sampled come after them.
+    """
+
+    cluster: Ints
+    sampling_stratum: Ints
+    n_people: Floats
+
+
 class Subcohort(NamedTuple):
     """Who is in a random subcohort, and each person's chance of being drawn into it."""
 
@@ -97,6 +108,8 @@ class Sample:
     stratum_parts : ndarray, optional
         People by the columns that define the sampling strata, with a code for each value. A sample
         read from a target has these, since a target holds the labels of all columns as one text.
+    unsampled_in_clusters : UnsampledInClusters, optional
+        Present if there are clusters, and the weights are ratios of counts in the roster.
     """
 
     case: Bools
@@ -114,6 +127,7 @@ class Sample:
     before_loss: "Sample | None" = None
     cause: Ints | None = None
     stratum_parts: Ints | None = None
+    unsampled_in_clusters: UnsampledInClusters | None = None
 
     # For messages: what to call those who were sampled at random.
     drawn_people: ClassVar[str] = "people"
@@ -192,9 +206,19 @@ class Sample:
         return self.known_probabilities and self.calibration is None and not self.stages
 
     @property
+    def has_counted_weights(self) -> bool:
+        """Whether the weights are just ratios of the counts in each sampling stratum."""
+        return not self.known_probabilities and self.calibration is None and not self.stages
+
+    @property
     def covers_roster(self) -> bool:
         """Whether everyone had a chance of being sampled."""
         return True
+
+    @property
+    def share_left_out(self) -> float:
+        """The share of the cohort's risk sets that nobody stands for, since it had no chance."""
+        return 0.0
 
     def chances_of_unsampled(self) -> tuple[Ints, Floats] | None:
         """Return some of the roster's unsampled people with their chances, if some may be zero."""

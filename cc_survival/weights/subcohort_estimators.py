@@ -139,11 +139,7 @@ class SubcohortEstimator(Estimator):
 
     def varying_with_time(self, read_roster: Callable[[], FollowUp]) -> Estimator:
         """Return the estimator with weights recomputed at each event, if that is defined."""
-        sample = self.sample
-        weights_are_not_counts = (
-            sample.known_probabilities or sample.calibration is not None or bool(sample.stages)
-        )
-        if weights_are_not_counts or self._has_events_that_are_not_design_cases:
+        if not self.sample.has_counted_weights or self._has_events_that_are_not_design_cases:
             return super().varying_with_time(read_roster)
         roster = read_roster()
         if self.name not in TIME_VARYING:

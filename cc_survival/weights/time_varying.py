@@ -7,6 +7,10 @@ In Estimators I and III, a member of the subcohort from sampling stratum l has a
 the number at risk in the cohort over the number at risk in the subcohort. In Estimator II both
 numbers leave out the cases, whose weight stays 1.
 
+The same weights serve any stratified sample. Its cases, if only m1 of a stratum's n1 were drawn,
+have the fixed weight n1 / m1. The controls need then only be a random sample of those at risk at
+each time, in their covariates: so they may have been drawn from those who finished follow-up.
+
 The paper gives no variance for these weights. Here the multiplier bootstrap draws a multiplier for
 everyone in the roster, and recomputes both numbers at every time.
 
@@ -15,7 +19,7 @@ A *slot* is a position in the vector of weights (see `models.protocols`).
 
 import numpy as np
 
-from cc_survival._arrays import Bools, Floats, Ints, open_start
+from cc_survival._arrays import Bools, Floats, Ints, group_sums, open_start, ratio
 from cc_survival.models.risk_sets.denominators import Denominators
 from cc_survival.models.risk_sets.intervals import Intervals
 from cc_survival.weights.follow_up import FollowUp
@@ -60,6 +64,8 @@ class TimeVaryingWeighting(Weighting):
         For each sampled person, whether they count in n(t), and whether they count in m(t).
     sums : Denominators
         The sums over the risk sets, which define the segments.
+    samples_cases : bool, default False
+        Whether some cases may be unsampled. The people who are not `counted` are then the cases.
 
     Attributes
     ----------
@@ -73,9 +79,13 @@ class TimeVaryingWeighting(Weighting):
         For n(t) and then m(t): the keys at which each row counted is at risk, and its person.
     _nobody_drawn : ndarray
         A column that says, for each key, whether m(t) is zero.
+    _case_cell : ndarray or None
+        If cases were sampled, each case's sampling stratum. The rest of the roster has one more
+        code.
     """
 
     can_be_linearized = False
+    _case_cell: Ints | None = None
 
     def __init__(
         self,
@@ -85,9 +95,15 @@ class TimeVaryingWeighting(Weighting):
         counted: Bools,
         drawn: Bools,
         sums: Denominators,
+        samples_cases: bool = False,
     ) -> None:
         segments = sums.segments
         assert segments is not None
+        if sample.cluster is not None:
+            raise ValueError(
+                "cluster_col is not justified with time-varying weights. Set "
+                "time_varying_weights=False."
+            )
         self.sample = sample
         self.person = np.concatenate([run.people for run in runs])
         self._count = cohort.count
@@ -102,18 +118,23 @@ class TimeVaryingWeighting(Weighting):
 
         start, stop = _keys_at_risk(cohort, distinct_times, keys)
         n_unsampled = len(cohort.count) - len(sample)
+        in_cohort = np.append(counted, np.ones(n_unsampled, dtype=bool))
+        in_draw = np.append(drawn, np.zeros(n_unsampled, dtype=bool))
+        if samples_cases:
+            is_case = np.bincount(cohort.person, cohort.rows.event) > 0
+            in_cohort &= ~is_case
+            self._case_cell = np.where(is_case, cohort.sampling_stratum, sample.n_strata)
         self._tallies = []
-        for of_sampled, of_unsampled in ((counted, True), (drawn, False)):
-            person_is_included = np.append(of_sampled, np.full(n_unsampled, of_unsampled))
+        for person_is_included in (in_cohort, in_draw):
             included = person_is_included[cohort.person]
             intervals = Intervals(start[included], stop[included], len(keys))
             self._tallies.append((intervals, cohort.person[included]))
 
-        in_cohort, in_subcohort = self._numbers_at_risk(cohort.count[:, None])
-        self._nobody_drawn = in_subcohort < _HALF_A_PERSON
+        n_in_cohort, n_drawn = self._numbers_at_risk(cohort.count[:, None])
+        self._nobody_drawn = n_drawn < _HALF_A_PERSON
         self.weights = self._given_multipliers(np.ones((len(cohort.count), 1)))[:, 0]
 
-        key_is_unrepresented = self._nobody_drawn & (in_cohort > _HALF_A_PERSON)
+        key_is_unrepresented = self._nobody_drawn & (n_in_cohort > _HALF_A_PERSON)
         segment_is_unrepresented = key_is_unrepresented[self._key, 0]
         n_unrepresented = segments.over_times.total(segment_is_unrepresented.astype(float))
         self.n_times_unrepresented = len(np.unique(time_code[n_unrepresented > _HALF_A_PERSON]))
@@ -134,7 +155,20 @@ class TimeVaryingWeighting(Weighting):
         by_key = np.maximum(in_cohort, 0) / np.where(self._nobody_drawn, 1.0, in_subcohort)
         of_segments = np.where(self._weighted[:, None], by_key[self._key], 1.0)
         of_people = multipliers[self.person] * self._fixed_part[:, None]
+        if self._case_cell is not None:
+            of_people *= self._inflation_of_cases(self._case_cell, multipliers)
         return np.vstack([of_people, of_segments])
+
+    def _inflation_of_cases(self, cell: Ints, multipliers: Floats) -> Floats:
+        """Return n1 / m1 for the slot of each case, and 1 for the others: slots by replicates."""
+        n_cells = self.sample.n_strata + 1
+        sampled = slice(len(self.sample))
+        people = multipliers * self._count[:, None]
+        inflation = ratio(
+            group_sums(people, cell, n_cells), group_sums(people[sampled], cell[sampled], n_cells)
+        )
+        inflation[-1] = 1.0
+        return inflation[cell[self.person]]
 
     def multiplier_weights(self, rng: np.random.Generator, size: int) -> Floats:
         """Return the weights under an exponential multiplier for everyone in the roster."""
