@@ -202,3 +202,16 @@ def risks_without_events(
             "are too precise. Take a later time, or put the exposure in the formula, not in strata."
         )
         yield [exposure], message
+
+
+@check("mean-without-events", DataWarning)
+def means_without_events(fit: CurvesFit, codes: Sequence[int], horizon: float) -> Faults:
+    """A restricted mean is asked for in a group that has no events before its end."""
+    hazards = fit.cumulative_hazards(horizon).to_numpy()[0]
+    labels = [fit.labels[code] for code in codes if hazards[code] == 0]
+    if labels:
+        message = (
+            f"Group {quote(labels)} has no events by {horizon:g}, so its restricted mean is given "
+            "no error, and limits that use it are too narrow. Take a later time, or merge groups."
+        )
+        yield fit.group_cols, message

@@ -4,10 +4,11 @@ from numbers import Real
 
 import numpy as np
 from lifelines.exceptions import ConvergenceWarning
-from scipy.special import ndtri
 
 from cc_survival._messages import DataWarning, DesignWarning, quote
+from cc_survival.checks.biases import dependent_censoring, dependent_entry, people_without_chance
 from cc_survival.checks.registry import Faults, check
+from cc_survival.checks.thin_cells import thin_cells
 from cc_survival.fits.accelerated import AcceleratedFit, time_scale_doubt
 from cc_survival.fits.competing import CompetingFit, IncidenceFit
 from cc_survival.fits.cox import CoxFit
@@ -15,11 +16,6 @@ from cc_survival.fits.findings import Finding
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.groups import CurvesFit
 from cc_survival.models.cox.conditional import MOST_MEMBERS
-
-# A bias of this many standard errors takes the coverage of a 95% interval down to 93%.
-MATERIAL_BIAS = 0.4
-# The chance that a fit with independent entry and censoring has any bias that is significant.
-_DEPENDENCE_LEVEL = 0.01
 
 
 def check_fit(fit: Fit) -> list[Finding]:
@@ -32,6 +28,9 @@ def check_fit(fit: Fit) -> list[Finding]:
         *sets_too_large(fit),
         *stratum_unrepresented(fit),
         *dependent_censoring(fit),
+        *dependent_entry(fit),
+        *people_without_chance(fit),
+        *thin_cells(fit),
         *default_cause_absent(fit),
         *groups_without_events(fit),
         *curves_that_end_early(fit),
@@ -111,34 +110,6 @@ def stratum_unrepresented(fit: Fit) -> Faults:
             "strata."
         )
         yield [], message
-
-
-@check("dependent-censoring", DataWarning)
-def dependent_censoring(fit: Fit) -> Faults:
-    """Entry or censoring biases a coefficient of Fine and Gray's model by over 0.4 standard errors.
-
-    The bias must also differ from zero at the 1% level, over all the coefficients of interest.
-    """
-    if not isinstance(fit, CompetingFit):
-        return
-    bias = fit.bias_from_observation()
-    if bias is None:
-        return
-    size = np.abs(bias.values)
-    error = np.sqrt(np.diag(fit.uncertainty.covariance))[fit.ranking_columns]
-    critical = -ndtri(_DEPENDENCE_LEVEL / (2 * len(size)))
-    is_significant = size > critical * np.sqrt(np.diag(bias.covariance))
-    is_biased = is_significant & (size > MATERIAL_BIAS * error)
-    if is_biased.any():
-        names = list(fit.parts[fit.interest].names[is_biased])
-        largest = (size / error)[is_biased].max()
-        message = (
-            "Entry or censoring depends on the covariates, which biases Fine and Gray's "
-            f"coefficient of {quote(names)} by about {largest:.1f} standard errors. Give "
-            "censoring_groups= a column of its groups, such as quartiles, or use "
-            "model='cause-specific', which allows that."
-        )
-        yield names, message
 
 
 @check("group-without-events", DataWarning)

@@ -31,8 +31,9 @@ from cc_survival.models.competing.fine_gray import FineGrayModel, Subdistributio
 from cc_survival.models.competing.incidence import as_hazard, event_free_axis
 from cc_survival.models.competing.regression import CompetingModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
-from cc_survival.models.cox.proportionality import time_scale, trend_score
+from cc_survival.models.cox.proportionality import time_scale, trend_scores
 from cc_survival.models.risk_sets.observed import ObservedTime
+from cc_survival.models.scores import Scores
 from cc_survival.weights.estimators import Estimator
 
 
@@ -228,29 +229,17 @@ class CompetingFit(RegressionFit[CompetingModel]):
             incidence = np.maximum(increase, 0.0) / event_free
         return np.where(event_free > 0, as_hazard(incidence), np.nan)
 
-    def trend_scores(self, time_transform: str) -> JointEstimate:
-        """Return each coefficient's score for a trend in time, with the design's covariance."""
-        scores = []
-        influences = []
-        for part, model in zip(self.parts, self.model.parts, strict=True):
-            if len(model.coef):
-                # Fine and Gray's likelihood has the same events, in the same order of times.
-                score, influence = trend_score(model, time_scale(part.model, time_transform))
-                scores.append(score)
-                influences.append(influence)
-        covariance = self.weighting.for_comparisons().noise().covariance(np.hstack(influences))
-        return JointEstimate(np.concatenate(scores), covariance)
-
-    def trend_tests(self) -> tuple[pd.Index, list[list[int]]]:
-        """Return the labels of the tests of proportional hazards, and the coefficients of each."""
-        labels = []
-        positions = []
-        for cause, part, columns in zip(self.causes, self.parts, self.model.columns, strict=True):
-            for term, within_cause in zip(*part.trend_tests(), strict=True):
-                if within_cause:
-                    labels.append((cause, term))
-                    positions.append([columns.start + position for position in within_cause])
-        return pd.MultiIndex.from_tuples(labels, names=["cause", "term"]), positions
+    def trend_scores(self, time_transform: str) -> list[Scores]:
+        """Return the scores for a trend in time, of each cause that has coefficients."""
+        by_cause = zip(self.parts, self.model.parts, self.model.columns, strict=True)
+        # Fine and Gray's likelihood has the same events, in the same order of times.
+        return [
+            trend_scores(
+                model, time_scale(part.model, time_transform, self.follows_cox_zph), columns
+            )
+            for part, model, columns in by_cause
+            if len(model.coef)
+        ]
 
     def bias_from_observation(self) -> JointEstimate | None:
         """Return the bias of Fine and Gray's coefficients of interest, from entry and censoring.

@@ -10,12 +10,10 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cc_survival._arrays import Floats, Ints, running_total
 from cc_survival.designs.study import Study
 from cc_survival.fits.coefficients import CoefficientFit
-from cc_survival.fits.estimates import JointEstimate
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fits.reliability import SmallSampleEffects
 from cc_survival.inputs.outcomes import RightCensored
@@ -24,9 +22,10 @@ from cc_survival.models.cox import small_samples
 from cc_survival.models.cox.conditional import MOST_MEMBERS, likelihood_of, set_sizes
 from cc_survival.models.cox.debiasing import Debiasing
 from cc_survival.models.cox.model import CoxModel
-from cc_survival.models.cox.proportionality import time_scale, trend_score
+from cc_survival.models.cox.proportionality import time_scale, trend_scores
 from cc_survival.models.risk_sets.layout import Layout
 from cc_survival.models.risk_sets.observed import ObservedTime
+from cc_survival.models.scores import Scores
 from cc_survival.weights.estimators import METHODS, Estimator
 
 # With this many controls at risk, only very uneven risks make the debiasing large.
@@ -218,21 +217,19 @@ class CoxFit(PseudoLikelihoodFit):
         """Whether a penalty shrank the coefficients."""
         return self.model.penalty is not None
 
-    def trend_scores(self, time_transform: str) -> JointEstimate:
-        """Return each coefficient's score for a trend in time, with the design's covariance."""
+    def trend_scores(self, time_transform: str) -> list[Scores]:
+        """Return each coefficient's score for a trend in time, as one cause's in a list."""
         if self.is_penalized or self.varies_with_time:
             raise ValueError(
                 "The proportional-hazards test needs an unpenalised fit with time-fixed weights. "
                 "Fit again with penalizer=0 and time_varying_weights=False."
             )
-        score, influence = trend_score(self.model, time_scale(self.model, time_transform))
-        noise = self.weighting.for_comparisons().noise()
-        return JointEstimate(score, noise.covariance(influence))
+        time = time_scale(self.model, time_transform, self.follows_cox_zph)
+        return [trend_scores(self.model, time)]
 
-    def trend_tests(self) -> tuple[pd.Index, list[list[int]]]:
-        """Return the labels of the tests of proportional hazards, and the coefficients of each."""
-        tests = self.encoding.covariates.terms | {"GLOBAL": list(range(len(self.names)))}
-        return pd.Index(list(tests), name="term"), list(tests.values())
+    def trend_tests(self) -> dict[str, list[int]]:
+        """Return the coefficients of each test of proportional hazards, by its label."""
+        return self.encoding.covariates.terms | {"GLOBAL": list(range(len(self.names)))}
 
     def name_model(self) -> str:
         """Return what a methods paragraph calls the model."""

@@ -25,7 +25,7 @@ from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 from cc_survival._arrays import Floats
 from cc_survival._messages import check_choice
 from cc_survival.models.solvers.newton import invert
-from cc_survival.variance.uncertainty import CurveErrors, Scale
+from cc_survival.variance.uncertainty import CurveErrors, Scale, SumOfSquares
 
 # The width of a band as a function of time, up to a constant factor.
 WidthFunction: TypeAlias = Callable[[Floats], ArrayLike]
@@ -57,6 +57,13 @@ class ErrorSource(Protocol[AcceptedCurveT]):
         """Return the errors of ``scale(curve.values)``."""
 
 
+class InvertibleScale(Scale, Protocol):
+    """A scale on which limits can be symmetric."""
+
+    def inverse(self, transformed: Floats) -> Floats:
+        """Undo the transform."""
+
+
 class IdentityScale:
     """The scale that leaves the values as they are."""
 
@@ -64,7 +71,9 @@ class IdentityScale:
         """Transform the values."""
         return values
 
-    inverse = __call__
+    def inverse(self, transformed: Floats) -> Floats:
+        """Undo the transform."""
+        return transformed
 
     def slope(self, values: Floats) -> Floats:
         """Return the derivative."""
@@ -148,7 +157,7 @@ class Estimate(Generic[CurveT]):
         return half_widths(self.errors(scale), kind, grid, alpha)
 
     def limits(
-        self, alpha: float, scale: PowerScale | IdentityScale = IDENTITY, kind: Kind = "pointwise"
+        self, alpha: float, scale: InvertibleScale = IDENTITY, kind: Kind = "pointwise"
     ) -> tuple[Floats, Floats]:
         """Return lower and upper limits. Unless pointwise, they hold for all values at once."""
         center = scale(self.values)
@@ -180,23 +189,29 @@ class JointEstimate:
     covariance : ndarray of shape (n, n)
     freedom : ndarray, optional
         The degrees of freedom of each variance. Without them, the variances count as known.
+    squares : SumOfSquares, optional
+        What the covariance is made of, from which a joint test has its degrees of freedom.
     """
 
     values: Floats
     covariance: Floats
     freedom: Floats | None = None
+    squares: SumOfSquares | None = None
 
     def take(self, positions: Sequence[int]) -> "JointEstimate":
         """Return some of the estimates."""
         chosen = list(positions)
         freedom = None if self.freedom is None else self.freedom[chosen]
-        return JointEstimate(self.values[chosen], self.covariance[np.ix_(chosen, chosen)], freedom)
+        squares = None if self.squares is None else self.squares.take(chosen)
+        covariance = self.covariance[np.ix_(chosen, chosen)]
+        return JointEstimate(self.values[chosen], covariance, freedom, squares)
 
     def test(self, denominator_df: float | None = None) -> dict[str, float]:
         """Test that all n values are zero, by Wald's statistic W = values' covariance^-1 values.
 
         W is referred to chi-squared or, if there are degrees of freedom, W / n is referred to F.
-        The `denominator_df` are by default the harmonic mean of `freedom`.
+        The `denominator_df` are by default those of the `squares`, or else the harmonic mean of
+        `freedom`.
         """
         n = len(self.values)
         statistic = np.nan
@@ -204,6 +219,8 @@ class JointEstimate:
             statistic = self.values @ invert(self.covariance) @ self.values
         result = {"test_statistic": statistic, "df": n, "p": chdtrc(n, statistic)}
         if self.freedom is not None and n:
+            if denominator_df is None and self.squares is not None and np.isfinite(statistic):
+                denominator_df = self.squares.joint_freedom(np.eye(n), invert(self.covariance))
             if denominator_df is None:
                 denominator_df = n / (1 / self.freedom).sum()
             result["p"] = fdtrc(n, denominator_df, statistic / n)

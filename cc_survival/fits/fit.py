@@ -11,11 +11,12 @@ from cc_survival._arrays import Floats
 from cc_survival._messages import check_alpha
 from cc_survival.designs.drawn import DrawnSample
 from cc_survival.fits.analysis import Analysis
-from cc_survival.fits.estimates import Estimate
+from cc_survival.fits.estimates import Estimate, JointEstimate
 from cc_survival.fits.findings import Finding
 from cc_survival.fits.pooling import PooledCurve, PooledSource
 from cc_survival.models.protocols import Curve
 from cc_survival.variance.bootstrap import RefittedCurves
+from cc_survival.variance.strategy import estimate_joint_errors, linearized_errors
 from cc_survival.variance.uncertainty import Uncertainty
 from cc_survival.weights.weighting import Weighting
 
@@ -104,6 +105,27 @@ class Fit(Generic[ModelT]):
             assert isinstance(source, PooledSource), "Only a pooled fit has pooled curves."
             return Estimate(curve, source)
         return Estimate(curve, source)
+
+    @property
+    def is_from_earlier_release(self) -> bool:
+        """Whether the fit was stored in format 1 or 2. It keeps the answers that it had then."""
+        return self.skipped_checks is None
+
+    @property
+    def follows_cox_zph(self) -> bool:
+        """Whether the test of proportional hazards is the model-based one of R's ``cox.zph``."""
+        return self.uncertainty.model_based and not self.is_from_earlier_release
+
+    def jointly(self, curve: Curve) -> JointEstimate:
+        """Return a few comparisons or scores, with their covariance under the fit's strategy."""
+        if self.is_from_earlier_release:
+            covariance, squares = linearized_errors(curve, self.weighting)
+        else:
+            covariance, squares = estimate_joint_errors(
+                self.analysis.strategy, curve, self.weighting, self.uncertainty
+            )
+        freedom = None if squares is None else squares.freedom(np.eye(len(covariance)))
+        return JointEstimate(curve.values, covariance, freedom, squares)
 
     def sampling_variance(self) -> Floats | None:
         """Return the part of each coefficient's variance that is due to sampling, if known."""

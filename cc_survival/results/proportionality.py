@@ -58,10 +58,19 @@ class ProportionalityMixin:
         """
         check_choice("time_transform", time_transform, TIME_TRANSFORMS)
         fits = self._fitted.completed_fits
-        scores = pool_jointly([fit.trend_scores(time_transform) for fit in fits])
-        labels, positions_by_test = fits[0].trend_tests()
-        tests = [scores.take(positions).test() for positions in positions_by_test]
-        return pd.DataFrame(tests, labels)
+        scores_by_fit = [fit.trend_scores(time_transform) for fit in fits]
+        tables = {}
+        for position, (cause, part) in enumerate(_cox_parts(fits[0]).items()):
+            by_fit = zip(fits, scores_by_fit, strict=True)
+            scores = pool_jointly([fit.jointly(by_cause[position]) for fit, by_cause in by_fit])
+            tests = {
+                term: scores.take(positions).test()
+                for term, positions in part.trend_tests().items()
+            }
+            tables[cause] = pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="term"))
+        if isinstance(fits[0], CompetingFit):
+            return pd.concat(tables, names=["cause"])
+        return tables[None]
 
     def check_assumptions(
         self,
@@ -115,6 +124,14 @@ class ProportionalityMixin:
                 f"average over follow-up.\n{_advice(fit.completed_fits[0])}"
             )
         return _plot_trends(fit, chosen) if show_plots else []
+
+
+def _cox_parts(fit: CoxFit | CompetingFit) -> dict[Label, CoxFit]:
+    """Return the Cox fit of each cause that has coefficients. With one kind of event it is None."""
+    if not isinstance(fit, CompetingFit):
+        return {None: fit}
+    by_cause = zip(fit.causes, fit.parts, strict=True)
+    return {cause: part for cause, part in by_cause if len(part.names)}
 
 
 def terms_with_trends(table: pd.DataFrame, level: float) -> list[Label]:

@@ -1,11 +1,10 @@
 """Comparisons of groups, and risks standardised to the cohort, that respect the design."""
 
-from cc_survival.statistics.groups import (
-    incidence_test,
-    logrank_test,
+from cc_survival.statistics.groups import incidence_test, survival_difference
+from cc_survival.statistics.logrank import logrank_test
+from cc_survival.statistics.restricted_means import (
     restricted_mean_difference,
     restricted_mean_survival_time,
-    survival_difference,
 )
 from cc_survival.statistics.standardized import (
     attributable_fraction,

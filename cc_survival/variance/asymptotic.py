@@ -14,9 +14,15 @@ of simple random subcohorts: see `Weighting.textbook_ddof`.
 
 import numpy as np
 
-from cc_survival.models.protocols import Model
+from cc_survival.models.protocols import Curve, Model
+from cc_survival.models.scores import Scores
 from cc_survival.variance.strategy import VarianceStrategy
-from cc_survival.variance.uncertainty import LinearizedCurves, Uncertainty
+from cc_survival.variance.uncertainty import (
+    JointErrors,
+    LinearizedCurves,
+    Uncertainty,
+    influence_on,
+)
 from cc_survival.weights.weighting import Weighting
 
 
@@ -61,3 +67,11 @@ class Asymptotic(VarianceStrategy):
             sampling_variance=np.diag(phase_two).copy,
             model_based=True,
         )
+
+    def _joint_errors(
+        self, curve: Curve, weighting: Weighting, uncertainty: Uncertainty
+    ) -> JointErrors:
+        if not isinstance(curve, Scores):
+            return super()._joint_errors(curve, weighting, uncertainty)
+        noise = weighting.for_comparisons().phase_two_noise(weighting.textbook_ddof)
+        return JointErrors(curve.model_based() + noise.covariance(influence_on(curve, weighting)))

@@ -29,6 +29,7 @@ from cc_survival.variance.streams import Block, Stream, split_into_blocks
 from cc_survival.variance.uncertainty import (
     KEEP_DRAWS_UP_TO,
     CurveErrors,
+    JointErrors,
     Scale,
     Uncertainty,
     empirical_errors,
@@ -84,6 +85,15 @@ class RefittingBootstrap(VarianceStrategy):
             replicates=replicates,
             percentile=self.interval == "percentile",
         )
+
+    def _joint_errors(
+        self, curve: Curve, weighting: Weighting, uncertainty: Uncertainty
+    ) -> JointErrors:
+        curves = uncertainty.curves
+        assert isinstance(curves, RefittedCurves)
+        # These are the weights under which the coefficients were solved again.
+        curves = replace(curves, draw=self._weight_source(weighting.for_comparisons()))
+        return JointErrors(np.atleast_2d(np.cov(np.hstack(list(curves.replicates(curve))))))
 
     def _refit_all(
         self, model: Model, draw: DrawWeights, blocks: list[Block], show_progress: bool

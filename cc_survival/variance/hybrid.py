@@ -17,14 +17,20 @@ from functools import partial
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints
+from cc_survival._arrays import Floats, Ints, weighted_gram
 from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_whole_number
 from cc_survival.models.protocols import Curve, Model
 from cc_survival.variance.bootstrap import RefittedCurves
 from cc_survival.variance.strategy import VarianceStrategy, general_strategies
 from cc_survival.variance.streams import Stream, generator, split_into_blocks
-from cc_survival.variance.uncertainty import CurveErrors, Scale, Uncertainty
+from cc_survival.variance.uncertainty import (
+    CurveErrors,
+    JointErrors,
+    Scale,
+    Uncertainty,
+    influence_on,
+)
 from cc_survival.weights.weighting import Weighting
 
 
@@ -84,6 +90,15 @@ class HybridBootstrap(VarianceStrategy):
         no_parameters = np.empty((self.n_resamples, 0))
         phase_two = RefittedCurves(draw, blocks, no_parameters, self.n_jobs)
         return Uncertainty(np.empty((0, 0)), HybridCurves(phase_two, weighting))
+
+    def _joint_errors(
+        self, curve: Curve, weighting: Weighting, uncertainty: Uncertainty
+    ) -> JointErrors:
+        curves = uncertainty.curves
+        assert isinstance(curves, HybridCurves)
+        phase_two = np.cov(np.hstack(list(curves.phase_two.replicates(curve))))
+        phase_one = weighted_gram(influence_on(curve, weighting), weighting.weights)
+        return JointErrors(phase_one + phase_two)
 
 
 def gross_counts(rng: np.random.Generator, count: Ints, population: int, size: int) -> Ints:

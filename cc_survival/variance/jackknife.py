@@ -26,11 +26,13 @@ from cc_survival.models.protocols import Curve, Deletion, Model
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.uncertainty import (
     CurveErrors,
+    JointErrors,
     LinearizedCurves,
     Scale,
     SumOfSquares,
     Uncertainty,
     effective_freedom,
+    influence_on,
     sampling_variance_of,
 )
 from cc_survival.weights.noise import WeightNoise
@@ -88,12 +90,19 @@ class Jackknife(VarianceStrategy):
         squares = curves.squares_under(noise)
         vars(curves)["squares"] = squares  # fills the cache, so the noise is not worked out twice
         return Uncertainty(
-            covariance=squares.by_unit.T @ squares.by_unit + squares.outside.T @ squares.outside,
+            covariance=squares.covariance,
             curves=curves,
             sampling_variance=curves.sampling_variance,
             degrees_of_freedom=effective_freedom(squares.by_unit, squares.outside, squares.people),
             squares=curves,
         )
+
+    def _joint_errors(
+        self, curve: Curve, weighting: Weighting, uncertainty: Uncertainty
+    ) -> JointErrors:
+        curves = uncertainty.curves
+        assert isinstance(curves, JackknifeCurves)
+        return curves.joint_errors(curve)
 
 
 def _what_to_delete(model: Model, weighting: Weighting) -> tuple[Deletion, WeightNoise]:
@@ -195,6 +204,15 @@ class JackknifeCurves:
     def sampling_variance(self) -> Floats:
         """Return the phase-two variance of each coefficient."""
         return sampling_variance_of(self.linearized.weighting, self._influence_on_coef)
+
+    def joint_errors(self, curve: Curve) -> JointErrors:
+        """Return the covariance of a few comparisons or scores, and its terms."""
+        weighting = self.linearized.weighting
+        _, noise = _what_to_delete(self.model, weighting)
+        changes = influence_on(curve.under_deletion(self.deletion, self.influence), weighting)
+        n_deletions = _deletions_per_unit(self.deletion.unit, self.deletion)
+        squares = SumOfSquares(*noise.by_unit(changes), n_deletions)
+        return JointErrors(squares.covariance, squares)
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``."""

@@ -10,8 +10,9 @@ A unit is a person or a cluster (Lin and Wei 1989; Barlow 1994).
 import numpy as np
 
 from cc_survival._arrays import Floats
-from cc_survival.models.protocols import Model
+from cc_survival.models.protocols import Curve, Model
 from cc_survival.variance.strategy import VarianceStrategy
+from cc_survival.variance.uncertainty import JointErrors, Uncertainty, influence_on
 from cc_survival.weights.weighting import Weighting
 
 
@@ -53,3 +54,8 @@ class Robust(VarianceStrategy):
             Coefficients by coefficients.
         """
         return weighting.fixed_noise().covariance(model.influence())
+
+    def _joint_errors(
+        self, curve: Curve, weighting: Weighting, uncertainty: Uncertainty
+    ) -> JointErrors:
+        return JointErrors(weighting.fixed_noise().covariance(influence_on(curve, weighting)))

@@ -4,9 +4,14 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from cc_survival._arrays import Floats
-from cc_survival.models.protocols import Model
+from cc_survival.models.protocols import Curve, Model
 from cc_survival.variance.streams import Stream, generator
-from cc_survival.variance.uncertainty import LinearizedCurves, Uncertainty
+from cc_survival.variance.uncertainty import (
+    JointErrors,
+    LinearizedCurves,
+    Uncertainty,
+    influence_on,
+)
 from cc_survival.weights.weighting import Weighting
 
 
@@ -79,6 +84,15 @@ class VarianceStrategy(BaseEstimator):
             )
         return Uncertainty(covariance, LinearizedCurves(weighting, seed))
 
+    def _joint_errors(
+        self, curve: Curve, weighting: Weighting, uncertainty: Uncertainty
+    ) -> JointErrors:
+        """Return the covariance of a few comparisons or scores of a fit, for a test.
+
+        It is linearised, unless a strategy overrides this.
+        """
+        return linearized_errors(curve, weighting)
+
     def _require_coefficients(self, model: Model) -> None:
         """Refuse a model that has no coefficients."""
         if not len(model.coef):
@@ -127,3 +141,16 @@ def estimate_uncertainty(
 ) -> Uncertainty:
     """Apply a strategy. Its hook is private, since users' strategies define `covariance` alone."""
     return strategy._estimate(model, weighting, seed, show_progress)
+
+
+def linearized_errors(curve: Curve, weighting: Weighting) -> JointErrors:
+    """Return the first-order covariance of a few comparisons or scores, under the design."""
+    noise = weighting.for_comparisons().noise()
+    return JointErrors(noise.covariance(influence_on(curve, weighting)))
+
+
+def estimate_joint_errors(
+    strategy: VarianceStrategy, curve: Curve, weighting: Weighting, uncertainty: Uncertainty
+) -> JointErrors:
+    """Apply a strategy to a few comparisons or scores of a fit that it gave this `uncertainty`."""
+    return strategy._joint_errors(curve, weighting, uncertainty)

@@ -17,7 +17,7 @@ A *slot* is a position in the vector of weights (see `models.protocols`).
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -112,6 +112,15 @@ class SumOfSquares:
     outside: Floats
     people: Floats
 
+    @property
+    def covariance(self) -> Floats:
+        """The sum of the squares."""
+        return self.by_unit.T @ self.by_unit + self.outside.T @ self.outside
+
+    def take(self, positions: list[int]) -> "SumOfSquares":
+        """Return the terms of some of the estimates."""
+        return SumOfSquares(self.by_unit[:, positions], self.outside[:, positions], self.people)
+
     def freedom(self, matrix: Floats) -> Floats:
         """Return the degrees of freedom of each row of ``matrix @ coef``."""
         return effective_freedom(self.by_unit @ matrix.T, self.outside @ matrix.T, self.people)
@@ -128,6 +137,13 @@ class SumOfSquares:
         sum_of_squared_leverages = (1 / self.people) @ np.square(leverage)
         freedom = k * (k + 2) / (sum_of_squared_leverages + _TINY)
         return float(np.clip(freedom, 1.0, _most_freedom(self.people)))
+
+
+class JointErrors(NamedTuple):
+    """The covariance of a few estimates, and for a small-sample strategy what it is made of."""
+
+    covariance: Floats
+    squares: SumOfSquares | None = None
 
 
 @dataclass(frozen=True)
@@ -311,6 +327,11 @@ def empirical_errors(draws: Callable[[], Iterable[Floats]]) -> CurveErrors:
     if kept_blocks is None:
         return CurveErrors(np.sqrt(variance), draws)
     return CurveErrors(np.sqrt(variance), partial(iter, kept_blocks))
+
+
+def influence_on(curve: Curve, weighting: Weighting) -> Floats:
+    """Return the derivative of each of a curve's few values in each weight: slots by values."""
+    return curve.adjoint(np.eye(len(curve.values)), len(weighting.weights))
 
 
 def sampling_variance_of(weighting: Weighting, influence: Floats) -> Floats:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import cc_survival as cc
 from cc_survival.fitters.base import result_of
 from cc_survival.models.competing.fine_gray import FineGrayModel
-from cc_survival.models.cox.proportionality import time_scale, trend_score
+from cc_survival.models.cox.proportionality import time_scale, trend_scores
 from tests.studies import SIMPLE, competing_cohort, cox, kaplan_meier
 
 DATA = competing_cohort(n=300, tied=False)
@@ -40,10 +40,10 @@ def test_fine_and_grays_trend_has_the_influence_of_its_numerical_derivative():
         perturbed = FineGrayModel(
             model._data, weights + step * direction, fit.parts[0].model.scale, np.ones(len(weights))
         )
-        return trend_score(perturbed, scale)[0]
+        return trend_scores(perturbed, scale).values
 
     slope = (score_at(1e-5) - score_at(-1e-5)) / 2e-5
-    influence = trend_score(model, scale)[1]
+    influence = trend_scores(model, scale).influence()
     assert_allclose(direction @ influence, slope, rtol=1e-4)
 
 

@@ -105,7 +105,7 @@ def test_the_test_of_incidences():
 
 
 def test_the_test_of_proportional_hazards(regression):
-    scores = [result_of(fitter).trend_scores("rank").values[0] for fitter in regression.fitters_]
+    scores = [result_of(fitter).trend_scores("rank")[0].values[0] for fitter in regression.fitters_]
     chi_squares = [fitter.proportional_hazard_test().iloc[0, 0] for fitter in regression.fitters_]
     result = regression.proportional_hazard_test().loc["x"]
     assert_pools_z_tests(result[["test_statistic", "p"]].to_numpy(), scores, chi_squares)

@@ -152,7 +152,7 @@ def test_the_score_for_a_trend_in_time_is_exact(sets):
     time = time.to_numpy()
     slope = np.linalg.solve(informations.sum(axis=0), np.tensordot(time, informations, 1))
     influence = time[:, None] * scores - scores @ slope
-    trend = result.trend_scores("identity")
+    trend = result.jointly(*result.trend_scores("identity"))
     assert_allclose(trend.values, time @ scores)
     assert_allclose(trend.covariance, influence.T @ influence, rtol=0.02)
 

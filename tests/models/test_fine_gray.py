@@ -57,7 +57,7 @@ def test_dependent_observation_is_sized_named_and_mended(kind):
 
 
 def test_a_clear_dependence_that_moves_no_coefficient_gives_no_warning():
-    fit = result_of(fine_gray(dependent_cohort("censoring", strength=0.025)))
+    fit = result_of(fine_gray(dependent_cohort("entry", strength=0.05)))
     bias = fit.bias_from_observation()
     assert abs(bias.values[0]) > 4 * np.sqrt(bias.covariance[0, 0])
     assert not fit.findings

@@ -30,7 +30,7 @@ import numpy as np
 from cc_survival._arrays import Bools, Floats, Ints, group_sums, ratio, running_total
 from cc_survival.models.competing.drift import drift_in_score
 from cc_survival.models.competing.observation import Observation
-from cc_survival.models.cox.deletion import deletion_influence
+from cc_survival.models.cox.deletion import deletion_influence, lost_from_weighted_score
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.curves import ModelCurve
@@ -330,19 +330,44 @@ class FineGrayModel:
 
         A person's added row is deleted with them. Their effect on G is taken to first order.
         """
+        return self._for_design_slots(self._changes_by_slot(self._with_added_rows(deletion)))
+
+    def _with_added_rows(self, deletion: Deletion) -> Deletion:
+        """Return what is deleted, for each of the likelihood's slots."""
         slot = self._data.design_slot()
-        with_added_rows = Deletion(
+        return Deletion(
             self._cox.weights,
             deletion.person[slot],
             deletion.unit[slot],
             deletion.share[slot],
             deletion.whole_stratum[slot],
         )
+
+    def _changes_by_slot(self, deletion: Deletion) -> Floats:
+        """Return `deletion_influence` for the likelihood's slots."""
         score_influence = self._score_influence_by_slot(np.ones(len(self.likelihood.event_weight)))
-        changes = deletion_influence(
-            self.likelihood, self.coef, score_influence, self._cox.bread, with_added_rows
+        return self._cox.with_feedback(
+            deletion_influence(
+                self.likelihood, self.coef, score_influence, self._cox.bread, deletion
+            )
         )
-        return self._cox.with_feedback(self._for_design_slots(changes))
+
+    def lost_from_score(self, time: Floats, deletion: Deletion) -> Floats:
+        """Return what a jackknife puts in the place of `score_influence`."""
+        extended = self._with_added_rows(deletion)
+        by_slot = lost_from_weighted_score(
+            self.likelihood,
+            self.coef,
+            time,
+            self._score_influence_by_slot(time),
+            self._changes_by_slot(extended),
+            extended,
+        )
+        return self._for_design_slots(by_slot)
+
+    def replicate_score(self, time: Floats, weights: Floats, coef: Floats) -> Floats:
+        """Return the score for each column of `weights` and the matching row of `coef`."""
+        return self._cox.replicate_score(time, self._data.extend(weights), coef)
 
     def model_based(self) -> NoReturn:
         """Raise an error, since the weighted likelihood's information is not a variance."""

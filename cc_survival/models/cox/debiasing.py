@@ -96,7 +96,7 @@ class Debiasing:
         self._n_events_at_risk = rows.denominators.accumulate(events_by_time, likelihood.factors)
         self._places = weight * self._n_events_at_risk
         self._places_by_stratum = self._sum_by_stratum(self._places)
-        self._one_person = as_rows(1 / sampling.count[cases], weight)
+        self._one_person = as_rows(1 / sampling.n_people[cases], weight)
         survived = self._places.copy()
         survived[cases] -= weight[cases] * likelihood.event_weight * self._one_person
 

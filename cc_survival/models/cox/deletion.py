@@ -32,6 +32,7 @@ A *slot* is a position in the vector of weights (see `models.protocols`).
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -107,11 +108,16 @@ class _ShareSums:
 class _RiskShares:
     """The share p of each denominator that goes when one person is deleted from a row.
 
-    `deleted_fraction` is the part of each row's weight that is one person's.
+    `deleted_fraction` is the part of each row's weight that is one person's. In the sums, each
+    event's weight is multiplied by its `time_scale`.
     """
 
     def __init__(
-        self, likelihood: PartialLikelihood, coef: Floats, deleted_fraction: Floats
+        self,
+        likelihood: PartialLikelihood,
+        coef: Floats,
+        deleted_fraction: Floats,
+        time_scale: Floats | float,
     ) -> None:
         self.X = likelihood.rows.X
         self.risk_sets = likelihood.rows.denominators.risk_sets
@@ -119,7 +125,7 @@ class _RiskShares:
         self.factors = likelihood.factors
         self.swaps = likelihood.rows.denominators.swaps
         self.deleted_fraction = deleted_fraction
-        self.event_weight = likelihood.event_weight
+        self.event_weight = likelihood.event_weight * time_scale
         self.weighted_risk, self.denominator = likelihood.balanced_risks(coef)
         self.deleted_risk = self.weighted_risk * deleted_fraction
         self.mean_covariate = likelihood.terms(coef).mean_covariate
@@ -229,6 +235,72 @@ class _RiskShares:
         return case_risk / self.denominator
 
 
+class _Losses(NamedTuple):
+    """What deleting people takes from a likelihood.
+
+    Attributes
+    ----------
+    score : ndarray of shape (n_slots, n_covariates)
+        L, for each unit of weight that is deleted from a slot.
+    score_shift : ndarray of shape (n_people, n_covariates)
+        The sum of v p d / (1 - p) over each person's events.
+    sum_p, sum_p_squared : ndarray of shape (n_people,)
+        The sums of v p and of v p^2.
+    """
+
+    score: Floats
+    score_shift: Floats
+    sum_p: Floats
+    sum_p_squared: Floats
+
+    @property
+    def root_per_shift(self) -> Floats:
+        """What turns each person's `score_shift` into their vector a, as a column."""
+        share_of_others = np.clip(1 - ratio(self.sum_p_squared, self.sum_p), 0, 1)
+        was_at_risk = self.sum_p > _NEGLIGIBLE_EVENTS
+        return np.sqrt(ratio(share_of_others, self.sum_p * was_at_risk))[:, None]
+
+
+def _under_breslow(likelihood: PartialLikelihood, weights: Floats) -> PartialLikelihood:
+    """Return the likelihood under Breslow's rule, which the terms beyond the first order follow."""
+    rows = likelihood.rows
+    if not rows.denominators.has_efron_ties:
+        return likelihood
+    return PartialLikelihood(replace(rows, denominators=rows.denominators.without_efron()), weights)
+
+
+def _losses(
+    likelihood: PartialLikelihood,
+    coef: Floats,
+    score_influence: Floats,
+    deletion: Deletion,
+    time_scale: Floats | float = 1.0,
+) -> _Losses:
+    """Return the losses of a score in which each event's part is multiplied by its `time_scale`."""
+    rows = likelihood.rows
+    shares = _RiskShares(likelihood, coef, deletion.share[rows.risk_slot], time_scale)
+    sums = shares.sums()
+    risk_sets_remain = ~deletion.whole_stratum
+    higher_order = sums.higher_order * risk_sets_remain[rows.risk_slot, None]
+
+    deleted_weight = deletion.weights * deletion.share
+    lost_score = score_influence - ratio(
+        group_sums(higher_order, rows.risk_slot, len(deletion.weights)), deleted_weight[:, None]
+    )
+    # The influence lets a case move the mean at its own event, but that event is deleted too.
+    case_share = shares.case_share() * risk_sets_remain[rows.event_slot] * time_scale
+    lost_score[rows.event_slot] += likelihood.schoenfeld(coef) * case_share[:, None]
+
+    n_people = int(deletion.person.max()) + 1
+    person_of_row = deletion.person[rows.risk_slot]
+    return _Losses(
+        lost_score,
+        group_sums(sums.first_order + higher_order, person_of_row, n_people),
+        np.bincount(person_of_row, sums.p, n_people),
+        np.bincount(person_of_row, sums.p_squared * risk_sets_remain[rows.risk_slot], n_people),
+    )
+
+
 def deletion_influence(
     likelihood: PartialLikelihood,
     coef: Floats,
@@ -249,45 +321,50 @@ def deletion_influence(
     deletion : Deletion
         What is deleted in turn.
     """
-    rows = likelihood.rows
-    n_slots = len(deletion.weights)
     exact_roots = likelihood.information_roots(coef)
-    if rows.denominators.has_efron_ties:
-        # The terms beyond the first order are taken under Breslow's rule.
-        breslow_rows = replace(rows, denominators=rows.denominators.without_efron())
-        likelihood = PartialLikelihood(breslow_rows, deletion.weights)
-    shares = _RiskShares(likelihood, coef, deletion.share[rows.risk_slot])
-    sums = shares.sums()
-    risk_sets_remain = ~deletion.whole_stratum
-    higher_order = sums.higher_order * risk_sets_remain[rows.risk_slot, None]
-
-    # L, for each unit of weight that is deleted from a slot.
-    deleted_weight = deletion.weights * deletion.share
-    lost_score = score_influence - ratio(
-        group_sums(higher_order, rows.risk_slot, n_slots), deleted_weight[:, None]
-    )
-    # The influence lets a case move the mean at its own event, but that event is deleted too.
-    case_share = shares.case_share() * risk_sets_remain[rows.event_slot]
-    lost_score[rows.event_slot] += likelihood.schoenfeld(coef) * case_share[:, None]
-
-    # The vector a of each person.
-    n_people = int(deletion.person.max()) + 1
-    person_of_row = deletion.person[rows.risk_slot]
-    score_shift = group_sums(sums.first_order + higher_order, person_of_row, n_people)
-    sum_p = np.bincount(person_of_row, sums.p, n_people)
-    sum_p_squared = np.bincount(
-        person_of_row, sums.p_squared * risk_sets_remain[rows.risk_slot], n_people
-    )
-    share_of_others = np.clip(1 - ratio(sum_p_squared, sum_p), 0, 1)
-    was_at_risk = sum_p > _NEGLIGIBLE_EVENTS
-    lost_root = score_shift * np.sqrt(ratio(share_of_others, sum_p * was_at_risk))[:, None]
+    person_of_row = deletion.person[likelihood.rows.risk_slot]
+    likelihood = _under_breslow(likelihood, deletion.weights)
+    losses = _losses(likelihood, coef, score_influence, deletion)
+    lost_root = losses.score_shift * losses.root_per_shift
     for exact_rows, roots in exact_roots:
         lost_root[person_of_row[exact_rows]] = roots
 
-    unit_of_person = np.zeros(n_people, dtype=np.intp)
+    unit_of_person = np.zeros(len(lost_root), dtype=np.intp)
     unit_of_person[deletion.person] = deletion.unit
-    kept = _information_kept(likelihood, deletion, sum_p, unit_of_person)
-    return _newton_steps(lost_score, bread, lost_root, kept, unit_of_person, deletion)
+    kept = _information_kept(likelihood, deletion, losses.sum_p, unit_of_person)
+    return _newton_steps(losses.score, bread, lost_root, kept, unit_of_person, deletion)
+
+
+def lost_from_weighted_score(
+    likelihood: PartialLikelihood,
+    coef: Floats,
+    time_scale: Floats,
+    score_influence: Floats,
+    coef_changes: Floats,
+    deletion: Deletion,
+) -> Floats:
+    """Return what each slot takes from a score whose events are multiplied by `time_scale`.
+
+    A person's residual is taken at the coefficients that are fitted without their unit. That adds
+    a_g a' times the unit's change, where a_g is their vector a under those multipliers.
+    `score_influence` is that of this score, and `coef_changes` is from `deletion_influence`.
+    """
+    likelihood = _under_breslow(likelihood, deletion.weights)
+    weighted = _losses(likelihood, coef, score_influence, deletion, time_scale)
+    plain = _losses(likelihood, coef, score_influence, deletion)
+
+    # Factors that vary with time belong to no person, and are never deleted.
+    is_read = np.zeros(len(deletion.weights), dtype=bool)
+    is_read[likelihood.rows.risk_slot] = True
+    is_read[likelihood.rows.event_slot] = True
+    deleted_weight = deletion.weights * deletion.share * is_read
+    n_units = int(deletion.unit.max()) + 1
+    change_of_unit = group_sums(coef_changes * deleted_weight[:, None], deletion.unit, n_units)
+    roots = (plain.score_shift * plain.root_per_shift)[deletion.person]
+    projection = np.einsum("ij,ij->i", roots, change_of_unit[deletion.unit])
+    per_weight = ratio(projection, np.bincount(deletion.person, deleted_weight)[deletion.person])
+    weighted_roots = (weighted.score_shift * plain.root_per_shift)[deletion.person]
+    return weighted.score + weighted_roots * per_weight[:, None]
 
 
 def _information_kept(

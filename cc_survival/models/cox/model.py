@@ -21,7 +21,7 @@ from cc_survival._arrays import Bools, Floats, Ints, weighted_gram
 from cc_survival.models.cox.baseline import Breslow
 from cc_survival.models.cox.conditional import likelihood_of
 from cc_survival.models.cox.debiasing import Debiasing
-from cc_survival.models.cox.deletion import deletion_influence
+from cc_survival.models.cox.deletion import deletion_influence, lost_from_weighted_score
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.curves import ModelCurve
 from cc_survival.models.protocols import Deletion, TimeAxis
@@ -234,6 +234,24 @@ class CoxModel:
         return self.with_feedback(
             deletion_influence(self.likelihood, self.coef, score_influence, self.bread, deletion)
         )
+
+    def lost_from_score(self, time: Floats, deletion: Deletion) -> Floats:
+        """Return what a jackknife puts in the place of `score_influence`."""
+        return lost_from_weighted_score(
+            self.likelihood,
+            self.coef,
+            time,
+            self.score_influence(time),
+            self.deletion_influence(deletion),
+            deletion,
+        )
+
+    def replicate_score(self, time: Floats, weights: Floats, coef: Floats) -> Floats:
+        """Return the score for each column of `weights` and row of `coef`: covariates by columns.
+
+        Each event's part is multiplied by its `time`.
+        """
+        return likelihood_of(self.rows, weights).weighted_in_time(time).score(coef.T)
 
     def dependent_groups(self, person: Ints) -> Ints | None:
         """Return, for each slot, its person's matched set or tiny baseline stratum, or else -1.

@@ -30,14 +30,14 @@ class CaseSampling(NamedTuple):
         Whether the person has the event, and was sampled as a case.
     sampled_for_other_event : ndarray
         Whether the person does not have it, but was sampled as a case of another.
-    count : ndarray
+    n_people : ndarray
         How many people the row holds.
     """
 
     extra_as_control: Floats
     fails: Bools
     sampled_for_other_event: Bools
-    count: Floats
+    n_people: Floats
 
     def take(self, rows: Ints) -> "CaseSampling":
         """Return the entries of some rows."""

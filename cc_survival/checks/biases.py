@@ -1,0 +1,111 @@
+"""Checks of assumptions whose failure biases a fit. Each warns only if the bias matters.
+
+A bias matters if it is over 0.4 standard errors, which takes the coverage of a 95% interval down to
+93%.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from cc_survival._arrays import Floats, ratio
+from cc_survival._messages import DataWarning, DesignWarning, quote
+from cc_survival.checks.registry import Faults, check
+from cc_survival.fits.competing import CompetingFit
+from cc_survival.fits.fit import Fit
+from cc_survival.fits.groups import CurvesFit
+from cc_survival.models.entry import effect_of_entry
+
+MATERIAL_BIAS = 0.4
+# The chance that a fit with independent entry and censoring has any bias that is significant.
+_DEPENDENCE_LEVEL = 0.01
+
+
+@check("dependent-censoring", DataWarning)
+def dependent_censoring(fit: Fit) -> Faults:
+    """Entry or censoring biases a coefficient of Fine and Gray's model by over 0.4 standard errors.
+
+    The bias must also differ from zero at the 1% level, over all the coefficients of interest.
+    """
+    if not isinstance(fit, CompetingFit):
+        return
+    bias = fit.bias_from_observation()
+    if bias is None:
+        return
+    size = np.abs(bias.values)
+    error = np.sqrt(np.diag(fit.uncertainty.covariance))[fit.ranking_columns]
+    critical = -ndtri(_DEPENDENCE_LEVEL / (2 * len(size)))
+    is_significant = size > critical * np.sqrt(np.diag(bias.covariance))
+    is_biased = is_significant & (size > MATERIAL_BIAS * error)
+    if is_biased.any():
+        names = list(fit.parts[fit.interest].names[is_biased])
+        largest = (size / error)[is_biased].max()
+        message = (
+            "Entry or censoring depends on the covariates, which biases Fine and Gray's "
+            f"coefficient of {quote(names)} by about {largest:.1f} standard errors. Give "
+            "censoring_groups= a column of its groups, such as quartiles, or use "
+            "model='cause-specific', which allows that."
+        )
+        yield names, message
+
+
+def _relative_errors(fit: CurvesFit, code: int) -> Floats:
+    """Return roughly the relative standard error of a group's cumulative hazard at each event."""
+    model = fit.model
+    times = model.risk_sets.times[model.risk_sets.times_of_stratum(code)]
+    curve = model.curve(code, times, nelson_aalen=True)
+    noise = fit.weighting.fixed_noise()
+    return ratio(np.sqrt(noise.variance(curve)), curve.values)
+
+
+@check("dependent-entry", DataWarning)
+def dependent_entry(fit: Fit) -> Faults:
+    """The hazard depends on the time of entry, which biases a curve by over 0.4 standard errors.
+
+    The dependence must also be significant at the 1% level, in all the groups together.
+    """
+    if not isinstance(fit, CurvesFit):
+        return
+    model = fit.model
+    effect = effect_of_entry(model)
+    if effect is None:
+        return
+    variance = fit.weighting.for_comparisons().noise().covariance(effect.influence)[0, 0]
+    if abs(effect.score) <= -ndtri(_DEPENDENCE_LEVEL / 2) * np.sqrt(variance):
+        return
+    jumps = model.events / (model.events + model.survivors)
+    largest = {}
+    for code in np.flatnonzero(model.n_events).tolist():
+        times = model.risk_sets.times_of_stratum(code)
+        bias = np.cumsum((jumps * effect.bias_in_jumps)[times]) / np.cumsum(jumps[times])
+        largest[fit.labels[code]] = ratio(np.abs(bias), _relative_errors(fit, code)).max()
+    biased = [label for label, size in largest.items() if size > MATERIAL_BIAS]
+    if biased:
+        more_or_fewer = "more" if effect.score > 0 else "fewer"
+        message = (
+            f"At a given time, those who entered later have {more_or_fewer} events, so the curve "
+            f"of {quote(biased)} joins different kinds of people and is off by up to "
+            f"{max(largest.values()):.1f} standard errors. Measure time from entry, or fit a Cox "
+            "model with the risk factors that follow entry."
+        )
+        yield fit.group_cols, message
+
+
+@check("people-without-chance", DesignWarning)
+def people_without_chance(fit: Fit) -> Faults:
+    """Nested sampling gave some people no chance, which biases a curve by over 0.4 errors."""
+    share = fit.sample.share_left_out
+    if not share or not isinstance(fit, CurvesFit):
+        return
+    with_events = np.flatnonzero(fit.model.n_events).tolist()
+    biased = [
+        fit.labels[code]
+        for code in with_events
+        if share > MATERIAL_BIAS * _relative_errors(fit, code).min()
+    ]
+    if biased:
+        message = (
+            f"{share:.1%} of those at risk matched no case, so nobody stands for them, and the "
+            f"risk of {quote(biased)} is too high by about that share. Give the design "
+            "calibrate_to= with the matching variables and the follow-up time."
+        )
+        yield fit.group_cols, message
