@@ -31,6 +31,7 @@ nav:
   - Validation:
       - validation.md
       - validation/realistic.md
+      - validation/random.md
       - validation/cox.md
       - validation/curves.md
       - validation/samples.md
