@@ -1,11 +1,14 @@
-"""Kaplan-Meier curves of an exposure's groups, and their tests, in the random studies."""
+"""The curves of an exposure's groups, and their tests, in the random studies.
+
+Where entry or follow-up depends on the exposure, the advised curve is a Cox model's marginal risk.
+"""
 
 import numpy as np
 
-from benchmarks.harness import main
+from benchmarks.harness import covers_at_rows, main
 from benchmarks.random_studies import simulate_study, true_survival
 from benchmarks.verdicts import N_DRAWS, Verdicts, band_holds, tables, within
-from cc_survival import CaseCohortKaplanMeierFitter, Jackknife, statistics
+from cc_survival import CaseCohortCoxFitter, CaseCohortKaplanMeierFitter, Jackknife, statistics
 
 HORIZON = 8  # of the restricted means, in years from entry
 
@@ -20,23 +23,45 @@ def curve_arguments(arguments):
     return kept | {"group_col": "group"}
 
 
-def one_run(seed, setting, rate):
-    rng = np.random.default_rng(seed)
-    verdicts = Verdicts()
-    last = len(setting.groups) - 1  # the group with the highest exposure, and the smallest
-    survival = true_survival(setting, rate, last)
+def judge_curves(verdicts, setting, rate, seed, study):
+    """Judge the risk of the last group, which has the highest exposure and is the smallest."""
+    rows, design, arguments = study
+    last = len(setting.groups) - 1
     end = setting.period[1]
 
     def limits_hold():
         limits = fit.confidence_band({"group": last}, [end], kind="pointwise")[0].iloc[0]
-        return within(limits, survival(end))
+        return within(limits, true_survival(setting, rate, last)(end))
 
-    rows, design, arguments = simulate_study(setting, rate, rng)
+    def whole_band_holds():
+        band = fit.confidence_band({"group": last})[0]
+        return band_holds(band, setting, true_survival(setting, rate, last))
+
     fit = verdicts.fit(curves(design, seed).fit, rows, **curve_arguments(arguments))
-    verdicts.interval("Survival", limits_hold)
-    verdicts.interval(
-        "Band", lambda: band_holds(fit.confidence_band({"group": last})[0], setting, survival)
+    if not setting.observation_is_dependent:
+        verdicts.interval("Risk", limits_hold)
+        verdicts.interval("Band", whole_band_holds)
+        return
+    verdicts.interval("Kaplan-Meier, not advised", limits_hold)
+
+    def marginal_risks_hold(times, band):
+        limits = statistics.marginal_risk(cox, rows, times, by="group", band=band).loc[last]
+        return covers_at_rows(limits, 1 - true_survival(setting, rate, last, True)(times))
+
+    cox = CaseCohortCoxFitter(
+        design, Jackknife(n_draws=N_DRAWS), method="ipw-debiased", random_state=seed
     )
+    verdicts.fit(cox.fit, rows, **arguments | {"formula": "x + z0", "strata": None})
+    verdicts.interval("Risk", marginal_risks_hold, [end], None)
+    times = [60, 65, 70, 75] if setting.age_scale else [3, 6, 9, 12]
+    verdicts.interval("Band", marginal_risks_hold, times, "time")
+
+
+def one_run(seed, setting, rate):
+    rng = np.random.default_rng(seed)
+    verdicts = Verdicts()
+    last = len(setting.groups) - 1
+    judge_curves(verdicts, setting, rate, seed, simulate_study(setting, rate, rng))
 
     rows, design, arguments = simulate_study(setting.without_effect(), rate, rng)
     arguments = curve_arguments(arguments)

@@ -326,12 +326,20 @@ def true_risk(setting, rate):
 
 
 @cache
-def true_survival(setting, rate, group=None):
-    """Return the survival of the population, or of one of its groups, as a function of time."""
+def true_survival(setting, rate, group=None, of_entrants=False):
+    """Return the survival of the population, or of one of its groups, as a function of time.
+
+    With `of_entrants`, it is the mean over those who would enter the cohort.
+    """
     people = large_population(setting)
-    risk = people["risk"] if group is None else people["risk"][people["group"] == group]
+    member = slice(None) if group is None else people["group"] == group
+    risk = people["risk"][member]
+    enters = np.exp(-rate * risk * setting.clock(people["entry"][member])) if of_entrants else None
     grid = np.linspace(40, 86, 93) if setting.age_scale else np.linspace(0, 16, 33)
-    hazard = [-np.log(np.exp(-rate * risk * clock).mean()) for clock in setting.clock(grid)]
+    hazard = [
+        -np.log(np.average(np.exp(-rate * risk * clock), weights=enters))
+        for clock in setting.clock(grid)
+    ]
     return lambda times: np.exp(
         -np.interp(setting.clock(np.asarray(times)), setting.clock(grid), hazard)
     )

@@ -675,13 +675,16 @@ def advised(cell, message):
     for listed in re.findall(r"one of ('.*')", advice):
         cells += [_with_options(cell, method=name) for name in re.findall(r"'([\w-]+)'", listed)]
     fixed_weights = _with_options(cell, time_varying_weights=False)
-    if FITTERS[cell.fitter].kind is COX and re.search(r"and time_varying|With time-fixed", advice):
+    if FITTERS[cell.fitter].kind is COX and re.search(r"and time_varying|It works with", advice):
         cell = fixed_weights  # this is a condition of the advice, not an alternative
     by_phrase = {
         r"penalizer=0": _with_options(cell, penalizer=0.0),
         r"(set|with) time_varying_weights=False|Fit with fixed weights": fixed_weights,
         r"cohort_size=": cell._replace(design="Simple", layout=_layout_of_sampled_rows(cell)),
-        r"whole roster|fit\(roster|every member|Pass it": _with_roster(cell),
+        r"(?<!a )whole roster|fit\(roster|every member|Pass it": _with_roster(cell),
+        r"with a whole roster, if there is no": _with_roster(cell)._replace(
+            design="Simple", fitter=_plain(cell)
+        ),
         r"roster to NestedCaseControl": _with_roster(cell)._replace(design="Samuelsen"),
         r"at_risk_col": cell._replace(design="Sized sets"),
         r"Cox model of matched sets": cell._replace(design="Sets", fitter="Cox"),

@@ -84,8 +84,8 @@ def dependent_entry(fit: Fit) -> Faults:
         message = (
             f"At a given time, those who entered later have {more_or_fewer} events, so the curve "
             f"of {quote(biased)} joins different kinds of people and is off by up to "
-            f"{max(largest.values()):.1f} standard errors. Measure time from entry, or fit a Cox "
-            "model with the risk factors that follow entry."
+            f"{max(largest.values()):.1f} standard errors. Measure time from entry, or use "
+            "statistics.marginal_risk with a Cox model of the risk factors that follow entry."
         )
         yield fit.group_cols, message
 

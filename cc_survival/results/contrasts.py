@@ -315,9 +315,13 @@ def _contrast_matrix(
         return matrix
 
     contrasts = contrasts_at(left_out)
+    # Only a column that shares a term with one that was given can change the ratio.
+    terms = [term for part in covariates.parts for term in part.formula.all_terms]
+    mixed_terms = [term for term in terms if not set(term.columns) <= left_out.keys()]
+    may_matter = {name for term in mixed_terms for name in term.columns}
     for name, typical_value in left_out.items():
         other_values = fitted_values[name][fitted_values[name] != typical_value]
-        if not len(other_values):
+        if name not in may_matter or not len(other_values):
             continue
         at_other_value = contrasts_at(left_out | {name: other_values[0]})
         tolerance = _SAME_CONTRAST * np.abs(contrasts).max()

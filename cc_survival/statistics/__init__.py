@@ -8,6 +8,7 @@ from cc_survival.statistics.restricted_means import (
 )
 from cc_survival.statistics.standardized import (
     attributable_fraction,
+    marginal_risk,
     plot_standardized,
     standardized_contrast,
     standardized_risk,
@@ -17,6 +18,7 @@ __all__ = [
     "attributable_fraction",
     "incidence_test",
     "logrank_test",
+    "marginal_risk",
     "plot_standardized",
     "restricted_mean_difference",
     "restricted_mean_survival_time",

@@ -159,7 +159,7 @@ class MeanRisks:
         self,
         fit: RegressionFit,
         population: Population,
-        exposure: ColumnName,
+        exposure: ColumnName | None,
         exposure_values: list[Label],
         times: Floats,
     ) -> None:
@@ -206,6 +206,8 @@ class MeanRisks:
             self._roster_covariance = (second_moments - squared_means) / total_weight
         else:
             self._slopes_in_weights = (np.vstack(sampled_risks) - self.values) / total_weight
+            if population.member is not None:
+                self._slopes_in_weights[~population.member] = 0.0
 
     @property
     def baseline_strata(self) -> Ints:
@@ -310,7 +312,7 @@ def _partial_sums(values: Floats, n_rows: Ints) -> Floats:
     return (np.arange(len(values)) < n_rows[:, None]) @ values
 
 
-def _with_exposure(frame: pd.DataFrame, exposure: ColumnName, value: Label) -> pd.DataFrame:
+def _with_exposure(frame: pd.DataFrame, exposure: ColumnName | None, value: Label) -> pd.DataFrame:
     """Return a frame in which everyone has one value of the exposure."""
     if value is AS_OBSERVED:
         return frame

@@ -1,11 +1,11 @@
 """The people over whom a risk is standardised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Bools, Floats
 from cc_survival._messages import quote
 from cc_survival._types import ColumnName, Label
 from cc_survival.checks.answers import extrapolation
@@ -14,7 +14,7 @@ from cc_survival.designs.base import declaration_of
 from cc_survival.designs.reading import read_study
 from cc_survival.fits.findings import Log
 from cc_survival.fits.regression import RegressionFit
-from cc_survival.inputs.columns import to_floats
+from cc_survival.inputs.columns import read_labels, to_floats
 from cc_survival.inputs.frames import as_frame
 
 # In a list of values of the exposure, this stands for the one that each person really had.
@@ -40,30 +40,41 @@ class Population:
         How many people of the cohort each row stands for.
     is_roster : bool
         Whether the rows are the whole roster, whose weights do not depend on the sampling.
+    member : ndarray, optional
+        Whether each row is in the one group that is averaged over. The others have no weight.
     """
 
     frame: pd.DataFrame
     weights: Floats
     is_roster: bool
+    member: Bools | None = None
+
+    def within(self, name: ColumnName, label: Label) -> "Population":
+        """Return the people who have one value of a column."""
+        member = (self.frame[name] == label).to_numpy(dtype=bool)
+        if self.is_roster:
+            return Population(self.frame[member], self.weights[member], is_roster=True)
+        return replace(self, weights=self.weights * member, member=member)
 
     @classmethod
     def read(
         cls,
         fit: RegressionFit,
         df: pd.DataFrame,
-        exposure: ColumnName,
+        exposure: ColumnName | None,
         values: list[Label],
         log: Log,
+        by: ColumnName | None = None,
     ) -> "Population":
         """Take the roster if it has every covariate that is needed, and otherwise the sample.
 
         `df` is the frame that was fitted, and `values` are those that the `exposure` will be set
-        to. Findings about either go to the `log`.
+        to. Findings about either go to the `log`. The column `by` is kept too, for `within`.
         """
         frame = as_frame(df, "df")
         covariates = [variable.name for variable in fit.encoding.covariates.variables]
         model_columns = covariates + fit.encoding.strata
-        if exposure not in model_columns:
+        if exposure is not None and exposure not in model_columns:
             raise ValueError(
                 f"The exposure {exposure!r} is not among the model's columns, "
                 f"{quote(model_columns, _COLUMNS_LISTED)}."
@@ -80,7 +91,10 @@ class Population:
             sampled = study.frame
             roster = study.roster
         _require_fitted_rows(fit, sampled)
-        if _is_numeric(sampled[exposure]):
+        if by is not None:
+            read_labels(sampled, [by], "by")  # refuses a column that is absent or has gaps
+            model_columns = list(dict.fromkeys([*model_columns, by]))
+        if exposure is not None and _is_numeric(sampled[exposure]):
             _check_numeric_values(exposure, sampled[exposure], values, log)
 
         # The exposure itself is overwritten, so the roster may lack it, unless it is left as it is.

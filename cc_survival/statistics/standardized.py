@@ -11,7 +11,8 @@ pooled over any imputations and given symmetric limits on a scale of its own:
     efficacy               1 - R(a, t) / R(b, t)          the log of the ratio
     attributable fraction  1 - R(a, t) / R(observed, t)   the log of the ratio
 
-R(observed, t) leaves each person's exposure as it was.
+R(observed, t) leaves each person's exposure as it was. That is the marginal risk, which may also be
+taken within groups.
 """
 
 from collections.abc import Callable, Iterable
@@ -29,11 +30,11 @@ from cc_survival._types import ColumnName, Label, Rows, Times
 from cc_survival.checks.answers import check_period, risks_without_events
 from cc_survival.checks.runner import FindingLog
 from cc_survival.fits.bands import BAND_SCALE
-from cc_survival.fits.estimates import LOG, Estimate, half_widths
+from cc_survival.fits.estimates import LOG, Estimate, PowerScale, half_widths
 from cc_survival.fits.pooling import pool_estimates
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.lookup import fit_in
-from cc_survival.inputs.columns import read_time_points
+from cc_survival.inputs.columns import read_labels, read_time_points
 from cc_survival.inputs.frames import as_list
 from cc_survival.results.plotting import empty_axes, plot_curves, plot_intervals, with_note
 from cc_survival.statistics.averaging import PROPORTIONAL_FITTERS, MeanRisks, hazards_of
@@ -106,30 +107,88 @@ def standardized_risk(
     exposure_values = as_list(values)
     points = read_time_points(times)
     scale = BAND_SCALE if band in ("time", "both") else LOG
-
-    def to_scaled_hazards(risks: Floats) -> tuple[Floats, Floats]:
-        hazards = -np.log1p(-np.minimum(risks.ravel(), _LARGEST_RISK))
-        slopes = scale.slope(hazards) * np.exp(hazards)
-        return scale(np.maximum(hazards, _SMALLEST_HAZARD)), np.diag(slopes)
-
     fit = _regression_fit(fitter, "standardized_risk")
-    estimate = _estimate(fit, df, exposure, exposure_values, points, cause, to_scaled_hazards)
+    transform = partial(_scaled_hazards, scale=scale)
+    estimate = _estimate(fit, df, exposure, exposure_values, points, cause, transform)
     alpha = fit.level(alpha)
     half_width = _half_widths(estimate, len(points), band, alpha)
+    columns = _risk_columns(estimate, half_width, scale)
+    table = pd.DataFrame(columns, index=_value_time_index(exposure_values, points))
+    return _with_note_on_limits(table, band, alpha)
 
+
+def marginal_risk(
+    fitter: BaseEstimator,
+    df: Rows,
+    times: Times,
+    *,
+    by: ColumnName | None = None,
+    band: str | None = None,
+    alpha: float | None = None,
+    cause: Label | None = None,
+) -> pd.DataFrame:
+    """Return the mean of a model's risks over the cohort's people as they are, or over each group.
+
+    It answers the question of a Kaplan-Meier or Aalen-Johansen curve. Those take entry and
+    censoring to be unrelated to risk. This allows both to depend on the model's covariates, as they
+    do when a marker follows age and age is the time scale. It needs the model to be right.
+
+    Parameters
+    ----------
+    fitter, df, times, alpha, cause
+        As for `standardized_risk`.
+    by : str, optional
+        A column whose groups are averaged apart. It need not be in the model.
+    band : {"time"}, optional
+        Make each group's limits hold together over the given times. By default they are pointwise.
+
+    Returns
+    -------
+    DataFrame
+        As from `standardized_risk`. The ``value`` is the group, or ``"all"``.
+    """
+    if band is not None:
+        check_choice("band, unless it is None,", band, ("time",))
+    points = read_time_points(times)
+    scale = LOG if band is None else BAND_SCALE
+    fit = _regression_fit(fitter, "marginal_risk")
+    alpha = fit.level(alpha)
+    log = FindingLog()
+    fit, populations = _populations(fit, df, None, [AS_OBSERVED], points, cause, log, by)
+
+    groups = {"all": populations}
+    if by is not None:
+        _, labels = read_labels(populations[0].frame, [by], "by")
+        groups = {label: [each.within(by, label) for each in populations] for label in labels}
+    tables = []
+    for label, members in groups.items():
+        transform = partial(_scaled_hazards, scale=scale)
+        estimate = _averaged(fit, members, None, [AS_OBSERVED], points, transform, log)
+        columns = _risk_columns(estimate, _half_widths(estimate, len(points), band, alpha), scale)
+        tables.append(pd.DataFrame(columns, index=_value_time_index([label], points)))
+    return _with_note_on_limits(pd.concat(tables), band, alpha)
+
+
+def _scaled_hazards(risks: Floats, scale: PowerScale) -> tuple[Floats, Floats]:
+    """Return the cumulative hazards of some risks on a `scale`, and the Jacobian."""
+    hazards = -np.log1p(-np.minimum(risks.ravel(), _LARGEST_RISK))
+    slopes = scale.slope(hazards) * np.exp(hazards)
+    return scale(np.maximum(hazards, _SMALLEST_HAZARD)), np.diag(slopes)
+
+
+def _risk_columns(estimate: Estimate, half_width: Floats, scale: PowerScale) -> dict[str, Floats]:
+    """Return the columns of a table of risks, from an `estimate` of their hazards on a `scale`."""
     # A risk whose limits cannot be computed is not reported either.
     hazard = scale.inverse(np.where(np.isfinite(half_width), estimate.values, np.nan))
     lower_hazard = scale.inverse(estimate.values - half_width)
     upper_hazard = scale.inverse(estimate.values + half_width)
     has_limits = hazard > _ZERO_HAZARD
-    columns = {
+    return {
         "risk": np.where(hazard <= _ZERO_HAZARD, 0.0, -np.expm1(-hazard)),
         "se": ratio(estimate.standard_error() * np.exp(-hazard), scale.slope(hazard)),
         "lower": np.where(has_limits, -np.expm1(-lower_hazard), np.nan),
         "upper": np.where(has_limits, -np.expm1(-upper_hazard), np.nan),
     }
-    table = pd.DataFrame(columns, index=_value_time_index(exposure_values, points))
-    return _with_note_on_limits(table, band, alpha)
 
 
 def standardized_contrast(
@@ -247,17 +306,46 @@ def _estimate(
     """Return a `transform` of the standardised risks with its errors, pooled over imputations."""
     if not exposure_values:
         raise ValueError("Give at least one value of the exposure.")
+    log = FindingLog()
+    fit, populations = _populations(fit, df, exposure, exposure_values, times, cause, log)
+    return _averaged(fit, populations, exposure, exposure_values, times, transform, log)
+
+
+def _populations(
+    fit: RegressionFit,
+    df: Rows,
+    exposure: ColumnName | None,
+    exposure_values: list[Label],
+    times: Floats,
+    cause: Label | None,
+    log: FindingLog,
+    by: ColumnName | None = None,
+) -> tuple[RegressionFit, list[Population]]:
+    """Return the fit of a cause, if it has risks at these times, and each imputation's people."""
     fit = fit.of_cause(cause)
     hazards_of(fit.completed_fits[0])  # to refuse a model whose hazards are not proportional
     fit.sample.require_cohort_size("A standardised risk")
     fit.require_baseline()
     fit.check_times(times)
-
     frames = fit.completed_frames(fit.subject_frame(df))
-    log = FindingLog()
+    return fit, [
+        Population.read(completed, frame, exposure, exposure_values, log, by)
+        for completed, frame in zip(fit.completed_fits, frames, strict=True)
+    ]
+
+
+def _averaged(
+    fit: RegressionFit,
+    populations: list[Population],
+    exposure: ColumnName | None,
+    exposure_values: list[Label],
+    times: Floats,
+    transform: Transform,
+    log: FindingLog,
+) -> Estimate:
+    """Return a `transform` of the mean risks of each imputation's people, pooled."""
     estimates = []
-    for completed, frame in zip(fit.completed_fits, frames, strict=True):
-        population = Population.read(completed, frame, exposure, exposure_values, log)
+    for completed, population in zip(fit.completed_fits, populations, strict=True):
         mean_risks = MeanRisks(completed, population, exposure, exposure_values, times)
         risks = mean_risks.values.reshape(len(exposure_values), -1)
         transformed, jacobian = transform(risks)
@@ -265,7 +353,8 @@ def _estimate(
         estimates.append(Estimate(curve, source))
 
     # With several imputations, these checks read the last.
-    log.add(risks_without_events(risks, exposure, exposure_values, times))
+    if exposure is not None:
+        log.add(risks_without_events(risks, exposure, exposure_values, times))
     baseline_strata = mean_risks.baseline_strata
     at_center = np.zeros((len(baseline_strata), len(fit.model.coef)))
     log.add(check_period(fit, at_center, baseline_strata, None, times[:, None]))

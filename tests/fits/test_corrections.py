@@ -142,24 +142,34 @@ def test_the_logrank_test(study):
     time = rows["time"].to_numpy()
     z = rows["z"].to_numpy()
     case = rows["event"].to_numpy()
-    score = 0.0
-    whole_cohort = 0.0
-    influence = np.zeros(len(rows))
-    for i in np.flatnonzero(case):
-        at_risk = weights * (time >= time[i])
-        total = at_risk.sum()
-        share = at_risk @ z / at_risk.sum()
-        inflation = 1 / (1 - at_risk @ at_risk / total**2)
-        score += z[i] - share
-        whole_cohort += inflation * share * (1 - share) * (1 - 1 / total)
-        influence -= inflation * (at_risk > 0) * (z - share) / total
-    weight = weights.max()
-    controls = influence[case == 0]
-    statistic = score**2 / (whole_cohort + 22 * weight * (weight - 1) * controls.var(ddof=1))
+
+    def variances(size):
+        """Return the expected events of group 1, and both phases, if the groups had these sizes."""
+        expected = 0.0
+        whole_cohort = 0.0
+        influence = np.zeros(len(rows))
+        for i in np.flatnonzero(case):
+            at_risk = weights * (time >= time[i])
+            total = at_risk.sum()
+            inflation = 1 / (1 - at_risk @ at_risk / total**2)
+            resized = at_risk * size[z]
+            share = resized @ z / resized.sum()
+            expected += share
+            whole_cohort += inflation * share * (1 - share) * (1 - 1 / total)
+            influence -= inflation * (at_risk > 0) * np.sqrt(size[z]) * (z - share) / resized.sum()
+        weight = weights.max()
+        return expected, whole_cohort, 22 * weight * (weight - 1) * influence[case == 0].var(ddof=1)
+
+    expected, whole_cohort, sampling = variances(np.ones(2))
+    score = case @ z - expected
+    shifts = score * np.array([-1 / (case.sum() - expected), 1 / expected])
+    _, *at_pooled_sizes = variances(1 + sampling / (whole_cohort + sampling) * shifts)
+    statistic = score**2 / sum(at_pooled_sizes)
     result = statistics.logrank_test(kaplan_meier(roster, SIMPLE))
     assert_allclose(
-        [result.test_statistic, result.p_value], [statistic, stats.f.sf(statistic, 1, 21)]
+        [result.test_statistic, result.p_value], [statistic, stats.f.sf(statistic, 1, 21)], 1e-3
     )
+    assert abs(score**2 / (whole_cohort + sampling) / statistic - 1) > 0.02
 
 
 def critical_values(fitter, subject, time):

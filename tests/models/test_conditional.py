@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 import cc_survival as cc
 from cc_survival.fitters.base import result_of
+from cc_survival.variance.strategy import linearized_errors
 from tests.studies import REFERENCE
 
 SETS = cc.NestedCaseControl(set_col="set")
@@ -152,9 +153,13 @@ def test_the_score_for_a_trend_in_time_is_exact(sets):
     time = time.to_numpy()
     slope = np.linalg.solve(informations.sum(axis=0), np.tensordot(time, informations, 1))
     influence = time[:, None] * scores - scores @ slope
-    trend = result.jointly(*result.trend_scores("identity"))
+    (trend,) = result.trend_scores("identity")
     assert_allclose(trend.values, time @ scores)
-    assert_allclose(trend.covariance, influence.T @ influence, rtol=0.02)
+    linearized = linearized_errors(trend, result.weighting).covariance
+    assert_allclose(linearized, influence.T @ influence, rtol=0.02)
+    explained = np.tensordot(time, informations, 1) @ slope
+    model_based = np.tensordot(time**2, informations, 1) - explained
+    assert_allclose(result.jointly(trend).covariance, model_based)
 
 
 def test_a_scan_and_a_score_use_the_exact_likelihood(sets):

@@ -57,7 +57,9 @@ def test_dependent_observation_is_sized_named_and_mended(kind):
 
 
 def test_a_clear_dependence_that_moves_no_coefficient_gives_no_warning():
-    fit = result_of(fine_gray(dependent_cohort("entry", strength=0.05)))
+    data = dependent_cohort("entry", strength=0.1)
+    few_competing = data["event"].mask((data["event"] == 2) & (data.index % 8 > 0), 0)
+    fit = result_of(fine_gray(data.assign(event=few_competing)))
     bias = fit.bias_from_observation()
     assert abs(bias.values[0]) > 4 * np.sqrt(bias.covariance[0, 0])
     assert not fit.findings

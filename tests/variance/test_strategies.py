@@ -63,7 +63,9 @@ def test_a_users_strategy_plugs_in(cohort):
             "Asymptotic.*cluster_col",
         ),
         (
-            lambda rows: cox(rows, fit={"cluster_col": "stratum"}),
+            lambda rows: cox(
+                rows, CaseCohort("subcohort", calibrate_to="z"), fit={"cluster_col": "stratum"}
+            ),
             "cluster_col='stratum' is not justified",
         ),
         (
