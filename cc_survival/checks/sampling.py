@@ -108,6 +108,11 @@ def roster_mismatch(
         f"says and the estimates may be biased (see design.compare_with_roster). Add {cause} to "
         f"{argument}. If the unsampled's values are only placeholders, make them NaN."
     )
+    if getattr(roster.columns.outcome, "duration", None) in columns and sample.has_counted_weights:
+        message += (
+            " If controls were drawn from those who finished follow-up, fit a Cox model with "
+            "time_varying_weights=True."
+        )
     yield columns, message
 
 

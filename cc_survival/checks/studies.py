@@ -35,7 +35,7 @@ def check_study(
     if source.columns is None:
         findings += sampling.target_of_another_design(study, declared)
     else:
-        findings += _check_frame(study, source, declared, columns)
+        findings += _check_frame(study, source, declared, columns, estimator)
     if source.columns is not None or reads_membership:
         findings += sampling.cases_in_subcohort(study, declared, method)
     if estimator is not None:
@@ -65,7 +65,11 @@ def _check_outcome(study: Study, source: Source) -> list[Finding]:
 
 
 def _check_frame(
-    study: Study, source: Source, declared: Declaration, columns: Sequence[Hashable]
+    study: Study,
+    source: Source,
+    declared: Declaration,
+    columns: Sequence[Hashable],
+    estimator: Estimator | None,
 ) -> list[Finding]:
     """Make the checks that need the user's own frame."""
     findings = []
@@ -79,6 +83,8 @@ def _check_frame(
     if study.roster is not None:
         for name in declared.auxiliary:
             findings += values.check_column(column(study.roster.frame, name, "calibrate_to"))
+    # Weights that follow the numbers at risk allow the sampling to depend on follow-up.
+    compares_outcome = estimator is None or not estimator.varies_with_time
     return [
         *findings,
         *people.repeated_people(study, columns),
@@ -91,7 +97,7 @@ def _check_frame(
         *nested.close_matching(study),
         *nested.sets_without_controls(study),
         *nested.constant_numbers_at_risk(study),
-        *sampling.roster_mismatch(study, columns),
+        *sampling.roster_mismatch(study, columns, compares_outcome),
     ]
 
 

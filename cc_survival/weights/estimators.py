@@ -185,6 +185,11 @@ class Estimator:
         )
 
     @property
+    def varies_with_time(self) -> bool:
+        """Whether the weights are recomputed at each event."""
+        return False
+
+    @property
     def reads_whole_follow_up(self) -> bool:
         """Whether the estimate depends on a case's follow-up before its event."""
         return self.method.risk_sets != "subcohort"

@@ -28,6 +28,11 @@ class StratifiedEstimator(Estimator):
 
     roster: FollowUp | None = None
 
+    @property
+    def varies_with_time(self) -> bool:
+        """Whether the weights are recomputed at each event."""
+        return self.roster is not None
+
     def varying_with_time(self, read_roster: Callable[[], FollowUp]) -> Estimator:
         """Return the estimator with weights recomputed at each event, if that is defined."""
         sample = self.sample

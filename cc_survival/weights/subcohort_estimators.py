@@ -137,6 +137,11 @@ class SubcohortEstimator(Estimator):
         """Whether some who had the event were not sampled for certain."""
         return bool((self.sample.case & ~self.sample.design_case).any())
 
+    @property
+    def varies_with_time(self) -> bool:
+        """Whether the weights are recomputed at each event."""
+        return self.roster is not None
+
     def varying_with_time(self, read_roster: Callable[[], FollowUp]) -> Estimator:
         """Return the estimator with weights recomputed at each event, if that is defined."""
         if not self.sample.has_counted_weights or self._has_events_that_are_not_design_cases:
@@ -227,7 +232,7 @@ class SubcohortEstimator(Estimator):
         method = self.method
         sample = self.sample
         person = follow_up.person
-        varies_with_time = self.roster is not None
+        varies_with_time = self.varies_with_time
         changes = None if self.roster is None else times_of_change(self.roster)
         if method.risk_sets == "sample":
             layout = super().layout(follow_up, ties, rng)

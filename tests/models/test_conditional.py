@@ -193,3 +193,17 @@ def test_large_sets_are_exact_up_to_a_limit_and_then_say_so():
     assert_allclose(np.exp(fit(frame, formula="x").params_), expected, rtol=1e-7)
     with pytest.warns(cc.DesignWarning, match="1 matched sets .* follow Efron's approximation"):
         fit(frame.assign(set=0), formula="x")
+
+
+def test_sets_need_no_times_until_curves_are_wanted(sets):
+    timeless = sets.drop(columns="time")
+    fitter = cc.CaseCohortCoxFitter(SETS).fit(timeless, event_col="event", formula="x + z")
+    assert_allclose(fitter.summary, fit(sets).summary)
+    from_target = cc.CaseCohortCoxFitter(SETS)
+    from_target.fit(*SETS.to_xy(timeless, event_col="event"), formula="x + z")
+    for each in (fitter, from_target):
+        assert_allclose(each.params_, fitter.params_)
+        with pytest.raises(ValueError, match="needs the time of each set.*duration_col"):
+            each.predict_survival_function(sets[:1])
+    with pytest.raises(ValueError, match="Name the column of times with duration_col"):
+        cc.CaseCohortCoxFitter(cc.FullCohort()).fit(timeless, event_col="event", formula="x")

@@ -1,0 +1,107 @@
+"""Curves that entry or nested sampling biases, and cells that the sample missed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import ndtr
+
+import cc_survival as cc
+from cc_survival import statistics
+from cc_survival.planning import draw_nested_case_control
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def aged_cohort(link, n=30_000):
+    """Return people whose strong risk factor follows their age at entry."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    entry = 30 * ndtr(link * x + np.sqrt(1 - link**2) * rng.normal(size=n))
+    entry[: n // 20] = 0.0
+    onset = entry + rng.exponential(200 * np.exp(-0.7 * x))
+    end = entry + rng.uniform(5, 15, n)
+    return pd.DataFrame(
+        {"x": x, "entry": entry, "time": np.minimum(onset, end), "event": onset < end}
+    )
+
+
+def test_a_curve_that_entry_biases_warns_and_the_marginal_risk_is_right():
+    data = aged_cohort(0.6)
+    truth = -np.expm1(-15 / 200 * np.exp(0.7 * data["x"])).mean()
+    curve = cc.CaseCohortKaplanMeierFitter(cc.FullCohort())
+    with pytest.warns(cc.DataWarning, match="entered later have more events.*marginal_risk"):
+        curve.fit(data, "time", "event", entry_col="entry", timeline=[15])
+    assert 1 - curve.confidence_interval_.iloc[0].min() < truth
+    cox = cc.CaseCohortCoxFitter(cc.FullCohort()).fit(data, "time", "event", entry_col="entry")
+    risk = statistics.marginal_risk(cox, data, 15).iloc[0]
+    assert risk["lower"] < truth < risk["upper"]
+
+
+def test_independent_entry_gives_no_warning():
+    curve = cc.CaseCohortKaplanMeierFitter(cc.FullCohort())
+    assert curve.fit(aged_cohort(0.0), "time", "event", entry_col="entry").findings_.empty
+
+
+def test_people_who_matched_no_case_are_warned_of_and_raked_back():
+    rng = np.random.default_rng(1)
+    n = 60_000
+    age = rng.uniform(40, 70, n)
+    onset = rng.exponential(700 * np.exp(-0.12 * (age - 60)))
+    end = rng.uniform(8, 12, n)
+    roster = pd.DataFrame({"time": np.minimum(onset, end), "event": onset < end, "age": age})
+    roster["centre"] = rng.integers(12, size=n)
+    matching = {"match_on": "centre", "caliper": {"age": 2}}
+    sets = draw_nested_case_control(roster, "time", "event", 2, random_state=0, **matching)
+    roster["drawn"] = roster.index.isin(sets.index[~sets["event"]])
+
+    def risk(design):
+        return 1 - cc.CaseCohortKaplanMeierFitter(design).fit(roster, "time", "event").predict(8)
+
+    with cc.config_context(skip="close-matching"):
+        with pytest.warns(cc.DesignWarning, match="matched no case.*calibrate_to=") as caught:
+            plain = risk(cc.NestedCaseControl("drawn", n_controls=2, **matching))
+        raked = risk(
+            cc.NestedCaseControl("drawn", n_controls=2, calibrate_to=["age", "time"], **matching)
+        )
+    whole = risk(cc.FullCohort())
+    share = float(str(caught[0].message).partition("%")[0]) / 100
+    assert_allclose(plain * (1 - share), whole, rtol=0.04)
+    assert plain > 1.05 * whole
+    assert_allclose(raked, whole, rtol=0.01)
+
+
+def surrogate_study(n_exposed_in_thin_stratum):
+    """Return a study of a rare exposure, a quarter of which a surrogate misses."""
+    rng = np.random.default_rng(0)
+    n = 20_000
+    x = rng.random(n) < 0.03
+    flagged = rng.random(n) < np.where(x, 0.75, 0.03)
+    onset = rng.exponential(60, n)
+    data = pd.DataFrame(
+        {"x": x, "flagged": flagged, "time": onset.clip(max=10), "event": onset < 10}
+    )
+    counts = {
+        (True, False): 75,
+        (True, True): 50,
+        (False, False): 150,
+        (False, True): n_exposed_in_thin_stratum,
+    }
+    place = data.groupby(["flagged", "x"]).cumcount()
+    wanted = pd.Series(list(zip(flagged, x, strict=True))).map(counts)
+    return data.assign(subcohort=place < wanted)
+
+
+@pytest.mark.filterwarnings("ignore:The (interval|limits) of")
+def test_a_cell_with_cases_and_no_controls_is_warned_of():
+    design = cc.CaseCohort("subcohort", stratum_col="flagged")
+    cox = cc.CaseCohortCoxFitter(design, cc.Jackknife(), method="ipw-debiased")
+    curves = cc.CaseCohortKaplanMeierFitter(design)
+    with pytest.warns(cc.ReliabilityWarning, match="thinly sampled.*rarer value of 'x'"):
+        cox.fit(surrogate_study(0), "time", "event", formula="x")
+    assert cox.confidence_intervals_.iloc[0, 0] > 0  # the true coefficient is 0
+    with pytest.warns(cc.ReliabilityWarning, match="thinly sampled.*group True") as caught:
+        curves.fit(surrogate_study(0), "time", "event", group_col="x")
+    assert len(caught) == 1
+    assert cox.fit(surrogate_study(2), "time", "event", formula="x").findings_.empty
+    assert curves.fit(surrogate_study(2), "time", "event", group_col="x").findings_.empty

@@ -1,0 +1,45 @@
+"""The mean of a model's risks over the people as they are."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cc_survival as cc
+from cc_survival import statistics
+from tests.studies import STRATIFIED, cox, ipw, kaplan_meier, small_cohort
+
+TIMES = [2.0, 4.0]
+
+
+@pytest.mark.parametrize("roster_knows_x", [True, False])
+def test_it_is_the_weighted_mean_of_the_predictions(roster_knows_x):
+    data = small_cohort(n=500).assign(half=lambda rows: np.where(rows["x"] > 0, "high", "low"))
+    weights = np.ones(len(data)) if roster_knows_x else ipw(data)
+    risks = 1 - cox(data).predict_survival_function(data, TIMES)
+    data["x"] = data["x"].where(weights > 0)
+    table = statistics.marginal_risk(cox(data), data, TIMES, by="half")
+    for label in ("high", "low"):
+        expected = np.average(risks, axis=1, weights=weights * (data["half"] == label))
+        assert_allclose(table.loc[label, "risk"], expected)
+    overall = statistics.marginal_risk(cox(data), data, TIMES)
+    assert_allclose(overall.loc["all", "risk"], np.average(risks, axis=1, weights=weights))
+
+
+def test_with_a_baseline_for_each_group_it_has_about_the_errors_of_their_curves():
+    data = small_cohort(n=2000)
+    data["x"] = data["x"].where(ipw(data) > 0)
+    fitter = cox(data, fit={"formula": "x", "strata": "z"})
+    table = statistics.marginal_risk(fitter, data, 4.0, by="z")
+    limits = 1 - kaplan_meier(data, STRATIFIED, timeline=[4.0]).confidence_interval_.to_numpy()
+    assert_allclose(table[["upper", "lower"]].to_numpy().ravel(), limits.ravel(), atol=0.008)
+
+
+def test_a_band_is_wider_and_bad_groups_are_refused():
+    data = small_cohort(n=500)
+    fitter = cox(data, STRATIFIED, cc.Jackknife())
+    pointwise, band = (
+        statistics.marginal_risk(fitter, data, TIMES, band=kind) for kind in (None, "time")
+    )
+    assert (band["upper"] > pointwise["upper"]).all()
+    with pytest.raises(ValueError, match="'sex'"):
+        statistics.marginal_risk(fitter, data, TIMES, by="sex")

@@ -1,0 +1,63 @@
+"""The groups' tests and restricted means under each strategy, where a group is small."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import expit, logit
+
+import cc_survival as cc
+from cc_survival import statistics
+from tests.studies import STRATIFIED, competing_cohort, kaplan_meier, small_cohort
+
+STRATEGIES = [cc.Jackknife(), cc.MultiplierBootstrap(600), cc.HybridBootstrap(600)]
+
+
+def test_a_restricted_mean_has_its_limits_on_the_log_odds_scale():
+    table = statistics.restricted_mean_survival_time(kaplan_meier(small_cohort()), 4)
+    share = table["rmst"] / 4
+    half_width = stats.norm.ppf(0.975) * table["se"] / (4 * share * (1 - share))
+    assert_allclose(table["lower"], 4 * expit(logit(share) - half_width))
+    assert_allclose(table["upper"], 4 * expit(logit(share) + half_width))
+
+
+def test_a_difference_recovers_its_limits_from_the_means_and_its_p_value_agrees():
+    fitter = kaplan_meier(small_cohort())
+    first, second = statistics.restricted_mean_survival_time(fitter, 4).itertuples()
+    found = statistics.restricted_mean_difference(fitter, 0, 1, 4)
+    correlation = (first.se**2 + second.se**2 - found["se"] ** 2) / (2 * first.se * second.se)
+    down = first.rmst - first.lower
+    up = second.upper - second.rmst
+    distance = np.sqrt(down**2 + up**2 - 2 * correlation * down * up)
+    assert_allclose(found["lower"], found["difference"] - distance)
+    at_its_level = statistics.restricted_mean_difference(fitter, 0, 1, 4, alpha=found["p"])
+    assert_allclose(at_its_level["lower"], 0, atol=1e-9)
+
+
+def test_a_whole_cohort_keeps_walds_limits():
+    table = statistics.restricted_mean_survival_time(
+        kaplan_meier(small_cohort(), cc.FullCohort()), 4
+    )
+    assert_allclose(table["upper"] - table["rmst"], stats.norm.ppf(0.975) * table["se"])
+
+
+def test_a_mean_before_any_event_is_warned_of():
+    data = small_cohort()
+    first_event = data.loc[(data["event"] == 1) & (data["z"] == 0), "time"].min()
+    with pytest.warns(cc.DataWarning, match="has no events by"):
+        statistics.restricted_mean_survival_time(kaplan_meier(data), 0.99 * first_event)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_the_groups_tests_follow_the_strategy(strategy):
+    data = competing_cohort(n=600)
+
+    def results(variance):
+        curves = cc.CaseCohortAalenJohansenFitter(STRATIFIED, variance, random_state=0)
+        curves.fit(data, "time", "event", group_col="z")
+        any_event = kaplan_meier(data.assign(event=data["event"] > 0), STRATIFIED, variance)
+        return statistics.logrank_test(any_event), statistics.incidence_test(curves)
+
+    for found, linearized in zip(results(strategy), results(None), strict=True):
+        assert_allclose(found.test_statistic, linearized.test_statistic, rtol=0.25)
+        assert found.p_value != linearized.p_value
