@@ -156,6 +156,19 @@ class AcceleratedFit(PseudoLikelihoodFit):
         data = self.model.data
         return ObservedTime(data.exit, data.entry, data.X[:, 0].astype(np.intp))
 
+    def hazard_weights(self) -> tuple[Floats, Floats]:
+        """Return each row's weights in a model-free hazard: while at risk, and as an event.
+
+        They are the design's. But a subcohort estimator drops the earlier start-stop rows of the
+        cases outside the subcohort, so there the subcohort alone stands for those at risk.
+        """
+        has_start_stop_rows = "id_col" in self.analysis.source.follow_up_arguments
+        if has_start_stop_rows and not self.sample.estimator(self.method).reads_whole_follow_up:
+            layout = self.model.data.layout
+            return self.model.weights[layout.risk_slot], self.model.weights[layout.event_slot]
+        weights = self.sample.weights[self.rows.person]
+        return weights, weights
+
     def clock_speed(self, X: Floats) -> Floats:
         """Return how fast each encoded subject runs through the baseline hazard."""
         return np.exp(self.model.coef[0] * X[:, 0])

@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike
 
 from cc_survival._types import ColumnName, Context, Frame, Rows, Seed, Target
 from cc_survival.designs.base import Design
-from cc_survival.fits.accelerated import time_scale_profile, time_scale_set
+from cc_survival.fits.accelerated import AcceleratedFit, time_scale_profile, time_scale_set
 from cc_survival.fits.pooling import average
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.accelerated_settings import OFFERED_METHODS, AcceleratedSettings
 from cc_survival.fitters.base import Fitter, positional_or_keyword
 from cc_survival.fitters.steps import check_method
-from cc_survival.models.accelerated.time_scale import StretchedData
 from cc_survival.models.risk_sets.sets import RiskSets
 from cc_survival.results.contrasts import ContrastMixin
 from cc_survival.results.life_tables import smoothed_hazards
@@ -45,6 +44,9 @@ class CaseCohortAcceleratedHazardsFitter(
     ``exp(b2'Z2 - b1 Z1)``. The estimate is the root of the weighted Cox score on that clock. The
     score is a step function of ``b1``, and may be flat or have several roots, so look at
     `plot_profile` and `time_scale_set_`.
+
+    With start-stop rows, ``Z2`` may change with time, as section 6 of the paper proposes. It is
+    then read at the person's own time ``t``, not at the rescaled one. ``Z1`` cannot change.
 
     The baseline frames describe the untreated, and the partial hazard leaves the treatment out.
 
@@ -117,6 +119,7 @@ class CaseCohortAcceleratedHazardsFitter(
         entry_col: ColumnName | None = None,
         formula: str | None = None,
         cluster_col: ColumnName | None = None,
+        id_col: ColumnName | None = None,
         weights_col: ColumnName | None = None,
         show_progress: bool = False,
         context: Context | None = None,
@@ -129,6 +132,9 @@ class CaseCohortAcceleratedHazardsFitter(
             As for `CaseCohortCoxFitter.fit`. Time zero must be the start of treatment.
         formula : str, optional
             The proportional covariates. The treatment is included whether or not it is named.
+        id_col : str, optional
+            The person, where people have several start-stop rows. The proportional covariates may
+            differ between a person's rows, but the treatment may not.
         context : mapping, optional
             The values and functions that a formula names, in the place of the caller's variables.
 
@@ -145,6 +151,7 @@ class CaseCohortAcceleratedHazardsFitter(
             formula=formula,
             context=context,
             cluster_col=cluster_col,
+            id_col=id_col,
             weights_col=weights_col,
         )
 
@@ -247,12 +254,13 @@ class CaseCohortAcceleratedHazardsFitter(
         fit = self._fitted
         fit.sample.require_cohort_size("A hazard")
         labels = pd.Index([0, 1], name=fit.names[0])
-        weights = fit.sample.weights[fit.rows.person]
 
-        def hazards_by_arm(data: StretchedData) -> pd.DataFrame:
+        def hazards_by_arm(completed: AcceleratedFit) -> pd.DataFrame:
+            data = completed.model.data
             arm = data.X[:, 0].astype(np.intp)
             risk_sets = RiskSets(data.exit, data.event, data.entry, arm)
-            return smoothed_hazards(risk_sets, weights, labels, bandwidth)
+            at_risk, as_event = completed.hazard_weights()
+            return smoothed_hazards(risk_sets, at_risk, labels, bandwidth, as_event)
 
-        hazards = average(hazards_by_arm(each.model.data) for each in fit.completed_fits)
+        hazards = average(hazards_by_arm(completed) for completed in fit.completed_fits)
         return plot_curves(hazards, None, ("Time", "Smoothed hazard"), False, ax, **kwargs)

@@ -26,6 +26,8 @@ from cc_survival.fits.analysis import Analysis, ModelSettings
 from cc_survival.fits.findings import Log
 from cc_survival.fitters.steps import Problem, choose_estimator
 from cc_survival.formulas.terms import Formula
+from cc_survival.inputs.columns import distinct
+from cc_survival.inputs.frames import column
 from cc_survival.models.accelerated.identification import (
     Ranges,
     efficient_shape,
@@ -84,6 +86,7 @@ class AcceleratedSettings(ModelSettings):
         self, analysis: Analysis, study: Study, estimator: Estimator, log: Log, show_progress: bool
     ) -> AcceleratedFit:
         """Encode the study's covariates, search for the time scale, and return the fit."""
+        _refuse_changing_treatment(study, analysis.formulas[0].treatment)
         study = study.as_read_by(estimator)
         problem = Problem.encode(analysis, study, log)
         rng = generator(analysis.seed, Stream.MODEL)
@@ -113,6 +116,28 @@ class AcceleratedSettings(ModelSettings):
             profile,
             solution.confidence_set,
             not_converged,
+        )
+
+
+def _refuse_changing_treatment(study: Study, treatment: ColumnName | None) -> None:
+    """Refuse a treatment that differs between a person's start-stop rows.
+
+    The model runs each person's clock at one speed from time zero. After a switch, h0(t exp(b1))
+    would jump to where the clock would be had the person always been treated.
+    """
+    if len(study.person) == len(study.sample):
+        return
+    # A missing value is not a change: the rows that an estimator skips may have gaps.
+    codes, _ = distinct(column(study.frame, treatment, "treatment"))
+    is_known = codes >= 0
+    n_values = pd.Series(codes[is_known]).groupby(study.person[is_known]).nunique()
+    n_changing = int((n_values > 1).sum())
+    if n_changing:
+        raise ValueError(
+            f"The treatment {treatment!r} changes between the rows of {n_changing} of the sampled "
+            "people. It sets the speed of a person's clock from time zero, so the model has no "
+            "meaning for a switch. Give the treatment at time zero on every row, and put any later "
+            "change in the formula as a column of its own; or use CaseCohortCoxFitter."
         )
 
 

@@ -199,12 +199,16 @@ def as_lifelines_curve(
 
 
 def smoothed_hazards(
-    sets: RiskSets, weights: Floats, labels: pd.Index, bandwidth: float | None
+    sets: RiskSets,
+    weights: Floats,
+    labels: pd.Index,
+    bandwidth: float | None,
+    event_weights: Floats | None = None,
 ) -> pd.DataFrame:
     """Return each group's smoothed hazard, as times by groups. It is NaN past their follow-up.
 
     The groups are the strata of the risk `sets`, and have the `labels`. Each row of the sets has
-    one of the `weights`.
+    one of the `weights`, which is also its weight as an event unless there are `event_weights`.
     """
     start = 0.0 if sets.entry is None else sets.entry.min()
     last_event = sets.times.max()
@@ -215,7 +219,8 @@ def smoothed_hazards(
     if not half_width > 0:
         raise ValueError(f"bandwidth must be a positive time; got {bandwidth!r}.")
 
-    jumps = ratio(sets.over_events(weights[sets.event_rows]), sets.at_risk(weights))
+    event_weights = weights if event_weights is None else event_weights
+    jumps = ratio(sets.over_events(event_weights[sets.event_rows]), sets.at_risk(weights))
     grid = np.linspace(start, last_event, _N_HAZARD_TIMES)
     hazards = []
     for code in range(len(labels)):

@@ -16,6 +16,11 @@ time t, weighted by w_j exp(beta_2' z_2j - theta z_1j). With unit weights this i
 (5), and with Prentice's risk sets their equation (6). It is a step function of theta. Its *profile*
 is the treatment's component, with beta_2 solved for at each theta.
 
+Section 6 of the paper allows Z2 to depend on time, and gives no formula. Here the hazard at t has
+Z2(t), on the person's own clock, and Z1 is fixed. On the stretched clock s the hazard is then
+lambda_0(s) exp{beta_2' Z2(s exp(-theta Z1)) - theta Z1}, which is still proportional. So U keeps
+its form, once both ends of each start-stop row are stretched.
+
 Two things differ from the paper. The root is bracketed on a grid about zero and then refined, since
 the search interval of its Section 2.2 can miss the root. And U is a log-rank score, which sums the
 difference between the arms over time, so a hazard that rises and then falls can cancel in it. Two
