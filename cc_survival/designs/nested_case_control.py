@@ -68,7 +68,7 @@ class NestedCaseControl(Design):
     measured_col : str, optional
         Marks the sampled people whose assay succeeded.
     calibrate_to : list of str, optional
-        With a roster, columns to whose totals the weights are raked, as in `CaseCohort`. People
+        With a roster, columns to whose totals the controls' weights are raked. People
         who matched no case had no chance of being drawn, and Samuelsen's weights leave them out.
         Raking to the matching variables and the follow-up time puts them back.
 

@@ -275,6 +275,7 @@ def _calibrated(
     cell = design.stratum_codes(persons).copy()
     cell[sampled] = sample.cell
     values = recipe.transform(persons, remedy)
+    values[np.flatnonzero(sampled)[sample.keeps_its_weight]] = 0.0  # a constant is not raked on
     return replace(
         sample, calibration=calibrate(sample, values, recipe.names, cell, sampled, count)
     )

@@ -84,6 +84,11 @@ class NestedSample(DrawnSample):
         return self.sampled_as_case.astype(np.intp)
 
     @property
+    def keeps_its_weight(self) -> Bools:
+        """The cases. Here raking removes a bias of the controls, and would pass it on to them."""
+        return self.sampled_as_case
+
+    @property
     def share_left_out(self) -> float:
         """The share of the risk sets that nobody stands for, unless calibration has put it back."""
         return self.share_without_chance if self.calibration is None else 0.0

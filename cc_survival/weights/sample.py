@@ -216,6 +216,11 @@ class Sample:
         return True
 
     @property
+    def keeps_its_weight(self) -> Bools:
+        """Whom calibration must leave as they are. They must make up whole cells."""
+        return np.zeros(len(self), dtype=bool)
+
+    @property
     def share_left_out(self) -> float:
         """The share of the cohort's risk sets that nobody stands for, since it had no chance."""
         return 0.0
