@@ -62,6 +62,18 @@ def failed_replicates(fit: Fit) -> Faults:
         yield [], message
 
 
+@check("percentiles-not-pooled", DataWarning)
+def percentiles_not_pooled(fit: Fit) -> Faults:
+    """A bootstrap has `interval="percentile"`, but pooled imputations have Rubin's limits."""
+    if fit.completed_fits[0].has_percentile_limits and not fit.has_percentile_limits:
+        message = (
+            "interval='percentile' does not apply to pooled imputations, since each imputation's "
+            "replicates lack the variance between imputations. Every limit is Student's, by "
+            "Rubin's rules on the bootstrap's variances. Report them so, and set interval='wald'."
+        )
+        yield [], message
+
+
 @check("time-scale-unidentified", ConvergenceWarning)
 def time_scale_unidentified(fit: Fit) -> Faults:
     """The interval of an accelerated time scale differs from the set that the data allow.

@@ -1,7 +1,8 @@
 """Linear combinations of a fit's coefficients, under the covariance that its strategy gave.
 
 For coefficients b with covariance V, and a matrix L, the estimates L b have covariance L V L'.
-A band over the rows of L uses normal draws with that covariance.
+A band over the rows of L uses normal draws with that covariance. Percentile limits are quantiles
+of L b*, over the bootstrap's replicates b*.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from cc_survival._arrays import Floats, matrix_root, ratio
 from cc_survival.fits.estimates import Estimate, JointEstimate, Kind
 from cc_survival.fits.fit import Fit
 from cc_survival.models.solvers.newton import invert
+from cc_survival.variance.percentiles import percentile_limits
 from cc_survival.variance.streams import Stream, generator
 from cc_survival.variance.uncertainty import CurveErrors, Scale
 
@@ -80,7 +82,19 @@ class Combination:
             band_freedom = self.fit.sample.degrees_of_freedom
         else:
             band_freedom = 1 / np.mean(1 / freedom)
-        return CurveErrors(np.linalg.norm(root, axis=1), draws, band_freedom, freedom)
+        return CurveErrors(
+            np.linalg.norm(root, axis=1),
+            draws,
+            band_freedom,
+            freedom,
+            percentiles=self._percentiles if self.fit.has_percentile_limits else None,
+        )
+
+    def _percentiles(self, alpha: float) -> tuple[Floats, Floats]:
+        """Return the quantiles of the combinations, over the replicates that succeeded."""
+        replicates = self.fit.uncertainty.replicates
+        assert replicates is not None
+        return percentile_limits([self.matrix @ replicates.T], len(replicates), alpha)
 
     def estimate(self) -> "Estimate[Combination]":
         """Return the estimates with their limits, bands and p-values."""

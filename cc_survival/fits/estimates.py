@@ -12,6 +12,8 @@ function f is
 - s, for an equal-precision band, as in Huang (2014);
 - 1, for an equal-width band: equation (1) of Saegusa and Nandori;
 - the user's own, for their equation (2).
+
+A bootstrap may give quantiles of its replicates as the pointwise limits, which need no scale.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,7 +31,7 @@ from cc_survival.variance.uncertainty import CurveErrors, Scale, SumOfSquares
 
 # The width of a band as a function of time, up to a constant factor.
 WidthFunction: TypeAlias = Callable[[Floats], ArrayLike]
-# "pointwise", "equal-precision", "equal-width", or a width function.
+# The name of a kind of limits, such as "pointwise" or "equal-precision", or a width function.
 Kind: TypeAlias = str | WidthFunction
 
 # A width below this share of the largest is rounding error, and its time is left out of the band.
@@ -160,15 +162,24 @@ class Estimate(Generic[CurveT]):
         self, alpha: float, scale: InvertibleScale = IDENTITY, kind: Kind = "pointwise"
     ) -> tuple[Floats, Floats]:
         """Return lower and upper limits. Unless pointwise, they hold for all values at once."""
-        center = scale(self.values)
-        half_width = self.half_widths(alpha, scale, kind)
-        lower = scale.inverse(center - half_width)
-        upper = scale.inverse(center + half_width)
+        percentiles = self.errors(scale).percentiles
+        if kind == "pointwise" and percentiles is not None:
+            lower, upper = percentiles(alpha)
+        else:
+            lower, upper = self.symmetric_limits(alpha, scale, kind)
         # A cumulative hazard cannot fall, so once it is infinite its last lower limit still holds.
         is_infinite = np.isinf(self.values)
         if is_infinite.any():
             lower[is_infinite] = 0.0 if is_infinite.all() else lower[~is_infinite][-1]
         return lower, upper
+
+    def symmetric_limits(
+        self, alpha: float, scale: InvertibleScale = IDENTITY, kind: Kind = "pointwise"
+    ) -> tuple[Floats, Floats]:
+        """Return limits that are symmetric on `scale`, even if the strategy has percentiles."""
+        center = scale(self.values)
+        half_width = self.half_widths(alpha, scale, kind)
+        return scale.inverse(center - half_width), scale.inverse(center + half_width)
 
     def p_values(self) -> Floats:
         """Test each value against zero. NaN marks one that has no standard error."""
@@ -228,10 +239,10 @@ class JointEstimate:
         return result
 
 
-def check_kind(kind: Kind) -> None:
-    """Refuse an unknown kind of band."""
+def check_kind(kind: Kind, further_kinds: Sequence[str] = ()) -> None:
+    """Refuse a kind of band that is neither a general one nor among the `further_kinds`."""
     if not callable(kind):
-        check_choice("kind", kind, ("equal-precision", "equal-width", "pointwise"))
+        check_choice("kind", kind, ("equal-precision", "equal-width", "pointwise", *further_kinds))
 
 
 def half_widths(errors: CurveErrors, kind: Kind, grid: Floats, alpha: float) -> Floats:

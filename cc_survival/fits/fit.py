@@ -112,6 +112,12 @@ class Fit(Generic[ModelT]):
         return self.skipped_checks is None
 
     @property
+    def has_percentile_limits(self) -> bool:
+        """Whether pointwise limits, beyond those of the coefficients, are bootstrap quantiles."""
+        source = self.uncertainty.curves
+        return isinstance(source, RefittedCurves) and source.percentile
+
+    @property
     def follows_cox_zph(self) -> bool:
         """Whether the test of proportional hazards is the model-based one of R's ``cox.zph``."""
         return self.uncertainty.model_based and not self.is_from_earlier_release

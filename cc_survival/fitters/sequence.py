@@ -15,7 +15,7 @@ from dataclasses import replace
 import pandas as pd
 
 from cc_survival._types import ColumnName, Target
-from cc_survival.checks.estimation import check_fit
+from cc_survival.checks.estimation import check_fit, percentiles_not_pooled
 from cc_survival.checks.registry import switched_off
 from cc_survival.checks.runner import FindingLog
 from cc_survival.checks.studies import check_study
@@ -44,6 +44,7 @@ def run_analysis(
         fit = solve(analysis, study, estimator, log, show_progress)
     else:
         fit = analysis.imputation.fit(analysis, study, log, show_progress)
+        log.add(percentiles_not_pooled(fit))
     return replace(fit, findings=tuple(log.findings), skipped_checks=switched_off())
 
 

@@ -57,7 +57,7 @@ _EXACT_UP_TO = 200_000
 # People whose covariates are encoded together. It bounds the memory that a large roster takes.
 _PEOPLE_AT_ONCE = 50_000
 # People times steps in one block of jumps: a quarter of a megabyte, which stays in the cache.
-_ELEMENTS_AT_ONCE = 2**15
+ELEMENTS_AT_ONCE = 2**15
 # Up to this many times, partial sums are a product with a mask, whose cost grows with the times.
 _FEW_TIMES = 8
 
@@ -96,6 +96,19 @@ def hazards_of(fit: RegressionFit) -> tuple[list[_Hazard], int]:
     return [_Hazard(slice(None), partial(model.curve, at_center))], 0
 
 
+def knots_and_most_steps(
+    fit: RegressionFit, code: int, times: Floats, n_people: int
+) -> tuple[Floats, int]:
+    """Return where a baseline stratum's hazards are read, and how many steps may be kept."""
+    hazards, _ = hazards_of(fit)
+    # One hazard is needed at the times alone. With several, the order of their events matters.
+    knots = np.unique(times)
+    if len(hazards) > 1:
+        assert isinstance(fit.model, CompetingModel)
+        knots = np.union1d(fit.model.knots(code), times)
+    return knots, POOLED_STEPS if n_people * len(knots) > _EXACT_UP_TO else len(knots) + 1
+
+
 class _BaselineStratum:
     """One baseline stratum's steps, and the mean risk's derivatives in its hazards' jumps.
 
@@ -114,13 +127,8 @@ class _BaselineStratum:
         self, fit: RegressionFit, code: int, times: Floats, n_values: int, n_people: int
     ) -> None:
         hazards, _ = hazards_of(fit)
-        # One hazard is needed at the times alone. With several, the order of their events matters.
-        knots = np.unique(times)
-        if len(hazards) > 1:
-            assert isinstance(fit.model, CompetingModel)
-            knots = np.union1d(fit.model.knots(code), times)
+        knots, most_steps = knots_and_most_steps(fit, code, times, n_people)
         at_knots = np.column_stack([hazard.baseline(code, knots).values for hazard in hazards])
-        most_steps = POOLED_STEPS if n_people * len(knots) > _EXACT_UP_TO else len(knots) + 1
         self.steps = PooledSteps(knots, at_knots, times, most_steps)
         self.baselines = [hazard.baseline(code, self.steps.ends) for hazard in hazards]
         self.direct = np.zeros((len(hazards), n_values, len(self.steps.ends)))
@@ -188,7 +196,7 @@ class MeanRisks:
             frame = population.frame[block]
             risks = np.vstack(
                 [
-                    self._add_people(_with_exposure(frame, exposure, value), shares[block], k)
+                    self._add_people(with_exposure(frame, exposure, value), shares[block], k)
                     for k, value in enumerate(exposure_values)
                 ]
             )
@@ -234,7 +242,7 @@ class MeanRisks:
         boundaries = np.flatnonzero(np.diff(codes[order])) + 1
         for members in np.split(order, boundaries):
             stratum = self._baseline_stratum(int(codes[members[0]]))
-            n_blocks = 1 + len(members) * len(stratum.steps.ends) // _ELEMENTS_AT_ONCE
+            n_blocks = 1 + len(members) * len(stratum.steps.ends) // ELEMENTS_AT_ONCE
             for block in np.array_split(members, n_blocks):
                 risks[:, block] = self._add_block(stratum, X[block], shares[block], value_position)
         return risks
@@ -312,7 +320,7 @@ def _partial_sums(values: Floats, n_rows: Ints) -> Floats:
     return (np.arange(len(values)) < n_rows[:, None]) @ values
 
 
-def _with_exposure(frame: pd.DataFrame, exposure: ColumnName | None, value: Label) -> pd.DataFrame:
+def with_exposure(frame: pd.DataFrame, exposure: ColumnName | None, value: Label) -> pd.DataFrame:
     """Return a frame in which everyone has one value of the exposure."""
     if value is AS_OBSERVED:
         return frame

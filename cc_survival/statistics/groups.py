@@ -128,7 +128,7 @@ def survival_difference(
     first, second : label
         The labels of the two groups.
     times, span, kind, alpha
-        As for `CaseCohortCoxFitter.confidence_band`.
+        As for `CaseCohortCoxFitter.confidence_band`, but a difference has no band on the log scale.
 
     Returns
     -------
@@ -157,14 +157,19 @@ def survival_difference(
 
     difference = pooled_estimate(fit, lambda completed: _difference_curve(completed, codes, grid))
     curve = difference.curve
-    half_width = difference.half_widths(fit.level(alpha), kind=kind, grid=grid)
-    if kind == "equal-precision":
-        # The curves move in whole events, so allow for one more step.
-        half_width = half_width + curve.event_size
-        # Standard errors are too small before each group's first few events.
-        widened = np.maximum(half_width, half_width[grid == supported_from])
-        half_width = np.where(grid < supported_from, widened, half_width)
-    limits = np.clip([curve.values - half_width, curve.values + half_width], -1, 1)
+    if kind == "pointwise":
+        lower, upper = difference.limits(fit.level(alpha))
+    else:
+        half_width = difference.half_widths(fit.level(alpha), kind=kind, grid=grid)
+        if kind == "equal-precision":
+            # The curves move in whole events, so allow for one more step.
+            half_width = half_width + curve.event_size
+            # Standard errors are too small before each group's first few events.
+            widened = np.maximum(half_width, half_width[grid == supported_from])
+            half_width = np.where(grid < supported_from, widened, half_width)
+        lower = curve.values - half_width
+        upper = curve.values + half_width
+    limits = np.clip([lower, upper], -1, 1)
 
     on_grid = np.vstack([curve.values, difference.standard_error(), limits]).T
     return pd.DataFrame(

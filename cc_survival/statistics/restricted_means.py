@@ -9,6 +9,9 @@ be lower by::
     sqrt(a^2 + b^2 - 2 r a b)      (Zou and Donner 2008).
 
 The p-value is the level at which a limit reaches zero. Otherwise the limits are Wald's.
+
+A bootstrap with ``interval="percentile"`` gives quantiles of its replicates for all these limits,
+and leaves the p-value as it was.
 """
 
 from dataclasses import dataclass
@@ -128,13 +131,13 @@ def restricted_mean_difference(
     difference = pooled_estimate(fit, difference_in)
     means = [_restricted_mean(fit, code, horizon) for code in codes]
     scales = [_scale_of(fit, mean, horizon) for mean in means]
-    if all(scale is IDENTITY for scale in scales):
-        limits = np.concatenate(difference.limits(fit.level(alpha)))
-        p_value = difference.p_values()[0]
-    else:
+    limits = np.concatenate(difference.limits(fit.level(alpha)))
+    p_value = difference.p_values()[0]
+    if any(scale is not IDENTITY for scale in scales):
         recovered = _RecoveredLimits(difference, means, scales)
-        limits = recovered.limits(fit.level(alpha))
         p_value = recovered.p_value()
+        if not fit.has_percentile_limits:
+            limits = recovered.limits(fit.level(alpha))
     row = [*difference.values, *difference.standard_error(), *limits, p_value]
     return pd.Series(row, index=["difference", "se", "lower", "upper", "p"])
 
@@ -183,7 +186,7 @@ class _RecoveredLimits:
     def limits(self, alpha: float) -> Floats:
         """Return the lower and the upper limit."""
         first, second = (
-            np.abs(np.concatenate(mean.limits(alpha, scale)) - mean.values)
+            np.abs(np.concatenate(mean.symmetric_limits(alpha, scale)) - mean.values)
             for mean, scale in self._means
         )
         opposite = second[::-1]  # the difference is lowest where the second mean is highest

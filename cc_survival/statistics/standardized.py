@@ -13,6 +13,9 @@ pooled over any imputations and given symmetric limits on a scale of its own:
 
 R(observed, t) leaves each person's exposure as it was. That is the marginal risk, which may also be
 taken within groups.
+
+Under a bootstrap with ``interval="percentile"``, pointwise limits are instead quantiles of the
+replicates that `replicated_risks` makes.
 """
 
 from collections.abc import Callable, Iterable
@@ -39,6 +42,7 @@ from cc_survival.inputs.frames import as_list
 from cc_survival.results.plotting import empty_axes, plot_curves, plot_intervals, with_note
 from cc_survival.statistics.averaging import PROPORTIONAL_FITTERS, MeanRisks, hazards_of
 from cc_survival.statistics.population import AS_OBSERVED, Population
+from cc_survival.statistics.replicated_risks import ReplicatedRisks, WithExactPercentiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +51,8 @@ if TYPE_CHECKING:
 ExposureValues: TypeAlias = Label | Iterable[Label]
 # Takes the risks, as values by times, and returns some function of them and its Jacobian.
 Transform: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
+# The lower and the upper limits of an estimate, on its own scale.
+Limits: TypeAlias = tuple[Floats, Floats]
 
 # A risk is held below 1, so that its cumulative hazard is finite.
 _LARGEST_RISK = 1 - 1e-15
@@ -111,8 +117,8 @@ def standardized_risk(
     transform = partial(_scaled_hazards, scale=scale)
     estimate = _estimate(fit, df, exposure, exposure_values, points, cause, transform)
     alpha = fit.level(alpha)
-    half_width = _half_widths(estimate, len(points), band, alpha)
-    columns = _risk_columns(estimate, half_width, scale)
+    limits = _limits(estimate, len(points), band, alpha)
+    columns = _risk_columns(estimate, limits, scale)
     table = pd.DataFrame(columns, index=_value_time_index(exposure_values, points))
     return _with_note_on_limits(table, band, alpha)
 
@@ -164,7 +170,7 @@ def marginal_risk(
     for label, members in groups.items():
         transform = partial(_scaled_hazards, scale=scale)
         estimate = _averaged(fit, members, None, [AS_OBSERVED], points, transform, log)
-        columns = _risk_columns(estimate, _half_widths(estimate, len(points), band, alpha), scale)
+        columns = _risk_columns(estimate, _limits(estimate, len(points), band, alpha), scale)
         tables.append(pd.DataFrame(columns, index=_value_time_index([label], points)))
     return _with_note_on_limits(pd.concat(tables), band, alpha)
 
@@ -176,12 +182,13 @@ def _scaled_hazards(risks: Floats, scale: PowerScale) -> tuple[Floats, Floats]:
     return scale(np.maximum(hazards, _SMALLEST_HAZARD)), np.diag(slopes)
 
 
-def _risk_columns(estimate: Estimate, half_width: Floats, scale: PowerScale) -> dict[str, Floats]:
+def _risk_columns(estimate: Estimate, limits: Limits, scale: PowerScale) -> dict[str, Floats]:
     """Return the columns of a table of risks, from an `estimate` of their hazards on a `scale`."""
+    lower, upper = limits
     # A risk whose limits cannot be computed is not reported either.
-    hazard = scale.inverse(np.where(np.isfinite(half_width), estimate.values, np.nan))
-    lower_hazard = scale.inverse(estimate.values - half_width)
-    upper_hazard = scale.inverse(estimate.values + half_width)
+    hazard = scale.inverse(np.where(np.isfinite(upper - lower), estimate.values, np.nan))
+    lower_hazard = scale.inverse(lower)
+    upper_hazard = scale.inverse(upper)
     has_limits = hazard > _ZERO_HAZARD
     return {
         "risk": np.where(hazard <= _ZERO_HAZARD, 0.0, -np.expm1(-hazard)),
@@ -236,9 +243,9 @@ def standardized_contrast(
     fit = _regression_fit(fitter, "standardized_contrast")
     estimate = _estimate(fit, df, exposure, [*compared, second], points, cause, transform)
     alpha = fit.level(alpha)
-    half_width = _half_widths(estimate, len(points), band, alpha)
+    limits = _limits(estimate, len(points), band, alpha)
 
-    columns = _contrast_columns(estimate, half_width, scale, is_reference)
+    columns = _contrast_columns(estimate, limits, scale, is_reference)
     table = pd.DataFrame(columns, index=_value_time_index(compared, points))
     if not _is_several(first):
         table = table.droplevel("value")
@@ -278,9 +285,9 @@ def attributable_fraction(
     fit = _regression_fit(fitter, "attributable_fraction")
     estimate = _estimate(fit, df, exposure, [reference, AS_OBSERVED], points, cause, transform)
     alpha = fit.level(alpha)
-    half_width = _half_widths(estimate, len(points), band, alpha)
+    limits = _limits(estimate, len(points), band, alpha)
 
-    columns = _contrast_columns(estimate, half_width, "fraction", is_denominator)
+    columns = _contrast_columns(estimate, limits, "fraction", is_denominator)
     table = pd.DataFrame(columns, index=pd.Index(points, name="time"))
     return _with_note_on_limits(table, band, alpha)
 
@@ -350,6 +357,9 @@ def _averaged(
         risks = mean_risks.values.reshape(len(exposure_values), -1)
         transformed, jacobian = transform(risks)
         curve, source = mean_risks.transformed(transformed, jacobian)
+        if completed.has_percentile_limits:
+            replicated = ReplicatedRisks(completed, population, exposure, exposure_values, times)
+            source = WithExactPercentiles(source, replicated, transform)
         estimates.append(Estimate(curve, source))
 
     # With several imputations, these checks read the last.
@@ -390,10 +400,10 @@ def _log_ratios(risks: Floats, is_reference: Bools) -> tuple[Floats, Floats]:
     return contrasts @ np.log(positive_risks), contrasts / positive_risks
 
 
-def _half_widths(estimate: Estimate, n_times: int, band: str | None, alpha: float) -> Floats:
-    """Return the half-widths of limits that hold at each point, or together over an axis."""
+def _limits(estimate: Estimate, n_times: int, band: str | None, alpha: float) -> Limits:
+    """Return limits that hold at each point, or together over an axis."""
     if band is None:
-        return estimate.half_widths(alpha)
+        return estimate.limits(alpha)
     check_choice("band, unless it is None,", band, ("time", "exposure", "both"))
     errors = estimate.errors()
     draws = np.hstack(list(errors.draws()))
@@ -408,11 +418,11 @@ def _half_widths(estimate: Estimate, n_times: int, band: str | None, alpha: floa
             errors, standard_error=errors.standard_error[family], draws=blocks_of_draws.copy
         )
         half_width[family] = half_widths(family_errors, "equal-precision", family, alpha)
-    return half_width
+    return estimate.values - half_width, estimate.values + half_width
 
 
 def _contrast_columns(
-    estimate: Estimate, half_width: Floats, name: str, is_reference: Bools
+    estimate: Estimate, limits: Limits, name: str, is_reference: Bools
 ) -> dict[str, Floats]:
     """Return the columns of a table of contrasts, the first of them under `name`.
 
@@ -424,8 +434,7 @@ def _contrast_columns(
     n_times = len(contrast) // len(is_reference)
     # The reference against itself is known exactly. Any other error of 0 means no information.
     is_informed = (standard_error > 0) | is_reference.repeat(n_times)
-    lower = np.where(is_informed, contrast - half_width, np.nan)
-    upper = np.where(is_informed, contrast + half_width, np.nan)
+    lower, upper = np.where(is_informed, limits, np.nan)
 
     if name != "difference":
         contrast = np.exp(np.where(is_informed, contrast, np.nan))

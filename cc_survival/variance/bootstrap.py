@@ -2,7 +2,8 @@
 
 A strategy supplies random weights, and the model is solved again under each set of them. The
 coefficients' covariance is the sample covariance of the replicates that succeeded. A draw of a
-curve's error is the replicate's curve less the estimate, on the scale of the limits.
+curve's error is the replicate's curve less the estimate, on the scale of the limits. With
+``interval="percentile"``, pointwise limits are quantiles of the replicates (see `percentiles`).
 
 Only the replicates' parameters are stored. A curve draws the same weights again from the seed.
 """
@@ -24,6 +25,7 @@ from cc_survival._messages import check_choice, check_whole_number
 from cc_survival._parallel import map_in_order
 from cc_survival.models.curves import Family
 from cc_survival.models.protocols import Curve, Model
+from cc_survival.variance.percentiles import percentile_limits
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.streams import Block, Stream, split_into_blocks
 from cc_survival.variance.uncertainty import (
@@ -63,12 +65,13 @@ class RefittingBootstrap(VarianceStrategy):
     ) -> Uncertainty:
         check_whole_number("n_resamples", self.n_resamples, 2, MOST_RESAMPLES)
         check_choice("interval", self.interval, ("wald", "percentile"))
+        percentile = self.interval == "percentile"
         draw = self._weight_source(weighting)
         blocks = split_into_blocks(seed, self.n_resamples, weighting.n_people)
         if not model.n_parameters:
             no_parameters = np.empty((self.n_resamples, 0))
-            curves = RefittedCurves(draw, blocks, no_parameters, self.n_jobs)
-            return Uncertainty(np.empty((0, 0)), curves)
+            curves = RefittedCurves(draw, blocks, no_parameters, self.n_jobs, percentile)
+            return Uncertainty(np.empty((0, 0)), curves, percentile=percentile)
 
         draw_for_coef = self._weight_source(weighting.for_comparisons())
         parameters = self._refit_all(model, draw_for_coef, blocks, show_progress)
@@ -81,9 +84,9 @@ class RefittingBootstrap(VarianceStrategy):
             covariance = np.full((n_coef, n_coef), np.nan)
         return Uncertainty(
             covariance=covariance,
-            curves=RefittedCurves(draw, blocks, parameters, self.n_jobs),
+            curves=RefittedCurves(draw, blocks, parameters, self.n_jobs, percentile),
             replicates=replicates,
-            percentile=self.interval == "percentile",
+            percentile=percentile,
         )
 
     def _joint_errors(
@@ -176,12 +179,16 @@ class RefittedCurves:
     parameters : ndarray
         Replicates by parameters, with a row of NaN for a replicate that failed.
     n_jobs : int or None
+    percentile : bool
+        Whether pointwise limits are quantiles of the replicates. A fit that was stored without this
+        attribute reads the class's default, and so keeps its symmetric limits.
     """
 
     draw: DrawWeights
     blocks: list[Block]
     parameters: Floats
     n_jobs: int | None
+    percentile: bool = False
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:
         """Return the errors of ``scale(curve.values)``."""
@@ -191,7 +198,14 @@ class RefittedCurves:
             for replicates in self.replicates(curve):
                 yield _errors_on_scale(replicates, values, scale)
 
-        return replace(empirical_errors(draws), degrees_of_freedom=curve.degrees_of_freedom)
+        def percentiles(alpha: float) -> tuple[Floats, Floats]:
+            return percentile_limits(self.replicates(curve), len(self.parameters), alpha)
+
+        return replace(
+            empirical_errors(draws),
+            degrees_of_freedom=curve.degrees_of_freedom,
+            percentiles=percentiles if self.percentile else None,
+        )
 
     def replicates(self, curve: _Replicable) -> Iterator[Floats]:
         """Yield the curves of the replicates that succeeded, in blocks of times by replicates."""

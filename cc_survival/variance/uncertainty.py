@@ -68,6 +68,9 @@ class CurveErrors:
         The degrees of freedom of the limits at each time, from a strategy for small samples.
     drawn_at : callable, optional
         If the draws are only of the error's peaks near some positions, it gives those positions.
+    percentiles : callable, optional
+        If pointwise limits are quantiles of bootstrap replicates, it gives them for an alpha. They
+        are limits of the curve's own values, whatever the scale of the errors.
     """
 
     standard_error: Floats
@@ -75,6 +78,7 @@ class CurveErrors:
     degrees_of_freedom: float = np.inf
     pointwise_freedom: Floats | None = None
     drawn_at: Callable[[], Ints] | None = None
+    percentiles: Callable[[float], tuple[Floats, Floats]] | None = None
 
 
 class CurveSource(Protocol):
@@ -161,7 +165,7 @@ class Uncertainty:
     replicates : ndarray, optional
         Bootstrap replicates by coefficients, with NaN for a replicate that failed.
     percentile : bool
-        Whether confidence limits are quantiles of the replicates.
+        Whether pointwise confidence limits are quantiles of the replicates.
     degrees_of_freedom : ndarray, optional
         For each coefficient, if its limits and tests are Student's and not normal.
     model_based : bool

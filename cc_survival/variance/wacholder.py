@@ -26,8 +26,9 @@ class WacholderBootstrap(RefittingBootstrap):
     n_resamples : int, default 1000
         The number of bootstrap replicates.
     interval : {"wald", "percentile"}, default "wald"
-        Whether the coefficients' confidence limits come from the replicates' standard deviation,
-        or from their quantiles.
+        Whether the pointwise limits of coefficients, contrasts, curves and risks come from the
+        replicates' standard deviation, or are their quantiles. Standard errors, p-values and
+        simultaneous bands are the same under both. Pooled imputations follow Rubin's rules.
     n_jobs : int, optional
         Parallel jobs, through joblib. The results do not depend on it.
 
