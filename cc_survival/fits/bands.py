@@ -2,10 +2,12 @@
 
 `fits.estimates` gives limits of the form g^-1(g(H) +- c f). The kinds of band differ in g and f:
 
-- Equal precision: f is the standard error, and g is the cube root. Huang (2014) takes g = log.
+- Equal precision: f is the standard error, and g is the cube root.
+- Log equal precision: the same with g = log, from bootstrap replicates. It is the band of Huang
+  (2014, section 4), and holds from the first event on.
 - Equal width, or a width function: S(t) +- c f(t), as in equations (1) and (2) of Saegusa and
   Nandori.
-- Pointwise: g = log.
+- Pointwise: g = log, unless the limits are a bootstrap's percentiles.
 
 The limits are then made monotone. Outside the span of the band, and between the visits of
 interval-censored data, they say only what follows because S cannot rise.
@@ -33,9 +35,12 @@ from cc_survival.fits.estimates import (
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.models.curves import ModelCurve
 from cc_survival.models.protocols import TimeAxis
+from cc_survival.variance.bootstrap import RefittedCurves
 
+# The kind of band that only a cumulative hazard has, since it takes the logarithm.
+LOG_BAND = "log-equal-precision"
 # A few events make a Gamma-like sum, whose cube root is close to normal (Wilson and Hilferty
-# 1931). On the log scale the same band covers too little: see the validation page.
+# 1931). On the log scale, normal draws cover too little: see the validation page.
 BAND_SCALE = PowerScale(1 / 3)
 # A time may pass the end of follow-up by this factor, which allows for rounding.
 END_TOLERANCE = 1 + 1e-12
@@ -174,6 +179,42 @@ def _equal_precision_limits(
     return lower, upper
 
 
+def _log_band_limits(hazard: Estimate, grid: Floats, alpha: float) -> tuple[Floats, Floats]:
+    """Return Huang's band of a cumulative hazard H, at the times of the `grid`.
+
+    It is H exp(+-c s), where s is the standard deviation of the replicates log H*, and c is the
+    1 - alpha quantile of max_t |log H*(t) - log H(t)| / s(t).
+    """
+    _require_log_replicates(hazard, grid)
+    lower, upper = hazard.limits(alpha, LOG, "equal-precision")
+    # A hazard of zero has no logarithm, so only the limits at later times bound it.
+    return lower, np.where(hazard.values > 0, upper, np.inf)
+
+
+def _require_log_replicates(hazard: Estimate, grid: Floats) -> None:
+    """Refuse Huang's band unless there are refitted curves, and each has a logarithm."""
+    if not isinstance(hazard.source, RefittedCurves):
+        raise ValueError(
+            f"kind={LOG_BAND!r} needs the refitted curves of one data set: from other draws it "
+            "covers too little, since the log of a few events is skewed. Fit with "
+            "MultiplierBootstrap() and no imputation, or use kind='equal-precision'."
+        )
+    lacks_log = np.zeros(len(grid), dtype=bool)
+    for replicates in hazard.source.replicates(hazard.curve):
+        lacks_log |= (replicates <= 0).any(axis=1)
+    lacks_log &= hazard.values > 0
+    if lacks_log.any():
+        later_times = grid[grid > grid[lacks_log][-1]]
+        remedy = "Use"
+        if len(later_times):
+            remedy = f"Start span at {float(later_times[0])!r} or later, or use"
+        raise ValueError(
+            f"kind={LOG_BAND!r} takes the log of each replicate's cumulative hazard, but some "
+            f"replicates have had no event by time {grid[lacks_log][-1]:g}. {remedy} "
+            "kind='equal-precision'."
+        )
+
+
 def _survival_with_limits(
     hazard: Estimate[HazardT], grid: Floats, kind: Kind, alpha: float, scale: PowerScale
 ) -> tuple[Floats, Floats, Floats]:
@@ -185,8 +226,11 @@ def _survival_with_limits(
         lower = np.minimum.accumulate(np.exp(-most_hazard))
         upper = _largest_from_here_on(np.exp(-least_hazard))
         return survival, lower, upper
-    if kind == "equal-precision":
-        least_hazard, most_hazard = _equal_precision_limits(hazard, alpha, scale)
+    if kind in ("equal-precision", LOG_BAND):
+        if kind == LOG_BAND:
+            least_hazard, most_hazard = _log_band_limits(hazard, grid, alpha)
+        else:
+            least_hazard, most_hazard = _equal_precision_limits(hazard, alpha, scale)
         lower = np.exp(-most_hazard)
         upper = np.exp(-least_hazard)
     else:
@@ -253,7 +297,7 @@ def band_frame(
     alpha: float,
 ) -> pd.DataFrame:
     """Return the bands of several subjects, with columns (subject, survival | lower | upper)."""
-    check_kind(kind)
+    check_kind(kind, [LOG_BAND])
     points, ends = resolve_span(subjects, times, span)
     check_fits_in_memory(
         len(points),

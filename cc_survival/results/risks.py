@@ -50,9 +50,10 @@ class RiskMixin:
         span : (float, float), optional
             The times over which the band holds. By default the range of `times`, or else the
             range that the data support.
-        kind : {"equal-precision", "equal-width", "pointwise"} or callable
+        kind : {"equal-precision", "log-equal-precision", "equal-width", "pointwise"} or callable
             A function of time gives a band whose width is proportional to it. Pointwise limits
-            hold at each time, but not at all times together.
+            hold at each time, but not at all times together. ``"log-equal-precision"`` is the
+            band of Huang (2014), and needs `MultiplierBootstrap`.
         alpha : float, optional
             One less the confidence level. By default, the fitter's.
 
