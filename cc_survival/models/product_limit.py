@@ -107,6 +107,25 @@ class ProductLimit:
             new_sets, self.slot, self.weights, self.count, self._sampled_at_random, self.greenwood
         )
 
+    def starting_at(self, start: float) -> "ProductLimit":
+        """Return the curves of those who are still free of any event just before `start`."""
+        sets = self.risk_sets
+        just_before = np.nextafter(start, -np.inf)
+        entry = np.full(len(sets.exit), just_before) if sets.entry is None else sets.entry
+        later = RiskSets(
+            sets.exit,
+            sets.event & (sets.exit >= start),
+            np.maximum(entry, just_before),
+            sets.stratum,
+        )
+        return ProductLimit(
+            later, self.slot, self.weights, self.count, self._sampled_at_random, self.greenwood
+        )
+
+    def first_well_populated(self, group: int) -> float:
+        """Return the first time at which a group has enough people at risk for normal theory."""
+        return float(self.risk_sets.well_populated(group, self.count, self._sampled_at_random)[0])
+
     def _events_and_survivors(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return d_k and Y_k - d_k, for a vector of weights or for each column of a matrix."""
         events = self.risk_sets.over_events(weights.take(self._event_slot, axis=0))

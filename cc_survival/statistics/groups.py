@@ -13,6 +13,7 @@ In this module a group's *code* is its position in the fit's `labels`.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,9 @@ def incidence_test(
     """Test that the groups have the same cumulative incidence, by the areas under their curves.
 
     This is Pepe and Mori's (1993) comparison, on the log scale and with the variance and the
-    degrees of freedom of the fit's strategy. It allows each group its own censoring.
+    degrees of freedom of the fit's strategy. It allows each group its own censoring. With delayed
+    entry, it compares the incidences from the time at which every group has ten sampled controls at
+    risk, or half of the most that it ever has.
 
     Parameters
     ----------
@@ -77,13 +80,41 @@ def incidence_test(
     else:
         end = read_time_points(t, "t")[0]
     check_followed(subjects, end, "t")
-    differences = [_log_area_differences(completed, codes, end) for completed in fit.completed_fits]
+    start = _common_start(fit, codes, end)
+    differences = [
+        _log_area_differences(completed, codes, start, end) for completed in fit.completed_fits
+    ]
     return pooled_test(differences, "design-based incidence_test")
 
 
-def _log_area_differences(fit: CurvesFit, codes: list[int], end: float) -> JointEstimate:
+def _common_start(fit: CurvesFit, codes: list[int], end: float) -> float | None:
+    """Return when every group has enough at risk, or None if all were followed from the start.
+
+    Before then, a group that enters late would seem to have no risk.
+    """
+    entry = fit.model.risk_sets.entry
+    if entry is None or fit.is_from_earlier_release:
+        return None
+    is_followed_from_start = entry == 0
+    if all(is_followed_from_start[fit.model.risk_sets.stratum == code].all() for code in codes):
+        return None
+    start = max(
+        each.model.first_well_populated(code) for each in fit.completed_fits for code in codes
+    )
+    if start >= end:
+        raise ValueError(
+            f"The groups have enough people at risk together only from {start:g}, which is not "
+            f"before {end:g}. Give a later t=, merge groups, or leave one out with groups=."
+        )
+    return start
+
+
+def _log_area_differences(
+    fit: CurvesFit, codes: list[int], start: float | None, end: float
+) -> JointEstimate:
     """Return the differences between successive groups' log areas under the incidence."""
-    areas = [_area_under_incidence(fit.subject(code), end) for code in codes]
+    curves = fit if start is None else replace(fit, model=fit.model.starting_at(start))
+    areas = [_area_under_incidence(curves.subject(code), end) for code in codes]
 
     def differences(*by_group: Floats) -> Floats:
         # A bootstrap replicate may lose a group's few events, and is then taken to keep a little.

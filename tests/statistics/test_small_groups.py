@@ -1,6 +1,7 @@
 """The groups' tests and restricted means under each strategy, where a group is small."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -61,3 +62,20 @@ def test_the_groups_tests_follow_the_strategy(strategy):
     for found, linearized in zip(results(strategy), results(None), strict=True):
         assert_allclose(found.test_statistic, linearized.test_statistic, rtol=0.25)
         assert found.p_value != linearized.p_value
+
+
+def test_a_group_that_enters_late_is_compared_from_when_it_is_there():
+    rng = np.random.default_rng(0)
+    n = 6000
+    late = np.arange(n) % 2
+    entry = rng.uniform(0, 3, n) + 8 * late
+    waits = rng.exponential([[60], [40]], (2, n))
+    time = np.minimum(entry + waits.min(axis=0), 20)
+    cause = (1 + waits.argmin(axis=0)) * (time < 20)
+    data = pd.DataFrame({"entry": entry, "time": time, "event": cause, "late": late})
+    curves = cc.CaseCohortAalenJohansenFitter(cc.FullCohort())
+    curves.fit(data, "time", "event", entry_col="entry", group_col="late")
+    assert curves.predict(19)[0] > 1.3 * curves.predict(19)[1]
+    assert statistics.incidence_test(curves).p_value > 0.05
+    with pytest.raises(ValueError, match="together only from 8.* Give a later t="):
+        statistics.incidence_test(curves, t=7)

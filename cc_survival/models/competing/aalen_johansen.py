@@ -34,10 +34,17 @@ class AalenJohansen(ProductLimit):
         vars(self).update(vars(event_free))
         is_competing = event_free.risk_sets.event & ~is_cause
         # The cause comes first, and then all the competing causes as one.
-        self._causes = [
-            event_free.with_events(event) for event in (is_cause, is_competing) if event.any()
-        ]
+        self._causes = [event_free.with_events(is_cause)]
+        if is_competing.any():
+            self._causes.append(event_free.with_events(is_competing))
         self.n_events = self._causes[0].n_events
+
+    def starting_at(self, start: float) -> "AalenJohansen":
+        """Return the incidences of those who are still free of any event just before `start`."""
+        event_free = super().starting_at(start)
+        return AalenJohansen(
+            event_free, self._causes[0].risk_sets.event & event_free.risk_sets.event
+        )
 
     def _knots(self, group: int) -> Floats:
         """Return a group's times of any event."""

@@ -140,6 +140,17 @@ class RiskSets:
         if not len(knots):
             return TimeAxis(knots, (0.0, end), end)
 
+        # A small stratum needs only half of its events.
+        times_with_enough = self.well_populated(stratum, count, sampled_at_random)
+        events_so_far = np.cumsum(self.over_events(count[self.event_rows])[span])
+        events_needed = min(EVENTS_BEFORE_BAND, events_so_far[-1] / 2)
+        band_start = max(knots[events_so_far.searchsorted(events_needed)], times_with_enough[0])
+        band_end = max(band_start, times_with_enough[-1])
+        return TimeAxis(knots, (float(band_start), float(band_end)), end)
+
+    def well_populated(self, stratum: int, count: Floats, sampled_at_random: Bools) -> Floats:
+        """Return the exit times at which a baseline stratum has enough at risk, for `time_axis`."""
+        in_stratum = self.stratum == stratum
         exit_times = np.unique(self.exit[in_stratum])
         start = np.zeros(in_stratum.sum(), dtype=np.intp)
         if self.entry is not None:
@@ -150,11 +161,6 @@ class RiskSets:
         if n_at_risk.max() < 2 * AT_RISK_FOR_BAND:
             n_at_risk = follow_up.total(count[in_stratum])
 
-        # A small stratum needs only half of its largest risk set, and half of its events.
+        # A small stratum needs only half of its largest risk set.
         at_risk_needed = min(AT_RISK_FOR_BAND, n_at_risk.max() / 2)
-        times_with_enough = exit_times[n_at_risk >= at_risk_needed]
-        events_so_far = np.cumsum(self.over_events(count[self.event_rows])[span])
-        events_needed = min(EVENTS_BEFORE_BAND, events_so_far[-1] / 2)
-        band_start = max(knots[events_so_far.searchsorted(events_needed)], times_with_enough[0])
-        band_end = max(band_start, times_with_enough[-1])
-        return TimeAxis(knots, (float(band_start), float(band_end)), end)
+        return exit_times[n_at_risk >= at_risk_needed]
