@@ -24,7 +24,7 @@ from cc_survival.fits.sieve import SieveFit
 # The least estimated coverage of a 95% interval that is trusted. The estimate errs low.
 _LEAST_COVERAGE = 0.90
 # The largest correction for very uneven risks that is trusted, in standard errors.
-_MOST_SKEW = 0.5
+_MOST_SKEW = 0.2
 # Conventions, below which normal theory is not relied on.
 _FEWEST_CONTROLS = 5
 _FEWEST_CASES = 5
@@ -69,9 +69,9 @@ def doubtful_groups(fit: CurvesFit) -> Bools:
 def unreliable_intervals(fit: Fit, marker: ColumnName | None = None) -> Faults:
     """A 95% interval likely covers under 90%, or under five sampled controls stand for a group.
 
-    A coefficient is doubted too if very uneven risks shift it by over half a standard error. A
-    group is doubted only if the median sampling fraction is under a half. For a scan, only the last
-    coefficient is judged, which is that of its best `marker`.
+    A coefficient is doubted too if very uneven risks shift it by over a fifth of a standard error.
+    A group is doubted only if the median sampling fraction is under a half. For a scan, only the
+    last coefficient is judged, which is that of its best `marker`.
     """
     if isinstance(fit, CurvesFit):
         doubtful = doubtful_groups(fit)

@@ -221,22 +221,27 @@ class JointEstimate:
         """Test that all n values are zero, by Wald's statistic W = values' covariance^-1 values.
 
         W is referred to chi-squared or, if there are degrees of freedom, W / n is referred to F.
-        The `denominator_df` are by default those of the `squares`, or else the harmonic mean of
-        `freedom`.
+        The `denominator_df` are by default the harmonic mean of `freedom`. With `squares` that have
+        v degrees of freedom, it is Hotelling's test: W (v - n + 1) / (v n) is F on n and v - n + 1.
         """
         n = len(self.values)
         statistic = np.nan
         if n and np.diag(self.covariance).all():
             statistic = self.values @ invert(self.covariance) @ self.values
         result = {"test_statistic": statistic, "df": n, "p": chdtrc(n, statistic)}
-        if self.freedom is not None and n:
-            if denominator_df is None and self.squares is not None and np.isfinite(statistic):
-                denominator_df = self.squares.joint_freedom(np.eye(n), invert(self.covariance))
-            if denominator_df is None:
-                denominator_df = n / (1 / self.freedom).sum()
-            result["p"] = fdtrc(n, denominator_df, statistic / n)
-            result["denominator df"] = denominator_df
-        return result
+        if self.freedom is None or not n:
+            return result
+        variance_ratio = statistic / n
+        if self.squares is not None and np.isfinite(statistic):
+            freedom = self.squares.joint_freedom(np.eye(n), invert(self.covariance))
+            denominator_df = max(freedom - n + 1, 1.0)
+            variance_ratio *= denominator_df / freedom
+        elif denominator_df is None:
+            denominator_df = n / (1 / self.freedom).sum()
+        return result | {
+            "p": fdtrc(n, denominator_df, variance_ratio),
+            "denominator df": denominator_df,
+        }
 
 
 def check_kind(kind: Kind, further_kinds: Sequence[str] = ()) -> None:

@@ -6,8 +6,8 @@ a transform of time. The test of ``theta = 0`` for a term is::
     U' V^-1 U,  where  U = sum over the events of w_i g(t_i) s_i
 
 Here ``s_i`` is the term's Schoenfeld residual and ``w_i`` the event's weight. ``V`` is the
-variance of ``U`` under the design, allowing for the estimation of ``beta``. The scores are in
-`models.cox.proportionality`. This module pools them over imputations, and presents the tests.
+variance of ``U`` under the fit's strategy, allowing for the estimation of ``beta``. The scores are
+in `models.cox.proportionality`. This module pools them over imputations, and presents the tests.
 """
 
 from typing import TYPE_CHECKING
@@ -41,13 +41,16 @@ class ProportionalityMixin:
     def proportional_hazard_test(self, time_transform: str = "rank") -> pd.DataFrame:
         """Test whether each term's log hazard ratio has a trend in time.
 
-        It is the score test of Grambsch and Therneau (1994), with the design's variance. After
-        imputation the scores are pooled by Rubin's rules, and it is an F test.
+        It is the score test of Grambsch and Therneau (1994), with the variance of the fit's
+        strategy. Under `Jackknife` that allows for leverage, and it is Hotelling's F test; use that
+        with few controls or many terms. Under `Asymptotic` a whole cohort gives R's ``cox.zph``.
+        After imputation the scores are pooled by Rubin's rules, and it is an F test.
 
         Parameters
         ----------
         time_transform : {"rank", "km", "identity", "log"}, default "rank"
-            The scale of the trend. Ranks and the Kaplan-Meier curve are design-weighted.
+            The scale of the trend. Ranks and the Kaplan-Meier curve are design-weighted. Ranks are
+            among the events or, under `Asymptotic`, among all the exit times, as in ``cox.zph``.
 
         Returns
         -------

@@ -177,6 +177,7 @@ class _RecoveredLimits:
     def __init__(
         self, difference: Estimate, means: list[Estimate], scales: list[InvertibleScale]
     ) -> None:
+        self._estimate = difference
         self._difference = float(difference.values[0])
         self._means = list(zip(means, scales, strict=True))
         first, second = (mean.standard_error()[0] for mean in means)
@@ -185,10 +186,13 @@ class _RecoveredLimits:
 
     def limits(self, alpha: float) -> Floats:
         """Return the lower and the upper limit."""
-        first, second = (
-            np.abs(np.concatenate(mean.symmetric_limits(alpha, scale)) - mean.values)
-            for mean, scale in self._means
-        )
+        # Both means take the difference's quantile, since only its degrees of freedom matter.
+        quantile = self._estimate.half_widths(alpha) / self._estimate.standard_error()
+        distances = []
+        for mean, scale in self._means:
+            half_widths = np.array([-1, 1]) * quantile * mean.standard_error(scale)
+            distances.append(np.abs(scale.inverse(scale(mean.values) + half_widths) - mean.values))
+        first, second = distances
         opposite = second[::-1]  # the difference is lowest where the second mean is highest
         distance = np.sqrt(first**2 + opposite**2 - 2 * self._correlation * first * opposite)
         return self._difference + np.array([-1, 1]) * distance

@@ -23,6 +23,7 @@ from cc_survival._messages import check_whole_number
 from cc_survival.models.curves import ModelCurve
 from cc_survival.models.functions import MOST_INFLUENCES
 from cc_survival.models.protocols import Curve, Deletion, Model
+from cc_survival.models.scores import Scores
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.uncertainty import (
     CurveErrors,
@@ -206,12 +207,22 @@ class JackknifeCurves:
         return sampling_variance_of(self.linearized.weighting, self._influence_on_coef)
 
     def joint_errors(self, curve: Curve) -> JointErrors:
-        """Return the covariance of a few comparisons or scores, and its terms."""
+        """Return the covariance of a few comparisons or scores, and its terms.
+
+        A score is the sum of the cases' terms, so their squares grow with it, which already guards
+        a test against their noise. Only the controls then need leverage and degrees of freedom.
+        """
         weighting = self.linearized.weighting
+        unit = self.deletion.unit
         _, noise = _what_to_delete(self.model, weighting)
         changes = influence_on(curve.under_deletion(self.deletion, self.influence), weighting)
-        n_deletions = _deletions_per_unit(self.deletion.unit, self.deletion)
-        squares = SumOfSquares(*noise.by_unit(changes), n_deletions)
+        by_unit, by_unsampled = noise.by_unit(changes)
+        squares = SumOfSquares(by_unit, by_unsampled, _deletions_per_unit(unit, self.deletion))
+        if isinstance(curve, Scores):
+            has_control = np.bincount(unit, ~weighting.sample.case[weighting.person]) > 0
+            linear, _ = noise.by_unit(influence_on(curve, weighting))
+            by_unit = np.where(has_control[:, None], by_unit, linear)
+            squares = replace(squares, by_unit=by_unit, noisy=has_control)
         return JointErrors(squares.covariance, squares)
 
     def errors(self, curve: Curve, scale: Scale) -> CurveErrors:

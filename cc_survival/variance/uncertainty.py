@@ -110,11 +110,14 @@ class SumOfSquares:
         The change due to each shock of the unsampled: shocks by coefficients.
     people : ndarray
         For each unit, how many independent people share its square.
+    noisy : ndarray or bool
+        The units whose squares count as estimated. Only they cost degrees of freedom.
     """
 
     by_unit: Floats
     outside: Floats
     people: Floats
+    noisy: Bools | bool = True
 
     @property
     def covariance(self) -> Floats:
@@ -123,11 +126,13 @@ class SumOfSquares:
 
     def take(self, positions: list[int]) -> "SumOfSquares":
         """Return the terms of some of the estimates."""
-        return SumOfSquares(self.by_unit[:, positions], self.outside[:, positions], self.people)
+        return replace(self, by_unit=self.by_unit[:, positions], outside=self.outside[:, positions])
 
     def freedom(self, matrix: Floats) -> Floats:
         """Return the degrees of freedom of each row of ``matrix @ coef``."""
-        return effective_freedom(self.by_unit @ matrix.T, self.outside @ matrix.T, self.people)
+        return effective_freedom(
+            self.by_unit @ matrix.T, self.outside @ matrix.T, self.people, self.noisy
+        )
 
     def joint_freedom(self, matrix: Floats, precision: Floats) -> float:
         """Return the degrees of freedom of a test of all the rows, however they are written.
@@ -138,7 +143,7 @@ class SumOfSquares:
         k = len(matrix)
         terms = self.by_unit @ matrix.T
         leverage = (terms @ precision * terms).sum(axis=1)
-        sum_of_squared_leverages = (1 / self.people) @ np.square(leverage)
+        sum_of_squared_leverages = (self.noisy / self.people) @ np.square(leverage)
         freedom = k * (k + 2) / (sum_of_squared_leverages + _TINY)
         return float(np.clip(freedom, 1.0, _most_freedom(self.people)))
 

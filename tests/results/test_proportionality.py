@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import cc_survival as cc
 from cc_survival.fitters.base import result_of
@@ -29,20 +30,29 @@ def test_a_whole_cohort_matches_cox_zph(name, ties, arguments, transform):
     assert_allclose(fitter.proportional_hazard_test(transform)["test_statistic"], expected, 1e-5)
 
 
-def test_the_jackknife_is_close_to_deleting_each_person():
+def test_the_jackknife_deletes_each_control_and_gives_hotellings_test():
     data = small_cohort(3, 130).assign(x=lambda rows: np.exp(0.5 * rows["x"]))
-    fit = result_of(cox(data, BERNOULLI, cc.Jackknife()))
+    fitter = cox(data, BERNOULLI, cc.Jackknife())
+    fit = result_of(fitter)
     model = fit.model
-    time = time_scale(model, "identity")
     (scores,) = fit.trend_scores("identity")
     without_each = model.weights[:, None] * (1 - 0.999999 * np.eye(len(model.weights)))
-    refitted = PartialLikelihood(model.rows, without_each).weighted_in_time(time)
-    literal = np.linalg.norm(
-        scores.values[:, None] - refitted.score(model.refit(without_each).T), axis=1
+    refitted = PartialLikelihood(model.rows, without_each).weighted_in_time(
+        time_scale(model, "identity")
     )
-    linearized = np.linalg.norm(scores.influence() * model.weights[:, None], axis=0)
-    assert_allclose(np.sqrt(np.diag(fit.jointly(scores).covariance)), literal, rtol=0.04)
-    assert (linearized / literal).min() < 0.93
+    deleted = scores.values - refitted.score(model.refit(without_each).T).T
+    linear = scores.influence() * model.weights[:, None]
+    control = ~fit.sample.case
+    terms = np.where(control[:, None], deleted, linear)
+    assert_allclose(np.diag(fit.jointly(scores).covariance), (terms**2).sum(axis=0), rtol=0.05)
+    assert ((linear**2).sum(axis=0) / (terms**2).sum(axis=0)).min() < 0.9
+
+    precision = np.linalg.inv(terms.T @ terms)
+    freedom = 8 / ((terms @ precision * terms).sum(axis=1)[control] ** 2).sum()
+    test = fitter.proportional_hazard_test("identity").loc["GLOBAL"]
+    assert_allclose(test["denominator df"], freedom - 1, rtol=0.15)
+    df = test["denominator df"]
+    assert_allclose(test["p"], stats.f.sf(test["test_statistic"] * df / (df + 1) / 2, 2, df))
 
 
 @pytest.mark.parametrize("model", ["cause-specific", "fine-gray"])
