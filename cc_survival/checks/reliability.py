@@ -19,12 +19,16 @@ from cc_survival.fits.fit import Fit
 from cc_survival.fits.groups import CurvesFit
 from cc_survival.fits.reliability import Reliability
 from cc_survival.fits.sieve import SieveFit
+from cc_survival.fits.sizes_of_tests import likely_sizes
+from cc_survival.models.scores import Scores
 
 # These two were chosen by simulation, as the validation page describes.
 # The least estimated coverage of a 95% interval that is trusted. The estimate errs low.
 _LEAST_COVERAGE = 0.90
 # The largest correction for very uneven risks that is trusted, in standard errors.
 _MOST_SKEW = 0.2
+# The largest likely size of a test at the 5% level that is trusted. The estimate errs high.
+_MOST_SIZE = 0.12
 # Conventions, below which normal theory is not relied on.
 _FEWEST_CONTROLS = 5
 _FEWEST_CASES = 5
@@ -152,3 +156,28 @@ def few_cases(name: ColumnName, levels: Sequence[Label], n_cases: Floats) -> Fau
             "another."
         )
         yield [name], message
+
+
+@check("unreliable-test", ReliabilityWarning)
+def unreliable_tests(
+    fits: Sequence[Fit], scores: Sequence[Scores], tests: dict[str, list[int]]
+) -> Faults:
+    """A test of proportional hazards at the 5% level likely rejects over 12% of true models.
+
+    There are `scores` for each of the `fits`, one to an imputation. Only sampled cohorts are
+    judged, and not under a strategy for small samples.
+    """
+    first = fits[0]
+    is_judged = first.sample.sampled_at_random.any() and first.converged
+    if not is_judged or first.jointly(scores[0]).squares is not None:
+        return
+    by_fit = zip(fits, scores, strict=True)
+    sizes = np.mean([likely_sizes(fit, each, tests.values()) for fit, each in by_fit], axis=0)
+    doubtful = list(compress(tests, sizes > _MOST_SIZE))
+    if doubtful:
+        message = (
+            f"The test of {quote(doubtful, 20)} should not be trusted: a few controls carry much "
+            f"of it, so at the 5% level it may reject up to {sizes.max():.0%} of true models. Fit "
+            "with variance=Jackknife()."
+        )
+        yield doubtful, message

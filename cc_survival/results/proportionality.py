@@ -17,6 +17,8 @@ import pandas as pd
 
 from cc_survival._messages import check_among, check_choice, quote
 from cc_survival._types import ColumnNames, Frame, Label
+from cc_survival.checks.reliability import unreliable_tests
+from cc_survival.checks.runner import warn_of
 from cc_survival.fits.competing import CompetingFit
 from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.pooling import pool_jointly
@@ -64,8 +66,10 @@ class ProportionalityMixin:
         scores_by_fit = [fit.trend_scores(time_transform) for fit in fits]
         tables = {}
         for position, (cause, part) in enumerate(_cox_parts(fits[0]).items()):
-            by_fit = zip(fits, scores_by_fit, strict=True)
-            scores = pool_jointly([fit.jointly(by_cause[position]) for fit, by_cause in by_fit])
+            of_cause = [by_cause[position] for by_cause in scores_by_fit]
+            warn_of(unreliable_tests(fits, of_cause, part.trend_tests()))
+            by_fit = zip(fits, of_cause, strict=True)
+            scores = pool_jointly([fit.jointly(each) for fit, each in by_fit])
             tests = {
                 term: scores.take(positions).test()
                 for term, positions in part.trend_tests().items()

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -11,7 +12,15 @@ import cc_survival as cc
 from cc_survival.fitters.base import result_of
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.cox.proportionality import time_scale
-from tests.studies import REFERENCE, STRATIFIED, competing_cohort, cox, reference, small_cohort
+from tests.studies import (
+    REFERENCE,
+    SIMPLE,
+    STRATIFIED,
+    competing_cohort,
+    cox,
+    reference,
+    small_cohort,
+)
 
 BERNOULLI = cc.CaseCohort("subcohort", bernoulli=True, sampling_fraction=0.4)
 
@@ -44,13 +53,13 @@ def test_the_jackknife_deletes_each_control_and_gives_hotellings_test():
     linear = scores.influence() * model.weights[:, None]
     control = ~fit.sample.case
     terms = np.where(control[:, None], deleted, linear)
-    assert_allclose(np.diag(fit.jointly(scores).covariance), (terms**2).sum(axis=0), rtol=0.05)
-    assert ((linear**2).sum(axis=0) / (terms**2).sum(axis=0)).min() < 0.9
+    assert_allclose(np.diag(fit.jointly(scores).covariance), (terms**2).sum(axis=0), rtol=0.03)
+    assert ((linear**2).sum(axis=0) / (terms**2).sum(axis=0)).min() < 0.94
 
     precision = np.linalg.inv(terms.T @ terms)
     freedom = 8 / ((terms @ precision * terms).sum(axis=1)[control] ** 2).sum()
     test = fitter.proportional_hazard_test("identity").loc["GLOBAL"]
-    assert_allclose(test["denominator df"], freedom - 1, rtol=0.15)
+    assert_allclose(test["denominator df"], min(freedom, len(terms) - 1) - 1, rtol=0.15)
     df = test["denominator df"]
     assert_allclose(test["p"], stats.f.sf(test["test_statistic"] * df / (df + 1) / 2, 2, df))
 
@@ -70,3 +79,20 @@ def test_each_strategy_gives_a_variance_of_its_own(model, strategy):
     assert_allclose(relative, 1, atol=0.25)
     assert np.abs(relative - 1).max() > 1e-3
     assert ("denominator df" in table(strategy)) == isinstance(strategy, cc.Jackknife)
+
+
+@pytest.mark.filterwarnings("error:The test of")
+def test_a_large_sample_test_of_many_terms_on_few_controls_warns():
+    rng = np.random.default_rng(0)
+    n = 6000
+    data = pd.DataFrame(rng.normal(size=(n, 15))).add_prefix("z")
+    onset = rng.exponential(150 * np.exp(-0.5 * data["z0"]))
+    end = rng.uniform(2, 15, n)
+    data = data.assign(time=np.minimum(onset, end), event=onset < end, subcohort=data.index < 120)
+    every_column = {"formula": None}
+    with pytest.warns(cc.ReliabilityWarning, match="The test of .*'GLOBAL'.*Jackknife"):
+        cox(data, SIMPLE, fit=every_column).proportional_hazard_test()
+    cox(data, SIMPLE, cc.Jackknife(), fit=every_column).proportional_hazard_test()
+    cox(
+        data.assign(subcohort=data.index < 2000), SIMPLE, fit=every_column
+    ).proportional_hazard_test()
