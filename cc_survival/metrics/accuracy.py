@@ -4,17 +4,21 @@ With S_i(t) the predicted chance that row i is not a case by time t, the Brier s
 
     BS(t) = sum_i  case_i(t) S_i(t)^2 + non_case_i(t) {1 - S_i(t)}^2,
 
-where case_i and non_case_i are the shares of the cohort that the row stands for (see `cohort`).
-This is the score of Graf et al. (1999), with design weights. The integrated score is the integral
-of BS(t) by the trapezoid rule, over the length of the range of times.
+where case_i and non_case_i are the shares of the cohort that the row stands for (see
+`observation`). This is the score of Graf et al. (1999), with design weights. The integrated score
+is the integral of BS(t) by the trapezoid rule, over the length of the range of times.
 """
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.integrate import trapezoid
 
+from cc_survival._arrays import Floats
 from cc_survival._types import Label, Target, Times
-from cc_survival.metrics.cohort import Prediction, WeightedCohort, by_time
+from cc_survival.metrics.cohort import Dependence, Prediction, WeightedCohort, timeline
+from cc_survival.metrics.measures import Measure, Part
+from cc_survival.metrics.observation import Observation
 
 
 def brier_score(
@@ -23,10 +27,10 @@ def brier_score(
     times: Times | None = None,
     *,
     event_of_interest: Label | None = None,
+    from_entry: bool = False,
+    censoring_depends_on: Dependence = None,
 ) -> float | pd.Series:
     """Return the cohort's mean squared error of the predicted survival. Lower is better.
-
-    Censoring is taken to be independent of the covariates.
 
     Parameters
     ----------
@@ -39,19 +43,37 @@ def brier_score(
     event_of_interest : label, optional
         With competing events, the cause that is predicted. `survival` is then its cumulative
         incidence. ``"any"`` scores the survival free of them all.
+    from_entry : bool, default False
+        Count the times from each person's entry. `survival` must then be the chance of lasting so
+        long after entry, and not the curve from time 0.
+    censoring_depends_on : "prediction" or DataFrame, optional
+        As for `time_dependent_auc`.
 
     Returns
     -------
     float or Series
         A float if `times` is one number, and otherwise a Series named ``brier``, by time.
     """
-    cohort = WeightedCohort.of(y, event_of_interest)
+    cohort = WeightedCohort(y, event_of_interest, from_entry, censoring_depends_on)
+    return brier_measure(cohort, survival, times).result("brier")
+
+
+def brier_measure(
+    cohort: WeightedCohort, survival: Prediction, times: Times | None = None
+) -> Measure:
+    """Read the arguments of `brier_score`."""
     points, survival_by_time = cohort.read_survival(survival, times)
-    scores = []
-    for time, predicted in zip(points, survival_by_time, strict=True):
-        cases, non_cases = cohort.shares_at(time)
-        scores.append(cases @ predicted**2 + non_cases @ (1 - predicted) ** 2)
-    return by_time(scores, points, times, "brier")
+    parts = []
+    for point, predicted in zip(points, survival_by_time, strict=True):
+        time = cohort.read_time(point)
+        parts.append(Part(time, [predicted], partial(_brier_at, time, predicted)))
+    return Measure("Brier score", cohort, parts, timeline(points, times))
+
+
+def _brier_at(time: float, predicted: Floats, observation: Observation) -> float:
+    """Return the score at one time."""
+    cases, non_cases = observation.shares_at(time)
+    return cases @ predicted**2 + non_cases @ (1 - predicted) ** 2
 
 
 def integrated_brier_score(
@@ -60,21 +82,34 @@ def integrated_brier_score(
     times: Times | None = None,
     *,
     event_of_interest: Label | None = None,
+    from_entry: bool = False,
+    censoring_depends_on: Dependence = None,
 ) -> float:
     """Return the mean of `brier_score` over the range of the times.
 
     Parameters
     ----------
-    y, survival, times, event_of_interest
+    y, survival, times, event_of_interest, from_entry, censoring_depends_on
         As for `brier_score`, with at least two times.
 
     Returns
     -------
     float
     """
-    scores = brier_score(y, survival, times, event_of_interest=event_of_interest)
-    if not isinstance(scores, pd.Series) or scores.index.nunique() < 2:
+    cohort = WeightedCohort(y, event_of_interest, from_entry, censoring_depends_on)
+    return float(integrated_brier_measure(cohort, survival, times).result())
+
+
+def integrated_brier_measure(
+    cohort: WeightedCohort, survival: Prediction, times: Times | None = None
+) -> Measure:
+    """Read the arguments of `integrated_brier_score`."""
+    by_time = brier_measure(cohort, survival, times)
+    if by_time.times is None or by_time.times.nunique() < 2:
         raise ValueError("integrated_brier_score needs at least two different times.")
-    in_order = scores.sort_index()
-    area = trapezoid(in_order, in_order.index)
-    return float(area / np.ptp(in_order.index.to_numpy()))
+    order = by_time.times.argsort()
+    gaps = np.diff(by_time.times[order])
+    # The trapezoid rule gives each time half of the gap on either side.
+    widths = (np.append(gaps, 0) + np.append(0, gaps)) / 2
+    parts = [by_time.parts[position] for position in order]
+    return Measure("integrated Brier score", cohort, parts, mix=widths / gaps.sum())

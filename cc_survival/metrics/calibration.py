@@ -11,9 +11,15 @@ error is sum_b share_b |predicted_b - observed_b|.
 
 Late entrants are survivors, so they have less risk than the cohort whose curve they inform. So if
 entry times differ, the bins and the means do not use the design weights, but the shares of the
-original cohort that the rows stand for (see `cohort`).
+original cohort that the rows stand for (see `observation`).
+
+If entry or censoring depends on the prediction, the bins and both risks come from those shares:
+the observed risk is the bin's share of cases over its whole share. Its limits are on the same
+scale, from a bootstrap of the weights with the bins held fixed.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +29,13 @@ from cc_survival._arrays import Floats, Ints
 from cc_survival._messages import check_alpha, check_whole_number
 from cc_survival._types import Label, Target, Times
 from cc_survival.fits.estimates import LOG, Estimate
-from cc_survival.metrics.cohort import ObservationWeights, Prediction, WeightedCohort
+from cc_survival.metrics.cohort import Dependence, Prediction, WeightedCohort
+from cc_survival.metrics.measures import Measure, Part
+from cc_survival.metrics.observation import (
+    ConditionalObservation,
+    IndependentObservation,
+    Observation,
+)
 from cc_survival.models.competing.aalen_johansen import AalenJohansen
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.sets import RiskSets
@@ -32,6 +44,9 @@ from cc_survival.variance.uncertainty import LinearizedCurves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# As many as `confidence_interval` takes by default.
+_N_RESAMPLES = 400
 
 
 def calibration_curve(
@@ -42,12 +57,14 @@ def calibration_curve(
     n_bins: int = 5,
     alpha: float = 0.05,
     event_of_interest: Label | None = None,
+    from_entry: bool = False,
+    censoring_depends_on: Dependence = None,
 ) -> pd.DataFrame:
     """Compare predicted and observed risk at one time, in equal shares of the cohort.
 
     Parameters
     ----------
-    y, survival, times, event_of_interest
+    y, survival, times, event_of_interest, from_entry, censoring_depends_on
         As for `brier_score`, with one time.
     n_bins : int, default 5
         The number of bins. Equal predictions stay together, so there may be fewer.
@@ -61,40 +78,108 @@ def calibration_curve(
         Kaplan-Meier or Aalen-Johansen risk ``observed``, with limits ``lower`` and ``upper``.
         A bin with no events has NaN for its limits.
     """
-    check_whole_number("n_bins", n_bins, 1)
-    cohort = WeightedCohort(y, event_of_interest)
-    points, survival_by_time = cohort.read_survival(survival, times)
-    if len(points) != 1:
-        raise ValueError(f"A calibration curve is for one time; got {len(points)}. Give times=.")
-    time = points[0]
-    risk = 1 - survival_by_time[0]
+    check_alpha(alpha)
+    cohort = WeightedCohort(y, event_of_interest, from_entry, censoring_depends_on)
+    bins = _Bins(cohort, survival, times, n_bins)
+    table = bins.table()
+    hazards = bins.observed_hazards()
+    limits = np.hstack([hazard.limits(alpha, LOG) for hazard in hazards])
+    has_error = table["observed"].to_numpy() > 0
+    table["lower"], table["upper"] = np.where(has_error, -np.expm1(-limits), np.nan)
+    return table
 
-    cases, non_cases = cohort.shares_at(time)
-    entry = cohort.outcome.entry
-    entries_differ = entry is not None and np.ptp(entry) > 0
-    weights = cases + non_cases if entries_differ else cohort.weights
-    bin_of_row = _bins_of_equal_weight(risk, weights, n_bins)
 
-    weighting = cohort.study.sample.weighting()
-    model = _curves_of_bins(cohort, bin_of_row, weighting.weights)
-    error_source = LinearizedCurves(weighting, seed=0)  # pointwise limits draw nothing
-    rows = []
-    for code in range(bin_of_row.max() + 1):
-        members = np.flatnonzero(bin_of_row == code)
-        share = weights[members].sum() / weights.sum()
-        member_weights = weights[members]
-        if entries_differ:  # weight the mean by the bin's own curve, as its observed risk is
-            in_bin = ObservationWeights(cohort.outcome.take(members), cohort.weights[members])
-            failed, alive = in_bin.shares_at(time)
-            member_weights = failed + alive
-        predicted = member_weights @ risk[members] / member_weights.sum()
-        hazard = Estimate(model.curve(code, points), error_source)
-        rows.append((share, predicted, *_risk_with_limits(hazard, check_alpha(alpha))))
-    return pd.DataFrame(
-        rows,
-        index=pd.RangeIndex(len(rows), name="bin"),
-        columns=["share", "predicted", "observed", "lower", "upper"],
-    )
+class _Bins:
+    """Equal shares of a cohort, by their predicted risk at one time."""
+
+    def __init__(
+        self, cohort: WeightedCohort, survival: Prediction, times: Times | None, n_bins: int
+    ) -> None:
+        check_whole_number("n_bins", n_bins, 1)
+        points, survival_by_time = cohort.read_survival(survival, times)
+        if len(points) != 1:
+            raise ValueError(
+                f"A calibration curve is for one time; got {len(points)}. Give times=."
+            )
+        self._cohort = cohort
+        self._time = cohort.read_time(points[0])
+        self._risk = 1 - survival_by_time[0]
+        self._observation = cohort.observation([self._risk])
+
+        weights = cohort.weights
+        if cohort.entries_differ:
+            cases, non_cases = self._observation.shares_at(self._time)
+            weights = cases + non_cases
+        self._bin_of_row = _bins_of_equal_weight(self._risk, weights, n_bins)
+        self._shares = np.bincount(self._bin_of_row, weights) / weights.sum()
+
+    def table(self) -> pd.DataFrame:
+        """Check what is assumed, and return each bin's share, predicted risk and observed risk."""
+        predicted, observed = self._risks(self._observation)
+        self._measure("gap between observed and predicted risk", self._gaps).check()
+        return pd.DataFrame(
+            {"share": self._shares, "predicted": predicted, "observed": observed},
+            index=pd.RangeIndex(len(predicted), name="bin"),
+        )
+
+    def observed_hazards(self) -> list[Estimate]:
+        """Return -log(1 - observed) with its errors, for the bins in order."""
+        cohort = self._cohort
+        if cohort.is_conditional:
+            measure = self._measure("observed risk", self._hazards)
+            return [measure.bootstrap(_N_RESAMPLES, random_state=0)]
+        model = _curves_of_bins(cohort, self._bin_of_row, cohort.weighting.weights)
+        source = LinearizedCurves(cohort.weighting, seed=0)  # pointwise limits draw nothing
+        times = np.array([self._time])
+        return [Estimate(model.curve(code, times), source) for code in range(len(self._shares))]
+
+    def _measure(self, name: str, value: Callable[[Observation], Floats]) -> Measure:
+        return Measure(name, self._cohort, [Part(self._time, [self._risk], value)])
+
+    def _gaps(self, observation: Observation) -> Floats:
+        predicted, observed = self._risks(observation)
+        return observed - predicted
+
+    def _hazards(self, observation: Observation) -> Floats:
+        _, observed = self._risks(observation)
+        with np.errstate(divide="ignore"):  # everyone in a bin may fail
+            return -np.log1p(-observed)
+
+    def _risks(self, observation: Observation) -> tuple[Floats, Floats]:
+        """Return each bin's predicted and observed risk."""
+        if isinstance(observation, ConditionalObservation):
+            cases, non_cases = observation.shares_at(self._time)
+            weights = cases + non_cases
+            observed: Floats = np.bincount(self._bin_of_row, cases) / np.bincount(
+                self._bin_of_row, weights
+            )
+        else:
+            cases, non_cases = self._shares_of_own_bin(observation.weights)
+            # With late entry the mean is weighted by the bin's own curve, as its observed risk is.
+            weights = cases + non_cases if self._cohort.entries_differ else observation.weights
+            observed = np.bincount(self._bin_of_row, cases)
+        total_risk = np.bincount(self._bin_of_row, weights * self._risk)
+        return total_risk / np.bincount(self._bin_of_row, weights), np.minimum(observed, 1.0)
+
+    def _shares_of_own_bin(self, weights: Floats) -> Floats:
+        """Return each row's `Shares` of its bin, by that bin's own Kaplan-Meier curve."""
+        shares = np.zeros((2, len(weights)))
+        for members, in_bin in self._observation_of_each_bin:
+            shares[:, members] = in_bin.reweighted(weights[members]).shares_at(self._time)
+        return shares
+
+    @cached_property
+    def _observation_of_each_bin(self) -> list[tuple[Ints, IndependentObservation]]:
+        """Each bin's rows, and their follow-up."""
+        cohort = self._cohort
+        bins = []
+        for code in range(len(self._shares)):
+            members = np.flatnonzero(self._bin_of_row == code)
+            in_bin = IndependentObservation(
+                cohort.outcome.take(members), cohort.of_interest[members], cohort.weights[members]
+            )
+            bins.append((members, in_bin))
+        return bins
 
 
 def _bins_of_equal_weight(risk: Floats, weights: Floats, n_bins: int) -> Ints:
@@ -132,14 +217,6 @@ def _curves_of_bins(
     return kaplan_meier
 
 
-def _risk_with_limits(hazard: Estimate, alpha: float) -> Floats:
-    """Return the risk that one cumulative hazard implies, and its lower and upper limits."""
-    hazards = np.concatenate([hazard.values, *hazard.limits(alpha, LOG)])
-    if hazards[0] == 0:  # no events, so no standard error
-        hazards[1:] = np.nan
-    return -np.expm1(-hazards)
-
-
 def calibration_error(
     y: Target,
     survival: Prediction,
@@ -147,12 +224,14 @@ def calibration_error(
     *,
     n_bins: int = 5,
     event_of_interest: Label | None = None,
+    from_entry: bool = False,
+    censoring_depends_on: Dependence = None,
 ) -> float:
     """Return the mean absolute gap between predicted and observed risk. Lower is better.
 
     Parameters
     ----------
-    y, survival, times, n_bins, event_of_interest
+    y, survival, times, n_bins, event_of_interest, from_entry, censoring_depends_on
         As for `calibration_curve`.
 
     Returns
@@ -160,9 +239,8 @@ def calibration_error(
     float
         The mean over that curve's bins, each weighted by its share of the cohort.
     """
-    curve = calibration_curve(
-        y, survival, times, n_bins=n_bins, event_of_interest=event_of_interest
-    )
+    cohort = WeightedCohort(y, event_of_interest, from_entry, censoring_depends_on)
+    curve = _Bins(cohort, survival, times, n_bins).table()
     gaps = (curve["predicted"] - curve["observed"]).abs()
     return float(curve["share"] @ gaps)
 
@@ -175,6 +253,8 @@ def plot_calibration(
     n_bins: int = 5,
     alpha: float = 0.05,
     event_of_interest: Label | None = None,
+    from_entry: bool = False,
+    censoring_depends_on: Dependence = None,
     ax: "Axes | None" = None,
     **errorbar_kwargs: Any,
 ) -> "Axes":
@@ -182,7 +262,7 @@ def plot_calibration(
 
     Parameters
     ----------
-    y, survival, times, n_bins, alpha, event_of_interest
+    y, survival, times, n_bins, alpha, event_of_interest, from_entry, censoring_depends_on
         As for `calibration_curve`.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, the current ones.
@@ -194,7 +274,14 @@ def plot_calibration(
     matplotlib.axes.Axes
     """
     curve = calibration_curve(
-        y, survival, times, n_bins=n_bins, alpha=alpha, event_of_interest=event_of_interest
+        y,
+        survival,
+        times,
+        n_bins=n_bins,
+        alpha=alpha,
+        event_of_interest=event_of_interest,
+        from_entry=from_entry,
+        censoring_depends_on=censoring_depends_on,
     )
     ax = current_axes(ax)
     bar_lengths = curve[["lower", "upper"]].sub(curve["observed"], axis=0).abs()

@@ -1,123 +1,81 @@
-"""The cohort as a weighted sample describes it, allowing for censoring and delayed entry.
-
-A metric at time t needs the cohort's distribution of predictions among those who have failed by t,
-and among those who have not. Write w_i for a row's design weight, Y(t) for the weight at risk, and
-S for the weighted Kaplan-Meier curve. Row i, which ends at T_i, stands for these shares of the
-cohort:
-
-    failed_i(t) = w_i S(T_i-) / Y(T_i)     if it has an event at T_i <= t,
-    alive_i(t)  = S(t) w_i / sum_j w_j     if it is one of the rows j still followed just after t.
-
-So the curve's jump at a time is shared among the events there, and what is left among those still
-at risk. That equals weighting by the inverse chance of being under observation, where neither entry
-nor censoring depends on the covariates.
-"""
+"""A target as a metric reads it: the follow-up, the design's weights, and what may be assumed."""
 
 from copy import copy
-from typing import TypeAlias
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cc_survival._arrays import SAME_TIME, Bools, Floats, ratio
-from cc_survival._messages import quote
+from cc_survival._arrays import SAME_TIME, Floats
+from cc_survival._messages import check_flag, quote
 from cc_survival._types import Label, Target, Times
 from cc_survival.checks.people import shifted_entries
 from cc_survival.checks.runner import warn_of
 from cc_survival.checks.values import misaligned_rows
+from cc_survival.designs.study import Study
 from cc_survival.designs.target import read_target
 from cc_survival.inputs.causes import find_cause
-from cc_survival.inputs.columns import read_numbers, read_time_points
-from cc_survival.inputs.outcomes import RightCensored
-from cc_survival.models.risk_sets.sets import RiskSets
+from cc_survival.inputs.columns import read_numbers, read_time_points, refuse_missing
+from cc_survival.inputs.frames import as_frame, has_column_names
+from cc_survival.inputs.outcomes import RightCensored, RightCensoredColumns
+from cc_survival.metrics.hazards import Predictors
+from cc_survival.metrics.observation import (
+    ConditionalObservation,
+    IndependentObservation,
+    Observation,
+    followed_after,
+)
+from cc_survival.weights.weighting import Weighting
 
 # A risk score for each subject, or a table of times by subjects.
 Prediction: TypeAlias = pd.DataFrame | pd.Series | ArrayLike
+# None, "prediction", or covariates with a row for each subject.
+Dependence: TypeAlias = str | pd.DataFrame | pd.Series | ArrayLike | None
 
-
-class ObservationWeights:
-    """The weights by which the rows under observation stand for those who were not.
-
-    Attributes
-    ----------
-    share_per_weight : ndarray of shape (n_rows,)
-        S(T_i-) / Y(T_i) for an event, and 0 for any other row. It is proportional to the inverse
-        chance of being under observation at T_i.
-    """
-
-    def __init__(self, outcome: RightCensored, weights: Floats) -> None:
-        self._outcome = outcome
-        self._weights = weights
-        self._sorted_durations = np.sort(outcome.duration)
-
-        risk_sets = RiskSets(outcome.duration, outcome.event, outcome.entry)
-        at_risk = risk_sets.at_risk(weights)
-        hazard = ratio(risk_sets.over_events(weights[risk_sets.event_rows]), at_risk)
-        self._event_times = risk_sets.times
-        # This is S before the first event time, and then after each.
-        self._survival = np.append(1.0, np.cumprod(np.maximum(1 - hazard, 0.0)))
-
-        by_event_time = self._survival[:-1] / at_risk
-        self.share_per_weight = np.zeros(len(weights))
-        self.share_per_weight[risk_sets.event_rows] = by_event_time[risk_sets.event_time]
-
-    def as_recorded(self, time: float) -> float:
-        """Return a time in the form that the data have it, if they differ only by rounding."""
-        just_before = time / SAME_TIME
-        just_after = time * SAME_TIME
-        last = self._sorted_durations.searchsorted(just_after, "right") - 1
-        if last >= 0 and self._sorted_durations[last] >= just_before:
-            return float(self._sorted_durations[last])
-        return float(just_after)
-
-    def shares_at(self, time: float) -> tuple[Floats, Floats]:
-        """Return each row's share of the cohort that has had any event by `time`, and has not."""
-        outcome = self._outcome
-        weights = self._weights
-        time = self.as_recorded(time)
-        is_followed = _followed_after(outcome, time)
-        survival = self._survival[self._event_times.searchsorted(time, "right")]
-        failed = weights * self.share_per_weight * (outcome.duration <= time)
-        alive = survival * ratio(weights * is_followed, weights @ is_followed)
-        return failed, alive
-
-
-def _followed_after(outcome: RightCensored, time: float) -> Bools:
-    """Return the rows that are at risk just after a time or, if none is, are censored at it."""
-    is_followed = outcome.duration > time
-    if outcome.entry is not None:
-        is_followed &= outcome.entry <= time
-    if is_followed.any():
-        return is_followed
-    return (outcome.duration == time) & ~outcome.event  # the study may close at exactly this time
+# The arguments of a metric that are the cohort's, and not its own.
+COHORT_OPTIONS = ("event_of_interest", "from_entry", "censoring_depends_on")
+# Each level of a covariate has several coefficients, so a column of identifiers is refused.
+_MOST_LEVELS = 50
 
 
 class WeightedCohort:
     """A target with its design weights, which reads predictions for its rows.
 
+    The parameters are as for `time_dependent_auc`.
+
     Attributes
     ----------
     study : Study
     outcome : RightCensored
-        The follow-up of each row.
-    weights : ndarray of shape (n_rows,)
-        The design weights.
-    observation : ObservationWeights
+        The follow-up of each row, on the metric's time scale.
+    weights, count : ndarray of shape (n_rows,)
+        The design weights, and how many sampled people each row holds.
     of_interest : ndarray of shape (n_rows,)
         Which rows end in the event that is predicted.
     is_incidence : bool
         Whether predicted curves are one cause's cumulative incidence, and not survival.
+    is_conditional : bool
+        Whether entry and censoring may depend on the predictions.
     """
 
-    def __init__(self, y: Target, event_of_interest: Label | None = None) -> None:
+    def __init__(
+        self,
+        y: Target,
+        event_of_interest: Label | None = None,
+        from_entry: bool = False,
+        censoring_depends_on: Dependence = None,
+    ) -> None:
+        check_flag("from_entry", from_entry)
         self.study = read_target(y)
         self.study.sample.require_cohort_size("A design-weighted metric")
         self.study.require_events()
         warn_of(shifted_entries(self.study, "entry"))
         self.outcome = self.study.follow_up
         self.weights = self.study.sample.weights[self.study.person]
-        self.observation = ObservationWeights(self.outcome, self.weights)
+        self.count = self.study.sample.count[self.study.person]
 
         causes = list(self.outcome.causes) or [1]  # a plain event is cause 1
         self.of_interest = self.outcome.event
@@ -131,17 +89,111 @@ class WeightedCohort:
                 "cumulative incidence; or give 'any', and pass the survival free of them all."
             )
 
-    @classmethod
-    def of(cls, y: "Target | WeightedCohort", event_of_interest: Label | None) -> "WeightedCohort":
-        """Read a target. A bootstrap passes a cohort that has been read, which is left as it is."""
-        return y if isinstance(y, WeightedCohort) else cls(y, event_of_interest)
+        self.is_conditional = censoring_depends_on is not None
+        self._covariates = self._read_covariates(censoring_depends_on)
+        if from_entry and self.outcome.entry is not None:
+            # The age at entry is then a risk factor, and often sets the length of follow-up too.
+            self._covariates.append(self.outcome.entry)
+            self.outcome = _from_entry(self.study)
+        self._observations: dict[tuple[bytes, ...], Observation] = {}
 
-    def reweighted(self, person_weights: Floats) -> "WeightedCohort":
-        """Return the cohort that other weights for the same people describe."""
+    @classmethod
+    def taking_from(cls, y: Target, options: dict[str, Any]) -> "WeightedCohort":
+        """Read a target, taking the cohort's own arguments out of a metric's `options`."""
+        return cls(y, **{name: options.pop(name) for name in COHORT_OPTIONS if name in options})
+
+    @cached_property
+    def weighting(self) -> Weighting:
+        """How the people's weights vary."""
+        return self.study.sample.weighting()
+
+    @property
+    def has_row_for_each(self) -> bool:
+        """Whether each person has one row, and not several start-stop rows."""
+        return len(self.weights) == len(self.study.sample)
+
+    @property
+    def entries_differ(self) -> bool:
+        """Whether some rows enter later than others."""
+        return self.outcome.entry is not None and bool(np.ptp(self.outcome.entry) > 0)
+
+    def conditional(self) -> "WeightedCohort":
+        """Return the cohort in which entry and censoring may depend on the predictions."""
         cohort = copy(self)
-        cohort.weights = person_weights[self.study.person]
-        cohort.observation = ObservationWeights(self.outcome, cohort.weights)
+        cohort.is_conditional = True
         return cohort
+
+    def observation(self, predictions: list[Floats]) -> Observation:
+        """Return how the rows stand for the whole cohort, for a metric of these predictions."""
+        ranks = {}
+        if self.is_conditional:
+            for values in predictions:
+                rank = np.unique(values, return_inverse=True)[1]
+                # Only the order matters, so curves that never cross share one model.
+                ranks[min(rank.tobytes(), (rank.max() - rank).tobytes())] = rank
+        key = tuple(ranks)
+        if key not in self._observations:
+            rows = (self.outcome, self.of_interest, self.weights)
+            if self.is_conditional:
+                predictors = Predictors(list(ranks.values()), self._covariates)
+                self._observations[key] = ConditionalObservation(*rows, predictors, self.count)
+            else:
+                self._observations[key] = IndependentObservation(*rows)
+        return self._observations[key]
+
+    def _read_covariates(self, depends_on: Dependence) -> list[Floats]:
+        """Return the columns, other than the predictions, that observation may depend on."""
+        if depends_on is None:
+            return []
+        if not self.has_row_for_each:
+            raise ValueError(
+                "censoring_depends_on needs one row for each person. With start-stop rows, leave "
+                "it out and use Harrell's concordance_index."
+            )
+        if isinstance(depends_on, str) and depends_on == "prediction":
+            return []
+        if np.ndim(depends_on) not in (1, 2) or np.shape(depends_on)[0] != len(self.weights):
+            got = repr(depends_on) if isinstance(depends_on, str) else np.shape(depends_on)
+            raise ValueError(
+                "censoring_depends_on must be None, 'prediction', or the values of covariates for "
+                f"the {len(self.weights)} rows of y, such as X[['age', 'centre']]; got {got}."
+            )
+        if isinstance(depends_on, pd.Series | pd.DataFrame):
+            self.check_order(depends_on.index, "censoring_depends_on")
+            frame = pd.DataFrame(depends_on)
+        elif has_column_names(depends_on):
+            frame = as_frame(depends_on, "censoring_depends_on")
+        else:
+            frame = pd.DataFrame(np.asarray(depends_on))
+        return [values for _, series in frame.infer_objects().items() for values in _coded(series)]
+
+    def as_recorded(self, time: float) -> float:
+        """Return a time in the form that the data have it, if they differ only by rounding."""
+        just_before = time / SAME_TIME
+        just_after = time * SAME_TIME
+        last = self._sorted_durations.searchsorted(just_after, "right") - 1
+        if last >= 0 and self._sorted_durations[last] >= just_before:
+            return float(self._sorted_durations[last])
+        return float(just_after)
+
+    @cached_property
+    def _sorted_durations(self) -> Floats:
+        return np.sort(self.outcome.duration)
+
+    def read_time(self, time: float) -> float:
+        """Return a time `as_recorded`, if the rows can say who is a case by then."""
+        if not self.has_row_for_each:
+            raise ValueError(
+                "This metric needs one prediction, and so one row, for each person. With "
+                "start-stop rows use concordance_index."
+            )
+        recorded = self.as_recorded(time)
+        if not followed_after(self.outcome, recorded).any():
+            raise ValueError(
+                f"Nobody is under follow-up after time {time:g}; it ends at "
+                f"{self.outcome.duration.max():g}. Choose times within the follow-up of every fold."
+            )
+        return recorded
 
     def check_order(self, labels: pd.Index | None, name: str) -> None:
         """Warn if a prediction's labels are those of the target's rows in another order."""
@@ -189,31 +241,34 @@ class WeightedCohort:
             values = 1 - values
         return points, values
 
-    def shares_at(self, time: float) -> tuple[Floats, Floats]:
-        """Return each row's share of the cohort that is a case by `time`, and that is not.
 
-        A case has had the event of interest. Those who had a competing event are not cases.
-        """
-        if len(self.weights) > len(self.study.sample):
-            raise ValueError(
-                "This metric needs one prediction, and so one row, for each person. With "
-                "start-stop rows use concordance_index."
-            )
-        if not _followed_after(self.outcome, self.observation.as_recorded(time)).any():
-            raise ValueError(
-                f"Nobody is under follow-up after time {time:g}; it ends at "
-                f"{self.outcome.duration.max():g}. Choose times within the follow-up of every fold."
-            )
-        failed, alive = self.observation.shares_at(time)
-        cases = failed * self.of_interest
-        non_cases = alive + failed * ~self.of_interest
-        return cases, non_cases
+def _coded(series: pd.Series) -> list[Floats]:
+    """Return a numeric covariate as it is, and any other as an indicator of each level."""
+    remedy = "Give censoring_depends_on only columns that every row of y has."
+    if pd.api.types.is_numeric_dtype(series):
+        return [read_numbers(series, remedy)]
+    refuse_missing(series, series.isna().to_numpy(), remedy)
+    codes, levels = pd.factorize(series)
+    if len(levels) > _MOST_LEVELS:
+        raise ValueError(
+            f"Column {series.name!r} of censoring_depends_on has {len(levels)} levels, and can "
+            f"have {_MOST_LEVELS}. Group them, or give it as numbers."
+        )
+    return [(codes == code).astype(float) for code in range(len(levels))]
 
 
-def by_time(
-    values: list[float], points: Floats, times: Times | None, name: str
-) -> float | pd.Series:
-    """Return a metric at some `points`: a float if `times` was one number, or else a Series."""
-    if times is not None and np.ndim(times) == 0:
-        return float(values[0])
-    return pd.Series(values, index=pd.Index(points, name="timeline"), name=name)
+def _from_entry(study: Study) -> RightCensored:
+    """Return the follow-up with time counted from each person's first entry."""
+    outcome = study.follow_up
+    first_entry = pd.Series(outcome.entry).groupby(study.person).transform("min").to_numpy()
+    times = pd.DataFrame({"duration": outcome.duration, "entry": outcome.entry})
+    # They are read again, since subtraction leaves equal lengths of time unequal by rounding.
+    columns = RightCensoredColumns("duration", entry="entry")
+    shifted = columns.read(times.sub(first_entry, axis=0), event=outcome.event)
+    return replace(outcome, duration=shifted.duration, entry=shifted.entry)
+
+
+def timeline(points: Floats, times: Times | None) -> pd.Index | None:
+    """Return the index of a metric by time, or None if `times` was one number."""
+    is_one_number = times is not None and np.ndim(times) == 0
+    return None if is_one_number else pd.Index(points, name="timeline")

@@ -1,8 +1,6 @@
 """Design-based errors of the metrics, and of the difference between two predictions.
 
-With the predictions held fixed, a metric is a function m(w) of the design weights. Its error is the
-spread of m(w*) over replicates w* of the weights, from the multiplier bootstrap of Huang (2014).
-Each replicate also estimates the chance of being under observation again.
+The errors come from a bootstrap of the design's weights (see `measures`).
 
 A single metric lies between 0 and 1, so its limits are symmetric in logit(m). Its standard error is
 that of logit(m), times m (1 - m). A difference uses the same replicates for both predictions, and
@@ -17,17 +15,22 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from cc_survival._arrays import Floats, ratio
-from cc_survival._limits import MOST_RESAMPLES
-from cc_survival._messages import check_alpha, check_choice, check_whole_number
+from cc_survival._messages import check_alpha, check_choice
 from cc_survival._types import Seed, Target
-from cc_survival.checks.registry import config_context
-from cc_survival.fits.estimates import Estimate
-from cc_survival.metrics.accuracy import brier_score, integrated_brier_score
+from cc_survival.metrics.accuracy import (
+    brier_measure,
+    brier_score,
+    integrated_brier_measure,
+    integrated_brier_score,
+)
 from cc_survival.metrics.cohort import Prediction, WeightedCohort
-from cc_survival.metrics.discrimination import concordance_index, time_dependent_auc
-from cc_survival.models.curves import ModelCurve
-from cc_survival.variance.bootstrap import RefittedCurves
-from cc_survival.variance.streams import fix_seed, split_into_blocks
+from cc_survival.metrics.discrimination import (
+    auc_measure,
+    concordance_index,
+    concordance_measure,
+    time_dependent_auc,
+)
+from cc_survival.metrics.measures import Measure
 
 # Takes a target, a prediction and its own options, and gives one number or one for each time.
 Metric: TypeAlias = Callable[..., float | pd.Series]
@@ -38,6 +41,13 @@ SMOOTH_METRICS: dict[str, Metric] = {
     "time_dependent_auc": time_dependent_auc,
     "brier_score": brier_score,
     "integrated_brier_score": integrated_brier_score,
+}
+# For each of them, what reads a cohort, a prediction and the metric's own options.
+_MEASURES: dict[str, Callable[..., Measure]] = {
+    "concordance_index": concordance_measure,
+    "time_dependent_auc": auc_measure,
+    "brier_score": brier_measure,
+    "integrated_brier_score": integrated_brier_measure,
 }
 
 
@@ -59,39 +69,13 @@ def read_metric_name(metric: Metric | str, known: dict[str, Metric]) -> str:
     return str(name)
 
 
-def _bootstrap(
-    y: Target,
-    predictions: list[Prediction],
-    metric: Metric | str,
-    n_resamples: int,
-    random_state: Seed | None,
-    options: dict[str, Any],
-) -> tuple[Estimate, pd.Index | None]:
-    """Return the metric of one prediction, or its difference between two, with its errors.
-
-    The second result holds the metric's times, or is None if the metric is a single number.
-    """
-    metric_function = SMOOTH_METRICS[read_metric_name(metric, SMOOTH_METRICS)]
-    check_whole_number("n_resamples", n_resamples, 2, MOST_RESAMPLES)
-    cohort = WeightedCohort(y, options.get("event_of_interest"))
-
-    def score_in(weighted: WeightedCohort) -> float | pd.Series:
-        scores = [metric_function(weighted, prediction, **options) for prediction in predictions]
-        return scores[0] if len(scores) == 1 else scores[0] - scores[1]
-
-    def replicate(weights: Floats, parameters: Floats) -> Floats:
-        with config_context(checks=False):  # the inputs were checked for the estimate itself
-            scores = [np.ravel(score_in(cohort.reweighted(column))) for column in weights.T]
-        return np.column_stack(scores)
-
-    score = score_in(cohort)
-    weighting = cohort.study.sample.weighting()
-    blocks = split_into_blocks(fix_seed(random_state), n_resamples, weighting.n_people)
-    no_parameters = np.empty((n_resamples, 0))  # nothing is refitted
-    n_jobs = None
-    source = RefittedCurves(weighting.multiplier_weights, blocks, no_parameters, n_jobs)
-    estimate = Estimate(ModelCurve(np.ravel(score), replicate), source)
-    return estimate, score.index if isinstance(score, pd.Series) else None
+def _read_measures(
+    y: Target, predictions: list[Prediction], metric: Metric | str, options: dict[str, Any]
+) -> list[Measure]:
+    """Return the metric of each prediction, in one cohort."""
+    read_measure = _MEASURES[read_metric_name(metric, SMOOTH_METRICS)]
+    cohort = WeightedCohort.taking_from(y, options)
+    return [read_measure(cohort, prediction, **options) for prediction in predictions]
 
 
 def _as_table(columns: dict[str, Floats], times: pd.Index | None) -> pd.Series | pd.DataFrame:
@@ -129,7 +113,7 @@ def confidence_interval(
     random_state : int or numpy.random.Generator, default 0
         The seed of the replicates.
     **options
-        The metric's other arguments, such as ``times``.
+        The metric's other arguments, such as ``times`` and ``censoring_depends_on``.
 
     Returns
     -------
@@ -137,7 +121,8 @@ def confidence_interval(
         The ``estimate``, its standard error ``se``, and the limits ``lower`` and ``upper``; with a
         row for each time, if there are several.
     """
-    estimate, times = _bootstrap(y, [prediction], metric, n_resamples, random_state, options)
+    [measure] = _read_measures(y, [prediction], metric, options)
+    estimate = measure.bootstrap(n_resamples, random_state)
     scale = _LogitScale()
     half_width = estimate.half_widths(check_alpha(alpha), scale)
     log_odds = scale(estimate.values)
@@ -147,7 +132,8 @@ def confidence_interval(
         "lower": expit(log_odds - half_width),
         "upper": expit(log_odds + half_width),
     }
-    return _as_table(columns, times)
+    measure.check(columns["se"])
+    return _as_table(columns, measure.times)
 
 
 def compare(
@@ -166,6 +152,8 @@ def compare(
     For nested models that are scored on their own training data, the interval holds if the marker
     has a clear effect, but the p-value is no test of whether it has any. For that use `wald_test`.
 
+    With ``censoring_depends_on``, entry and censoring may depend on both predictions.
+
     Parameters
     ----------
     y, metric, alpha, n_resamples, random_state, **options
@@ -179,7 +167,9 @@ def compare(
         The ``difference``, its standard error ``se``, the limits ``lower`` and ``upper``, and the
         two-sided ``p`` for no difference; with a row for each time, if there are several.
     """
-    estimate, times = _bootstrap(y, [first, second], metric, n_resamples, random_state, options)
+    of_first, of_second = _read_measures(y, [first, second], metric, options)
+    measure = of_first.minus(of_second)
+    estimate = measure.bootstrap(n_resamples, random_state)
     lower, upper = estimate.limits(check_alpha(alpha))
     columns = {
         "difference": estimate.values,
@@ -188,4 +178,5 @@ def compare(
         "upper": upper,
         "p": estimate.p_values(),
     }
-    return _as_table(columns, times)
+    measure.check(columns["se"])
+    return _as_table(columns, measure.times)

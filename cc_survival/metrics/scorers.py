@@ -1,23 +1,33 @@
 """The metrics as scikit-learn scorers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 
-from cc_survival._types import Rows, Target
+from cc_survival._arrays import Floats, ratio
+from cc_survival._types import Label, Rows, Target
+from cc_survival.checks.registry import config_context
+from cc_survival.designs.target import read_target
 from cc_survival.fitters.lookup import unwrap
+from cc_survival.inputs.columns import read_time_points
+from cc_survival.inputs.frames import as_frame, as_list, column
 from cc_survival.metrics.calibration import calibration_error
 from cc_survival.metrics.discrimination import concordance_index, time_dependent_auc
 from cc_survival.metrics.intervals import SMOOTH_METRICS, Metric, read_metric_name
 from cc_survival.pipeline import SurvivalPipeline
 
 _METRICS: dict[str, Metric] = {**SMOOTH_METRICS, "calibration_error": calibration_error}
+_CHECKS_OF_OBSERVATION = ["dependent-observation", "few-survive-to-enter"]
+# Each person needs curves at times of their own, so only this many are predicted together.
+_PEOPLE_AT_ONCE = 200
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Scorer:
     """A scorer that can be pickled, for parallel searches and for storage.
 
@@ -27,16 +37,32 @@ class _Scorer:
         The name of the metric.
     options : dict
         Its arguments other than the target and the prediction.
+    checks_next_call : bool
+        Whether to check entry and censoring. Every fold of a search would say the same, so only the
+        first call does.
     """
 
     metric: str
     options: dict[str, Any]
+    checks_next_call: bool = field(default=False, compare=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Each parallel task has its own copy, and each would take its call for the first.
+        return {"metric": self.metric, "options": self.options}
 
     def __call__(self, estimator: BaseEstimator, X: Rows, y: Target) -> float:
         """Score an estimator's predictions for `X`, so that higher is better."""
+        checks = (
+            nullcontext() if self.checks_next_call else config_context(skip=_CHECKS_OF_OBSERVATION)
+        )
+        self.checks_next_call = False
+        with checks:
+            return self._score(estimator, X, y)
+
+    def _score(self, estimator: BaseEstimator, X: Rows, y: Target) -> float:
         final_estimator, _ = unwrap(estimator)
         fitted_cause = getattr(final_estimator, "event_of_interest_", None)
-        options = self.options
+        options = self._with_covariates_of(X)
         if fitted_cause is not None:
             options = {"event_of_interest": fitted_cause} | options
         if _METRICS[self.metric] is not concordance_index:
@@ -50,6 +76,17 @@ class _Scorer:
             )
         return concordance_index(y, estimator.predict(X), **options)
 
+    def _with_covariates_of(self, X: Rows) -> dict[str, Any]:
+        """Return the options, with any names in ``censoring_depends_on`` read from this fold."""
+        names = as_list(self.options.get("censoring_depends_on"))
+        if names in ([], ["prediction"]):
+            return self.options | {"censoring_depends_on": "prediction" if names else None}
+        frame = as_frame(X)
+        covariates = pd.DataFrame(
+            {name: column(frame, name, "censoring_depends_on") for name in names}
+        )
+        return self.options | {"censoring_depends_on": covariates}
+
     def _score_curves(
         self, estimator: BaseEstimator, X: Rows, y: Target, options: dict[str, Any]
     ) -> float:
@@ -58,17 +95,51 @@ class _Scorer:
         model = SurvivalPipeline([("model", estimator)])
         cause = options.get("event_of_interest")
         predicts_survival = cause is None or cause == "any"
-        if predicts_survival:
-            curves = model.predict_survival_function(X, options["times"])
+        cause = None if predicts_survival else cause
+        times = read_time_points(options["times"])
+        entry = read_target(y).follow_up.entry if options.get("from_entry") else None
+        if entry is None:
+            predicted = _curves(model, X, times, cause)
         else:
-            curves = model.predict_cumulative_incidence(X, options["times"], cause=cause)
-        predicted = curves.to_numpy()
+            predicted = _curves_from_entry(model, X, times, cause, entry)
 
         metric = _METRICS[self.metric]
         if metric is time_dependent_auc:  # from the curves, whose order may change with time
             risk = -predicted if predicts_survival else predicted
             return float(np.mean(metric(y, risk, **options)))
         return -float(np.mean(metric(y, predicted, **options)))
+
+
+def _curves(model: SurvivalPipeline, X: Rows, times: Floats, cause: Label | None) -> Floats:
+    """Return the survival, or a cause's incidence, as times by subjects."""
+    if cause is None:
+        return model.predict_survival_function(X, times).to_numpy()
+    return model.predict_cumulative_incidence(X, times, cause=cause).to_numpy()
+
+
+def _curves_from_entry(
+    model: SurvivalPipeline, X: Rows, times: Floats, cause: Label | None, entry: Floats
+) -> Floats:
+    """Return the `_curves` so long after each subject's entry, given no event by then."""
+    rows = X if isinstance(X, np.ndarray) else as_frame(X)
+    predicted = np.empty((len(times), len(entry)))
+    for start in range(0, len(entry), _PEOPLE_AT_ONCE):
+        people = np.arange(start, min(start + _PEOPLE_AT_ONCE, len(entry)))
+        subjects = rows.take(people, axis=0)
+        own_times = entry[people] + np.append(0.0, times)[:, None]
+        grid = np.unique(own_times)
+        at_own_times = (grid.searchsorted(own_times), np.arange(len(people)))
+        enters_late = entry[people] > 0  # an entry at 0 comes before any event at 0
+
+        survival = _curves(model, subjects, grid, None)[at_own_times]
+        survival_to_entry = np.where(enters_late, survival[0], 1.0)
+        if cause is None:
+            predicted[:, people] = ratio(survival[1:], survival_to_entry)
+        else:
+            incidence = _curves(model, subjects, grid, cause)[at_own_times]
+            since_entry = incidence[1:] - enters_late * incidence[0]
+            predicted[:, people] = ratio(since_entry, survival_to_entry)
+    return np.clip(predicted, 0.0, 1.0)  # the ratios may pass either end by rounding
 
 
 def make_survival_scorer(
@@ -78,6 +149,9 @@ def make_survival_scorer(
 
     Higher is better, so errors are negated. A metric by time is averaged over the times.
 
+    Only a scorer's first call checks whether entry and censoring depend on the prediction, and its
+    copies in the workers of ``n_jobs`` never do.
+
     Parameters
     ----------
     metric : function or str
@@ -86,7 +160,8 @@ def make_survival_scorer(
     **options
         The metric's other arguments. Every metric but `concordance_index` needs ``times``. A
         competing-risks fitter is scored on its own event of interest, unless a metric by time is
-        given another.
+        given another. With ``from_entry=True``, each subject's curve is predicted from their own
+        entry. Covariates in ``censoring_depends_on`` are given by their names in `X`.
 
     Returns
     -------
@@ -96,4 +171,9 @@ def make_survival_scorer(
     name = read_metric_name(metric, _METRICS)
     if name != "concordance_index" and options.get("times") is None:
         raise ValueError(f"A scorer of {name} needs times=, the same for every fold.")
-    return _Scorer(name, options)
+    if isinstance(options.get("censoring_depends_on"), pd.DataFrame | pd.Series | np.ndarray):
+        raise ValueError(
+            "A scorer sees other rows in each fold, so its censoring_depends_on must be "
+            "'prediction' or a list of the names of columns in X, and not their values."
+        )
+    return _Scorer(name, options, checks_next_call=True)

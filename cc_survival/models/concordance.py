@@ -15,6 +15,11 @@ from cc_survival._arrays import Bools, Floats, Ints, open_start, running_total
 # Comparable pairs with less than this share of the weight of all pairs are only rounding error.
 _NEGLIGIBLE_SHARE = 1e-12
 
+NO_PAIRS = (
+    "No pair of people can be compared: there is no event with someone else still at risk. Score a "
+    "larger set, or use fewer folds."
+)
+
 
 def _total_and_lower_weight(
     rank: Ints, weights: Floats, n_leading: Ints, query_rank: Ints
@@ -109,8 +114,5 @@ def concordance(
     case_weights = event_weights[cases]
     comparable, concordant = sums_by_case @ case_weights
     if not comparable > _NEGLIGIBLE_SHARE * weights.sum() * case_weights.sum():
-        raise ValueError(
-            "No pair of people can be compared: there is no event with someone else still at "
-            "risk. Score a larger set, or use fewer folds."
-        )
+        raise ValueError(NO_PAIRS)
     return float(concordant / comparable)

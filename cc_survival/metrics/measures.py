@@ -1,0 +1,195 @@
+"""A metric with its arguments read, which can be evaluated under any weights.
+
+A public metric reads its arguments into a `Measure`. That is all that intervals, comparisons and
+the check of entry and censoring need, so a new metric has those once it has a `Measure`.
+
+With the predictions held fixed, a metric is a function m(w) of the design weights. Its error is the
+spread of m(w*) over replicates w* of the weights, from the multiplier bootstrap of Huang (2014).
+Each replicate also estimates again what was not observed.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from cc_survival._arrays import Floats
+from cc_survival._limits import MOST_RESAMPLES
+from cc_survival._messages import check_whole_number
+from cc_survival._types import Seed
+from cc_survival.checks.metrics import (
+    DEPENDENCE_LEVEL,
+    Shift,
+    curve_ends_early,
+    dependent_observation,
+    few_survive_to_enter,
+)
+from cc_survival.checks.runner import warn_of
+from cc_survival.fits.estimates import Estimate
+from cc_survival.metrics.cohort import WeightedCohort
+from cc_survival.metrics.dependence import dependence_p_value
+from cc_survival.metrics.observation import (
+    ConditionalObservation,
+    IndependentObservation,
+    Observation,
+)
+from cc_survival.models.curves import ModelCurve
+from cc_survival.variance.bootstrap import RefittedCurves
+from cc_survival.variance.streams import fix_seed, split_into_blocks
+
+# These give a standard error to about a tenth, which is enough to judge a bias by.
+_RESAMPLES_FOR_CHECK = 50
+# The check looks at no more of a metric's times than this, since each may need its own model.
+_TIMES_FOR_CHECK = 5
+
+
+class Part(NamedTuple):
+    """A metric at one time.
+
+    Attributes
+    ----------
+    time : float
+    predictions : list of ndarray
+        Those that it reads, each with a number for each row.
+    value : callable
+        Gives its value, or a vector of them, from an `Observation`.
+    """
+
+    time: float
+    predictions: list[Floats]
+    value: Callable[[Observation], float | Floats]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A metric of fixed predictions in one cohort.
+
+    Attributes
+    ----------
+    name : str
+        What a message calls it.
+    cohort : WeightedCohort
+    parts : list of Part
+    times : Index, optional
+        The time of each part, if the result is a Series by time.
+    mix : ndarray, optional
+        If the result is a weighted mean of the parts, their weights.
+    allows_for_observation : bool
+        False if it describes the follow-up as it was, and so assumes nothing of it.
+    """
+
+    name: str
+    cohort: WeightedCohort
+    parts: list[Part]
+    times: pd.Index | None = None
+    mix: Floats | None = None
+    allows_for_observation: bool = True
+
+    def result(self, label: str | None = None) -> float | pd.Series:
+        """Check what the metric assumes, and return it: a float, or a Series with this `label`."""
+        values = self.values()
+        self.check()
+        if self.times is None:
+            return float(values[0])
+        return pd.Series(values, index=self.times, name=label)
+
+    def minus(self, other: "Measure") -> "Measure":
+        """Return the difference from the same metric of another prediction."""
+        if [part.time for part in self.parts] != [part.time for part in other.parts]:
+            raise ValueError("The two predictions are for different times. Give times=.")
+
+        def difference(first: Part, second: Part, observation: Observation) -> float | Floats:
+            return first.value(observation) - second.value(observation)
+
+        parts = [
+            Part(
+                first.time,
+                first.predictions + second.predictions,
+                partial(difference, first, second),
+            )
+            for first, second in zip(self.parts, other.parts, strict=True)
+        ]
+        return replace(self, name=f"difference in {self.name}", parts=parts)
+
+    def values(self) -> Floats:
+        """Return the metric under the design's own weights."""
+        return self._values(self._observations(self.cohort))
+
+    def bootstrap(self, n_resamples: int, random_state: Seed | None) -> Estimate:
+        """Return the metric with its errors."""
+        check_whole_number("n_resamples", n_resamples, 2, MOST_RESAMPLES)
+        cohort = self.cohort
+        observations = self._observations(cohort)
+
+        def evaluate(row_weights: Floats) -> Floats:
+            # Parts often share an observation, which is then reweighted only once.
+            reweighted = {each: each.reweighted(row_weights) for each in set(observations)}
+            return self._values([reweighted[each] for each in observations])
+
+        def replicate(weights: Floats, parameters: Floats) -> Floats:
+            by_replicate = np.ascontiguousarray(weights[cohort.study.person].T)
+            return np.column_stack([evaluate(row_weights) for row_weights in by_replicate])
+
+        weighting = cohort.weighting
+        blocks = split_into_blocks(fix_seed(random_state), n_resamples, weighting.n_people)
+        no_parameters = np.empty((n_resamples, 0))  # `evaluate` does all the refitting
+        n_jobs = None
+        source = RefittedCurves(weighting.multiplier_weights, blocks, no_parameters, n_jobs)
+        return Estimate(ModelCurve(self._values(observations), replicate), source)
+
+    def check(self, standard_error: Floats | None = None) -> None:
+        """Warn if what it assumes of entry and censoring fails, and that moves it materially."""
+        cohort = self.cohort
+        if not self.allows_for_observation or not cohort.has_row_for_each:
+            return
+        if len(self.parts) > _TIMES_FOR_CHECK:
+            self._at_few_times().check()
+            return
+
+        latest = max(self.parts, key=lambda part: part.time)
+
+        def shift_under(observations: list[Observation]) -> Shift:
+            estimate = self.bootstrap(_RESAMPLES_FOR_CHECK, random_state=0)
+            # No replicate is drawn unless the error is asked for.
+            error = estimate.standard_error() if standard_error is None else standard_error
+            return Shift(self._values(observations) - estimate.values, error)
+
+        def shift_if_conditional() -> Shift | None:
+            if dependence_p_value(cohort, latest.predictions) >= DEPENDENCE_LEVEL:
+                return None
+            return shift_under(self._observations(cohort.conditional()))
+
+        def shift_if_relaxed() -> Shift | None:
+            observations = cast(list[ConditionalObservation], self._observations(cohort))
+            if not any(each.is_limited for each in observations):
+                return None
+            return shift_under([each.relaxed() for each in observations])
+
+        if cohort.is_conditional:
+            warn_of(few_survive_to_enter(self.name, shift_if_relaxed))
+            return
+        end = cast(IndependentObservation, cohort.observation(latest.predictions)).early_end()
+        if end < np.inf and end <= latest.time:
+            warn_of(curve_ends_early(self.name, end))
+        else:
+            warn_of(dependent_observation(self.name, shift_if_conditional, cohort.entries_differ))
+
+    def _observations(self, cohort: WeightedCohort) -> list[Observation]:
+        """Return the observation that each part needs."""
+        return [cohort.observation(part.predictions) for part in self.parts]
+
+    def _values(self, observations: list[Observation]) -> Floats:
+        """Return the metric's values, given each part's observation."""
+        pairs = zip(self.parts, observations, strict=True)
+        values = np.hstack([part.value(observation) for part, observation in pairs])
+        return values if self.mix is None else np.array([self.mix @ values])
+
+    def _at_few_times(self) -> "Measure":
+        """Return the metric at some evenly spread times. A mean is then over those alone."""
+        in_order = sorted(self.parts, key=lambda part: part.time)
+        kept = np.linspace(0, len(in_order) - 1, _TIMES_FOR_CHECK).round().astype(int)
+        mix = None if self.mix is None else np.full(len(kept), 1 / len(kept))
+        return replace(self, parts=[in_order[k] for k in kept], times=None, mix=mix)
