@@ -91,9 +91,11 @@ class WeightedCohort:
 
         self.is_conditional = censoring_depends_on is not None
         self._covariates = self._read_covariates(censoring_depends_on)
-        if from_entry and self.outcome.entry is not None:
+        entry = self.outcome.entry
+        self._has_moved_origin = from_entry and entry is not None and bool(entry.any())
+        if self._has_moved_origin:
             # The age at entry is then a risk factor, and often sets the length of follow-up too.
-            self._covariates.append(self.outcome.entry)
+            self._covariates.append(np.asarray(entry))
             self.outcome = _from_entry(self.study)
         self._observations: dict[tuple[bytes, ...], Observation] = {}
 
@@ -239,6 +241,11 @@ class WeightedCohort:
         self.check_order(getattr(survival, "columns", None), "survival")
         if self.is_incidence:
             values = 1 - values
+        if self._has_moved_origin and values.min() == 1 and points.max() > 0:
+            raise ValueError(
+                "survival gives nobody any risk, as curves from time 0 do before anyone has "
+                "entered. With from_entry=True, predict with conditional_after=y['entry']."
+            )
         return points, values
 
 

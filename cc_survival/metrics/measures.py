@@ -149,33 +149,40 @@ class Measure:
             self._at_few_times().check()
             return
 
-        latest = max(self.parts, key=lambda part: part.time)
-
-        def shift_under(observations: list[Observation]) -> Shift:
-            estimate = self.bootstrap(_RESAMPLES_FOR_CHECK, random_state=0)
-            # No replicate is drawn unless the error is asked for.
-            error = estimate.standard_error() if standard_error is None else standard_error
-            return Shift(self._values(observations) - estimate.values, error)
-
-        def shift_if_conditional() -> Shift | None:
-            if dependence_p_value(cohort, latest.predictions) >= DEPENDENCE_LEVEL:
-                return None
-            return shift_under(self._observations(cohort.conditional()))
-
-        def shift_if_relaxed() -> Shift | None:
-            observations = cast(list[ConditionalObservation], self._observations(cohort))
-            if not any(each.is_limited for each in observations):
-                return None
-            return shift_under([each.relaxed() for each in observations])
-
         if cohort.is_conditional:
-            warn_of(few_survive_to_enter(self.name, shift_if_relaxed))
+            shift = partial(self._shift_if_relaxed, standard_error)
+            warn_of(few_survive_to_enter(self.name, shift))
             return
-        end = cast(IndependentObservation, cohort.observation(latest.predictions)).early_end()
-        if end < np.inf and end <= latest.time:
+        end = cast(IndependentObservation, cohort.observation([])).early_end()
+        if np.isfinite(end) and end <= self._latest.time:
             warn_of(curve_ends_early(self.name, end))
-        else:
-            warn_of(dependent_observation(self.name, shift_if_conditional, cohort.entries_differ))
+            return
+        shift = partial(self._shift_if_conditional, standard_error)
+        warn_of(dependent_observation(self.name, shift, cohort.entries_differ))
+
+    @property
+    def _latest(self) -> Part:
+        """The part by whose time the most has gone unobserved."""
+        return max(self.parts, key=lambda part: part.time)
+
+    def _shift_if_conditional(self, standard_error: Floats | None) -> Shift | None:
+        """Return the effect of allowing for dependence, if there is evidence of any."""
+        if dependence_p_value(self.cohort, self._latest.predictions) >= DEPENDENCE_LEVEL:
+            return None
+        return self._shift(self._observations(self.cohort.conditional()), standard_error)
+
+    def _shift_if_relaxed(self, standard_error: Floats | None) -> Shift | None:
+        """Return the effect of relaxing the limit on the hazard before entry, if it is reached."""
+        observations = cast(list[ConditionalObservation], self._observations(self.cohort))
+        if not any(each.is_limited for each in observations):
+            return None
+        return self._shift([each.relaxed() for each in observations], standard_error)
+
+    def _shift(self, observations: list[Observation], standard_error: Floats | None) -> Shift:
+        """Return how far the metric moves under other observations."""
+        if standard_error is None:
+            standard_error = self.bootstrap(_RESAMPLES_FOR_CHECK, random_state=0).standard_error()
+        return Shift(self._values(observations) - self.values(), standard_error)
 
     def _observations(self, cohort: WeightedCohort) -> list[Observation]:
         """Return the observation that each part needs."""

@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from cc_survival._arrays import Floats, ratio
-from cc_survival._types import Label, Rows, Target
+from cc_survival._types import Rows, Target
 from cc_survival.checks.registry import config_context
 from cc_survival.designs.target import read_target
 from cc_survival.fitters.lookup import unwrap
-from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_frame, as_list, column
 from cc_survival.metrics.calibration import calibration_error
 from cc_survival.metrics.discrimination import concordance_index, time_dependent_auc
@@ -23,8 +21,6 @@ from cc_survival.pipeline import SurvivalPipeline
 
 _METRICS: dict[str, Metric] = {**SMOOTH_METRICS, "calibration_error": calibration_error}
 _CHECKS_OF_OBSERVATION = ["dependent-observation", "few-survive-to-enter"]
-# Each person needs curves at times of their own, so only this many are predicted together.
-_PEOPLE_AT_ONCE = 200
 
 
 @dataclass
@@ -95,51 +91,19 @@ class _Scorer:
         model = SurvivalPipeline([("model", estimator)])
         cause = options.get("event_of_interest")
         predicts_survival = cause is None or cause == "any"
-        cause = None if predicts_survival else cause
-        times = read_time_points(options["times"])
         entry = read_target(y).follow_up.entry if options.get("from_entry") else None
-        if entry is None:
-            predicted = _curves(model, X, times, cause)
+        start = {} if entry is None or not entry.any() else {"conditional_after": entry}
+        if predicts_survival:
+            curves = model.predict_survival_function(X, options["times"], **start)
         else:
-            predicted = _curves_from_entry(model, X, times, cause, entry)
+            curves = model.predict_cumulative_incidence(X, options["times"], cause=cause, **start)
+        predicted = curves.to_numpy()
 
         metric = _METRICS[self.metric]
         if metric is time_dependent_auc:  # from the curves, whose order may change with time
             risk = -predicted if predicts_survival else predicted
             return float(np.mean(metric(y, risk, **options)))
         return -float(np.mean(metric(y, predicted, **options)))
-
-
-def _curves(model: SurvivalPipeline, X: Rows, times: Floats, cause: Label | None) -> Floats:
-    """Return the survival, or a cause's incidence, as times by subjects."""
-    if cause is None:
-        return model.predict_survival_function(X, times).to_numpy()
-    return model.predict_cumulative_incidence(X, times, cause=cause).to_numpy()
-
-
-def _curves_from_entry(
-    model: SurvivalPipeline, X: Rows, times: Floats, cause: Label | None, entry: Floats
-) -> Floats:
-    """Return the `_curves` so long after each subject's entry, given no event by then."""
-    rows = X if isinstance(X, np.ndarray) else as_frame(X)
-    predicted = np.empty((len(times), len(entry)))
-    for start in range(0, len(entry), _PEOPLE_AT_ONCE):
-        people = np.arange(start, min(start + _PEOPLE_AT_ONCE, len(entry)))
-        subjects = rows.take(people, axis=0)
-        own_times = entry[people] + np.append(0.0, times)[:, None]
-        grid = np.unique(own_times)
-        at_own_times = (grid.searchsorted(own_times), np.arange(len(people)))
-        enters_late = entry[people] > 0  # an entry at 0 comes before any event at 0
-
-        survival = _curves(model, subjects, grid, None)[at_own_times]
-        survival_to_entry = np.where(enters_late, survival[0], 1.0)
-        if cause is None:
-            predicted[:, people] = ratio(survival[1:], survival_to_entry)
-        else:
-            incidence = _curves(model, subjects, grid, cause)[at_own_times]
-            since_entry = incidence[1:] - enters_late * incidence[0]
-            predicted[:, people] = ratio(since_entry, survival_to_entry)
-    return np.clip(predicted, 0.0, 1.0)  # the ratios may pass either end by rounding
 
 
 def make_survival_scorer(

@@ -150,6 +150,8 @@ def test_time_from_entry_is_the_length_of_follow_up():
     assert metrics.brier_score(y, survival, 3, from_entry=True, **CONDITIONAL) == pytest.approx(
         metrics.brier_score(shifted, survival, 3, censoring_depends_on=y["entry"])
     )
+    with pytest.raises(ValueError, match="predict with conditional_after"):
+        metrics.brier_score(y, np.ones(len(y)), 3, from_entry=True)
 
 
 def test_start_stop_rows_count_from_the_first_entry():
@@ -167,8 +169,7 @@ def test_start_stop_rows_count_from_the_first_entry():
 
 
 @pytest.mark.parametrize("competing", [False, True])
-def test_a_scorer_predicts_from_each_persons_entry(competing, monkeypatch):
-    monkeypatch.setattr("cc_survival.metrics.scorers._PEOPLE_AT_ONCE", 7)
+def test_a_scorer_predicts_from_each_persons_entry(competing):
     data = DATA if competing else DATA.assign(event=DATA["event"] > 0)
     X, y = STRATIFIED.to_xy(data, "time", "event", "entry")
     fitter_class = cc.CaseCohortCompetingRisksFitter if competing else cc.CaseCohortCoxFitter
