@@ -1,6 +1,7 @@
 """Nested case-control studies, by their matched sets and by Samuelsen's weights."""
 
-from itertools import product
+import time
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,11 @@ from benchmarks.harness import (
     covers,
     each,
     main,
+    mean,
     percent,
     report,
     simulate,
+    sized,
 )
 from cc_survival import CaseCohortCoxFitter, NestedCaseControl
 from cc_survival.planning import draw_nested_case_control
@@ -121,7 +124,57 @@ def caliper_table(runs):
     )
 
 
-TABLES = {"nested": (coverage_table, 600), "nested-caliper": (caliper_table, 400)}
+def tied_sets(rng, n_sets, n_cases, n_controls):
+    """Return matched sets whose cases were chosen by the exact conditional model."""
+    size = n_cases + n_controls
+    x = rng.standard_normal((n_sets, size))
+    choices = np.array(
+        [np.isin(range(size), cases) for cases in combinations(range(size), n_cases)]
+    )
+    chosen = (COEF * x @ choices.T + rng.gumbel(size=(n_sets, len(choices)))).argmax(axis=1)
+    sets = np.arange(n_sets).repeat(size)
+    return pd.DataFrame({"set": sets, "x": x.ravel(), "case": choices[chosen].ravel()})
+
+
+def fit_sets(sets, ties="efron"):
+    cox = CaseCohortCoxFitter(NestedCaseControl(set_col="set"), ties=ties)
+    return cox.fit(sets, event_col="case", formula="x")
+
+
+def tied_run(seed, n_cases, n_controls):
+    sets = tied_sets(np.random.default_rng(seed), 100, n_cases, n_controls)
+    result = {}
+    for name, ties in (("Exact", "efron"), ("Breslow", "breslow")):
+        cox = fit_sets(sets, ties)
+        lower, upper = cox.confidence_intervals_.loc["x"]
+        result |= {name: cox.params_["x"], f"{name} covers": lower <= COEF <= upper}
+    return result
+
+
+def tied_table(runs):
+    rows = []
+    for n_cases, n_controls in each([(2, 2), (3, 6)]):
+        results = simulate(tied_run, runs, n_cases=n_cases, n_controls=n_controls)
+        row = {"Cases, controls": f"{n_cases}, {n_controls}"}
+        for name in ("Exact", "Breslow"):
+            row[f"{name}: mean"] = mean(results[name])
+            row[f"{name}: covers"] = percent(results[f"{name} covers"])
+        for n_sets in each([2_000, 20_000]):
+            sets = tied_sets(np.random.default_rng(0), sized(n_sets, tiny=50), n_cases, n_controls)
+            started = time.process_time()
+            fit_sets(sets)
+            row[f"CPU seconds, {n_sets:,} sets"] = f"{time.process_time() - started:.2f}"
+        rows.append(row)
+    return report(
+        rows, runs, f"The true coefficient is {COEF}, and a simulated study has 100 sets."
+    )
+
+
+TABLES = {
+    "tied-sets": (tied_table, 600),
+    "nested": (coverage_table, 600),
+    "nested-caliper": (caliper_table, 400),
+}
 
 if __name__ == "__main__":
     main(__doc__, TABLES)

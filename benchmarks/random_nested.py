@@ -23,6 +23,7 @@ from cc_survival import (
     CaseCohortKaplanMeierFitter,
     Jackknife,
     NestedCaseControl,
+    statistics,
 )
 from cc_survival.planning import draw_nested_case_control
 
@@ -32,7 +33,7 @@ KNOWN_FOR_ALL = ["time", "event", "entry", "centre", "z0"]
 
 def one_run(seed, setting, rate):
     rng = np.random.default_rng(seed)
-    matching = {"match_on": "centre"}
+    matching = {"match_on": "centre"} if setting.strata > 1 else {}
     if setting.design in ("stratified", "surrogate strata"):
         matching["caliper"] = {"z0": 0.25}
     n_controls = int(np.clip(round(setting.subcohort / setting.events), 1, MOST_CONTROLS))
@@ -56,7 +57,7 @@ def one_run(seed, setting, rate):
     measured = measured.drop(columns=KNOWN_FOR_ALL)
 
     verdicts = Verdicts()
-    cox = CaseCohortCoxFitter(NestedCaseControl(set_col="set"), Jackknife())
+    cox = CaseCohortCoxFitter(NestedCaseControl(set_col="set", at_risk_col="at_risk"), Jackknife())
     verdicts.fit(cox.fit, sets.join(measured), event_col="event", formula=arguments["formula"])
     verdicts.interval("Sets: coefficient", coefficient_holds, cox, setting.effect)
 
@@ -66,20 +67,31 @@ def one_run(seed, setting, rate):
 
     design = NestedCaseControl("drawn", n_controls=n_controls, **matching)
     cox = CaseCohortCoxFitter(design, Jackknife(), method="ipw-debiased")
-    verdicts.fit(cox.fit, roster.join(measured), **arguments)
+    data = roster.join(measured)
+    verdicts.fit(cox.fit, data, **arguments)
     verdicts.interval("Weights: coefficient", coefficient_holds, cox, setting.effect)
     verdicts.interval("Weights: risk", risk_holds)
 
+    end = setting.period[1]
+
     def survival_holds():
-        end = setting.period[1]
         limits = curve.confidence_band([end], kind="pointwise").iloc[0].droplevel(0)
         return within(limits, true_survival(setting, rate)(end))
 
+    def marginal_risk_holds():
+        limits = statistics.marginal_risk(cox, data, end).iloc[0]
+        return within(limits, 1 - true_survival(setting, rate, None, True)(end))
+
     raked_to = ["z0", "time", "entry"] if setting.age_scale else ["z0", "time"]
     design = NestedCaseControl("drawn", n_controls=n_controls, calibrate_to=raked_to, **matching)
-    curve = CaseCohortKaplanMeierFitter(design, Jackknife())
-    verdicts.fit(curve.fit, roster, **outcome)
-    verdicts.interval("Raked weights: survival", survival_holds)
+    if setting.observation_is_dependent:  # as for the curves of groups
+        cox = CaseCohortCoxFitter(design, Jackknife(), method="ipw-debiased")
+        verdicts.fit(cox.fit, data, **outcome, formula="x + z0", strata=arguments["strata"])
+        verdicts.interval("Raked weights: cohort's risk", marginal_risk_holds)
+    else:
+        curve = CaseCohortKaplanMeierFitter(design, Jackknife())
+        verdicts.fit(curve.fit, data, **outcome)
+        verdicts.interval("Raked weights: cohort's risk", survival_holds)
     return verdicts
 
 

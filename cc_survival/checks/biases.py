@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from cc_survival._arrays import Floats, ratio
 from cc_survival._messages import DataWarning, DesignWarning, quote
 from cc_survival.checks.registry import Faults, check
+from cc_survival.designs.base import declaration_of
 from cc_survival.fits.competing import CompetingFit
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.groups import CurvesFit
@@ -96,6 +97,8 @@ def people_without_chance(fit: Fit) -> Faults:
     share = fit.sample.share_left_out
     if not share or not isinstance(fit, CurvesFit):
         return
+    if set(declaration_of(fit.analysis.source.design).adjust_for) <= set(fit.group_cols):
+        return  # each curve is of one matched group, whose risk sets lack nobody
     with_events = np.flatnonzero(fit.model.n_events).tolist()
     biased = [
         fit.labels[code]

@@ -4,6 +4,8 @@ The design leaves a record of what it read: `ControlsDrawn` if the controls are 
 chances of being drawn, or `SetsRead` if they are analysed in their matched sets.
 """
 
+from collections.abc import Collection, Hashable
+
 import numpy as np
 from scipy.special import pdtr, pdtrc
 
@@ -66,10 +68,14 @@ def controls_off_their_chances(study: Study) -> Faults:
 
 
 @check("close-matching", DesignWarning)
-def close_matching(study: Study) -> Faults:
-    """Matching leaves over a tenth of those at risk under a twentieth of their chance of a draw."""
+def close_matching(study: Study, kept_apart: Collection[Hashable]) -> Faults:
+    """Matching leaves over a tenth of those at risk under a twentieth of their chance of a draw.
+
+    That does no harm if it was exact matching on columns whose groups the analysis has
+    `kept_apart`.
+    """
     for draw in study.records_of(ControlsDrawn):
-        if not draw.matched_on:
+        if all(name in kept_apart for name in draw.matched_on):
             continue
         unmatched_chance = draw.chance_without_matching()
         is_excluded = draw.chance < _NEGLIGIBLE_CHANCE * unmatched_chance

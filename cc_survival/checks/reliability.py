@@ -26,7 +26,7 @@ from cc_survival.models.scores import Scores
 # The least estimated coverage of a 95% interval that is trusted. The estimate errs low.
 _LEAST_COVERAGE = 0.90
 # The largest correction for very uneven risks that is trusted, in standard errors.
-_MOST_SKEW = 0.2
+_MOST_SKEW = 0.18
 # The largest likely size of a test at the 5% level that is trusted. The estimate errs high.
 _MOST_SIZE = 0.12
 # Conventions, below which normal theory is not relied on.
@@ -73,7 +73,7 @@ def doubtful_groups(fit: CurvesFit) -> Bools:
 def unreliable_intervals(fit: Fit, marker: ColumnName | None = None) -> Faults:
     """A 95% interval likely covers under 90%, or under five sampled controls stand for a group.
 
-    A coefficient is doubted too if very uneven risks shift it by over a fifth of a standard error.
+    A coefficient is doubted too if very uneven risks shift it by over 0.18 standard errors.
     A group is doubted only if the median sampling fraction is under a half. For a scan, only the
     last coefficient is judged, which is that of its best `marker`.
     """

@@ -126,7 +126,7 @@ class PseudoLikelihoodFit(RegressionFit[CoxModel | AcceleratedHazardsModel]):
         is_debiased = likelihood.rows.extra_case_weight is not None
         if is_debiased:
             if self.controls_at_risk() > _AMPLE_CONTROLS:
-                skew = bread @ small_samples.score_correction(likelihood, coef)
+                skew = bread @ small_samples.correction_of_extreme_cases(likelihood, coef)
         elif self.sample.sampled_at_random.any():
             bias = bread @ self._score_bias(coef, person)
         if self.uncertainty.degrees_of_freedom is None:

@@ -8,7 +8,7 @@ further risk c_j to its denominator, its Schoenfeld residual shrinks to
 
     (Z_j - E_j) S0_j / (S0_j + c_j).
 
-`score_bias` and `score_correction` compare the scores with and without that extra risk.
+`score_bias` and `correction_of_extreme_cases` compare the scores with and without that extra risk.
 
 **Leverage.** Let p_j be one person's share of S0_j, and x = sum_j v_j p_j (Z - E_j) be what they
 take off the score by being at risk. `leverage` gives
@@ -30,6 +30,8 @@ from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 _NEGLIGIBLE_RISK = 1e-9
 # Somebody who expects fewer events than this is taken never to have been at risk.
 _NEGLIGIBLE_EVENTS = 1e-9
+# A case is extreme if its risk is over this many times the mean of its risk set.
+_EXTREME_RELATIVE_RISK = 10.0
 # A product is taken this many rows at a time, so as to stay in the processor's cache.
 _ROWS_AT_ONCE = 2048
 
@@ -78,17 +80,21 @@ def score_bias(
     return score - debiased_score
 
 
-def score_correction(likelihood: PartialLikelihood, coef: Floats) -> Floats:
-    """Return what the cases' extra weight in their own risk sets has taken off the score.
+def correction_of_extreme_cases(likelihood: PartialLikelihood, coef: Floats) -> Floats:
+    """Return what the extra weight of cases at very high risk has taken off the score.
 
     The likelihood is a debiased one, so its denominators already hold the extra risk.
     """
     rows = likelihood.rows
+    risk_sets = rows.denominators.risk_sets
     terms = likelihood.terms(coef)
-    case_relative_risk = terms.relative_risk[rows.denominators.risk_sets.event_rows]
+    case_relative_risk = terms.relative_risk[risk_sets.event_rows]
     extra_risk = rows.extra_case_weight * likelihood.event_weight * case_relative_risk
     relative_excess = ratio(extra_risk, terms.denominator - extra_risk)
-    return (likelihood.event_weight * relative_excess) @ likelihood.schoenfeld(coef)
+    n_at_risk = risk_sets.at_risk(likelihood.risk_weight)[risk_sets.event_time]
+    mean_risk = (terms.denominator - extra_risk) / n_at_risk
+    is_extreme = case_relative_risk > _EXTREME_RELATIVE_RISK * mean_risk
+    return (likelihood.event_weight * relative_excess * is_extreme) @ likelihood.schoenfeld(coef)
 
 
 def _quadratic_form(vectors: Floats, matrix: Floats) -> Floats:
