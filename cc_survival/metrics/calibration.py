@@ -76,7 +76,8 @@ def calibration_curve(
     DataFrame
         A row for each bin: its ``share`` of the cohort, mean ``predicted`` risk, and weighted
         Kaplan-Meier or Aalen-Johansen risk ``observed``, with limits ``lower`` and ``upper``.
-        A bin with no events has NaN for its limits.
+        A bin with no observed risk has NaN for its limits. With `censoring_depends_on`, the
+        observed risk includes the events that a model fills in for the time that was not seen.
     """
     check_alpha(alpha)
     cohort = WeightedCohort(y, event_of_interest, from_entry, censoring_depends_on)
