@@ -20,7 +20,6 @@ from benchmarks.verdicts import (
 )
 from cc_survival import CaseCohortCoxFitter, Jackknife, Linearization
 
-N_SETTINGS = 40
 ANALYSES = {
     "Default": {"variance": Linearization(n_draws=N_DRAWS)},
     "Debiased": {"variance": Jackknife(n_draws=N_DRAWS), "method": "ipw-debiased"},
@@ -51,7 +50,7 @@ def one_run(seed, setting, rate):
 
 
 def results(runs):
-    return runs_in_each_setting(one_run, runs, N_SETTINGS, (0, 1, 2))
+    return runs_in_each_setting(one_run, runs, tiny=(0, 1, 2))
 
 
 def plot(runs, path=DOCS / "figures" / "realistic.png"):
