@@ -8,8 +8,13 @@ from benchmarks.harness import DOCS, published
 # For each line of the plot: tables, a pattern for their columns, and one for the rows left out,
 # which are those of comparators and of deliberately wrong analyses.
 LINES = {
-    "Cox defaults, in realistic studies": [("realistic-settings", "Default: covers", None)],
+    "Cox defaults, in random studies": [("realistic-settings", "Default coefficient", None)],
     "Debiased jackknife, in the same": [("realistic-settings", "Debiased", None)],
+    "Other methods as advised, in the same": [
+        ("random-groups-settings", "^Risk|^Band", None),
+        ("random-competing-settings", "coefficient|risk", None),
+        ("random-nested-settings", "coefficient|risk", None),
+    ],
     "Cox estimators, in the papers' settings": [
         ("borgan", "Coverage", None),
         ("cox-bands", "Default|Absolute", None),
