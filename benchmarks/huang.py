@@ -1,4 +1,7 @@
-"""Huang's Table 1: three scenarios, three estimators, the asymptotic errors and both bootstraps."""
+"""Huang's Table 1: three scenarios, three estimators, the asymptotic errors and both bootstraps.
+
+The first table works from the replicates. The second asks the fitter for the limits and the band.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +12,8 @@ from benchmarks.harness import (
     each,
     main,
     markdown,
+    percent,
+    report,
     simulate,
     sized,
 )
@@ -22,6 +27,7 @@ from cc_survival import (
 from cc_survival.datasets import simulate_huang
 
 N_RESAMPLES = 300
+PAPER_RESAMPLES = 1000
 PAPER_RUNS = 2000  # behind each of the paper's coverages
 # The subcohort's size, and the baseline hazard.
 SCENARIOS = {
@@ -30,6 +36,7 @@ SCENARIOS = {
     "50% censored, subcohort 200": (200, 1.0),
 }
 METHODS = ("self-prentice", "chen-lo-1", "chen-lo-2")
+CURVE_METHODS = ("self-prentice", "chen-lo-2")  # the least and the most efficient
 BOOTSTRAPS = {"Wacholder": WacholderBootstrap, "Multiplier": MultiplierBootstrap}
 # Each line has the three methods, and for each b1, b2, log H(0.5), log H(1) and the band, as far
 # as the paper gives them. A question mark stands for an entry lost from our copy.
@@ -203,7 +210,44 @@ def table(runs):
     return f"{markdown(rows)}\n\n{agreement_note(comparisons, runs)}"
 
 
-TABLES = {"huang": (table, 1000)}
+def curves_run(seed, size, hazard):
+    cohort = simulate_huang(1000, size, hazard, random_state=seed)
+    strategy = MultiplierBootstrap(sized(PAPER_RESAMPLES, tiny=40), interval="percentile")
+    baseline = {"z1": 0.0, "z2": 0.0}
+
+    def true_survival(times):
+        return np.exp(-hazard * times)
+
+    result = {}
+    for method in CURVE_METHODS:
+        cox = CaseCohortCoxFitter(
+            CaseCohort("subcohort"), strategy, method=method, random_state=seed
+        )
+        cox.fit(cohort, "time", "event")
+        limits = cox.confidence_band(baseline, [0.5, 1.0], kind="pointwise")[0]
+        for time, (_, lower, upper) in limits.iterrows():
+            result[f"{method} Percentile, time {time:g}"] = lower <= true_survival(time) <= upper
+        band = cox.confidence_band(baseline, span=(0, 1.25), kind="log-equal-precision")[0]
+        result[f"{method} Band"] = covers(band, true_survival)
+    return result
+
+
+def curves_table(runs):
+    rows = []
+    columns = ["Percentile, time 0.5", "Percentile, time 1", "Band"]
+    for position, (scenario, (size, hazard)) in each(enumerate(SCENARIOS.items())):
+        results = simulate(curves_run, runs, size=size, hazard=hazard)
+        cells = PUBLISHED["Multiplier percentile"][position].split("|")
+        for method in CURVE_METHODS:
+            _, _, *published = cells[METHODS.index(method)].split()  # skip the coefficients
+            row = {"Scenario": scenario, "Method": method}
+            for column, paper in zip(columns, published, strict=True):
+                row[column] = f"{percent(results[f'{method} {column}'])} ({paper})"
+            rows.append(row)
+    return report(rows, runs, f"{PAPER_RESAMPLES:,} resamples, as in the paper.")
+
+
+TABLES = {"huang": (table, 1000), "huang-curves": (curves_table, 400)}
 
 if __name__ == "__main__":
     main(__doc__, TABLES)
