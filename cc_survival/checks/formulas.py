@@ -107,7 +107,7 @@ def matching_ignored(study: Study, declared: Declaration, used: Sequence[ColumnN
 
 @check("imputed-as-straight", FormulaWarning)
 def imputed_as_straight(covariates: Covariates, imputed_numbers: Sequence[ColumnName]) -> Faults:
-    """A number has a curved effect in the formula, but is imputed as if it were straight.
+    """A number with a curved effect is imputed as straight, since a term fails at some values.
 
     An effect counts as curved if it has more than one coefficient, apart from interactions.
     """
@@ -120,7 +120,8 @@ def imputed_as_straight(covariates: Covariates, imputed_numbers: Sequence[Column
         if sum(n_coefficients_by_term) > 1:
             message = (
                 f"The formula gives {name!r} a curved effect, but it is imputed as if its effect "
-                "were straight, which pulls the curve towards a line. If much of it is missing, "
-                "use the design's measured_col."
+                "were straight, which pulls the curve towards a line. That is because some term "
+                "has no value for some mixtures of people's values, as log(a - b) may not. Make "
+                "that term a column, and impute the column."
             )
             yield [name], message

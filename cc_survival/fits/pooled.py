@@ -47,6 +47,8 @@ class Imputed:
 
     fits: Sequence[Any]
     fills: Fills
+    # It is False only in a fit of storage format 2, whose imputations came from a plain regression.
+    imputed_compatibly = True
 
     @property
     def completed_fits(self) -> Sequence[Any]:
@@ -70,10 +72,12 @@ class Imputed:
         """Return the sentences of a methods paragraph on missing values."""
         counts = [f"{name} ({count:,})" for name, count in self._n_imputed.items()]
         which = f" of {in_words(counts)}" if counts else ""
+        how = "were compatible with a Cox model of the outcome (Bartlett et al. 2015)"
+        if not self.imputed_compatibly:
+            how = "included the event and the cumulative hazard (White and Royston 2009)"
         return [
             f"Missing values{which} were imputed {len(self.fits)} times by chained equations that "
-            "included the event and the cumulative hazard (White and Royston 2009), and the fits "
-            "were pooled by Rubin's rules (Barnard and Rubin 1999)."
+            f"{how}, and the fits were pooled by Rubin's rules (Barnard and Rubin 1999)."
         ]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,215 +1,94 @@
-"""Draw missing covariates by chained equations that use the outcome and the design.
+"""Draw missing covariates by chained equations that are compatible with the outcome's model.
 
-Each incomplete column in turn is regressed, among the people for whom it is known, on
+A *cycle* fits the outcome model to the completed data. It then takes each incomplete column in
+turn, fits its `ConditionalModel` to the rows that have a value, and draws the gaps again.
 
-- the other covariates, with their latest imputations, and the user's predictors;
-- each cause's event indicator D, and the cohort's Nelson-Aalen hazard H(T) of that cause over the
-  person's follow-up (White and Royston 2009);
-- D and H(T) times each covariate with which the column interacts in the model;
-- the baseline strata, and all that the sampling depended on: the sampling strata, who was sampled
-  as a case, and the log of the weight. So the regression needs no design weights.
+A few cycles from a random start settle the chain. Each imputation goes on from there, with its own
+random weights on the rows. That is a Bayesian bootstrap, which passes the uncertainty of the
+conditional models on to the imputations. Those models owe almost nothing to the column's own
+imputations, so the chain mixes quickly even when most values are missing.
 
-It is fitted under independent exponential weights. That is a Bayesian bootstrap, which passes the
-uncertainty of the regression on to the imputations. A category is drawn from a multinomial logistic
-model. A number is drawn as its fitted value plus a resampled residual, and then moved to the
-nearest value that was observed. So each imputed value is that of some *donor* row.
+In matched sets, the means over the rest of a member's set are among the features, the column's own
+included. That allows for whatever the set was matched on, recorded or not.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.linear_model import LogisticRegression, Ridge
 
-from cc_survival._arrays import Bools, Floats, Ints, ratio
+from cc_survival._arrays import Floats, Ints
 from cc_survival._threads import one_blas_thread
 from cc_survival._types import ColumnName
 from cc_survival.designs.study import Study
-from cc_survival.formulas.covariates import Covariates
 from cc_survival.formulas.terms import Formula
-from cc_survival.inputs.columns import distinct, read_labels
-from cc_survival.inputs.frames import column
-from cc_survival.inputs.outcomes import RightCensored
-from cc_survival.inputs.variables import Variable
-from cc_survival.models.risk_sets.sets import RiskSets
+from cc_survival.imputing.columns import IncompleteColumn
+from cc_survival.imputing.conditional import ConditionalModel, Likelihood, Parameters
+from cc_survival.imputing.features import (
+    ColumnFeatures,
+    Standardizer,
+    means_of_others,
+    regression_basis,
+)
+from cc_survival.imputing.outcomes import Equation, matched_sets, outcome_model
+from cc_survival.imputing.roles import Roles
+from cc_survival.imputing.terms import CandidateTerms, WorkingTerms
+from cc_survival.inputs.frames import filled
 
-# The passes over the columns, by which the imputations forget their random start.
-_CYCLES = 6
-# A number with this few values is imputed as a category, as genotypes and indicators should be.
-_FEW_VALUES = 5
-# The measured people needed for each indicator of a stratum, so that small strata do not overfit.
-_PEOPLE_PER_STRATUM_TERM = 20
-# This weak penalty keeps a category possible where a predictor happens to separate it.
-_INVERSE_LOGISTIC_PENALTY = 20.0
-# The logistic regression stops once its gradient is this small.
-_LOGISTIC_TOLERANCE = 1e-6
-# This penalty only keeps the linear regression solvable where features are collinear.
-_RIDGE_PENALTY = 1e-3
-# A feature whose SD is below this share of its size is constant but for rounding.
-_NEGLIGIBLE_SPREAD = 1e-12
-_REMEDY_FOR_MISSING = "Name it among the columns of MultiplyImputed, or leave it out."
+# The cycles that settle the outcome model, each time that its terms are learnt.
+_SETTLING_CYCLES = 2
+# Several columns go through enough cycles to leave only this correlation with their start.
+_MEMORY_OF_START = 0.05
+# Two let each column see the others' new values. The upper bound limits the time.
+_FEWEST_CYCLES = 2
+_MOST_CYCLES = 50
+# The members of a matched set inform one another, so they need more cycles, and are drawn in turns.
+# In a set with more gaps than turns, any one member says little about another.
+_FEWEST_CYCLES_FOR_SETS = 5
+_MOST_TURNS = 4
+# The bootstrap is widened for at most this many parameters a row. Wilder weights would bias it.
+_MOST_MEAN_LEVERAGE = 0.2
+# Fitting is never taken to use up more than this share of the degrees of freedom.
+_MOST_FREEDOM_LOST = 0.5
 
 
-@dataclass(frozen=True)
-class IncompleteColumn:
-    """A column to impute.
+class _Bootstrap(NamedTuple):
+    """One imputation's weight for each row, their variance, and the seed that perturbs its priors."""
+
+    weights: Floats
+    variance: float
+    seed: int
+
+
+@dataclass
+class _State:
+    """Where a chain is. The lists have an item for each incomplete column.
 
     Attributes
     ----------
-    name : str or int
-    values : ndarray
-        For each sampled row, a number or the code of a category. It means nothing in a gap.
-    known : ndarray of bool
-        Whether each row has a value.
-    categorical : bool
-        Whether it is imputed as a category.
-    interacts_with : list
-        The other columns that share a term of the model with it.
+    X : ndarray
+        The completed model matrix.
+    candidates : list of ndarray
+        The candidate of every row.
+    terms : list of CandidateTerms
+    parameters : list
+        Those of each conditional model, or None before its first fit.
+    equations : sequence of Equation, optional
+        The latest fit of the outcome model.
     """
 
-    name: ColumnName
-    values: Floats
-    known: Bools
-    categorical: bool
-    interacts_with: list[ColumnName]
+    X: Floats
+    candidates: list[Ints]
+    terms: list[CandidateTerms]
+    parameters: list[Parameters | None]
+    equations: Sequence[Equation] | None = None
 
-    @classmethod
-    def read(
-        cls, study: Study, name: ColumnName, formulas: list[Formula], covariates: list[ColumnName]
-    ) -> "IncompleteColumn":
-        """Read a sampled column, given the model's `formulas` and the columns that they use."""
-        series = column(study.frame, name, "columns")
-        codes, levels = distinct(series)
-        known = codes >= 0
-        case = study.sample.case[study.person]
-        for group, in_group in (("cases", case), ("controls", ~case)):
-            if in_group.any() and not (known & in_group).any():
-                raise ValueError(
-                    f"Column {name!r} is missing for all the sampled {group}, so nothing shows how "
-                    "it is related to the outcome, and it cannot be imputed. Leave it out."
-                )
-        declared_categorical = any(name in formula.categorical_columns for formula in formulas)
-        variable = Variable.infer(series[known], "", declared_categorical)
-        categorical = variable.levels is not None or len(levels) <= _FEW_VALUES
-        values = codes.astype(float)
-        if not categorical:
-            values[known] = variable.read(study.frame[known], "")
-        terms = [term for formula in formulas for term in formula.all_terms if name in term.columns]
-        interacts_with = [
-            other
-            for other in covariates
-            if other != name and any(other in term.columns for term in terms)
-        ]
-        return cls(name, values, known, categorical, interacts_with)
-
-    def as_features(self, donors: Ints) -> Floats:
-        """Return the column, completed from `donors`, as other regressions take it."""
-        values = self.values.copy()
-        values[~self.known] = values[donors]
-        if not self.categorical:
-            return values[:, None]
-        return (values[:, None] == np.unique(values)[1:]).astype(float)
-
-    def on_better_scale(self, features: Floats) -> "IncompleteColumn":
-        """Take the logarithm of positive numbers, if a normal regression then fits them better.
-
-        As in Box and Cox's comparison of likelihoods, the residual SD of the logarithms is
-        multiplied by the geometric mean, which puts it in the units of the numbers.
-        """
-        observed = self.values[self.known]
-        if self.categorical or observed.min() <= 0:
-            return self
-        X = _standardized(features[self.known])
-        responses = np.column_stack([observed, np.log(observed)])
-        slopes = np.linalg.lstsq(X, responses - responses.mean(axis=0), rcond=None)[0]
-        sd_of_numbers, sd_of_logs = (responses - X @ slopes).std(axis=0)
-        geometric_mean = np.exp(responses[:, 1].mean())
-        if sd_of_numbers <= sd_of_logs * geometric_mean:
-            return self
-        return replace(self, values=np.log(np.where(self.known, self.values, 1)))
-
-    def draw(self, features: Floats, rng: np.random.Generator) -> Ints:
-        """Return a donor row for each missing value."""
-        X = _standardized(features)
-        known_rows = np.flatnonzero(self.known)
-        y = self.values[known_rows]
-        weights = rng.standard_exponential(len(known_rows))
-        distinct_values, first_with_value = np.unique(y, return_index=True)
-        donor_of_value = known_rows[first_with_value]
-        if len(distinct_values) == 1:
-            return donor_of_value.repeat(len(X) - len(y))
-        if self.categorical:
-            codes = self._draw_categories(X, distinct_values.searchsorted(y), weights, rng)
-            return donor_of_value[codes]
-        numbers = self._draw_numbers(X, y, weights, rng)
-        midpoints = (distinct_values[1:] + distinct_values[:-1]) / 2
-        return donor_of_value[midpoints.searchsorted(numbers)]
-
-    def _draw_categories(
-        self, X: Floats, codes: Ints, weights: Floats, rng: np.random.Generator
-    ) -> Ints:
-        """Draw a code for each gap. `X` has every row; `codes` and `weights` the known ones."""
-        model = LogisticRegression(
-            C=_INVERSE_LOGISTIC_PENALTY, solver="newton-cholesky", tol=_LOGISTIC_TOLERANCE
-        )
-        model.fit(X[self.known], codes, sample_weight=weights)
-        cumulative = model.predict_proba(X[~self.known]).cumsum(axis=1)[:, :-1]
-        uniform = rng.random((len(cumulative), 1))
-        return (cumulative < uniform).sum(axis=1)
-
-    def _draw_numbers(
-        self, X: Floats, y: Floats, weights: Floats, rng: np.random.Generator
-    ) -> Floats:
-        """Draw a number for each gap. `X` has every row; `y` and `weights` the known ones."""
-        model = Ridge(alpha=_RIDGE_PENALTY).fit(X[self.known], y, sample_weight=weights)
-        fitted = X @ model.coef_ + model.intercept_
-        # Each parameter shrinks the residuals twice: in the sample, and again in its bootstrap.
-        n_known = len(y)
-        n_parameters = X.shape[1] + 1
-        residual_freedom = max(n_known - 2 * n_parameters, n_known / 2)
-        residuals = (y - fitted[self.known]) * np.sqrt(n_known / residual_freedom)
-        noise = rng.choice(residuals, len(X) - n_known, p=weights / weights.sum())
-        return fitted[~self.known] + noise
-
-
-def _standardized(features: Floats) -> Floats:
-    """Return the columns with a mean of 0 and an SD of 1. A constant one becomes all zeros."""
-    spread = features.std(axis=0)
-    varies = spread > _NEGLIGIBLE_SPREAD * np.abs(features).max(axis=0)
-    return ratio(features - features.mean(axis=0), np.where(varies, spread, 0.0))
-
-
-def _outcome_features(study: Study, baseline_stratum: Ints) -> Floats:
-    """Return each cause's event indicator, and the cohort's hazard of it over the follow-up."""
-    outcome = study.outcome
-    if not isinstance(outcome, RightCensored):  # an event is put in the middle of its interval
-        duration = np.where(outcome.event, (outcome.lower + outcome.upper) / 2, outcome.lower)
-        outcome = RightCensored(duration, outcome.event, outcome.entry)
-    weights = study.sample.weights[study.person]
-    features = []
-    for event in outcome.events_by_cause():
-        sets = RiskSets(outcome.duration, event, outcome.entry, baseline_stratum)
-        hazard_jumps = ratio(sets.over_events(weights[sets.event_rows]), sets.at_risk(weights))
-        features.append(event.astype(float))
-        features.append(sets.intervals.accumulate(hazard_jumps))
-    return np.column_stack(features)
-
-
-def _complete_features(frame: pd.DataFrame, name: ColumnName, is_grouping: bool) -> Floats:
-    """Return a column with no missing values as the regressions take it."""
-    variable = Variable.infer(column(frame, name, "a covariate"), _REMEDY_FOR_MISSING, is_grouping)
-    covariates = Covariates(Formula.of_columns([name]), [variable])
-    return covariates.transform(frame, _REMEDY_FOR_MISSING)
-
-
-def _stratum_features(stratum: Ints, n_known: int) -> Floats:
-    """Return indicators of as many baseline or sampling strata as `n_known` people can support.
-
-    The largest stratum is the reference, and the smallest ones join it.
-    """
-    largest_first = np.argsort(-np.bincount(stratum), kind="stable")
-    n_indicators = n_known // _PEOPLE_PER_STRATUM_TERM
-    return (stratum[:, None] == largest_first[1 : 1 + n_indicators]).astype(float)
+    def copy(self) -> "_State":
+        candidates = [candidate.copy() for candidate in self.candidates]
+        return _State(self.X.copy(), candidates, [*self.terms], [*self.parameters], self.equations)
 
 
 class ChainedEquations:
@@ -218,89 +97,295 @@ class ChainedEquations:
     Parameters
     ----------
     study : Study
-    columns : list
-        The columns to impute. Any that has no gap serves only to predict the others.
-    covariates : list
-        The columns that the survival model uses, apart from its baseline strata.
-    formulas : list of Formula
-        That model's formulas, which show what is categorical and what interacts.
-    baseline_strata : list
-        The columns whose groups have separate baseline hazards.
-    predictors : list
-        Complete columns from outside the model.
+    roles : Roles
+    rng : numpy.random.Generator
+        For the cycles that settle the chain.
 
     Attributes
     ----------
     targets : list of IncompleteColumn
-        The `columns` that have missing values.
+        The columns that have missing values.
+    follows_formulas : bool
+        False if the formulas fail at some candidate, so that each column has a straight effect.
     """
 
-    def __init__(
-        self,
-        study: Study,
-        columns: list[ColumnName],
-        covariates: list[ColumnName],
-        formulas: list[Formula],
-        baseline_strata: list[ColumnName],
-        predictors: list[ColumnName],
-    ) -> None:
-        frame = study.frame
-        sample = study.sample
-        candidates = [IncompleteColumn.read(study, name, formulas, covariates) for name in columns]
-        targets = [candidate for candidate in candidates if not candidate.known.all()]
-        incomplete = [target.name for target in targets]
-        groupings = [name for formula in formulas for name in formula.grouping_columns]
-        self._complete_features = {
-            name: _complete_features(frame, name, name in groupings)
-            for name in dict.fromkeys([*covariates, *predictors, *columns])
-            if name not in incomplete
-        }
-        complete_strata = [name for name in baseline_strata if name not in incomplete]
-        baseline_stratum, _ = read_labels(frame, complete_strata, "strata")
-        n_known = min((target.known.sum() for target in targets), default=0)
-        self._outcome_features = _outcome_features(study, baseline_stratum)
-        design_features = [
-            _stratum_features(sample.sampling_stratum[study.person], n_known),
-            np.log(sample.weights)[study.person],
-            sample.design_case[study.person],
+    def __init__(self, study: Study, roles: Roles, rng: np.random.Generator) -> None:
+        self._study = study
+        self._roles = roles
+        self._case = study.sample.case[study.person]
+        self._sets = matched_sets(study)
+        columns = [
+            IncompleteColumn.read(study, name, name in roles.labels)
+            for name in dict.fromkeys(roles.columns)
         ]
-        # These are in every regression, and do not change from one cycle to the next.
-        self._fixed_features = np.column_stack(
-            [
-                self._outcome_features,
-                _stratum_features(baseline_stratum, n_known),
-                *design_features,
-                *self._complete_features.values(),
-            ]
+        self.targets = [each for each in columns if len(each.gaps)]
+        self._incomplete = [target.name for target in self.targets]
+        self.follows_formulas = True
+
+        self._outcome = outcome_model(study, roles.baseline_stratum(study, self._incomplete))
+        self._shared_features = np.column_stack(
+            [*self._outcome.features(), *roles.complete_features(study, self._incomplete)]
         )
-        self.targets = [target.on_better_scale(self._fixed_features) for target in targets]
+        if self.targets:
+            with one_blas_thread():
+                self._settle(rng)
 
     def __call__(self, seed: int) -> list[Ints]:
         """Return one imputation: for each target, the donors of its missing values."""
+        if not self.targets:
+            return []
         rng = np.random.default_rng(seed)
-        donors = []
-        for target in self.targets:  # the chain starts from donors that are drawn at random
-            n_missing = (~target.known).sum()
-            donors.append(rng.choice(np.flatnonzero(target.known), n_missing))
-        n_cycles = _CYCLES if len(self.targets) > 1 else 1
+        sample = self._study.sample
+        unit = np.arange(len(sample)) if sample.cluster is None else sample.cluster
+        variance = self._bootstrap_variance()
+        weights = rng.gamma(1 / variance, variance, unit.max() + 1)[unit][self._study.person]
+        state = self._settled.copy()
         with one_blas_thread():
-            for _ in range(n_cycles):
-                for position, target in enumerate(self.targets):
-                    donors[position] = target.draw(self._features(target, donors), rng)
-        return donors
+            for _ in range(self._n_cycles):
+                self._draw_each_column(state, rng, _Bootstrap(weights, variance, seed))
+        return self._donors(state.candidates, weights, rng)
 
-    def _features(self, target: IncompleteColumn, donors: list[Ints]) -> Floats:
-        """Return the features of a target's regression, given every target's latest `donors`."""
-        imputed_features = {
-            other.name: other.as_features(donors_of_other)
-            for other, donors_of_other in zip(self.targets, donors, strict=True)
-            if other is not target
-        }
-        features_of = self._complete_features | imputed_features
-        # Under an interaction, the target's link with the outcome depends on the other covariate.
-        interactions = [
-            features_of[name] * outcome_feature[:, None]
-            for name in target.interacts_with
-            for outcome_feature in self._outcome_features.T
+    def features(self, position: int) -> Floats:
+        """Return the standardised features of one of the `targets`, for every row."""
+        return self._features(self._settled, position)
+
+    def scores(self, position: int) -> Floats:
+        """Return the scores of a target's conditional model: its known rows by parameters."""
+        target = self.targets[position]
+        model = self._model(self._settled, position, self.features(position), target.known)
+        parameters = self._settled.parameters[position]
+        assert parameters is not None
+        return model.scores(parameters, target.candidate)
+
+    def _bootstrap_variance(self) -> float:
+        """Return 1 / (1 - h)^2, where h is the conditional models' most parameters a known row.
+
+        Weights of variance 1 would give the sandwich variance, which is too small because each
+        row's residual is shrunk by its leverage. This is the jackknife's correction for that.
+        """
+        leverage = max(
+            sum(map(len, parameters or ())) / len(target.known)
+            for target, parameters in zip(self.targets, self._settled.parameters, strict=True)
+        )
+        return 1 / (1 - min(leverage, _MOST_MEAN_LEVERAGE)) ** 2
+
+    def _settle(self, rng: np.random.Generator) -> None:
+        """Run the chain from a random start, until imputations can go on from it."""
+        candidates = [
+            target.completed(rng.choice(target.candidate, len(target.gaps)))
+            for target in self.targets
         ]
-        return np.column_stack([self._fixed_features, *imputed_features.values(), *interactions])
+        state = self._start(candidates, rng)
+        for _ in range(_SETTLING_CYCLES):
+            self._cycle(state, rng)
+        if not all(formula.only_adds_columns for formula in self._roles.formulas):
+            # The measured may be mostly cases, so knots and cut points are learnt again.
+            state = self._start(state.candidates, rng)
+            self._cycle(state, rng)
+        self._n_cycles = self._cycles_needed(state)
+        for _ in range(self._n_cycles):
+            self._cycle(state, rng)
+        self._settled = state
+
+    def _start(self, candidates: list[Ints], rng: np.random.Generator) -> _State:
+        """Learn the terms and the features from completed data, and start a chain there."""
+        state = None
+        if self.follows_formulas:
+            # A term such as log(a - b) may have no value at some of the candidates.
+            with suppress(ValueError):
+                state = self._learn_terms(self._roles.formulas, candidates, rng)
+        if state is None:
+            self.follows_formulas = False
+            state = self._learn_terms([], candidates, rng)
+
+        groupings = self._roles.groupings(self._study, self._incomplete)
+        self._column_features = [
+            ColumnFeatures.learn(
+                target,
+                self._shared_features,
+                self._varying_features(state, position),
+                groupings,
+                self._case.astype(float),
+            )
+            for position, target in enumerate(self.targets)
+        ]
+        return state
+
+    def _learn_terms(
+        self, formulas: list[Formula], candidates: list[Ints], rng: np.random.Generator
+    ) -> _State:
+        study = self._study
+        roles = self._roles
+        donors = self._donors(candidates, np.ones(len(study.frame)), rng)
+        fills = {
+            target.name: (target.gaps, rows)
+            for target, rows in zip(self.targets, donors, strict=True)
+        }
+        self._terms = WorkingTerms(
+            filled(study.frame, fills),
+            study.sample.weights[study.person],
+            formulas,
+            roles.cells(self._incomplete),
+            list(dict.fromkeys(roles.covariates + self._incomplete)),
+        )
+        sources = self._sources(candidates)
+        terms = [self._terms.at_candidates(target, sources) for target in self.targets]
+        return _State(self._terms.matrix.copy(), candidates, terms, [None] * len(terms))
+
+    def _cycles_needed(self, state: _State) -> int:
+        """Return the cycles after which an imputation has forgotten the chain's start.
+
+        A gap remembers it through the other columns that its row lacks. So the correlation between
+        cycles is at most the share of such gaps, times the column's R squared on the others.
+        """
+        fewest = _FEWEST_CYCLES if self._sets is None else _FEWEST_CYCLES_FOR_SETS
+        if len(self.targets) == 1:
+            return 1 if self._sets is None else fewest
+        statistics = [
+            target.statistics[candidate]
+            for target, candidate in zip(self.targets, state.candidates, strict=True)
+        ]
+        n_gaps = np.bincount(np.concatenate([target.gaps for target in self.targets]))
+        correlation = _MEMORY_OF_START
+        for position, target in enumerate(self.targets):
+            basis = regression_basis(np.hstack(statistics[:position] + statistics[position + 1 :]))
+            standardized = Standardizer.of(statistics[position])(statistics[position])
+            r_squared = np.sum((basis.T @ standardized) ** 2, axis=0).max(initial=0) / len(basis)
+            correlation = max(correlation, r_squared * np.mean(n_gaps[target.gaps] > 1))
+        correlation = min(correlation, _MEMORY_OF_START ** (1 / _MOST_CYCLES))
+        return max(round(np.log(_MEMORY_OF_START) / np.log(correlation)), fewest)
+
+    def _cycle(self, state: _State, rng: np.random.Generator) -> None:
+        state.equations = self._outcome.fit(state.X, state.equations)
+        self._draw_each_column(state, rng)
+
+    def _draw_each_column(
+        self, state: _State, rng: np.random.Generator, bootstrap: _Bootstrap | None = None
+    ) -> None:
+        """Fit each column's conditional model, and draw its gaps again."""
+        for position, target in enumerate(self.targets):
+            if target.n_candidates == 1:
+                continue
+            if set(self._terms.partners(target.name)) & set(self._incomplete):
+                with suppress(ValueError):  # if a term has no value, the last table serves
+                    state.terms[position] = self._terms.at_candidates(
+                        target, self._sources(state.candidates), state.terms[position].positions
+                    )
+            features = self._features(state, position)
+            parameters = self._fit(state, position, features, bootstrap)
+            state.parameters[position] = parameters
+            terms = state.terms[position]
+            for turn, rows in enumerate(self._turns(target)):
+                if turn > 0:
+                    features = self._features(state, position)
+                drawn = self._model(state, position, features, rows).draw(parameters, rng)
+                state.candidates[position][rows] = drawn
+                state.X[np.ix_(rows, terms.positions)] = terms.at(rows, drawn)
+
+    def _turns(self, target: IncompleteColumn) -> list[Ints]:
+        """Return a column's gaps in batches, so that those of a matched set are drawn in turn."""
+        if self._sets is None:
+            return [target.gaps]
+        place_in_set = pd.Series(target.gaps).groupby(self._sets[target.gaps]).cumcount()
+        turn = place_in_set.to_numpy() % _MOST_TURNS
+        return [target.gaps[turn == each] for each in np.unique(turn)]
+
+    def _fit(
+        self, state: _State, position: int, features: Floats, bootstrap: _Bootstrap | None
+    ) -> Parameters:
+        """Fit a column's conditional model to the rows that have a value."""
+        assert state.equations is not None
+        target = self.targets[position]
+        model = self._model(state, position, features, target.known)
+        positions = state.terms[position].positions
+        coef = np.array([equation.coef[positions] for equation in state.equations]).ravel()
+        prior = model.start(target.candidate, coef)
+        start = state.parameters[position] or prior
+
+        weights = np.ones(len(target.known))
+        lost_freedom = self._column_features[position].leverage
+        if bootstrap is not None:
+            weights = bootstrap.weights[target.known]
+            prior = model.perturbed(prior, np.random.default_rng([bootstrap.seed, position]))
+            # Each parameter shrinks the residuals twice: in the sample, and again in its bootstrap.
+            lost_freedom = (1 + bootstrap.variance) * lost_freedom
+            if start is self._settled.parameters[position]:  # this start saves a step or two
+                growth = np.bincount(target.candidate, weights) / np.bincount(target.candidate)
+                start = start._replace(intercepts=start.intercepts + np.log(growth))
+        if target.categorical:
+            return model.fit(target.candidate, weights, start, prior)
+        lost_freedom = lost_freedom * min(1, _MOST_FREEDOM_LOST / lost_freedom.mean())
+        return model.fit(target.candidate, weights, start, prior, lost_freedom)
+
+    def _model(
+        self, state: _State, position: int, features: Floats, rows: Ints
+    ) -> ConditionalModel:
+        """Return a column's conditional model for some rows."""
+        assert state.equations is not None
+        target = self.targets[position]
+        shares = np.bincount(target.candidate) / len(target.candidate)
+        likelihood = _likelihood(state.equations, state.X, state.terms[position], shares, rows)
+        of_shape = self._column_features[position].of_shape(features)
+        return ConditionalModel(target.tilts(features[rows], of_shape[rows]), likelihood)
+
+    def _features(self, state: _State, position: int) -> Floats:
+        return self._column_features[position](self._varying_features(state, position))
+
+    def _varying_features(self, state: _State, position: int) -> Floats:
+        """Return the features that depend on the imputations."""
+        features = [np.delete(state.X, state.terms[position].positions, axis=1)]
+        for other, candidate in zip(self.targets, state.candidates, strict=True):
+            if other.skewed and other is not self.targets[position]:
+                features.append(other.statistics[candidate])
+        matrix = np.hstack(features)
+        if self._sets is None:
+            return matrix
+        own = self.targets[position].statistics[state.candidates[position]]
+        of_set = means_of_others(np.column_stack([matrix, own, self._case]), self._sets)
+        return np.hstack([matrix, of_set])
+
+    def _sources(self, candidates: list[Ints]) -> dict[ColumnName, Ints]:
+        """Return, for each column, the typical row of every row's candidate."""
+        sources = {}
+        for target, candidate in zip(self.targets, candidates, strict=True):
+            sources[target.name] = target.typical_rows[candidate]
+        return sources
+
+    def _donors(
+        self, candidates: list[Ints], weights: Floats, rng: np.random.Generator
+    ) -> list[Ints]:
+        return [
+            target.draw_donors(candidate[target.gaps], self._case, weights, rng)
+            for target, candidate in zip(self.targets, candidates, strict=True)
+        ]
+
+
+def _likelihood(
+    equations: Sequence[Equation], X: Floats, terms: CandidateTerms, shares: Floats, rows: Ints
+) -> Likelihood | None:
+    """Return the likelihood of some rows' outcomes, as a function of one column's coefficients.
+
+    The terms are centred at their mean over the candidates, which have these `shares`. A change in
+    the coefficients then leaves each row's level of risk nearly as the outcome model found it.
+    """
+    if not equations or not len(terms.positions):
+        return None
+    values = terms.of_rows(rows)
+    means = shares @ values
+    centered = values - means[:, None, :]
+    typical_X = X[rows]
+    typical_X[:, terms.positions] = means.T
+    offsets = [typical_X @ equation.coef for equation in equations]
+
+    def likelihood(coef: Floats) -> tuple[Floats, list[Floats]]:
+        log_likelihoods = []
+        derivatives = []
+        coef_by_equation = coef.reshape(len(equations), -1)
+        for equation, offset, slopes in zip(equations, offsets, coef_by_equation, strict=True):
+            predictor = np.tensordot(slopes, centered, 1) + offset
+            log_likelihood, residual = equation.log_likelihood(rows, predictor)
+            log_likelihoods.append(log_likelihood)
+            derivatives += [residual * term for term in centered]
+        return sum(log_likelihoods[1:], log_likelihoods[0]), derivatives
+
+    return likelihood

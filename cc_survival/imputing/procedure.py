@@ -2,21 +2,23 @@
 
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Ints
+from cc_survival._arrays import Floats, Ints
 from cc_survival._parallel import map_in_order
 from cc_survival._types import ColumnName
 from cc_survival.checks.formulas import imputed_as_straight
+from cc_survival.checks.imputations import imputation_disagrees
 from cc_survival.checks.registry import switched_off
 from cc_survival.checks.runner import FindingLog, merged
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.study import Study
 from cc_survival.fits.analysis import Analysis, Imputation
 from cc_survival.fits.coefficients import CoefficientFit
-from cc_survival.fits.findings import Log
+from cc_survival.fits.findings import Finding, Log
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.pooled import Fills, pool_fits
 from cc_survival.fits.sharing import forget_large_caches, share_with
@@ -24,6 +26,9 @@ from cc_survival.fitters.cox_settings import CoxSettings
 from cc_survival.fitters.sequence import solve
 from cc_survival.formulas.covariates import Covariates
 from cc_survival.imputing.chained import ChainedEquations
+from cc_survival.imputing.comparison import compare_with_weighted_fit, influence_of_people
+from cc_survival.imputing.outcomes import matched_sets
+from cc_survival.imputing.roles import Roles
 from cc_survival.inputs.columns import distinct, refuse_missing
 from cc_survival.inputs.frames import column, filled
 
@@ -66,7 +71,7 @@ class ChainedImputation(Imputation):
                 refuse_missing(series, missing)
 
     def check_study(self, analysis: Analysis, study: Study) -> None:
-        """Refuse a study without weights for people, or without a row for each of them."""
+        """Refuse a study with neither matched sets nor weights, or without one row a person."""
         if len(study.person) > len(study.sample) or (study.sample.count != 1).any():
             remedy = "the design's measured_col"
             if "measured_col" not in analysis.source.design.get_params():
@@ -77,13 +82,14 @@ class ChainedImputation(Imputation):
                 "MultiplyImputed needs one row for each person, so it cannot take start-stop rows "
                 f"or counts in weights_col. In its place, use {remedy}."
             )
-        study.sample.require_cohort_size("MultiplyImputed")
+        if matched_sets(study) is None:
+            study.sample.require_cohort_size("MultiplyImputed")
 
     def fit(self, analysis: Analysis, study: Study, log: Log, show_progress: bool) -> Fit:
         """Return the pooled fit."""
-        equations = self._equations(analysis, study)
         rng = np.random.default_rng(self.seed)
         seeds = rng.integers(_SEED_BOUND, size=self.n_imputations).tolist()
+        equations = ChainedEquations(study, self._roles(analysis, study), rng)
         job = _ImputeAndFit(
             replace(analysis, imputation=None),
             replace(study, records=()),
@@ -91,51 +97,71 @@ class ChainedImputation(Imputation):
             self.seeds_fits,
             show_progress,
         )
-        first_fit, first_donors = job(seeds[0])
-        forget_large_caches(first_fit)
-        if isinstance(first_fit, CoefficientFit):
-            covariates = first_fit.encoding.covariates
+        first = job(seeds[0])
+        forget_large_caches(first.fit)
+        if isinstance(first.fit, CoefficientFit):
+            covariates = first.fit.encoding.covariates
             self._record_imputed_columns(covariates)
-            numeric = [target.name for target in equations.targets if not target.categorical]
-            findings = [imputed_as_straight(part, numeric) for part in covariates.parts]
-            log.add(chain.from_iterable(findings))
+            if not equations.follows_formulas:
+                numeric = [target.name for target in equations.targets if not target.categorical]
+                findings = [imputed_as_straight(part, numeric) for part in covariates.parts]
+                log.add(chain.from_iterable(findings))
             # Knots, cut points and scales must be the same in every imputation.
             job = replace(job, analysis=replace(job.analysis, learnt=covariates))
-        fits = [first_fit]
-        donors_by_imputation = [first_donors]
-        for fit, donors in map_in_order(job, seeds[1:], self.n_jobs):
-            share_with(fit, first_fit)
-            fits.append(fit)
-            donors_by_imputation.append(donors)
+        imputations = [first]
+        for imputation in map_in_order(job, seeds[1:], self.n_jobs):
+            share_with(imputation.fit, first.fit)
+            imputations.append(imputation)
+
+        fits = [imputation.fit for imputation in imputations]
         log.add(merged([fit.findings for fit in fits], "imputations"))
-        return pool_fits(analysis, fits, _in_users_frame(study, equations, donors_by_imputation))
+        donors = [imputation.donors for imputation in imputations]
+        pooled = pool_fits(analysis, fits, _in_users_frame(study, equations, donors))
+        log.add(_check_against_weighting(pooled, study, equations, imputations))
+        return pooled
 
     def _record_imputed_columns(self, covariates: Covariates) -> None:
         """Tell the recipes which columns may be incomplete when the fit ranks or scores people."""
         for part in covariates.parts:
             part.imputed_columns = [name for name in self.columns if name in part.formula.columns]
 
-    def _equations(self, analysis: Analysis, study: Study) -> ChainedEquations:
-        """Return the imputation models that suit an analysis."""
-        if analysis.formulas:
-            covariates = analysis.term_columns
-            baseline_strata = list(analysis.strata)
-        else:  # the groups of a Kaplan-Meier fit are its exposure, so they count as covariates
-            covariates = list(analysis.strata)
-            baseline_strata = []
-        return ChainedEquations(
-            study,
+    def _roles(self, analysis: Analysis, study: Study) -> Roles:
+        """Return what each column is to an analysis."""
+        strata = list(analysis.strata)
+        of_design = declaration_of(analysis.source.design).label_cols
+        return Roles(
             list(self.columns),
-            covariates,
-            analysis.formulas,
-            baseline_strata,
             list(self.predictors),
+            analysis.formulas,
+            curve_groups=[] if analysis.formulas else strata,
+            baseline_strata=strata if analysis.formulas else [],
+            other_groups=[
+                *analysis.censoring_groups,
+                *(name for name in of_design if name in study.frame),
+            ],
         )
+
+
+class _Imputation(NamedTuple):
+    """One imputation and its fit.
+
+    Attributes
+    ----------
+    fit : Fit
+    donors : list of ndarray
+        For each target, the donors of its gaps.
+    influences : dict
+        From the position of each target that is to be checked, to its known rows' influence.
+    """
+
+    fit: Fit
+    donors: list[Ints]
+    influences: dict[int, Floats]
 
 
 @dataclass(frozen=True)
 class _ImputeAndFit:
-    """Imputes once and fits, given a seed. It returns the fit, and each target's donors."""
+    """Imputes once and fits, given a seed."""
 
     analysis: Analysis
     study: Study
@@ -143,10 +169,10 @@ class _ImputeAndFit:
     seeds_fit: bool
     show_progress: bool
 
-    def __call__(self, seed: int) -> tuple[Fit, list[Ints]]:
+    def __call__(self, seed: int) -> _Imputation:
         donors = self.equations(seed)
         fills = {
-            target.name: (np.flatnonzero(~target.known), rows)
+            target.name: (target.gaps, rows)
             for target, rows in zip(self.equations.targets, donors, strict=True)
         }
         study = replace(self.study, frame=filled(self.study.frame, fills))
@@ -155,10 +181,47 @@ class _ImputeAndFit:
         estimator = analysis.settings.estimator(analysis, study)
         fit = solve(analysis, study, estimator, log, self.show_progress)
         fit = replace(fit, findings=tuple(log.findings), skipped_checks=switched_off())
+        influences = {}
         if isinstance(fit, CoefficientFit) and fit.converged:
             # Cache this now: it is small, and needs the influence that is about to be dropped.
             _ = fit.reliability
-        return fit, donors
+            influences = self._influences(fit)
+        return _Imputation(fit, donors, influences)
+
+    def _influences(self, fit: CoefficientFit) -> dict[int, Floats]:
+        """Return the known rows' influence, for each column that is mostly imputed."""
+        known_rows = {
+            position: target.known
+            for position, target in enumerate(self.equations.targets)
+            if len(target.gaps) > len(target.known) and target.n_candidates > 1
+        }
+        # A penalty's equations are not a sum over people, and matched sets cannot be weighted.
+        if not known_rows or fit.is_penalized or matched_sets(self.study) is not None:
+            return {}
+        influence = influence_of_people(fit)[self.study.person]
+        return {position: influence[rows] for position, rows in known_rows.items()}
+
+
+def _check_against_weighting(
+    pooled: Fit, study: Study, equations: ChainedEquations, imputations: list[_Imputation]
+) -> list[Finding]:
+    """Check the pooled fit against the weighted one, for each column that is mostly imputed."""
+    if not isinstance(pooled, CoefficientFit) or not pooled.converged:
+        return []
+    sample = study.sample
+    kind = 2 * sample.design_case + sample.case
+    if sample.cause is not None:
+        kind = kind + 4 * sample.cause
+    disagreements = [
+        compare_with_weighted_fit(
+            equations,
+            position,
+            kind[study.person],
+            [each.influences[position] for each in imputations],
+        )
+        for position in imputations[0].influences
+    ]
+    return imputation_disagrees(pooled, disagreements)
 
 
 def _in_users_frame(
@@ -170,7 +233,7 @@ def _in_users_frame(
         if study.sampled_rows is None
         else np.flatnonzero(study.sampled_rows)
     )
-    gaps = {target.name: rows[~target.known] for target in equations.targets}
+    gaps = {target.name: rows[target.gaps] for target in equations.targets}
     fills = []
     for donors in donors_by_imputation:
         by_column = zip(gaps, donors, strict=True)

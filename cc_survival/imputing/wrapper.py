@@ -70,8 +70,8 @@ class MultiplyImputed(BaseEstimator):
     """Fit to several imputations of missing covariates, and pool the fits by Rubin's rules.
 
     The values must be missing at random, given the outcome, the design, the model's other
-    covariates and the `predictors`. They are imputed by chained equations, for the people whom the
-    design samples: under `FullCohort`, for the whole roster.
+    covariates and the `predictors`. They are imputed by chained equations that are compatible with
+    the model, for the people whom the design samples: under `FullCohort`, for the whole roster.
 
     It gives every answer that the fitter does, with the same parameters and columns. Estimates and
     tests are pooled, and what has no error, such as a residual, is averaged. `predict` and `score`
@@ -99,15 +99,19 @@ class MultiplyImputed(BaseEstimator):
 
     Notes
     -----
-    Each imputation model has the event indicator and the cohort's cumulative hazard [2]_, and all
-    that the sampling depended on. With m imputations, the variance is the mean of the m variances
-    plus 1 + 1/m times the variance of the m estimates [3]_. Limits and tests are Student's, with
-    the degrees of freedom of [1]_.
+    A gap takes a measured value, with a chance in proportion to that value's density given the
+    person's other variables, times the likelihood of their follow-up under a Cox model with the
+    formula's terms [2]_. If most of a column is imputed, a regression is compared with the weighted
+    fit of the measured people, and warns if they disagree.
+
+    With m imputations, the variance is the mean of the m variances plus 1 + 1/m times the variance
+    of the m estimates [3]_. Limits and tests are Student's, with the degrees of freedom of [1]_.
 
     References
     ----------
     .. [1] Barnard and Rubin (1999). Biometrika 86, 948-955.
-    .. [2] White and Royston (2009). Statistics in Medicine 28, 1982-1998.
+    .. [2] Bartlett, Seaman, White and Carpenter (2015). Statistical Methods in Medical Research 24,
+       462-487.
     .. [3] Rubin (1987).
 
     Examples
@@ -353,4 +357,8 @@ def _record_imputation(state: dict[str, Any]) -> None:
         seeds_fits=state["fitter"].random_state is None,
         n_jobs=state["n_jobs"],
     )
-    vars(fit).update(analysis=replace(fit.analysis, imputation=imputation), fills=state["fills_"])
+    vars(fit).update(
+        analysis=replace(fit.analysis, imputation=imputation),
+        fills=state["fills_"],
+        imputed_compatibly=False,
+    )
