@@ -114,6 +114,14 @@ def unnamed_square(rng):
     return roster, whole_cohort(), {"formula": "x + z"}, {"x": 0.4}
 
 
+def unnamed_size(rng):
+    """It is more wrong: x follows the absolute value of z closely, and both have strong effects."""
+    roster = people(rng)
+    roster["x"] = 1.2 * roster["z"].abs() + 0.3 * rng.standard_normal(ROSTER)
+    roster = followed(rng, roster, roster.eval("0.8 * x + 0.8 * z"), rate=0.003)
+    return roster, whole_cohort(), {"formula": "x + z"}, {"x": 0.8}
+
+
 def unnamed_sampling(rng):
     """The values are not missing at random: the subcohort favoured a surrogate, which is hidden."""
     roster = people(rng)
@@ -132,6 +140,7 @@ STUDIES = {
     "Competing causes": competing_causes,
     "Matched pairs": matched_pairs,
     "Wrong: x follows the square of z": unnamed_square,
+    "Wrong: x follows the size of z": unnamed_size,
     "Wrong: sampled on a hidden surrogate": unnamed_sampling,
 }
 
@@ -230,7 +239,7 @@ def speed_table(repeats):
     return f"{markdown(table)}\n\nCPU seconds, the least of {repeats} runs."
 
 
-TABLES = {"imputed-models": (models_table, 300), "imputation-speed": (speed_table, 3)}
+TABLES = {"imputed-models": (models_table, 200), "imputation-speed": (speed_table, 3)}
 
 if __name__ == "__main__":
     main(__doc__, TABLES)

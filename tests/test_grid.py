@@ -26,7 +26,7 @@ def assert_imputation_changes_nothing(cell):
     if refusal(cell) is not None:
         assert mark(imputed) != WORKS
         return
-    lacks_weights = cell.design in ("No size", "Sets", "Sized sets")
+    lacks_weights = cell.design == "No size"
     lacks_single_rows = cell.layout in ("start-stop rows", "counts")
     is_refused = lacks_weights or lacks_single_rows or cell.tool == "from_pilot"
     assert (mark(imputed) != WORKS) == is_refused, (imputed, refusal(imputed))

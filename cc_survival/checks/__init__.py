@@ -5,6 +5,7 @@ from cc_survival.checks import (  # noqa: F401
     answers,
     estimation,
     formulas,
+    imputations,
     metrics,
     nested,
     people,

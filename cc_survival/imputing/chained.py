@@ -56,7 +56,7 @@ _MOST_FREEDOM_LOST = 0.5
 
 
 class _Bootstrap(NamedTuple):
-    """One imputation's weight for each row, their variance, and the seed that perturbs its priors."""
+    """An imputation's weight for each row, their variance, and the seed that moves its priors."""
 
     weights: Floats
     variance: float

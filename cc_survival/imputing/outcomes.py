@@ -191,7 +191,8 @@ class _Cause:
 
         def derivatives(coef: Floats) -> tuple[float, Floats, Floats]:
             value, score, information = likelihood.derivatives(coef)
-            return value - coef @ ridge @ coef / 2, score - ridge @ coef, information + ridge
+            penalty = float(coef @ ridge @ coef) / 2
+            return value - penalty, score - ridge @ coef, information + ridge
 
         coef = maximize(derivatives, start, np.full(len(start), _LOOSE_SCALE)).point
         risk = np.exp(np.minimum(X @ coef, _LARGEST_LOG_HAZARD))

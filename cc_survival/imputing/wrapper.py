@@ -126,7 +126,7 @@ class MultiplyImputed(BaseEstimator):
     >>> imputed = MultiplyImputed(cox, "unfavourable", n_imputations=5, random_state=0)
     >>> imputed = imputed.fit(roster, "time", "event", formula="unfavourable + age")
     >>> round(float(imputed.params_["unfavourable"]), 1)
-    1.4
+    1.5
     >>> len(imputed.fitters_)
     5
     """

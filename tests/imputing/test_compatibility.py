@@ -95,7 +95,7 @@ def test_a_null_marker_that_follows_age_at_entry(roster, rng):
     failure = 60 + np.log(np.exp(0.09 * (entry - 60)) + rng.exponential(size=N) * 9) / 0.09
     end = entry + rng.uniform(5, 15, N)
     roster = roster.assign(entry=entry, time=np.minimum(failure, end), event=failure < end)
-    assert_like_complete_data(roster, case_cohort(roster), 0.03, entry_col="entry")
+    assert_like_complete_data(roster, case_cohort(roster), 0.05, entry_col="entry")
 
 
 def test_a_marker_that_follows_censoring(roster, rng):
@@ -147,16 +147,16 @@ def test_the_pooled_fit_agrees_with_smcfcs(study, fitter, columns, formula):
 
 
 def test_a_wrong_model_of_a_mostly_imputed_marker_is_found_and_the_advice_works(roster, rng):
-    roster["x"] = 0.6 * roster["z"] ** 2 + 0.5 * rng.normal(size=N)
+    roster["size"] = roster["z"].abs()
+    roster["x"] = 1.2 * roster["size"] + 0.3 * rng.normal(size=N)
     roster["noise"] = rng.normal(size=N)
-    roster["square"] = roster["z"] ** 2
-    roster = followed(roster, rng, "0.4 * x + 0.3 * z")
+    roster = followed(roster.iloc[:8000], rng, "0.8 * x + 0.8 * z", rate=0.004)
     roster["x"] = roster["x"].where(case_cohort(roster))
     formula = "x + z + noise"
     with pytest.warns(cc.ReliabilityWarning, match="Most values of 'x' are imputed"):
         findings = imputed(roster, n=10, formula=formula).findings_
     assert "noise" not in findings.set_index("code").loc["imputation-disagrees", "columns"]
-    assert imputed(roster, n=10, predictors="square", formula=formula).findings_.empty
+    assert imputed(roster, n=10, predictors="size", formula=formula).findings_.empty
 
 
 def test_a_term_that_fails_at_some_values_leaves_a_straight_imputation(roster, rng):

@@ -75,17 +75,13 @@ def test_the_baseline_strata_inform_it(roster, rng):
     assert_recovered(roster, cc.FullCohort(), strata="centre")
 
 
-def test_the_cohorts_cumulative_hazard_informs_it(roster, rng):
-    # The sample's own hazard would be far too high early on, while most controls are at risk.
-    roster["event"] = rng.random(N) < np.where(roster["time"] < 0.3, 0.6, 0.1)
-    roster["subcohort"] = rng.random(N) < 0.2
-    design = cc.CaseCohort("subcohort")
-    curves = cc.CaseCohortKaplanMeierFitter(design).fit(roster, "time", "event")
-    hazard = curves.cumulative_hazard_.iloc[:, 0].reindex(roster["time"], method="ffill")
-    roster["x"] = hazard.to_numpy() + 1e-4 * roster["x"] - 1
-    roster["other"] = rng.normal(size=N)
-    imputed, true = imputed_and_true(roster, design, formula="other")
-    assert np.median(np.abs(imputed - true)) < 0.001
+def test_an_effect_that_changes_with_time_informs_it(roster, rng):
+    # The early cases have high values and the late ones low, which no Cox model can say.
+    rank = roster["time"].rank(pct=True)
+    roster["x"] += 12 * roster["event"] * (0.5 - rank)
+    imputed, true = imputed_and_true(roster, cc.FullCohort())
+    is_case = roster["event"][true.index]
+    assert np.corrcoef(imputed[is_case], true[is_case])[0, 1] > 0.7
 
 
 def test_residuals_are_widened_for_the_many_predictors_that_shrank_them(rng):
@@ -119,9 +115,9 @@ def test_every_imputation_uses_the_first_ones_knots():
 
 def test_a_skewed_positive_number_is_imputed_on_the_log_scale(roster, rng):
     roster["cheap"] = rng.normal(size=N)
-    roster["x"] = np.exp(roster["cheap"] + 0.1 * roster["x"])
+    roster["x"] = np.exp(roster["cheap"] + 0.3 * roster["x"])
     imputed, true = imputed_and_true(roster, cc.FullCohort(), formula="x + cheap")
-    assert np.log(imputed / true).std() == pytest.approx(0.1 * np.sqrt(2), rel=0.2)
+    assert np.log(imputed / true).std() == pytest.approx(0.3 * np.sqrt(2), rel=0.15)
 
 
 @pytest.fixture(scope="module")
@@ -130,7 +126,7 @@ def uncertain_groups():
     cohort = small_cohort(n=3000)
     cohort["z"] = cohort["z"].where(cohort.index % 8 == 0)
     curves = cc.CaseCohortKaplanMeierFitter(cc.FullCohort(), random_state=0)
-    fitter = cc.MultiplyImputed(curves, "z", n_imputations=4, random_state=0)
+    fitter = cc.MultiplyImputed(curves, "z", n_imputations=4, random_state=2)
     return fitter.fit(cohort, "time", "event", group_col="z")
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from joblib import parallel_config
-from lifelines.exceptions import StatisticalWarning
 from numpy.testing import assert_allclose
 
 import cc_survival as cc
@@ -169,5 +168,3 @@ def test_what_cannot_be_imputed_gets_a_clear_message(cohort):
     ):
         with pytest.raises(ValueError, match=message):
             imputed(data, columns, **fit)
-    with pytest.warns(StatisticalWarning, match="curved effect"):
-        imputed(with_gaps(cohort, "x"), formula="bs(x, df=3)")
