@@ -1,7 +1,7 @@
-"""Checks of what a metric assumes about entry and censoring.
+"""Checks of what a metric assumes about entry and censoring, and about its prediction.
 
-Most are given a function that finds how far the metric moves under another assumption, or gives None
-if there is no reason to look. That is slow, so a check that is switched off does not call it.
+Most are given a function that finds how far the metric moves under another assumption, or gives
+None if there is no reason to look. That is slow, so a check that is switched off does not call it.
 """
 
 from collections.abc import Callable
@@ -12,11 +12,11 @@ import numpy as np
 from cc_survival._arrays import Floats, ratio
 from cc_survival._messages import DataWarning
 from cc_survival.checks.biases import MATERIAL_BIAS
-from cc_survival.checks.registry import Faults, check
+from cc_survival.checks.registry import FALSE_ALARMS, Faults, check
 
 # The chance that entry or censoring seems to depend on a prediction when neither does.
 DEPENDENCE_LEVEL = 0.01
-# A metric lies between 0 and 1, so an error below this is only rounding.
+# A metric is of the order of 1, so an error below this is only rounding.
 _ROUNDING = 1e-9
 
 
@@ -77,3 +77,29 @@ def few_survive_to_enter(name: str, find_shift: Callable[[], Shift | None]) -> F
             "entered."
         )
         yield [], message
+
+
+@check("reversed-prediction", DataWarning)
+def reversed_prediction(
+    risks: Floats, find_p_value: Callable[[], float], is_incidence: bool
+) -> Faults:
+    """A metric is given risks in the place of survival, or survival in that of an incidence.
+
+    Either everyone's `risks`, which are times by subjects, only fall with time. Or one less the
+    prediction fits better, and a test finds that it gives the cases less risk than others.
+    """
+    changes = np.diff(risks, axis=0)
+    if (changes < -_ROUNDING).any() and not (changes > _ROUNDING).any():
+        evidence = "The predicted risks fall with time, and nobody's ever rises."
+    elif find_p_value() < FALSE_ALARMS:
+        evidence = "The cases are predicted less risk than others, and the reverse fits better."
+    else:
+        return
+    if is_incidence:
+        remedy = (
+            "With event_of_interest, a metric takes that cause's cumulative incidence, and not "
+            "survival. Pass the frame of predict_cumulative_incidence."
+        )
+    else:
+        remedy = "This metric takes survival probabilities. If these are risks, pass 1 - risk."
+    yield [], f"{evidence} {remedy}"

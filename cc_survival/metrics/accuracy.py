@@ -19,6 +19,7 @@ from cc_survival._types import Label, Target, Times
 from cc_survival.metrics.cohort import Dependence, Prediction, WeightedCohort, timeline
 from cc_survival.metrics.measures import Measure, Part
 from cc_survival.metrics.observation import Observation
+from cc_survival.metrics.predictions import read_risks
 
 
 def brier_score(
@@ -62,18 +63,18 @@ def brier_measure(
     cohort: WeightedCohort, survival: Prediction, times: Times | None = None
 ) -> Measure:
     """Read the arguments of `brier_score`."""
-    points, survival_by_time = cohort.read_survival(survival, times)
+    points, risks = read_risks(cohort, survival, times)
     parts = []
-    for point, predicted in zip(points, survival_by_time, strict=True):
+    for point, risk in zip(points, risks, strict=True):
         time = cohort.read_time(point)
-        parts.append(Part(time, [predicted], partial(_brier_at, time, predicted)))
+        parts.append(Part(time, [risk], partial(_brier_at, time, risk)))
     return Measure("Brier score", cohort, parts, timeline(points, times))
 
 
-def _brier_at(time: float, predicted: Floats, observation: Observation) -> float:
+def _brier_at(time: float, risk: Floats, observation: Observation) -> float:
     """Return the score at one time."""
     cases, non_cases = observation.shares_at(time)
-    return cases @ predicted**2 + non_cases @ (1 - predicted) ** 2
+    return cases @ (1 - risk) ** 2 + non_cases @ risk**2
 
 
 def integrated_brier_score(
@@ -105,10 +106,10 @@ def integrated_brier_measure(
 ) -> Measure:
     """Read the arguments of `integrated_brier_score`."""
     by_time = brier_measure(cohort, survival, times)
-    if by_time.times is None or by_time.times.nunique() < 2:
+    if by_time.index is None or by_time.index.nunique() < 2:
         raise ValueError("integrated_brier_score needs at least two different times.")
-    order = by_time.times.argsort()
-    gaps = np.diff(by_time.times[order])
+    order = by_time.index.argsort()
+    gaps = np.diff(by_time.index[order])
     # The trapezoid rule gives each time half of the gap on either side.
     widths = (np.append(gaps, 0) + np.append(0, gaps)) / 2
     parts = [by_time.parts[position] for position in order]

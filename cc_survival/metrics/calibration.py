@@ -36,6 +36,7 @@ from cc_survival.metrics.observation import (
     IndependentObservation,
     Observation,
 )
+from cc_survival.metrics.predictions import read_risk_at_one_time
 from cc_survival.models.competing.aalen_johansen import AalenJohansen
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.sets import RiskSets
@@ -97,14 +98,9 @@ class _Bins:
         self, cohort: WeightedCohort, survival: Prediction, times: Times | None, n_bins: int
     ) -> None:
         check_whole_number("n_bins", n_bins, 1)
-        points, survival_by_time = cohort.read_survival(survival, times)
-        if len(points) != 1:
-            raise ValueError(
-                f"A calibration curve is for one time; got {len(points)}. Give times=."
-            )
+        point, self._risk = read_risk_at_one_time(cohort, survival, times, "A calibration curve")
         self._cohort = cohort
-        self._time = cohort.read_time(points[0])
-        self._risk = 1 - survival_by_time[0]
+        self._time = cohort.read_time(point)
         self._observation = cohort.observation([self._risk])
 
         weights = cohort.weights

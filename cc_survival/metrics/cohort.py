@@ -190,11 +190,25 @@ class WeightedCohort:
                 "start-stop rows use concordance_index."
             )
         recorded = self.as_recorded(time)
+        entry = self.outcome.entry
+        if entry is not None and recorded < entry.min():
+            raise ValueError(
+                f"Nobody is under follow-up at time {time:g}; the first entry is at "
+                f"{entry.min():g}. To count the time from each person's entry, give "
+                "from_entry=True."
+            )
         if not followed_after(self.outcome, recorded).any():
             raise ValueError(
                 f"Nobody is under follow-up after time {time:g}; it ends at "
                 f"{self.outcome.duration.max():g}. Choose times within the follow-up of every fold."
             )
+        return recorded
+
+    def read_time_with_cases(self, time: float) -> float:
+        """Return a time as `read_time` does, if someone is a case by then."""
+        recorded = self.read_time(time)
+        if not (self.outcome.duration[self.of_interest] <= recorded).any():
+            raise ValueError(f"There are no events by time {time:g}. Choose later times.")
         return recorded
 
     def check_order(self, labels: pd.Index | None, name: str) -> None:

@@ -200,16 +200,13 @@ def auc_measure(cohort: WeightedCohort, risk: Prediction, times: Times) -> Measu
     subject_labels = getattr(risk, "columns" if varies_with_time else "index", None)
     cohort.check_order(subject_labels, "risk")
 
-    first_case = cohort.outcome.duration[cohort.of_interest].min(initial=np.inf)
     parts = []
     ranks: Ints | None = None
     for position, point in enumerate(points):
         if varies_with_time or ranks is None:
             scores_now = cohort.read_risk(scores[position] if varies_with_time else scores)
             ranks = np.unique(scores_now, return_inverse=True)[1]
-        time = cohort.read_time(point)
-        if time < first_case:
-            raise ValueError(f"There are no events by time {point:g}. Choose later times.")
+        time = cohort.read_time_with_cases(point)
         parts.append(Part(time, [ranks], partial(_auc_at, time, ranks)))
     return Measure("AUC", cohort, parts, timeline(points, times))
 

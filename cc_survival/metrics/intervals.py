@@ -2,17 +2,15 @@
 
 The errors come from a bootstrap of the design's weights (see `measures`).
 
-A single metric lies between 0 and 1, so its limits are symmetric in logit(m). Its standard error is
-that of logit(m), times m (1 - m). A difference uses the same replicates for both predictions, and
+A metric's limits are symmetric on its own scale, such as logit(m) if it lies between 0 and 1.
+ A difference uses the same replicates for both predictions, and
 its limits are symmetric in the difference itself.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from cc_survival._arrays import Floats, ratio
 from cc_survival._messages import check_alpha, check_choice
@@ -31,6 +29,12 @@ from cc_survival.metrics.discrimination import (
     time_dependent_auc,
 )
 from cc_survival.metrics.measures import Measure
+from cc_survival.metrics.recalibration import (
+    calibration_slope,
+    observed_over_expected,
+    ratio_measure,
+    slope_measure,
+)
 
 # Takes a target, a prediction and its own options, and gives one number or one for each time.
 Metric: TypeAlias = Callable[..., float | pd.Series]
@@ -41,6 +45,8 @@ SMOOTH_METRICS: dict[str, Metric] = {
     "time_dependent_auc": time_dependent_auc,
     "brier_score": brier_score,
     "integrated_brier_score": integrated_brier_score,
+    "observed_over_expected": observed_over_expected,
+    "calibration_slope": calibration_slope,
 }
 # For each of them, what reads a cohort, a prediction and the metric's own options.
 _MEASURES: dict[str, Callable[..., Measure]] = {
@@ -48,18 +54,9 @@ _MEASURES: dict[str, Callable[..., Measure]] = {
     "time_dependent_auc": auc_measure,
     "brier_score": brier_measure,
     "integrated_brier_score": integrated_brier_measure,
+    "observed_over_expected": ratio_measure,
+    "calibration_slope": slope_measure,
 }
-
-
-class _LogitScale:
-    """The log odds of values between 0 and 1, as a `Scale`."""
-
-    def __call__(self, values: Floats) -> Floats:
-        return logit(values)
-
-    def slope(self, values: Floats) -> Floats:
-        """Return the derivative, or zero at 0 and 1."""
-        return ratio(np.ones(1), values * (1 - values))
 
 
 def read_metric_name(metric: Metric | str, known: dict[str, Metric]) -> str:
@@ -105,7 +102,8 @@ def confidence_interval(
     prediction : array or DataFrame
         What the metric takes: a risk score, or curves.
     metric : function or str, default `concordance_index`
-        That, `time_dependent_auc`, `brier_score` or `integrated_brier_score`, or its name.
+        That, `time_dependent_auc`, `brier_score`, `integrated_brier_score`,
+        `observed_over_expected` or `calibration_slope`, or its name.
     alpha : float, default 0.05
         One less the confidence level.
     n_resamples : int, default 400
@@ -123,17 +121,16 @@ def confidence_interval(
     """
     [measure] = _read_measures(y, [prediction], metric, options)
     estimate = measure.bootstrap(n_resamples, random_state)
-    scale = _LogitScale()
-    half_width = estimate.half_widths(check_alpha(alpha), scale)
-    log_odds = scale(estimate.values)
+    scale = measure.scale
+    lower, upper = estimate.symmetric_limits(check_alpha(alpha), scale)
     columns = {
         "estimate": estimate.values,
         "se": ratio(estimate.standard_error(scale), scale.slope(estimate.values)),
-        "lower": expit(log_odds - half_width),
-        "upper": expit(log_odds + half_width),
+        "lower": lower,
+        "upper": upper,
     }
     measure.check(columns["se"])
-    return _as_table(columns, measure.times)
+    return _as_table(columns, measure.index)
 
 
 def compare(
@@ -179,4 +176,4 @@ def compare(
         "p": estimate.p_values(),
     }
     measure.check(columns["se"])
-    return _as_table(columns, measure.times)
+    return _as_table(columns, measure.index)

@@ -15,8 +15,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Floats, ratio
 from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_whole_number
 from cc_survival._types import Seed
@@ -28,7 +29,7 @@ from cc_survival.checks.metrics import (
     few_survive_to_enter,
 )
 from cc_survival.checks.runner import warn_of
-from cc_survival.fits.estimates import Estimate
+from cc_survival.fits.estimates import IDENTITY, Estimate, InvertibleScale
 from cc_survival.metrics.cohort import WeightedCohort
 from cc_survival.metrics.dependence import dependence_p_value
 from cc_survival.metrics.observation import (
@@ -44,6 +45,24 @@ from cc_survival.variance.streams import fix_seed, split_into_blocks
 _RESAMPLES_FOR_CHECK = 50
 # The check looks at no more of a metric's times than this, since each may need its own model.
 _TIMES_FOR_CHECK = 5
+
+
+class _LogitScale:
+    """The log odds of values between 0 and 1."""
+
+    def __call__(self, values: Floats) -> Floats:
+        return logit(values)
+
+    def inverse(self, transformed: Floats) -> Floats:
+        """Undo the transform."""
+        return expit(transformed)
+
+    def slope(self, values: Floats) -> Floats:
+        """Return the derivative, or zero at 0 and 1."""
+        return ratio(np.ones(1), values * (1 - values))
+
+
+LOGIT = _LogitScale()
 
 
 class Part(NamedTuple):
@@ -73,28 +92,31 @@ class Measure:
         What a message calls it.
     cohort : WeightedCohort
     parts : list of Part
-    times : Index, optional
-        The time of each part, if the result is a Series by time.
+    index : Index, optional
+        The label of each value, such as its time, if the result is a Series.
     mix : ndarray, optional
         If the result is a weighted mean of the parts, their weights.
     allows_for_observation : bool
         False if it describes the follow-up as it was, and so assumes nothing of it.
+    scale : InvertibleScale
+        The scale on which its limits are symmetric.
     """
 
     name: str
     cohort: WeightedCohort
     parts: list[Part]
-    times: pd.Index | None = None
+    index: pd.Index | None = None
     mix: Floats | None = None
     allows_for_observation: bool = True
+    scale: InvertibleScale = LOGIT
 
     def result(self, label: str | None = None) -> float | pd.Series:
         """Check what the metric assumes, and return it: a float, or a Series with this `label`."""
         values = self.values()
         self.check()
-        if self.times is None:
+        if self.index is None:
             return float(values[0])
-        return pd.Series(values, index=self.times, name=label)
+        return pd.Series(values, index=self.index, name=label)
 
     def minus(self, other: "Measure") -> "Measure":
         """Return the difference from the same metric of another prediction."""
@@ -112,7 +134,7 @@ class Measure:
             )
             for first, second in zip(self.parts, other.parts, strict=True)
         ]
-        return replace(self, name=f"difference in {self.name}", parts=parts)
+        return replace(self, name=f"difference in {self.name}", parts=parts, scale=IDENTITY)
 
     def values(self) -> Floats:
         """Return the metric under the design's own weights."""
@@ -199,4 +221,4 @@ class Measure:
         in_order = sorted(self.parts, key=lambda part: part.time)
         kept = np.linspace(0, len(in_order) - 1, _TIMES_FOR_CHECK).round().astype(int)
         mix = None if self.mix is None else np.full(len(kept), 1 / len(kept))
-        return replace(self, parts=[in_order[k] for k in kept], times=None, mix=mix)
+        return replace(self, parts=[in_order[k] for k in kept], index=None, mix=mix)

@@ -14,12 +14,19 @@ from cc_survival.checks.registry import config_context
 from cc_survival.designs.target import read_target
 from cc_survival.fitters.lookup import unwrap
 from cc_survival.inputs.frames import as_frame, as_list, column
+from cc_survival.metrics.accuracy import brier_score, integrated_brier_score
 from cc_survival.metrics.calibration import calibration_error
 from cc_survival.metrics.discrimination import concordance_index, time_dependent_auc
-from cc_survival.metrics.intervals import SMOOTH_METRICS, Metric, read_metric_name
+from cc_survival.metrics.intervals import Metric, read_metric_name
 from cc_survival.pipeline import SurvivalPipeline
 
-_METRICS: dict[str, Metric] = {**SMOOTH_METRICS, "calibration_error": calibration_error}
+_METRICS: dict[str, Metric] = {
+    "concordance_index": concordance_index,
+    "time_dependent_auc": time_dependent_auc,
+    "brier_score": brier_score,
+    "integrated_brier_score": integrated_brier_score,
+    "calibration_error": calibration_error,
+}
 _CHECKS_OF_OBSERVATION = ["dependent-observation", "few-survive-to-enter"]
 
 

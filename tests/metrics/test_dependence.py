@@ -140,7 +140,7 @@ def dropout_study(competing=False):
 def test_censoring_that_depends_on_the_score(competing):
     x, _, censored, whole = dropout_study(competing)
     cause = {"event_of_interest": 1} if competing else {}
-    curves = np.outer([0.8, 1.0], ndtr(x if competing else -x))
+    curves = np.outer([0.8, 1.0], ndtr(x)) if competing else np.outer([1.0, 0.8], ndtr(-x))
     for metric, prediction, options in (
         (metrics.time_dependent_auc, x, {"times": 1.0}),
         (metrics.concordance_index, x, {"method": "uno", "tau": 1.0}),
