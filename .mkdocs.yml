@@ -14,6 +14,7 @@ nav:
       - incomplete.md
       - nested.md
       - scans.md
+      - lasso.md
       - interval-censoring.md
       - accelerated-hazards.md
       - whole-cohort.md

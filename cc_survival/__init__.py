@@ -21,6 +21,7 @@ from cc_survival.fitters.aalen_johansen import CaseCohortAalenJohansenFitter
 from cc_survival.fitters.accelerated_hazards import CaseCohortAcceleratedHazardsFitter
 from cc_survival.fitters.competing_risks import CaseCohortCompetingRisksFitter
 from cc_survival.fitters.cox import CaseCohortCoxFitter
+from cc_survival.fitters.cox_cv import CaseCohortCoxCV
 from cc_survival.fitters.interval_cox import CaseCohortIntervalCoxFitter
 from cc_survival.fitters.kaplan_meier import CaseCohortKaplanMeierFitter
 from cc_survival.fitters.storage import answer_to_old_names as _answer_to_old_names
@@ -50,6 +51,7 @@ __all__ = [
     "CaseCohortAalenJohansenFitter",
     "CaseCohortAcceleratedHazardsFitter",
     "CaseCohortCompetingRisksFitter",
+    "CaseCohortCoxCV",
     "CaseCohortCoxFitter",
     "CaseCohortIntervalCoxFitter",
     "CaseCohortKaplanMeierFitter",

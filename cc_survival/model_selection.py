@@ -9,6 +9,7 @@ from sklearn.model_selection import BaseCrossValidator
 from cc_survival._arrays import Bools
 from cc_survival._messages import check_whole_number
 from cc_survival._types import Rows, Seed, Target
+from cc_survival.designs.folds import deal_folds
 from cc_survival.designs.target import read_target
 from cc_survival.variance.streams import fix_seed
 
@@ -71,25 +72,6 @@ class CaseCohortKFold(BaseCrossValidator):
         """Return a mask of the rows in each fold. scikit-learn's `split` calls this."""
         if groups is not None:
             raise ValueError("CaseCohortKFold does not keep groups together. Use GroupKFold.")
-        study = read_target(y)
-        sample = study.sample
-        n_cases = int(sample.case.sum())
-        if n_cases < self.n_splits:
-            raise ValueError(
-                f"There are {n_cases} cases for n_splits={self.n_splits}, so some fold would have "
-                "none. Use fewer folds."
-            )
-        # People are sorted by kind and dealt out in turn, so each fold gets its share of each kind.
-        tie_breaker = np.arange(len(sample))
-        if self.shuffle:
-            rng = np.random.default_rng(fix_seed(self.random_state))
-            tie_breaker = rng.permutation(tie_breaker)
-        sort_keys = [tie_breaker, *sample.kinds]
-        cause = getattr(study.outcome, "cause", None)
-        if cause is not None:  # it is -1 on a censored row, so this gives each person's cause or 0
-            sort_keys.append(np.bincount(study.person, cause + 1))
-        rank = np.argsort(np.lexsort(sort_keys))
-        dealt_fold = rank % self.n_splits
-        # The members of a matched set all go where its leader was dealt.
-        fold_of_row = dealt_fold[sample.fold_leader][study.person]
+        rng = np.random.default_rng(fix_seed(self.random_state)) if self.shuffle else None
+        fold_of_row = deal_folds(read_target(y), self.n_splits, rng, "n_splits")
         return (fold_of_row == k for k in range(self.n_splits))

@@ -56,6 +56,7 @@ FITTERS = {
     "Debiased": Fitter(COX, (("method", "ipw-debiased"),)),
     "Varying": Fitter(COX, (("method", "borgan-2"), ("time_varying_weights", True))),
     "Penalty": Fitter(COX, (("penalizer", 0.01),)),
+    "Lasso": Fitter(cc.CaseCohortCoxCV, (("penalizers", (0.002,)), ("cv", 2))),
     "KM": Fitter(KAPLAN_MEIER),
     "AJ": Fitter(AALEN_JOHANSEN),
     "Causes": Fitter(COMPETING),
@@ -66,7 +67,7 @@ FITTERS = {
     "Scan": Fitter(COX, way="scan"),
     "Calibrated": Fitter(COX, way="calibrated"),
 }
-IMPUTABLE = [name for name, fitter in FITTERS.items() if fitter.way == "fit"]
+IMPUTABLE = [name for name, fitter in FITTERS.items() if fitter.way == "fit" and name != "Lasso"]
 
 
 # The designs
@@ -630,6 +631,10 @@ REASONS = {
     "r": (
         r"^A standardised risk needs fixed covariates",
         "A standardised risk takes no start-stop rows.",
+    ),
+    "s": (
+        r"cannot take a CaseCohortCoxCV, which chooses its own terms",
+        "The lasso chooses its terms anew in each fit. Use the Cox fitter with its `penalizer_`.",
     ),
 }
 WORKS = "\N{CHECK MARK}"

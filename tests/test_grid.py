@@ -66,7 +66,9 @@ def test_a_strategy_that_a_layout_rules_out_advises_one_that_works(fitter):
                 assert_advice_works(cell)
 
 
-@pytest.mark.parametrize("fitter", sorted(set(grid.FITTERS) - {"KM", "AJ", "Scan", "Penalty"}))
+@pytest.mark.parametrize(
+    "fitter", sorted(set(grid.FITTERS) - {"KM", "AJ", "Scan", "Penalty", "Lasso"})
+)
 def test_the_remedy_for_unreliable_intervals_works(fitter):
     for cell in grid.cells_of(("fitter", "design"), fitter).values():
         if refusal(cell) is None:

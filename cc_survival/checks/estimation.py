@@ -15,13 +15,19 @@ from cc_survival.fits.cox import CoxFit
 from cc_survival.fits.findings import Finding
 from cc_survival.fits.fit import Fit
 from cc_survival.fits.groups import CurvesFit
+from cc_survival.fits.path import SelectedCoxFit
 from cc_survival.models.cox.conditional import MOST_MEMBERS
+
+# A gain in log-likelihood that Akaike's criterion would think worth one more coefficient.
+_MATERIAL_GAIN = 1.0
 
 
 def check_fit(fit: Fit) -> list[Finding]:
     """Check a solved model. Its intervals have checks of their own, in `reliability`."""
     return [
         *not_converged(fit),
+        *path_not_converged(fit),
+        *grid_ends_early(fit),
         *failed_replicates(fit),
         *time_scale_unidentified(fit),
         *events_left_out(fit),
@@ -48,6 +54,34 @@ def not_converged(fit: Fit) -> Faults:
             "the covariate or, in a Cox model, set penalizer=."
         )
         yield fit.unsettled, message
+
+
+@check("path-not-converged", ConvergenceWarning)
+def path_not_converged(fit: Fit) -> Faults:
+    """The fit at some penalty of a path, or that of one of its folds, did not converge."""
+    if isinstance(fit, SelectedCoxFit) and not fit.path.converged.all():
+        largest = fit.path.penalizers[~fit.path.converged][0]
+        message = (
+            f"{(~fit.path.converged).sum()} penalties did not converge, of which the largest is "
+            f"{largest:.3g}, so their coefficients and scores are unreliable. Give penalizers "
+            "larger values, or lower l1_ratio."
+        )
+        yield [], message
+
+
+@check("grid-ends-early", DataWarning)
+def grid_ends_early(fit: Fit) -> Faults:
+    """The smallest penalty scores best, and its last step gained over 1 in log-likelihood."""
+    if not isinstance(fit, SelectedCoxFit) or not fit.path.n_folds or len(fit.path.penalizers) < 2:
+        return
+    path = fit.path
+    total = path.fold_scores.sum(axis=0)
+    if total[-1] > total[:-1].max() + _MATERIAL_GAIN:
+        message = (
+            f"The held-out score is still rising at the smallest penalty, {path.penalizers[-1]:.3g}"
+            ", so a smaller one may predict better. Give penalizers values that go lower."
+        )
+        yield [], message
 
 
 @check("failed-replicates", ConvergenceWarning)

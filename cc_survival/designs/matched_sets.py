@@ -139,6 +139,10 @@ class MatchedSample(DrawnSample):
             f"{purpose} needs weights for people, which matched sets lack. {_BY_ROSTER}"
         )
 
+    def penalty_weights(self) -> Floats:
+        """Return 1 for each member, as lifelines counts the rows of a stratified fit."""
+        return np.ones(len(self))
+
     def require_baseline(self, purpose: str, strata: Sequence[Hashable]) -> None:
         """Raise unless the sets were drawn from the whole of each baseline stratum."""
         unstratified = [name for name in self.matched_on if name not in map(str, strata)]

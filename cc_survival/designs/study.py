@@ -327,7 +327,15 @@ class Study:
 
     def last_row_weights(self) -> Floats:
         """Return the design's weights by row, with each person's all on their last row."""
-        weights = self.sample.weights[self.person]
+        return self._on_last_rows(self.sample.weights)
+
+    def penalty_weights(self) -> Floats:
+        """Return what each row adds to the size that a penalty is in proportion to."""
+        return self._on_last_rows(self.sample.penalty_weights())
+
+    def _on_last_rows(self, by_person: Floats) -> Floats:
+        """Return each person's value on their last row, and 0 on their others."""
+        weights = by_person[self.person]
         if len(self.person) == len(self.sample):
             return weights
         duration = self.follow_up.duration

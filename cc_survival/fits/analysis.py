@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 import pandas as pd
 
 from cc_survival._arrays import Floats
-from cc_survival._messages import check_alpha
+from cc_survival._messages import UnsupportedError, check_alpha
 from cc_survival._types import ColumnName, Context, Label, Target
 from cc_survival.designs.base import declaration_of
 from cc_survival.designs.source import Source
@@ -35,6 +35,8 @@ class ModelSettings(ABC):
     """A fitter's own options, and the steps of fitting that differ between models."""
 
     takes_causes: ClassVar[bool] = False
+    # Whether the data decide which terms are kept, so that two fits may have different ones.
+    selects_terms: ClassVar[bool] = False
     # The argument of `fit` that `Analysis.strata` holds.
     strata_argument: ClassVar[str] = "strata"
 
@@ -161,6 +163,14 @@ class Analysis:
     def model_columns(self) -> list[ColumnName]:
         """The columns that the terms, the strata and the censoring groups read."""
         return list(dict.fromkeys([*self.term_columns, *self.strata, *self.censoring_groups]))
+
+    def require_fixed_terms(self, tool: str) -> None:
+        """Refuse a model that selects its terms, for a `tool` that needs the same in each fit."""
+        if self.settings.selects_terms:
+            raise UnsupportedError(
+                f"{tool} cannot take a {self.fitter_name}, which chooses its own terms in each "
+                "fit. Pass a CaseCohortCoxFitter, with the penalizer_ that was chosen."
+            )
 
     def with_terms(self, terms: Terms) -> Self:
         """Return the analysis of other terms."""

@@ -17,7 +17,7 @@ from cc_survival.fits.pooling import PooledCurve, PooledSource
 from cc_survival.models.protocols import Curve
 from cc_survival.variance.bootstrap import RefittedCurves
 from cc_survival.variance.strategy import estimate_joint_errors, linearized_errors
-from cc_survival.variance.uncertainty import Uncertainty
+from cc_survival.variance.uncertainty import DeferredUncertainty, Uncertainty
 from cc_survival.weights.weighting import Weighting
 
 
@@ -167,7 +167,8 @@ class Fit(Generic[ModelT]):
 
     def _replicates(self) -> list[Floats]:
         """Return the bootstrap's parameters for each completed fit, a row for each replicate."""
-        sources = [fit.uncertainty.curves for fit in self.completed_fits]
+        errors = [fit.uncertainty for fit in self.completed_fits]
+        sources = [each.curves for each in errors if not isinstance(each, DeferredUncertainty)]
         refitted = [source.parameters for source in sources if isinstance(source, RefittedCurves)]
         return [rows for rows in refitted if rows.size]
 

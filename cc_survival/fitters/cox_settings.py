@@ -13,6 +13,7 @@ A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,10 +27,12 @@ from cc_survival.fits.findings import Log
 from cc_survival.fitters.steps import Problem, choose_estimator
 from cc_survival.models.cox.conditional import likelihood_of
 from cc_survival.models.cox.model import CoxModel
+from cc_survival.models.cox.sparse import SparseCoxModel
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.models.solvers.elastic_net import Penalty, Spread
 from cc_survival.variance.strategy import estimate_uncertainty
 from cc_survival.variance.streams import Stream, generator
+from cc_survival.variance.uncertainty import deferred
 from cc_survival.weights.estimators import METHODS, Estimator
 from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.weighting import Weighting
@@ -53,7 +56,7 @@ class CoxSettings(ModelSettings):
         """Return the estimator, if the design and the strategy justify it."""
         # This comes first, since no other method would do without a size either.
         if np.any(np.asarray(self.penalizer) != 0) and not self.time_varying:
-            study.sample.require_cohort_size("A penalty")
+            study.sample.penalty_weights()  # to refuse a sample that has none
         return choose_estimator(analysis, study, self.method, tuple(METHODS), self.time_varying)
 
     def lay_out(
@@ -96,9 +99,17 @@ class CoxSettings(ModelSettings):
                 estimator, follow_up, problem.X, problem.baseline_stratum, analysis.seed
             )
             model = self.maximize(problem, layout, rows, weighting.weights)
-            uncertainty = estimate_uncertainty(
-                analysis.strategy, model, weighting, analysis.seed, show_progress
+            estimate = partial(
+                estimate_uncertainty,
+                analysis.strategy,
+                model,
+                weighting,
+                analysis.seed,
+                show_progress,
             )
+            # A penalised fit is mostly for prediction, and its errors may cost more than it did.
+            can_wait = model.penalty is not None and analysis.strategy_is_default
+            uncertainty = deferred(estimate) if can_wait and not self.time_varying else estimate()
         penalty_options = {}
         if model.penalty is not None:
             penalty_options = {"penalizer": self.penalizer, "l1_ratio": self.l1_ratio}
@@ -138,14 +149,17 @@ class CoxSettings(ModelSettings):
         # lifelines penalises standardised coefficients, in proportion to the number of people.
         # Here that is the cohort's, so that the sample estimates the cohort's penalised fit.
         study = problem.study
-        cohort_strength = strength * study.sample.weights.sum()
+        cohort_strength = strength * study.penalty_weights().sum()
+        lasso = cohort_strength * self.l1_ratio * scale
+        ridge = cohort_strength * (1 - self.l1_ratio) * scale**2
+        if not study.sample.size_known:  # the size and the spread then do not follow the weights
+            return Penalty(lasso, ridge)
         # The covariates' spread is measured on each person's last row: only it has a weight.
         last_rows = np.flatnonzero(problem.rows.weights)
         slot = np.where(study.follow_up.event, layout.event_slot, layout.risk_slot)[last_rows]
+        X = problem.X if len(last_rows) == len(problem.X) else problem.X[last_rows]
         return Penalty(
-            cohort_strength * self.l1_ratio * scale,
-            cohort_strength * (1 - self.l1_ratio) * scale**2,
-            Spread(problem.X[last_rows], problem.rows.weights[last_rows], slot, weights[slot]),
+            lasso, ridge, Spread(X, problem.rows.weights[last_rows], slot, weights[slot])
         )
 
     def maximize(
@@ -160,9 +174,11 @@ class CoxSettings(ModelSettings):
         is_unpenalized = np.broadcast_to(np.asarray(self.penalizer) == 0, scale.shape)
         unpenalized = np.flatnonzero(is_unpenalized)
         if len(unpenalized):  # a penalty settles what the data cannot
-            information = likelihood.information(np.zeros(len(scale)))
-            problem.refuse_collinear(information[np.ix_(unpenalized, unpenalized)], unpenalized)
-        return CoxModel(
+            narrow = likelihood if penalty is None else likelihood.of_columns(unpenalized)
+            problem.refuse_collinear(narrow.information(np.zeros(len(unpenalized))), unpenalized)
+        has_lasso = penalty is not None and penalty.lasso.any()
+        kind = SparseCoxModel if has_lasso else CoxModel
+        return kind(
             likelihood,
             weights,
             scale,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cc_survival._arrays import Floats, Ints
+from cc_survival._arrays import Bools, Floats, Ints
 from cc_survival._messages import check_choice, quote
 from cc_survival._threads import blas_threads_for
 from cc_survival._types import ColumnName, Label
@@ -67,11 +67,13 @@ class Problem:
         log: Log,
         formula: Formula | None = None,
         learnt: Covariates | None = None,
+        in_place: bool = False,
     ) -> "Problem":
         """Apply the analysis's terms, or one `formula` of them, and check the values they read.
 
         What was `learnt` by an earlier fit, such as knots, is used instead of being learnt again.
-        A treatment is the first covariate, and is not centred.
+        A treatment is the first covariate, and is not centred. Centring `in_place` saves a copy of
+        the matrix, but may leave it stored by columns, which is slower for a likelihood.
         """
         formula = formula or analysis.formulas[0]
         learnt = learnt or analysis.learnt
@@ -98,7 +100,12 @@ class Problem:
             covariate_cols = [variable.name for variable in covariates.variables]
             input_columns = list(dict.fromkeys(covariate_cols + strata_cols))
         encoding = Encoding(covariates, center, strata_cols, stratum_labels, input_columns)
-        centered = np.subtract(X, center, order="C")
+        centered = np.subtract(
+            X,
+            center,
+            out=X if in_place and X.flags.writeable else None,
+            order="K" if in_place else "C",
+        )
         return cls(study, centered, scale, baseline_stratum, encoding, rows)
 
     def require_covariates(self, instead: str) -> None:
@@ -115,6 +122,15 @@ class Problem:
         refuse_constant(self.scale[columns], names)
         remedies = self.encoding.covariates.collinearity_remedies
         refuse_collinear(information, self.scale[columns], names, remedies)
+
+    def keeping_terms_of(self, is_wanted: Bools) -> tuple[Ints, "Problem"]:
+        """Return the columns of the terms that hold some wanted columns, and their problem."""
+        encoding = self.encoding
+        kept, covariates = encoding.covariates.keeping_terms_of(is_wanted)
+        center = encoding.center[kept]
+        X = np.subtract(covariates.transform(self.study.frame, UNMEASURED), center, order="C")
+        encoding = replace(encoding, covariates=covariates, center=center)
+        return kept, replace(self, X=X, scale=self.scale[kept], encoding=encoding)
 
     def with_covariate(self, name: str, values: Floats) -> "Problem":
         """Return the problem with one more column, whose `values` are already standardised.

@@ -1,12 +1,13 @@
 """Turn a frame into a model matrix, and turn any other frame into the same columns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cc_survival._arrays import Bools, Floats, weighted_gram
+from cc_survival._arrays import Bools, Floats, Ints, weighted_gram
 from cc_survival._limits import MOST_LEVELS, check_limit
 from cc_survival._memory import check_fits_in_memory
 from cc_survival._messages import quote
@@ -65,7 +66,7 @@ class Covariates:
 
     def _add_term(self, label: str, names: list[str]) -> None:
         self.terms[label] = list(range(len(self.names), len(self.names) + len(names)))
-        self.names = self.names + names
+        self.names += names
 
     @classmethod
     def from_columns(
@@ -164,6 +165,33 @@ class Covariates:
         exposure = matrix[:, self.positions_of(subgroups.term)]
         main_effects = in_group[:, list(subgroups.with_main_effect)]
         return np.hstack([matrix, main_effects, exposure * in_group[:, 1:]])
+
+    def keeping_terms_of(self, is_wanted: Bools) -> tuple[Ints, "Covariates"]:
+        """Return the columns of the terms that hold some wanted columns, and their recipe.
+
+        Each term is coded as it was, and the recipe reads only the columns that those terms do.
+        """
+        assert self.formula.treatment is None and self.formula.subgroups is None
+        terms = {
+            label: columns for label, columns in self.terms.items() if is_wanted[columns].any()
+        }
+        kept = np.array([column for columns in terms.values() for column in columns], np.intp)
+        definitions = self.definitions
+        formula = replace(
+            self.formula, terms=tuple(definitions[label] for label in terms), text=None
+        )
+        is_read = set(formula.columns)
+
+        narrow = Covariates(formula, [])
+        for label, columns in terms.items():
+            narrow._add_term(label, [self.names[column] for column in columns])
+        for variable, values in zip(self.variables, self._training, strict=True):
+            if variable.name in is_read:
+                narrow.variables.append(variable)
+                narrow._training.append(values)
+        if self._recipe is not None and terms:
+            narrow._recipe = self._recipe.keeping([label in terms for label in self.terms], kept)
+        return kept, narrow
 
     def _require_finite(self, matrix: Floats) -> Floats:
         """Return the matrix, unless it has a NaN or an infinite value."""

@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 from math import prod
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from formulaic.parser import types as formulaic_types
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from cc_survival._arrays import Floats
+from cc_survival._arrays import Floats, Ints
 from cc_survival._limits import MOST_LEVELS, check_limit
 from cc_survival._messages import quote
 from cc_survival._types import ColumnName
@@ -98,6 +99,21 @@ class FormulaRecipe:
                 if isinstance(value, CohortTerm) and str(term).startswith(key):
                     learnt[label] = value
         return learnt
+
+    def keeping(self, is_kept: list[bool], columns: Ints) -> "FormulaRecipe":
+        """Return the recipe of the terms that are marked, which make these `columns`."""
+        terms = [term for term in self.spec.formula if term != _INTERCEPT]
+        intercept = [term for term in self.spec.formula if term == _INTERCEPT]
+        kept_terms = list(compress(terms, is_kept))
+        expressions = [factor.expr for term in kept_terms for factor in term.factors]
+        spec = self.spec.subset(formulaic.SimpleFormula([*intercept, *kept_terms]))
+        coding = {code: state for code, state in spec.encoder_state.items() if code in expressions}
+        return FormulaRecipe(
+            spec.update(encoder_state=coding),
+            _constants_in_use(expressions, self.views),
+            _constants_in_use(expressions, self.constants),
+            [self.columns[column] for column in columns],
+        )
 
     def matrix(self, frame: pd.DataFrame, remedy: str) -> Floats:
         """Return the model matrix as numbers."""

@@ -59,6 +59,7 @@ class ChainedImputation(Imputation):
 
     def check_columns(self, analysis: Analysis, frame: pd.DataFrame) -> None:
         """Refuse to impute what is absent or empty, or belongs to the outcome or the design."""
+        analysis.require_fixed_terms("MultiplyImputed")
         source = analysis.source
         outcome = [] if source.columns is None else source.columns.outcome.names
         for name in self.columns:

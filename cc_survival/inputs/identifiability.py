@@ -19,10 +19,17 @@ _SINGULAR = 1e-11
 _LEAST_LOADING = 1e-4
 # A standard deviation below this share of the mean is the rounding error of a constant.
 _ROUNDING_OF_CONSTANT = 1e-13
+# A wider matrix is read in blocks, so that its deviations need no copy of it.
+_COLUMNS_AT_ONCE = 64
 
 
 def center_and_scale(X: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return each column's weighted mean and standard deviation, which is 0 if it is constant."""
+    if X.shape[1] > _COLUMNS_AT_ONCE:
+        starts = range(0, X.shape[1], _COLUMNS_AT_ONCE)
+        blocks = [center_and_scale(X[:, k : k + _COLUMNS_AT_ONCE], weights) for k in starts]
+        mean, scale = np.hstack(blocks)
+        return mean, scale
     total = weights.sum()
     mean = weights @ X / total
     deviations = X - mean

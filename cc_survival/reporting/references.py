@@ -31,6 +31,7 @@ REFERENCES = {
     "Samuelsen 1997": "Biometrika 84, 379-394",
     "Self and Prentice 1988": "Annals of Statistics 16, 64-81",
     "Thomas 1977": "Journal of the Royal Statistical Society A 140, 483-485",
+    "Verweij and van Houwelingen 1993": "Statistics in Medicine 12, 2305-2314",
     "Wacholder et al. 1989": "Biometrika 76, 117-123",
     "White and Royston 2009": "Statistics in Medicine 28, 1982-1998",
     "Zhou, Zhou and Cai 2017": "Biometrika 104, 17-29",

@@ -61,6 +61,7 @@ class Refits:
         fitter = fitter_in(model, tool, _WANTED, reads_frame=True)
         if not hasattr(type(fitter), "contrast"):
             raise unsupported(tool, _WANTED, type(fitter).__name__)
+        analysis_of(fitter).require_fixed_terms(tool)
         _check_options(fitter, tool, options)
         self._target = duration_col
         self._options = options

@@ -306,7 +306,7 @@ class SummaryMixin:
         matplotlib.axes.Axes
         """
         names = [str(name) for name in as_list(columns)]
-        table = pd.concat([self.params_, self.confidence_intervals_], axis=1)
+        table = self.summary[["coef"]].join(self.confidence_intervals_)
         table.index = pd.Index(self._fitted.encoding.covariates.names)
         check_among("columns", names, table.index)
         # The first row is drawn at the bottom.

@@ -17,7 +17,7 @@ A *slot* is a position in the vector of weights (see `models.protocols`).
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -187,6 +187,27 @@ class Uncertainty:
     degrees_of_freedom: Floats | None = None
     model_based: bool = False
     squares: FreedomSource | None = None
+
+
+class DeferredUncertainty:
+    """Stands in for an `Uncertainty` that needs no resampling, until it is first read."""
+
+    def __init__(self, estimate: Callable[[], Uncertainty]) -> None:
+        self._estimate = estimate
+
+    @cached_property
+    def _result(self) -> Uncertainty:
+        return self._estimate()
+
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("_"):  # as when it is being unpickled
+            raise AttributeError(name)
+        return getattr(self._result, name)
+
+
+def deferred(estimate: Callable[[], Uncertainty]) -> Uncertainty:
+    """Return the result of a function, which is called only when that is first read."""
+    return cast(Uncertainty, DeferredUncertainty(estimate))
 
 
 @dataclass(frozen=True)

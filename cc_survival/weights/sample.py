@@ -369,6 +369,11 @@ class Sample:
             message += f" {alternative}"
         raise ValueError(message)
 
+    def penalty_weights(self) -> Floats:
+        """Return what each entry adds to the size that a penalty is in proportion to."""
+        self.require_cohort_size("A penalty")
+        return self.weights
+
     def require_baseline(self, purpose: str, strata: list[Any]) -> None:
         """Raise if a baseline hazard cannot be estimated for each of these baseline `strata`."""
         self.require_cohort_size(purpose)

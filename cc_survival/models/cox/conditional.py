@@ -30,10 +30,12 @@ MOST_MEMBERS = 256
 _STATES_AT_ONCE = 2**13
 
 
-def likelihood_of(rows: CoxRows, weights: Floats) -> PartialLikelihood:
+def likelihood_of(
+    rows: CoxRows, weights: Floats, offset: Floats | None = None
+) -> PartialLikelihood:
     """Return the likelihood that the rows ask for."""
     kind = ConditionalLikelihood if rows.exact_sets else PartialLikelihood
-    return kind(rows, weights)
+    return kind(rows, weights, offset)
 
 
 def set_sizes(sets: RiskSets) -> tuple[Ints, Ints]:
@@ -91,8 +93,8 @@ class ConditionalLikelihood(PartialLikelihood):
     measures of leverage read them.
     """
 
-    def __init__(self, rows: CoxRows, weights: Floats) -> None:
-        super().__init__(rows, weights)
+    def __init__(self, rows: CoxRows, weights: Floats, offset: Floats | None = None) -> None:
+        super().__init__(rows, weights, offset)
         sets = rows.denominators.risk_sets
         n_members, n_cases = set_sizes(sets)
         is_exact = (n_cases > 1) & (n_members <= MOST_MEMBERS)
@@ -121,6 +123,14 @@ class ConditionalLikelihood(PartialLikelihood):
             in_sets = subsets.case_chance * term_weight[batch.first_event]
             expected[batch.rows[batch.is_member]] = in_sets[batch.is_member]
         return expected
+
+    def _log_denominators_and_expected(self, predictor: Floats) -> tuple[float, Floats]:
+        """Return the weighted sum of the log denominators, exact or not, and each row's w r H."""
+        denominator = self.denominator(np.exp(predictor) * self.risk_weight)
+        total = self._of_other_sets(self.term_weight) @ np.log(denominator)
+        for batch, subsets in self._subsets(predictor):
+            total += self.term_weight[batch.first_event] @ subsets.log_total
+        return float(total), self._expected(predictor, self.term_weight)
 
     def _shifted_predictor(self, coef: Floats) -> Floats:
         """Return beta' Z less its largest value, on the scale of `terms`."""

@@ -26,7 +26,8 @@ from collections.abc import Callable
 import numpy as np
 
 from cc_survival._arrays import Bools, Floats, Ints, group_sums, ratio
-from cc_survival.models.cox.model import WIDEST_LOG_RISK_RANGE, CoxModel
+from cc_survival.models.cox.model import CoxModel
+from cc_survival.models.cox.partial_likelihood import WIDEST_LOG_RISK_RANGE
 from cc_survival.models.solvers.newton import invert, solve_block
 
 # Both iterations stop at this squared error, in standard errors.

@@ -22,20 +22,19 @@ from cc_survival.models.cox.baseline import Breslow
 from cc_survival.models.cox.conditional import likelihood_of
 from cc_survival.models.cox.debiasing import Debiasing
 from cc_survival.models.cox.deletion import deletion_influence, lost_from_weighted_score
-from cc_survival.models.cox.partial_likelihood import PartialLikelihood
+from cc_survival.models.cox.lasso import maximize_elastic_net
+from cc_survival.models.cox.partial_likelihood import WIDEST_LOG_RISK_RANGE, PartialLikelihood
 from cc_survival.models.curves import ModelCurve
 from cc_survival.models.protocols import Deletion, TimeAxis
 from cc_survival.models.risk_sets.denominators import Denominators
 from cc_survival.models.risk_sets.layout import CoxRows
-from cc_survival.models.solvers.elastic_net import Penalty, maximize_penalized
+from cc_survival.models.solvers.elastic_net import Penalty
 from cc_survival.models.solvers.newton import Solution, invert, maximize, solve_block, solve_one
 
 # From this many entries of X on, several gradients cost less than one Hessian.
 _LARGE_PROBLEM = 30_000
 # The squared last step of that warm start, in standard errors: Newton's method has little to add.
 _WARM_START_TOLERANCE = 1e-14
-# If the log relative risks span more than this, subtracting a large risk can swamp the small ones.
-WIDEST_LOG_RISK_RANGE = 15.0
 # In a baseline stratum of this many people or fewer, their residuals are far from independent.
 TINY_STRATUM = 10
 # Debiasing has settled once a pass moves no coefficient by this much, in units of its scale.
@@ -61,6 +60,8 @@ class CoxModel:
     subcohort_variance : bool
         Whether the model-based variance is that of the estimator with the baseline's risk sets.
         Prentice's estimator, for example, takes the variance of Self and Prentice's.
+    start : ndarray of shape (n_covariates,), optional
+        Where the solver starts.
 
     Attributes
     ----------
@@ -79,6 +80,7 @@ class CoxModel:
         sampled_at_random: Bools,
         penalty: Penalty | None = None,
         subcohort_variance: bool = False,
+        start: Floats | None = None,
     ) -> None:
         self.likelihood = likelihood
         self.rows: CoxRows = likelihood.rows
@@ -89,7 +91,7 @@ class CoxModel:
         self._sampled_at_random = sampled_at_random
         self._subcohort_variance = subcohort_variance
 
-        self.solution = self._solve(likelihood, self._start())
+        self.solution = self._solve(likelihood, self._start() if start is None else start)
         if self._loses_precision():
             precise_denominators = self.rows.denominators.without_subtraction()
             self.rows = replace(self.rows, denominators=precise_denominators)
@@ -129,7 +131,8 @@ class CoxModel:
         if self.penalty is None:
             return maximize(likelihood.derivatives, start, self.scale)
         penalty = self.penalty if weights is None else self.penalty.under(weights)
-        return maximize_penalized(likelihood.derivatives, start, self.scale, penalty)
+        weights = self.weights if weights is None else weights
+        return maximize_elastic_net(likelihood, weights, start, self.scale, penalty)
 
     def _debias(
         self, likelihood: PartialLikelihood, weights: Floats, first: Solution
@@ -155,13 +158,18 @@ class CoxModel:
             coef = solution.point
         return likelihood, Solution(coef, still_moving)
 
+    @property
+    def free_coefficients(self) -> Ints:
+        """Those that a small change of the weights can move: all but a lasso's zeros."""
+        if self.penalty is None:
+            return np.arange(len(self.coef))
+        return np.flatnonzero((self.coef != 0) | (self.penalty.lasso == 0))
+
     def _inverse_curvature(self, information: Floats) -> Floats:
         """Invert the information, with any ridge penalty added."""
         if self.penalty is None:
             return invert(information)
-        # A small change of the weights leaves the lasso's zeros where they are.
-        free = np.flatnonzero((self.coef != 0) | (self.penalty.lasso == 0))
-        free_block = np.ix_(free, free)
+        free_block = np.ix_(self.free_coefficients, self.free_coefficients)
         curvature = information + np.diag(self.penalty.ridge)
         inverse = np.zeros_like(information)
         inverse[free_block] = invert(curvature[free_block])

@@ -35,7 +35,7 @@ out of all these sums.
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,8 @@ from cc_survival.models.risk_sets.layout import CoxRows
 
 # A count of the rows in a denominator is fractional under Efron's rule. Below this it is zero.
 _ZERO_COUNT = 1e-9
+# If the log relative risks span more than this, subtracting a large risk can swamp the small ones.
+WIDEST_LOG_RISK_RANGE = 15.0
 
 
 @dataclass
@@ -133,6 +135,30 @@ class PartialLikelihood:
         weighted._observed = self.event_X.T @ weighted.event_weight
         weighted.forget_terms()
         return weighted
+
+    def of_columns(self, columns: Ints) -> "PartialLikelihood":
+        """Return the likelihood of some of the covariates, as if the others had no effect."""
+        narrow = copy(self)
+        narrow.rows = replace(self.rows, X=self.rows.X.take(columns, axis=1))
+        narrow._observed = self._observed[columns]
+        narrow.forget_terms()
+        return narrow
+
+    def at_predictor(self, predictor: Floats) -> tuple[float, Floats]:
+        """Return l, and its derivative v - w r H in each row's linear predictor."""
+        event_rows = self.rows.denominators.risk_sets.event_rows
+        predictor = predictor - predictor.max()
+        log_denominators, expected = self._log_denominators_and_expected(predictor)
+        residual = -expected
+        residual[event_rows] += self.event_weight
+        return float(self.event_weight @ predictor[event_rows] - log_denominators), residual
+
+    def _log_denominators_and_expected(self, predictor: Floats) -> tuple[float, Floats]:
+        """Return the sum of u_j log S0_j, and each row's w r H."""
+        weighted_risk = np.exp(predictor) * self.risk_weight
+        denominator = self.denominator(weighted_risk)
+        hazard = self._accumulated_hazard(self.term_weight, denominator)
+        return float(self.term_weight @ np.log(denominator)), weighted_risk * hazard
 
     def denominator(self, weighted_risk: Floats) -> Floats:
         """Return S0 for each event, with a harmless 1 for an event that is left out."""

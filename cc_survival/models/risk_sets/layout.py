@@ -220,6 +220,15 @@ class Layout:
             case_sampling=case_sampling,
         )
 
+    def take(self, rows: Ints) -> "Layout":
+        """Return the layout of some rows, under the same vector of weights."""
+        links_rows = (self.swapped, self.layer, self.case_sampling)
+        assert all(each is None for each in links_rows), "These refer to the rows by position."
+        by_row = {name: value[rows] for name, value in vars(self).items() if np.ndim(value)}
+        if self.matched_set is not None:
+            by_row["matched_set"] = np.unique(by_row["matched_set"], return_inverse=True)[1]
+        return replace(self, **by_row)
+
     def _with_second_rows(self, exit: Floats, event: Bools, entry: Floats | None) -> _UnsortedRows:
         """Append a row for each case that has a different weight at its event time."""
         n_rows = len(exit)

@@ -14,7 +14,7 @@ the cohort. N and s_i are estimated with the weights, and so the penalty is a fu
 A *slot* is a position in the vector of weights (see `models.protocols`).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -80,6 +80,13 @@ class Penalty:
     lasso: Floats
     ridge: Floats
     spread: Spread | None = None
+
+    def of_columns(self, columns: Ints) -> "Penalty":
+        """Return the penalty on some of the coefficients."""
+        spread = self.spread
+        if spread is not None:
+            spread = replace(spread, X=spread.X.take(columns, axis=1))
+        return Penalty(self.lasso[columns], self.ridge[columns], spread)
 
     def under(self, weights: Floats) -> "Penalty":
         """Return the penalty that another vector of weights would give."""
