@@ -30,11 +30,16 @@ from cc_survival.models.competing.aalen_johansen import AalenJohansen
 from cc_survival.models.competing.fine_gray import FineGrayModel, SubdistributionRows
 from cc_survival.models.competing.incidence import as_hazard, event_free_axis
 from cc_survival.models.competing.regression import CompetingModel
+from cc_survival.models.competing.subjects import cause_specific_hazards, subdistribution_hazards
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.cox.proportionality import time_scale, trend_scores
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.models.scores import Scores
+from cc_survival.models.subjects import Periods, SubjectHazards
 from cc_survival.weights.estimators import Estimator
+
+# Cause-specific incidences hold several matrices of event times by subjects, of about this size.
+_STEPS_BY_SUBJECTS = 2**19
 
 
 @dataclass(frozen=True)
@@ -228,6 +233,19 @@ class CompetingFit(RegressionFit[CompetingModel]):
         with np.errstate(invalid="ignore", divide="ignore"):
             incidence = np.maximum(increase, 0.0) / event_free
         return np.where(event_free > 0, as_hazard(incidence), np.nan)
+
+    def batch_size(self, stratum: int, periods: Periods) -> int:
+        """Return how many of a baseline stratum's subjects to take at once."""
+        most = super().batch_size(stratum, periods)
+        if self.model.subdistribution:
+            return most
+        n_steps = len(self.model.knots(stratum)) + 1
+        return int(np.clip(_STEPS_BY_SUBJECTS // n_steps, 1, most))
+
+    def hazards_between(self, X: Floats, stratum: int, periods: Periods) -> SubjectHazards:
+        """Return -log(1 - F), for the incidence F of the cause of interest over each period."""
+        hazards = subdistribution_hazards if self.model.subdistribution else cause_specific_hazards
+        return hazards(self.model, self.interest, X, stratum, periods)
 
     def trend_scores(self, time_transform: str) -> list[Scores]:
         """Return the scores for a trend in time, of each cause that has coefficients."""

@@ -28,13 +28,14 @@ from cc_survival.fits.pooling import (
     pool_hazards,
     shared_axis,
 )
-from cc_survival.fits.regression import RegressionFit, hazards_in_batches
+from cc_survival.fits.regression import RegressionFit
 from cc_survival.fits.reliability import Reliability, SmallSampleEffects
 from cc_survival.fits.sharing import forget_large_caches
 from cc_survival.inputs.frames import filled, in_words
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.protocols import RegressionModel
 from cc_survival.models.risk_sets.observed import ObservedTime
+from cc_survival.models.subjects import Periods
 from cc_survival.variance.uncertainty import Uncertainty
 from cc_survival.weights.estimators import Estimator
 
@@ -178,16 +179,12 @@ class PooledFit(Imputed, RegressionFit[PooledModel]):
         for fit in self.fits:
             yield fit, X + self.encoding.center - fit.encoding.center
 
-    def hazards_between(
-        self, X: Floats, strata: Ints, start: float, end: float
-    ) -> Iterator[tuple[Ints, PooledCurve]]:
-        """Yield the positions of some encoded subjects, with their hazards over a period."""
-        batches_by_fit = [
-            hazards_in_batches(fit, fit_X, strata, start, end) for fit, fit_X in self._recentered(X)
+    def hazards_between(self, X: Floats, stratum: int, periods: Periods) -> PooledCurve:
+        """Return the hazard over each one's period, for encoded subjects who share a time axis."""
+        curves: list[Any] = [
+            fit.hazards_between(fit_X, stratum, periods) for fit, fit_X in self._recentered(X)
         ]
-        for batch_of_each_fit in zip(*batches_by_fit, strict=True):
-            positions, _ = batch_of_each_fit[0]
-            yield positions, PooledCurve([curve for _, curve in batch_of_each_fit])
+        return PooledCurve(curves)
 
     def risk_score(self, X: Floats, stratum: Ints) -> Floats:
         """Return the mean of the imputations' scores."""

@@ -12,7 +12,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from math import ceil
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -28,15 +27,15 @@ from cc_survival.fits.pooling import PooledCurve
 from cc_survival.inputs.columns import read_labels, read_time_points
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.curves import Family, ModelCurve
-from cc_survival.models.functions import MOST_INFLUENCES, proportional_to
-from cc_survival.models.protocols import Curve, RegressionModel, TimeAxis
+from cc_survival.models.protocols import Curve, TimeAxis
 from cc_survival.models.risk_sets.observed import ObservedTime
+from cc_survival.models.subjects import Periods, proportional_hazards
 from cc_survival.weights.estimators import Estimator
 
 # Log hazard ratios that span more than this could overflow when one curve is scaled to another.
 _WIDEST_FAMILY = 100.0
-# This bounds the matrices that have a row for each subject, where the sample is small.
-_MOST_SUBJECTS_AT_ONCE = 2000
+# This bounds the matrices that have a row for each subject, such as their bootstrap replicates.
+_MOST_SUBJECTS_AT_ONCE = 4096
 
 
 class HazardModel(Protocol):
@@ -217,12 +216,27 @@ class RegressionFit(CoefficientFit[HazardModelT], ABC):
             subjects.append(Subject(label, axes[key], curve_at))
         return subjects
 
-    def hazards_between(
-        self, X: Floats, strata: Ints, start: float, end: float
-    ) -> Iterator[tuple[Ints, Curve | PooledCurve]]:
-        """Yield the positions of some encoded subjects, with their hazards over a period."""
+    def batches(self, X: Floats, strata: Ints, periods: Periods) -> Iterator[Ints]:
+        """Yield the positions of encoded subjects whom `hazards_between` can take together."""
+        axis_key = self.axis_key(X.T, strata)
+        # Subjects with similar periods share more of the work.
+        in_order = np.lexsort([periods.end, periods.start])
+        for key in np.unique(axis_key):
+            members = in_order[axis_key[in_order] == key]
+            size = self.completed_fits[0].batch_size(strata[members[0]], periods.take(members))
+            for first in range(0, len(members), size):
+                yield members[first : first + size]
+
+    def batch_size(self, stratum: int, periods: Periods) -> int:
+        """Return how many of a baseline stratum's subjects to take at once."""
+        return _MOST_SUBJECTS_AT_ONCE
+
+    def hazards_between(self, X: Floats, stratum: int, periods: Periods) -> Curve | PooledCurve:
+        """Return the hazard over each one's period, for encoded subjects who share a time axis."""
         (fit,) = self.completed_fits  # a pooled fit overrides this method
-        return hazards_in_batches(fit, X, strata, start, end)
+        mean_x = X.mean(axis=0)
+        curve_at = partial(fit.model.curve, mean_x, stratum)
+        return proportional_hazards(curve_at, X - mean_x, fit.model.coef, periods)
 
     def start_times(self, conditional_after: Times | None, n_subjects: int) -> Floats | None:
         """Return how long each subject has already survived."""
@@ -252,24 +266,3 @@ class RegressionFit(CoefficientFit[HazardModelT], ABC):
         if not self.has_steps or self.observed is None:
             return None
         return self.observed.last[self.axis_key(X.T, stratum)]
-
-
-def hazards_in_batches(
-    fit: RegressionFit[RegressionModel], X: Floats, strata: Ints, start: float, end: float
-) -> Iterator[tuple[Ints, Curve]]:
-    """Yield what `RegressionFit.hazards_between` does, for a fit to complete data."""
-    model = fit.model
-    times = np.array([end])
-    after = start or None  # a period from the origin has the events at time 0 too
-    if not fit.is_proportional or len(X) == 1:
-        for position, (x, stratum) in enumerate(zip(X, strata, strict=True)):
-            yield np.array([position]), model.curve(x, stratum, times, after)
-        return
-    n_slots = len(fit.weighting.weights)
-    batch_size = int(np.clip(MOST_INFLUENCES // n_slots, 1, _MOST_SUBJECTS_AT_ONCE))
-    for stratum in np.unique(strata):
-        members = np.flatnonzero(strata == stratum)
-        mean_x = X[members].mean(axis=0)
-        base = model.curve(mean_x, stratum, times, after)
-        for batch in np.array_split(members, ceil(len(members) / batch_size)):
-            yield batch, proportional_to(base, model, X[batch] - mean_x)

@@ -39,16 +39,6 @@ def coefficients(model: Model) -> Curve:
     return ModelCurve(model.coef, replicate, gradient=np.eye(n_coef), influence=model.influence)
 
 
-def proportional_to(base: Curve, model: Model, X: Floats) -> Curve:
-    """Return ``base * exp(X @ coef)``, with a value for each row of `X`. `base` has one value."""
-    hazard_ratios = np.exp(X @ model.coef)[:, None]
-    return SmoothFunction(
-        lambda level, coef: level * np.exp(X @ coef),
-        parts=[base, coefficients(model)],
-        derivatives=[hazard_ratios, hazard_ratios * base.values * X],
-    )
-
-
 def weighted_totals(values: Floats, weights: Floats) -> Curve:
     """Return the weighted total of each column of `values`, which have a row for each slot."""
 

@@ -108,6 +108,10 @@ class StepInfluence:
             jumps=factor * self.jumps,
         )
 
+    def at(self, times: Ints) -> "StepInfluence":
+        """Return the influence at only some of the curve's times, given by their indices."""
+        return replace(self, position=self.position[times])
+
     def event_size(self) -> Floats:
         """Return, at each time of the curve, one person's part of the latest jump."""
         return np.append(0.0, self.event_step)[self.position]
@@ -272,6 +276,18 @@ class CombinedSteps:
         return CombinedSteps(
             terms=[(steps, factor * multiplier) for steps, multiplier in self.terms],
             leading=[(steps, factor * multiplier) for steps, multiplier in self.leading],
+        )
+
+    @property
+    def position(self) -> Ints:
+        """A code for each time, which is the same where no leading event comes between."""
+        return np.sum([steps.position for steps, _ in self.leading], axis=0)
+
+    def at(self, times: Ints) -> "CombinedSteps":
+        """Return the influence at only some of the curve's times, given by their indices."""
+        return CombinedSteps(
+            terms=[(steps.at(times), multiplier[times]) for steps, multiplier in self.terms],
+            leading=[(steps.at(times), multiplier[times]) for steps, multiplier in self.leading],
         )
 
     def event_size(self) -> Floats:

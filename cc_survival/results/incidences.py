@@ -127,8 +127,8 @@ class IncidenceMixin:
     def predict_absolute_risk(
         self,
         X: Rows,
-        start: float,
-        end: float,
+        start: Times,
+        end: Times,
         *,
         alpha: float | None = None,
         cause: Label | None = None,

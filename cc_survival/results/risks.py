@@ -65,7 +65,7 @@ class RiskMixin:
         return subject_bands(self._fitted_with_errors, X, times, span, kind, alpha)
 
     def predict_absolute_risk(
-        self, X: Rows, start: float, end: float, *, alpha: float | None = None
+        self, X: Rows, start: Times, end: Times, *, alpha: float | None = None
     ) -> pd.DataFrame:
         """Return the chance of the event in ``(start, end]``, given none by `start`.
 
@@ -76,8 +76,10 @@ class RiskMixin:
         ----------
         X : DataFrame or array
             The subjects.
-        start, end : float
-            The period, on the time scale of the fit.
+        start, end : float or array
+            The period, on the time scale of the fit. Each is a number, or one for each subject in
+            the order of `X`. A Series must have the index of `X`. On the age scale,
+            ``X["age"], X["age"] + 10`` gives each subject's ten-year risk.
         alpha : float, optional
             One less the confidence level. By default, the fitter's.
 

@@ -22,6 +22,8 @@ from cc_survival.fits.bands import as_incidence, band_frame, check_followed, ris
 from cc_survival.fits.estimates import Kind
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.inputs.columns import read_time_points
+from cc_survival.inputs.periods import read_periods
+from cc_survival.models.subjects import Periods
 from cc_survival.results.plotting import band_label, plot_curves
 
 if TYPE_CHECKING:
@@ -89,28 +91,31 @@ def subject_bands(
 
 
 def absolute_risks(
-    fit: RegressionFit, X: Rows, start: float, end: float, alpha: float | None
+    fit: RegressionFit, X: Rows, start: Times, end: Times, alpha: float | None
 ) -> pd.DataFrame:
-    """Return each subject's risk over a period, with its error and limits."""
-    start_time, end_time = read_time_points([start, end], "start and end")
-    if not 0 <= start_time < end_time:
-        raise ValueError(f"The times must satisfy 0 <= start < end; got {start!r} and {end!r}.")
+    """Return each subject's risk over their period, with its error and limits."""
     labels, covariates, baseline_stratum = fit.encode(X)
-    subjects = fit.subjects_of(labels, covariates, baseline_stratum, start_time)
-    check_followed(subjects, end_time, "The period")
-    fit.check_times(np.array([start_time, end_time]))
-    start_times = np.full(len(subjects), start_time)
-    warn_of(check_period(fit, covariates, baseline_stratum, start_times, np.array([[end_time]])))
+    periods = Periods(*read_periods(start, end, X, labels))
+    subjects = fit.subjects_of(labels, covariates, baseline_stratum)
+    for subject, end_time in zip(subjects, periods.end, strict=True):
+        check_followed([subject], end_time, "The period")
+    fit.check_times(periods.end)
+    warn_of(check_period(fit, covariates, baseline_stratum, periods.start, periods.end[None]))
 
     risks = np.empty((len(subjects), len(_RISK_COLUMNS)))
-    for block, hazard in fit.hazards_between(covariates, baseline_stratum, start_time, end_time):
+    for batch in fit.batches(covariates, baseline_stratum, periods):
+        stratum = baseline_stratum[batch[0]]
+        hazard = fit.hazards_between(covariates[batch], stratum, periods.take(batch))
         if not hazard.values.all():
+            first = batch[hazard.values == 0].min()
             raise ValueError(
-                f"No events inform the risk of subject {subjects[block[0]].label!r} between "
-                f"{start_time:g} and {end_time:g}, so it has no standard error. Choose a longer "
-                "period, or merge its stratum with another."
+                f"No events inform the risk of subject {subjects[first].label!r} between "
+                f"{periods.start[first]:g} and {periods.end[first]:g}, so it has no standard "
+                "error. Choose a longer period, or merge its stratum with another."
             )
-        risks[block] = risk_with_limits(fit.estimate(hazard), fit.level(alpha))
+        risks[batch] = risk_with_limits(fit.estimate(hazard), fit.level(alpha))
+        # A curve that ends at 1 keeps its last lower limit, but another subject's is no guide.
+        risks[batch[np.isinf(hazard.values)], _RISK_COLUMNS.index("lower")] = 0.0
     return pd.DataFrame(risks, labels, _RISK_COLUMNS)
 
 

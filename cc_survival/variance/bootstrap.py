@@ -25,6 +25,7 @@ from cc_survival._messages import check_choice, check_whole_number
 from cc_survival._parallel import map_in_order
 from cc_survival.models.curves import Family
 from cc_survival.models.protocols import Curve, Model
+from cc_survival.models.subjects import SubjectHazards
 from cc_survival.variance.percentiles import percentile_limits
 from cc_survival.variance.strategy import VarianceStrategy
 from cc_survival.variance.streams import Block, Stream, split_into_blocks
@@ -210,9 +211,15 @@ class RefittedCurves:
     def replicates(self, curve: _Replicable) -> Iterator[Floats]:
         """Yield the curves of the replicates that succeeded, in blocks of times by replicates."""
         n_times = len(curve.values)
+        n_numbers = n_times * len(self.parameters)
+        # Risks are read on two scales, so their replicates are worth more memory.
+        if isinstance(curve, SubjectHazards) and n_numbers <= 4 * KEEP_DRAWS_UP_TO:
+            if "replicates" not in curve.shared:
+                curve.shared["replicates"] = list(self._replicate_all(curve))
+            return iter(curve.shared["replicates"])
         membership = getattr(curve, "member_of", None)
-        if membership is None or n_times * len(self.parameters) > KEEP_DRAWS_UP_TO:
-            return _map_blocks(partial(self._replicate_block, curve), self.blocks, self.n_jobs)
+        if membership is None or n_numbers > KEEP_DRAWS_UP_TO:
+            return self._replicate_all(curve)
         # The curves of a family are multiples of its base, which is replicated only once.
         family, x = membership
         if "replicates" not in family.shared:
@@ -220,6 +227,9 @@ class RefittedCurves:
             family.shared["replicates"] = np.hstack(list(blocks))
         of_base, of_coef = np.split(family.shared["replicates"], [n_times])
         return iter([of_base * np.exp(x @ of_coef)])
+
+    def _replicate_all(self, curve: _Replicable) -> Iterator[Floats]:
+        return _map_blocks(partial(self._replicate_block, curve), self.blocks, self.n_jobs)
 
     def _replicate_block(self, curve: _Replicable, block: Block) -> Floats:
         """Return the curves of those of a block's replicates that succeeded."""

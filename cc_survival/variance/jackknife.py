@@ -24,7 +24,9 @@ from cc_survival.models.curves import ModelCurve
 from cc_survival.models.functions import MOST_INFLUENCES
 from cc_survival.models.protocols import Curve, Deletion, Model
 from cc_survival.models.scores import Scores
+from cc_survival.models.subjects import SubjectHazards
 from cc_survival.variance.strategy import VarianceStrategy
+from cc_survival.variance.subjects import power_sums
 from cc_survival.variance.uncertainty import (
     CurveErrors,
     JointErrors,
@@ -33,6 +35,7 @@ from cc_survival.variance.uncertainty import (
     SumOfSquares,
     Uncertainty,
     effective_freedom,
+    freedom_from_sums,
     influence_on,
     sampling_variance_of,
 )
@@ -238,6 +241,10 @@ class JackknifeCurves:
             groups = np.zeros(noise.n_units, dtype=np.intp)
             groups[noise.unit] = deletion.unit
             noise = noise.merged(groups)
+        if isinstance(curve, SubjectHazards):
+            # The freedom comes first, since its pass over the units gives the variances too.
+            freedom = self._freedom_of_subjects(curve, noise, has_steps)
+            return replace(self.linearized.errors(curve, scale, groups), pointwise_freedom=freedom)
         errors = self.linearized.errors(curve, scale, groups)
 
         n_times = len(curve.values)
@@ -259,12 +266,26 @@ class JackknifeCurves:
         indicators = (np.arange(len(curve.values))[:, None] == positions).astype(float)
         by_unit, by_unsampled = noise.by_unit(curve.adjoint(indicators, len(noise.unit)))
         n_deletions = _deletions_per_unit(noise.unit, self.deletion)
+        noisy, factor = self._noisy_units(noise, has_steps)
+        return factor / effective_freedom(by_unit, by_unsampled, n_deletions, noisy)
+
+    def _freedom_of_subjects(
+        self, hazards: SubjectHazards, noise: WeightNoise, has_steps: bool
+    ) -> Floats:
+        """Return the degrees of freedom of each subject's hazard."""
+        n_deletions = _deletions_per_unit(noise.unit, self.deletion)
+        noisy, factor = self._noisy_units(noise, has_steps)
+        variance, fourth_powers = power_sums(hazards, noise, noisy / n_deletions)
+        return freedom_from_sums(variance, fourth_powers, n_deletions) / factor
+
+    def _noisy_units(self, noise: WeightNoise, has_steps: bool) -> tuple[Bools | bool, float]:
+        """Return the units that cost a curve degrees of freedom, and what to divide those by."""
         if not has_steps:
-            return 1 / effective_freedom(by_unit, by_unsampled, n_deletions)
+            return True, 1.0
         # The scale of the limits deals with the count of events, so the controls' noise remains.
         weighting = self.linearized.weighting
         has_control = np.bincount(noise.unit, ~weighting.sample.case[weighting.person]) > 0
-        return _SKEWNESS_FACTOR / effective_freedom(by_unit, by_unsampled, n_deletions, has_control)
+        return has_control, _SKEWNESS_FACTOR
 
 
 def _positions_for_freedom(curve: Curve, uncertain: Ints, n_slots: int) -> Ints:

@@ -24,8 +24,10 @@ import numpy as np
 from cc_survival._arrays import Bools, Floats, Ints, ratio
 from cc_survival.models.curves import Family, ModelCurve
 from cc_survival.models.protocols import Curve
+from cc_survival.models.subjects import SubjectHazards
 from cc_survival.variance.shortcuts import FamilyErrors, coarse_draws
 from cc_survival.variance.streams import Block, Stream, split_into_blocks
+from cc_survival.variance.subjects import power_sums
 from cc_survival.weights.noise import Noise, WeightNoise
 from cc_survival.weights.weighting import Weighting
 
@@ -266,7 +268,11 @@ class LinearizedCurves:
             standard_error = np.abs(slope) * np.sqrt(family_errors.variance(x))
             return CurveErrors(standard_error, partial(family_errors.draws, x, slope), freedom)
 
-        variance = noise.variance(curve)
+        if isinstance(curve, SubjectHazards):
+            assert isinstance(noise, WeightNoise)
+            variance = power_sums(curve, noise).variance
+        else:
+            variance = noise.variance(curve)
         if phase_one is not None:
             variance = variance + phase_one.variance()
         standard_error = np.abs(slope) * np.sqrt(variance)
@@ -380,6 +386,11 @@ def effective_freedom(
     squares = np.square(by_unit)
     variance = squares.sum(axis=0) + np.square(outside).sum(axis=0)
     fourth_powers = (among / people) @ np.square(squares)
+    return freedom_from_sums(variance, fourth_powers, people)
+
+
+def freedom_from_sums(variance: Floats, fourth_powers: Floats, people: Floats) -> Floats:
+    """Return `effective_freedom`, from the sums of the terms' squares and fourth powers."""
     freedom = _NORMAL_KURTOSIS * ratio(variance**2, fourth_powers + _TINY * variance**2)
     return np.clip(freedom, 1.0, _most_freedom(people))
 
