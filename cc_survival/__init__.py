@@ -17,6 +17,7 @@ from cc_survival.designs.case_cohort import CaseCohort
 from cc_survival.designs.full_cohort import FullCohort
 from cc_survival.designs.nested_case_control import NestedCaseControl
 from cc_survival.designs.two_phase import TwoPhase
+from cc_survival.exporting import load_model
 from cc_survival.fitters.aalen_johansen import CaseCohortAalenJohansenFitter
 from cc_survival.fitters.accelerated_hazards import CaseCohortAcceleratedHazardsFitter
 from cc_survival.fitters.competing_risks import CaseCohortCompetingRisksFitter
@@ -72,4 +73,5 @@ __all__ = [
     "VarianceStrategy",
     "WacholderBootstrap",
     "config_context",
+    "load_model",
 ]

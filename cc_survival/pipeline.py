@@ -1,6 +1,7 @@
 """A pipeline that also forwards curves and bands, and a wrapper for other libraries' models."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -18,9 +19,10 @@ from cc_survival.checks.people import copied_rows_held_out
 from cc_survival.checks.runner import warn_of
 from cc_survival.checks.values import misaligned_rows
 from cc_survival.designs.target import read_target
+from cc_survival.exporting.writing import EXPORTABLE, export_fit
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import forget_fit, missing_attribute_error
-from cc_survival.fitters.lookup import unwrap
+from cc_survival.fitters.lookup import fit_in, unwrap
 from cc_survival.inputs.columns import read_time_points
 from cc_survival.inputs.frames import as_frame
 from cc_survival.models.concordance import concordance
@@ -384,6 +386,19 @@ class SurvivalPipeline(Pipeline):
             Passed to the fitter's method.
         """
         return self._forward("predict_absolute_risk", X, *args, **kwargs)
+
+    def export(self, path: str | PathLike[str], *, step: float | None = None) -> None:
+        """Write the scaler and the fitter as one JSON file, which takes the unscaled columns.
+
+        The scaler may be a `StandardScaler`, `MinMaxScaler`, `RobustScaler` or `MaxAbsScaler`.
+
+        Parameters
+        ----------
+        path, step
+            As for the fitter's `export`.
+        """
+        _, transformers = unwrap(self)
+        export_fit(fit_in(self, "export", RegressionFit, EXPORTABLE), path, step, transformers)
 
     def confidence_band(self, X: Rows, *args: Any, **kwargs: Any) -> pd.DataFrame:
         """Transform `X`, and return the result of the fitter's `confidence_band`.

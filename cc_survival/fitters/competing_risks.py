@@ -11,6 +11,7 @@ from cc_survival.fitters.base import Fitter, positional_or_keyword
 from cc_survival.fitters.competing_settings import OFFERED_METHODS, CompetingSettings
 from cc_survival.fitters.steps import check_method
 from cc_survival.results.contrasts import ContrastMixin
+from cc_survival.results.export import ExportMixin
 from cc_survival.results.incidences import IncidenceMixin
 from cc_survival.results.proportionality import ProportionalityMixin
 from cc_survival.results.scoring import ScoreMixin
@@ -19,7 +20,13 @@ from cc_survival.variance import VarianceStrategy
 
 
 class CaseCohortCompetingRisksFitter(
-    SummaryMixin, ContrastMixin, IncidenceMixin, ProportionalityMixin, ScoreMixin, Fitter
+    SummaryMixin,
+    ContrastMixin,
+    IncidenceMixin,
+    ExportMixin,
+    ProportionalityMixin,
+    ScoreMixin,
+    Fitter,
 ):
     """A regression for each cause, and the cumulative incidence that they imply.
 

@@ -19,6 +19,7 @@ from cc_survival.fitters.cox_settings import CoxSettings
 from cc_survival.fitters.steps import check_method
 from cc_survival.inputs.frames import as_frame
 from cc_survival.results.contrasts import ContrastMixin
+from cc_survival.results.export import ExportMixin
 from cc_survival.results.lifelines_cox import LifelinesCoxMixin
 from cc_survival.results.prediction import PredictionMixin
 from cc_survival.results.proportionality import ProportionalityMixin
@@ -35,6 +36,7 @@ class CaseCohortCoxFitter(
     ContrastMixin,
     PredictionMixin,
     RiskMixin,
+    ExportMixin,
     ScoreMixin,
     ProportionalityMixin,
     ResidualsMixin,

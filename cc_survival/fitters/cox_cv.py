@@ -18,6 +18,7 @@ from cc_survival.fitters.base import Fitter, positional_or_keyword
 from cc_survival.fitters.path_settings import PathSettings
 from cc_survival.inputs.frames import as_list
 from cc_survival.results.contrasts import ContrastMixin
+from cc_survival.results.export import ExportMixin
 from cc_survival.results.lifelines_cox import LifelinesCoxMixin
 from cc_survival.results.paths import PathMixin
 from cc_survival.results.prediction import PredictionMixin
@@ -36,6 +37,7 @@ class CaseCohortCoxCV(
     ContrastMixin,
     PredictionMixin,
     RiskMixin,
+    ExportMixin,
     ScoreMixin,
     LifelinesCoxMixin,
     Fitter,

@@ -281,6 +281,11 @@ class Covariates:
             matrix[np.ix_(rows, unknown)] = mean[unknown] + deviations @ slopes
 
     @property
+    def recipe(self) -> FormulaRecipe | None:
+        """What was learnt of the formula, or None if it only adds columns."""
+        return self._recipe
+
+    @property
     def definitions(self) -> dict[str, Term]:
         """The term behind each label of `terms`, but for the subgroups' main effects."""
         return {self._label_of(term): term for term in self.formula.all_terms}

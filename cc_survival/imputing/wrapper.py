@@ -322,6 +322,7 @@ class MultiplyImputed(BaseEstimator):
     predict_median = _Pooled("predict_median", "Medians")
     predict_expectation = _Pooled("predict_expectation", "Restricted means")
     predict_absolute_risk = _Pooled("predict_absolute_risk", "Risks over a period")
+    export = _Pooled("export", "Write the model as JSON")
     confidence_band = _Pooled("confidence_band", "Curves with bands")
     plot_survival_function = _Pooled("plot_survival_function", "Plot curves")
 
