@@ -158,7 +158,8 @@ class DesignWeighted(MetaEstimatorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         # A booster with a regression loss predicts times, and says so by this attribute.
-        sign = 1 if getattr(self.estimator_, "_predict_risk_score", True) else -1
+        model, _ = unwrap(self.estimator_)
+        sign = 1 if getattr(model, "_predict_risk_score", True) else -1
         return sign * self.estimator_.predict(X)
 
     def predict_survival_function(self, X: Rows, times: Times | None = None) -> pd.DataFrame:

@@ -133,7 +133,7 @@ def test_cox_answers(rossi, options):
         lambda model: model.event_observed.sort_index(),
         lambda model: model.weights,
         lambda model: model.predict_partial_hazard(rossi),
-        lambda model: model.score(rossi, scoring_method="concordance_index"),
+        lambda model: model.concordance_index_,
     ):
         assert_allclose(answer(fitter), answer(lifelines_fitter), rtol=2e-3, atol=1e-4)
     assert fitter.concordance_index_ == fitter.score(rossi, "concordance_index")

@@ -19,6 +19,7 @@ from cc_survival import (
     CaseCohort,
     CaseCohortAcceleratedHazardsFitter,
     CaseCohortCoxFitter,
+    DataWarning,
     MultiplierBootstrap,
     TwoPhase,
     metrics,
@@ -170,3 +171,14 @@ def test_a_search_that_would_see_copies_of_its_rows_warns(cohort):
     )
     with pytest.warns(StatisticalWarning, match="Put the search around DesignWeighted"):
         DesignWeighted(search).fit(X[["x", "z"]], y)
+
+
+def test_a_booster_of_times_ranks_the_same_way_inside_a_search(xy):
+    X, y = xy
+    booster = GradientBoostingSurvivalAnalysis(loss="ipcwls", n_estimators=2, random_state=0)
+    search = GridSearchCV(booster, {"n_estimators": [2]}, cv=KFold(2, shuffle=True, random_state=0))
+    alone = DesignWeighted(booster).fit(X, y)
+    with pytest.warns(DataWarning, match="given copies of each"):
+        searched = DesignWeighted(search).fit(X, y)
+    assert_allclose(searched.predict(X), alone.predict(X))
+    assert alone.score(X, y) > 0.5

@@ -26,7 +26,7 @@ import numpy as np
 import pandas as pd
 
 from cc_survival._arrays import Floats, Ints
-from cc_survival._messages import check_alpha, check_whole_number
+from cc_survival._messages import check_alpha, check_flag, check_whole_number
 from cc_survival._types import Label, Target, Times
 from cc_survival.fits.estimates import LOG, Estimate
 from cc_survival.metrics.cohort import Dependence, Prediction, WeightedCohort
@@ -37,6 +37,7 @@ from cc_survival.metrics.observation import (
     Observation,
 )
 from cc_survival.metrics.predictions import read_risk_at_one_time
+from cc_survival.metrics.recalibration import smooth_calibration_curve
 from cc_survival.models.competing.aalen_johansen import AalenJohansen
 from cc_survival.models.product_limit import ProductLimit
 from cc_survival.models.risk_sets.sets import RiskSets
@@ -252,6 +253,7 @@ def plot_calibration(
     event_of_interest: Label | None = None,
     from_entry: bool = False,
     censoring_depends_on: Dependence = None,
+    smooth: bool = False,
     ax: "Axes | None" = None,
     **errorbar_kwargs: Any,
 ) -> "Axes":
@@ -261,6 +263,8 @@ def plot_calibration(
     ----------
     y, survival, times, n_bins, alpha, event_of_interest, from_entry, censoring_depends_on
         As for `calibration_curve`.
+    smooth : bool, default False
+        Join the bins' points by `smooth_calibration_curve`, and shade its pointwise limits.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default, the current ones.
     **errorbar_kwargs
@@ -270,20 +274,25 @@ def plot_calibration(
     -------
     matplotlib.axes.Axes
     """
-    curve = calibration_curve(
-        y,
-        survival,
-        times,
-        n_bins=n_bins,
-        alpha=alpha,
-        event_of_interest=event_of_interest,
-        from_entry=from_entry,
-        censoring_depends_on=censoring_depends_on,
-    )
+    check_flag("smooth", smooth)
+    options: dict[str, Any] = {
+        "alpha": alpha,
+        "event_of_interest": event_of_interest,
+        "from_entry": from_entry,
+        "censoring_depends_on": censoring_depends_on,
+    }
+    curve = calibration_curve(y, survival, times, n_bins=n_bins, **options)
     ax = current_axes(ax)
     bar_lengths = curve[["lower", "upper"]].sub(curve["observed"], axis=0).abs()
-    style: dict[str, Any] = {"fmt": "o-", "capsize": 3} | errorbar_kwargs
-    ax.errorbar(curve["predicted"], curve["observed"], yerr=bar_lengths.to_numpy().T, **style)
+    style: dict[str, Any] = {"fmt": "o" if smooth else "o-", "capsize": 3} | errorbar_kwargs
+    bars = ax.errorbar(
+        curve["predicted"], curve["observed"], yerr=bar_lengths.to_numpy().T, **style
+    )
+    if smooth:
+        line = smooth_calibration_curve(y, survival, times, **options)
+        color = bars.lines[0].get_color()
+        ax.plot(line.index, line["observed"], color=color)
+        ax.fill_between(line.index, line["lower"], line["upper"], color=color, alpha=0.2, lw=0)
     ax.axline((0, 0), slope=1, color="grey", linestyle="--", linewidth=1)
     ax.set(xlabel="Predicted risk", ylabel=f"Observed risk, with {100 * (1 - alpha):g}% limits")
     return ax

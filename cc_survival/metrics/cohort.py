@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cc_survival._arrays import SAME_TIME, Floats
+from cc_survival._arrays import SAME_TIME, Floats, Ints
 from cc_survival._messages import check_flag, quote
 from cc_survival._types import Label, Target, Times
 from cc_survival.checks.people import shifted_entries
@@ -18,7 +18,7 @@ from cc_survival.checks.values import misaligned_rows
 from cc_survival.designs.study import Study
 from cc_survival.designs.target import read_target
 from cc_survival.inputs.causes import find_cause
-from cc_survival.inputs.columns import read_numbers, read_time_points, refuse_missing
+from cc_survival.inputs.columns import read_labels, read_numbers, read_time_points, refuse_missing
 from cc_survival.inputs.frames import as_frame, has_column_names
 from cc_survival.inputs.outcomes import RightCensored, RightCensoredColumns
 from cc_survival.metrics.hazards import Predictors
@@ -32,8 +32,10 @@ from cc_survival.weights.weighting import Weighting
 
 # A risk score for each subject, or a table of times by subjects.
 Prediction: TypeAlias = pd.DataFrame | pd.Series | ArrayLike
+# One or more variables, with a row for each subject.
+Columns: TypeAlias = pd.DataFrame | pd.Series | ArrayLike
 # None, "prediction", or covariates with a row for each subject.
-Dependence: TypeAlias = str | pd.DataFrame | pd.Series | ArrayLike | None
+Dependence: TypeAlias = str | Columns | None
 
 # The arguments of a metric that are the cohort's, and not its own.
 COHORT_OPTIONS = ("event_of_interest", "from_entry", "censoring_depends_on")
@@ -160,14 +162,34 @@ class WeightedCohort:
                 "censoring_depends_on must be None, 'prediction', or the values of covariates for "
                 f"the {len(self.weights)} rows of y, such as X[['age', 'centre']]; got {got}."
             )
-        if isinstance(depends_on, pd.Series | pd.DataFrame):
-            self.check_order(depends_on.index, "censoring_depends_on")
-            frame = pd.DataFrame(depends_on)
-        elif has_column_names(depends_on):
-            frame = as_frame(depends_on, "censoring_depends_on")
+        frame = self._read_columns(depends_on, "censoring_depends_on")
+        return [values for _, series in frame.items() for values in _coded(series)]
+
+    def _read_columns(self, columns: Columns, name: str) -> pd.DataFrame:
+        """Return values that have a row for each of the target's, as a frame."""
+        if isinstance(columns, pd.Series | pd.DataFrame):
+            self.check_order(columns.index, name)
+            frame = pd.DataFrame(columns)
+        elif has_column_names(columns):
+            frame = as_frame(columns, name)
         else:
-            frame = pd.DataFrame(np.asarray(depends_on))
-        return [values for _, series in frame.infer_objects().items() for values in _coded(series)]
+            frame = pd.DataFrame(np.asarray(columns))
+        return frame.infer_objects()
+
+    def read_strata(self, strata: Columns | None) -> Ints:
+        """Return each row's stratum, numbered from 0."""
+        n_rows = len(self.weights)
+        if strata is None:
+            return np.zeros(n_rows, dtype=np.intp)
+        if np.ndim(strata) not in (1, 2) or np.shape(strata)[0] != n_rows:
+            got = repr(strata) if isinstance(strata, str) else f"shape {np.shape(strata)}"
+            raise ValueError(
+                f"strata must hold the labels of the {n_rows} rows of y, such as X['sex'] or "
+                f"X[['sex', 'centre']]; got {got}."
+            )
+        frame = self._read_columns(strata, "strata")
+        stratum, _ = read_labels(frame, list(frame.columns), "strata")
+        return stratum
 
     def as_recorded(self, time: float) -> float:
         """Return a time in the form that the data have it, if they differ only by rounding."""

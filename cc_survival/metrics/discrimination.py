@@ -8,6 +8,7 @@ equal to or below x_j. The concordance index is
 over the pairs in which i has an event at T_i, while j is at risk then and does not fail then.
 For the index of Harrell et al. (1982), u_i = 1. For that of Uno et al. (2011), u_i is the squared
 inverse chance of being under observation at T_i. With a horizon tau, u_i = 0 unless T_i < tau.
+Harrell's index may have strata, and then i and j must be in the same one.
 
 The cumulative/dynamic area under the ROC curve (Heagerty and Zheng 2005) is
 
@@ -29,7 +30,7 @@ from cc_survival._arrays import Floats, Ints, ratio
 from cc_survival._messages import check_choice
 from cc_survival._types import Label, Target, Times
 from cc_survival.inputs.columns import read_time_points
-from cc_survival.metrics.cohort import Dependence, Prediction, WeightedCohort, timeline
+from cc_survival.metrics.cohort import Columns, Dependence, Prediction, WeightedCohort, timeline
 from cc_survival.metrics.measures import Measure, Part
 from cc_survival.metrics.observation import (
     ConditionalObservation,
@@ -45,6 +46,7 @@ def concordance_index(
     *,
     method: str = "harrell",
     tau: float | None = None,
+    strata: Columns | None = None,
     event_of_interest: Label | None = None,
     from_entry: bool = False,
     censoring_depends_on: Dependence = None,
@@ -65,6 +67,9 @@ def concordance_index(
         and the censoring. Uno's estimates the index of a cohort that has neither.
     tau : float, optional
         Count only events before this time. Uno's index is noisy without one.
+    strata : array or DataFrame, optional
+        Labels for each row, such as ``X["sex"]``. Only pairs with the same labels are compared, as
+        suits the score of a stratified model. For Harrell's index only.
     event_of_interest : label, optional
         With competing events, the cause that is ranked, with the others as censoring; or ``"any"``.
     from_entry, censoring_depends_on
@@ -76,11 +81,16 @@ def concordance_index(
         The index, which is 0.5 for a score that says nothing and 1 for a perfect one.
     """
     cohort = WeightedCohort(y, event_of_interest, from_entry, censoring_depends_on)
-    return float(concordance_measure(cohort, risk, method=method, tau=tau).result())
+    return float(concordance_measure(cohort, risk, method=method, tau=tau, strata=strata).result())
 
 
 def concordance_measure(
-    cohort: WeightedCohort, risk: Prediction, *, method: str = "harrell", tau: float | None = None
+    cohort: WeightedCohort,
+    risk: Prediction,
+    *,
+    method: str = "harrell",
+    tau: float | None = None,
+    strata: Columns | None = None,
 ) -> Measure:
     """Read the arguments of `concordance_index`."""
     check_choice("method", method, ("harrell", "uno"))
@@ -90,22 +100,41 @@ def concordance_measure(
             "Harrell's index makes no allowance for entry or censoring, so it cannot use "
             "censoring_depends_on. Give method='uno' too."
         )
+    if is_uno and strata is not None:
+        raise ValueError(
+            "strata is for Harrell's index. Uno's needs each stratum's own censoring, so score "
+            "the rows of each stratum separately."
+        )
     horizon = np.inf if tau is None else cohort.as_recorded(read_time_points(tau, "tau")[0])
     scores = cohort.read_risk(risk)
     ranks = np.unique(scores, return_inverse=True)[1]
-    part = Part(horizon, [scores], partial(_uno if is_uno else _harrell, horizon, ranks))
+    if is_uno:
+        index = partial(_uno, horizon, ranks)
+    else:
+        index = partial(_harrell, horizon, ranks, stratum=cohort.read_strata(strata))
+    part = Part(horizon, [scores], index)
     return Measure("concordance", cohort, [part], allows_for_observation=is_uno)
 
 
 def _harrell(
-    horizon: float, ranks: Ints, observation: Observation, pair_factor: Floats | float = 1.0
+    horizon: float,
+    ranks: Ints,
+    observation: Observation,
+    pair_factor: Floats | float = 1.0,
+    stratum: Ints | None = None,
 ) -> float:
     """Return the index of the observed pairs, with u for each event as its `pair_factor`."""
     outcome = observation.outcome
     weights = observation.weights
     event_weights = weights * pair_factor * (outcome.duration < horizon)
     return concordance(
-        outcome.duration, observation.of_interest, outcome.entry, ranks, weights, event_weights
+        outcome.duration,
+        observation.of_interest,
+        outcome.entry,
+        ranks,
+        weights,
+        event_weights,
+        stratum,
     )
 
 

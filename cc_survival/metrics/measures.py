@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from cc_survival._arrays import Floats, ratio
+from cc_survival._arrays import Floats, Ints, ratio
 from cc_survival._limits import MOST_RESAMPLES
-from cc_survival._messages import check_whole_number
+from cc_survival._messages import check_alpha, check_whole_number
 from cc_survival._types import Seed
 from cc_survival.checks.metrics import (
     DEPENDENCE_LEVEL,
@@ -40,6 +40,7 @@ from cc_survival.metrics.observation import (
 from cc_survival.models.curves import ModelCurve
 from cc_survival.variance.bootstrap import RefittedCurves
 from cc_survival.variance.streams import fix_seed, split_into_blocks
+from cc_survival.weights.weighting import Weighting
 
 # These give a standard error to about a tenth, which is enough to judge a bias by.
 _RESAMPLES_FOR_CHECK = 50
@@ -122,6 +123,8 @@ class Measure:
         """Return the difference from the same metric of another prediction."""
         if [part.time for part in self.parts] != [part.time for part in other.parts]:
             raise ValueError("The two predictions are for different times. Give times=.")
+        if self.index is not None and not self.index.equals(other.index):
+            raise ValueError("The two curves are at different predicted risks. Give risks=.")
 
         def difference(first: Part, second: Part, observation: Observation) -> float | Floats:
             return first.value(observation) - second.value(observation)
@@ -142,7 +145,6 @@ class Measure:
 
     def bootstrap(self, n_resamples: int, random_state: Seed | None) -> Estimate:
         """Return the metric with its errors."""
-        check_whole_number("n_resamples", n_resamples, 2, MOST_RESAMPLES)
         cohort = self.cohort
         observations = self._observations(cohort)
 
@@ -151,16 +153,10 @@ class Measure:
             reweighted = {each: each.reweighted(row_weights) for each in set(observations)}
             return self._values([reweighted[each] for each in observations])
 
-        def replicate(weights: Floats, parameters: Floats) -> Floats:
-            by_replicate = np.ascontiguousarray(weights[cohort.study.person].T)
-            return np.column_stack([evaluate(row_weights) for row_weights in by_replicate])
-
-        weighting = cohort.weighting
-        blocks = split_into_blocks(fix_seed(random_state), n_resamples, weighting.n_people)
-        no_parameters = np.empty((n_resamples, 0))  # `evaluate` does all the refitting
-        n_jobs = None
-        source = RefittedCurves(weighting.multiplier_weights, blocks, no_parameters, n_jobs)
-        return Estimate(ModelCurve(self._values(observations), replicate), source)
+        values = self._values(observations)
+        return bootstrap_of_weights(
+            values, evaluate, cohort.weighting, cohort.study.person, n_resamples, random_state
+        )
 
     def check(self, standard_error: Floats | None = None) -> None:
         """Warn if what it assumes of entry and censoring fails, and that moves it materially."""
@@ -222,3 +218,35 @@ class Measure:
         kept = np.linspace(0, len(in_order) - 1, _TIMES_FOR_CHECK).round().astype(int)
         mix = None if self.mix is None else np.full(len(kept), 1 / len(kept))
         return replace(self, parts=[in_order[k] for k in kept], index=None, mix=mix)
+
+
+def bootstrap_of_weights(
+    values: Floats,
+    evaluate: Callable[[Floats], Floats],
+    weighting: Weighting,
+    person: Ints,
+    n_resamples: int,
+    random_state: Seed | None,
+) -> Estimate:
+    """Return `values` with the errors that come from `evaluate` of replicates of the rows' weights.
+
+    `person` is the position of each row's person in the `weighting`.
+    """
+    check_whole_number("n_resamples", n_resamples, 2, MOST_RESAMPLES)
+
+    def replicate(weights: Floats, parameters: Floats) -> Floats:
+        by_replicate = np.ascontiguousarray(weights[person].T)
+        return np.column_stack([evaluate(row_weights) for row_weights in by_replicate])
+
+    blocks = split_into_blocks(fix_seed(random_state), n_resamples, weighting.n_people)
+    no_parameters = np.empty((n_resamples, 0))  # `evaluate` does all the refitting
+    n_jobs = None
+    source = RefittedCurves(weighting.multiplier_weights, blocks, no_parameters, n_jobs)
+    return Estimate(ModelCurve(values, replicate), source)
+
+
+def interval_columns(estimate: Estimate, scale: InvertibleScale, alpha: float) -> dict[str, Floats]:
+    """Return the estimate, its standard error, and limits that are symmetric on a `scale`."""
+    lower, upper = estimate.symmetric_limits(check_alpha(alpha), scale)
+    error = ratio(estimate.standard_error(scale), scale.slope(estimate.values))
+    return {"estimate": estimate.values, "se": error, "lower": lower, "upper": upper}

@@ -120,7 +120,7 @@ class IndependentObservation(Observation):
         # This is S before the first event time, and then after each.
         self._survival = np.append(1.0, np.cumprod(np.maximum(1 - hazard, 0.0)))
 
-        by_event_time = self._survival[:-1] / at_risk
+        by_event_time = ratio(self._survival[:-1], at_risk)
         self.share_per_weight = np.zeros(len(self.weights))
         self.share_per_weight[sets.event_rows] = by_event_time[sets.event_time]
 

@@ -8,6 +8,7 @@ lower ranks of predicted risk than the cohort has, by a one-sided test with the 
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import stdtr
 from scipy.stats import rankdata
 
@@ -43,6 +44,18 @@ def read_risk_at_one_time(
     if len(points) != 1:
         raise ValueError(f"{subject} is for one time; got {len(points)}. Give times=.")
     return points[0], risks[0]
+
+
+def read_risk_levels(levels: ArrayLike, name: str) -> Floats:
+    """Return one or more risks, such as thresholds, if each is strictly between 0 and 1."""
+    values = np.atleast_1d(np.asarray(levels))
+    is_numbers = values.ndim == 1 and values.size > 0 and values.dtype.kind in "iuf"
+    if not is_numbers or not ((values > 0) & (values < 1)).all():
+        raise ValueError(
+            f"{name} must be risks strictly between 0 and 1, such as 0.075 for 7.5%; "
+            f"got {levels!r}."
+        )
+    return values.astype(float)
 
 
 def _p_value_of_reversal(cohort: WeightedCohort, point: float, risk: Floats) -> float:

@@ -11,21 +11,30 @@ the calibration slope is the b of the binomial regression
     g(p_i) = a + b g(r_i),   which maximises   sum_i case_i log p_i + non_case_i log(1 - p_i).
 
 Under proportional hazards, b is the factor by which every log hazard ratio should be multiplied.
+The smooth calibration curve is the same regression, with a restricted cubic spline in g(r_i).
 """
 
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from cc_survival._arrays import Floats
-from cc_survival._types import Label, Target, Times
+from cc_survival._arrays import Floats, weighted_quantiles
+from cc_survival._messages import check_whole_number
+from cc_survival._types import Label, Seed, Target, Times
 from cc_survival.fits.estimates import IDENTITY, LOG
+from cc_survival.formulas.cohort_terms import RestrictedSpline
 from cc_survival.metrics.cohort import Dependence, Prediction, WeightedCohort, timeline
-from cc_survival.metrics.measures import Measure, Part
+from cc_survival.metrics.measures import Measure, Part, interval_columns
 from cc_survival.metrics.observation import Observation
-from cc_survival.metrics.predictions import read_risks
-from cc_survival.models.binomial import cloglog, fit_cloglog
+from cc_survival.metrics.predictions import read_risk_at_one_time, read_risk_levels, read_risks
+from cc_survival.models.binomial import cloglog, fit_cloglog, inverse_cloglog
+
+# By default a smooth curve has this many points, between these quantiles of the predicted risk.
+_N_POINTS = 50
+_RANGE_OF_CURVE = (0.01, 0.99)
+_MOST_KNOTS = 7
 
 
 def observed_over_expected(
@@ -116,12 +125,12 @@ def slope_measure(
     parts = []
     for point, risk in zip(points, risks, strict=True):
         time = cohort.read_time_with_cases(point)
-        predictor = read_predictor(risk, point)
+        predictor = _read_predictor(risk, point)
         parts.append(Part(time, [risk], partial(_slope_at, time, predictor[:, None])))
     return Measure("calibration slope", cohort, parts, timeline(points, times), scale=IDENTITY)
 
 
-def read_predictor(risk: Floats, time: float) -> Floats:
+def _read_predictor(risk: Floats, time: float) -> Floats:
     """Return log{-log(1 - risk)}, if observed risk can be regressed on it."""
     n_certain = np.count_nonzero((risk == 0) | (risk == 1))
     if n_certain:
@@ -142,3 +151,93 @@ def _slope_at(time: float, predictor: Floats, observation: Observation) -> float
     """Return the slope at one time."""
     _, slopes = fit_cloglog(predictor, *observation.shares_at(time))
     return slopes[0]
+
+
+def smooth_calibration_curve(
+    y: Target,
+    survival: Prediction,
+    times: Times | None = None,
+    *,
+    risks: ArrayLike | None = None,
+    n_knots: int = 3,
+    alpha: float = 0.05,
+    n_resamples: int = 400,
+    random_state: Seed | None = 0,
+    event_of_interest: Label | None = None,
+    from_entry: bool = False,
+    censoring_depends_on: Dependence = None,
+) -> pd.DataFrame:
+    """Return observed risk as a smooth function of predicted risk, at one time.
+
+    It is the regression of `calibration_slope`, with a restricted cubic spline for the line.
+
+    Parameters
+    ----------
+    y, survival, times, event_of_interest, from_entry, censoring_depends_on
+        As for `calibration_slope`, with one time.
+    risks : array, optional
+        The predicted risks at which to give the curve. By default, 50 from the cohort's 1st
+        percentile to its 99th.
+    n_knots : int, default 3
+        From 3 to 7. They are at the cohort's quantiles that Harrell (2015) advises.
+    alpha, n_resamples, random_state
+        As for `confidence_interval`.
+
+    Returns
+    -------
+    DataFrame
+        By ``predicted`` risk: the ``observed`` risk, its standard error ``se``, and the pointwise
+        limits ``lower`` and ``upper``.
+    """
+    cohort = WeightedCohort(y, event_of_interest, from_entry, censoring_depends_on)
+    measure = smooth_curve_measure(cohort, survival, times, risks=risks, n_knots=n_knots)
+    columns = interval_columns(measure.bootstrap(n_resamples, random_state), measure.scale, alpha)
+    measure.check(columns["se"])
+    return pd.DataFrame(columns, index=measure.index).rename(columns={"estimate": "observed"})
+
+
+def smooth_curve_measure(
+    cohort: WeightedCohort,
+    survival: Prediction,
+    times: Times | None = None,
+    *,
+    risks: ArrayLike | None = None,
+    n_knots: int = 3,
+) -> Measure:
+    """Read the arguments of `smooth_calibration_curve`."""
+    check_whole_number("n_knots", n_knots, 3, _MOST_KNOTS)
+    point, risk = read_risk_at_one_time(cohort, survival, times, "A calibration curve")
+    time = cohort.read_time_with_cases(point)
+    predictor = _read_predictor(risk, point)
+    spline = _learn_spline(predictor, cohort.weights, n_knots)
+    if risks is None:
+        lowest, highest = weighted_quantiles(risk, cohort.weights, _RANGE_OF_CURVE)
+        risks = np.linspace(lowest, highest, _N_POINTS)
+    grid = read_risk_levels(risks, "risks")
+
+    of_rows = np.column_stack(list(spline(predictor).values()))
+    of_grid = np.column_stack(list(spline(cloglog(grid)).values()))
+    part = Part(time, [risk], partial(_smooth_curve_at, time, of_rows, of_grid))
+    return Measure("observed risk", cohort, [part], pd.Index(grid, name="predicted"))
+
+
+def _learn_spline(predictor: Floats, weights: Floats, n_knots: int) -> RestrictedSpline:
+    """Return the spline, if the predictions take enough values for its knots."""
+    too_few = ValueError(
+        f"The predictions take too few values for a smooth curve with {n_knots} knots. Use "
+        "calibration_curve's bins."
+    )
+    if len(np.unique(predictor)) < n_knots:
+        raise too_few
+    try:
+        return RestrictedSpline.learn(predictor, weights, n_knots)
+    except ValueError:  # some knots coincide, and its own message is about formulas
+        raise too_few from None
+
+
+def _smooth_curve_at(
+    time: float, of_rows: Floats, of_grid: Floats, observation: Observation
+) -> Floats:
+    """Return the observed risks, given the spline's columns for the rows and for the grid."""
+    intercept, slopes = fit_cloglog(of_rows, *observation.shares_at(time))
+    return inverse_cloglog(intercept + of_grid @ slopes)

@@ -5,7 +5,8 @@ risk scores r, row weights w and event weights v, the index is
 
     C = sum v_i w_k ([r_k < r_i] + [r_k = r_i] / 2) / sum v_i w_k,
 
-where both sums run over the comparable pairs, and [.] is 1 if true and 0 otherwise.
+where both sums run over the comparable pairs, and [.] is 1 if true and 0 otherwise. With
+strata, a pair is comparable only if both are in the same one.
 """
 
 import numpy as np
@@ -70,6 +71,15 @@ def _total_and_lower_weight(
     return np.array([total_weight, lower_weight + tied_weight / 2])
 
 
+def _end_to_end(exit: Floats, entry: Floats | None, stratum: Ints) -> tuple[Floats, Floats]:
+    """Return exits and entries on an axis where each stratum starts after the last has ended."""
+    start = np.full(len(exit), -1.0) if entry is None else open_start(entry)
+    times, ranks = np.unique(np.concatenate([exit, start]), return_inverse=True)
+    # Ranks keep ties exact. They start at 1, since an entry at 0 has a meaning of its own.
+    new_exit, new_entry = 1.0 + ranks.reshape(2, -1) + len(times) * stratum
+    return new_exit, new_entry
+
+
 def concordance(
     exit: Floats,
     event: Bools,
@@ -77,6 +87,7 @@ def concordance(
     risk: Floats,
     weights: Floats,
     event_weights: Floats,
+    stratum: Ints | None = None,
 ) -> float:
     """Return the weighted share of comparable pairs in which the earlier event has more risk.
 
@@ -88,7 +99,11 @@ def concordance(
         Each row's risk score. Only its order matters.
     weights, event_weights : ndarray of shape (n_rows,)
         Each row's weight when it is at risk, and when it is the event.
+    stratum : ndarray of shape (n_rows,), optional
+        Each row's stratum, numbered from 0.
     """
+    if stratum is not None and stratum.any():
+        exit, entry = _end_to_end(exit, entry, stratum)
     risk_rank = np.unique(risk, return_inverse=True)[1]
     # Later exits sort first, and at one time the censored before the events. So the rows that
     # outlast an event are those with a smaller key.

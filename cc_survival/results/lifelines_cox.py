@@ -49,7 +49,7 @@ class LifelinesCoxMixin:
 
     @property
     def concordance_index_(self) -> float:
-        """Harrell's concordance of the fitted rows, with the design's weights."""
+        """Harrell's concordance of the fitted rows within baseline strata, design-weighted."""
         if not self._fitted.sample.size_known:
             raise AttributeError("concordance_index_ needs cohort_size= or the whole roster.")
         return average(_concordance(completed) for completed in self._fitted.completed_fits)
@@ -134,4 +134,8 @@ def _concordance(fit: CoxFit) -> float:
     weights = fit.sample.weights[fit.rows.person]
     risk = np.empty(len(outcome.event))
     risk[rows.source] = fit.risk_score(rows.X, rows.source)
-    return concordance(outcome.duration, outcome.event, outcome.entry, risk, weights, weights)
+    baseline_stratum = np.empty(len(outcome.event), dtype=np.intp)
+    baseline_stratum[rows.source] = rows.denominators.risk_sets.stratum
+    return concordance(
+        outcome.duration, outcome.event, outcome.entry, risk, weights, weights, baseline_stratum
+    )

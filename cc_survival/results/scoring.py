@@ -39,7 +39,8 @@ class ScoreMixin:
         y : DataFrame, optional
             A target from `to_xy`. As in lifelines, the `scoring_method` may come in its place.
         scoring_method : {"log_likelihood", "concordance_index"}, default "log_likelihood"
-            The log-likelihood for each person of the cohort, or Harrell's concordance.
+            The log-likelihood for each person of the cohort, or Harrell's concordance. That
+            compares people within each baseline stratum.
         sample_weight : array, optional
             Multiplies the design's weights.
 
@@ -71,7 +72,13 @@ class ScoreMixin:
         at_risk_weights = estimator.weighting().weights[scored.person]
         event_weights = sample.weights[scored.person]
         return concordance(
-            outcome.duration, outcome.event, outcome.entry, risk, at_risk_weights, event_weights
+            outcome.duration,
+            outcome.event,
+            outcome.entry,
+            risk,
+            at_risk_weights,
+            event_weights,
+            baseline_stratum,
         )
 
 

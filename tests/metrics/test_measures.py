@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +17,8 @@ R = json.loads((REFERENCE / "measures.json").read_text("utf-8"))
 DATA = pd.read_csv(REFERENCE / "competing.csv")
 HORIZON = R["horizon"]
 FIRST = 1 - np.exp(-0.3 * np.exp(0.6 * DATA["x"] + 0.4 * DATA["z"]))
+SECOND = 1 - np.exp(-0.35 * np.exp(0.5 * DATA["z"]))
+GROUP = (DATA.index.to_series() + 1) % 3
 _, Y = cc.FullCohort().to_xy(DATA, "time", "event")
 
 # R's name for the outcome, the event of interest, and how risks become what a metric takes.
@@ -105,3 +108,119 @@ def test_a_poor_model_is_not_taken_for_a_reversed_one():
     metrics.brier_score(y, 0.3 * (1 - risk), 5)  # far too much risk
     metrics.brier_score(y, 0.9 + risk / 10, 5)  # the wrong order
     metrics.brier_score(y, np.random.default_rng(0).uniform(0, 0.2, len(y)), 5)  # noise
+
+
+@EACH_OUTCOME
+def test_the_smooth_curve_is_rs(outcome, cause, given):
+    curve = metrics.smooth_calibration_curve(
+        Y, given(FIRST), HORIZON, risks=R["thresholds"], n_resamples=20, event_of_interest=cause
+    )
+    assert_allclose(curve["observed"], R[outcome]["smooth"], rtol=1e-7)
+
+
+@EACH_OUTCOME
+def test_net_benefit_is_that_of_rs_curves_among_the_treated(outcome, cause, given):
+    found = metrics.net_benefit(
+        Y, given(FIRST), HORIZON, thresholds=R["thresholds"], event_of_interest=cause
+    )
+    assert_allclose(found, R[outcome]["net_benefit"], rtol=1e-8)
+
+
+@EACH_OUTCOME
+@pytest.mark.parametrize(("kind", "cuts"), [("continuous", None), ("categorical", R["cuts"])])
+def test_reclassification_is_that_of_rs_censoring_weights(kind, cuts, outcome, cause, given):
+    found = metrics.net_reclassification(
+        Y, given(FIRST), given(SECOND), HORIZON, cuts=cuts, event_of_interest=cause
+    )
+    expected = R[outcome][kind]
+    assert_allclose(found[["cases", "non_cases", "total"]], [*expected, sum(expected)], rtol=1e-8)
+
+
+@pytest.mark.parametrize("depends_on", [None, "prediction"])
+def test_decisions_worked_by_hand(depends_on):
+    y = pd.DataFrame({"duration": [1.0, 2, 6, 6, 6], "event": [True, True, False, False, False]})
+    survival = np.array([0.5, 0.95, 0.9, 0.97, 0.99])
+    options = {"times": 5, "censoring_depends_on": depends_on}
+    # At 10%, which the third just reaches, one case and one non-case are treated.
+    benefit = metrics.net_benefit(y, survival, thresholds=[0.1, 0.2, 0.9], **options)
+    assert_allclose(benefit, [1 / 5 - 1 / 5 / 9, 1 / 5, 0])
+    moved = metrics.net_reclassification(y, survival, np.full(5, 0.95), cuts=0.1, **options)
+    assert_allclose(moved, [1 / 2, -1 / 3, 1 / 6])
+
+
+def test_results_are_labelled_by_time_and_threshold():
+    y, risk = sampled_study(n=2000)
+    survival = pd.DataFrame([1 - risk / 2, 1 - risk], index=[2.5, 5.0])
+    table = metrics.confidence_interval(
+        y, survival, "net_benefit", thresholds=[0.05, 0.1], n_resamples=10
+    )
+    assert table.index.names == ["timeline", "threshold"]
+    alone = metrics.net_benefit(y, survival, 5, thresholds=0.05)
+    assert table.loc[(5.0, 0.05), "estimate"] == pytest.approx(alone)
+
+
+def test_reclassification_has_one_interval_by_either_route():
+    y, risk = sampled_study(n=4000)
+    pair = (1 - risk, np.full(len(y), 0.9))
+    options = {"times": 5, "n_resamples": 30}
+    interval = metrics.confidence_interval(y, pair, "net_reclassification", **options)
+    comparison = metrics.compare(y, *pair, metrics.net_reclassification, **options)
+    assert_allclose(comparison.drop(columns="p"), interval)
+    assert interval.loc["total", "lower"] > 0
+    with pytest.raises(ValueError, match="needs two predictions"):
+        metrics.confidence_interval(y, 1 - risk, "net_reclassification", times=5)
+
+
+def test_bad_thresholds_and_curves_are_refused():
+    y, risk = sampled_study(n=2000)
+    for thresholds in (7.5, [0, 0.1], [], "10%", np.nan):
+        with pytest.raises(ValueError, match="strictly between 0 and 1"):
+            metrics.net_benefit(y, 1 - risk, 5, thresholds=thresholds)
+    with pytest.raises(ValueError, match="too few values"):
+        metrics.smooth_calibration_curve(y, np.where(risk > 0.1, 0.8, 0.95), 5)
+    with pytest.raises(ValueError, match="Give risks="):
+        metrics.compare(y, 1 - risk, 1 - risk / 2, "smooth_calibration_curve", times=5)
+
+
+def test_the_plots_draw_the_measures():
+    y, risk = sampled_study(n=2000)
+    thresholds = np.array([0.05, 0.1, 0.2])
+    figure, (left, right) = plt.subplots(1, 2)
+    models = {"True": 1 - risk, "Everyone": np.full(len(y), 0.5)}
+    metrics.plot_decision_curve(y, models, 5, thresholds=thresholds, ax=left)
+    lines = {line.get_label(): line.get_ydata() for line in left.lines}
+    assert_allclose(lines["True"], metrics.net_benefit(y, 1 - risk, 5, thresholds=thresholds))
+    assert_allclose(lines["Treat all"], lines["Everyone"])
+
+    metrics.plot_calibration(y, 1 - risk, 5, smooth=True, ax=right)
+    curve = metrics.smooth_calibration_curve(y, 1 - risk, 5, n_resamples=2)
+    assert_allclose(right.lines[-2].get_ydata(), curve["observed"])
+    plt.close(figure)
+
+
+def test_the_concordance_within_strata_is_rs():
+    found = metrics.concordance_index(Y, FIRST, strata=GROUP, event_of_interest="any")
+    assert found == pytest.approx(R["within_strata"], rel=1e-9)
+    with pytest.raises(ValueError, match="strata must hold the labels"):
+        metrics.concordance_index(Y, FIRST, strata="group", event_of_interest="any")
+
+
+@pytest.mark.parametrize("shift", [0, 3])
+def test_a_stratified_fit_has_the_concordance_of_coxph(shift):
+    data = DATA.assign(event=DATA["event"] > 0, group=GROUP, x=DATA["x"] + shift * GROUP)
+    fitter = cc.CaseCohortCoxFitter(cc.FullCohort())
+    fitter.fit(data, "time", "event", entry_col="entry", formula="x + z", strata="group")
+    assert fitter.concordance_index_ == pytest.approx(R["stratified_fit"], rel=1e-9)
+    assert fitter.score(data, "concordance_index") == pytest.approx(R["stratified_fit"], rel=1e-9)
+
+
+def test_the_concordance_within_two_copies_of_a_sample_is_that_of_one():
+    y, risk = sampled_study(n=2000)
+    copies = pd.concat([y, y], ignore_index=True)
+    copy = np.repeat([0, 1], len(y))
+    shifted = np.tile(risk, 2) + copy
+    within = metrics.concordance_index(copies, shifted, strata=copy)
+    assert within == pytest.approx(metrics.concordance_index(y, risk))
+    assert metrics.concordance_index(copies, shifted) < within - 0.05
+    with pytest.raises(ValueError, match="strata is for Harrell's index"):
+        metrics.concordance_index(copies, shifted, strata=copy, method="uno")

@@ -30,7 +30,7 @@ measures <- function(status) {
     glm(formula, quasibinomial("cloglog"), weights = weight, control = list(epsilon = 1e-14, maxit = 100))
   }
   u <- cloglog(first)
-  knots <- quantile(u, c(0.1, 0.5, 0.9), type = 1)
+  knots <- quantile(u, c(0.1, 0.5, 0.9))
   smooth <- regress(case ~ splines::ns(u, knots = knots[2], Boundary.knots = knots[-2]))
   # The formula of Vickers et al. (2008), which dcurves uses.
   net_benefit <- function(threshold) {
