@@ -29,7 +29,7 @@ def deal_folds(study: Study, n_folds: int, rng: np.random.Generator | None, argu
         sort_keys.append(np.bincount(study.person, cause + 1))
     rank = np.argsort(np.lexsort(sort_keys))
     dealt_fold = rank % n_folds
-    # The members of a matched set all go where its leader was dealt.
+    # The members of a cluster or a matched set all go where its leader was dealt.
     return dealt_fold[sample.fold_leader][study.person]
 
 
@@ -44,6 +44,6 @@ def check_fold(study: Study, is_training: Bools, is_held_out: Bools, number: int
     unit = study.sample.fold_leader[study.person]
     if pd.Index(unit[is_held_out]).isin(unit[is_training]).any():
         raise ValueError(
-            f"Fold {number} holds out rows of a person or a matched set that it also trains on. "
-            "Give cv a number of folds, which keeps those together."
+            f"Fold {number} holds out rows of a person, a cluster or a matched set that it also "
+            "trains on. Give cv a number of folds, which keeps those together."
         )

@@ -76,15 +76,6 @@ class MatchedSample(DrawnSample):
         return self.cluster
 
     @property
-    def fold_leader(self) -> Ints:
-        """The case of each member's set, or any member if the set has lost its case."""
-        sets = self.comparison_group
-        leader = np.empty(sets.max() + 1, dtype=np.intp)
-        leader[sets] = np.arange(len(self))
-        leader[sets[self.case]] = np.flatnonzero(self.case)
-        return leader[sets]
-
-    @property
     def has_user_clusters(self) -> bool:
         """False: the clusters are the design's own sets."""
         return False

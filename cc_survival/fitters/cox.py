@@ -70,7 +70,8 @@ class CaseCohortCoxFitter(
         ``"chen-lo-1"``, ``"chen-lo-2"``, ``"lin-ying"``, ``"borgan-1"``, ``"borgan-2"`` and
         ``"borgan-3"``. Matched sets have only ``"thomas"``.
     time_varying_weights : bool, default False
-        Recompute Borgan's weights at each event from those still at risk. It needs a roster.
+        Recompute Borgan's weights at each event from those still at risk. It needs the roster of a
+        `CaseCohort` or, with ``"ipw"``, of a `TwoPhase`.
     ties : {"efron", "breslow"}, default "efron"
         The approximation for events at the same time. Matched sets with several cases need none:
         they take the exact conditional likelihood, unless this is ``"breslow"``.
@@ -180,7 +181,8 @@ class CaseCohortCoxFitter(
         strata : str or list of str, optional
             The baseline strata: groups that each have a separate baseline hazard.
         cluster_col : str, optional
-            Groups of correlated people. It needs `FullCohort` or known Bernoulli probabilities.
+            Groups of correlated people. It needs `FullCohort`, known Bernoulli probabilities, or a
+            roster with no calibration, models or losses.
         id_col : str, optional
             The person, where people have several start-stop rows.
         weights_col : str, optional

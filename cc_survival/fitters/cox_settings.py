@@ -30,6 +30,7 @@ from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.cox.sparse import SparseCoxModel
 from cc_survival.models.risk_sets.layout import CoxRows, Layout
 from cc_survival.models.solvers.elastic_net import Penalty, Spread
+from cc_survival.models.solvers.newton import Solution
 from cc_survival.variance.strategy import estimate_uncertainty
 from cc_survival.variance.streams import Stream, generator
 from cc_survival.variance.uncertainty import deferred
@@ -91,14 +92,15 @@ class CoxSettings(ModelSettings):
         estimator: Estimator,
         analysis: Analysis,
         show_progress: bool = False,
+        known: Solution | None = None,
     ) -> CoxFit:
-        """Fit covariates that are already encoded."""
+        """Fit covariates that are already encoded, and whose solution may be `known`."""
         with blas_threads_for(*problem.X.shape):
             follow_up = problem.study.sample_follow_up
             layout, rows, weighting = self.lay_out(
                 estimator, follow_up, problem.X, problem.baseline_stratum, analysis.seed
             )
-            model = self.maximize(problem, layout, rows, weighting.weights)
+            model = self.maximize(problem, layout, rows, weighting.weights, known)
             estimate = partial(
                 estimate_uncertainty,
                 analysis.strategy,
@@ -163,7 +165,12 @@ class CoxSettings(ModelSettings):
         )
 
     def maximize(
-        self, problem: Problem, layout: Layout, rows: CoxRows, weights: Floats
+        self,
+        problem: Problem,
+        layout: Layout,
+        rows: CoxRows,
+        weights: Floats,
+        known: Solution | None = None,
     ) -> CoxModel:
         """Return the model, having refused covariates that the data cannot tell apart."""
         study = problem.study
@@ -186,4 +193,5 @@ class CoxSettings(ModelSettings):
             sample.sampled_at_random[study.person],
             penalty,
             self.takes_subcohort_variance(layout),
+            known,
         )

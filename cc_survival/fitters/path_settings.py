@@ -35,6 +35,7 @@ from cc_survival.models.cox.lasso import (
 )
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.risk_sets.layout import Layout
+from cc_survival.models.solvers.newton import Solution
 from cc_survival.models.solvers.working_set import Columns
 from cc_survival.results.printing import MOST_NAMES_QUOTED
 from cc_survival.weights.estimators import Estimator
@@ -45,6 +46,8 @@ _GRID_END = 0.002
 _GRID_END_IF_WIDE = 0.05
 # The grid starts this much above the threshold, so that rounding lets no covariate in there.
 _ABOVE_THRESHOLD = 1.001
+# Newton's method takes time in proportion to the square of the number of coefficients.
+_MOST_REFINED_UNCHOSEN = 100
 
 
 @dataclass(frozen=True)
@@ -89,8 +92,13 @@ class PathSettings(ModelSettings):
         chosen = path.choose(self.rule)
         penalizer = float(path.penalizers[chosen])
         kept, narrow = problem.keeping_terms_of((path.coef[chosen] != 0) | ~is_penalized)
-        fit = self._cox(penalizer * is_penalized[kept]).fit_problem(narrow, estimator, analysis)
-        path.coef[chosen, kept] = fit.model.coef  # which is the more precise
+        # To refine the end of a path that nobody chose could cost more than the whole path did.
+        known = None
+        if not path.n_folds and path.converged[chosen] and len(kept) > _MOST_REFINED_UNCHOSEN:
+            known = Solution(path.coef[chosen, kept], np.zeros(len(kept), dtype=bool))
+        cox = self._cox(penalizer * is_penalized[kept])
+        fit = cox.fit_problem(narrow, estimator, analysis, known=known)
+        path.coef[chosen, kept] = fit.model.coef
         parts = {field.name: getattr(fit, field.name) for field in fields(fit)}
         parts["penalty_options"] = {"penalizer": penalizer, "l1_ratio": self.l1_ratio}
         return SelectedCoxFit(**parts, path=path, chosen=chosen, rule=self.rule)

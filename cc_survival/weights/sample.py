@@ -160,8 +160,13 @@ class Sample:
 
     @property
     def fold_leader(self) -> Ints:
-        """For each entry, the entry whose fold it must share in cross-validation."""
-        return np.arange(len(self))
+        """For each entry, the entry whose fold it must share: its cluster's case, or any member."""
+        if self.cluster is None:
+            return np.arange(len(self))
+        leader = np.empty(self.cluster.max() + 1, dtype=np.intp)
+        leader[self.cluster] = np.arange(len(self))
+        leader[self.cluster[self.case]] = np.flatnonzero(self.case)
+        return leader[self.cluster]
 
     @property
     def has_user_clusters(self) -> bool:

@@ -324,3 +324,11 @@ def test_a_penalised_fit_works_out_its_errors_only_when_they_are_read(roster):
     expected = single(roster, 0.02, variance=Linearization()).standard_errors_
     assert_allclose(stored.standard_errors_, expected)
     assert "_influence" in vars(result_of(stored).model)
+
+
+def test_a_cluster_stays_in_one_fold(roster):
+    families = roster.assign(family=roster.index // 4)
+    clustered = {"fit": {"cluster_col": "family"}, "penalizers": [0.05]}
+    assert np.all(result_of(path(families, FullCohort(), **clustered)).path.fold_sizes % 4 == 0)
+    with pytest.raises(ValueError, match="a cluster or"):
+        path(families, FullCohort(), cv=CaseCohortKFold(5), **clustered)

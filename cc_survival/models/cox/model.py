@@ -60,8 +60,8 @@ class CoxModel:
     subcohort_variance : bool
         Whether the model-based variance is that of the estimator with the baseline's risk sets.
         Prentice's estimator, for example, takes the variance of Self and Prentice's.
-    start : ndarray of shape (n_covariates,), optional
-        Where the solver starts.
+    known : Solution, optional
+        The maximum, if it has been found already.
 
     Attributes
     ----------
@@ -80,7 +80,7 @@ class CoxModel:
         sampled_at_random: Bools,
         penalty: Penalty | None = None,
         subcohort_variance: bool = False,
-        start: Floats | None = None,
+        known: Solution | None = None,
     ) -> None:
         self.likelihood = likelihood
         self.rows: CoxRows = likelihood.rows
@@ -91,7 +91,7 @@ class CoxModel:
         self._sampled_at_random = sampled_at_random
         self._subcohort_variance = subcohort_variance
 
-        self.solution = self._solve(likelihood, self._start() if start is None else start)
+        self.solution = known or self._solve(likelihood, self._start())
         if self._loses_precision():
             precise_denominators = self.rows.denominators.without_subtraction()
             self.rows = replace(self.rows, denominators=precise_denominators)

@@ -12,6 +12,7 @@ import numpy as np
 from cc_survival._arrays import Floats, Ints
 from cc_survival.models.cox.model import CoxModel
 from cc_survival.models.protocols import Deletion
+from cc_survival.models.solvers.newton import Solution
 
 
 class SparseCoxModel(CoxModel):
@@ -34,7 +35,7 @@ class SparseCoxModel(CoxModel):
             self._count,
             self._sampled_at_random,
             self.penalty.of_columns(self._kept),
-            start=self.coef[self._kept],
+            known=Solution(self.coef[self._kept], self.solution.unsettled[self._kept]),
         )
 
     def _widened(self, by_kept: Floats) -> Floats:

@@ -211,8 +211,8 @@ def _quasi_newton(
         shares.append(step @ direction / bend)
         direction -= shares[-1] * fall
     if usable:
-        step, _, bend = usable[-1]
-        curvature = bend / (step @ step)
+        _, fall, bend = usable[-1]
+        curvature = fall @ fall / bend
     direction /= curvature
     for (step, fall, bend), share in zip(usable, reversed(shares), strict=True):
         direction += (share - fall @ direction / bend) * step
