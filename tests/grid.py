@@ -469,6 +469,9 @@ TOOLS = {
     "survival_difference": _statistic("survival_difference", 0, 1, TIMES),
     "restricted_mean_survival_time": _statistic("restricted_mean_survival_time", 4.5),
     "restricted_mean_difference": _statistic("restricted_mean_difference", 0, 1, 4.5),
+    "marginal_risk": lambda fitted: statistics.marginal_risk(
+        fitted.model, _frame(fitted), TIMES, by="z"
+    ),
     "standardized_risk": _standardized,
     "standardized_contrast": lambda fitted: statistics.standardized_contrast(
         fitted.model, _frame(fitted), "z", 1, 0, TIMES
