@@ -27,19 +27,18 @@ from cc_survival.inputs.columns import read_labels
 from cc_survival.inputs.frames import in_words
 from cc_survival.inputs.outcomes import RightCensored
 from cc_survival.models.competing.aalen_johansen import AalenJohansen
+from cc_survival.models.competing.cause_specific import cause_specific_hazards, has_low_rank_slopes
 from cc_survival.models.competing.fine_gray import FineGrayModel, SubdistributionRows
 from cc_survival.models.competing.incidence import as_hazard, event_free_axis
 from cc_survival.models.competing.regression import CompetingModel
-from cc_survival.models.competing.subjects import cause_specific_hazards, subdistribution_hazards
+from cc_survival.models.competing.subdistribution import subdistribution_hazards
 from cc_survival.models.cox.partial_likelihood import PartialLikelihood
 from cc_survival.models.cox.proportionality import time_scale, trend_scores
+from cc_survival.models.functions import MOST_INFLUENCES
 from cc_survival.models.risk_sets.observed import ObservedTime
 from cc_survival.models.scores import Scores
 from cc_survival.models.subjects import Periods, SubjectHazards
 from cc_survival.weights.estimators import Estimator
-
-# Cause-specific incidences hold several matrices of event times by subjects, of about this size.
-_STEPS_BY_SUBJECTS = 2**19
 
 
 @dataclass(frozen=True)
@@ -234,13 +233,16 @@ class CompetingFit(RegressionFit[CompetingModel]):
             incidence = np.maximum(increase, 0.0) / event_free
         return np.where(event_free > 0, as_hazard(incidence), np.nan)
 
-    def batch_size(self, stratum: int, periods: Periods) -> int:
-        """Return how many of a baseline stratum's subjects to take at once."""
-        most = super().batch_size(stratum, periods)
-        if self.model.subdistribution:
+    def batch_size(self, X: Floats, stratum: int, periods: Periods) -> int:
+        """Return how many of these subjects, who share a time axis, to take at once."""
+        model = self.model
+        most = super().batch_size(X, stratum, periods)
+        n_steps = len(model.knots(stratum)) + 1
+        with_full_slopes = int(np.clip(MOST_INFLUENCES // n_steps, 1, most))
+        if model.subdistribution or len(X) <= with_full_slopes:
             return most
-        n_steps = len(self.model.knots(stratum)) + 1
-        return int(np.clip(_STEPS_BY_SUBJECTS // n_steps, 1, most))
+        is_low_rank = has_low_rank_slopes(model, self.interest, X, stratum, periods)
+        return most if is_low_rank else with_full_slopes
 
     def hazards_between(self, X: Floats, stratum: int, periods: Periods) -> SubjectHazards:
         """Return -log(1 - F), for the incidence F of the cause of interest over each period."""

@@ -179,6 +179,10 @@ class PooledFit(Imputed, RegressionFit[PooledModel]):
         for fit in self.fits:
             yield fit, X + self.encoding.center - fit.encoding.center
 
+    def batch_size(self, X: Floats, stratum: int, periods: Periods) -> int:
+        """Return the fewest subjects that any imputation takes at once."""
+        return min(fit.batch_size(fit_X, stratum, periods) for fit, fit_X in self._recentered(X))
+
     def hazards_between(self, X: Floats, stratum: int, periods: Periods) -> PooledCurve:
         """Return the hazard over each one's period, for encoded subjects who share a time axis."""
         curves: list[Any] = [

@@ -223,12 +223,12 @@ class RegressionFit(CoefficientFit[HazardModelT], ABC):
         in_order = np.lexsort([periods.end, periods.start])
         for key in np.unique(axis_key):
             members = in_order[axis_key[in_order] == key]
-            size = self.completed_fits[0].batch_size(strata[members[0]], periods.take(members))
+            size = self.batch_size(X[members], strata[members[0]], periods.take(members))
             for first in range(0, len(members), size):
                 yield members[first : first + size]
 
-    def batch_size(self, stratum: int, periods: Periods) -> int:
-        """Return how many of a baseline stratum's subjects to take at once."""
+    def batch_size(self, X: Floats, stratum: int, periods: Periods) -> int:
+        """Return how many of these subjects, who share a time axis, to take at once."""
         return _MOST_SUBJECTS_AT_ONCE
 
     def hazards_between(self, X: Floats, stratum: int, periods: Periods) -> Curve | PooledCurve:

@@ -14,7 +14,7 @@ A *slot* is a position in the vector of weights (see `models.protocols`).
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -36,17 +36,56 @@ class Periods(NamedTuple):
         return Periods(self.start[subjects], self.end[subjects])
 
 
-class Response(NamedTuple):
-    """A base curve's direct response to the weights, and the `slopes`: subjects by its times."""
+class LowRankSlopes(NamedTuple):
+    """The slopes ``weights @ patterns``: subjects by a few patterns, and those by times."""
+
+    weights: Floats
+    patterns: Floats
+
+
+# Subjects by the times of a base curve.
+Slopes: TypeAlias = Matrix | LowRankSlopes
+
+
+@dataclass(frozen=True)
+class Response:
+    """The subjects' direct response to the weights, through one base curve.
+
+    Attributes
+    ----------
+    steps : StepInfluence or CombinedSteps
+        The response of the curve.
+    slopes : matrix
+        Subjects by the errors that they share. Those are the errors at the curve's times or, if
+        there are `patterns`, their combinations.
+    patterns : ndarray, optional
+        Combinations by times.
+    """
 
     steps: StepInfluence | CombinedSteps
     slopes: Matrix
+    patterns: Floats | None = None
 
-    def influence(self, subjects: slice, n_slots: int) -> Floats:
+    def tangent(self, change: Floats) -> Floats:
+        """Return the subjects' response to each column of weight changes."""
+        by_time = self.steps.tangent(change)
+        return self.slopes @ (by_time if self.patterns is None else self.patterns @ by_time)
+
+    def adjoint(self, mix: Floats, n_slots: int) -> Floats:
+        """Return each slot's influence on combinations of the shared errors."""
+        return self.steps.adjoint(mix if self.patterns is None else self.patterns.T @ mix, n_slots)
+
+    def event_size(self) -> Floats:
+        """Return how much the curve's latest events moved each subject's hazard."""
+        by_time = self.steps.event_size()
+        shared = by_time if self.patterns is None else self.patterns @ by_time
+        return abs(self.slopes) @ np.abs(shared)
+
+    def influence_on(self, subjects: slice, n_slots: int) -> Floats:
         """Return each slot's direct influence on some subjects: slots by subjects."""
         slopes = self.slopes[subjects]
         if isinstance(slopes, np.ndarray):
-            return self.steps.adjoint(slopes.T, n_slots)
+            return self.adjoint(slopes.T, n_slots)
         used_times = np.unique(slopes.indices)
         steps = self.steps.at(used_times)
         mix = slopes[:, used_times].toarray().T
@@ -86,37 +125,40 @@ class SubjectHazards:
     @property
     def event_size(self) -> Floats:
         """The largest step that any base curve's latest event made in each hazard."""
-        sizes = [abs(slopes) @ np.abs(steps.event_size()) for steps, slopes in self.responses]
+        sizes = [response.event_size() for response in self.responses]
         return np.max([np.zeros(len(self.values)), *sizes], axis=0)
 
     @property
     def n_shared_errors(self) -> int:
         """How many errors the subjects' are made of: the parameters' and the base curves'."""
-        return self.gradient.shape[1] + sum(slopes.shape[1] for _, slopes in self.responses)
+        return self.gradient.shape[1] + sum(response.slopes.shape[1] for response in self.responses)
 
     def shared_influence(self, n_slots: int) -> Floats:
         """Return each slot's influence on the shared errors: slots by `n_shared_errors`."""
         direct = [
-            steps.adjoint(np.eye(slopes.shape[1]), n_slots) for steps, slopes in self.responses
+            response.adjoint(np.eye(response.slopes.shape[1]), n_slots)
+            for response in self.responses
         ]
         return np.hstack([self.influence(), *direct])
 
     def loadings(self) -> Floats:
         """Return each subject's slopes in the shared errors: subjects by `n_shared_errors`."""
-        return np.hstack([self.gradient, *(as_dense(slopes) for _, slopes in self.responses)])
+        direct = [as_dense(response.slopes) for response in self.responses]
+        return np.hstack([self.gradient, *direct])
 
     def influence_on(self, subjects: slice, n_slots: int) -> Floats:
         """Return each slot's influence on some subjects: slots by subjects."""
         influence = self.influence() @ self.gradient[subjects].T
         for response in self.responses:
-            influence += response.influence(subjects, n_slots)
+            influence += response.influence_on(subjects, n_slots)
         return influence
 
     def under_deletion(self, deletion: Deletion, influence: Floats) -> "SubjectHazards":
         """Return the hazards as they respond to deletion, as in `ModelCurve.under_deletion`."""
         if "deleted" not in self.shared:
             responses = [
-                Response(steps.under_deletion(deletion), slopes) for steps, slopes in self.responses
+                replace(response, steps=response.steps.under_deletion(deletion))
+                for response in self.responses
             ]
             parameter_influence = influence[:, : self.gradient.shape[1]]
             self.shared["deleted"] = replace(
@@ -126,16 +168,16 @@ class SubjectHazards:
 
     def tangent(self, change: Floats) -> Floats:
         """Return the first-order response to each column of weight changes."""
-        response = self.gradient @ (self.influence().T @ change)
-        for steps, slopes in self.responses:
-            response += slopes @ steps.tangent(change)
-        return response
+        total = self.gradient @ (self.influence().T @ change)
+        for response in self.responses:
+            total += response.tangent(change)
+        return total
 
     def adjoint(self, mix: Floats, n_slots: int) -> Floats:
         """Return the influence of each slot on linear combinations of the subjects' hazards."""
         influence = self.influence() @ (self.gradient.T @ mix)
-        for steps, slopes in self.responses:
-            influence += steps.adjoint(slopes.T @ mix, n_slots)
+        for response in self.responses:
+            influence += response.adjoint(response.slopes.T @ mix, n_slots)
         return influence
 
     def sum_of_squares(self, unit: Ints, scale: Floats) -> Floats:
@@ -147,36 +189,45 @@ class SubjectHazards:
 class BaseCurve(NamedTuple):
     """A `curve` that subjects share, and by how much their covariates exceed its own.
 
-    The `offsets` are subjects by coefficients, so the hazard ratios are ``exp(offsets @ coef)``.
+    The `deviations` are subjects by coefficients. The hazard ratios are
+    ``exp(deviations @ coef)``.
     """
 
     curve: ModelCurve
-    offsets: Floats
+    deviations: Floats
 
     @classmethod
-    def of(cls, curve: Curve, offsets: Floats) -> "BaseCurve":
+    def of(cls, curve: Curve, deviations: Floats) -> "BaseCurve":
         """Return the base curve, from a model's own curve."""
         assert isinstance(curve, ModelCurve), "A proportional model must give a ModelCurve."
-        return cls(curve, offsets)
+        return cls(curve, deviations)
 
     def replicate(self, weights: Floats, parameters: Floats) -> tuple[Floats, Floats]:
         """Return the curve and the subjects' hazard ratios, with a column for each replicate."""
-        coef = parameters[:, : self.offsets.shape[1]]
-        return self.curve.replicate(weights, parameters), np.exp(self.offsets @ coef.T)
+        coef = parameters[:, : self.deviations.shape[1]]
+        return self.curve.replicate(weights, parameters), np.exp(self.deviations @ coef.T)
 
-    def gradient(self, slopes: Matrix) -> Floats:
+    def gradient(self, slopes: Slopes) -> Floats:
         """Return the gradient of hazards that have these `slopes` in the curve's values."""
-        gradient = slopes @ self.curve.gradient
-        per_log_ratio = slopes @ self.curve.values
-        gradient[:, : self.offsets.shape[1]] += per_log_ratio[:, None] * self.offsets
+        assert self.curve.gradient is not None
+        gradient = _apply(slopes, self.curve.gradient)
+        per_log_ratio = _apply(slopes, self.curve.values)
+        gradient[:, : self.deviations.shape[1]] += per_log_ratio[:, None] * self.deviations
         return gradient
+
+
+def _apply(slopes: Slopes, by_time: Floats) -> Floats:
+    """Return the product of the slopes with an array that has a row for each time."""
+    if isinstance(slopes, LowRankSlopes):
+        return slopes.weights @ (slopes.patterns @ by_time)
+    return slopes @ by_time
 
 
 def hazards_from_slopes(
     values: Floats,
     replicate: Callable[[Floats, Floats], Floats],
     bases: Sequence[BaseCurve],
-    slopes: Sequence[Matrix],
+    slopes: Sequence[Slopes],
 ) -> SubjectHazards:
     """Return hazards, given their slopes in each base curve as subjects by its sorted times."""
     gradients = []
@@ -193,8 +244,10 @@ def hazards_from_slopes(
     )
 
 
-def _response(steps: StepInfluence | CombinedSteps, slopes: Matrix) -> Response:
+def _response(steps: StepInfluence | CombinedSteps, slopes: Slopes) -> Response:
     """Return the response, with sparse slopes pooled over times that have no event between."""
+    if isinstance(slopes, LowRankSlopes):
+        return Response(steps, slopes.weights, slopes.patterns)
     if isinstance(slopes, np.ndarray):
         return Response(steps, slopes)
     entries = slopes.tocoo()
@@ -212,7 +265,7 @@ class Readings:
     ----------
     curve_at : callable
         Gives the base curve at sorted times.
-    offsets : ndarray
+    deviations : ndarray
         As in `BaseCurve`.
     coef : ndarray
     times : ndarray
@@ -230,16 +283,16 @@ class Readings:
     def __init__(
         self,
         curve_at: Callable[[Floats], Curve],
-        offsets: Floats,
+        deviations: Floats,
         coef: Floats,
         times: Floats,
         origin: float = 0.0,
     ) -> None:
         self._is_read = times > origin
         grid = np.unique(times[self._is_read])
-        self.base = BaseCurve.of(curve_at(grid), offsets)
+        self.base = BaseCurve.of(curve_at(grid), deviations)
         self._position = grid.searchsorted(times)
-        self._factor = self._is_read * np.exp(offsets @ coef)
+        self._factor = self._is_read * np.exp(deviations @ coef)
         self.values = self.base.curve.values[self._position] * self._factor
 
     def replicate(self, weights: Floats, parameters: Floats) -> Floats:
@@ -259,11 +312,11 @@ class Readings:
 
 def proportional_hazards(
     curve_at: Callable[[Floats, float | None], Curve],
-    offsets: Floats,
+    deviations: Floats,
     coef: Floats,
     periods: Periods,
 ) -> SubjectHazards:
-    """Return ``exp(offsets @ coef) * (B(end) - B(start))`` for each subject.
+    """Return ``exp(deviations @ coef) * (B(end) - B(start))`` for each subject.
 
     `curve_at` gives the base curve B, from its times and the time after which it counts.
     """
@@ -271,7 +324,7 @@ def proportional_hazards(
     first_start = float(periods.start.min())
     after = first_start or None
     readings = Readings(
-        lambda times: curve_at(times, after), offsets, coef, np.array(periods), first_start
+        lambda times: curve_at(times, after), deviations, coef, np.array(periods), first_start
     )
 
     def replicate(weights: Floats, parameters: Floats) -> Floats:

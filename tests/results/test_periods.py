@@ -8,8 +8,10 @@ from sklearn.preprocessing import StandardScaler
 
 import cc_survival as cc
 from cc_survival.datasets import simulate_ding, simulate_zhou
+from cc_survival.fits import competing as competing_fits
 from cc_survival.fits.bands import risk_with_limits
 from cc_survival.fitters.base import result_of
+from cc_survival.models.competing.ratio_grid import RatioGrid
 from cc_survival.models.subjects import Periods
 from cc_survival.pipeline import make_survival_pipeline
 from cc_survival.variance import subjects
@@ -60,9 +62,9 @@ def own_periods(n, last):
     return start, rng.uniform(0.8 * last, last, n)
 
 
-def from_own_curves(fitter, X, start, end):
+def from_own_curves(fitter, X, start, end, cause=None):
     """Return the risks from each subject's own curve, which shares nothing with the others'."""
-    fit = result_of(fitter).of_cause(None)
+    fit = result_of(fitter).of_cause(cause)
     _, covariates, strata = fit.encode(X)
     starts, ends, _ = np.broadcast_arrays(start, end, strata)
     curves = [
@@ -86,6 +88,19 @@ def test_subjects_together_get_the_risks_of_their_own_curves(model, strategy):
         assert_allclose(risks[:4], from_own_curves(fitter, people[:4], first, final), rtol=1e-7)
     alone = fitter.predict_absolute_risk(people[1:2], start[1].round(1), last)
     assert_allclose(risks[1:2], alone, rtol=1e-7)
+
+
+@pytest.mark.parametrize("model", ["cause-specific", "fine-gray"])
+def test_any_of_three_causes_has_the_risks_of_its_own_curves(model):
+    data = competing_cohort(n=400)
+    data.loc[(data["event"] == 2) & (data.index % 2 == 0), "event"] = 3
+    data["family"] = data.index // 2
+    fitter = cc.CaseCohortCompetingRisksFitter(cc.FullCohort(), cc.Jackknife(), model=model)
+    fitter.fit(data, "time", "event", formula="x", entry_col="entry", cluster_col="family")
+    for start, end in (own_periods(400, 4.5), (np.ones(400), np.full(400, 4.0))):
+        risks = fitter.predict_absolute_risk(data, start, end, cause=3)
+        expected = from_own_curves(fitter, data[:4], start[:4], end[:4], cause=3)
+        assert_allclose(risks[:4], expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize("model", ["cox", "cause-specific", "fine-gray"])
@@ -127,22 +142,52 @@ def test_a_certain_event_takes_no_limit_from_another_subject():
     assert risks.loc[0, "lower"] > 0
 
 
-@pytest.mark.parametrize("model", ["cox", "fine-gray"])
+@pytest.mark.parametrize("model", ["cox", "cause-specific", "fine-gray"])
 def test_subjects_with_one_period_are_not_taken_through_the_rows(monkeypatch, model):
     fitter, data, last = fitted(model, cc.Jackknife())
     monkeypatch.delattr(subjects, "_subject_by_subject")
-    assert (fitter.predict_absolute_risk(data, 1, last)["se"] > 0).all()
+    monkeypatch.setattr(competing_fits, "MOST_INFLUENCES", 1)
+    people = data.sample(500, replace=True, random_state=0).assign(x=np.linspace(-1, 1, 500))
+    assert (fitter.predict_absolute_risk(people, 1, last)["se"] > 0).all()
 
 
-def test_the_subjects_hazards_are_a_curve_like_any_other(cohort):
-    fit = result_of(cox(cohort))
-    _, covariates, _ = fit.encode(cohort[:5])
-    hazards = fit.hazards_between(covariates, 0, Periods(*own_periods(5, 4.5)))
+@pytest.mark.parametrize("strategy", ["jackknife", "bootstrap"])
+@pytest.mark.parametrize("widest", [0.0, 1.0, 2.5])
+def test_interpolating_in_the_hazard_ratios_changes_nothing_to_six_digits(
+    monkeypatch, strategy, widest
+):
+    fitter, _, last = competing("cause-specific", STRATEGIES[strategy])
+    people = pd.DataFrame({"x": np.linspace(-widest, widest, 400), "z": [0, 1] * 200, "stratum": 1})
+    periods = (1, last) if strategy == "jackknife" else own_periods(400, last)
+    interpolated = fitter.predict_absolute_risk(people, *periods)
+    monkeypatch.setattr(RatioGrid, "covering", lambda *_: None)
+    monkeypatch.setattr(competing_fits, "MOST_INFLUENCES", 5000)
+    in_full = fitter.predict_absolute_risk(people, *periods)
+    assert not interpolated.equals(in_full)
+    assert_allclose(interpolated, in_full, rtol=1e-6)
+
+
+@pytest.mark.parametrize("largest_ratio", [1.1, 5, 30])
+def test_a_grid_of_hazard_ratios_meets_its_bound(largest_ratio):
+    hazard_ratios = np.random.default_rng(0).uniform(0.01, [largest_ratio, 2], (1000, 2)).T
+    hazards = np.array([0.3, 0.5])
+    grid = RatioGrid.covering(hazard_ratios, hazards)
+    interpolated = grid.weights(hazard_ratios) @ np.exp(-hazards @ grid.points)
+    assert_allclose(interpolated, np.exp(-hazards @ hazard_ratios), rtol=2e-7)
+    assert RatioGrid.covering(hazard_ratios * 100, hazards) is None
+
+
+@pytest.mark.parametrize("model", ["cox", "cause-specific"])
+def test_the_subjects_hazards_are_a_curve_like_any_other(model):
+    fitter, data, last = fitted(model, None)
+    fit = result_of(fitter).of_cause(None)
+    _, covariates, _ = fit.encode(data[:200])
+    hazards = fit.hazards_between(covariates, 0, Periods(np.ones(200), np.full(200, last)))
     noise = fit.weighting.noise()
     expected = fit.estimate(hazards).standard_error() ** 2
     assert_allclose(noise.variance(hazards), expected)
     assert_allclose(
-        noise.covariance(hazards.adjoint(np.eye(5), len(noise.unit))).diagonal(), expected
+        noise.covariance(hazards.adjoint(np.eye(200), len(noise.unit))).diagonal(), expected
     )
 
 

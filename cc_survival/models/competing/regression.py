@@ -167,6 +167,12 @@ class CompetingModel:
 
         return ModelCurve(curve.values, replicate, curve.steps, gradient, self.influence)
 
+    def only_of(self, j: int, X: Floats) -> Floats:
+        """Return the covariates of cause j, with zeros in the place of the other causes'."""
+        kept = np.zeros(X.shape)
+        kept[:, self.columns[j]] = X[:, self.columns[j]]
+        return kept
+
     def _part_hazards(self, X: Floats, stratum: Ints, times: Floats) -> list[Floats]:
         """Return each cause's H_j, as times by subjects."""
         return [
