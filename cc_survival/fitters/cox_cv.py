@@ -96,11 +96,11 @@ class CaseCohortCoxCV(
     >>> from cc_survival import CaseCohort, CaseCohortCoxCV
     >>> from cc_survival.datasets import load_wilms
     >>> lasso = CaseCohortCoxCV(CaseCohort("subcohort"), unpenalized="age", penalizers=20)
-    >>> lasso = lasso.fit(load_wilms(), "time", "event", formula="unfavourable + age + C(stage)")
+    >>> lasso = lasso.fit(load_wilms(), "time", "event", formula="unfavourable + age + stage4")
     >>> lasso.coef_path_.shape
-    (20, 5)
+    (20, 3)
     >>> round(float(lasso.params_["unfavourable"]), 1)
-    1.4
+    1.5
     """
 
     _fitted: SelectedCoxFit
