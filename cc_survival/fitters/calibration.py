@@ -81,7 +81,9 @@ class InfluenceCalibration(Calibration):
     def calibrated(self, analysis: Analysis, study: Study, log: Log) -> Study:
         """Return the study with its weights calibrated."""
         design = copy(analysis.source.design)
-        if "calibrate_to" not in design.get_params():
+        # Nested designs take `calibrate_to`, but their raking to influences has not been simulated.
+        parameters = design.get_params()
+        if "calibrate_to" not in parameters or "n_controls" in parameters:
             given = type(design).__name__
             raise ValueError(f"fit_calibrated needs a CaseCohort or TwoPhase design; got {given}.")
         if study.roster is None:
