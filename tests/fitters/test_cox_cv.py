@@ -23,6 +23,7 @@ from cc_survival import (
     Linearization,
     MultiplyImputed,
     NestedCaseControl,
+    config_context,
     reporting,
 )
 from cc_survival.fitters import cox_settings
@@ -151,10 +152,9 @@ def test_a_folds_score_is_verweij_and_van_houwelingens(roster):
 def test_a_folds_penalty_follows_its_size(roster):
     # Each half is a copy of the roster, so it has the whole's solution, and the same score.
     halves = [(np.arange(400), np.arange(400, 800)), (np.arange(400, 800), np.arange(400))]
-    # The shift changes no risk set within a half, and keeps the copies from looking like a mistake.
-    later = roster.assign(time=roster["time"] + 1e-3, entry=roster["entry"] + 1e-3)
-    twice = pd.concat([roster, later], ignore_index=True)
-    fitter = path(twice, FullCohort(), ties="breslow", cv=halves, penalizers=[0.05], fit=BY_Z)
+    twice = pd.concat([roster, roster], ignore_index=True)
+    with config_context(skip="repeated-person"):
+        fitter = path(twice, FullCohort(), ties="breslow", cv=halves, penalizers=[0.05], fit=BY_Z)
     of_all, _ = literal_likelihood(twice, np.ones(800), fitter.params_)
     of_half, _ = literal_likelihood(roster, np.ones(400), fitter.params_)
     assert_allclose(fitter.cv_results_["mean_test_score"], (of_all - of_half) / 400, rtol=1e-4)
