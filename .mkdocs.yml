@@ -15,6 +15,8 @@ nav:
       - nested.md
       - scans.md
       - lasso.md
+      - cross-validation.md
+      - export.md
       - interval-censoring.md
       - accelerated-hazards.md
       - whole-cohort.md

@@ -127,6 +127,12 @@ class WeightedCohort:
         cohort.is_conditional = True
         return cohort
 
+    def unconditional(self) -> "WeightedCohort":
+        """Return the cohort in which entry and censoring are independent of the predictions."""
+        cohort = copy(self)
+        cohort.is_conditional = False
+        return cohort
+
     def observation(self, predictions: list[Floats]) -> Observation:
         """Return how the rows stand for the whole cohort, for a metric of these predictions."""
         ranks = {}

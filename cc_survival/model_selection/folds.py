@@ -13,8 +13,6 @@ from cc_survival.designs.folds import deal_folds
 from cc_survival.designs.target import read_target
 from cc_survival.variance.streams import fix_seed
 
-__all__ = ["CaseCohortKFold"]
-
 
 class CaseCohortKFold(BaseCrossValidator):
     """K folds, balanced on case status, subcohort membership and sampling stratum.

@@ -1,0 +1,95 @@
+"""Fit a model without each fold, and predict everyone's risk from each of those fits."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing
+
+from cc_survival._arrays import Bools, Floats
+from cc_survival._messages import UnsupportedError
+from cc_survival._types import Label, Rows
+from cc_survival.checks.runner import FindingLog
+from cc_survival.fits.analysis import Analysis
+from cc_survival.fitters.base import Fitter, attach_fit, result_of
+from cc_survival.fitters.lookup import fitter_in, unwrap
+from cc_survival.fitters.sequence import run_analysis
+from cc_survival.inputs.frames import as_frame
+from cc_survival.pipeline import SurvivalPipeline
+
+
+def _record_of(model: BaseEstimator) -> Analysis | None:
+    """Return all that was asked of a fitted fitter, or None for any other model."""
+    return result_of(model).analysis if "_fit_" in vars(model) else None
+
+
+def check_can_be_refitted(name: Label, model: BaseEstimator) -> None:
+    """Refuse a fitted model whose fit in a fold would silently be of another model."""
+    record = _record_of(unwrap(model)[0])
+    if record is None:
+        return
+    if record.calibration is not None:
+        raise UnsupportedError(
+            f"validate cannot take {name!r}, since fit_calibrated needs the whole roster. Fit it "
+            "with fit."
+        )
+    if record.source.cluster_col is not None or record.source.weights_col is not None:
+        raise UnsupportedError(
+            f"validate cannot take {name!r}, since its folds and measures know only the people and "
+            "weights of y. Fit it without cluster_col and weights_col."
+        )
+    has_formula = any(formula.text for formula in record.formulas)
+    last_step = model.steps[-1][1] if isinstance(model, Pipeline) else model
+    if (has_formula or record.strata) and _record_of(last_step) is None:
+        raise UnsupportedError(
+            f"validate cannot take {name!r}, since a search would lose its formula and strata. "
+            "Pass a CaseCohortCoxCV, or the search's best_estimator_, which ignores the tuning."
+        )
+
+
+def fit_again(model: BaseEstimator, X: Rows, y: pd.DataFrame) -> BaseEstimator:
+    """Fit a copy of a model. A fitted one keeps its formula, its strata and its other arguments."""
+    if isinstance(model, Pipeline):
+        name, last_step = model.steps[-1]
+        steps = []
+        if len(model.steps) > 1:
+            transformers = clone(model[:-1])
+            X = transformers.fit_transform(X, y)
+            steps = transformers.steps
+        return SurvivalPipeline([*steps, (name, fit_again(last_step, X, y))])
+    record = _record_of(model)
+    if record is None:
+        return clone(model).fit(X, y)
+    frame = as_frame(X)
+    fitter: Fitter = clone(fitter_in(model, "validate", "a regression"))
+    attach_fit(fitter, run_analysis(record.for_call(frame, y), frame, y, FindingLog()), X)
+    return fitter
+
+
+@dataclass(frozen=True)
+class RiskPredictor:
+    """Predicts every row's risk within `horizon` of its `entry`, of one `cause` or of any."""
+
+    X: Rows
+    y: pd.DataFrame
+    horizon: float
+    entry: Floats | None
+    cause: Label | None
+
+    def __call__(self, task: tuple[BaseEstimator, Bools]) -> Floats:
+        """Fit a model without the rows that are held out, and return its risks."""
+        model, is_held_out = task
+        training = np.flatnonzero(~is_held_out)
+        fitted = fit_again(model, _safe_indexing(self.X, training), self.y.iloc[training])
+        # This pipeline finds the curves inside any search.
+        pipeline = SurvivalPipeline([("model", fitted)])
+        options: dict[str, Any] = {"times": [self.horizon]}
+        if self.entry is not None and self.entry.any():
+            options["conditional_after"] = self.entry
+        if self.cause is None:
+            return 1 - pipeline.predict_survival_function(self.X, **options).to_numpy()[0]
+        risks = pipeline.predict_cumulative_incidence(self.X, cause=self.cause, **options)
+        return risks.to_numpy()[0]
