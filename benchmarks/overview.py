@@ -14,6 +14,8 @@ LINES = {
         ("random-groups-settings", "^Risk|^Band", None),
         ("random-competing-settings", "coefficient|risk", None),
         ("random-nested-settings", "coefficient|risk", None),
+        ("random-imputation-settings", "(?i)coefficient|marker|confounder", None),
+        ("random-metrics-settings", "^AUC|Concordance|Brier", None),
     ],
     "Cox estimators, in the papers' settings": [
         ("borgan", "Coverage", None),
