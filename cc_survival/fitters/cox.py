@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from copy import copy
-from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -15,7 +14,7 @@ from cc_survival.designs.base import Design
 from cc_survival.fits.regression import RegressionFit
 from cc_survival.fitters.base import Fitter, positional_or_keyword
 from cc_survival.fitters.calibration import InfluenceCalibration
-from cc_survival.fitters.cox_settings import CoxSettings
+from cc_survival.fitters.cox_settings import CoxSettings, check_l1_ratio, penalty_name
 from cc_survival.fitters.steps import check_method
 from cc_survival.inputs.frames import as_frame
 from cc_survival.results.contrasts import ContrastMixin
@@ -140,7 +139,7 @@ class CaseCohortCoxFitter(
         """The penalty's name in scikit-learn, by which ``SelectFromModel`` knows a lasso."""
         if not np.any(self.penalizer):
             return None
-        return {0.0: "l2", 1.0: "l1"}.get(self.l1_ratio, "elasticnet")
+        return penalty_name(self.l1_ratio)
 
     def fit(
         self,
@@ -276,8 +275,7 @@ class CaseCohortCoxFitter(
     def _settings(self) -> CoxSettings:
         check_method(self.method, self.ties, tuple(METHODS))
         check_flag("time_varying_weights", self.time_varying_weights)
-        if not isinstance(self.l1_ratio, Real) or not 0 <= self.l1_ratio <= 1:
-            raise ValueError(f"l1_ratio must lie between 0 and 1; got {self.l1_ratio!r}.")
+        check_l1_ratio(self.l1_ratio)
         return CoxSettings(
             self.method, self.ties, self.time_varying_weights, copy(self.penalizer), self.l1_ratio
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from copy import copy
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Self, cast
 
 import numpy as np
@@ -15,6 +15,7 @@ from cc_survival._types import ColumnName, ColumnNames, Context, Frame, Rows, Se
 from cc_survival.designs.base import Design
 from cc_survival.fits.path import RULES, SelectedCoxFit
 from cc_survival.fitters.base import Fitter, positional_or_keyword
+from cc_survival.fitters.cox_settings import check_l1_ratio, penalty_name
 from cc_survival.fitters.path_settings import PathSettings
 from cc_survival.inputs.frames import as_list
 from cc_survival.results.contrasts import ContrastMixin
@@ -136,7 +137,7 @@ class CaseCohortCoxCV(
     @property
     def penalty(self) -> str:
         """The penalty's name in scikit-learn, by which ``SelectFromModel`` knows a lasso."""
-        return {0.0: "l2", 1.0: "l1"}.get(self.l1_ratio, "elasticnet")
+        return penalty_name(self.l1_ratio)
 
     def fit(
         self,
@@ -191,8 +192,7 @@ class CaseCohortCoxCV(
     def _settings(self) -> PathSettings:
         check_choice("ties", self.ties, ("efron", "breslow"))
         check_choice("rule", self.rule, RULES)
-        if not isinstance(self.l1_ratio, Real) or not 0 <= self.l1_ratio <= 1:
-            raise ValueError(f"l1_ratio must lie between 0 and 1; got {self.l1_ratio!r}.")
+        check_l1_ratio(self.l1_ratio)
         return PathSettings(
             self.ties,
             self.l1_ratio,

@@ -14,6 +14,7 @@ A *slot* is a position in the vector of weights (see `models.protocols`).
 
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +38,17 @@ from cc_survival.variance.uncertainty import deferred
 from cc_survival.weights.estimators import METHODS, Estimator
 from cc_survival.weights.follow_up import FollowUp
 from cc_survival.weights.weighting import Weighting
+
+
+def check_l1_ratio(l1_ratio: float) -> None:
+    """Refuse a lasso's share of the penalty that is not between 0 and 1."""
+    if not isinstance(l1_ratio, Real) or not 0 <= l1_ratio <= 1:
+        raise ValueError(f"l1_ratio must lie between 0 and 1; got {l1_ratio!r}.")
+
+
+def penalty_name(l1_ratio: float) -> str:
+    """Return what scikit-learn calls a penalty in which the lasso has this share."""
+    return {0.0: "l2", 1.0: "l1"}.get(l1_ratio, "elasticnet")
 
 
 @dataclass(frozen=True)
