@@ -27,7 +27,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 
-from cc_survival._arrays import Bools, Floats, ratio
+from cc_survival._arrays import Bools, Floats
 from cc_survival._limits import MOST_RESAMPLES
 from cc_survival._messages import check_alpha, check_whole_number
 from cc_survival._parallel import map_in_order
@@ -39,7 +39,7 @@ from cc_survival.inputs.frames import as_frame
 from cc_survival.metrics.accuracy import brier_measure
 from cc_survival.metrics.cohort import Dependence, WeightedCohort
 from cc_survival.metrics.discrimination import auc_measure, concordance_measure
-from cc_survival.metrics.measures import Measure
+from cc_survival.metrics.measures import Measure, interval_columns
 from cc_survival.metrics.recalibration import ratio_measure, slope_measure
 from cc_survival.model_selection.out_of_fold import RiskPredictor, check_can_be_refitted
 from cc_survival.variance.streams import fix_seed
@@ -214,16 +214,9 @@ class _Scoring:
         """Return one model's measure, with its error and limits."""
         measure = self._out_of_fold(read, risks)
         estimate = measure.bootstrap(self.n_resamples, self.seed)
-        scale = measure.scale
-        lower, upper = estimate.symmetric_limits(self.alpha, scale)
-        error = ratio(estimate.standard_error(scale), scale.slope(estimate.values))
-        measure.check(error)
-        return {
-            "estimate": estimate.values[0],
-            "se": error[0],
-            "lower": lower[0],
-            "upper": upper[0],
-        }
+        columns = interval_columns(estimate, measure.scale, self.alpha)
+        measure.check(columns["se"])
+        return {name: values[0] for name, values in columns.items()}
 
     def gain(self, read: _Reader, risks: Floats, first_risks: Floats) -> dict[str, float]:
         """Return one model's measure less the first's, with its error and limits."""
