@@ -340,8 +340,8 @@ class ChainedEquations:
         matrix = np.hstack(features)
         if self._sets is None:
             return matrix
-        own = self.targets[position].statistics[state.candidates[position]]
-        of_set = means_of_others(np.column_stack([matrix, own, self._case]), self._sets)
+        of_target = self.targets[position].statistics[state.candidates[position]]
+        of_set = means_of_others(np.column_stack([matrix, of_target, self._case]), self._sets)
         return np.hstack([matrix, of_set])
 
     def _sources(self, candidates: list[Ints]) -> dict[ColumnName, Ints]:
